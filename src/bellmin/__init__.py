@@ -1,0 +1,73 @@
+"""Globally optimal feedback laws from the Hamilton-Jacobi-Bellman equation."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bellmin.minimizers.settings import ChambollePock, Comparison, Newton, Sphere, Splitting
+    from bellmin.minimizers.standalone import Minimum, minimize
+    from bellmin.model.axes import Periodic, Walls
+    from bellmin.model.controls import Ball, Box, Finite
+    from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
+    from bellmin.model.problem import Problem
+    from bellmin.model.problem_file import read_problem
+    from bellmin.results.simulation import Trajectory
+    from bellmin.results.solution import Solution
+    from bellmin.results.solution_file import load
+    from bellmin.results.stats import Stats
+    from bellmin.solvers.solve import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "Ball",
+    "Box",
+    "ChambollePock",
+    "Comparison",
+    "Finite",
+    "Minimum",
+    "Newton",
+    "NotConverged",
+    "PerformanceWarning",
+    "Periodic",
+    "Problem",
+    "ProblemError",
+    "Solution",
+    "Sphere",
+    "Splitting",
+    "Stats",
+    "Trajectory",
+    "Walls",
+    "load",
+    "minimize",
+    "read_problem",
+    "solve",
+]
+
+# Names load on first use, so that `bellmin --help` does not wait for Numba.
+_HOMES = {
+    "minimizers.settings": "ChambollePock Comparison Newton Sphere Splitting",
+    "minimizers.standalone": "Minimum minimize",
+    "model.axes": "Periodic Walls",
+    "model.controls": "Ball Box Finite",
+    "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
+    "model.problem": "Problem",
+    "model.problem_file": "read_problem",
+    "results.simulation": "Trajectory",
+    "results.solution": "Solution",
+    "results.solution_file": "load",
+    "results.stats": "Stats",
+    "solvers.solve": "solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"bellmin.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'bellmin' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

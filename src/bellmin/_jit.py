@@ -1,0 +1,92 @@
+"""Compiler options and the on-disk cache, set in one place.
+
+Numba rebuilds a cached kernel when its own file changes, but not when a callee's does. So each
+module caches into a folder named after the text of everything that it imports from this package.
+"""
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
+# Without "nnan" and "ninf": an infinite value marks a forbidden state.
+_KEEPS_INFINITY = {"contract", "nsz"}
+
+
+def _cache_candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "bellmin"
+    yield _PACKAGE / "__pycache__" / "kernels"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "bellmin"
+    if hasattr(os, "getuid"):
+        private = Path(tempfile.gettempdir()) / f"bellmin-{os.getuid()}"
+        # Cached kernels are code: never load them from a folder that someone else made.
+        if not private.exists() or private.lstat().st_uid == os.getuid():
+            yield private
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    for folder in _cache_candidates():
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+@functools.cache
+def source_digest(path: Path) -> str:
+    """A hash of a module and, in turn, of the package's modules that it imports."""
+    text = path.read_bytes()
+    digest = hashlib.sha256(text)
+    for name in _IMPORT.findall(text):
+        imported = _PACKAGE.joinpath(*name.decode().split(".")).with_suffix(".py")
+        if imported.is_file():
+            digest.update(source_digest(imported).encode())
+    return digest.hexdigest()[:16]
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": _KEEPS_INFINITY, **options}
+    root, source = _cache_root(), Path(function.__code__.co_filename)
+    if root is None or not source.is_file():
+        return cast(Function, numba.njit(**options)(function))
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(source))
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    finally:
+        config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that may allocate arrays."""
+    return _compile(function)
+
+
+def loop(function: Function) -> Function:
+    """Compile a function that allocates nothing, so that its slices need no reference counts."""
+    return _compile(function, _nrt=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a small helper into its callers, where it must not stop their vectorisation."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def reduction(function: Function) -> Function:
+    """Compile a sum or maximum over finite numbers, which vectorises only under full fast-math."""
+    return _compile(function, _nrt=False, fastmath=True)

@@ -1,0 +1,1 @@
+"""The local problem at one state: one file an algorithm."""

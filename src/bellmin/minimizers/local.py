@@ -1,0 +1,97 @@
+"""The local problem, which every minimiser solves for a batch of states at once:
+
+    minimise over u in U    sum_i (a_i f_i^+ + b_i f_i^-) + l,
+
+where a_i and b_i are the slopes of the value ahead of and behind the state, f^+ = max(f, 0) and
+f^- = max(-f, 0). In the structured case
+
+    f = g + B u,    l = c + q.u + u'Ru / 2 + gamma.|u|.
+
+Each coefficient is one row of `Batch.coefficients`. A matrix of `slots` says which:
+
+    [ B      g ]    d rows
+    [ R      q ]    m rows
+    [ gamma  c ]    1 row
+
+Slot 0 is the coefficient that is zero everywhere, and equal coefficients share a slot.
+"""
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.model.arrays import Array
+
+ZERO = 0
+
+
+class Batch:
+    """Room for `capacity` local problems, of which the first `count` are in use."""
+
+    def __init__(self, states: int, controls: int, slots: int, capacity: int) -> None:
+        self.count = capacity
+        self.slopes = np.zeros((2 * states, capacity))  # a_0, b_0, a_1, b_1, ...
+        self.coefficients = np.zeros((slots, capacity))
+        self.control = np.zeros((controls, capacity))  # on entry, the warm start
+        self.flow = np.zeros((states, capacity))
+        self.cost = np.zeros(capacity)
+        self.iterations = np.zeros(capacity, dtype=np.int64)  # negative: did not settle
+        self.states = self.flow  # set by the caller for a minimiser that calls functions
+
+
+class Minimizer:
+    """An algorithm for the local problem."""
+
+    name = ""
+    batch_size = 2048  # small enough that Ctrl-C is soon heard
+    warm_starts = False
+    calls_functions = False
+
+    def __init__(self, slots: Array) -> None:
+        self.slots = slots
+
+    def minimize(self, batch: Batch) -> None:
+        """Fill `batch.control`."""
+        raise NotImplementedError
+
+    def __call__(self, batch: Batch) -> None:
+        """Fill `batch.control`, and `batch.flow` and `batch.cost` at that control."""
+        self.minimize(batch)
+        evaluate(self.slots, batch.coefficients, batch.control, batch.count, batch.flow, batch.cost)
+
+
+def hamiltonian(slopes: Array, flow: Array, cost: Array) -> Array:
+    """The objective of the local problem, for arrays that broadcast."""
+    for i, f in enumerate(flow):
+        cost = cost + np.where(f > 0, slopes[2 * i], -slopes[2 * i + 1]) * f
+    return cost
+
+
+@loop
+def evaluate(
+    slots: Array, coefficients: Array, control: Array, count: int, flow: Array, cost: Array
+) -> None:
+    """The flow and the cost at given controls."""
+    d, m = len(flow), len(control)
+    for i in range(d):
+        f, drift = flow[i], coefficients[slots[i, m]]
+        for n in range(count):
+            f[n] = drift[n]
+        for j in range(m):
+            if slots[i, j] != ZERO:
+                gain, u = coefficients[slots[i, j]], control[j]
+                for n in range(count):
+                    f[n] += gain[n] * u[n]
+    constant = coefficients[slots[d + m, m]]
+    for n in range(count):
+        cost[n] = constant[n]
+    for j in range(m):
+        u, square = control[j], coefficients[slots[d + j, j]]
+        linear, weight = coefficients[slots[d + j, m]], coefficients[slots[d + m, j]]
+        if slots[d + j, j] != ZERO or slots[d + j, m] != ZERO or slots[d + m, j] != ZERO:
+            for n in range(count):
+                cost[n] += (0.5 * square[n] * u[n] + linear[n]) * u[n] + weight[n] * abs(u[n])
+        for k in range(j):
+            if slots[d + j, k] != ZERO:
+                cross, v = coefficients[slots[d + j, k]], control[k]
+                for n in range(count):
+                    cost[n] += cross[n] * u[n] * v[n]

@@ -1,0 +1,156 @@
+"""The minimum for dynamics and costs of any form, by calling the user's functions.
+
+Samples of the control set are compared, and the lowest few that are local minima among their
+neighbours are refined, on all states at once. A refinement probes along each control, moves to
+the best point and narrows. With several controls it also tries the exact minimiser of a quadratic
+model, which follows valleys and the kinks where a state changes direction.
+
+A dip narrower than the samples' spacing can be missed: this path is a search, not a proof.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from bellmin.minimizers.coupled import Coupled
+from bellmin.minimizers.local import Batch, Minimizer, hamiltonian
+from bellmin.minimizers.points import spread_points
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball, ControlSet
+
+Evaluate = Callable[[Array, Array], list[Array]]
+_SAMPLES = {1: 33, 2: 121, 3: 343}
+_BASINS = 3
+_RESOLUTION = 2e-8  # of a control's range; a smooth minimum is flat to rounding within it
+
+
+class Sampled(Minimizer):
+    name = "search (samples, then local refinement)"
+    warm_starts = True
+    calls_functions = True
+
+    def __init__(
+        self, controls: ControlSet, dynamics: Evaluate, cost: Evaluate, points: int | None = None
+    ) -> None:
+        """With `points`, only compare that many controls."""
+        super().__init__(np.zeros((0, 0), dtype=np.int64))
+        m = len(controls)
+        self._controls, self._dynamics, self._cost = controls, dynamics, cost
+        self._refines = points is None
+        self._samples = spread_points(controls, points or _SAMPLES.get(m, 5**m))
+        self.batch_size = max(16, 2**19 // self._samples.shape[1])
+        self._width = (controls.upper - controls.lower)[:, None]
+        if points is not None:
+            self.name = "comparison"
+            return
+        unit = self._samples / np.where(self._width > 0, self._width, 1)
+        distance = np.sqrt(((unit[:, :, None] - unit[:, None]) ** 2).sum(axis=0))
+        np.fill_diagonal(distance, np.inf)
+        self._spacing = min(float(distance.min(axis=1).max()), 1.0)
+        nearest = np.argsort(distance, axis=1)[:, : 2 * m]
+        close = np.take_along_axis(distance, nearest, axis=1) < 1.3 * self._spacing
+        self._neighbours = np.where(close, nearest, nearest[:, :1]).T
+
+    def __call__(self, batch: Batch) -> None:
+        self.minimize(batch)
+        n = batch.count
+        x, u = batch.states[:, :n], batch.control[:, :n]
+        for i, component in enumerate(self._dynamics(x, u)):
+            batch.flow[i, :n] = component
+        batch.cost[:n] = self._cost(x, u)[0]
+
+    def minimize(self, batch: Batch) -> None:
+        n = batch.count
+        x, slopes = batch.states[:, :n], batch.slopes[:, :n]
+        values = self._values(x, slopes, self._samples[:, :, None])
+        if not self._refines:
+            batch.control[:, :n] = self._samples[:, values.argmin(axis=0)]
+            return
+        starts, owners = self._basins(values)
+        found = self._refine(x[:, owners], slopes[:, owners], self._samples[:, starts])
+        # The last control never loses to a search's rounding, and a zero stays exactly zero.
+        trials = np.repeat(self._controls.project(batch.control[:, :n])[:, None], _BASINS + 1, 1)
+        rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        trials[:, rank, owners] = found
+        best = self._best(x, slopes, trials)
+        for j in range(len(best)):
+            trials = np.repeat(best[:, None], 2, axis=1)
+            trials[j, 0] = 0.0
+            best = self._best(x, slopes, self._admissible(trials))
+        batch.control[:, :n] = best
+
+    def _admissible(self, u: Array) -> Array:
+        return self._controls.project(u.reshape(len(u), -1)).reshape(u.shape)
+
+    def _values(self, x: Array, slopes: Array, u: Array) -> Array:
+        """The objective at controls of shape (m, trials, states)."""
+        flow, cost = self._dynamics(x[:, None], u), self._cost(x[:, None], u)[0]
+        return np.broadcast_to(hamiltonian(slopes, flow, cost), (u.shape[1], x.shape[1]))
+
+    def _best(self, x: Array, slopes: Array, trials: Array) -> Array:
+        return trials[:, self._values(x, slopes, trials).argmin(axis=0), np.arange(x.shape[1])]
+
+    def _basins(self, values: Array) -> tuple[Array, Array]:
+        """The samples to refine, and the state that each belongs to, sorted by state."""
+        dips = values.copy()
+        for neighbour in self._neighbours:
+            dips[values > values[neighbour]] = np.inf
+        columns = np.arange(values.shape[1])
+        starts = np.empty((len(columns), _BASINS), dtype=int)
+        exists = np.empty(starts.shape, dtype=bool)
+        for k in range(_BASINS):
+            starts[:, k] = dips.argmin(axis=0)
+            exists[:, k] = np.isfinite(dips[starts[:, k], columns])
+            dips[starts[:, k], columns] = np.inf
+        return starts[exists], np.nonzero(exists)[0]
+
+    def _refine(self, x: Array, slopes: Array, u: Array) -> Array:
+        m, n = u.shape
+        side = 15 if n < 64 else 1  # a small batch pays by the call, a large one by the point
+        line = np.array([s * k / (side + 1) for k in range(1, side + 1) for s in (1, -1)])
+        offsets = np.hstack([np.zeros((m, 1)), np.kron(np.eye(m), line)]) * self._width
+        reach = self._spacing
+        while reach > _RESOLUTION:
+            trials = u[:, None] + reach * offsets[:, :, None]
+            if m > 1:
+                step = self._model_minimum(x, slopes, u, max(reach / 4, 1e-5)) - u
+                shortened = u[:, None] + step[:, None] * np.array([[1], [0.4], [0.1], [0.02]])
+                trials = np.concatenate([trials, shortened], axis=1)
+            u = self._best(x, slopes, self._admissible(trials))
+            reach /= side + 1 if m == 1 else 2
+        return u
+
+    def _model_minimum(self, x: Array, slopes: Array, u: Array, reach: float) -> Array:
+        """Minimise a model with linear dynamics and the Lagrangian's curvature, made convex."""
+        (m, n), d = u.shape, len(x)
+        controls, h = self._controls, reach * self._width
+        if isinstance(controls, Ball):
+            centre = Ball(controls.names, controls.radius - 1.5 * h[0, 0]).project(u)
+        else:
+            centre = np.clip(u, controls.lower[:, None] + h, controls.upper[:, None] - h)
+        pairs, eye = list(itertools.combinations(range(m), 2)), np.eye(m)
+        stencil = np.array([np.zeros(m), *eye, *-eye, *(eye[j] + eye[k] for j, k in pairs)]).T
+        probes = self._admissible(centre[:, None] + (stencil * h)[:, :, None])
+        parts = [*self._dynamics(x[:, None], probes), *self._cost(x[:, None], probes)]
+        found = np.array([np.broadcast_to(part, probes.shape[1:]) for part in parts])
+        h = np.where(h > 0, h, 1.0)
+        first = (found[:, 1 : m + 1] - found[:, m + 1 : 2 * m + 1]) / (2 * h)
+        a, b = slopes[0::2], -slopes[1::2]
+        gentler = np.where(np.abs(a) < np.abs(b), a, b)  # the other may be a barrier
+        total = found[d] + (gentler[:, None] * found[:d]).sum(axis=0)
+        second = np.zeros((n, m, m))
+        for j in range(m):
+            second[:, j, j] = total[1 + j] + total[1 + m + j] - 2 * total[0]
+        for row, (j, k) in enumerate(pairs, 1 + 2 * m):
+            second[:, j, k] = second[:, k, j] = total[row] - total[1 + j] - total[1 + k] + total[0]
+        values, vectors = np.linalg.eigh(second)
+        square = np.einsum("nja,na,nka->jkn", vectors, np.maximum(values, 0), vectors)
+        square /= (h * h.T)[:, :, None]
+        model = np.zeros((d + m + 1, m + 1, n))
+        model[:d, :m], model[:d, m] = first[:d], found[:d, 0] - (first[:d] * centre).sum(axis=1)
+        model[d:-1, :m], model[d:-1, m] = square, first[d] - (square * centre).sum(axis=1)
+        batch = Batch(d, m, 0, n)
+        batch.slopes[:], batch.coefficients = slopes, model.reshape(-1, n)
+        Coupled(np.arange(len(batch.coefficients)).reshape(-1, m + 1), controls).minimize(batch)
+        return batch.control

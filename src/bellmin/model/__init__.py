@@ -1,0 +1,1 @@
+"""What the user states: the problem, its functions and problem files."""

@@ -1,0 +1,165 @@
+"""The optimal control problem, as the user states it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from bellmin.model.arrays import Array, finite_array, finite_number, positive_number, read_only
+from bellmin.model.axes import Axis, Periodic, checked_axis
+from bellmin.model.controls import ControlSet, checked_controls, checked_names
+from bellmin.model.errors import ProblemError, unknown
+
+MAX_STATES = 6
+
+
+@dataclass(frozen=True)
+class Source:
+    """The problem file that a problem was read from."""
+
+    text: str
+    parameters: Mapping[str, float]  # those that were set from outside the file
+    options: Mapping[str, Any]  # its [solve] section
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Problem:
+    """Minimise the integral of exp(-discount t) cost(x, u), subject to x' = dynamics(x, u).
+
+    states: name -> `(lo, hi)`, `Periodic(lo, hi)` or `Walls(lo, hi)`; 1 to 6 of them.
+    controls: a `Box`, a `Ball` or a `Finite` set.
+    dynamics(x, u): one component a state.
+    cost(x, u): the running cost. Left out it is 1 with a target, and 0 with a horizon alone.
+    discount: the rate, at least 0.
+    target: a function that is <= 0 inside, or one point. The run ends there.
+    obstacle: a function that is <= 0 inside. The state may not enter.
+    horizon: a finite length of time.
+    terminal_cost(x): paid at the horizon or on reaching the target.
+    noise: sigma in dx = f dt + diag(sigma) dW; one number a state, or a function of x.
+    name: a title for plots and reports.
+    """
+
+    states: Mapping[str, Axis]
+    controls: ControlSet
+    dynamics: Callable[..., Any]
+    cost: Callable[..., Any] | None
+    discount: float
+    target: Callable[..., Any] | Array | None
+    obstacle: Callable[..., Any] | None
+    horizon: float | None
+    terminal_cost: Callable[..., Any] | None
+    noise: Callable[..., Any] | Array | None
+    name: str
+    source: Source | None = field(default=None, init=False, repr=False)
+
+    def __init__(
+        self,
+        *,
+        states: Mapping[str, Any] | None = None,
+        controls: ControlSet | None = None,
+        dynamics: Callable[..., Any] | None = None,
+        cost: Callable[..., Any] | None = None,
+        discount: float = 0.0,
+        target: Any = None,
+        obstacle: Callable[..., Any] | None = None,
+        horizon: float | None = None,
+        terminal_cost: Callable[..., Any] | None = None,
+        noise: Any = None,
+        name: str = "",
+        **others: Any,
+    ) -> None:
+        for key in others:
+            raise unknown("argument of Problem", key, [f.name for f in fields(self) if f.init])
+        axes = _checked_states(states)
+        controls = checked_controls(controls)
+        checked_names([*axes, *controls.names], "state and control")
+        if dynamics is None:
+            raise ProblemError("The problem has no dynamics; give dynamics=lambda x, u: [...].")
+        vars(self).update(
+            states=MappingProxyType(axes),
+            controls=controls,
+            dynamics=_checked_function(dynamics, "dynamics", "x, u"),
+            cost=_checked_function(cost, "cost", "x, u"),
+            discount=finite_number(discount, "The discount"),
+            target=target if target is None or callable(target) else _checked_point(target, axes),
+            obstacle=_checked_function(obstacle, "obstacle", "x"),
+            horizon=None if horizon is None else positive_number(horizon, "The horizon"),
+            terminal_cost=_checked_function(terminal_cost, "terminal_cost", "x"),
+            noise=noise if noise is None or callable(noise) else _checked_noise(noise, axes),
+            name=str(name),
+        )
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        ends = self.target is not None or self.horizon is not None
+        if self.discount < 0:
+            raise ProblemError(f"The discount is negative ({self.discount:g}); give a rate >= 0.")
+        if self.terminal_cost is not None and not ends:
+            raise ProblemError("terminal_cost is never paid: add a horizon or a target.")
+        if self.cost is None and self.target is None and self.terminal_cost is None:
+            raise ProblemError(
+                "There is nothing to minimise: give a cost, a target (for least time), "
+                "or a horizon with a terminal_cost."
+            )
+        if self.noise is not None and self.obstacle is not None:
+            raise ProblemError(
+                "noise and obstacle do not combine: no bounded control keeps a noisy state out "
+                "for certain. Put a penalty for that region in the cost instead."
+            )
+        if self.noise is not None and isinstance(self.target, np.ndarray) and len(self.states) > 1:
+            raise ProblemError(
+                "noise and a point target do not combine: a noisy state never hits one point. "
+                "Give the target as a function, such as the distance less a radius."
+            )
+
+
+def _checked_states(states: Any) -> dict[str, Axis]:
+    if not isinstance(states, Mapping):
+        raise ProblemError('Give states as names and ranges, as in states={"x": (-1, 1)}.')
+    names = checked_names(states, "state")
+    if len(names) > MAX_STATES:
+        raise ProblemError(
+            f"There are {len(names)} states, and a grid holds 1 to {MAX_STATES}; reduce the model."
+        )
+    return {name: checked_axis(name, states[name]) for name in names}
+
+
+def _checked_function(function: Any, what: str, arguments: str) -> Any:
+    if function is not None and not callable(function):
+        raise ProblemError(
+            f"{what} must be a function, not {function!r}; write {what}=lambda {arguments}: ..."
+        )
+    return function
+
+
+def _one_per_state(given: Any, what: str, axes: Mapping[str, Axis]) -> Array:
+    numbers = np.atleast_1d(finite_array(given, what))
+    if numbers.shape != (len(axes),):
+        raise ProblemError(
+            f"{what} has shape {numbers.shape}; give a function of x, or one number for each "
+            f"of the {len(axes)} states ({', '.join(axes)})."
+        )
+    return numbers
+
+
+def _checked_point(target: Any, axes: Mapping[str, Axis]) -> Array:
+    point = _one_per_state(target, "The target", axes)
+    for i, (name, axis) in enumerate(axes.items()):
+        if isinstance(axis, Periodic):
+            point[i] = axis.lo + (point[i] - axis.lo) % (axis.hi - axis.lo)
+        elif not axis.lo <= point[i] <= axis.hi:
+            raise ProblemError(
+                f"The target is off the grid: {name} = {point[i]:g} is outside "
+                f"[{axis.lo:g}, {axis.hi:g}]. Widen that range or move the target."
+            )
+    return read_only(point)
+
+
+def _checked_noise(noise: Any, axes: Mapping[str, Axis]) -> Array | None:
+    sigma = _one_per_state(noise, "The noise", axes)
+    for name, level in zip(axes, sigma, strict=True):
+        if level < 0:
+            raise ProblemError(f"The noise of {name!r} is negative ({level:g}); give sigma >= 0.")
+    return read_only(sigma) if sigma.any() else None

@@ -1,0 +1,41 @@
+"""A few numbers that tell one problem from another, for files that must belong to theirs."""
+
+from typing import Any
+
+import numpy as np
+
+from bellmin.model.functions import Functions
+
+_POINTS = 1024
+
+
+def signature(functions: Functions) -> dict[str, Any]:
+    """The problem's plain data, and weighted sums of its functions at fixed points."""
+    problem = functions.problem
+    lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
+    controls, d = problem.controls, len(lower)
+    # A formula and not a random generator, whose stream a later NumPy might change.
+    steps = np.sqrt([p for p in range(2, 60 * len(controls)) if int(p**0.5) ** 2 != p])
+    unit = np.outer(steps[: d + len(controls) + 1] * np.pi, np.arange(1, _POINTS + 1)) % 1
+    x = (lower + (upper - lower) * unit[:d].T).T
+    u = controls.project((controls.lower + (controls.upper - controls.lower) * unit[d:-1].T).T)
+    parts = [*functions.dynamics(x, u), *functions.cost(x, u), *functions.terminal_cost(x)]
+    for function in (functions.target, functions.obstacle, functions.noise):
+        parts += [] if function is None else function(x)
+    plain = {
+        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in problem.states.items()],
+        "controls": controls.describe(),
+        "numbers": [problem.discount, problem.horizon],
+        "point": problem.target.tolist() if isinstance(problem.target, np.ndarray) else None,
+        "has": [getattr(problem, key) is not None for key in ("target", "obstacle", "noise")],
+    }
+    sums = [[float((p * unit[-1]).sum()), float((np.abs(p) * unit[-1]).sum())] for p in parts]
+    return {"plain": repr(plain), "sums": sums}
+
+
+def same_problem(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Equal, but for the rounding of another machine."""
+    if first["plain"] != second["plain"]:
+        return False
+    one, other = np.array(first["sums"]), np.array(second["sums"])
+    return bool((np.abs(one - other) <= 1e-11 * one[:, 1:]).all())

@@ -1,0 +1,1 @@
+"""The tests, tables and figures of Kalise, Kröner and Kunisch."""

@@ -1,0 +1,1 @@
+"""The solution, its controller, simulation and the solution file."""

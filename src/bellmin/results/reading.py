@@ -1,0 +1,258 @@
+"""Kernels that read nodal arrays at any state: the value, the local problem, and plain tables.
+
+The value is multilinear, less t (1 - t) L / 2 along each axis at order 2 (see `scheme.slopes`),
+which makes it the cubic. In a cell that a target's boundary crosses, the value's ratio to the
+target's function is interpolated instead; next to a point target, its ratio to the distance.
+
+The controller interpolates the one-sided slopes, not the controls. That keeps an l1 cost's exact
+zeros, and picks one side on a ridge. Edges and the rim are guarded as at the nearest node.
+
+`output/law.c` repeats `read_slopes` in C: change the two together.
+"""
+
+import math
+
+import numpy as np
+
+from bellmin._jit import inline, kernel, loop
+from bellmin.model.arrays import Array
+from bellmin.scheme.grid import (
+    COUNT,
+    EDGE,
+    NODES,
+    ORIGIN,
+    PERIODIC,
+    STRIDE,
+    index_along,
+    step_along,
+)
+from bellmin.scheme.rim import on_rim, push
+from bellmin.scheme.slopes import FIRST, node_slopes
+
+LOWER, SPACING, BARRIER, EDGE_SLOPE = range(4)  # rows of `frame`
+WEIGHT, BETA, FLOOR, CAUTION = range(4)  # entries of `numbers`
+_CONE_CELLS = 1.5
+
+
+@loop
+def _locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array) -> bool:
+    """The cell that holds x, or the nearest one. False if x is outside the grid."""
+    within = True
+    for axis in range(len(x)):
+        count, position = (
+            geometry[NODES, axis],
+            (x[axis] - frame[LOWER, axis]) / frame[SPACING, axis],
+        )
+        cells = count if geometry[EDGE, axis] == PERIODIC else count - 1
+        if geometry[EDGE, axis] == PERIODIC:
+            position -= count * np.floor(position / count)
+        within &= -1e-9 <= position <= cells + 1e-9
+        position = min(position, cells) if position > 0 else 0.0
+        if abs(position - np.rint(position)) < 1e-11:
+            position = np.rint(position)
+        index = min(int(position), cells - 1)
+        cell[axis], shares[axis] = index - geometry[ORIGIN, axis], position - index
+    return within
+
+
+@inline
+def _corner(geometry: Array, cell: Array, shares: Array, corner: int) -> tuple[int, float]:
+    node, weight = 0, 1.0
+    for axis in range(len(cell)):
+        far = corner >> axis & 1
+        node += cell[axis] * geometry[STRIDE, axis] + step_along(geometry, axis, cell[axis], far)
+        weight *= shares[axis] if far else 1 - shares[axis]
+    return node, weight
+
+
+@inline
+def _nearest(geometry: Array, cell: Array, shares: Array) -> int:
+    corner = 0
+    for axis in range(len(cell)):
+        corner |= (shares[axis] > 0.5) << axis
+    return _corner(geometry, cell, shares, corner)[0]
+
+
+@loop
+def _cone(
+    geometry: Array, frame: Array, cell: Array, shares: Array, values: Array, tips: Array, y: Array
+) -> tuple[int, float, float]:
+    """Next to a tip: which one, the distance, and the value's ratio to it. y gets the offset."""
+    d = len(cell)
+    for tip in range(len(tips)):
+        close = True
+        for axis in range(d):
+            offset = cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tips[tip, axis]
+            if geometry[EDGE, axis] == PERIODIC:
+                offset -= geometry[NODES, axis] * np.rint(offset / geometry[NODES, axis])
+            y[axis], close = offset, close and abs(offset) < _CONE_CELLS
+        if not close:
+            continue
+        ratio, total, distance = 0.0, 0.0, 0.0
+        for corner in range(1 << d):
+            node, weight = _corner(geometry, cell, shares, corner)
+            far = 0.0
+            for axis in range(d):
+                cells = y[axis] - shares[axis] + (corner >> axis & 1)
+                far += (cells * frame[SPACING, axis] * frame[BARRIER, axis]) ** 2
+            least = 1e-9 * frame[SPACING, 0] * frame[BARRIER, 0]
+            if values[node] < np.inf and far > least * least:
+                ratio += (weight + 1e-12) * (values[node] - tips[tip, d]) / math.sqrt(far)
+                total += weight + 1e-12
+        for axis in range(d):
+            y[axis] *= frame[SPACING, axis] * frame[BARRIER, axis]
+            distance += y[axis] ** 2
+        if total > 0:
+            return tip, math.sqrt(distance), ratio / total
+    return -1, 0.0, 0.0
+
+
+@kernel
+def first_plane(x: Array, geometry: Array, frame: Array) -> Array:
+    """For each row of x, the lower plane of its cell, in the whole grid's numbering."""
+    cell, shares = np.empty(x.shape[1], np.int64), np.empty(x.shape[1])
+    planes = np.empty(len(x), np.int64)
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        planes[n] = cell[0] + geometry[ORIGIN, 0]
+    return planes
+
+
+@kernel
+def read_values(
+    x: Array,
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array,
+    terminal: Array,
+    tips: Array,
+) -> Array:
+    d = x.shape[1]
+    cell, shares, y, result = np.empty(d, np.int64), np.empty(d), np.empty(d), np.empty(len(x))
+    for n in range(len(x)):
+        within = _locate(x[n], geometry, frame, cell, shares)
+        if not within or values[_nearest(geometry, cell, shares)] == np.inf:
+            result[n] = np.inf if within else np.nan
+            continue
+        value = total = paid = phi = owed = phi_outside = 0.0
+        crossed = False
+        for corner in range(1 << d):
+            node, weight = _corner(geometry, cell, shares, corner)
+            if weight == 0 or values[node] == np.inf:
+                continue
+            value, total = value + weight * values[node], total + weight
+            if len(level):
+                ending = terminal[node] if len(terminal) else 0.0
+                paid, phi = paid + weight * ending, phi + weight * level[node]
+                owed += weight * (values[node] - ending)
+                phi_outside += weight * max(level[node], 0.0)
+                crossed |= level[node] <= 0
+            for axis in range(d if numbers[WEIGHT] > 0 and kinds[node] != FIRST else 0):
+                where = values, level, terminal, geometry, axis, node
+                side, t = corner >> axis & 1, shares[axis]
+                bend = node_slopes(*where, numbers[WEIGHT])[side] - node_slopes(*where, 0.0)[side]
+                value += weight * t * (1 - t) * bend
+        if crossed:
+            value = paid + (phi * owed / phi_outside if phi > 0 else 0.0)
+        tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
+        value = value / total if tip < 0 or crossed else tips[tip, d] + distance * ratio
+        result[n] = max(value, numbers[FLOOR])
+    return result
+
+
+@kernel
+def read_slopes(
+    x: Array,
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array,
+    terminal: Array,
+    tips: Array,
+    risk: Array,
+    slopes: Array,
+) -> None:
+    d = x.shape[1]
+    cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        slopes[:, n], total = 0.0, 0.0
+        for corner in range(1 << d):
+            node, weight = _corner(geometry, cell, shares, corner)
+            if weight == 0 or values[node] == np.inf or (len(level) > 0 and level[node] <= 0):
+                continue
+            total, order = total + weight, 0.0 if kinds[node] == FIRST else numbers[WEIGHT]
+            for axis in range(d):
+                a, b, gap_a, gap_b = node_slopes(
+                    values, level, terminal, geometry, axis, node, order
+                )
+                slopes[2 * axis, n] += weight * (a if gap_a > 0 else -b)
+                slopes[2 * axis + 1, n] += weight * (b if gap_b > 0 else -a)
+        tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
+        node = _nearest(geometry, cell, shares)
+        guarded = len(risk) > 0 and on_rim(values, risk, geometry, numbers[CAUTION], node)
+        for side in range(2 * d):
+            axis, by = side // 2, 1 - side % 2 * 2
+            slope = (
+                slopes[side, n] * numbers[BETA] / (frame[SPACING, axis] * total) if total else 0.0
+            )
+            if tip >= 0 and distance > 0:
+                slope = by * ratio * frame[BARRIER, axis] * y[axis] / distance
+            step = step_along(geometry, axis, index_along(geometry, axis, node), by)
+            if guarded:
+                slope = 0.0 if step == 0 or values[node + step] == np.inf else slope
+                slope += frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
+            elif step == 0:
+                slope = frame[EDGE_SLOPE, axis]
+            slopes[side, n] = slope
+
+
+@kernel
+def read_tables(
+    x: Array, geometry: Array, frame: Array, flat: Array, layout: Array, out: Array
+) -> None:
+    """Multilinear values of the rows of a `Tables`."""
+    d = x.shape[1]
+    cell, shares = np.empty(d, np.int64), np.empty(d)
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        for slot in range(len(layout)):
+            varies = 0
+            for axis in range(d):
+                varies |= (layout[slot, axis + 1] != 0) << axis
+            total = 0.0
+            for corner in range(varies + 1):
+                if corner & ~varies:
+                    continue
+                at, weight = layout[slot, 0], 1.0
+                for axis in range(d):
+                    if varies >> axis & 1:
+                        far = corner >> axis & 1
+                        at += (cell[axis] + far) % geometry[COUNT, axis] * layout[slot, axis + 1]
+                        weight *= shares[axis] if far else 1 - shares[axis]
+                total += weight * flat[at]
+            out[slot, n] = total
+
+
+@kernel
+def read_doubt(
+    x: Array, geometry: Array, frame: Array, error: Array, trusted: Array
+) -> tuple[Array, Array]:
+    """The multilinear error estimate, and whether all the corners in use are trusted."""
+    d = x.shape[1]
+    cell, shares = np.empty(d, np.int64), np.empty(d)
+    errors, trust = np.full(len(x), np.nan), np.zeros(len(x), np.bool_)
+    for n in range(len(x)):
+        if _locate(x[n], geometry, frame, cell, shares):
+            errors[n], trust[n] = 0.0, True
+            for corner in range(1 << d):
+                node, weight = _corner(geometry, cell, shares, corner)
+                if weight > 0:
+                    errors[n] += weight * error[node]
+                    trust[n] &= trusted[node] != 0
+    return errors, trust

@@ -1,0 +1,1 @@
+"""The discrete equation: grid, tables, slopes, targets and obstacles."""

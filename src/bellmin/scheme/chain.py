@@ -1,0 +1,127 @@
+"""The Markov chain of one policy, and the Newton equation that it gives.
+
+With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ / k_i and
+behind at f_i^- / k_i; noise adds sigma_i^2 / (2 k_i^2) to both. The correction x to the value solves
+
+    x[node] = step[node] + inverse[node] * sum of rate * x[neighbour],
+    inverse = 1 / (discount + shift + |residual| / cap + sum of rates),    step = inverse * residual.
+
+The rates are always those of order 1, so the matrix is an M-matrix. The term in `cap` bounds |x|
+by `cap`, however bad the policy and however slow the discount, and vanishes at the solution.
+Rates are stored in single precision; `inverse` is computed from the stored ones, so that a row
+still sums to the discount exactly.
+"""
+
+import numpy as np
+
+from bellmin._jit import inline, loop
+from bellmin.model.arrays import Array
+from bellmin.scheme.grid import EDGE, WALLS
+from bellmin.scheme.slopes import FIXED
+
+DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
+
+
+class Chain:
+    def __init__(self, dimension: int, size: int) -> None:
+        # The sweeps treat a 1-D grid as one column, with a second axis that has no flow.
+        self.rates = np.zeros((2 * max(dimension, 2), size), dtype=np.float32)
+        self.heading = np.zeros(size, dtype=np.uint16)
+        self.inverse = np.zeros(size)
+        self.step = np.zeros(size)
+
+
+@loop
+def add_noise(
+    geometry: Array,
+    sigma: Array,
+    slopes: Array,
+    gaps: Array,
+    count: int,
+    cost: Array,
+    spread: Array,
+) -> None:
+    """Add sigma^2 V'' / 2 to `cost`, from first-order slopes, and write its rates to `spread`.
+
+    A wall reflects. At a window's edge V'' is taken as 0, which disturbs the inside far less.
+    """
+    for axis in range(len(sigma)):
+        a, b, level = slopes[2 * axis], slopes[2 * axis + 1], sigma[axis]
+        gap_a, gap_b = gaps[2 * axis], gaps[2 * axis + 1]
+        spread_a, spread_b = spread[2 * axis], spread[2 * axis + 1]
+        reflects = 1.0 if geometry[EDGE, axis] == WALLS else 0.0
+        for n in range(count):
+            ahead, behind = gap_a[n], gap_b[n]
+            across = ahead * behind / (ahead + behind)
+            weight = level[n] ** 2 * (across if across > 0 else reflects * (ahead + behind))
+            cost[n] += weight * ((a[n] if ahead > 0 else 0.0) + (b[n] if behind > 0 else 0.0))
+            spread_a[n], spread_b[n] = weight * ahead, weight * behind
+
+
+@inline
+def _add_side(
+    sign: float,
+    bit: int,
+    flow: Array,
+    slope: Array,
+    gap: Array,
+    count: int,
+    residual: Array,
+    total: Array,
+    rate: Array,
+    heading: Array,
+) -> None:
+    for n in range(count):
+        speed = max(sign * flow[n], 0.0) if gap[n] > 0 else 0.0
+        residual[n] += speed * slope[n]
+        rate[n] = speed * gap[n]
+        total[n] += np.float32(speed * gap[n])
+        heading[n] |= bit if speed > 0 else 0
+
+
+@loop
+def assemble(
+    values: Array,
+    kinds: Array,
+    slopes: Array,
+    gaps: Array,
+    flow: Array,
+    cost: Array,
+    spread: Array,
+    numbers: Array,
+    start: int,
+    count: int,
+    rates: Array,
+    headings: Array,
+    inverses: Array,
+    steps: Array,
+) -> None:
+    """The chain's rows for a range of nodes. `numbers` is (discount, shift, cap, floor, source)."""
+    discount, shift, per_cap, floor, source = (
+        numbers[0],
+        numbers[1],
+        1 / numbers[2],
+        numbers[3],
+        numbers[4],
+    )
+    value, kind, heading = values[start:], kinds[start:], headings[start:]
+    total, residual = inverses[start:], steps[start:]
+    for n in range(count):
+        residual[n], total[n], heading[n] = cost[n] + source - discount * value[n], 0.0, 0
+    for side in range(len(slopes)):
+        axis, rate = side // 2, rates[side][start:]
+        sign, bit = (-1.0, 1 << (DOWN + axis)) if side % 2 else (1.0, 1 << axis)
+        parts = flow[axis], slopes[side], gaps[side]
+        _add_side(sign, bit, *parts, count, residual, total, rate, heading)
+        if len(spread):
+            extra = spread[side]
+            for n in range(count):
+                total[n] -= rate[n]
+                rate[n] += extra[n]
+                total[n] += rate[n]
+    for n in range(count):
+        held = (kind[n] == FIXED) | ((value[n] <= floor) & (residual[n] < 0))
+        diagonal = discount + shift + total[n] + abs(residual[n]) * per_cap
+        moves = (not held) & (diagonal > 0)
+        total[n] = 1 / diagonal if moves else 0.0
+        residual[n] = residual[n] * total[n] if moves else 0.0

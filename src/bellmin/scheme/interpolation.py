@@ -1,0 +1,78 @@
+"""Carry nodal arrays from one grid to another, one axis at a time.
+
+Between two nodes at the share t of the cell, with L as in `slopes`,
+
+    V = (1 - t) V0 + t V1 - t (1 - t) / 2 * ((1 - t) L(C0, C1) + t L(C1, C0)),
+
+which is the cubic through four nodes where V is smooth, and the straight line at a kink. If one
+of the two is infinite the other is taken.
+"""
+
+import math
+
+import numpy as np
+
+from bellmin._jit import inline, loop
+from bellmin.model.arrays import Array
+from bellmin.scheme.grid import Grid
+from bellmin.scheme.slopes import limited
+
+
+@inline
+def _between(before: float, left: float, right: float, after: float, t: float, ends: int) -> float:
+    first, second = before - 2 * left + right, left - 2 * right + after
+    first, second = second if ends == 1 else first, first if ends == 2 else second
+    bend = (1 - t) * limited(first, second) + t * limited(second, first)
+    bend = bend if (abs(bend) < np.inf) & (ends != 3) else 0.0
+    value = left + t * (right - left) - 0.5 * t * (1 - t) * bend
+    return value if abs(value) < np.inf else min(left, right)
+
+
+@loop
+def _along(source: Array, stencils: Array, shares: Array, out: Array) -> None:
+    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then which end is cut."""
+    for outer in range(len(out)):
+        block, result = source[outer], out[outer]
+        for k in range(len(shares)):
+            i, t = stencils[k], shares[k]
+            if out.shape[2] == 1:
+                four = block[i[0], 0], block[i[1], 0], block[i[2], 0], block[i[3], 0]
+                result[k, 0] = _between(*four, t, i[4])
+                continue
+            before, left, right, after = block[i[0]], block[i[1]], block[i[2]], block[i[3]]
+            row, ends = result[k], i[4]
+            for n in range(len(row)):
+                row[n] = _between(before[n], left[n], right[n], after[n], t, ends)
+
+
+def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Array]:
+    count, position = source.nodes[axis], (x - source.lower[axis]) / source.spacing[axis]
+    cell = np.clip(position.astype(np.int64), 0, count - 2 + source.periodic[axis])
+    nodes = cell[:, None] + np.arange(-1, 3)
+    if source.periodic[axis]:
+        nodes, ends = nodes % count, np.zeros_like(cell)
+    else:
+        nodes, ends = np.clip(nodes, 0, count - 1), (cell == 0) + 2 * (cell == count - 2)
+    return np.column_stack([nodes, ends if cubic else np.full_like(cell, 3)]), position - cell
+
+
+def prolong(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Array:
+    """An array of `source`, at the nodes of `grid`'s slab."""
+    array, plans = nodal.reshape(source.shape).astype(float, copy=False), []
+    for axis, x in enumerate(grid.local_axes):
+        plans.append(_stencils(source, axis, x, cubic))
+    if source.ranks.size > 1:
+        wanted = [
+            np.unique(_stencils(source, 0, grid.axes[0][planes], cubic)[0][:, :4])
+            for planes in grid.held_planes()
+        ]
+        mine, owned = wanted[grid.ranks.rank], array[source.own_planes]
+        array = np.empty((len(mine), *source.nodes[1:]))
+        source.ranks.copy_planes(owned, source.cuts, wanted, list(array.reshape(len(mine), -1)))
+        plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
+    for axis in reversed(range(grid.dimension)):  # the last axis does not vectorise: do it small
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        out = np.empty((math.prod(before), grid.shape[axis], math.prod(after)))
+        _along(array.reshape(len(out), -1, out.shape[2]), *plans[axis], out)
+        array = out.reshape(*before, -1, *after)
+    return array.ravel()

@@ -1,0 +1,127 @@
+"""The local problems of a set of states: their tables, and the minimiser that fits them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.minimizers.choose import Convexity, structured_minimizer, unstructured_minimizer
+from bellmin.minimizers.local import ZERO, Batch, Minimizer
+from bellmin.minimizers.sampled import Sampled
+from bellmin.minimizers.settings import Exact, Settings
+from bellmin.model.arrays import Array
+from bellmin.model.controls import ControlSet, Finite
+from bellmin.model.functions import Functions
+from bellmin.scheme.grid import BLOCK
+from bellmin.scheme.probing import CONSTANT, Survey
+from bellmin.scheme.ranks import ALONE, Ranks
+from bellmin.scheme.tables import Tables, compact, join, share
+from bellmin.scheme.threads import spans
+
+RowsAt = Callable[[list[Array]], list[Array] | None]
+
+
+@dataclass
+class LocalModel:
+    """For a minimiser that calls the user's functions, the tables hold the states themselves."""
+
+    tables: Tables
+    minimizer: Minimizer
+    controls: ControlSet
+    dimension: int
+    convexity: Convexity
+
+    def batch(self, capacity: int) -> Batch:
+        batch = Batch(self.dimension, len(self.controls), len(self.tables), capacity)
+        self.tables.fill_constants(batch.coefficients)
+        batch.states = batch.coefficients
+        return batch
+
+    def solve(self, slopes: Array) -> Batch:
+        """Solve all of this model's problems at once, for slopes of shape (2d, states)."""
+        batch = self.batch(slopes.shape[1])
+        self.tables.fill(0, batch.count, batch.coefficients)
+        batch.slopes[:] = slopes
+        self.minimizer(batch)
+        return batch
+
+    def without_cost(self, functions: Functions) -> "LocalModel":
+        """The same motion at no cost, for questions of where the state can go."""
+        slots, minimizer = self.minimizer.slots.copy(), self.minimizer
+        if minimizer.calls_functions:
+            minimizer = Sampled(self.controls, functions.dynamics, lambda x, u: [np.zeros(())])
+        else:
+            costs = slots.T if isinstance(self.controls, Finite) else slots
+            costs[self.dimension :] = ZERO
+            minimizer = structured_minimizer(Exact(), slots, self.controls, Convexity())
+        return LocalModel(self.tables, minimizer, self.controls, self.dimension, Convexity())
+
+
+def tabulate(rows_at: RowsAt, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:
+    """Whole rows from a function that gives them for a block of states, or None if it gives up."""
+    shape = np.broadcast_shapes(*(part.shape for part in x))
+    blocks = spans(0, shape[0], max(1, BLOCK // math.prod(shape[1:])))
+    pieces = []
+    for block in blocks:
+        found = rows_at([part[block] if len(part) > 1 else part for part in x])
+        if found is None:
+            break
+        pieces.append(found)
+    if not ranks.all(len(pieces) == len(blocks)):
+        return None
+    lengths = [block.stop - block.start for block in blocks]
+    return [join(row, lengths, ranks) for row in zip(*pieces, strict=True)]
+
+
+def _fitted_rows(survey: Survey, x: list[Array]) -> list[Array] | None:
+    """The coefficients in the order of the slot matrix (see `minimizers.local`)."""
+    assert survey.fits is not None
+    dynamics = survey.fits[0].rows(x)
+    costs = survey.fits[1].rows(x) if dynamics else None
+    if dynamics is None or costs is None:
+        return None
+    cost, each = costs[0], range(len(survey.functions.problem.controls))
+    rows = []
+    for flow in dynamics:
+        rows += [*(flow.get(("linear", j, j)) for j in each), flow[CONSTANT]]
+    for j in each:
+        rows += [cost.get(("product", min(j, k), max(j, k))) for k in each]
+        rows += [cost.get(("linear", j, j))]
+    rows += [*(cost.get(("absolute", j, j)) for j in each), cost[CONSTANT]]
+    return [np.zeros((1,) * x[0].ndim) if row is None else row for row in rows]
+
+
+def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Array]:
+    """The rows of a finite set (see `minimizers.finite`); the first point's cost comes last."""
+    rows, first = [], functions.cost(x, points[0])[0]
+    for u in points:
+        cost = functions.cost(x, u)[0]
+        noise = 4 * np.finfo(float).eps * (np.abs(cost) + np.abs(first))
+        rows += [*map(compact, functions.dynamics(x, u)), compact(cost - first, noise)]
+    return [*rows, compact(first)]
+
+
+def local_model(
+    survey: Survey, x: Sequence[Array], settings: Settings, ranks: Ranks = ALONE
+) -> LocalModel:
+    """The model at states whose components broadcast: a grid's mesh, or a list of points."""
+    functions, controls = survey.functions, survey.functions.problem.controls
+    shape, d, rows = np.broadcast_shapes(*(part.shape for part in x)), len(x), None
+    if isinstance(controls, Finite):
+        rows = tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
+    elif survey.fits is not None:
+        rows = tabulate(lambda block: _fitted_rows(survey, block), x, ranks)
+    if rows is None:
+        minimizer = unstructured_minimizer(settings, functions)
+        return LocalModel(Tables.pack(x, shape), minimizer, controls, d, Convexity())
+    slots, rows = share(rows, ranks)
+    if isinstance(controls, Finite):
+        first = np.full(len(controls.points), slots[-1])
+        slots, convexity = np.column_stack([slots[:-1].reshape(-1, d + 1), first]), Convexity()
+    else:
+        slots = slots.reshape(-1, len(controls) + 1)
+        here = Convexity.of(slots, rows)
+        convexity = Convexity(ranks.all(here.quadratic), ranks.all(here.l1))
+    minimizer = structured_minimizer(settings, slots, controls, convexity)
+    return LocalModel(Tables.pack(rows, shape), minimizer, controls, d, convexity)

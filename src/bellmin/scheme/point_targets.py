@@ -1,0 +1,143 @@
+"""Values next to a target that is smaller than a cell.
+
+Near a point the value is a cone, which no difference formula resolves. Where the system can move
+in every direction, the cost of the straight line from y to the point is
+
+    T(y) = max over directions n of tau(n) n.y,    where H(tau(n) n) = 0,
+
+and H is the minimum of the local problem. It differs from the value by O(|y|^3). Nodes within
+about sqrt(nodes) cells get T, by Simpson's rule along the line; from there the scheme's error is
+O(k^3 / radius^2) = O(k^2). The radius shrinks where the line is a poor path: at an obstacle, or
+where the speed or the cost changes quickly. A system that cannot move in every direction has no
+cone, and the nearest nodes simply join the target.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.minimizers.points import directions
+from bellmin.minimizers.settings import Exact
+from bellmin.model.arrays import Array
+from bellmin.model.functions import inside
+from bellmin.scheme.grid import ORIGIN, Grid
+from bellmin.scheme.local_model import LocalModel, local_model
+from bellmin.scheme.probing import Survey
+
+_MOST_NODES = 20_000
+
+
+@dataclass
+class Pins:
+    nodes: Array
+    values: Array
+    conical: bool
+
+
+def _steepness(survey: Survey, model: LocalModel, normal: Array) -> tuple[Array, Array]:
+    """tau for each normal, NaN where the state cannot advance that way; and the flow there.
+
+    Normals and flows are in units of each axis's top speed. This is Dinkelbach's iteration.
+    """
+    tau, speeds = np.full(normal.shape[1], 1e4 * survey.cost_rate), survey.speeds[:, None]
+    possible = np.ones(len(tau), dtype=bool)
+    for _ in range(20):
+        gradient = tau * normal / speeds
+        batch = model.solve(np.stack([gradient, -gradient], axis=1).reshape(-1, len(tau)))
+        flow = batch.flow / speeds
+        advance = -(normal * flow).sum(axis=0)
+        possible &= (advance > 1e-9) & (batch.cost > 0)
+        previous, tau = tau, np.where(possible, batch.cost / np.maximum(advance, 1e-9), tau)
+        if (np.abs(tau - previous) <= 1e-9 * tau).all():
+            break
+    return np.where(possible, tau, np.nan), flow
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
+
+
+def _line_cost(survey: Survey, grid: Grid, ends: Array, offsets: Array) -> tuple[Array, Array]:
+    """The cost from ends + offsets straight to ends, and whether the line is a good path."""
+    y = offsets / survey.speeds[:, None]
+    points = (grid.wrap(ends + share * offsets) for share in (0.0, 0.5, 1.0))
+    first, middle, last = (local_model(survey, list(x), Exact()) for x in points)
+    normal = _unit(np.where(y.any(axis=0), y, 1.0))
+    tau, flow = _steepness(survey, middle, normal)
+    if np.abs(_unit(flow) + normal).max() > 1e-6:  # the front does not move along its normal
+        for step in 0.5 ** (np.arange(20) / 2):
+            for move in np.vstack([np.eye(len(y)), -np.eye(len(y))]):
+                trial = _unit(normal + step * move[:, None])
+                found = _steepness(survey, middle, trial)[0]
+                better = found * (trial * y).sum(axis=0) > tau * (normal * y).sum(axis=0)
+                normal, tau = np.where(better, trial, normal), np.where(better, found, tau)
+        flow = _steepness(survey, middle, normal)[1]
+    near, far = (_steepness(survey, model, normal)[0] for model in (first, last))
+    length, problem = (normal * y).sum(axis=0), survey.functions.problem
+    cost = (near + 4 * tau + far) / 6 * length
+    fading = np.maximum(problem.discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
+    paid = survey.functions.terminal_cost(grid.wrap(ends))[0]
+    good = (np.abs(near - 2 * tau + far) < 0.01 * tau) & (np.abs(near - far) < 0.2 * tau)
+    return cost * -np.expm1(-fading) / fading + paid * np.exp(-fading), good & (fading < 0.1)
+
+
+def _moves_every_way(survey: Survey, points: Array) -> bool:
+    d = len(points)
+    normals = np.hstack([np.eye(d), -np.eye(d), directions(d, 16 * d * d)])
+    x = np.repeat(points[:, :: max(1, points.shape[1] // 8)], normals.shape[1], axis=1)
+    normals = np.tile(normals, x.shape[1] // normals.shape[1])
+    tau = _steepness(survey, local_model(survey, list(x), Exact()), normals)[0]
+    return bool(np.isfinite(tau).all() and tau.max() < 1e3 * tau.min())
+
+
+def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array, Array]:
+    """Pairs of a point and a node near it: the node's global index, the point, and the offset."""
+    reach = range(-int(radius + 0.5), int(radius + 0.5) + 1)
+    steps = np.array(list(itertools.product(reach, repeat=grid.dimension)))
+    position = (points.T - grid.lower) / grid.spacing
+    index = np.rint(position).astype(int)[:, None] + steps
+    cells, count = index - position[:, None], np.array(grid.nodes)
+    kept = np.linalg.norm(cells, axis=2) <= radius
+    kept &= np.where(grid.periodic, np.abs(cells) <= count / 2, (index >= 0) & (index < count)).all(
+        2
+    )
+    return (index[kept] % count).T, np.nonzero(kept)[0], (cells[kept] * grid.spacing).T
+
+
+def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) -> Pins:
+    """Fix the nodes near `points`. `alone`: they are one piece, and the whole target."""
+    functions, d = survey.functions, grid.dimension
+    problem = functions.problem
+    conical = problem.horizon is None and problem.noise is None and _moves_every_way(survey, points)
+    least = 0.5 * np.sqrt(d) + 1e-9
+    wide = min(0.8 * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d))
+    radius = max(wide if alone else 0.0, least + 1) if conical else least
+    index, owners, offsets = _nodes_near(grid, points[:, :1] if alone else points, radius)
+    cells = np.linalg.norm(offsets.T / grid.spacing, axis=1)
+    index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
+    copies = [index[0] + turn * grid.nodes[0] for turn in (0, 1)]  # a halo may repeat a plane
+    planes = np.where(copies[0] < grid.own_planes.start, copies[1], copies[0])
+    held = (planes >= grid.own_planes.start) & (planes < grid.own_planes.stop)
+    nodes = np.ravel_multi_index((np.where(held, planes, 0), *index[1:]), grid.shape)
+    good = ~grid.ranks.max(held & blocked[nodes])
+    ends = points[:, owners]
+    if conical:
+        if functions.target is not None:  # the line ends where it enters the target
+            short, long = np.zeros(len(owners)), np.ones(len(owners))
+            for _ in range(30):
+                middle = (short + long) / 2
+                entered = inside(functions.target, grid.wrap(ends + middle * offsets))
+                short, long = np.where(entered, middle, short), np.where(entered, long, middle)
+            ends, offsets = ends + short * offsets, (1 - short) * offsets
+        with np.errstate(all="ignore"):
+            values, smooth = _line_cost(survey, grid, ends, offsets)
+        good &= np.isfinite(values)
+        radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - 1e-9)
+        good &= cells <= radius
+    else:
+        values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
+        good &= (np.abs(offsets.T / grid.spacing) <= 0.5 + 1e-9).all(axis=1)
+    order = np.flatnonzero(good & held)
+    order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
+    return Pins(nodes[order], values[order], conical)

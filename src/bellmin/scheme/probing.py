@@ -1,0 +1,186 @@
+"""Find a problem's structure by calling its functions:
+
+    f = g(x) + B(x) u,    l = c(x) + q(x).u + u'R(x)u / 2 + gamma(x).|u|.
+
+Each is linear in its coefficients, so as many admissible controls as there are coefficients fix
+them. The fit is then checked twice: at many controls on a few states, and at a few controls on
+every node. If either check fails, the solver calls the functions themselves instead.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from bellmin.minimizers.points import low_discrepancy
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball, ControlSet, Finite
+from bellmin.model.functions import Functions, UserFunction
+from bellmin.scheme.tables import compact
+
+Term = tuple[str, int, int]
+CONSTANT: Term = ("constant", 0, 0)
+_ROUNDING = 16 * np.finfo(float).eps
+_MISFIT = 1e-10
+_STATES, _CONTROLS = 48, 96
+
+
+def _feature(term: Term, u: Array) -> Array:
+    kind, j, k = term
+    if kind == "product":
+        return u[j] * u[k] / (2 if j == k else 1)
+    return {"constant": np.ones_like(u[0]), "linear": u[j], "absolute": np.abs(u[j])}[kind]
+
+
+def _design(controls: ControlSet, curved: bool, shrink: float) -> tuple[list[Term], Array]:
+    """The terms that can be told apart on this control set, and one probe for each."""
+    lower, upper = controls.lower, controls.upper
+    base = np.clip(0.0, lower, upper)
+    far = np.where(upper - base >= base - lower, upper, lower) - base
+    free, eye = np.flatnonzero(upper > lower).tolist(), np.eye(len(base))
+    moves = {CONSTANT: 0 * base} | {("linear", j, j): far * eye[j] for j in free}
+    if curved:
+        for j, k in itertools.combinations_with_replacement(free, 2):
+            moves["product", j, k] = far * np.maximum(eye[j], eye[k]) / 2
+        for j in free:
+            if lower[j] < 0 < upper[j]:
+                moves["absolute", j, j] = (lower + upper - far) * eye[j]
+    return list(moves), (base + shrink * np.array(list(moves.values()))).T
+
+
+class Fit:
+    """The coefficients of one function, as rows for each component and term."""
+
+    def __init__(
+        self, function: UserFunction, controls: ControlSet, curved: bool, x: Array, u: Array
+    ) -> None:
+        self.function = function
+        self.terms, self._probes = _design(controls, curved, 1.0)
+        if curved:
+            self.terms, self._probes = _design(controls, curved, self._gentle_scale(x))
+        features = self._features(self._probes)
+        size = np.maximum(np.abs(features).max(axis=1, keepdims=True), 1e-300)
+        self._weights = np.linalg.inv((features / size).T)
+        self._weights[np.abs(self._weights) < 1e-13] = 0
+        self._weights /= size
+        self._checks = u[:, :3]
+        found = self._table(x, np.hstack([self._probes, u]))
+        probed, checked = np.split(found, [len(self.terms)], axis=1)
+        self.sizes = np.abs(found).max(axis=(1, 2))
+        self.at_probes = np.abs(probed).max(axis=(1, 2))
+        rows = self._weights @ probed
+        allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
+        allowed += 1e-13 * self.sizes[:, None, None]
+        self.holds = bool((np.abs(self._features(u).T @ rows - checked) <= allowed).all())
+        # Most functions are a function of x plus one of u, and then one probe a node is enough.
+        parts = [self._rows(list(component)) for component in probed]
+        separate = all(row.size == 1 for part in parts for row in part[1:])
+        self._control_part = [[row.item() for row in p[1:]] for p in parts] if separate else None
+
+    def _features(self, u: Array) -> Array:
+        return np.array([_feature(term, u) for term in self.terms])
+
+    def _table(self, x: Array, u: Array) -> Array:
+        """The function's components at every control and state, of shape (components, u, x)."""
+        parts = self.function(x[:, None], u[:, :, None])
+        return np.array([np.broadcast_to(part, (u.shape[1], x.shape[1])) for part in parts])
+
+    def _gentle_scale(self, x: Array) -> float:
+        """How far to draw the probes in, so that very wide bounds do not drown small terms."""
+        base, shrink, previous = self._probes[:, :1], 1.0, np.inf
+        for _ in range(12):
+            found = self._table(x, base + shrink * (self._probes - base))[0]
+            change = np.abs(found - found[0]).max()
+            if change <= 1e3 * np.abs(found[0]).max() or change > previous / 100:
+                break
+            shrink, previous = shrink / 16, change
+        return shrink
+
+    def _rows(self, probed: Sequence[Array]) -> list[Array]:
+        size = functools.reduce(np.maximum, [np.abs(values) for values in probed])
+        rows = []
+        for weights in self._weights:
+            used = np.flatnonzero(weights)
+            row = np.asarray(sum(weights[p] * probed[p] for p in used))
+            noise = _ROUNDING * np.abs(weights).sum() * size if len(used) > 1 else 0.0
+            rows.append(compact(np.broadcast_to(row, size.shape) if len(used) > 1 else row, noise))
+        return rows
+
+    def rows(self, x: Sequence[Array]) -> list[dict[Term, Array]] | None:
+        """The coefficients at these states, or None if the function has another form there."""
+        checked = [self.function(x, u) for u in self._checks.T]
+        at_base = self.function(x, self._probes[:, 0])
+        if self._control_part is not None:
+            base, parts = self._features(self._probes[:, 0])[1:], []
+            for values, numbers in zip(at_base, self._control_part, strict=True):
+                shift = float(base @ numbers)
+                others = [np.full((1,) * values.ndim, number) for number in numbers]
+                parts.append([compact(values - shift if shift else values), *others])
+            if self._agrees(parts, checked):
+                return [dict(zip(self.terms, part, strict=True)) for part in parts]
+            self._control_part = None
+        probed = [at_base, *(self.function(x, u) for u in self._probes.T[1:])]
+        parts = [self._rows(component) for component in zip(*probed, strict=True)]
+        if not self._agrees(parts, checked):
+            return None
+        return [dict(zip(self.terms, part, strict=True)) for part in parts]
+
+    def _agrees(self, parts: list[list[Array]], checked: list[list[Array]]) -> bool:
+        for features, found in zip(self._features(self._checks).T, checked, strict=True):
+            for rows, values, size in zip(parts, found, self.sizes, strict=True):
+                terms = [row * feature for row, feature in zip(rows[1:], features[1:], strict=True)]
+                misfit = np.abs(values - rows[0] - sum(terms))
+                if misfit.max() > 1e-13 * size:
+                    allowed = np.abs(values) + np.abs(rows[0]) + sum(np.abs(t) for t in terms)
+                    if (misfit > _MISFIT * allowed + 1e-13 * size).any():
+                        return False
+        return True
+
+
+def trial_controls(controls: ControlSet, count: int) -> Array:
+    """Admissible controls in general position, with many on the boundary and some near 0."""
+    if isinstance(controls, Finite):
+        return controls.points.T[:, :: max(1, len(controls.points) // count)]
+    unit = low_discrepancy(len(controls), count) * 2 - 1
+    unit[:, 1] = -0.83 * unit[:, 0]  # the first three are checked at every node: both signs,
+    unit[:, 2] = np.copysign(1, unit[:, 2])  # and a corner
+    unit[:, 3::3] *= 1.5
+    unit[:, 4::12] *= 4
+    if isinstance(controls, Ball):
+        u = unit * controls.radius
+    else:
+        u = (controls.lower + (controls.upper - controls.lower) * (unit.T + 1) / 2).T
+    small = u[:, 5::6]
+    small *= np.geomspace(0.1, 1e-4, small.shape[1])
+    return controls.project(u)
+
+
+class Survey:
+    """What a few states tell of the whole problem: its structure and its scales."""
+
+    def __init__(self, functions: Functions) -> None:
+        problem = functions.problem
+        lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
+        x = (lower + (upper - lower) * low_discrepancy(len(lower), _STATES).T).T
+        u = trial_controls(problem.controls, _CONTROLS)
+        self.functions = functions
+        self.fits: tuple[Fit, Fit] | None = None
+        if isinstance(problem.controls, Finite):
+            pairs = x[:, None], u[:, :, None]
+            speeds = np.array([np.abs(f).max() for f in functions.dynamics(*pairs)])
+            cost = np.abs(functions.cost(*pairs)[0]).max()
+        else:
+            dynamics = Fit(functions.dynamics, problem.controls, False, x, u)
+            costs = Fit(functions.cost, problem.controls, True, x, u)
+            self.fits = (dynamics, costs) if dynamics.holds and costs.holds else None
+            speeds, cost = dynamics.sizes, costs.sizes[0]
+        rates = speeds / (upper - lower)
+        if functions.noise is not None:
+            rates += [np.max(s * s) for s in functions.noise(x)] / (upper - lower) ** 2
+        moving = rates > 1e-12 * rates.max()
+        # The time to cross the grid at full speed, along the slowest axis that moves at all.
+        self.crossing_time = 1 / (rates[moving].min() if moving.any() else problem.discount or 1.0)
+        self.speeds = np.where(moving, rates, 1 / self.crossing_time) * (upper - lower)
+        ending = np.abs(functions.terminal_cost(x)[0]).max() if problem.terminal_cost else 0.0
+        self.cost_rate = float(cost + ending / self.crossing_time) or 1.0

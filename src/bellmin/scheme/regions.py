@@ -1,0 +1,107 @@
+"""Targets and obstacles on the grid, including the parts of them that no node falls in."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction, level, named_point
+from bellmin.scheme.grid import Grid
+
+MARGIN = 0.6  # cells; a node is forbidden if an obstacle comes this near, along every axis
+_TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
+
+
+def variation(grid: Grid, phi: Array) -> Array:
+    """About how much a function changes within one cell of each node."""
+    total = np.zeros(grid.size)
+    for axis in range(grid.dimension):
+        ahead = grid.shifted(phi, axis, 1)
+        np.abs(np.subtract(ahead, phi, out=ahead), out=ahead)
+        total += np.maximum(ahead, grid.shifted(ahead, axis, -1), out=ahead)
+    return total
+
+
+def search_cells(
+    grid: Grid, function: Callable[[Array], Array], nodes: Array, change: Array, reach: float
+) -> tuple[Array, Array]:
+    """Look for function <= 0 within `reach` cells of each node. Returns (found, where)."""
+    x = grid.positions(nodes)
+    if not len(nodes):
+        return np.zeros(0, dtype=bool), x
+    half = reach * grid.spacing[:, None]
+    lower = np.maximum(x - half, np.where(grid.periodic, -np.inf, grid.lower)[:, None])
+    upper = np.minimum(x + half, np.where(grid.periodic, np.inf, grid.upper)[:, None])
+    least, open_ = np.full(len(nodes), np.inf), np.arange(len(nodes))
+
+    def attempt(trial: Array) -> None:
+        trial = np.clip(trial, lower[:, open_], upper[:, open_])
+        found = np.broadcast_to(function(grid.wrap(trial)), len(open_))
+        better = found < least[open_]
+        x[:, open_[better]], least[open_[better]] = trial[:, better], found[better]
+
+    centres = x.copy()
+    for corner in [(0,) * grid.dimension, *itertools.product((-1, 1), repeat=grid.dimension)]:
+        attempt(centres + half * np.array(corner)[:, None])
+    for share in 0.5 ** np.arange(30):
+        open_ = open_[(least[open_] > 0) & (least[open_] <= 4 * share * change[open_])]
+        if not len(open_):
+            break
+        for direction in np.vstack([np.eye(grid.dimension), -np.eye(grid.dimension)]):
+            attempt(x[:, open_] + share * half * direction[:, None])
+    return least <= _TOUCHING * change, grid.wrap(x)
+
+
+def hidden_points(grid: Grid, region: UserFunction, phi: Array) -> Array:
+    """Points of a region in the cells that have no inside node nearby, of shape (d, n)."""
+    change = variation(grid, phi)
+    nodes = grid.own_nodes((phi <= change) & ~grid.grown(phi <= 0))
+    found, where = search_cells(grid, lambda x: level(region, x), nodes, change[nodes], 0.5)
+    return np.hstack(grid.ranks.gather(where[:, found]))
+
+
+def forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, list[str]]:
+    """The nodes that an obstacle comes near, and what the grid cannot resolve of it.
+
+    The cells around the other nodes are clear of the obstacle, so no jump of the chain and no
+    path of the controller crosses one, however thin it is.
+    """
+    phi = grid.evaluate(lambda x: level(obstacle, x))
+    blocked, change = phi <= 0, variation(grid, phi)
+    beside = grid.grown(blocked)
+    nodes = grid.own_nodes(~blocked & (beside | (phi <= 2 * change)))
+    found, _ = search_cells(grid, lambda x: level(obstacle, x), nodes, change[nodes], MARGIN)
+    blocked[nodes[found]] = True
+    grid.exchange(blocked)
+    doubts = []
+    if place := _first_place(grid, grid.own_nodes(blocked & ~grid.grown(beside))):
+        doubts.append(
+            f"The obstacle is thinner than a cell near ({place}). The grid cannot hold such a "
+            "wall, so it is treated as about a cell thick; use more nodes to thin it."
+        )
+    nodes = grid.own_nodes(blocked & _ridges(grid, phi, blocked) & (phi > -change))
+    found, _ = search_cells(grid, lambda x: -level(obstacle, x), nodes, change[nodes], 0.5)
+    if place := _first_place(grid, nodes[found]):
+        doubts.append(
+            f"A gap in the obstacle near ({place}) is too narrow for the grid, and is treated as "
+            "closed. Use more nodes, so that it is at least three cells wide."
+        )
+    return blocked, doubts
+
+
+def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
+    """Where the obstacle's function peaks between forbidden nodes, as it does along a gap."""
+    peak, steepest, tilt = np.zeros((3, grid.size))
+    for axis in range(grid.dimension):
+        ahead, behind = phi - grid.shifted(phi, axis, 1), phi - grid.shifted(phi, axis, -1)
+        between = grid.shifted(blocked, axis, 1) & grid.shifted(blocked, axis, -1)
+        np.maximum(peak, (ahead + behind) * (between & (ahead >= 0) & (behind >= 0)), out=peak)
+        np.maximum(steepest, np.maximum(np.abs(ahead), np.abs(behind)), out=steepest)
+        np.maximum(tilt, np.abs(ahead - behind) / 2, out=tilt)
+    return (peak > 0.5 * steepest) & (tilt < 0.75 * steepest)  # a corner climbs along its ridge
+
+
+def _first_place(grid: Grid, nodes: Array) -> str:
+    here = named_point(grid.names, grid.positions(nodes[:1])[:, 0]) if len(nodes) else ""
+    return max(grid.ranks.gather(here), key=bool)

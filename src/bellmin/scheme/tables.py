@@ -1,0 +1,130 @@
+"""Coefficients over the grid, each stored only along the axes on which it varies."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.minimizers.local import ZERO
+from bellmin.model.arrays import Array
+from bellmin.scheme.ranks import Ranks
+
+_SAME = 1e-13
+
+
+class Tables:
+    """All rows in one flat array. Row s of `layout` is [offset, the stride of each axis]."""
+
+    def __init__(self, flat: Array, shapes: Array, nodes: Sequence[int]) -> None:
+        self.flat, self.shapes, self.nodes = flat, shapes, np.array(nodes, dtype=np.int64)
+        sizes = shapes.prod(axis=1)
+        strides = sizes[:, None] // shapes.cumprod(axis=1) * (shapes > 1)
+        self.layout = np.column_stack([sizes.cumsum() - sizes, strides]).astype(np.int64)
+        self._varying = np.flatnonzero(sizes > 1)
+
+    @classmethod
+    def pack(cls, rows: Sequence[Array], nodes: Sequence[int]) -> "Tables":
+        shapes = np.array([row.shape for row in rows], dtype=np.int64)
+        return cls(np.concatenate([row.ravel() for row in rows]), shapes, nodes)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def rows(self) -> list[Array]:
+        starts = zip(self.layout[:, 0], self.shapes, strict=True)
+        return [self.flat[at : at + math.prod(shape)].reshape(shape) for at, shape in starts]
+
+    def fill_constants(self, into: Array) -> None:
+        into[:] = self.flat[self.layout[:, 0], None]
+
+    def fill(self, start: int, count: int, into: Array) -> None:
+        """Write the rows that vary, for a range of nodes. `fill_constants` writes the others."""
+        if len(self._varying):
+            _gather(self.flat, self.layout, self._varying, self.nodes, start, count, into)
+
+
+@loop
+def _gather(
+    flat: Array, layout: Array, varying: Array, nodes: Array, start: int, count: int, into: Array
+) -> None:
+    d = len(nodes)
+    for slot in varying:
+        # The longest stretch of nodes over which this row is constant, or contiguous.
+        strides, stretch, axis = layout[slot, 1:], 1, d
+        moves = strides[d - 1] != 0
+        while axis > 0 and (strides[axis - 1] != 0) == moves:
+            axis -= 1
+            stretch *= nodes[axis]
+        done = 0
+        while done < count:
+            outer, within = divmod(start + done, stretch)
+            at = layout[slot, 0] + (within if moves else 0)
+            for i in range(axis - 1, -1, -1):
+                at += outer % nodes[i] * strides[i]
+                outer //= nodes[i]
+            length = min(stretch - within, count - done)
+            source, out = flat[at:], into[slot][done:]
+            if moves:
+                for n in range(length):
+                    out[n] = source[n]
+            else:
+                constant = source[0]
+                for n in range(length):
+                    out[n] = constant
+            done += length
+
+
+def compact(row: Array, noise: Array | float = 0.0) -> Array:
+    """Drop the axes along which a row changes by no more than its rounding noise."""
+    if row.size == 1 or np.any(noise):
+        if (np.abs(row) <= noise).all():
+            return np.zeros((1,) * row.ndim)
+        if row.size == 1:
+            return row
+    noise = np.broadcast_to(noise, row.shape)
+    cleanest = np.unravel_index(noise.argmin(), row.shape) if any(noise.strides) else None
+    for axis in np.flatnonzero(np.array(row.shape) > 1):
+        before, index = (slice(None),) * axis, 0 if cleanest is None else cleanest[axis]
+        kept = (*before, slice(index, index + 1))
+        quick = (*before, slice(row.shape[axis] // 2, row.shape[axis] // 2 + 1))
+        if all((np.abs(row[p] - row[kept]) <= noise[p] + noise[kept]).all() for p in (quick, ...)):
+            row, noise = row[kept], noise[kept]
+    return row
+
+
+def _alike(first: Array, second: Array) -> bool:
+    if first.shape != second.shape or abs(first.flat[-1] - second.flat[-1]) > _SAME * abs(
+        first.flat[-1]
+    ):
+        return False
+    return bool((np.abs(first - second) <= _SAME * np.abs(first)).all())
+
+
+def join(pieces: Sequence[Array], lengths: Sequence[int], ranks: Ranks) -> Array:
+    """One row from its blocks along the first axis, with the same form on every rank."""
+    shape = [max(sizes) for sizes in zip(*(piece.shape for piece in pieces), strict=True)]
+    if ranks.size > 1:
+        shape = list(ranks.max(shape))
+    if shape[0] == 1:
+        first = ranks.of_first(pieces[0])
+        if ranks.all(all(piece is first or _alike(first, piece) for piece in pieces)):
+            return first
+    blocks = [np.broadcast_to(p, (n, *shape[1:])) for p, n in zip(pieces, lengths, strict=True)]
+    return np.concatenate(blocks) if len(blocks) > 1 else blocks[0]
+
+
+def share(rows: Sequence[Array], ranks: Ranks) -> tuple[Array, list[Array]]:
+    """Give equal rows one slot. Returns each row's slot, and the rows of the slots."""
+    rows = [np.zeros((1,) * rows[0].ndim), *rows]
+    seen: dict[tuple[object, ...], list[int]] = {}
+    twins = np.empty(len(rows), dtype=np.int64)
+    for k, row in enumerate(rows):
+        similar = seen.setdefault((row.shape, f"{row.flat[-1] + 0.0:.9e}"), [])
+        twins[k] = next((other for other in similar if _alike(rows[other], row)), k)
+        if twins[k] == k:
+            similar.append(k)
+    twins = np.where(ranks.max(twins) == ranks.min(twins), twins, np.arange(len(rows)))
+    kept, slots = np.unique(twins, return_inverse=True)
+    assert slots[0] == ZERO
+    return slots[1:], [rows[k] for k in kept]

@@ -1,0 +1,1 @@
+"""The outer iterations, from a problem to a solution."""

@@ -1,0 +1,134 @@
+"""The two outer iterations for a stationary problem. Both start from `Bellman.linearize`.
+
+Value iteration is the paper's V <- V + h * residual.
+
+Policy iteration solves the policy's chain for the correction instead: Newton's method at order 1.
+At order 2 the residual has the corrected slopes but the matrix stays that of order 1, which makes
+it a defect correction. Its error falls by about half an iteration, given a little damping.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bellmin._jit import loop, reduction
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.solvers.level import Level
+from bellmin.solvers.safeguard import Safeguard
+
+DAMPING = 0.8
+_UNBOUNDED = 1e10  # times the problem's scale
+
+
+@dataclass
+class State:
+    """Where an iteration stands. With the values and the nodes' kinds, enough to resume it."""
+
+    cap: float
+    safeguard: Safeguard
+    iterations: int = 0
+    change: float = math.inf
+    first_change: float = 0.0
+    tolerance: float = 0.0
+    settled: bool = False
+    position: int = 0  # for a horizon, the intervals of time that are done
+    inner_iterations: list[float] = field(default_factory=list)
+
+
+@loop
+def _add(values: Array, correction: Array, damping: float, floor: float) -> None:
+    """Add the damped correction. What the floor cuts off is taken out of the correction too."""
+    for n in range(len(values)):
+        correction[n] = max(correction[n], (floor - values[n]) / damping)
+        values[n] = max(values[n] + damping * correction[n], floor)
+
+
+@reduction
+def _extremes(x: Array) -> tuple[float, float]:
+    highest, deepest = x[0], -x[0]
+    for n in range(len(x)):
+        highest, deepest = max(highest, x[n]), max(deepest, -x[n])
+    return highest, deepest
+
+
+@loop
+def _euler(step: Array, inverse: Array, h: float) -> None:
+    """Turn the chain's steps into h * residual, or less where a target's boundary is near."""
+    for n in range(len(step)):
+        step[n] *= h / inverse[n] if inverse[n] > h else 1.0
+
+
+def _update(level: Level, values: Array, correction: Array, damping: float) -> tuple[float, float]:
+    """Apply a correction. Returns its highest entry, and minus its lowest."""
+
+    def work(part: slice, thread: int) -> tuple[float, float]:
+        _add(values[part], correction[part], damping, level.bellman.floor)
+        return _extremes(correction[part])
+
+    found = level.linear.smoother.team.map(work, level.linear.smoother.parts)
+    return tuple(level.grid.ranks.max([max(ends) for ends in zip(*found, strict=True)]))
+
+
+def finite_range(level: Level, values: Array) -> tuple[float, float]:
+    own = values[level.grid.own]
+    finite = own[~level.blocked[level.grid.own]] if len(level.risk) else own
+    ends = [-finite.min(initial=math.inf), finite.max(initial=-math.inf)]
+    deepest, highest = level.grid.ranks.max(ends)
+    return -float(deepest), float(highest)
+
+
+def iterate(
+    level: Level,
+    values: Array,
+    state: State,
+    tolerance: Callable[[Array], float],
+    limit: int,
+    h: float | None = None,
+    after_each: Callable[[], None] = lambda: None,
+) -> None:
+    """Iterate in place until the change is within `tolerance(values)`; by value if `h` is given."""
+    setup, bellman, chain = level.setup, level.bellman, level.chain
+    second = bellman.order == 2
+    while not state.settled and state.iterations < limit:
+        if h is None:
+            cap = max(state.cap, 4 * state.change if state.iterations else 0.0)
+            bellman.linearize(values, chain, cap)
+            level.linear.refresh()
+            correction = level.linear.solve(chain.step, 0.1 if second else 0.01, hasty=second)
+        else:
+            bellman.linearize(values, chain)
+            _euler(chain.step, chain.inverse, h)
+            correction = chain.step
+        damping = DAMPING if second and h is None and state.iterations else 1.0
+        highest, deepest = _update(level, values, correction, damping)
+        state.iterations += 1
+        state.change = max(highest, deepest)
+        state.first_change = state.first_change or state.change
+        state.inner_iterations.append(bellman.inner_iterations)
+        if state.iterations & (state.iterations + 1) == 0 or state.change <= state.tolerance:
+            state.tolerance = tolerance(values)
+        # With no discount a constant is added at each step, and says nothing of settling.
+        measured = highest + deepest if setup.must_rest and h is not None else state.change
+        state.settled = measured <= state.tolerance
+        if not state.change < _UNBOUNDED * setup.value_scale and setup.must_arrive:
+            _refuse_unbounded(deepest > highest)
+        if second and not state.settled and state.safeguard.stalled(measured):
+            state.safeguard.fall_back(level)
+        if not state.settled and state.tolerance > 0:
+            done = math.log(state.first_change / state.change + 1e-300)
+            setup.progress.update(
+                level.label, done / math.log(state.first_change / state.tolerance)
+            )
+        after_each()
+    level.grid.exchange(values)
+
+
+def _refuse_unbounded(downward: bool) -> None:
+    if downward:
+        raise ProblemError(
+            "The value is -inf: the cost is negative along a path that need never end, so it pays "
+            "to put off the target for ever. Add a discount or a horizon, or raise the cost."
+        )

@@ -1,0 +1,94 @@
+"""A multigrid cycle for chains in which noise dominates, where sweeps alone need O(n^2) rounds.
+
+Pairs of nodes along each noisy axis are merged, and their rows added. That gives a chain again.
+Adding rows doubles the diffusion that a coarser grid would have, so the symmetric part of the
+merged rates is halved. A slab is coarsened by itself; the Krylov method joins the slabs.
+"""
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.scheme.chain import DOWN, Chain
+from bellmin.scheme.grid import COUNT, STRIDE, WRAPS
+from bellmin.solvers.smoother import Smoother
+
+
+class Multigrid:
+    """One level: its smoother, and the next coarser level if any noisy axis is left."""
+
+    def __init__(self, smoother: Smoother, noisy: Array) -> None:
+        self.smoother, self._coarser = smoother, None
+        self._full = tuple(smoother.geometry[COUNT])
+        self._shape = (smoother.planes.stop - smoother.planes.start, *self._full[1:])
+        self._merged = [int(i) for i in np.flatnonzero(noisy) if self._shape[i] > 1]
+        if self._merged:
+            shape = [(n + 1) // 2 if i in self._merged else n for i, n in enumerate(self._shape)]
+            geometry = smoother.geometry.copy()
+            geometry[COUNT], geometry[STRIDE] = shape, np.prod(shape) // np.cumprod(shape)
+            chain = Chain(len(shape), int(np.prod(shape)))
+            coarse = Smoother(geometry, slice(0, shape[0]), chain, True, smoother.team)
+            self._coarser = Multigrid(coarse, noisy)
+            self._defect = np.zeros(len(smoother.chain.inverse))
+
+    def _own(self, nodal: Array) -> Array:
+        return nodal.reshape(self._full)[self.smoother.planes]
+
+    def _summed(self, array: Array) -> Array:
+        for axis in self._merged:
+            before = (slice(None),) * axis
+            even, odd = (
+                array[(*before, slice(0, None, 2))].copy(),
+                array[(*before, slice(1, None, 2))],
+            )
+            even[(*before, slice(odd.shape[axis]))] += odd
+            array = even
+        return array
+
+    def refresh(self) -> None:
+        """Build the coarser chains from this one."""
+        if self._coarser is None:
+            return
+        chain, coarse = self.smoother.chain, self._coarser.smoother.chain
+        inverse = self._own(chain.inverse)
+        sink = (inverse > 0) * 1.0
+        coarse.heading[:] = 0
+        rates = []
+        for side, rate in enumerate(chain.rates):
+            axis, chance = side // 2, self._own(rate) * inverse
+            along, count = np.moveaxis(chance, axis, 0), self._shape[axis]
+            if not self.smoother.geometry[WRAPS, axis]:  # into the halo, which is held at 0
+                along[0 if side % 2 else -1] = 0
+            chance *= np.roll(inverse, 1 if side % 2 else -1, axis) > 0
+            sink -= chance
+            if axis in self._merged:  # jumps within a pair cancel
+                along[side % 2 : count - count % 2 : 2] = 0
+                along *= count > 2
+            rates.append(self._summed(chance).ravel())
+        for axis in range(len(self._shape)):
+            ahead, behind = rates[2 * axis], rates[2 * axis + 1]
+            shared = np.minimum(ahead, behind) * (0.5 if axis in self._merged else 0.0)
+            coarse.rates[2 * axis], coarse.rates[2 * axis + 1] = ahead - shared, behind - shared
+            coarse.heading |= np.where(ahead > behind, 1 << axis, 1 << DOWN + axis).astype(
+                np.uint16
+            )
+        diagonal = np.maximum(self._summed(sink).ravel(), 0) + coarse.rates.sum(axis=0, dtype=float)
+        coarse.inverse[:] = np.divide(
+            1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 1e-14
+        )
+        self._coarser.smoother.refresh()
+        self._coarser.refresh()
+
+    def cycle(self, right: Array, x: Array) -> None:
+        """Improve x in place, by a V-cycle."""
+        self.smoother.round(right, x)
+        if self._coarser is not None:
+            coarse, moves = self._coarser.smoother, self._own(self.smoother.chain.inverse) > 0
+            self.smoother.multiply(x, self._defect)
+            defect = self._summed(self._own(right) - self._own(self._defect))
+            correction = np.zeros(defect.size)
+            self._coarser.cycle(defect.ravel() * coarse.chain.inverse, correction)
+            spread = correction.reshape(defect.shape)
+            for axis in self._merged:
+                spread = spread.take(np.arange(self._shape[axis]) // 2, axis)
+            self._own(x)[...] += spread * moves
+        self.smoother.round(right, x)

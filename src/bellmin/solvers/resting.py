@@ -1,0 +1,92 @@
+"""The state at which the system comes to rest, and what goes wrong when it is not a node.
+
+The chain can only rest on nodes, and pays the nearest one's cost for ever. That adds a constant,
+the excess cost over the discount, which is large when the discount is slow. With no discount at
+all the solver uses a vanishing one, and the same constant shows whether the value is finite.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.minimizers.local import Batch
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import named_point
+from bellmin.solvers.iteration import finite_range
+from bellmin.solvers.level import Level
+
+_NOTICEABLE = 0.01  # of the range of the values
+
+
+@dataclass(order=True)
+class LeastCost:
+    least: float  # allowing for a minimum between nodes
+    at_node: float
+    resolution: float  # how much the cost rises within a cell of there
+    where: str
+
+
+def least_cost(level: Level) -> LeastCost:
+    grid, costs = level.grid, level.chain.step
+
+    def read(batch: Batch, span: slice) -> None:
+        costs[span] = batch.cost[: batch.count]
+
+    level.bellman.at_slopes(np.zeros(2 * grid.dimension), read)
+    grid.exchange(costs)
+    node = grid.own.start + int(costs[grid.own].argmin())
+    array, index = costs.reshape(grid.shape), np.unravel_index(node, grid.shape)
+    lowest, dip, rise = float(costs[node]), 0.0, 0.0
+    for axis, i in enumerate(index):
+        line = array[(*index[:axis], slice(None), *index[axis + 1 :])]
+        if grid.periodic[axis] or 0 < i < len(line) - 1:
+            behind, ahead = line[i - 1] - lowest, line[(i + 1) % len(line)] - lowest
+            if min(behind, ahead) >= 0 < behind + ahead:
+                dip += (ahead - behind) ** 2 / (8 * (ahead + behind))
+                rise += ahead + behind
+    least = max(lowest - dip, 0.0) if lowest >= 0 else lowest - dip
+    where = named_point(grid.names, grid.positions(np.array([node]))[:, 0])
+    found: LeastCost = min(grid.ranks.gather(LeastCost(least, lowest, rise, where)))
+    return found
+
+
+def _between_nodes(cost: LeastCost, outcome: str) -> str:
+    return (
+        f"The resting point near ({cost.where}) lies between nodes, and the scheme pays the "
+        f"nearest node's cost for ever. {outcome} Choose nodes or ranges that put a node on it: "
+        "an odd count does, on a symmetric range."
+    )
+
+
+def check_resting_point(
+    level: Level, values: Array, cost: LeastCost, floor: float, final: bool
+) -> float:
+    """Warn of that constant; with no discount, remove it or refuse. Returns the values' floor."""
+    setup, grid = level.setup, level.grid
+    if setup.must_arrive or not (final or setup.must_rest):
+        return floor
+    lowest, highest = finite_range(level, values)
+    if not setup.must_rest:
+        excess = min((cost.at_node - cost.least) / setup.discount, 2 * (lowest - floor))
+        if excess > _NOTICEABLE * (highest - lowest) > 0:
+            level.doubts.append(_between_nodes(cost, f"The values may be {excess:.2g} too high."))
+        return floor
+    slowest = grid.own.start + int(level.chain.inverse[grid.own].argmax())
+    offset = lowest
+    if cost.least < 0:  # then the least value need not be the resting point's
+        offset = max(grid.ranks.gather((level.chain.inverse[slowest], values[slowest])))[1]
+    gain = setup.discount * max(highest, -lowest)
+    if final and gain > cost.resolution + 1e-5 * setup.survey.cost_rate * (cost.least == 0):
+        raise ProblemError(
+            f"With no discount the value is {'' if highest > -lowest else 'minus '}infinite: from "
+            f"some states the running cost never dies away (it stays near {gain:.2g} in size). Add "
+            "a discount, a horizon or a target, or make the cost 0 where the system can rest."
+        )
+    if final and abs(offset) > _NOTICEABLE * (highest - lowest) > 0:
+        outcome = "That constant was taken out, on the assumption that resting there is free."
+        level.doubts.append(_between_nodes(cost, outcome))
+    if abs(offset) > _NOTICEABLE * (highest - lowest):
+        values -= offset
+    return 0.0 if cost.least >= 0 else -math.inf

@@ -1,0 +1,70 @@
+"""A chain's matrix as an operator: rounds of sweeps and products, spread over threads.
+
+The planes are cut into blocks with one plane between each two. Those planes are swept first and
+the blocks after them, each set in parallel, so no thread reads what another writes. The cuts
+depend on the grid and the machine, never on `threads`, so the answer does not either.
+"""
+
+import os
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.scheme.chain import Chain
+from bellmin.scheme.grid import COUNT, STRIDE, WRAPS
+from bellmin.scheme.threads import Team, spans
+from bellmin.solvers.sweeps import find_runs, multiply, sweep
+
+_NODES_PER_BLOCK, _PLANES_PER_BLOCK, _MOST_BLOCKS = 24_000, 4, 8
+
+
+class Smoother:
+    def __init__(
+        self, geometry: Array, planes: slice, chain: Chain, two_sided: bool, team: Team
+    ) -> None:
+        if geometry.shape[1] == 1:
+            column = np.zeros_like(geometry)
+            column[[COUNT, STRIDE]] = 1
+            geometry = np.hstack([geometry, column])
+        self.geometry, self.planes, self.chain, self.two_sided = geometry, planes, chain, two_sided
+        self._length, plane = int(geometry[COUNT, -1]), int(geometry[STRIDE, 0])
+        size, count = len(chain.inverse), planes.stop - planes.start
+        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, os.cpu_count() or 1
+        blocks = spans(planes.start, planes.stop, -(-count // max(1, min(*most, _MOST_BLOCKS))))
+        self.team = team if len(blocks) > 1 else Team()
+        self.parts = [slice(block.start * plane, block.stop * plane) for block in blocks]
+        parted = [k > 0 or (geometry[WRAPS, 0] and len(blocks) > 1) for k in range(len(blocks))]
+        self._phases = [
+            [(b.start, b.start + 1) for b, cut in zip(blocks, parted, strict=True) if cut],
+            [(b.start + int(cut), b.stop) for b, cut in zip(blocks, parted, strict=True)],
+        ]
+        self._runs = np.empty(size, dtype=np.uint32)
+        self._patterns = np.empty(size // self._length, dtype=np.uint32)
+        self._scratch = [np.zeros((32, 8), dtype=np.int64) for _ in range(self.team.size)]
+
+    def refresh(self) -> None:
+        """Follow a change of the chain's flow."""
+        length, outer = self._length, self.geometry.shape[1] - 1
+
+        def work(part: slice, thread: int) -> None:
+            lines = part.start // length, part.stop // length
+            find_runs(self.chain.heading, length, outer, *lines, self._runs, self._patterns)
+
+        self.team.map(work, self.parts)
+
+    def round(self, right: Array, x: Array) -> Array:
+        """Improve x in place. Returns the sums of |change| and of |x|."""
+        arrays = self._runs, self._patterns, self.chain.rates.ravel(), self.chain.inverse, right, x
+
+        def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
+            return sweep(self.geometry, *planes, self.two_sided, self._scratch[thread], *arrays)
+
+        found = [sums for phase in self._phases for sums in self.team.map(work, phase)]
+        return np.array([sum(sums[0] for sums in found), sum(sums[1] for sums in found)])
+
+    def multiply(self, x: Array, out: Array) -> None:
+        def work(part: slice, thread: int) -> None:
+            lines = part.start // self._length, part.stop // self._length
+            multiply(self.geometry, *lines, self.chain.rates, self.chain.inverse, x, out)
+
+        self.team.map(work, self.parts)

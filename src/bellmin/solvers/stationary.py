@@ -1,0 +1,160 @@
+"""Solve a problem with no horizon on one grid, starting from the grid before it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bellmin.minimizers.local import Batch
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.scheme.grid import Grid
+from bellmin.scheme.interpolation import prolong
+from bellmin.scheme.slopes import FIRST, FREE
+from bellmin.solvers.checkpoint import Checkpoint
+from bellmin.solvers.estimate import Estimate, difference, richardson
+from bellmin.solvers.feasible import restrict
+from bellmin.solvers.iteration import State, finite_range, iterate
+from bellmin.solvers.level import Level
+from bellmin.solvers.resting import check_resting_point, least_cost
+from bellmin.solvers.routes import fill_holes, shorten
+from bellmin.solvers.safeguard import Safeguard, value_floor
+
+_PATIENCE = 4
+_SAMPLES = 4096
+
+
+@dataclass
+class Stage:
+    """What one grid hands on, to the next grid or to the solution."""
+
+    grid: Grid
+    values: Array  # (slices, nodes)
+    risk: Array
+    state: State
+    estimate: Estimate | None  # None on the coarsest grid
+    floor: float = -math.inf
+    times: Array = field(default_factory=lambda: np.zeros(1))
+    # Set where they are found along the way; otherwise from the final chain.
+    edge_chance: Array | None = None
+    edge_error: Array | None = None
+    worst_axis: int | None = None
+
+    @property
+    def difference(self) -> float:
+        return math.inf if self.estimate is None else self.estimate.difference
+
+
+def step_bound(level: Level) -> float:
+    """The largest h for which every control's arrival point stays among a node's neighbours."""
+    grid, rates = level.grid, 0.0
+    if level.noise is not None:
+        rates = sum((row / k) ** 2 for row, k in zip(level.noise.rows(), grid.spacing, strict=True))
+
+    def read(batch: Batch, span: slice) -> float:
+        return float((np.abs(batch.flow[:, : batch.count].T) / grid.spacing).sum(axis=1).max())
+
+    fastest = max(level.motion(level.kinds).at_slopes(np.repeat(-1 / grid.spacing, 2), read))
+    return 1 / max(float(grid.ranks.max(fastest + np.max(rates))), level.setup.discount, 1e-300)
+
+
+def check_step(level: Level) -> None:
+    step = level.setup.options.step
+    if step is not None and step > (bound := step_bound(level)) * (1 + 1e-9):
+        raise ProblemError(
+            f"step = {step:g} is past the stability bound {bound:.6g} of this grid, beyond which "
+            "the state skips nodes (h·Σ|f_i|/k_i must be <= 1). Give a smaller step, or none."
+        )
+
+
+def _first_guess(level: Level, coarse: Array | None, routes: Array | None) -> Array:
+    grid = level.grid
+    values = np.zeros(grid.size) if coarse is None else coarse.copy()
+    if routes is not None:
+        values = level.impose(routes if coarse is None else np.minimum(values, routes))
+        shorten(grid, values, level.chain.rates, ~level.blocked & ~level.arrived)
+    level.impose(values)
+    if level.setup.can_crash or level.setup.must_arrive:
+        fill_holes(grid, values, np.isinf(values) & ~level.blocked, level.chain.rates)
+        level.chain.rates.fill(0)
+    return level.impose(values)
+
+
+def _tolerance(level: Level, values: Array, coarse: Array | None, final: bool) -> float:
+    """Far below the grid's own error, as far as the change from the last grid shows it."""
+    grid, own = level.grid, level.grid.own
+    sample = slice(own.start, own.stop, (own.stop - own.start) // _SAMPLES * 2 + 1)
+    finite = values[sample][np.isfinite(values[sample])]
+    gap = difference(values[sample], coarse[sample]).mean() if coarse is not None else math.inf
+    highest, deepest, gap = grid.ranks.max(
+        [finite.max(initial=-math.inf), -finite.min(initial=math.inf), gap]
+    )
+    scale, size = max(highest + deepest, 0.0), max(highest, deepest, 0.0)
+    least = 1e-8 if level.model.minimizer.calls_functions else 1e-10
+    if not final:
+        wanted = min(3e-2 * gap, 1e-3 * scale)
+    else:
+        wanted = min(3e-3 * gap, 1e-6 * scale) if level.bellman.order == 2 else 0.0
+    return float(max(wanted, least * scale, 1e-14 * max(grid.nodes) * size))
+
+
+def solve_stationary(
+    level: Level, previous: Stage | None, final: bool, checkpoint: Checkpoint
+) -> Stage:
+    setup, grid, bellman, options = level.setup, level.grid, level.bellman, level.setup.options
+    risk, routes = restrict(level, (previous.grid, previous.risk) if previous else None)
+    coarse = None if previous is None else prolong(previous.values[0], previous.grid, grid)
+    values = _first_guess(level, coarse, routes)
+    del routes
+    cost = least_cost(level)
+    floor = value_floor(level, values, cost.least)
+    limit = 200 + 2 * sum(grid.nodes)
+    if previous is None:
+        bellman.order = 1
+        start = State(setup.value_scale, Safeguard(_PATIENCE))
+        iterate(level, values, start, lambda v: _tolerance(level, v, None, False), limit)
+        bellman.order = options.order
+    lowest, highest = finite_range(level, values)
+    state = State((highest - lowest) / 4 or setup.value_scale, Safeguard(_PATIENCE))
+    bellman.floor = floor if options.order == 2 else -math.inf
+    if bellman.floor > lowest:
+        np.maximum(values, floor, out=values)
+    decides = final and options.method == "policy"  # the user's tol and limit are for this stage
+
+    def tolerance(now: Array) -> float:
+        return (decides and options.tol) or _tolerance(level, now, coarse, final)
+
+    with checkpoint.stage("policy", level, state, {"values": values}) as offer:
+        limit = (decides and options.max_iterations) or limit
+        iterate(level, values, state, tolerance, limit, after_each=offer)
+    floor = check_resting_point(level, values, cost, floor, final)
+    estimate = None
+    if previous is not None and coarse is not None:
+        estimate = richardson(grid, values, coarse, previous.difference, options.order)
+    if final and options.method == "value":
+        values, state = _by_value_iteration(level, values, estimate, checkpoint)
+        floor = min(floor, 0.0)
+    return Stage(grid, values[None], risk, state, estimate, floor)
+
+
+def _by_value_iteration(
+    level: Level, settled: Array, estimate: Estimate | None, checkpoint: Checkpoint
+) -> tuple[Array, State]:
+    """The paper's iteration from V = 0. The fixed point found before only gauges its error."""
+    setup, grid, options = level.setup, level.grid, level.setup.options
+    level.kinds[level.kinds == FIRST] = FREE
+    level.bellman.floor = min(level.bellman.floor, 0.0)
+    level.bellman.warm.fill(0.0)
+    h = options.step or 1 / (options.order**2 / step_bound(level) + setup.discount)
+    # A change of the values is their error times about this.
+    rate = h * (setup.problem.discount or 1 / setup.survey.crossing_time)
+    lowest, highest = finite_range(level, settled)
+    tol = options.tol or max(1e-9 * rate, 1e-15) * max(highest - lowest, abs(highest), abs(lowest))
+    values = level.impose(np.zeros(grid.size))
+    state = State(math.inf, Safeguard(int(min(2 / rate, 1e5)) + 1))
+    with checkpoint.stage("value", level, state, {"values": values}) as offer:
+        limit = options.max_iterations or 1_000_000
+        iterate(level, values, state, lambda now: tol, limit, h, offer)
+    if estimate is not None:
+        estimate.error += difference(values, settled).astype(np.float32)
+    return values, state

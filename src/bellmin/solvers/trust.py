@@ -1,0 +1,141 @@
+"""What the edges of a window have done to the answer.
+
+One more pass minimises with second-order slopes that are continued past the edges. Where the
+control would then leave, or noise can, the edge has changed the problem. The chain's discounted
+chance of meeting such a node says who is affected. The residual of that pass, carried along the
+chain, says by about how much; at order 1 it is also the leading term of the grid's own error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.model.arrays import Array
+from bellmin.scheme.bellman import Workspace
+from bellmin.scheme.grid import WINDOW
+from bellmin.scheme.slopes import FIXED
+from bellmin.solvers.level import Level
+
+TRUSTED_BELOW = 2e-3
+
+
+@dataclass
+class Pressure:
+    pushing: Array  # the nodes where an edge holds the state back
+    residual: Array
+    noise: Array | float  # the size of the diffusion term that the edges leave out
+    worst_axis: int | None
+
+
+@loop
+def _continue_past_edges(windows: Array, gaps: Array, count: int, slopes: Array) -> None:
+    for side in range(len(slopes)):
+        if windows[side // 2]:
+            slope, other, gap, other_gap = (
+                slopes[side],
+                slopes[side ^ 1],
+                gaps[side],
+                gaps[side ^ 1],
+            )
+            for n in range(count):
+                slope[n] = -other[n] if (gap[n] == 0) & (other_gap[n] > 0) else slope[n]
+
+
+@loop
+def _read_pressure(
+    windows: Array,
+    gaps: Array,
+    slopes: Array,
+    flow: Array,
+    cost: Array,
+    count: int,
+    residual: Array,
+    outflow: Array,
+) -> None:
+    """Add the Hamiltonian to `residual`, and write each axis's speed through a closed side."""
+    for n in range(count):
+        residual[n] += cost[n]
+    for side in range(len(slopes)):
+        slope, gap, f, out = slopes[side], gaps[side], flow[side // 2], outflow[side // 2]
+        other_gap, sign, continued = gaps[side ^ 1], 1.0 - side % 2 * 2, windows[side // 2]
+        for n in range(count):
+            speed = max(sign * f[n], 0.0)
+            counted = (gap[n] > 0) | (continued & (other_gap[n] > 0))
+            residual[n] += speed * slope[n] if counted else 0.0
+            out[n] = max(out[n] if side % 2 else 0.0, speed if gap[n] == 0 else 0.0)
+
+
+def _diffusion_left_out(level: Level, values: Array) -> Array:
+    assert level.noise is not None
+    grid, sigma = level.grid, level.noise.rows()
+    term, array = np.zeros(grid.shape), values.reshape(grid.shape)
+    for axis, side, face in level.faces(WINDOW):
+        edge, inner, next_ = (array.take(k if side else -1 - k, axis) for k in range(3))
+        with np.errstate(invalid="ignore"):
+            bend = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
+        term[face] += (
+            (np.broadcast_to(sigma[axis], grid.shape)[face] / grid.spacing[axis]) ** 2 * bend / 2
+        )
+    return term.ravel()
+
+
+def edge_pressure(level: Level, values: Array) -> Pressure:
+    grid, bellman = level.grid, level.bellman
+    windows, d = grid.edges == WINDOW, grid.dimension
+    residual, leaving = np.zeros(grid.size), []
+
+    def work(space: Workspace, span: slice) -> Array:
+        batch, n = space.batch, space.batch.count
+        bellman.slopes(values, space, span, 2, batch.slopes)
+        _continue_past_edges(windows, space.gaps, n, batch.slopes)
+        bellman.minimize(space, span, remember=False)
+        bellman.diffuse(values, space, span)
+        residual[span] = np.where(level.kinds[span] == FIXED, 0.0, values[span]) * -bellman.discount
+        outflow = space.spare[:d]
+        found = space.gaps, batch.slopes, batch.flow, batch.cost
+        _read_pressure(windows, *found, n, residual[span], outflow)
+        for axis in np.flatnonzero(windows):
+            nodes = np.flatnonzero(outflow[axis, :n] > 0)
+            leaving.append((axis, nodes + span.start, outflow[axis, nodes]))
+        return np.abs(batch.flow[:, :n]).max(axis=1)
+
+    # Slower than this, a flow is within the scheme's own error of standing still.
+    slow = grid.ranks.max(np.max(bellman.each(work), axis=0)) / np.array(grid.nodes)
+    pushing, shares = np.zeros(grid.size, dtype=bool), np.zeros(d)
+    left_out = 0.0 if level.noise is None else _diffusion_left_out(level, values)
+    sigma = level.noise.rows() if level.noise is not None else None
+    for axis in np.flatnonzero(windows):
+        outward = np.zeros(grid.size, dtype=bool)
+        for nodes, speeds in (entry[1:] for entry in leaving if entry[0] == axis):
+            outward[nodes] = speeds > slow[axis]
+        here = np.zeros(grid.shape, dtype=bool)
+        for face in (found[2] for found in level.faces(WINDOW) if found[0] == axis):
+            noisy = sigma is not None and np.broadcast_to(sigma[axis], grid.shape)[face] > 0
+            here[face] = outward.reshape(grid.shape)[face] | noisy
+        pressed = here.ravel() & (level.kinds != FIXED)
+        pushing |= pressed
+        shares[axis] = grid.count(pressed) * grid.nodes[axis]
+    residual[level.kinds == FIXED] = 0.0
+    residual[bellman.rim] = 0.0
+    return Pressure(pushing, residual, left_out, int(shares.argmax()) if shares.any() else None)
+
+
+def carried_residual(level: Level, pressure: Pressure) -> Array | None:
+    """The change in the values that the pass's residual would make. Needs the final chain."""
+    if level.bellman.order == 2:
+        if pressure.worst_axis is None:
+            return None
+        np.abs(pressure.residual, out=pressure.residual, where=pressure.pushing)
+        pressure.residual[~pressure.pushing] = 0.0
+    pressure.residual += pressure.noise
+    pressure.residual *= level.chain.inverse
+    level.linear.refresh()
+    return np.abs(level.linear.solve(pressure.residual, 0.02)).astype(np.float32)
+
+
+def chance_of_edge(level: Level, pushing: Array) -> Array:
+    """Each node's discounted chance of meeting a pushing node. Alters the chain."""
+    level.chain.inverse[pushing] = 0.0
+    level.linear.refresh()
+    return level.linear.solve(pushing * 1.0, 1e-4)

@@ -20,6 +20,7 @@ from bellmin.scheme.grid import EDGE, WALLS
 from bellmin.scheme.slopes import FIXED
 
 DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
+_WEAK = 2e-4  # a flow below this share has no heading: its sign may be noise, and would break runs
 
 
 class Chain:
@@ -61,7 +62,6 @@ def add_noise(
 @inline
 def _add_side(
     sign: float,
-    bit: int,
     flow: Array,
     slope: Array,
     gap: Array,
@@ -69,14 +69,12 @@ def _add_side(
     residual: Array,
     total: Array,
     rate: Array,
-    heading: Array,
 ) -> None:
     for n in range(count):
         speed = max(sign * flow[n], 0.0) if gap[n] > 0 else 0.0
         residual[n] += speed * slope[n]
         rate[n] = speed * gap[n]
         total[n] += np.float32(speed * gap[n])
-        heading[n] |= bit if speed > 0 else 0
 
 
 @loop
@@ -97,28 +95,28 @@ def assemble(
     steps: Array,
 ) -> None:
     """The chain's rows for a range of nodes. `numbers` is (discount, shift, cap, floor, source)."""
-    discount, shift, per_cap, floor, source = (
-        numbers[0],
-        numbers[1],
-        1 / numbers[2],
-        numbers[3],
-        numbers[4],
-    )
+    discount, shift, per_cap = numbers[0], numbers[1], 1 / numbers[2]
+    floor, source = numbers[3], numbers[4]
     value, kind, heading = values[start:], kinds[start:], headings[start:]
     total, residual = inverses[start:], steps[start:]
     for n in range(count):
         residual[n], total[n], heading[n] = cost[n] + source - discount * value[n], 0.0, 0
     for side in range(len(slopes)):
         axis, rate = side // 2, rates[side][start:]
-        sign, bit = (-1.0, 1 << (DOWN + axis)) if side % 2 else (1.0, 1 << axis)
         parts = flow[axis], slopes[side], gaps[side]
-        _add_side(sign, bit, *parts, count, residual, total, rate, heading)
+        _add_side(1.0 - side % 2 * 2, *parts, count, residual, total, rate)
         if len(spread):
             extra = spread[side]
             for n in range(count):
                 total[n] -= rate[n]
                 rate[n] += extra[n]
                 total[n] += rate[n]
+    for axis in range(len(flow)):
+        up, down = rates[2 * axis][start:], rates[2 * axis + 1][start:]
+        ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
+        for n in range(count):
+            net, least = up[n] - down[n], _WEAK * total[n]
+            heading[n] |= (ahead if net > least else 0) | (behind if net < -least else 0)
     for n in range(count):
         held = (kind[n] == FIXED) | ((value[n] <= floor) & (residual[n] < 0))
         diagonal = discount + shift + total[n] + abs(residual[n]) * per_cap

@@ -46,7 +46,7 @@ def _products(x: Array, y: Array) -> tuple[float, float]:
 class LinearSolver:
     def __init__(self, grid: Grid, chain: Chain, team: Team, noisy: Array) -> None:
         self.grid, self.chain = grid, chain
-        self.smoother = Smoother(grid.geometry, grid.own_planes, chain, bool(noisy.any()), team)
+        self.smoother = Smoother(grid.geometry, grid.own_planes, chain, team)
         self._multigrid = Multigrid(self.smoother, noisy) if noisy.any() else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
@@ -98,9 +98,9 @@ class LinearSolver:
 
     def _round(self, right: Array, x: Array) -> Array:
         self.rounds += 1
-        sums = self.smoother.round(right, x)
+        largest = self.smoother.round(right, x)
         self.grid.exchange(x, halo=1)
-        return self.grid.ranks.sum(sums)
+        return self.grid.ranks.max(largest)
 
     def _preconditioned(self, right: Array, x: Array, product: Array) -> None:
         """x = M^-1 right, and product = (I - P) x."""

@@ -26,7 +26,7 @@ class Multigrid:
             geometry = smoother.geometry.copy()
             geometry[COUNT], geometry[STRIDE] = shape, np.prod(shape) // np.cumprod(shape)
             chain = Chain(len(shape), int(np.prod(shape)))
-            coarse = Smoother(geometry, slice(0, shape[0]), chain, True, smoother.team)
+            coarse = Smoother(geometry, slice(0, shape[0]), chain, smoother.team)
             self._coarser = Multigrid(coarse, noisy)
             self._defect = np.zeros(len(smoother.chain.inverse))
 

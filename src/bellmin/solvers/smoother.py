@@ -19,14 +19,12 @@ _NODES_PER_BLOCK, _PLANES_PER_BLOCK, _MOST_BLOCKS = 24_000, 4, 8
 
 
 class Smoother:
-    def __init__(
-        self, geometry: Array, planes: slice, chain: Chain, two_sided: bool, team: Team
-    ) -> None:
+    def __init__(self, geometry: Array, planes: slice, chain: Chain, team: Team) -> None:
         if geometry.shape[1] == 1:
             column = np.zeros_like(geometry)
             column[[COUNT, STRIDE]] = 1
             geometry = np.hstack([geometry, column])
-        self.geometry, self.planes, self.chain, self.two_sided = geometry, planes, chain, two_sided
+        self.geometry, self.planes, self.chain = geometry, planes, chain
         self._length, plane = int(geometry[COUNT, -1]), int(geometry[STRIDE, 0])
         size, count = len(chain.inverse), planes.stop - planes.start
         most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, os.cpu_count() or 1
@@ -40,7 +38,7 @@ class Smoother:
         ]
         self._runs = np.empty(size, dtype=np.uint32)
         self._patterns = np.empty(size // self._length, dtype=np.uint32)
-        self._scratch = [np.zeros((32, 8), dtype=np.int64) for _ in range(self.team.size)]
+        self._scratch = [(np.zeros(32, np.int64), np.zeros(self._length + 16)) for _ in range(team.size)]
 
     def refresh(self) -> None:
         """Follow a change of the chain's flow."""
@@ -52,15 +50,15 @@ class Smoother:
 
         self.team.map(work, self.parts)
 
-    def round(self, right: Array, x: Array) -> Array:
-        """Improve x in place. Returns the sums of |change| and of |x|."""
-        arrays = self._runs, self._patterns, self.chain.rates.ravel(), self.chain.inverse, right, x
+    def round(self, right: Array, x: Array) -> tuple[float, float]:
+        """Improve x in place. Returns the largest |change| and the largest |x|."""
+        arrays = self._runs, self._patterns, self.chain.rates, self.chain.inverse, right, x
 
         def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
-            return sweep(self.geometry, *planes, self.two_sided, self._scratch[thread], *arrays)
+            return sweep(self.geometry, *planes, *self._scratch[thread], *arrays)
 
-        found = [sums for phase in self._phases for sums in self.team.map(work, phase)]
-        return np.array([sum(sums[0] for sums in found), sum(sums[1] for sums in found)])
+        found = [ends for phase in self._phases for ends in self.team.map(work, phase)]
+        return max(ends[0] for ends in found), max(ends[1] for ends in found)
 
     def multiply(self, x: Array, out: Array) -> None:
         def work(part: slice, thread: int) -> None:

@@ -16,6 +16,7 @@ from bellmin.scheme.chain import DOWN
 from bellmin.scheme.grid import COUNT, STRIDE, step_along
 
 _PATTERN = 63
+_unsigned = np.uint64  # an index of this type is not checked for a minus sign
 
 
 @loop
@@ -38,30 +39,43 @@ def find_runs(
 
 
 @inline
-def _relax(
-    begin: int,
+def _pull(
+    rates: Array, x: Array, axis: int, node: int, ahead: int, behind: int, count: int, total: Array
+) -> None:
+    """Add what a stretch of nodes reads from its neighbours along one axis."""
+    up, down = rates[2 * axis], rates[2 * axis + 1]
+    here, there, back = _unsigned(node), _unsigned(node + ahead), _unsigned(node + behind)
+    for n in range(_unsigned(count)):
+        total[n] += up[here + n] * x[there + n] + down[here + n] * x[back + n]
+
+
+@inline
+def _recur(
+    node: int,
     count: int,
     direction: int,
     carried: float,
-    links: Array,
-    used: int,
-    rates: Array,
+    beyond: float,
+    total: Array,
+    onward: Array,
+    rear: Array,
     inverse: Array,
     right: Array,
     x: Array,
 ) -> tuple[float, float]:
-    """Update one run. links[k] is (offset in `rates`, offset in x); the last is along the run."""
-    change, size, along = 0.0, 0.0, links[used, 0]
+    """Update a run against its flow, so that each node reads the one just done.
+
+    `carried` and `beyond` are x at the nodes before its start and after its end.
+    """
+    change, size, n = 0.0, 0.0, 0 if direction > 0 else count - 1
     for step in range(count):
-        node = begin + direction * step
-        at, total = np.uint64(node), 0.0  # unsigned, so that no index is checked for a minus sign
-        for k in range(used):
-            total += rates[np.uint64(node + links[k, 0])] * x[np.uint64(node + links[k, 1])]
-        weight = inverse[at]
-        carried = (right[at] + weight * total) + weight * rates[np.uint64(node + along)] * carried
-        change += abs(carried - x[at])
-        size += abs(carried)
+        at = _unsigned(node + n)
+        later = x[_unsigned(node + n + direction)] if step < count - 1 else beyond
+        known = right[at] + inverse[at] * (total[_unsigned(n)] + rear[at] * later)
+        carried = known + inverse[at] * onward[at] * carried
+        change, size = max(change, abs(carried - x[at])), max(size, abs(carried))
         x[at] = carried
+        n += direction
     return change, size
 
 
@@ -71,41 +85,33 @@ def _relax_line(
     index: Array,
     start: int,
     pattern: int,
-    both: bool,
-    links: Array,
+    total: Array,
     runs: Array,
     rates: Array,
     inverse: Array,
     right: Array,
     x: Array,
 ) -> tuple[float, float]:
-    outer, used = geometry.shape[1] - 1, 0
-    length, nodes = geometry[COUNT, outer], len(x)
-    for axis in range(outer):
-        for side in range(2):
-            if both or side != (pattern >> axis & 1):
-                links[used, 0] = (2 * axis + side) * nodes
-                links[used, 1] = step_along(geometry, axis, index[axis], 1 - 2 * side)
-                used += 1
+    outer = geometry.shape[1] - 1
     change, size, begin, k = 0.0, 0.0, 0, start
-    while begin < length:
+    while begin < geometry[COUNT, outer]:
         end, signs = np.int64(runs[k] >> 6), np.int64(runs[k] & _PATTERN)
         if signs & ((1 << outer) - 1) == pattern:
-            side = 1 - (signs >> outer & 1)
-            direction, first = 2 * side - 1, begin if side else end - 1
-            last = first + direction * (end - begin - 1)
-            carried = x[start + first + step_along(geometry, outer, first, -direction)]
-            arrays = rates, inverse, right, x
-            count = end - begin - both
-            links[used, 0], links[used, 1] = (2 * outer + 1 - side) * nodes, direction
-            links[used + both, 0] = (2 * outer + side) * nodes
-            found = _relax(start + first, count, direction, carried, links, used + both, *arrays)
-            change, size = change + found[0], size + found[1]
-            if both:  # the run's last node may have its other neighbour past the line's end
-                links[used, 1] = step_along(geometry, outer, last, direction)
-                carried = x[start + last + step_along(geometry, outer, last, -direction)]
-                found = _relax(start + last, 1, direction, carried, links, used + 1, *arrays)
-                change, size = change + found[0], size + found[1]
+            node, count = start + begin, end - begin
+            for n in range(count):
+                total[n] = 0.0
+            for axis in range(outer):
+                ahead = step_along(geometry, axis, index[axis], 1)
+                behind = step_along(geometry, axis, index[axis], -1)
+                _pull(rates, x, axis, node, ahead, behind, count, total)
+            low = x[node + step_along(geometry, outer, begin, -1)]
+            high = x[node + count - 1 + step_along(geometry, outer, end - 1, 1)]
+            up, down = rates[2 * outer], rates[2 * outer + 1]
+            if signs >> outer & 1:
+                found = _recur(node, count, -1, high, low, total, up, down, inverse, right, x)
+            else:
+                found = _recur(node, count, 1, low, high, total, down, up, inverse, right, x)
+            change, size = max(change, found[0]), max(size, found[1])
         begin, k = end, k + 1
     return change, size
 
@@ -115,8 +121,8 @@ def sweep(
     geometry: Array,
     first: int,
     last: int,
-    both: bool,
-    scratch: Array,
+    index: Array,
+    total: Array,
     runs: Array,
     patterns: Array,
     rates: Array,
@@ -124,12 +130,9 @@ def sweep(
     right: Array,
     x: Array,
 ) -> tuple[float, float]:
-    """One round over a range of planes. Returns the sums of |change| and of |x|.
-
-    With `both`, as under noise, a node also reads the neighbours behind its flow.
-    """
+    """One round over a range of planes. Returns the largest |change| and the largest |x|."""
     outer = geometry.shape[1] - 1
-    length, index, links = geometry[COUNT, outer], scratch[0], scratch[1:]
+    length = geometry[COUNT, outer]
     lines = (last - first) * geometry[STRIDE, 0] // length
     change, size = 0.0, 0.0
     for turn in range(1 << outer):
@@ -140,9 +143,9 @@ def sweep(
             line += index[axis] * geometry[STRIDE, axis] // length
         for _ in range(lines):
             if patterns[line] >> pattern & 1:
-                where = geometry, index, line * length, pattern, both, links
+                where = geometry, index, line * length, pattern, total
                 found = _relax_line(*where, runs, rates, inverse, right, x)
-                change, size = change + found[0], size + found[1]
+                change, size = max(change, found[0]), max(size, found[1])
             stride = 1
             for axis in range(outer - 1, -1, -1):
                 by, count = -1 if pattern >> axis & 1 else 1, geometry[COUNT, axis]

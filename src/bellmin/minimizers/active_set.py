@@ -198,20 +198,22 @@ def solve_in_ball(
     size: Array,
     work: Array,
     u: Array,
+    nu: float,
 ) -> tuple[int, float]:
-    """The same with |u| <= radius. Returns the number of active kinks and the multiplier nu."""
+    """The same with |u| <= radius, from a guess of nu. Returns the active kinks' number, and nu."""
     m = len(u)
-    nu, below, above = 0.0, 0.0, np.inf
+    below, above, tried_zero = 0.0, np.inf, False
     for _ in range(200):
         rank = solve_kinked(hessian, nu, p, kinks, size, work, u)
         norm = math.sqrt(dot(u, u, m))
         if rank == INFEASIBLE or (nu == 0 and norm <= radius):
             return rank, nu
+        tried_zero |= nu == 0
         if norm > radius:
             below = nu
         else:
             above = nu
-        if abs(norm - radius) <= 1e-14 * radius or above - below <= 1e-15 * below:
+        if abs(norm - radius) <= 1e-13 * radius or above - below <= 1e-15 * below:
             break
         solve_lower(work[_BLOCKS:], u, m, work[_PULL])
         decay = split(work[_PULL], work[_BLOCKS + m :], rank, m, work[_ALONG], work[_REST])
@@ -225,7 +227,7 @@ def solve_in_ball(
             if below > 1e60 * hessian[0, 0]:
                 return INFEASIBLE, nu
         elif not below < nu < above:
-            nu = math.sqrt(max(below, 1e-4 * above) * above)
+            nu = math.sqrt(max(below, 1e-4 * above) * above) if below > 0 or tried_zero else 0.0
     if norm > radius:
         for j in range(m):
             u[j] *= radius / norm

@@ -88,6 +88,7 @@ def minimize_coupled(
     hessian, p, convex = room(d, m)
     work, vectors, size = workspace(m, len(convex)), np.zeros((4, m)), bounds[2]
     u, centre, pulled, damping = vectors[0], vectors[1], vectors[2], vectors[3]
+    nu = 0.0  # the last problem was at a neighbouring state, so its multiplier is a good guess
     for n in range(count):
         kinks = all_kinks[: load(slots, slopes, coefficients, n, square, q, all_kinks)]
         weight = _PROXIMAL * _variation(square, q, kinks, size)
@@ -109,7 +110,7 @@ def minimize_coupled(
             for repeat in range(30):
                 for j in range(m):
                     pulled[j] = p[j] - damping[j] * centre[j]
-                nu = solve_in_ball(hessian, pulled, rows, radius, size, work, u)[1]
+                nu = solve_in_ball(hessian, pulled, rows, radius, size, work, u, nu)[1]
                 moved = 0.0
                 for j in range(m):
                     moved, centre[j] = max(moved, abs(u[j] - centre[j]) / size[j]), u[j]

@@ -104,7 +104,9 @@ def project(sector: Sector, p: Array, u: Array, derivative: Array) -> bool:
         for j in range(m):
             given[j] = -p[j]
         cuts, size = sector.cuts[: sector.count[0]], sector.bounds[2]
-        rank, nu = solve_in_ball(sector.identity, given, cuts, sector.radius, size, sector.work, u)
+        rank, nu = solve_in_ball(
+            sector.identity, given, cuts, sector.radius, size, sector.work, u, 0.0
+        )
         if rank == INFEASIBLE:
             return False
         beta += nu

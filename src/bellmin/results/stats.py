@@ -22,6 +22,7 @@ class Stats:
     order: int
     sweeps: int  # rounds over the grid, in all the linear solves
     fallback_share: float  # of the nodes, where order 2 fell back to order 1
+    frozen_share: float  # where its correction was frozen instead
     error: float  # the estimated error is below this at 95% of the trusted nodes
     trusted_share: float
     widen: str | None  # the state whose range most affects the answer

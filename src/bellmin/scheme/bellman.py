@@ -75,6 +75,7 @@ class Bellman:
         self.inverses = beta / grid.spacing
         self.edge_slopes = barriers  # the slope of a closed side
         self.floor, self.source = -np.inf, 0.0
+        self.frozen, self.has_frozen = np.zeros(grid.size, np.float32), False  # added to the cost
         self.risk, self.rim = NO_RISK, NO_NODES
         minimizer, nodes = model.minimizer, grid.own.stop - grid.own.start
         quick = minimizer.batch_size > 4096 and nodes < _THREADED_FROM
@@ -159,6 +160,8 @@ class Bellman:
             self.slopes(values, space, span, self.order, batch.slopes)
             self.minimize(space, span)
             self.diffuse(values, space, span)
+            if self.has_frozen:
+                batch.cost[:n] += self.frozen[span]
             found = batch.slopes, space.gaps, batch.flow, batch.cost, space.spread
             rows = chain.rates, chain.heading, chain.inverse, chain.step
             assemble(values, self.kinds, *found, numbers, span.start, n, *rows)

@@ -59,10 +59,6 @@ class Grid:
         planes = np.arange(self.cuts[rank] - halo, self.cuts[rank + 1] + halo)
         return planes if self.periodic[0] else planes[(planes >= 0) & (planes < self.nodes[0])]
 
-    def held_planes(self) -> list[Array]:
-        """For every rank, the planes that it holds."""
-        return [self._held(rank) % self.nodes[0] for rank in range(self.ranks.size)]
-
     def owned(self, nodal: Array) -> Array:
         """A view of this rank's own nodes, with the grid's shape in place of the last axis."""
         return nodal[..., self.own].reshape(*nodal.shape[:-1], -1, *self.nodes[1:])

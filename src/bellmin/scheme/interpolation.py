@@ -4,8 +4,9 @@ Between two nodes at the share t of the cell, with L as in `slopes`,
 
     V = (1 - t) V0 + t V1 - t (1 - t) / 2 * ((1 - t) L(C0, C1) + t L(C1, C0)),
 
-which is the cubic through four nodes where V is smooth, and the straight line at a kink. If one
-of the two is infinite the other is taken.
+which is the cubic through four nodes where V is smooth, and the straight line at a kink. Next to
+an infinite value the cubic is infinite, so that nothing leaks through a wall; the straight line
+takes the finite end.
 """
 
 import math
@@ -23,9 +24,10 @@ def _between(before: float, left: float, right: float, after: float, t: float, e
     first, second = before - 2 * left + right, left - 2 * right + after
     first, second = second if ends == 1 else first, first if ends == 2 else second
     bend = (1 - t) * limited(first, second) + t * limited(second, first)
-    bend = bend if (abs(bend) < np.inf) & (ends != 3) else 0.0
+    bend = bend if ends != 3 else 0.0
     value = left + t * (right - left) - 0.5 * t * (1 - t) * bend
-    return value if abs(value) < np.inf else min(left, right)
+    alone = left if t < 1e-9 else right if t > 1 - 1e-9 else np.inf
+    return value if abs(value) < np.inf else min(left, right) if ends == 3 else alone
 
 
 @loop
@@ -56,21 +58,19 @@ def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Ar
     return np.column_stack([nodes, ends if cubic else np.full_like(cell, 3)]), position - cell
 
 
-def prolong(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Array:
+def resample(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Array:
     """An array of `source`, at the nodes of `grid`'s slab."""
     array, plans = nodal.reshape(source.shape).astype(float, copy=False), []
     for axis, x in enumerate(grid.local_axes):
         plans.append(_stencils(source, axis, x, cubic))
     if source.ranks.size > 1:
-        wanted = [
-            np.unique(_stencils(source, 0, grid.axes[0][planes], cubic)[0][:, :4])
-            for planes in grid.held_planes()
-        ]
-        mine, owned = wanted[grid.ranks.rank], array[source.own_planes]
+        mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
+        wanted = source.ranks.gather(mine)
         array = np.empty((len(mine), *source.nodes[1:]))
         source.ranks.copy_planes(owned, source.cuts, wanted, list(array.reshape(len(mine), -1)))
         plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
-    for axis in reversed(range(grid.dimension)):  # the last axis does not vectorise: do it small
+    # The last axis does not vectorise, so it is done while the array is small.
+    for axis in range(grid.dimension)[:: -1 if grid.total > source.total else 1]:
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         out = np.empty((math.prod(before), grid.shape[axis], math.prod(after)))
         _along(array.reshape(len(out), -1, out.shape[2]), *plans[axis], out)

@@ -24,9 +24,17 @@ def variation(grid: Grid, phi: Array) -> Array:
 
 
 def search_cells(
-    grid: Grid, function: Callable[[Array], Array], nodes: Array, change: Array, reach: float
+    grid: Grid,
+    function: Callable[[Array], Array],
+    nodes: Array,
+    change: Array,
+    reach: float,
+    deepest: bool = False,
 ) -> tuple[Array, Array]:
-    """Look for function <= 0 within `reach` cells of each node. Returns (found, where)."""
+    """Look for function <= 0 within `reach` cells of each node. Returns (found, where).
+
+    With `deepest`, the search goes on to the function's minimum.
+    """
     x = grid.positions(nodes)
     if not len(nodes):
         return np.zeros(0, dtype=bool), x
@@ -45,7 +53,7 @@ def search_cells(
     for corner in [(0,) * grid.dimension, *itertools.product((-1, 1), repeat=grid.dimension)]:
         attempt(centres + half * np.array(corner)[:, None])
     for share in 0.5 ** np.arange(30):
-        open_ = open_[(least[open_] > 0) & (least[open_] <= 4 * share * change[open_])]
+        open_ = open_[((least[open_] > 0) | deepest) & (least[open_] <= 4 * share * change[open_])]
         if not len(open_):
             break
         for direction in np.vstack([np.eye(grid.dimension), -np.eye(grid.dimension)]):
@@ -54,11 +62,12 @@ def search_cells(
 
 
 def hidden_points(grid: Grid, region: UserFunction, phi: Array) -> Array:
-    """Points of a region in the cells that have no inside node nearby, of shape (d, n)."""
+    """Points of a region in the cells that have no inside node nearby, the deepest first."""
     change = variation(grid, phi)
     nodes = grid.own_nodes((phi <= change) & ~grid.grown(phi <= 0))
-    found, where = search_cells(grid, lambda x: level(region, x), nodes, change[nodes], 0.5)
-    return np.hstack(grid.ranks.gather(where[:, found]))
+    found, where = search_cells(grid, lambda x: level(region, x), nodes, change[nodes], 0.5, True)
+    points = np.hstack(grid.ranks.gather(where[:, found]))
+    return points[:, np.argsort(level(region, points), kind="stable")] if points.size else points
 
 
 def forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, list[str]]:

@@ -18,20 +18,21 @@ from bellmin._jit import inline, loop
 from bellmin.model.arrays import Array
 from bellmin.scheme.grid import COUNT, STRIDE, WRAPS, index_along, step_along
 
-# What a node is. At FIRST the safeguard has fallen back to order 1; at FIXED the value is given.
-FREE, FIRST, FIXED = 0, 1, 2
-HEADROOM = 1.25
+# What a node is. At FIXED the value is given. The odd two are the safeguard's, and have L = 0.
+FREE, FIRST, FIXED, FROZEN = range(4)
+HEADROOM = 1.5
 
 
 @inline
 def limited(centre: float, onward: float) -> float:
-    """L. The comparisons are written so that NaN, from two infinite values, gives 0."""
+    """L. The comparisons are written so that infinite values and NaN do no harm."""
     blend = (2 * centre + onward) * (1 / 3)
     small = HEADROOM * (centre if centre < onward else onward)
     large = HEADROOM * (centre if centre > onward else onward)
     small = small if small < blend else blend
     large = large if large > blend else blend
-    return (small if small > 0 else 0.0) + (large if large < 0 else 0.0)
+    bend = (small if small > 0 else 0.0) + (large if large < 0 else 0.0)
+    return bend if abs(bend) < np.inf else 0.0
 
 
 @inline
@@ -114,7 +115,7 @@ def _stretch(
     here, kind, room = values[node:], kinds[node:], room_at(geometry, axis, index)
     for n in range(length):
         stencil = far_behind[n], behind[n], here[n], ahead[n], far_ahead[n]
-        _write(stencil, room, 0.0 if kind[n] == FIRST else weight, inverse, barrier, out, n)
+        _write(stencil, room, 0.0 if kind[n] & FIRST else weight, inverse, barrier, out, n)
 
 
 @loop
@@ -155,7 +156,7 @@ def fill_slopes(
         index = k if k < 2 else nodes + 1 - k
         room = room_at(geometry, last, index)
         for node in range(start + (index - start) % nodes, stop, nodes):
-            own = 0.0 if kinds[node] == FIRST else weight
+            own = 0.0 if kinds[node] & FIRST else weight
             stencil = stencil_at(values, geometry, last, index, node)
             _write(stencil, room, own, inverses[last], barriers[last], out, node - start)
 
@@ -237,7 +238,7 @@ def mend_near_target(
     d = len(inverses)
     for k in range(np.searchsorted(pairs, d * start), np.searchsorted(pairs, d * (start + count))):
         node, axis = divmod(pairs[k], d)
-        weight = 0.0 if kinds[node] == FIRST else 0.5 * (order - 1)
+        weight = 0.0 if kinds[node] & FIRST else 0.5 * (order - 1)
         found = node_slopes(values, level, terminal, geometry, axis, node, weight)
         for side in range(2):
             slope = found[side] * inverses[axis] if found[2 + side] > 0 else barriers[axis]

@@ -11,7 +11,6 @@ from bellmin.results.stats import Outline, Stats
 from bellmin.scheme.bellman import NO_RISK
 from bellmin.scheme.grid import Grid
 from bellmin.scheme.slopes import FIRST
-from bellmin.solvers.iteration import finite_range
 from bellmin.solvers.level import Level
 from bellmin.solvers.stationary import Stage
 from bellmin.solvers.trust import TRUSTED_BELOW, carried_residual, chance_of_edge, edge_pressure
@@ -39,11 +38,13 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
         if pressure.worst_axis is not None:
             stage.edge_chance = chance_of_edge(level, pressure.pushing)
     error = (
-        np.full(grid.size, spread, np.float32) if stage.estimate is None else stage.estimate.error
+        np.full(grid.size, spread, np.float32)
+        if stage.estimate is None
+        else stage.estimate.on(grid)
     )
     if stage.edge_error is not None:
         np.maximum(error, np.minimum(1.5 * stage.edge_error, values - stage.floor), out=error)
-    error += np.float32(2 * stage.state.change + 1e-15 * spread)
+    error += np.float32(stage.unfinished + 2 * stage.state.change + 1e-15 * spread)
     error[level.blocked] = 0.0
     trusted = np.ones(grid.size, dtype=np.uint8)
     if stage.edge_chance is not None:
@@ -65,7 +66,7 @@ def _doubts(level: Level, stage: Stage, spread: float, trusted_share: float) -> 
         reason = "there is no coarser grid to compare it with"
     elif estimate.difference > 0.15 * spread > 0:
         reason = "its values are far from the next coarser grid's"
-    elif estimate.ratio < 1.25 and estimate.difference > 5e-3 * spread > 0:
+    elif estimate.ratio < 1.1 and estimate.difference > 0.02 * spread > 0:
         reason = "its values are not yet converging"
     else:
         reason = ""
@@ -92,7 +93,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
     problem, options, sweeps = setup.problem, setup.options, level.linear.rounds
     controls = np.zeros((len(problem.controls), grid.size))
     level.bellman.linearize(values, level.chain, controls=controls)
-    lowest, highest = finite_range(level, values)
+    lowest, highest = level.finite_range(values)
     error, trusted = _error_and_trust(level, stage, highest - lowest)
     finite = ~level.blocked
     counted, nodes = finite & trusted.view(bool), max(grid.count(finite), 1)
@@ -128,6 +129,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
         order=options.order,
         sweeps=sweeps,
         fallback_share=grid.count(level.kinds == FIRST) / nodes,
+        frozen_share=state.frozen / nodes,
         error=_quantile(grid, error, counted if trusted_share else finite, 0.95),
         trusted_share=trusted_share,
         widen=None if stage.worst_axis is None else grid.names[stage.worst_axis],

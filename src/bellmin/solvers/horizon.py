@@ -17,16 +17,14 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.model.arrays import Array
-from bellmin.scheme.interpolation import prolong
 from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.checkpoint import Checkpoint
-from bellmin.solvers.estimate import richardson
 from bellmin.solvers.feasible import keep_feasible, may_be_doomed
 from bellmin.solvers.iteration import State
 from bellmin.solvers.level import Level
 from bellmin.solvers.safeguard import Safeguard
-from bellmin.solvers.stationary import Stage
-from bellmin.solvers.trust import edge_pressure
+from bellmin.solvers.stationary import Stage, estimate_from
+from bellmin.solvers.trust import EDGE_SAFETY, edge_pressure
 
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _GAMMA = 1 + 1 / math.sqrt(2)
@@ -125,7 +123,7 @@ def _carry_trust(level: Level, values: Array, duration: float, edges: dict[str, 
         return
     defect = np.abs(pressure.residual * chain.inverse - chain.step) + pressure.noise * chain.inverse
     level.linear.refresh()
-    right = edges["edge_error"] * chain.inverse / duration + defect * pressure.pushing
+    right = edges["edge_error"] * chain.inverse / duration + EDGE_SAFETY * defect * pressure.pushing
     edges["edge_error"][:] = level.linear.solve(right, 1e-3)
     chain.inverse[pressure.pushing] = 0.0
     level.linear.refresh()
@@ -177,15 +175,14 @@ def solve_horizon(
             setup.progress.update(level.label, k / len(left))
             state.position = k + 1
             offer()
-    state.settled, state.change, estimate = True, 0.0, None
-    if previous is not None:
-        coarse = prolong(previous.values[0], previous.grid, grid)
-        estimate = richardson(grid, values, coarse, previous.difference, setup.options.order)
+    state.settled, state.change, estimate = True, 0.0, estimate_from(previous, level, values)
     if final and count < 9:
         level.doubts.append(
             f"Only {count} time slices of this grid fit the memory set aside for them, so value "
             "and control are rough at times after 0. Use fewer nodes, or a shorter horizon."
         )
     times, axis = np.append(0.0, horizon - left[:-1:every][::-1]), int(edges["worst_axis"][0])
-    found = edges["edge_chance"], edges["edge_error"], None if axis < 0 else axis
-    return Stage(grid, slices, risks, state, estimate, -math.inf, times, *found)
+    stage = Stage(grid, slices, risks, state, estimate, times=times)
+    stage.edge_chance, stage.edge_error = edges["edge_chance"], edges["edge_error"]
+    stage.worst_axis = None if axis < 0 else axis
+    return stage

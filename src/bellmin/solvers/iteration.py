@@ -19,7 +19,6 @@ from bellmin.model.errors import ProblemError
 from bellmin.solvers.level import Level
 from bellmin.solvers.safeguard import Safeguard
 
-DAMPING = 0.8
 _UNBOUNDED = 1e10  # times the problem's scale
 
 
@@ -34,6 +33,7 @@ class State:
     first_change: float = 0.0
     tolerance: float = 0.0
     settled: bool = False
+    frozen: int = 0
     position: int = 0  # for a horizon, the intervals of time that are done
     inner_iterations: list[float] = field(default_factory=list)
 
@@ -72,14 +72,6 @@ def _update(level: Level, values: Array, correction: Array, damping: float) -> t
     return tuple(level.grid.ranks.max([max(ends) for ends in zip(*found, strict=True)]))
 
 
-def finite_range(level: Level, values: Array) -> tuple[float, float]:
-    own = values[level.grid.own]
-    finite = own[~level.blocked[level.grid.own]] if len(level.risk) else own
-    ends = [-finite.min(initial=math.inf), finite.max(initial=-math.inf)]
-    deepest, highest = level.grid.ranks.max(ends)
-    return -float(deepest), float(highest)
-
-
 def iterate(
     level: Level,
     values: Array,
@@ -92,20 +84,23 @@ def iterate(
     """Iterate in place until the change is within `tolerance(values)`; by value if `h` is given."""
     setup, bellman, chain = level.setup, level.bellman, level.chain
     second = bellman.order == 2
+    may_fall = setup.must_arrive and level.least_cost < 0
+    bellman.has_frozen = state.safeguard.freezes > 0
     while not state.settled and state.iterations < limit:
         if h is None:
-            cap = max(state.cap, 4 * state.change if state.iterations else 0.0)
-            bellman.linearize(values, chain, cap)
+            bellman.linearize(values, chain, state.cap)
             level.linear.refresh()
             correction = level.linear.solve(chain.step, 0.1 if second else 0.01, hasty=second)
         else:
             bellman.linearize(values, chain)
             _euler(chain.step, chain.inverse, h)
             correction = chain.step
-        damping = DAMPING if second and h is None and state.iterations else 1.0
+        damping = state.safeguard.damping if second and h is None and state.iterations else 1.0
         highest, deepest = _update(level, values, correction, damping)
         state.iterations += 1
         state.change = max(highest, deepest)
+        # A policy that never arrives raises its nodes by the cap each time, so that grows slowly.
+        state.cap = max(state.cap, (1.2 if setup.must_arrive and not may_fall else 4) * state.change)
         state.first_change = state.first_change or state.change
         state.inner_iterations.append(bellman.inner_iterations)
         if state.iterations & (state.iterations + 1) == 0 or state.change <= state.tolerance:
@@ -113,10 +108,13 @@ def iterate(
         # With no discount a constant is added at each step, and says nothing of settling.
         measured = highest + deepest if setup.must_rest and h is not None else state.change
         state.settled = measured <= state.tolerance
-        if not state.change < _UNBOUNDED * setup.value_scale and setup.must_arrive:
-            _refuse_unbounded(deepest > highest)
-        if second and not state.settled and state.safeguard.stalled(measured):
-            state.safeguard.fall_back(level)
+        if may_fall and deepest > _UNBOUNDED * setup.value_scale:
+            raise ProblemError(
+                "The value is -inf: the cost is negative along a path that need never end, so it "
+                "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+            )
+        if second and not state.settled:
+            state.safeguard.watch(level, values, highest, deepest)
         if not state.settled and state.tolerance > 0:
             done = math.log(state.first_change / state.change + 1e-300)
             setup.progress.update(
@@ -124,11 +122,4 @@ def iterate(
             )
         after_each()
     level.grid.exchange(values)
-
-
-def _refuse_unbounded(downward: bool) -> None:
-    if downward:
-        raise ProblemError(
-            "The value is -inf: the cost is negative along a path that need never end, so it pays "
-            "to put off the target for ever. Add a discount or a horizon, or raise the cost."
-        )
+    state.settled &= all(map(math.isfinite, level.finite_range(values)))

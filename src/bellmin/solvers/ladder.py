@@ -77,6 +77,8 @@ class Ladder:
         for coarse in self._coarser(nodes) if self._stage is None else []:
             try:
                 self._climb(coarse, final=False)
+                if self._stage is not None and not self._stage.state.settled:
+                    self._stage = None  # it would mislead the next grid, and the estimate
             except LostTarget:  # a finer grid may hold it
                 self._stage = None
         level = self._climb(nodes, final=True)

@@ -91,7 +91,7 @@ class Level:
         self.chain = Chain(grid.dimension, grid.size)
         self.linear = LinearSolver(grid, self.chain, setup.team, noisy)
         self.risk = NO_RISK
-        self.caution = 1.0
+        self.caution, self.least_cost = 1.0, 0.0
 
     def motion(self, kinds: Array, discount: float = 0.0) -> Bellman:
         """The first-order operator with no cost, for questions of where the state can go."""
@@ -112,6 +112,13 @@ class Level:
         self.kinds[self.blocked] = FIXED
         self.grid.exchange(values)
         return values
+
+    def finite_range(self, values: Array) -> tuple[float, float]:
+        own = values[self.grid.own]
+        finite = own[~self.blocked[self.grid.own]] if len(self.risk) else own
+        ends = [-finite.min(initial=math.inf), finite.max(initial=-math.inf)]
+        deepest, highest = self.grid.ranks.max(ends)
+        return -float(deepest), float(highest)
 
     def faces(self, edge: int = WALLS) -> list[tuple[int, int, tuple[slice | int, ...]]]:
         """(axis, side, index into the slab's shape) for each such edge that this slab holds."""

@@ -14,7 +14,6 @@ from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import named_point
-from bellmin.solvers.iteration import finite_range
 from bellmin.solvers.level import Level
 
 _NOTICEABLE = 0.01  # of the range of the values
@@ -67,7 +66,7 @@ def check_resting_point(
     setup, grid = level.setup, level.grid
     if setup.must_arrive or not (final or setup.must_rest):
         return floor
-    lowest, highest = finite_range(level, values)
+    lowest, highest = level.finite_range(values)
     if not setup.must_rest:
         excess = min((cost.at_node - cost.least) / setup.discount, 2 * (lowest - floor))
         if excess > _NOTICEABLE * (highest - lowest) > 0:

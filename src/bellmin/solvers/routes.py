@@ -44,11 +44,11 @@ def shorten(grid: Grid, values: Array, tolls: Array, movable: Array) -> Array:
             return values
 
 
-def fill_holes(grid: Grid, values: Array, holes: Array, tolls: Array) -> None:
+def fill_holes(grid: Grid, values: Array, holes: Array, tolls: Array, scale: float) -> None:
     """Give finite values to nodes that a coarser grid took to be forbidden."""
     if grid.count(holes):
         finite = values[np.isfinite(values)]
         top, bottom = grid.ranks.max(np.array([finite.max(initial=0), -finite.min(initial=0)]))
-        tolls.fill((top + bottom) / max(grid.nodes))
+        tolls.fill((top + bottom or scale) / max(grid.nodes))
         shorten(grid, values, tolls, holes)
         values[holes & np.isinf(values)] = top

@@ -38,7 +38,9 @@ class Smoother:
         ]
         self._runs = np.empty(size, dtype=np.uint32)
         self._patterns = np.empty(size // self._length, dtype=np.uint32)
-        self._scratch = [(np.zeros(32, np.int64), np.zeros(self._length + 16)) for _ in range(team.size)]
+        self._scratch = [
+            (np.zeros(32, np.int64), np.zeros(self._length + 16)) for _ in range(team.size)
+        ]
 
     def refresh(self) -> None:
         """Follow a change of the chain's flow."""

@@ -9,18 +9,18 @@ from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.grid import Grid
-from bellmin.scheme.interpolation import prolong
+from bellmin.scheme.interpolation import resample
 from bellmin.scheme.slopes import FIRST, FREE
 from bellmin.solvers.checkpoint import Checkpoint
 from bellmin.solvers.estimate import Estimate, difference, richardson
 from bellmin.solvers.feasible import restrict
-from bellmin.solvers.iteration import State, finite_range, iterate
+from bellmin.solvers.iteration import State, iterate
 from bellmin.solvers.level import Level
 from bellmin.solvers.resting import check_resting_point, least_cost
 from bellmin.solvers.routes import fill_holes, shorten
-from bellmin.solvers.safeguard import Safeguard, value_floor
+from bellmin.solvers.safeguard import Safeguard, thaw, value_floor
 
-_PATIENCE = 4
+_PATIENCE = 7
 _SAMPLES = 4096
 
 
@@ -35,14 +35,18 @@ class Stage:
     estimate: Estimate | None  # None on the coarsest grid
     floor: float = -math.inf
     times: Array = field(default_factory=lambda: np.zeros(1))
+    unfinished: Array | float = 0.0  # how far value iteration stopped from the fixed point
     # Set where they are found along the way; otherwise from the final chain.
     edge_chance: Array | None = None
     edge_error: Array | None = None
     worst_axis: int | None = None
 
-    @property
-    def difference(self) -> float:
-        return math.inf if self.estimate is None else self.estimate.difference
+
+def estimate_from(previous: Stage | None, level: Level, values: Array) -> Estimate | None:
+    if previous is None:
+        return None
+    coarse = previous.grid, previous.values[0], previous.estimate
+    return richardson(level.grid, values, *coarse, level.setup.options.order)
 
 
 def step_bound(level: Level) -> float:
@@ -67,25 +71,36 @@ def check_step(level: Level) -> None:
         )
 
 
-def _first_guess(level: Level, coarse: Array | None, routes: Array | None) -> Array:
+def _first_guess(level: Level, previous: Stage | None, routes: Array | None) -> Array:
     grid = level.grid
-    values = np.zeros(grid.size) if coarse is None else coarse.copy()
+    values = (
+        np.zeros(grid.size)
+        if previous is None
+        else resample(previous.values[0], previous.grid, grid)
+    )
+    if previous is None and level.setup.must_arrive:
+        values.fill(np.inf)  # to be filled outward from the target
     if routes is not None:
-        values = level.impose(routes if coarse is None else np.minimum(values, routes))
+        values = level.impose(routes if previous is None else np.minimum(values, routes))
         shorten(grid, values, level.chain.rates, ~level.blocked & ~level.arrived)
     level.impose(values)
     if level.setup.can_crash or level.setup.must_arrive:
-        fill_holes(grid, values, np.isinf(values) & ~level.blocked, level.chain.rates)
+        fill_holes(grid, values, np.isinf(values) & ~level.blocked, level.chain.rates, level.setup.value_scale)
         level.chain.rates.fill(0)
     return level.impose(values)
 
 
+def _sample(grid: Grid) -> slice:
+    return slice(
+        grid.own.start, grid.own.stop, (grid.own.stop - grid.own.start) // _SAMPLES * 2 + 1
+    )
+
+
 def _tolerance(level: Level, values: Array, coarse: Array | None, final: bool) -> float:
     """Far below the grid's own error, as far as the change from the last grid shows it."""
-    grid, own = level.grid, level.grid.own
-    sample = slice(own.start, own.stop, (own.stop - own.start) // _SAMPLES * 2 + 1)
+    grid, sample = level.grid, _sample(level.grid)
     finite = values[sample][np.isfinite(values[sample])]
-    gap = difference(values[sample], coarse[sample]).mean() if coarse is not None else math.inf
+    gap = difference(values[sample], coarse).mean() if coarse is not None else math.inf
     highest, deepest, gap = grid.ranks.max(
         [finite.max(initial=-math.inf), -finite.min(initial=math.inf), gap]
     )
@@ -103,18 +118,19 @@ def solve_stationary(
 ) -> Stage:
     setup, grid, bellman, options = level.setup, level.grid, level.bellman, level.setup.options
     risk, routes = restrict(level, (previous.grid, previous.risk) if previous else None)
-    coarse = None if previous is None else prolong(previous.values[0], previous.grid, grid)
-    values = _first_guess(level, coarse, routes)
+    values = _first_guess(level, previous, routes)
+    coarse = None if previous is None else values[_sample(grid)].copy()
     del routes
     cost = least_cost(level)
+    level.least_cost = cost.least
     floor = value_floor(level, values, cost.least)
-    limit = 200 + 2 * sum(grid.nodes)
+    limit = 400 + 2 * sum(grid.nodes)
     if previous is None:
         bellman.order = 1
         start = State(setup.value_scale, Safeguard(_PATIENCE))
         iterate(level, values, start, lambda v: _tolerance(level, v, None, False), limit)
         bellman.order = options.order
-    lowest, highest = finite_range(level, values)
+    lowest, highest = level.finite_range(values)
     state = State((highest - lowest) / 4 or setup.value_scale, Safeguard(_PATIENCE))
     bellman.floor = floor if options.order == 2 else -math.inf
     if bellman.floor > lowest:
@@ -124,21 +140,23 @@ def solve_stationary(
     def tolerance(now: Array) -> float:
         return (decides and options.tol) or _tolerance(level, now, coarse, final)
 
-    with checkpoint.stage("policy", level, state, {"values": values}) as offer:
+    with checkpoint.stage(
+        "policy", level, state, {"values": values, "frozen": level.bellman.frozen}
+    ) as offer:
         limit = (decides and options.max_iterations) or limit
         iterate(level, values, state, tolerance, limit, after_each=offer)
+    state.frozen = thaw(level)
     floor = check_resting_point(level, values, cost, floor, final)
-    estimate = None
-    if previous is not None and coarse is not None:
-        estimate = richardson(grid, values, coarse, previous.difference, options.order)
+    stage = Stage(grid, values[None], risk, state, estimate_from(previous, level, values), floor)
     if final and options.method == "value":
-        values, state = _by_value_iteration(level, values, estimate, checkpoint)
-        floor = min(floor, 0.0)
-    return Stage(grid, values[None], risk, state, estimate, floor)
+        reached, stage.state = _by_value_iteration(level, values, checkpoint)
+        stage.values, stage.floor = reached[None], min(floor, 0.0)
+        stage.unfinished = difference(reached, values)
+    return stage
 
 
 def _by_value_iteration(
-    level: Level, settled: Array, estimate: Estimate | None, checkpoint: Checkpoint
+    level: Level, settled: Array, checkpoint: Checkpoint
 ) -> tuple[Array, State]:
     """The paper's iteration from V = 0. The fixed point found before only gauges its error."""
     setup, grid, options = level.setup, level.grid, level.setup.options
@@ -148,13 +166,14 @@ def _by_value_iteration(
     h = options.step or 1 / (options.order**2 / step_bound(level) + setup.discount)
     # A change of the values is their error times about this.
     rate = h * (setup.problem.discount or 1 / setup.survey.crossing_time)
-    lowest, highest = finite_range(level, settled)
+    lowest, highest = level.finite_range(settled)
     tol = options.tol or max(1e-9 * rate, 1e-15) * max(highest - lowest, abs(highest), abs(lowest))
     values = level.impose(np.zeros(grid.size))
-    state = State(math.inf, Safeguard(int(min(2 / rate, 1e5)) + 1))
-    with checkpoint.stage("value", level, state, {"values": values}) as offer:
+    state = State(math.inf, Safeguard(int(min(3 / rate, 1e5)) + 1))
+    with checkpoint.stage(
+        "value", level, state, {"values": values, "frozen": level.bellman.frozen}
+    ) as offer:
         limit = options.max_iterations or 1_000_000
         iterate(level, values, state, lambda now: tol, limit, h, offer)
-    if estimate is not None:
-        estimate.error += difference(values, settled).astype(np.float32)
+    state.frozen = thaw(level)
     return values, state

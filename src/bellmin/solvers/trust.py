@@ -18,6 +18,7 @@ from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.level import Level
 
 TRUSTED_BELOW = 2e-3
+EDGE_SAFETY = 3.0  # the slopes that are continued past an edge are flattened by that edge
 
 
 @dataclass
@@ -126,9 +127,10 @@ def carried_residual(level: Level, pressure: Pressure) -> Array | None:
     if level.bellman.order == 2:
         if pressure.worst_axis is None:
             return None
-        np.abs(pressure.residual, out=pressure.residual, where=pressure.pushing)
         pressure.residual[~pressure.pushing] = 0.0
-    pressure.residual += pressure.noise
+    if pressure.worst_axis is not None:
+        at_edge = (np.abs(pressure.residual) + pressure.noise)[pressure.pushing]
+        pressure.residual[pressure.pushing] = EDGE_SAFETY * at_edge
     pressure.residual *= level.chain.inverse
     level.linear.refresh()
     return np.abs(level.linear.solve(pressure.residual, 0.02)).astype(np.float32)

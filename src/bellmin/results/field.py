@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.arrays import Array, read_only
-from bellmin.results.reading import first_plane, read_doubt, read_slopes, read_values
+from bellmin.results.reading import first_plane, read_doubt, read_nodes, read_slopes, read_values
 from bellmin.scheme.grid import Grid
 
 
@@ -72,6 +72,9 @@ class Field:
             later = np.zeros_like(slopes)
             read_slopes(x, *self._slices[k + 1], self._risks[k + 1], later)
             slopes += share * (later - slopes)
+
+    def nodal_slopes(self) -> tuple[Array, Array, Array]:
+        return read_nodes(*self._slices[0][:-1], self._risks[0])
 
     def doubt_at(self, x: Array) -> tuple[Array, Array]:
         return read_doubt(x, self.grid.geometry, self.frame, self.error, self.trusted)

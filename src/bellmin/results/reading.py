@@ -163,6 +163,46 @@ def read_values(
     return result
 
 
+@loop
+def _add_node(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array,
+    terminal: Array,
+    node: int,
+    weight: float,
+    slopes: Array,
+) -> bool:
+    """Add a node's slopes, unless it is forbidden or in the target. A closed side mirrors the other."""
+    if weight == 0 or values[node] == np.inf or (len(level) > 0 and level[node] <= 0):
+        return False
+    order = 0.0 if kinds[node] == FIRST else numbers[WEIGHT]
+    for axis in range(geometry.shape[1]):
+        a, b, gap_a, gap_b = node_slopes(values, level, terminal, geometry, axis, node, order)
+        scale = weight * numbers[BETA] / frame[SPACING, axis]
+        slopes[2 * axis] += scale * (a if gap_a > 0 else -b)
+        slopes[2 * axis + 1] += scale * (b if gap_b > 0 else -a)
+    return True
+
+
+@loop
+def _guard(
+    geometry: Array, frame: Array, numbers: Array, values: Array, risk: Array, node: int, out: Array
+) -> None:
+    """Near this node, the slope on side s becomes out[s, 0] * slope + out[s, 1]."""
+    guarded = len(risk) > 0 and on_rim(values, risk, geometry, numbers[CAUTION], node)
+    for side in range(len(out)):
+        axis, by = side // 2, 1 - side % 2 * 2
+        step = step_along(geometry, axis, index_along(geometry, axis, node), by)
+        out[side, 0] = 0.0 if step == 0 or values[node + step] == np.inf else 1.0
+        out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
+        if guarded:
+            out[side, 1] = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
+
+
 @kernel
 def read_slopes(
     x: Array,
@@ -178,38 +218,50 @@ def read_slopes(
     slopes: Array,
 ) -> None:
     d = x.shape[1]
-    cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
+    cell, work, guard = np.empty(d, np.int64), np.empty(4 * d), np.empty((2 * d, 2))
+    shares, y, found = work[:d], work[d : 2 * d], work[2 * d :]
+    nodal = geometry, frame, numbers, values, kinds, level, terminal
     for n in range(len(x)):
         _locate(x[n], geometry, frame, cell, shares)
-        slopes[:, n], total = 0.0, 0.0
+        for side in range(2 * d):
+            found[side] = 0.0
+        total = 0.0
         for corner in range(1 << d):
             node, weight = _corner(geometry, cell, shares, corner)
-            if weight == 0 or values[node] == np.inf or (len(level) > 0 and level[node] <= 0):
-                continue
-            total, order = total + weight, 0.0 if kinds[node] == FIRST else numbers[WEIGHT]
-            for axis in range(d):
-                a, b, gap_a, gap_b = node_slopes(
-                    values, level, terminal, geometry, axis, node, order
-                )
-                slopes[2 * axis, n] += weight * (a if gap_a > 0 else -b)
-                slopes[2 * axis + 1, n] += weight * (b if gap_b > 0 else -a)
+            total += weight if _add_node(*nodal, node, weight, found) else 0.0
         tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
-        node = _nearest(geometry, cell, shares)
-        guarded = len(risk) > 0 and on_rim(values, risk, geometry, numbers[CAUTION], node)
+        _guard(geometry, frame, numbers, values, risk, _nearest(geometry, cell, shares), guard)
         for side in range(2 * d):
-            axis, by = side // 2, 1 - side % 2 * 2
-            slope = (
-                slopes[side, n] * numbers[BETA] / (frame[SPACING, axis] * total) if total else 0.0
-            )
+            slope = found[side] / total if total else 0.0
             if tip >= 0 and distance > 0:
-                slope = by * ratio * frame[BARRIER, axis] * y[axis] / distance
-            step = step_along(geometry, axis, index_along(geometry, axis, node), by)
-            if guarded:
-                slope = 0.0 if step == 0 or values[node + step] == np.inf else slope
-                slope += frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
-            elif step == 0:
-                slope = frame[EDGE_SLOPE, axis]
-            slopes[side, n] = slope
+                slope = (
+                    (1 - side % 2 * 2) * ratio * frame[BARRIER, side // 2] * y[side // 2] / distance
+                )
+            slopes[side, n] = guard[side, 0] * slope + guard[side, 1]
+
+
+@kernel
+def read_nodes(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array,
+    terminal: Array,
+    risk: Array,
+) -> tuple[Array, Array, Array]:
+    """What `read_slopes` interpolates: each node's slopes, whether they count, and its guard."""
+    count, sides = len(values), 2 * geometry.shape[1]
+    slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
+    usable, nodal = (
+        np.zeros(count, np.bool_),
+        (geometry, frame, numbers, values, kinds, level, terminal),
+    )
+    for node in range(count):
+        usable[node] = _add_node(*nodal, node, 1.0, slopes[node])
+        _guard(geometry, frame, numbers, values, risk, node, guards[node])
+    return slopes, usable, guards
 
 
 @kernel

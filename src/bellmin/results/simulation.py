@@ -12,6 +12,7 @@ from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import Functions, level_at, named_point
 from bellmin.results.solution import Solution
 from bellmin.scheme.grid import WALLS, WINDOW
+from bellmin.scheme.point_targets import BLUNT_RADIUS
 
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _FEWEST_STEPS, _MOST_STEPS = 400, 20_000
@@ -55,7 +56,7 @@ class _Plant:
         self.walls, self.windows = self.grid.edges == WALLS, self.grid.edges == WINDOW
         self.lowest = np.where(self.grid.periodic, -np.inf, self.grid.lower)
         self.highest = np.where(self.grid.periodic, np.inf, self.grid.upper)
-        self.capture = 1.0 if solution._field.conical else 1.5  # cells
+        self.conical = solution._field.conical
 
     def inside(self, x: Array) -> Array:
         """The functions need only be defined on the grid."""
@@ -106,7 +107,9 @@ class _Plant:
         )
         share = np.clip(-(away @ step) / max(step @ step, 1e-300), 0.0, None)
         missed = np.abs(away + np.minimum(share, 1)[:, None] * step).max(axis=1)
-        share = share[(share <= 1) & (missed <= self.capture) & ((share > 0) | (missed < 0.25))]
+        if not self.conical and self.grid.dimension > 1:  # the solver widened the point to a ball
+            return 1.0 if np.linalg.norm(away + step, axis=1).min() <= BLUNT_RADIUS else math.inf
+        share = share[(share <= 1) & (missed <= 1) & ((share > 0) | (missed < 0.25))]
         return float(share.min(initial=math.inf))
 
     def ending(self, x: Array, moved: Array) -> tuple[float, str]:
@@ -253,3 +256,13 @@ def simulate(
     if until_arrival and trajectory.status == "finished":
         warn(f"The run had not reached the target by t = {duration:g}; give a duration to go on.")
     return trajectory
+
+
+def brief_run(solution: Solution, x0: Array) -> Trajectory:
+    """The default run, with longer steps or cut short where it would take long. For pictures."""
+    plant = _Plant(solution)
+    duration, dt = _timing(solution, plant, None, None)
+    steps = 600 if solution._law().model.minimizer.calls_functions else 4000
+    if plant.problem.horizon is not None:
+        dt = max(dt, duration / steps)
+    return solution.simulate(x0, min(duration, steps * dt), dt=dt, seed=0)

@@ -9,7 +9,8 @@ and H is the minimum of the local problem. It differs from the value by O(|y|^3)
 about sqrt(nodes) cells get T, by Simpson's rule along the line; from there the scheme's error is
 O(k^3 / radius^2) = O(k^2). The radius shrinks where the line is a poor path: at an obstacle, or
 where the speed or the cost changes quickly. A system that cannot move in every direction has no
-cone, and the nearest nodes simply join the target.
+cone. The chain would circle the point many times before it hit one node, so the point becomes a
+ball of two cells, about as wide as the scheme smears a path.
 """
 
 import itertools
@@ -26,6 +27,7 @@ from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.probing import Survey
 
 _MOST_NODES = 20_000
+BLUNT_RADIUS = 2.0  # cells
 
 
 @dataclass
@@ -109,10 +111,13 @@ def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) 
     """Fix the nodes near `points`. `alone`: they are one piece, and the whole target."""
     functions, d = survey.functions, grid.dimension
     problem = functions.problem
-    conical = problem.horizon is None and problem.noise is None and _moves_every_way(survey, points)
+    free = _moves_every_way(survey, points)
+    conical = free and problem.horizon is None and problem.noise is None
     least = 0.5 * np.sqrt(d) + 1e-9
     wide = min(0.8 * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d))
     radius = max(wide if alone else 0.0, least + 1) if conical else least
+    blunt = not free and d > 1
+    radius = BLUNT_RADIUS + 1e-9 if blunt else radius
     index, owners, offsets = _nodes_near(grid, points[:, :1] if alone else points, radius)
     cells = np.linalg.norm(offsets.T / grid.spacing, axis=1)
     index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
@@ -137,7 +142,7 @@ def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) 
         good &= cells <= radius
     else:
         values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
-        good &= (np.abs(offsets.T / grid.spacing) <= 0.5 + 1e-9).all(axis=1)
+        good &= blunt | (np.abs(offsets.T / grid.spacing) <= 0.5 + 1e-9).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
     return Pins(nodes[order], values[order], conical)

@@ -100,7 +100,9 @@ def iterate(
         state.iterations += 1
         state.change = max(highest, deepest)
         # A policy that never arrives raises its nodes by the cap each time, so that grows slowly.
-        state.cap = max(state.cap, (1.2 if setup.must_arrive and not may_fall else 4) * state.change)
+        state.cap = max(
+            state.cap, (1.2 if setup.must_arrive and not may_fall else 4) * state.change
+        )
         state.first_change = state.first_change or state.change
         state.inner_iterations.append(bellman.inner_iterations)
         if state.iterations & (state.iterations + 1) == 0 or state.change <= state.tolerance:

@@ -85,7 +85,13 @@ def _first_guess(level: Level, previous: Stage | None, routes: Array | None) -> 
         shorten(grid, values, level.chain.rates, ~level.blocked & ~level.arrived)
     level.impose(values)
     if level.setup.can_crash or level.setup.must_arrive:
-        fill_holes(grid, values, np.isinf(values) & ~level.blocked, level.chain.rates, level.setup.value_scale)
+        fill_holes(
+            grid,
+            values,
+            np.isinf(values) & ~level.blocked,
+            level.chain.rates,
+            level.setup.value_scale,
+        )
         level.chain.rates.fill(0)
     return level.impose(values)
 

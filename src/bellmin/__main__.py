@@ -1,0 +1,3 @@
+from bellmin.cli.main import main
+
+main()

@@ -1,0 +1,46 @@
+import math
+
+import click
+
+from bellmin.cli import common
+
+
+@click.command("query", short_help="Print the value and the control at a state.")
+@click.argument("file")
+@click.option(
+    "--at",
+    "places",
+    required=True,
+    multiple=True,
+    metavar="X,Y,...",
+    help="A state; may be repeated.",
+)
+@click.option("-t", "--time", default=0.0, help="The time, for a problem with a horizon.")
+@common.json_option
+def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> None:
+    """Print the value, the control, the estimated error and the trust at states of a solution.
+
+    With --json, each state gives one line. A value that is not finite is null there, and "status"
+    says whether the state is "infeasible" or "outside" the grid.
+    """
+    solution = common.find_solution(file)
+    outline = solution._outline
+    for x in [common.numbers(place, "--at", list(outline.states)) for place in places]:
+        value, control = solution.value(x, time), solution.control(x, time).tolist()
+        status = "outside" if math.isnan(value) else "infeasible" if math.isinf(value) else "ok"
+        found = {"value": value, "control": control, "error": solution.error(x)}
+        if as_json:
+            common.print_json(
+                {"state": x, **found, "trusted": solution.trusted(x), "status": status}
+            )
+            continue
+        from bellmin.model.functions import named_point
+
+        note = {"ok": "", "outside": " (outside the grid)", "infeasible": " (no admissible path)"}
+        click.echo(f"state    {named_point(list(outline.states), x)}")
+        click.echo(f"value    {value:.8g}{note[status]}")
+        click.echo(f"control  {named_point(outline.controls.names, control)}")
+        click.echo(f"error    {found['error']:.2g}")
+        click.echo(
+            f"trusted  {'yes' if solution.trusted(x) else 'no: widen the ranges of the states'}"
+        )

@@ -1,0 +1,130 @@
+"""A solution in other tools' formats."""
+
+import base64
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.files import replacing, write_text
+from bellmin.results.solution import PathLike, Solution
+
+SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
+
+
+def _nodal(solution: Solution) -> dict[str, Array]:
+    owned, field = solution._grid.owned, solution._field
+    found = {"value": solution.values, "control": solution.controls, "error": owned(field.error)}
+    return found | {"trusted": owned(field.trusted).astype(bool)}
+
+
+def to_xarray(solution: Solution) -> Any:
+    """The nodal arrays at time 0, as a Dataset with the solution file's names."""
+    import xarray
+
+    from bellmin.results.solution_file import coordinate_names
+
+    outline, names = solution._outline, coordinate_names(solution._grid.names)
+    axes = zip(names, solution.axes, outline.states, strict=True)
+    coordinates: dict[str, Any] = {key: (key, x, {"long_name": name}) for key, x, name in axes}
+    coordinates["control_name"] = list(outline.controls.names)
+    variables = {
+        key: (["control_name"] * (key == "control") + names, array)
+        for key, array in _nodal(solution).items()
+    }
+    return xarray.Dataset(variables, coordinates, {"title": outline.name})
+
+
+def to_control(solution: Solution) -> Any:
+    try:
+        import control
+    except ImportError:
+        raise ImportError(
+            'to_control needs python-control: install bellmin\'s "control" extra.'
+        ) from None
+    outline = solution._outline
+    solution._law()
+
+    def law(t: float, own_state: Array, plant_state: Array, parameters: Any) -> Array:
+        return solution.control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
+
+    # python-control reads a dot in a signal's name as "system.signal".
+    inputs, outputs = (
+        [n.replace(".", "_") for n in g] for g in (outline.states, outline.controls.names)
+    )
+    return control.nlsys(None, law, inputs=inputs, outputs=outputs)
+
+
+def _write_mat(solution: Solution, path: PathLike) -> None:
+    from scipy.io import savemat
+
+    def cell(items: Any) -> Array:
+        holder = np.empty(len(items), dtype=object)
+        for k, item in enumerate(items):
+            holder[k] = item
+        return holder
+
+    if solution.controls.nbytes >= 2**31:
+        raise ProblemError(
+            "A .mat variable holds at most 2 GB; save as .nc, which MATLAB's ncread opens."
+        )
+    names = {"state_names": solution._grid.names, "control_names": solution._outline.controls.names}
+    lists = {key: cell(items) for key, items in {"axes": solution.axes, **names}.items()}
+    with replacing(path) as partial, open(partial, "wb") as file:
+        savemat(file, _nodal(solution) | lists, do_compression=True, oned_as="column")
+
+
+def _write_vti(solution: Solution, path: PathLike) -> None:
+    grid, missing = solution._grid, 3 - solution._grid.dimension
+    if missing < 0:
+        raise ProblemError(
+            f"A .vti image holds up to 3 states, not {grid.dimension}; save as .nc instead."
+        )
+    extent = " ".join(f"0 {n - 1}" for n in [*grid.nodes, *[1] * missing])
+    root = ElementTree.Element(
+        "VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian", header_type="UInt64"
+    )
+    origin = " ".join(map(repr, grid.lower.tolist() + [0.0] * missing))
+    spacing = " ".join(map(repr, grid.spacing.tolist() + [1.0] * missing))
+    image = ElementTree.SubElement(
+        root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing
+    )
+    piece = ElementTree.SubElement(image, "Piece", Extent=extent)
+    points, arrays = ElementTree.SubElement(piece, "PointData", Scalars="value"), _nodal(solution)
+    for name, control in zip(solution._outline.controls.names, arrays.pop("control"), strict=True):
+        name = "".join(letter if letter.isprintable() else " " for letter in name)
+        while name in arrays:
+            name = f"control {name}"
+        arrays[name] = control
+    for name, array in arrays.items():
+        data = array.astype("<f8").tobytes(order="F")  # VTK runs fastest along the first axis
+        element = ElementTree.SubElement(
+            points, "DataArray", type="Float64", Name=name, format="binary"
+        )
+        element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode"))
+
+
+def checked_suffix(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise unknown("suffix to export to,", suffix, SUFFIXES)
+    return suffix
+
+
+def export(solution: Solution, path: PathLike) -> None:
+    suffix = checked_suffix(path)
+    if suffix in (".nc", ".html"):
+        return solution.save(path) if suffix == ".nc" else solution.report(path)
+    if solution._grid.ranks.size > 1:
+        raise ProblemError(
+            f"A {suffix} file needs the whole grid: save, then load and export in one process."
+        )
+    if suffix == ".c":
+        from bellmin.output.c_export import write_c
+
+        return write_c(solution, path)
+    return _write_mat(solution, path) if suffix == ".mat" else _write_vti(solution, path)

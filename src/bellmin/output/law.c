@@ -1,0 +1,231 @@
+#define CORNERS (1 << STATES)
+
+typedef struct {
+    long cell[STATES];
+    double share[STATES];
+} Place;
+
+static double clamp(double x, double lo, double hi) { return x > hi ? hi : x > lo ? x : lo; }
+
+static double whole(double x) /* the nearest whole number */
+{
+    return x > -1e15 && x < 1e15 ? (double)(long long)(x + (x < 0 ? -0.5 : 0.5)) : x;
+}
+
+static void locate(const double *x, Place *place)
+{
+    for (int i = 0; i < STATES; i++) {
+        long cells = NODES[i] - !PERIODIC[i];
+        double position = (x[i] - LOWER[i]) / SPACING[i], gap;
+        if (PERIODIC[i]) {
+            position -= (double)cells * whole(position / (double)cells);
+            position += position < 0 ? (double)cells : 0;
+        }
+        position = clamp(position, 0, (double)cells);
+        gap = position - whole(position);
+        position = gap < 1e-11 && gap > -1e-11 ? whole(position) : position;
+        place->cell[i] = (long)position < cells ? (long)position : cells - 1;
+        place->share[i] = position - (double)place->cell[i];
+    }
+}
+
+static long corner_node(const Place *place, int corner, double *weight)
+{
+    long node = 0;
+    *weight = 1;
+    for (int i = 0; i < STATES; i++) {
+        int upper = corner >> i & 1;
+        node = node * NODES[i] + (place->cell[i] + upper) % NODES[i];
+        *weight *= upper ? place->share[i] : 1 - place->share[i];
+    }
+    return node;
+}
+
+#if EXACT || NEAREST
+static long nearest_node(const Place *place)
+{
+    int corner = 0;
+    double weight;
+    for (int i = 0; i < STATES; i++) corner |= (place->share[i] > 0.5) << i;
+    return corner_node(place, corner, &weight);
+}
+#endif
+
+#if BALL || (EXACT && TIP_COUNT)
+static double root(double square)
+{
+    double scale = 1, x = 1;
+    if (!(square > 0 && square < 1e308)) return square;
+    for (; square > 4; square /= 16) scale *= 4;
+    for (; square < 0.25; square *= 16) scale /= 4;
+    for (int k = 0; k < 6; k++) x = (x + square / x) / 2;
+    return x * scale;
+}
+#endif
+
+#if EXACT
+/* Row i holds B and g of state i; then come R and q of each control; then the l1 weights. */
+#define SLOT(row, column) SLOTS[(row) * (CONTROLS + 1) + (column)]
+
+static void read_tables(const Place *place, double *table)
+{
+    for (int slot = 0; slot < SLOT_COUNT; slot++) {
+        const long *layout = LAYOUT + slot * (STATES + 1);
+        table[slot] = 0;
+        for (int corner = 0; corner < CORNERS; corner++) {
+            long at = layout[0];
+            double weight = 1;
+            for (int i = 0; i < STATES; i++) {
+                int upper = corner >> i & 1;
+                at += (place->cell[i] + upper) % NODES[i] * layout[i + 1];
+                weight *= !layout[i + 1] ? !upper : upper ? place->share[i] : 1 - place->share[i];
+            }
+            table[slot] += weight * TABLES[at];
+        }
+    }
+}
+
+#if TIP_COUNT
+/* Next to a point target the value is a cone, and the slopes are the cone's. */
+static void follow_cone(const Place *place, double *slopes)
+{
+    for (const double *tip = TIPS; tip < TIPS + TIP_COUNT * (STATES + 1); tip += STATES + 1) {
+        double y[STATES], ratio = 0, total = 0, distance = 0, least = 1e-9 * SPACING[0] * SLOWNESS[0];
+        int close = 1;
+        for (int i = 0; i < STATES; i++) {
+            y[i] = (double)place->cell[i] + place->share[i] - tip[i];
+            y[i] -= PERIODIC[i] ? (double)NODES[i] * whole(y[i] / (double)NODES[i]) : 0;
+            close &= y[i] < 1.5 && y[i] > -1.5;
+        }
+        for (int corner = 0; close && corner < CORNERS; corner++) {
+            double weight, square = 0;
+            long node = corner_node(place, corner, &weight);
+            for (int i = 0; i < STATES; i++) {
+                double part = (y[i] - place->share[i] + (corner >> i & 1)) * SPACING[i] * SLOWNESS[i];
+                square += part * part;
+            }
+            if (VALUES[node] < 1e300 && square > least * least) {
+                ratio += (weight + 1e-12) * (VALUES[node] - tip[STATES]) / root(square);
+                total += weight + 1e-12;
+            }
+        }
+        if (total == 0) continue;
+        for (int i = 0; i < STATES; i++) {
+            y[i] *= SPACING[i] * SLOWNESS[i];
+            distance += y[i] * y[i];
+        }
+        for (int i = 0; distance > 0 && i < STATES; i++) {
+            slopes[2 * i] = ratio / total * SLOWNESS[i] * y[i] / root(distance);
+            slopes[2 * i + 1] = -slopes[2 * i];
+        }
+        return;
+    }
+}
+#endif
+
+/* The value's slopes ahead of and behind the state, guarded at edges and obstacles. */
+static void read_slopes(const Place *place, double *slopes)
+{
+    const double *guard = GUARDS + 4L * STATES * GUARD_OF[nearest_node(place)];
+    double total = 0, weight;
+    for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
+    for (int corner = 0; corner < CORNERS; corner++) {
+        long node = corner_node(place, corner, &weight);
+        total += USABLE[node] ? weight : 0;
+        for (int side = 0; side < 2 * STATES; side++)
+            slopes[side] += weight * SLOPES[2 * STATES * node + side];
+    }
+    for (int side = 0; side < 2 * STATES; side++) slopes[side] = total > 0 ? slopes[side] / total : 0;
+#if TIP_COUNT
+    follow_cone(place, slopes);
+#endif
+    for (int side = 0; side < 2 * STATES; side++)
+        slopes[side] = guard[2 * side] * slopes[side] + guard[2 * side + 1];
+}
+
+#if BALL
+/* For each control the steeper descent of its two sides; then scale into the ball. */
+static void minimize(const double *table, const double *slopes, double *u)
+{
+    double square = 0, radius = BOUNDS[CONTROLS], divisor = table[SLOT(STATES, 0)] * radius;
+    for (int j = 0; j < CONTROLS; j++) {
+        double q = table[SLOT(STATES + j, CONTROLS)], gamma = table[SLOT(STATES + CONTROLS, j)];
+        double up = gamma + q, down = gamma - q;
+        for (int i = 0; i < STATES; i++) {
+            double gain = table[SLOT(i, j)], size = gain < 0 ? -gain : gain;
+            up += size * slopes[2 * i + (gain < 0)];
+            down += size * slopes[2 * i + (gain > 0)];
+        }
+        u[j] = up <= down ? (up < 0 ? -up : 0) : (down < 0 ? down : 0);
+        square += u[j] * u[j];
+    }
+    divisor = clamp(root(square), divisor > 1e-200 ? divisor : 1e-200, 1e308);
+    for (int j = 0; j < CONTROLS; j++) u[j] = u[j] * (radius / divisor);
+}
+#else
+/* For each control, a soft threshold on each interval between the turns of its states. */
+static void minimize(const double *table, const double *slopes, double *u)
+{
+    for (int j = 0; j < CONTROLS; j++) {
+        double r = table[SLOT(STATES + j, j)], q = table[SLOT(STATES + j, CONTROLS)];
+        double gamma = table[SLOT(STATES + CONTROLS, j)], lo = BOUNDS[j], hi = BOUNDS[CONTROLS + j];
+        double turn[STATES], above[STATES], below[STATES], least = 0;
+        int driven = 0;
+        for (int i = 0; i < STATES; i++) {
+            double gain = table[SLOT(i, j)];
+            double forward = slopes[2 * i] * gain, backward = -slopes[2 * i + 1] * gain;
+            if (!SLOT(i, j)) continue;
+            turn[driven] = gain != 0 ? -table[SLOT(i, CONTROLS)] / gain : 0;
+            above[driven] = gain > 0 ? forward : backward;
+            below[driven++] = gain > 0 ? backward : forward;
+        }
+        for (int interval = 0; interval <= driven; interval++) {
+            double left = interval ? clamp(turn[interval - 1], lo, hi) : lo, right = hi;
+            double slope = q, pull, trial, value;
+            for (int k = 0; k < driven; k++) {
+                slope += turn[k] <= left ? above[k] : below[k];
+                right = turn[k] > left && turn[k] < right ? turn[k] : right;
+            }
+            pull = slope > gamma ? gamma - slope : slope < -gamma ? -slope - gamma : 0;
+            trial = clamp(r > 0 ? pull / r : pull > 0 ? hi : pull < 0 ? lo : 0, left, right);
+            value = (0.5 * r * trial + q) * trial + gamma * (trial < 0 ? -trial : trial);
+            for (int k = 0; k < driven; k++)
+                value += (trial > turn[k] ? above[k] : below[k]) * (trial - turn[k]);
+            if (!interval || value < least || (value == least && trial * trial < u[j] * u[j])) {
+                least = value;
+                u[j] = trial;
+            }
+        }
+    }
+}
+#endif
+#endif
+
+void law_control(const double *x, double *u);
+
+void law_control(const double *x, double *u)
+{
+    Place place;
+    locate(x, &place);
+#if EXACT
+    double table[SLOT_COUNT], slopes[2 * STATES];
+    read_tables(&place, table);
+    read_slopes(&place, slopes);
+    minimize(table, slopes, u);
+#elif NEAREST
+    for (int j = 0; j < CONTROLS; j++) u[j] = NODAL_CONTROLS[CONTROLS * nearest_node(&place) + j];
+#else
+    for (int j = 0; j < CONTROLS; j++) u[j] = 0;
+    for (int corner = 0; corner < CORNERS; corner++) {
+        double weight;
+        long node = corner_node(&place, corner, &weight);
+        for (int j = 0; j < CONTROLS; j++) u[j] += weight * NODAL_CONTROLS[CONTROLS * node + j];
+    }
+#if BALL
+    double square = 0;
+    for (int j = 0; j < CONTROLS; j++) square += u[j] * u[j];
+    for (int j = 0; j < CONTROLS; j++) u[j] /= clamp(root(square) / BOUNDS[CONTROLS], 1, 2);
+#endif
+#endif
+    for (int j = 0; j < CONTROLS; j++) u[j] = clamp(u[j], BOUNDS[j], BOUNDS[CONTROLS + j]);
+}

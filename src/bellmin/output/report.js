@@ -1,0 +1,172 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
+// Plotly reads tags in its labels, and names must stay text.
+const label = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+const [value, error, trusted, arrived] = ["value", "error", "trusted", "arrived"].map((key) => unpack(data[key]));
+const flow = data.flow.map(unpack);
+const { axes, states, times } = data;
+const d = axes.length;
+const config = { responsive: true, displaylogo: false, showSendToCloud: false };
+const margin = { l: 60, r: 20, t: 40, b: 50 };
+const smallest = (axis) => axis.reduce((best, x, i) => (Math.abs(x) < Math.abs(axis[best]) ? i : best), 0);
+const view = { time: 0, index: axes.map(smallest), path: null };
+
+function element(tag, parent, properties = {}) {
+  return parent.appendChild(Object.assign(document.createElement(tag), properties));
+}
+
+function flat(index, time = view.time) {
+  return index.reduce((at, i, axis) => at * axes[axis].length + i, time);
+}
+
+// The present slice as rows, with `pick` deciding what each point shows.
+function rows(pick) {
+  const at = (i, j) => flat([i, j, ...view.index.slice(2)].slice(0, d));
+  return (d > 1 ? axes[1] : [0]).map((_, j) => axes[0].map((_, i) => pick(at(i, j))));
+}
+
+const finite = (array) => (at) => (Number.isFinite(array[at]) && Number.isFinite(value[at]) ? array[at] : null);
+const maps = [
+  { title: "value", array: value, colorscale: "Viridis" },
+  ...data.controls.map((name, j) => ({ title: "control " + name, array: unpack(data.control[j]), colorscale: "RdBu", zmid: 0 })),
+  { title: "estimated error" + (times.length > 1 ? " at time 0" : ""), array: error, colorscale: "Cividis" },
+].map((map) => ({ ...map, plot: element("div", document.getElementById("maps"), { className: "plot" }) }));
+
+function mapTraces({ array, colorscale, zmid }) {
+  const z = rows(finite(array));
+  if (d === 1) {
+    const doubted = rows((at) => (trusted[at] ? null : finite(array)(at)))[0];
+    return [{ x: axes[0], y: z[0], mode: "lines", name: "" }, { x: axes[0], y: doubted, mode: "lines", name: "not trusted", line: { color: "#ccc", width: 4 } }];
+  }
+  const sheet = { type: "heatmap", x: axes[0], y: axes[1] };
+  const cover = (test, colour) => ({ ...sheet, z: rows((at) => (test(at) ? 1 : null)), colorscale: [[0, colour], [1, colour]], zmin: 0, zmax: 1, showscale: false, hoverinfo: "skip" });
+  const traces = [
+    { ...sheet, z, colorscale, zmid, name: "", colorbar: { thickness: 14, exponentformat: "e" } },
+    cover((at) => !trusted[at], "rgba(255,255,255,0.55)"),
+    cover((at) => !Number.isFinite(value[at]), "#444"),
+    cover((at) => arrived[at], "#2ca02c"),
+  ];
+  if (view.path) traces.push({ ...view.path, mode: "lines", name: "path", line: { color: "#ff7f0e", width: 3 }, hoverinfo: "skip" });
+  return traces;
+}
+
+function drawMaps() {
+  const axis = (i) => ({ title: { text: label(states[i]) }, range: [axes[i][0], axes[i].at(-1)] });
+  for (const map of maps) {
+    const layout = { title: { text: label(map.title) }, xaxis: axis(0), yaxis: d > 1 ? axis(1) : {}, margin, showlegend: false, uirevision: 1 };
+    Plotly.react(map.plot, mapTraces(map), layout, config);
+  }
+}
+
+function hasWebGL() {
+  return Boolean(document.createElement("canvas").getContext("webgl"));
+}
+
+function drawSurfaces() {
+  const plot = document.getElementById("isosurfaces");
+  document.getElementById("surfaces").hidden = false;
+  if (!hasWebGL()) {
+    plot.textContent = "This browser has no WebGL, which isosurfaces need.";
+    return;
+  }
+  const thinned = (axis) => axis.map((_, i) => i).filter((i) => i % Math.ceil(axis.length / 32) === 0);
+  const [x, y, z, found] = [[], [], [], []];
+  for (const k of thinned(axes[2])) for (const j of thinned(axes[1])) for (const i of thinned(axes[0])) {
+    x.push(axes[0][i]), y.push(axes[1][j]), z.push(axes[2][k]);
+    found.push(value[flat([i, j, k, ...view.index.slice(3)])]);
+  }
+  const sorted = found.filter(Number.isFinite).sort((a, b) => a - b);
+  const quantile = (share) => sorted[Math.floor(share * (sorted.length - 1))] ?? 0;
+  const hidden = { show: false };
+  const trace = {
+    type: "isosurface", x, y, z, value: found.map((v) => (Number.isFinite(v) ? v : quantile(1))),
+    isomin: quantile(0.03), isomax: quantile(0.4), surface: { count: 3 }, opacity: 0.4, colorscale: "Viridis",
+    caps: { x: hidden, y: hidden, z: hidden },
+  };
+  const scene = Object.fromEntries(["xaxis", "yaxis", "zaxis"].map((key, i) => [key, { title: { text: label(states[i]) } }]));
+  Plotly.react(plot, [trace], { scene: { ...scene, aspectmode: "cube" }, margin: { l: 0, r: 0, t: 0, b: 0 }, uirevision: 1 }, config);
+}
+
+// The closed loop's velocity, interpolated; null in the target, an obstacle or outside.
+function velocity(x, t) {
+  const time = times.length > 1 ? Math.min(Math.round(t / times[1]), times.length - 1) : 0;
+  const position = x.map((part, i) => (part - axes[i][0]) / (axes[i][1] - axes[i][0]));
+  if (position.some((p, i) => p < -0.01 || p > axes[i].length - 0.99)) return null;
+  const cell = position.map((p, i) => Math.max(0, Math.min(Math.floor(p), axes[i].length - 2)));
+  const total = [0, 0];
+  let weights = 0;
+  for (const corner of [[0, 0], [0, 1], [1, 0], [1, 1]]) {
+    const at = flat([cell[0] + corner[0], cell[1] + corner[1]], time);
+    const weight = corner.reduce((w, far, i) => w * (1 - Math.abs(position[i] - cell[i] - far)), 1);
+    if (!Number.isFinite(flow[0][at])) continue;
+    weights += weight;
+    flow.forEach((part, i) => (total[i] += weight * part[at]));
+  }
+  return weights > 0.05 ? total.map((part) => part / weights) : null;
+}
+
+function followFrom(start) {
+  const cells = axes.map((axis) => axis[1] - axis[0]);
+  const end = times.length > 1 ? times.at(-1) : Infinity;
+  const path = { x: [start[0]], y: [start[1]] };
+  const wrapped = (x) => x.map((part, i) => {
+    const [lo, period] = [axes[i][0], axes[i].at(-1) - axes[i][0]];
+    return data.periodic[i] ? lo + ((((part - lo) % period) + period) % period) : part;
+  });
+  let [x, t, fastest] = [start, times[view.time], 0];
+  for (let step = 0; step < 20000 && t < end; step++) {
+    const first = velocity(x, t);
+    const rate = first ? Math.max(...first.map((part, i) => Math.abs(part) / cells[i])) : 0;
+    const atPoint = data.points.some((point) => point.every((part, i) => Math.abs(part - x[i]) < cells[i]));
+    fastest = Math.max(fastest, rate);
+    if (rate <= 1e-4 * fastest || atPoint) break;
+    const dt = Math.min(0.25 / Math.max(rate, 0.05 * fastest), end - t);
+    const middle = velocity(wrapped(x.map((part, i) => part + (dt / 2) * first[i])), t) ?? first;
+    const moved = x.map((part, i) => part + dt * middle[i]);
+    [x, t] = [wrapped(moved), t + dt];
+    if (x.some((part, i) => Math.abs(part - moved[i]) > cells[i])) path.x.push(null), path.y.push(null);
+    path.x.push(x[0]), path.y.push(x[1]);
+  }
+  const shown = (point) => "(" + point.map((part) => part.toPrecision(3)).join(", ") + ")";
+  document.getElementById("path").textContent = `The path from ${shown(start)} ends near ${shown(x)}. It follows the closed loop's flow on this picture's grid, without noise.`;
+  view.path = path;
+  drawMaps();
+}
+
+function addSlider(name, points, start, choose) {
+  const holder = element("label", document.getElementById("sliders"), { textContent: name });
+  const input = element("input", holder, { type: "range", min: 0, max: points.length - 1, value: start });
+  const output = element("output", holder, { textContent: +points[start].toPrecision(4) });
+  input.addEventListener("input", () => {
+    choose(+input.value);
+    output.textContent = +points[input.value].toPrecision(4);
+    drawMaps();
+  });
+  if (d > 2 && name !== states[2]) input.addEventListener("change", drawSurfaces);
+}
+
+function drawRuns() {
+  const holder = document.getElementById("runs");
+  const names = [...states, ...data.controls];
+  if (!data.runs.length) holder.textContent = "Trajectories need the problem's functions: load the solution with problem=.";
+  for (const run of data.runs) {
+    const traces = run.series.map((series, k) => {
+      const period = data.periodic[k] ? axes[k].at(-1) - axes[k][0] : Infinity;
+      const y = series.map((part, n) => (Math.abs(part - series[n - 1]) > period / 2 ? null : part));
+      return { x: run.time, y, mode: "lines", name: label(names[k]), line: { dash: k < d ? "solid" : "dot" } };
+    });
+    const layout = { title: { text: label(run.label), font: { size: 13 } }, xaxis: { title: { text: "time" } }, margin };
+    Plotly.newPlot(element("div", holder, { className: "plot" }), traces, layout, config).then(Plotly.Plots.resize);
+  }
+}
+
+for (let i = 2; i < d; i++) addSlider(states[i], axes[i], view.index[i], (k) => (view.index[i] = k));
+if (times.length > 1) addSlider("time", times, 0, (k) => (view.time = k));
+drawMaps();
+if (flow.length) {
+  document.getElementById("path").textContent = "Click a map to draw the closed-loop path from there.";
+  for (const map of maps) map.plot.on("plotly_click", ({ points }) => followFrom([points[0].x, points[0].y]));
+}
+if (d > 2) drawSurfaces();
+drawRuns();

@@ -213,3 +213,15 @@ def noisy_horizon(sigma):
         noise=[sigma],
     )
     return problem, lambda x, t=0: np.tanh(1 - t) * x[0] ** 2 + sigma**2 * np.log(np.cosh(1 - t))
+
+
+def dubins_to_disc(x, goal, size, radius):
+    """The shortest turn, then straight line, to a disc well outside both turning circles."""
+    lengths = []
+    for turn in (1, -1):
+        centre = x[:2] + turn * radius * np.array([-np.sin(x[2]), np.cos(x[2])])
+        dx, dy = goal[0] - centre[0], goal[1] - centre[1]
+        straight = np.sqrt(dx**2 + dy**2 - radius**2)
+        heading = np.arctan2(dy, dx) + turn * np.arctan2(radius, straight)
+        lengths.append(radius * ((turn * (heading - x[2]) + 1e-9) % (2 * np.pi)) + straight - size)
+    return np.minimum(*lengths)

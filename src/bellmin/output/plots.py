@@ -109,8 +109,8 @@ def _draw_maps(panels: list[Any], axes: list[Array], shown: list[int], picture: 
                 panel.contourf(x, y, flat(mask) * 1.0, [0.5, 1.5], colors=[colour], zorder=3)
         if not picture.trusted.all():
             doubt = flat(~picture.trusted) * 1.0
-            shade = panel.contourf(x, y, doubt, [0.5, 1.5], hatches=[_DOUBT["hatch"]], zorder=2.5)
-            shade.set(facecolor=_DOUBT["facecolor"], edgecolor=_DOUBT["edgecolor"], linewidth=0)
+            fill = {"colors": [_DOUBT["facecolor"]], "hatches": [_DOUBT["hatch"]], "zorder": 2.5}
+            panel.contourf(x, y, doubt, [0.5, 1.5], **fill).set_edgecolor(_DOUBT["edgecolor"])
         panel.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
 
 

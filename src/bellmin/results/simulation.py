@@ -181,7 +181,9 @@ def _run(
     dt: float,
     control: Callable[[int, Array, float], Array],
     disturbance: Callable[[Array], Array] | None,
+    budget: float = math.inf,
 ) -> Trajectory:
+    """`budget` is the cost at which to give up."""
     problem, grid, functions = plant.problem, plant.grid, plant.functions
     steps = max(1, math.ceil(duration / dt - 1e-9))
     times, states, controls, costs, status = [0.0], [x], [], [0.0], "finished"
@@ -201,7 +203,7 @@ def _run(
         times.append(t + share * length)
         states.append(x)
         costs.append(costs[-1] + share * cost)
-        if status != "finished":
+        if status != "finished" or costs[-1] > budget:
             break
     controls.append(controls[-1] if controls else control(0, x, 0.0))
     at_horizon = problem.horizon is not None and times[-1] >= problem.horizon * (1 - 1e-12)
@@ -252,9 +254,14 @@ def simulate(
         duration, until_arrival = float(plan.time[-1]) or duration, False
         control = lambda k, state, t: plan.controls[:, k]  # noqa: E731
     noisy = own is not None if sigma is None else sigma.any()
-    trajectory = _run(plant, x, duration, dt, control, disturbance if noisy else None)
+    expected = solution.value(x) + solution.error(x)
+    budget = 10 * expected if until_arrival and not noisy and expected > 0 else math.inf
+    trajectory = _run(plant, x, duration, dt, control, disturbance if noisy else None, budget)
     if until_arrival and trajectory.status == "finished":
-        warn(f"The run had not reached the target by t = {duration:g}; give a duration to go on.")
+        warn(
+            f"The run had not reached the target by t = {trajectory.time[-1]:g}. If the value here "
+            "is finite, the grid may be too coarse for this state: use more nodes."
+        )
     return trajectory
 
 

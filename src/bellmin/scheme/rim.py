@@ -12,7 +12,14 @@ from bellmin._jit import loop
 from bellmin.model.arrays import Array
 from bellmin.scheme.grid import index_along, step_along
 
-WEIGHT = 1e-2  # of the barrier, so that an edge of the grid still comes first
+WEIGHT = 0.5  # of the barrier, so that an edge of the grid still comes first
+_STEPS, _NEGLIGIBLE = 256, 0.02
+
+
+def rounded(risk: Array) -> Array:
+    """The risk in steps. Then a push is 0 or overwhelming, and never in balance with the cost,
+    which would make the iteration circle."""
+    return np.where(risk < _NEGLIGIBLE, 0, np.rint(risk * _STEPS) / _STEPS).astype(np.float32)
 
 
 @loop

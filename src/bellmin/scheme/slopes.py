@@ -5,12 +5,15 @@
 where C, A and B are the second differences at the node, ahead of it and behind it. Order 1 has
 L = 0. Order 2 has L = (2 C + A) / 3, which makes the slope third-order where V is smooth, limited
 to a multiple of the smaller of the two, and to 0 where they differ in sign. So a kink or a jump
-on one side never enters.
+on one side never enters. At the bottom of a pit the multiple of C is 1: with more, both slopes
+would lead down, and the pit would dig itself deeper.
 
 A side is closed where there is no neighbour, or its value is infinite. Its slope is then the
 `barrier`, so steep that the control goes that way only if it must, and its `gap` (the inverse
 distance to the neighbour) is 0, so what flow there is changes nothing.
 """
+
+import math
 
 import numpy as np
 
@@ -24,15 +27,12 @@ HEADROOM = 1.5
 
 
 @inline
-def limited(centre: float, onward: float) -> float:
-    """L. The comparisons are written so that infinite values and NaN do no harm."""
+def limited(centre: float, onward: float, tilt: float = np.inf) -> float:
+    """L, or 0 next to an infinite value. `tilt` is |V[+1] - V[-1]|."""
     blend = (2 * centre + onward) * (1 / 3)
-    small = HEADROOM * (centre if centre < onward else onward)
-    large = HEADROOM * (centre if centre > onward else onward)
-    small = small if small < blend else blend
-    large = large if large > blend else blend
-    bend = (small if small > 0 else 0.0) + (large if large < 0 else 0.0)
-    return bend if abs(bend) < np.inf else 0.0
+    near = abs(centre) + (HEADROOM - 1) * min(abs(centre), tilt)
+    size = min(min(near, HEADROOM * abs(onward)), abs(blend))
+    return math.copysign(size, blend) if (centre * onward > 0) & (abs(blend) < np.inf) else 0.0
 
 
 @inline
@@ -47,7 +47,8 @@ def bends(
     centre = onward if room < 3 else backward if room % 3 == 0 else centre
     onward = onward if room % 3 == 2 else backward if room >= 6 else centre
     backward = backward if room >= 6 else onward
-    return limited(centre, onward), limited(centre, backward)
+    tilt = abs(ahead - behind)
+    return limited(centre, onward, tilt), limited(centre, backward, tilt)
 
 
 @inline

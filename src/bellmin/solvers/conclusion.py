@@ -35,8 +35,8 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
     if stage.edge_chance is None:
         pressure = edge_pressure(level, values)
         stage.worst_axis, stage.edge_error = pressure.worst_axis, carried_residual(level, pressure)
-        if pressure.worst_axis is not None:
-            stage.edge_chance = chance_of_edge(level, pressure.pushing)
+        if pressure.worst_axis is not None and stage.edge_error is not None:
+            stage.edge_chance = chance_of_edge(level, values, pressure, stage.edge_error)
     error = (
         np.full(grid.size, spread, np.float32)
         if stage.estimate is None
@@ -48,7 +48,7 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
     error[level.blocked] = 0.0
     trusted = np.ones(grid.size, dtype=np.uint8)
     if stage.edge_chance is not None:
-        trusted[stage.edge_chance >= TRUSTED_BELOW] = 0
+        trusted[stage.edge_chance >= TRUSTED_BELOW[level.bellman.order]] = 0
     grid.exchange(error)
     grid.exchange(trusted)
     return error, trusted

@@ -21,12 +21,12 @@ from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.grid import Grid
 from bellmin.scheme.interpolation import resample
+from bellmin.scheme.rim import rounded
 from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.level import Level, LostTarget
 from bellmin.solvers.routes import shorten
 
 _STILL = 1e-5  # of an axis's top speed
-_NEGLIGIBLE = 0.02
 _CAUTION = 0.3  # from this risk of a crash, the control puts safety first
 
 
@@ -123,7 +123,7 @@ def keep_feasible(level: Level, risk: Array) -> None:
     level.blocked = risk > 0.5
     level.caution = _CAUTION if level.setup.can_crash else 1.0
     if level.grid.count(level.blocked):
-        level.risk = np.where(risk < _NEGLIGIBLE, 0, risk).astype(np.float32)
+        level.risk = rounded(risk)
         level.bellman.keep_to(np.where(level.blocked, np.inf, 0.0), level.risk, level.caution)
 
 

@@ -24,7 +24,7 @@ from bellmin.solvers.iteration import State
 from bellmin.solvers.level import Level
 from bellmin.solvers.safeguard import Safeguard
 from bellmin.solvers.stationary import Stage, estimate_from
-from bellmin.solvers.trust import EDGE_SAFETY, edge_pressure
+from bellmin.solvers.trust import EDGE_SAFETY, chance_of_edge, edge_pressure
 
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _GAMMA = 1 + 1 / math.sqrt(2)
@@ -125,10 +125,8 @@ def _carry_trust(level: Level, values: Array, duration: float, edges: dict[str, 
     level.linear.refresh()
     right = edges["edge_error"] * chain.inverse / duration + EDGE_SAFETY * defect * pressure.pushing
     edges["edge_error"][:] = level.linear.solve(right, 1e-3)
-    chain.inverse[pressure.pushing] = 0.0
-    level.linear.refresh()
-    right = edges["edge_chance"] * chain.inverse / duration + pressure.pushing
-    edges["edge_chance"][:] = level.linear.solve(right, 1e-4)
+    later = edges["edge_chance"] / duration
+    edges["edge_chance"][:] = chance_of_edge(level, values, pressure, edges["edge_error"], later)
 
 
 def solve_horizon(

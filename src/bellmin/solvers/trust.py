@@ -17,13 +17,16 @@ from bellmin.scheme.grid import WINDOW
 from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.level import Level
 
-TRUSTED_BELOW = 2e-3
+# The chance of an edge below which a node is trusted. The chain spreads far more widely than
+# order 2 does, so at that order a larger chance still means no change.
+TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
 EDGE_SAFETY = 3.0  # the slopes that are continued past an edge are flattened by that edge
 
 
 @dataclass
 class Pressure:
     pushing: Array  # the nodes where an edge holds the state back
+    steered: Array  # those of them where the control would leave, and not only the noise
     residual: Array
     noise: Array | float  # the size of the diffusion term that the edges leave out
     worst_axis: int | None
@@ -103,7 +106,7 @@ def edge_pressure(level: Level, values: Array) -> Pressure:
 
     # Slower than this, a flow is within the scheme's own error of standing still.
     slow = grid.ranks.max(np.max(bellman.each(work), axis=0)) / np.array(grid.nodes)
-    pushing, shares = np.zeros(grid.size, dtype=bool), np.zeros(d)
+    (pushing, steered), shares = np.zeros((2, grid.size), dtype=bool), np.zeros(d)
     left_out = 0.0 if level.noise is None else _diffusion_left_out(level, values)
     sigma = level.noise.rows() if level.noise is not None else None
     for axis in np.flatnonzero(windows):
@@ -116,10 +119,13 @@ def edge_pressure(level: Level, values: Array) -> Pressure:
             here[face] = outward.reshape(grid.shape)[face] | noisy
         pressed = here.ravel() & (level.kinds != FIXED)
         pushing |= pressed
+        steered |= pressed & outward
         shares[axis] = grid.count(pressed) * grid.nodes[axis]
     residual[level.kinds == FIXED] = 0.0
     residual[bellman.rim] = 0.0
-    return Pressure(pushing, residual, left_out, int(shares.argmax()) if shares.any() else None)
+    return Pressure(
+        pushing, steered, residual, left_out, int(shares.argmax()) if shares.any() else None
+    )
 
 
 def carried_residual(level: Level, pressure: Pressure) -> Array | None:
@@ -136,8 +142,19 @@ def carried_residual(level: Level, pressure: Pressure) -> Array | None:
     return np.abs(level.linear.solve(pressure.residual, 0.02)).astype(np.float32)
 
 
-def chance_of_edge(level: Level, pushing: Array) -> Array:
-    """Each node's discounted chance of meeting a pushing node. Alters the chain."""
-    level.chain.inverse[pushing] = 0.0
+def chance_of_edge(
+    level: Level, values: Array, pressure: Pressure, error: Array, carried: Array | float = 0.0
+) -> Array:
+    """Each node's discounted chance of meeting a pushing node. Alters the chain.
+
+    Noise gets everywhere in the end, so a node that only noise pushes counts by its share of
+    `error` in the range of the values. `carried` is the chance from a later time, as a rate.
+    """
+    chain, pushing = level.chain, pressure.pushing
+    lowest, highest = level.finite_range(values)
+    chain.inverse[pushing] = 0.0
     level.linear.refresh()
-    return level.linear.solve(pushing * 1.0, 1e-4)
+    right = carried * chain.inverse
+    right[pushing] = np.minimum(10 * error[pushing] / (highest - lowest or 1.0), 1.0)
+    right[pressure.steered] = 1.0
+    return level.linear.solve(right, 1e-3)

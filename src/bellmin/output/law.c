@@ -126,11 +126,13 @@ static void follow_cone(const Place *place, double *slopes)
 /* The value's slopes ahead of and behind the state, guarded at edges and obstacles. */
 static void read_slopes(const Place *place, double *slopes)
 {
-    const double *guard = GUARDS + 4L * STATES * GUARD_OF[nearest_node(place)];
+    long nearest = nearest_node(place);
+    const double *guard = GUARDS + 4L * STATES * GUARD_OF[nearest];
     double total = 0, weight;
     for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
     for (int corner = 0; corner < CORNERS; corner++) {
         long node = corner_node(place, corner, &weight);
+        if (USABLE[nearest] == 2) weight = node == nearest; /* on the rim, its slopes alone */
         total += USABLE[node] ? weight : 0;
         for (int side = 0; side < 2 * STATES; side++)
             slopes[side] += weight * SLOPES[2 * STATES * node + side];

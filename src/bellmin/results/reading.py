@@ -5,7 +5,8 @@ which makes it the cubic. In a cell that a target's boundary crosses, the value'
 target's function is interpolated instead; next to a point target, its ratio to the distance.
 
 The controller interpolates the one-sided slopes, not the controls. That keeps an l1 cost's exact
-zeros, and picks one side on a ridge. Edges and the rim are guarded as at the nearest node.
+zeros, and picks one side on a ridge. Edges and the rim are guarded as at the nearest node, and
+on the rim that node's slopes stand alone: a blend could leave the state with no way forward.
 
 `output/law.c` repeats `read_slopes` in C: change the two together.
 """
@@ -191,8 +192,8 @@ def _add_node(
 @loop
 def _guard(
     geometry: Array, frame: Array, numbers: Array, values: Array, risk: Array, node: int, out: Array
-) -> None:
-    """Near this node, the slope on side s becomes out[s, 0] * slope + out[s, 1]."""
+) -> bool:
+    """Near this node the slope on side s becomes out[s, 0] * slope + out[s, 1]. True on the rim."""
     guarded = len(risk) > 0 and on_rim(values, risk, geometry, numbers[CAUTION], node)
     for side in range(len(out)):
         axis, by = side // 2, 1 - side % 2 * 2
@@ -201,6 +202,7 @@ def _guard(
         out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
         if guarded:
             out[side, 1] = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
+    return guarded
 
 
 @kernel
@@ -225,12 +227,13 @@ def read_slopes(
         _locate(x[n], geometry, frame, cell, shares)
         for side in range(2 * d):
             found[side] = 0.0
-        total = 0.0
-        for corner in range(1 << d):
+        nearest = _nearest(geometry, cell, shares)
+        guarded = _guard(geometry, frame, numbers, values, risk, nearest, guard)
+        total = 1.0 if guarded and _add_node(*nodal, nearest, 1.0, found) else 0.0
+        for corner in range(0 if total else 1 << d):
             node, weight = _corner(geometry, cell, shares, corner)
             total += weight if _add_node(*nodal, node, weight, found) else 0.0
         tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
-        _guard(geometry, frame, numbers, values, risk, _nearest(geometry, cell, shares), guard)
         for side in range(2 * d):
             slope = found[side] / total if total else 0.0
             if tip >= 0 and distance > 0:
@@ -251,16 +254,16 @@ def read_nodes(
     terminal: Array,
     risk: Array,
 ) -> tuple[Array, Array, Array]:
-    """What `read_slopes` interpolates: each node's slopes, whether they count, and its guard."""
+    """What `read_slopes` interpolates: a node's slopes, use (0 no, 1 yes, 2 alone) and guard."""
     count, sides = len(values), 2 * geometry.shape[1]
     slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
     usable, nodal = (
-        np.zeros(count, np.bool_),
+        np.zeros(count, np.uint8),
         (geometry, frame, numbers, values, kinds, level, terminal),
     )
     for node in range(count):
-        usable[node] = _add_node(*nodal, node, 1.0, slopes[node])
-        _guard(geometry, frame, numbers, values, risk, node, guards[node])
+        guarded = _guard(geometry, frame, numbers, values, risk, node, guards[node])
+        usable[node] = 1 + guarded if _add_node(*nodal, node, 1.0, slopes[node]) else 0
     return slopes, usable, guards
 
 

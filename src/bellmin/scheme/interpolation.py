@@ -67,7 +67,7 @@ def resample(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Arra
         mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
         wanted = source.ranks.gather(mine)
         array = np.empty((len(mine), *source.nodes[1:]))
-        source.ranks.copy_planes(owned, source.cuts, wanted, list(array.reshape(len(mine), -1)))
+        source.ranks.copy_planes(owned, source.cuts, wanted, [array[k : k + 1] for k in range(len(mine))])
         plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
     # The last axis does not vectorise, so it is done while the array is small.
     for axis in range(grid.dimension)[:: -1 if grid.total > source.total else 1]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.functions import UserFunction, level, named_point
-from bellmin.scheme.grid import Grid
+from bellmin.scheme.grid import WRAPS, Grid
 
 MARGIN = 0.6  # cells; a node is forbidden if an obstacle comes this near, along every axis
 _TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
@@ -105,6 +105,8 @@ def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
     for axis in range(grid.dimension):
         ahead, behind = phi - grid.shifted(phi, axis, 1), phi - grid.shifted(phi, axis, -1)
         between = grid.shifted(blocked, axis, 1) & grid.shifted(blocked, axis, -1)
+        if not grid.geometry[WRAPS, axis]:
+            np.moveaxis(between.reshape(grid.shape), axis, 0)[[0, -1]] = False
         np.maximum(peak, (ahead + behind) * (between & (ahead >= 0) & (behind >= 0)), out=peak)
         np.maximum(steepest, np.maximum(np.abs(ahead), np.abs(behind)), out=steepest)
         np.maximum(tilt, np.abs(ahead - behind) / 2, out=tilt)

@@ -15,6 +15,8 @@ from bellmin.solvers.level import Level
 from bellmin.solvers.stationary import Stage
 from bellmin.solvers.trust import TRUSTED_BELOW, carried_residual, chance_of_edge, edge_pressure
 
+_MOST_POINTS = 16  # more than this trace a thin target, which has no cone and is met by crossing it
+
 
 def _quantile(grid: Grid, nodal: Array, counted: Array, share: float) -> float:
     """From a histogram of the floats' leading bits, which ranks can add; at most 1% too high."""
@@ -62,11 +64,12 @@ def _doubts(level: Level, stage: Stage, spread: float, trusted_share: float) -> 
                 f"The {region.label} returns booleans, and True is taken as inside. A distance "
                 "that is negative inside is more accurate, and lets thin parts be found."
             )
+    least = abs(level.finite_range(stage.values[0])[0])
     if estimate is None or min(level.grid.nodes) < 5:
         reason = "there is no coarser grid to compare it with"
-    elif estimate.difference > 0.15 * spread > 0:
+    elif estimate.difference > 0.15 * max(spread, least) > 0:
         reason = "its values are far from the next coarser grid's"
-    elif estimate.ratio < 1.1 and estimate.difference > 0.02 * spread > 0:
+    elif estimate.slowest < 1.2 and estimate.difference > 0.02 * spread > 0:
         reason = "its values are not yet converging"
     else:
         reason = ""
@@ -99,6 +102,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
     counted, nodes = finite & trusted.view(bool), max(grid.count(finite), 1)
     trusted_share = grid.count(counted) / nodes
     paid = setup.functions.terminal_cost(level.points)[0] if level.points.size else 0.0
+    points = np.vstack([level.points, np.broadcast_to(paid, level.points.shape[1])]).T
     risk = stage.risk if problem.horizon is not None and len(level.risk) else level.risk[None]
     field = Field(
         grid=grid,
@@ -108,7 +112,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
         caution=level.caution,
         barriers=setup.barriers,
         edge_slopes=setup.edge_slopes,
-        points=np.vstack([level.points, np.broadcast_to(paid, level.points.shape[1])]).T.copy(),
+        points=points[: len(points) if len(points) <= _MOST_POINTS else 0].copy(),
         conical=level.pins.conical,
         times=stage.times,
         values=stage.values,

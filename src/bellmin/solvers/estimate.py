@@ -1,8 +1,9 @@
 """The error of the values, from the coarser grids (Richardson).
 
 If halving the spacing divides the error by rho, the error is the difference from the last grid,
-over rho - 1. The ratio rho is measured from the last differences, and held to what the order
-allows. A difference can vanish where the error does not, so each node takes the largest around it
+over rho - 1. The measured ratios of the last differences are noisy, so they only choose
+between three cases: slow convergence at a kink, the nominal order, and the third order of smooth
+values. A difference can vanish where the error does not, so each node takes the largest around it
 and a share of the mean. The grids are compared at the coarser one's nodes, where interpolation
 adds the least.
 """
@@ -17,7 +18,8 @@ from bellmin.scheme.interpolation import resample
 
 _SAFETY = 1.5
 _SHARE_OF_MEAN = 0.35
-_RATIOS = {1: (1.5, 2.0), 2: (1.6, 4.0)}
+_SECOND_ORDER, _THIRD_ORDER = 0.72, 0.5  # about 2 and 3.5 times 1 / (rho - 1)
+_TELLING = 20  # nodes
 
 
 @dataclass
@@ -25,7 +27,8 @@ class Estimate:
     grid: Grid  # the coarser one
     error: Array  # at its nodes; inf where it has nothing to say
     difference: float  # the mean
-    ratio: float  # of the coarser difference to this one; NaN if unknown
+    ratios: list[float]  # of each difference to the next finer, the latest first
+    slowest: float  # the ratio, if the grids agree that it is no higher; else inf
 
     def on(self, grid: Grid) -> Array:
         error = resample(self.error, self.grid, grid, cubic=False).astype(np.float32)
@@ -49,11 +52,19 @@ def richardson(
     fine = resample(values, grid, last)
     gap, known = difference(fine, coarse), np.isfinite(fine) & np.isfinite(coarse)
     mean = float(last.ranks.sum(gap[last.own].sum())) / max(last.count(known), 1)
-    ratio = coarser.difference / mean if mean and coarser else np.nan
-    before = ratio if coarser is None or np.isnan(coarser.ratio) else coarser.ratio
-    latest, earlier = np.clip(np.nan_to_num([ratio, before]), *_RATIOS[order])
-    rho = min(latest, (2 * latest + earlier) / 3)  # one high ratio may only be a bad coarse grid
-    error = (last.grown(gap) + _SHARE_OF_MEAN * mean) * (_SAFETY / (rho - 1))
+    ratios = [coarser.difference / mean, *coarser.ratios[:1]] if mean and coarser else []
+    # A ratio that rests on a grid of a few nodes is mostly chance.
+    sure = len(ratios) > 1 or (coarser is not None and min(coarser.grid.nodes) >= _TELLING)
+    slowest = max(ratios) if ratios and sure else np.inf
+    if order == 1:
+        factor = _SAFETY / (min(max(slowest, 1.5), 2.0) - 1)
+    elif not ratios or last.count(known) < last.total:  # a forbidden region's rim is first order
+        factor = _SAFETY / (min(max(slowest, 1.6), 2.0) - 1)
+    elif slowest < 3:
+        factor = _SAFETY / (max(slowest, 1.6 if len(ratios) > 1 else 2.25) - 1)
+    else:
+        factor = _THIRD_ORDER if ratios[0] > 6.5 and ratios[-1] > 5 else _SECOND_ORDER
+    error = (last.grown(gap) + _SHARE_OF_MEAN * mean) * factor
     error[~known] = np.inf
     last.exchange(error)
-    return Estimate(last, error, mean, ratio)
+    return Estimate(last, error, mean, ratios, slowest)

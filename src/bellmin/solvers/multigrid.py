@@ -2,8 +2,11 @@
 
 Pairs of nodes along each noisy axis are merged, and their rows added. That gives a chain again.
 Adding rows doubles the diffusion that a coarser grid would have, so the symmetric part of the
-merged rates is halved. A slab is coarsened by itself; the Krylov method joins the slabs.
+merged rates is halved. A small or one-dimensional chain is factorised instead.
+A slab is coarsened by itself; the Krylov method joins the slabs.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +14,19 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.chain import DOWN, Chain
 from bellmin.scheme.grid import COUNT, STRIDE, WRAPS
 from bellmin.solvers.smoother import Smoother
+
+_FACTORISED = 400  # nodes
+
+
+def _neighbours(shape: tuple[int, ...], wraps: Array) -> tuple[Array, Array, Array]:
+    """Rows and columns of the rates, side by side and then the diagonal; and which ones exist."""
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    columns = [np.roll(nodes, side % 2 * 2 - 1, side // 2) for side in range(2 * len(shape))]
+    for side, column in enumerate(columns):
+        if not wraps[side // 2]:
+            np.moveaxis(column, side // 2, 0)[side % 2 - 1] = -1
+    flat = np.ravel([*columns, nodes])
+    return np.tile(nodes.ravel(), len(columns) + 1)[flat >= 0], flat[flat >= 0], flat >= 0
 
 
 class Multigrid:
@@ -21,6 +37,11 @@ class Multigrid:
         self._full = tuple(smoother.geometry[COUNT])
         self._shape = (smoother.planes.stop - smoother.planes.start, *self._full[1:])
         self._merged = [int(i) for i in np.flatnonzero(noisy) if self._shape[i] > 1]
+        self._factors: Any = None
+        self._pattern: Any = None
+        if np.prod(self._shape) <= _FACTORISED or np.prod(self._shape) == max(self._shape):
+            self._merged = []
+            self._pattern = _neighbours(self._shape, smoother.geometry[WRAPS])
         if self._merged:
             shape = [(n + 1) // 2 if i in self._merged else n for i, n in enumerate(self._shape)]
             geometry = smoother.geometry.copy()
@@ -44,10 +65,19 @@ class Multigrid:
             array = even
         return array
 
+    def _factorise(self) -> None:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        chain, (rows, columns, exists) = self.smoother.chain, self._pattern
+        entries = [-self._own(rate) * self._own(chain.inverse) for rate in chain.rates]
+        entries.append(np.full(self._shape, 1 + 1e-14))  # a chain that never ends is singular
+        self._factors = splu(csc_array((np.ravel(entries)[exists], (rows, columns))))
+
     def refresh(self) -> None:
         """Build the coarser chains from this one."""
         if self._coarser is None:
-            return
+            return self._factorise() if self._pattern else None
         chain, coarse = self.smoother.chain, self._coarser.smoother.chain
         inverse = self._own(chain.inverse)
         sink = (inverse > 0) * 1.0
@@ -80,6 +110,9 @@ class Multigrid:
 
     def cycle(self, right: Array, x: Array) -> None:
         """Improve x in place, by a V-cycle."""
+        if self._factors is not None:
+            self._own(x)[...] = self._factors.solve(self._own(right).ravel()).reshape(self._shape)
+            return
         self.smoother.round(right, x)
         if self._coarser is not None:
             coarse, moves = self._coarser.smoother, self._own(self.smoother.chain.inverse) > 0

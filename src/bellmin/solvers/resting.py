@@ -77,7 +77,9 @@ def check_resting_point(
     if cost.least < 0:  # then the least value need not be the resting point's
         offset = max(grid.ranks.gather((level.chain.inverse[slowest], values[slowest])))[1]
     gain = setup.discount * max(highest, -lowest)
-    if final and gain > cost.resolution + 1e-5 * setup.survey.cost_rate * (cost.least == 0):
+    on_node = cost.at_node - cost.least <= 1e-6 * cost.resolution
+    excused = 0.0 if on_node and cost.least > 1e-6 * cost.resolution else cost.resolution
+    if final and gain > excused + 1e-5 * setup.survey.cost_rate * (cost.least == 0):
         raise ProblemError(
             f"With no discount the value is {'' if highest > -lowest else 'minus '}infinite: from "
             f"some states the running cost never dies away (it stays near {gain:.2g} in size). Add "

@@ -16,6 +16,7 @@ from bellmin.scheme.threads import Team, spans
 from bellmin.solvers.sweeps import find_runs, multiply, sweep
 
 _NODES_PER_BLOCK, _PLANES_PER_BLOCK, _MOST_BLOCKS = 24_000, 4, 8
+_CORES = os.cpu_count() or 1
 
 
 class Smoother:
@@ -27,7 +28,7 @@ class Smoother:
         self.geometry, self.planes, self.chain = geometry, planes, chain
         self._length, plane = int(geometry[COUNT, -1]), int(geometry[STRIDE, 0])
         size, count = len(chain.inverse), planes.stop - planes.start
-        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, os.cpu_count() or 1
+        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, _CORES
         blocks = spans(planes.start, planes.stop, -(-count // max(1, min(*most, _MOST_BLOCKS))))
         self.team = team if len(blocks) > 1 else Team()
         self.parts = [slice(block.start * plane, block.stop * plane) for block in blocks]
@@ -38,9 +39,7 @@ class Smoother:
         ]
         self._runs = np.empty(size, dtype=np.uint32)
         self._patterns = np.empty(size // self._length, dtype=np.uint32)
-        self._scratch = [
-            (np.zeros(32, np.int64), np.zeros(self._length + 16)) for _ in range(team.size)
-        ]
+        self._indices = np.zeros((team.size, 32), dtype=np.int64)  # a cache line apart
 
     def refresh(self) -> None:
         """Follow a change of the chain's flow."""
@@ -57,7 +56,7 @@ class Smoother:
         arrays = self._runs, self._patterns, self.chain.rates, self.chain.inverse, right, x
 
         def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
-            return sweep(self.geometry, *planes, *self._scratch[thread], *arrays)
+            return sweep(self.geometry, *planes, self._indices[thread], *arrays)
 
         found = [ends for phase in self._phases for ends in self.team.map(work, phase)]
         return max(ends[0] for ends in found), max(ends[1] for ends in found)

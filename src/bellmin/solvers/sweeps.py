@@ -39,79 +39,58 @@ def find_runs(
 
 
 @inline
-def _pull(
-    rates: Array, x: Array, axis: int, node: int, ahead: int, behind: int, count: int, total: Array
-) -> None:
-    """Add what a stretch of nodes reads from its neighbours along one axis."""
-    up, down = rates[2 * axis], rates[2 * axis + 1]
-    here, there, back = _unsigned(node), _unsigned(node + ahead), _unsigned(node + behind)
-    for n in range(_unsigned(count)):
-        total[n] += up[here + n] * x[there + n] + down[here + n] * x[back + n]
+def _pull(rates: Array, x: Array, axis: int, node: int, steps: tuple[int, int]) -> float:
+    """What a node reads from its two neighbours along one axis."""
+    ahead = rates[2 * axis, _unsigned(node)] * x[_unsigned(node + steps[0])]
+    return ahead + rates[2 * axis + 1, _unsigned(node)] * x[_unsigned(node + steps[1])]
 
 
 @inline
-def _recur(
-    node: int,
-    count: int,
-    direction: int,
-    carried: float,
-    beyond: float,
-    total: Array,
-    onward: Array,
-    rear: Array,
-    inverse: Array,
-    right: Array,
-    x: Array,
-) -> tuple[float, float]:
-    """Update a run against its flow, so that each node reads the one just done.
-
-    `carried` and `beyond` are x at the nodes before its start and after its end.
-    """
-    change, size, n = 0.0, 0.0, 0 if direction > 0 else count - 1
-    for step in range(count):
-        at = _unsigned(node + n)
-        later = x[_unsigned(node + n + direction)] if step < count - 1 else beyond
-        known = right[at] + inverse[at] * (total[_unsigned(n)] + rear[at] * later)
-        carried = known + inverse[at] * onward[at] * carried
-        change, size = max(change, abs(carried - x[at])), max(size, abs(carried))
-        x[at] = carried
-        n += direction
-    return change, size
+def _steps(geometry: Array, index: Array, axis: int) -> tuple[int, int]:
+    return step_along(geometry, axis, index[axis], 1), step_along(geometry, axis, index[axis], -1)
 
 
-@loop
+@inline
 def _relax_line(
     geometry: Array,
     index: Array,
     start: int,
     pattern: int,
-    total: Array,
     runs: Array,
     rates: Array,
     inverse: Array,
     right: Array,
     x: Array,
 ) -> tuple[float, float]:
+    """Update a line's runs of one pattern, each against its flow: a node reads the one just done."""
     outer = geometry.shape[1] - 1
+    # The first three axes are spelled out, so that their offsets stay in registers.
+    first, second = _steps(geometry, index, 0), _steps(geometry, index, min(1, outer - 1))
+    third = _steps(geometry, index, min(2, outer - 1))
     change, size, begin, k = 0.0, 0.0, 0, start
     while begin < geometry[COUNT, outer]:
         end, signs = np.int64(runs[k] >> 6), np.int64(runs[k] & _PATTERN)
         if signs & ((1 << outer) - 1) == pattern:
-            node, count = start + begin, end - begin
-            for n in range(count):
-                total[n] = 0.0
-            for axis in range(outer):
-                ahead = step_along(geometry, axis, index[axis], 1)
-                behind = step_along(geometry, axis, index[axis], -1)
-                _pull(rates, x, axis, node, ahead, behind, count, total)
-            low = x[node + step_along(geometry, outer, begin, -1)]
-            high = x[node + count - 1 + step_along(geometry, outer, end - 1, 1)]
-            up, down = rates[2 * outer], rates[2 * outer + 1]
-            if signs >> outer & 1:
-                found = _recur(node, count, -1, high, low, total, up, down, inverse, right, x)
-            else:
-                found = _recur(node, count, 1, low, high, total, down, up, inverse, right, x)
-            change, size = max(change, found[0]), max(size, found[1])
+            side = 1 - (signs >> outer & 1)
+            by, head, tail = (1, begin, end - 1) if side else (-1, end - 1, begin)
+            onward, rear = rates[2 * outer + side], rates[2 * outer + 1 - side]
+            carried = x[start + head + step_along(geometry, outer, head, -by)]
+            beyond, node = step_along(geometry, outer, tail, by), start + head
+            for left in range(end - begin - 1, -1, -1):
+                at, total = _unsigned(node), _pull(rates, x, 0, node, first)
+                if outer > 1:
+                    total += _pull(rates, x, 1, node, second)
+                    if outer > 2:
+                        total += _pull(rates, x, 2, node, third)
+                        for axis in range(3, outer):
+                            total += _pull(rates, x, axis, node, _steps(geometry, index, axis))
+                total += rear[at] * x[_unsigned(node + (by if left else beyond))]
+                weight = inverse[at]
+                carried = (right[at] + weight * total) + weight * onward[at] * carried
+                moved, large = abs(carried - x[at]), abs(carried)
+                change, size = moved if moved > change else change, large if large > size else size
+                x[at] = carried
+                node += by
         begin, k = end, k + 1
     return change, size
 
@@ -122,7 +101,6 @@ def sweep(
     first: int,
     last: int,
     index: Array,
-    total: Array,
     runs: Array,
     patterns: Array,
     rates: Array,
@@ -143,7 +121,7 @@ def sweep(
             line += index[axis] * geometry[STRIDE, axis] // length
         for _ in range(lines):
             if patterns[line] >> pattern & 1:
-                where = geometry, index, line * length, pattern, total
+                where = geometry, index, line * length, pattern
                 found = _relax_line(*where, runs, rates, inverse, right, x)
                 change, size = max(change, found[0]), max(size, found[1])
             stride = 1

@@ -1,0 +1,116 @@
+"""What each rank runs in test_mpi.py: mpi_ranks.py TASK FOLDER."""
+
+import math
+import sys
+import tracemalloc
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from known import (
+    CUBIC,
+    DOUBLE_INTEGRATOR,
+    PENDULUM,
+    cube,
+    distance,
+    least_time,
+    noisy_horizon,
+    norm,
+    paper,
+    saturated,
+)
+
+import bellmin as bm
+from bellmin.solvers import ladder
+
+CASES = {
+    "order 1": (saturated(3), {"nodes": (23, 13, 11), "order": 1}),
+    "order 2": (saturated(2), {"nodes": (67, 45)}),
+    "thin slabs": (saturated(2), {"nodes": (9, 41)}),
+    "value": (saturated(2), {"nodes": 23, "method": "value", "order": 1, "step": 0.1}),
+    "periodic": (PENDULUM, {"nodes": (62, 41), "order": 1}),
+    "one state": (
+        least_time(1, states={"a": bm.Periodic(0, 2 * math.pi)}, target=[6.2]),
+        {"nodes": 103},
+    ),
+    "search": (CUBIC, {"nodes": 23, "order": 1}),
+    "newton": (
+        paper.eikonal(gamma1=1, jump=True),
+        {"nodes": 23, "minimizer": "newton", "order": 1},
+    ),
+    "target": (distance(2)[0], {"nodes": 47}),
+    "obstacle": (least_time(target=[0.52, 0.1], obstacle=lambda x: norm(x) - 0.3), {"nodes": 47}),
+    "doomed": (
+        replace(DOUBLE_INTEGRATOR, states={"x": bm.Walls(-2, 1.5), "v": (-2, 2)}),
+        {"nodes": 47, "order": 1},
+    ),
+    "horizon": (noisy_horizon(0.3)[0], {"nodes": 47}),
+    "stiff horizon": (
+        replace(saturated(2), horizon=0.2, noise=[6, 6], states=cube(2, 4, bm.Walls)),
+        {"nodes": 31},
+    ),
+    "noise": (replace(saturated(2), noise=lambda x: [0.5 + 0.1 * x[0], 0.5]), {"nodes": 47}),
+    "accuracy": (saturated(2), {"accuracy": 2e-3}),
+}
+
+
+def points(problem):
+    lo, hi = np.array([tuple(axis) for axis in problem.states.values()]).T[:, :, None]
+    return lo + (hi - lo) * np.random.default_rng(0).uniform(-0.02, 1.02, (len(lo), 200))
+
+
+def solve_all(comm, folder):
+    ladder._SHARED_FROM = 100  # so that these small problems share their coarse grids too
+    for name, (problem, options) in CASES.items():
+        solution, x = bm.solve(problem, comm=comm, **options), points(problem)
+        solution.save(folder / f"{name}.nc")
+        found = solution.value(x), solution.control(x), solution.control(x[:, 0]), solution.error(x)
+        if comm.rank == comm.size - 1:
+            np.savez(folder / f"{name}.npz", *found)
+
+
+def interrupt(comm, folder):
+    try:
+        bm.solve(saturated(2), 67, comm=comm, checkpoint=folder / "c", max_iterations=3)
+    except bm.NotConverged:
+        print("stopped")
+
+
+def resume(comm, folder):
+    bm.solve(saturated(2), 67, comm=comm, checkpoint=folder / "c").save(folder / "resumed.nc")
+
+
+def fail(comm, folder):
+    def cost(x, u):
+        return x @ x + u @ u + np.where(abs(x[0] - 3.9) < 1e-9, np.nan, 0)
+
+    for attempt in (
+        lambda: bm.solve(replace(saturated(2), cost=cost), 81, comm=comm),
+        lambda: bm.solve(saturated(2), 3, comm=comm),
+        lambda: bm.solve(saturated(2), 21, comm=comm).save(folder / "nowhere" / "s.nc"),
+    ):
+        try:
+            attempt()
+        except bm.ProblemError as error:
+            with open(folder / f"error{comm.rank}", "a") as file:
+                print(error, file=file)
+
+
+def measure(comm, folder):
+    bm.solve(saturated(3), 11, comm=comm).save(folder / "small.nc")
+    tracemalloc.start()
+    solution = bm.solve(
+        saturated(3), (241, 61, 61), order=1, comm=comm, checkpoint=folder / f"c{comm.size}"
+    )
+    solution.save(folder / "large.nc")
+    peak = comm.allreduce(tracemalloc.get_traced_memory()[1], max)
+    if comm.rank == 0:
+        print(peak)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    warnings.simplefilter("ignore", bm.AccuracyWarning)
+    globals()[sys.argv[1]](MPI.COMM_WORLD, Path(sys.argv[2]))

@@ -30,9 +30,9 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def cart_pole_regulator(x):
-    a = np.array(
-        [[0, 1, 0, 0], [0, 0, -0.981, 0], [0, 0, 0, 1], [0, 0, 10.791, 0]]
-    ) - 0.25 * np.eye(4)
+    a = np.array([[0, 1, 0, 0], [0, 0, -0.981, 0], [0, 0, 0, 1], [0, 0, 10.791, 0]]) - 0.5 * np.eye(
+        4
+    )
     return x @ solve_continuous_are(a, [[0], [1], [0], [-1]], np.diag([1, 0.1, 10, 0.1]), 0.1) @ x
 
 

@@ -28,12 +28,13 @@ def named_point(names: Sequence[str], point: Any) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=True))
 
 
-def _entry(array: Any, index: Sequence[int]) -> Any:
-    """The entry that `array` would have at `index` after broadcasting."""
-    if not array.ndim:
-        return array
-    own = index[len(index) - array.ndim :]
-    return array[tuple(i if n > 1 else 0 for i, n in zip(own, array.shape, strict=True))]
+def _entries(parts: Sequence[Array], indices: Array) -> Array:
+    """The entries that broadcasting would give the parts: one row for each row of `indices`."""
+    found = np.empty((len(indices), len(parts)))
+    for k, part in enumerate(parts):
+        own = indices[:, indices.shape[1] - part.ndim :]
+        found[:, k] = part[tuple((own % part.shape).T)] if part.size > 1 else part.item()
+    return found
 
 
 class UserFunction:
@@ -140,21 +141,16 @@ class UserFunction:
         return [part.astype(float, casting="same_kind", copy=False) for part in parts]
 
     def _agrees(self, result: list[Array], groups: list[list[Array]], shape: Any) -> bool:
-        indices = (self._random.random((self._checks, len(shape))) * shape).astype(int).tolist()
+        indices = (self._random.random((self._checks, len(shape))) * shape).astype(int)
         if self._checks == _FIRST_CHECKS:
-            indices += [[0] * len(shape), [n - 1 for n in shape]]
-        for index in indices:
-            alone = self.at(*_point(groups, index))
-            for part, expected in zip(result, alone.tolist(), strict=True):
-                found = float(_entry(part, index))
-                if found == expected or abs(found - expected) <= 1e-12 * abs(expected):
-                    continue
-                if math.isnan(found) and math.isnan(expected):
-                    continue
-                size = np.abs(part[np.isfinite(part)]).max(initial=0)
-                if not abs(found - expected) <= 1e-13 * size:  # beyond cancellation
-                    return False
-        return True
+            indices[0], indices[1] = 0, np.subtract(shape, 1)
+        alone = np.array(list(map(self.at, *(_entries(group, indices) for group in groups))))
+        found = _entries(result, indices)
+        if (np.abs(found - alone) <= 1e-12 * np.abs(alone)).all() and np.isfinite(alone).all():
+            return True
+        sizes = [np.abs(part[np.isfinite(part)]).max(initial=0) for part in result]
+        # Sums in another order differ by rounding, at the size of their largest terms.
+        return bool(np.isclose(found, alone, 1e-12, 1e-13 * np.array(sizes), equal_nan=True).all())
 
     def _looped(self, groups: list[list[Array]], shape: tuple[int, ...]) -> list[Array]:
         points = [np.ascontiguousarray(_stacked(group, shape).T) for group in groups]
@@ -175,8 +171,8 @@ class UserFunction:
         if self.excused is not None:
             wrong = wrong & ~inside(self.excused, groups[0])
         if wrong.any():
-            index = [int(i) for i in np.unravel_index(wrong.argmax(), shape)]
-            raise self._not_finite(np.array([_entry(part, index)]), _point(groups, index))
+            index = np.array([np.unravel_index(wrong.argmax(), shape)], dtype=int)
+            raise self._not_finite(_entries([part], index), [_entries(g, index)[0] for g in groups])
         return np.where(finite, part, 0.0)
 
     def _not_finite(self, result: Array, point: Sequence[Array]) -> ProblemError:
@@ -193,10 +189,6 @@ class UserFunction:
 
 def _stacked(group: list[Array], shape: tuple[int, ...]) -> Array:
     return np.stack([np.broadcast_to(part, shape) for part in group]).reshape(len(group), -1)
-
-
-def _point(groups: list[list[Array]], index: Sequence[int]) -> list[Array]:
-    return [np.array([_entry(part, index) for part in group]) for group in groups]
 
 
 def level(region: UserFunction, x: Components) -> Array:

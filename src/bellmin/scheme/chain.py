@@ -20,7 +20,10 @@ from bellmin.scheme.grid import EDGE, WALLS
 from bellmin.scheme.slopes import FIXED
 
 DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
-_WEAK = 2e-4  # a flow below this share has no heading: its sign may be noise, and would break runs
+# A flow below this share has no heading: its sign may be noise, and would break up the runs.
+_WEAK, _NONE = np.float32(2e-4), np.float32(0)
+_BLOCK = 512  # keeps a node's sums in the first-level cache
+Pair = tuple[Array, Array]
 
 
 class Chain:
@@ -60,21 +63,23 @@ def add_noise(
 
 
 @inline
-def _add_side(
-    sign: float,
-    flow: Array,
-    slope: Array,
-    gap: Array,
-    count: int,
-    residual: Array,
-    total: Array,
-    rate: Array,
+def _pair(rows: Array, axis: int, start: int) -> Pair:
+    return rows[2 * axis][start:], rows[2 * axis + 1][start:]
+
+
+@inline
+def _add_axis(
+    flow: Array, slopes: Pair, gaps: Pair, count: int, residual: Array, total: Array, rates: Pair
 ) -> None:
+    """`slopes`, `gaps` and `rates` are pairs of rows: ahead, then behind."""
     for n in range(count):
-        speed = max(sign * flow[n], 0.0) if gap[n] > 0 else 0.0
-        residual[n] += speed * slope[n]
-        rate[n] = speed * gap[n]
-        total[n] += np.float32(speed * gap[n])
+        f, a, b, gap_a, gap_b = flow[n], slopes[0][n], slopes[1][n], gaps[0][n], gaps[1][n]
+        gap = gap_a if f > 0 else gap_b
+        speed = abs(f) if gap > 0 else 0.0
+        rate = np.float32(speed * gap)
+        residual[n] += speed * (a if f > 0 else b)
+        total[n] += rate
+        rates[0][n], rates[1][n] = rate if f > 0 else _NONE, _NONE if f > 0 else rate
 
 
 @loop
@@ -97,29 +102,33 @@ def assemble(
     """The chain's rows for a range of nodes. `numbers` is (discount, shift, cap, floor, source)."""
     discount, shift, per_cap = numbers[0], numbers[1], 1 / numbers[2]
     floor, source = numbers[3], numbers[4]
-    value, kind, heading = values[start:], kinds[start:], headings[start:]
-    total, residual = inverses[start:], steps[start:]
-    for n in range(count):
-        residual[n], total[n], heading[n] = cost[n] + source - discount * value[n], 0.0, 0
-    for side in range(len(slopes)):
-        axis, rate = side // 2, rates[side][start:]
-        parts = flow[axis], slopes[side], gaps[side]
-        _add_side(1.0 - side % 2 * 2, *parts, count, residual, total, rate)
-        if len(spread):
-            extra = spread[side]
-            for n in range(count):
-                total[n] -= rate[n]
-                rate[n] += extra[n]
-                total[n] += rate[n]
-    for axis in range(len(flow)):
-        up, down = rates[2 * axis][start:], rates[2 * axis + 1][start:]
-        ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
-        for n in range(count):
-            net, least = up[n] - down[n], _WEAK * total[n]
-            heading[n] |= (ahead if net > least else 0) | (behind if net < -least else 0)
-    for n in range(count):
-        held = (kind[n] == FIXED) | ((value[n] <= floor) & (residual[n] < 0))
-        diagonal = discount + shift + total[n] + abs(residual[n]) * per_cap
-        moves = (not held) & (diagonal > 0)
-        total[n] = 1 / diagonal if moves else 0.0
-        residual[n] = residual[n] * total[n] if moves else 0.0
+    for first in range(0, count, _BLOCK):
+        size, node = min(_BLOCK, count - first), start + first
+        value, kind, heading = values[node:], kinds[node:], headings[node:]
+        total, residual, running = inverses[node:], steps[node:], cost[first:]
+        for n in range(size):
+            residual[n], total[n] = running[n] + source - discount * value[n], 0.0
+        for axis in range(len(flow)):
+            pairs = _pair(slopes, axis, first), _pair(gaps, axis, first)
+            rate = _pair(rates, axis, node)
+            _add_axis(flow[axis][first:], *pairs, size, residual, total, rate)
+            for side in range(2 if len(spread) else 0):
+                own, extra = rate[side], spread[2 * axis + side][first:]
+                for n in range(size):
+                    total[n] -= own[n]
+                    own[n] += extra[n]
+                    total[n] += own[n]
+        for axis in range(len(flow)):
+            up, down = _pair(rates, axis, node)
+            ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
+            kept = np.uint16(0xFFFF if axis else 0)
+            for n in range(size):
+                net, least = up[n] - down[n], np.float32(total[n]) * _WEAK
+                bit = ahead if net > least else behind if net < -least else np.uint16(0)
+                heading[n] = heading[n] & kept | bit
+        for n in range(size):
+            held = (kind[n] == FIXED) | ((value[n] <= floor) & (residual[n] < 0))
+            diagonal = discount + shift + total[n] + abs(residual[n]) * per_cap
+            moves = (not held) & (diagonal > 0)
+            total[n] = 1 / diagonal if moves else 0.0
+            residual[n] = residual[n] * total[n] if moves else 0.0

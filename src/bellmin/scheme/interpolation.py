@@ -21,18 +21,23 @@ from bellmin.scheme.slopes import limited
 
 @inline
 def _between(before: float, left: float, right: float, after: float, t: float, ends: int) -> float:
+    if ends == 3:
+        value = left + t * (right - left)
+        return value if abs(value) < np.inf else min(left, right)
     first, second = before - 2 * left + right, left - 2 * right + after
     first, second = second if ends == 1 else first, first if ends == 2 else second
     bend = (1 - t) * limited(first, second) + t * limited(second, first)
-    bend = bend if ends != 3 else 0.0
     value = left + t * (right - left) - 0.5 * t * (1 - t) * bend
     alone = left if t < 1e-9 else right if t > 1 - 1e-9 else np.inf
-    return value if abs(value) < np.inf else min(left, right) if ends == 3 else alone
+    return value if abs(value) < np.inf else alone
 
 
 @loop
 def _along(source: Array, stencils: Array, shares: Array, out: Array) -> None:
-    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then which end is cut."""
+    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `ends`.
+
+    That is 1 in the first cell, 2 in the last, and 3 for a straight line.
+    """
     for outer in range(len(out)):
         block, result = source[outer], out[outer]
         for k in range(len(shares)):
@@ -43,18 +48,22 @@ def _along(source: Array, stencils: Array, shares: Array, out: Array) -> None:
                 continue
             before, left, right, after = block[i[0]], block[i[1]], block[i[2]], block[i[3]]
             row, ends = result[k], i[4]
+            if t == 0 and ends != 3:
+                for n in range(len(row)):
+                    row[n] = left[n]
+                continue
             for n in range(len(row)):
                 row[n] = _between(before[n], left[n], right[n], after[n], t, ends)
 
 
 def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Array]:
     count, position = source.nodes[axis], (x - source.lower[axis]) / source.spacing[axis]
-    cell = np.clip(position.astype(np.int64), 0, count - 2 + source.periodic[axis])
+    cell = np.minimum(position.astype(np.int64), count - 2 + source.periodic[axis])
     nodes = cell[:, None] + np.arange(-1, 3)
     if source.periodic[axis]:
         nodes, ends = nodes % count, np.zeros_like(cell)
     else:
-        nodes, ends = np.clip(nodes, 0, count - 1), (cell == 0) + 2 * (cell == count - 2)
+        nodes, ends = np.minimum(np.maximum(nodes, 0), count - 1), (cell == 0) + 2 * (cell == count - 2)
     return np.column_stack([nodes, ends if cubic else np.full_like(cell, 3)]), position - cell
 
 
@@ -67,7 +76,9 @@ def resample(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Arra
         mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
         wanted = source.ranks.gather(mine)
         array = np.empty((len(mine), *source.nodes[1:]))
-        source.ranks.copy_planes(owned, source.cuts, wanted, [array[k : k + 1] for k in range(len(mine))])
+        source.ranks.copy_planes(
+            owned, source.cuts, wanted, [array[k : k + 1] for k in range(len(mine))]
+        )
         plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
     # The last axis does not vectorise, so it is done while the array is small.
     for axis in range(grid.dimension)[:: -1 if grid.total > source.total else 1]:

@@ -30,7 +30,7 @@ def _feature(term: Term, u: Array) -> Array:
     kind, j, k = term
     if kind == "product":
         return u[j] * u[k] / (2 if j == k else 1)
-    return {"constant": np.ones_like(u[0]), "linear": u[j], "absolute": np.abs(u[j])}[kind]
+    return u[j] if kind == "linear" else np.abs(u[j]) if kind == "absolute" else u[0] * 0 + 1
 
 
 def _design(controls: ControlSet, curved: bool, shrink: float) -> tuple[list[Term], Array]:
@@ -57,14 +57,16 @@ class Fit:
     ) -> None:
         self.function = function
         self.terms, self._probes = _design(controls, curved, 1.0)
-        if curved:
-            self.terms, self._probes = _design(controls, curved, self._gentle_scale(x))
+        if curved and (shrink := self._gentle_scale(x)) < 1:
+            self.terms, self._probes = _design(controls, curved, shrink)
         features = self._features(self._probes)
         size = np.maximum(np.abs(features).max(axis=1, keepdims=True), 1e-300)
         self._weights = np.linalg.inv((features / size).T)
         self._weights[np.abs(self._weights) < 1e-13] = 0
         self._weights /= size
         self._checks = u[:, :3]
+        self._check_features = self._features(self._checks).T
+        self._base_features = features[1:, 0]
         found = self._table(x, np.hstack([self._probes, u]))
         probed, checked = np.split(found, [len(self.terms)], axis=1)
         self.sizes = np.abs(found).max(axis=(1, 2))
@@ -112,9 +114,9 @@ class Fit:
         checked = [self.function(x, u) for u in self._checks.T]
         at_base = self.function(x, self._probes[:, 0])
         if self._control_part is not None:
-            base, parts = self._features(self._probes[:, 0])[1:], []
+            parts = []
             for values, numbers in zip(at_base, self._control_part, strict=True):
-                shift = float(base @ numbers)
+                shift = float(self._base_features @ numbers)
                 others = [np.full((1,) * values.ndim, number) for number in numbers]
                 parts.append([compact(values - shift if shift else values), *others])
             if self._agrees(parts, checked):
@@ -127,13 +129,14 @@ class Fit:
         return [dict(zip(self.terms, part, strict=True)) for part in parts]
 
     def _agrees(self, parts: list[list[Array]], checked: list[list[Array]]) -> bool:
-        for features, found in zip(self._features(self._checks).T, checked, strict=True):
+        for features, found in zip(self._check_features, checked, strict=True):
             for rows, values, size in zip(parts, found, self.sizes, strict=True):
                 terms = [row * feature for row, feature in zip(rows[1:], features[1:], strict=True)]
-                misfit = np.abs(values - rows[0] - sum(terms))
-                if misfit.max() > 1e-13 * size:
+                misfit, steered = values - rows[0], sum(terms, np.zeros(()))
+                misfit, steered = (misfit, steered.item()) if steered.size == 1 else (misfit - steered, 0)
+                if max(misfit.max() - steered, steered - misfit.min()) > 1e-13 * size:
                     allowed = np.abs(values) + np.abs(rows[0]) + sum(np.abs(t) for t in terms)
-                    if (misfit > _MISFIT * allowed + 1e-13 * size).any():
+                    if (np.abs(misfit - steered) > _MISFIT * allowed + 1e-13 * size).any():
                         return False
         return True
 

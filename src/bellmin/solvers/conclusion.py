@@ -13,41 +13,35 @@ from bellmin.scheme.grid import Grid
 from bellmin.scheme.slopes import FIRST
 from bellmin.solvers.level import Level
 from bellmin.solvers.stationary import Stage
-from bellmin.solvers.trust import TRUSTED_BELOW, carried_residual, chance_of_edge, edge_pressure
+from bellmin.solvers.trust import TRUSTED_BELOW, chance_of_edge, edge_error, edge_pressure, flows_inward
 
+_SAMPLES = 100_000
 _MOST_POINTS = 16  # more than this trace a thin target, which has no cone and is met by crossing it
 
 
 def _quantile(grid: Grid, nodal: Array, counted: Array, share: float) -> float:
-    """From a histogram of the floats' leading bits, which ranks can add; at most 1% too high."""
-    bits = nodal[grid.own][counted[grid.own]].view(np.uint32) >> 16
-    lowest = int(grid.ranks.min(bits.min(initial=2**15)))
-    bins = max(int(grid.ranks.max(bits.max(initial=0))) - lowest, 0) + 1
-    totals = np.cumsum(grid.ranks.sum(np.bincount(bits - np.uint32(lowest), minlength=bins)))
-    found = lowest + int(np.searchsorted(totals, share * totals[-1]))
-    return (
-        float(np.uint32(found + (0 < found < 0x7F80) << 16).view(np.float32))
-        if totals[-1]
-        else np.inf
-    )
+    """Over an even sample of the counted nodes."""
+    every = grid.total // _SAMPLES * 2 + 1
+    own, counted = nodal[grid.own], counted[grid.own]
+    found = own[::every][counted[::every]]
+    found = np.concatenate(grid.ranks.gather(found if len(found) else own[counted][:9]))
+    rank = int(share * (len(found) - 1) + 0.999)
+    return float(np.partition(found, rank)[rank])
 
 
 def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, Array]:
     grid, values = level.grid, stage.values[0]
-    if stage.edge_chance is None:
+    if stage.edge_chance is None and not flows_inward(level):
         pressure = edge_pressure(level, values)
-        stage.worst_axis, stage.edge_error = pressure.worst_axis, carried_residual(level, pressure)
-        if pressure.worst_axis is not None and stage.edge_error is not None:
+        if pressure.worst_axis is not None:
+            stage.worst_axis, stage.edge_error = pressure.worst_axis, edge_error(level, pressure)
             stage.edge_chance = chance_of_edge(level, values, pressure, stage.edge_error)
-    error = (
-        np.full(grid.size, spread, np.float32)
-        if stage.estimate is None
-        else stage.estimate.on(grid)
-    )
+    error = np.full(grid.size, spread, np.float32) if stage.estimate is None else stage.estimate.on(grid)
     if stage.edge_error is not None:
-        np.maximum(error, np.minimum(1.5 * stage.edge_error, values - stage.floor), out=error)
-    error += np.float32(stage.unfinished + 2 * stage.state.change + 1e-15 * spread)
-    error[level.blocked] = 0.0
+        np.maximum(error, stage.edge_error, out=error)
+    error += np.float32(stage.known_error + 2 * stage.state.change + 1e-15 * spread)
+    if len(level.risk):
+        error[level.blocked] = 0.0
     trusted = np.ones(grid.size, dtype=np.uint8)
     if stage.edge_chance is not None:
         trusted[stage.edge_chance >= TRUSTED_BELOW[level.bellman.order]] = 0
@@ -56,15 +50,15 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
     return error, trusted
 
 
-def _doubts(level: Level, stage: Stage, spread: float, trusted_share: float) -> list[str]:
+def _doubts(level: Level, stage: Stage, ends: tuple[float, float], trusted_share: float) -> list[str]:
     doubts, estimate, functions = list(level.doubts), stage.estimate, level.setup.functions
+    spread, least = ends[1] - ends[0], abs(ends[0])
     for region in (functions.target, functions.obstacle):
         if region is not None and region.returns_booleans:
             doubts.append(
                 f"The {region.label} returns booleans, and True is taken as inside. A distance "
                 "that is negative inside is more accurate, and lets thin parts be found."
             )
-    least = abs(level.finite_range(stage.values[0])[0])
     if estimate is None or min(level.grid.nodes) < 5:
         reason = "there is no coarser grid to compare it with"
     elif estimate.difference > 0.15 * max(spread, least) > 0:
@@ -137,7 +131,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
         error=_quantile(grid, error, counted if trusted_share else finite, 0.95),
         trusted_share=trusted_share,
         widen=None if stage.worst_axis is None else grid.names[stage.worst_axis],
-        warnings=_doubts(level, stage, highest - lowest, trusted_share),
+        warnings=_doubts(level, stage, (lowest, highest), trusted_share),
         converged=bool(state.settled),
         seconds=grid.ranks.of_first(time.perf_counter() - started),
     )

@@ -98,7 +98,7 @@ def iterate(
         damping = state.safeguard.damping if second and h is None and state.iterations else 1.0
         highest, deepest = _update(level, values, correction, damping)
         state.iterations += 1
-        state.change = max(highest, deepest)
+        before, state.change = state.change, max(highest, deepest)
         # A policy that never arrives raises its nodes by the cap each time, so that grows slowly.
         state.cap = max(
             state.cap, (1.2 if setup.must_arrive and not may_fall else 4) * state.change
@@ -109,6 +109,8 @@ def iterate(
             state.tolerance = tolerance(values)
         # With no discount a constant is added at each step, and says nothing of settling.
         measured = highest + deepest if setup.must_rest and h is not None else state.change
+        if not second and h is None and not setup.options.tol and state.change < 1e-3 * before < math.inf:
+            measured *= 10 * state.change / before  # Newton's next step, which need not be taken
         state.settled = measured <= state.tolerance
         if may_fall and deepest > _UNBOUNDED * setup.value_scale:
             raise ProblemError(
@@ -117,7 +119,7 @@ def iterate(
             )
         if second and not state.settled:
             state.safeguard.watch(level, values, highest, deepest)
-        if not state.settled and state.tolerance > 0:
+        if not state.settled and state.first_change > state.tolerance > 0:
             done = math.log(state.first_change / state.change + 1e-300)
             setup.progress.update(
                 level.label, done / math.log(state.first_change / state.tolerance)

@@ -14,7 +14,7 @@ from bellmin.solvers.memory import TooLarge, check_memory
 from bellmin.solvers.stationary import Stage, check_step, solve_stationary
 
 Nodes = tuple[int, ...]
-_COARSEST = 16  # nodes on the longest axis
+_COARSEST = 18  # nodes on the longest axis
 _SHARED_FROM = 20_000  # nodes; every rank solves a smaller coarse grid whole, by itself
 _USUAL = (401, 201, 51, 21, 13, 9)
 _WHEN_SLOW = (201, 41, 17, 9, 7, 5)  # for functions that are searched, or called point by point

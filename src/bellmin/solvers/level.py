@@ -122,10 +122,10 @@ class Level:
 
     def faces(self, edge: int = WALLS) -> list[tuple[int, int, tuple[slice | int, ...]]]:
         """(axis, side, index into the slab's shape) for each such edge that this slab holds."""
-        grid, found = self.grid, []
+        grid, found, last = self.grid, [], self.grid.ranks.size - 1
         for axis in map(int, np.flatnonzero(grid.edges == edge)):
-            for side, (local, end) in enumerate([(-1, grid.nodes[0] - 1), (0, 0)]):
-                if axis > 0 or grid.planes[local] == end:
+            for side, (local, owner) in enumerate([(-1, last), (0, 0)]):
+                if axis > 0 or grid.ranks.rank == owner:
                     found.append((axis, side, (*[slice(None)] * axis, local)))
         return found
 

@@ -61,17 +61,22 @@ def _between_nodes(cost: LeastCost, outcome: str) -> str:
 
 def check_resting_point(
     level: Level, values: Array, cost: LeastCost, floor: float, final: bool
-) -> float:
-    """Warn of that constant; with no discount, remove it or refuse. Returns the values' floor."""
+) -> tuple[float, float]:
+    """Warn of that constant; with no discount, remove it or refuse.
+
+    Returns the values' floor, and how much of the constant is left in them.
+    """
     setup, grid = level.setup, level.grid
     if setup.must_arrive or not (final or setup.must_rest):
-        return floor
+        return floor, 0.0
+    if not setup.must_rest and cost.at_node - cost.least <= 1e-9 * cost.resolution:
+        return floor, 0.0
     lowest, highest = level.finite_range(values)
     if not setup.must_rest:
         excess = min((cost.at_node - cost.least) / setup.discount, 2 * (lowest - floor))
         if excess > _NOTICEABLE * (highest - lowest) > 0:
             level.doubts.append(_between_nodes(cost, f"The values may be {excess:.2g} too high."))
-        return floor
+        return floor, max(excess, 0.0) * (level.bellman.order == 1)
     slowest = grid.own.start + int(level.chain.inverse[grid.own].argmax())
     offset = lowest
     if cost.least < 0:  # then the least value need not be the resting point's
@@ -90,4 +95,4 @@ def check_resting_point(
         level.doubts.append(_between_nodes(cost, outcome))
     if abs(offset) > _NOTICEABLE * (highest - lowest):
         values -= offset
-    return 0.0 if cost.least >= 0 else -math.inf
+    return 0.0 if cost.least >= 0 else -math.inf, 0.0

@@ -35,7 +35,7 @@ class Stage:
     estimate: Estimate | None  # None on the coarsest grid
     floor: float = -math.inf
     times: Array = field(default_factory=lambda: np.zeros(1))
-    unfinished: Array | float = 0.0  # how far value iteration stopped from the fixed point
+    known_error: Array | float = 0.0  # what a comparison of grids may miss
     # Set where they are found along the way; otherwise from the final chain.
     edge_chance: Array | None = None
     edge_error: Array | None = None
@@ -152,12 +152,13 @@ def solve_stationary(
         limit = (decides and options.max_iterations) or limit
         iterate(level, values, state, tolerance, limit, after_each=offer)
     state.frozen = thaw(level)
-    floor = check_resting_point(level, values, cost, floor, final)
+    floor, excess = check_resting_point(level, values, cost, floor, final)
     stage = Stage(grid, values[None], risk, state, estimate_from(previous, level, values), floor)
+    stage.known_error = excess
     if final and options.method == "value":
         reached, stage.state = _by_value_iteration(level, values, checkpoint)
         stage.values, stage.floor = reached[None], min(floor, 0.0)
-        stage.unfinished = difference(reached, values)
+        stage.known_error = excess + difference(reached, values)
     return stage
 
 

@@ -3,7 +3,7 @@
 One more pass minimises with second-order slopes that are continued past the edges. Where the
 control would then leave, or noise can, the edge has changed the problem. The chain's discounted
 chance of meeting such a node says who is affected. The residual of that pass, carried along the
-chain, says by about how much; at order 1 it is also the leading term of the grid's own error.
+chain, says by about how much.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.model.arrays import Array
+from bellmin.model.controls import Finite
 from bellmin.scheme.bellman import Workspace
 from bellmin.scheme.grid import WINDOW
 from bellmin.scheme.slopes import FIXED
@@ -20,7 +21,7 @@ from bellmin.solvers.level import Level
 # The chance of an edge below which a node is trusted. The chain spreads far more widely than
 # order 2 does, so at that order a larger chance still means no change.
 TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
-EDGE_SAFETY = 3.0  # the slopes that are continued past an edge are flattened by that edge
+EDGE_SAFETY = 4.5  # the slopes that are continued past an edge are flattened by that edge
 
 
 @dataclass
@@ -128,18 +129,27 @@ def edge_pressure(level: Level, values: Array) -> Pressure:
     )
 
 
-def carried_residual(level: Level, pressure: Pressure) -> Array | None:
-    """The change in the values that the pass's residual would make. Needs the final chain."""
-    if level.bellman.order == 2:
-        if pressure.worst_axis is None:
-            return None
-        pressure.residual[~pressure.pushing] = 0.0
-    if pressure.worst_axis is not None:
-        at_edge = (np.abs(pressure.residual) + pressure.noise)[pressure.pushing]
-        pressure.residual[pressure.pushing] = EDGE_SAFETY * at_edge
-    pressure.residual *= level.chain.inverse
+def flows_inward(level: Level) -> bool:
+    """Whether the final chain leaves every window's edge inward, which settles the question.
+
+    A convex local problem has no second minimum for the continued slope to reveal.
+    """
+    grid, model = level.grid, level.model
+    convex = model.convexity.quadratic and model.convexity.l1 and not model.minimizer.calls_functions
+    inward = convex and level.noise is None and not isinstance(model.controls, Finite)
+    for axis, side, face in level.faces(WINDOW):
+        leaves = level.chain.rates[2 * axis + 1 - side].reshape(grid.shape)[face] > 0
+        settled = leaves | (level.kinds.reshape(grid.shape)[face] == FIXED)
+        inward = inward and bool((settled[grid.own_planes] if axis else settled).all())
+    return grid.ranks.all(inward)
+
+
+def edge_error(level: Level, pressure: Pressure) -> Array:
+    """The change in the values that the residual at the edges would make. Needs the final chain."""
+    at_edge = (np.abs(pressure.residual) + pressure.noise) * pressure.pushing
     level.linear.refresh()
-    return np.abs(level.linear.solve(pressure.residual, 0.02)).astype(np.float32)
+    found = level.linear.solve(EDGE_SAFETY * at_edge * level.chain.inverse, 0.02)
+    return np.abs(found).astype(np.float32)
 
 
 def chance_of_edge(

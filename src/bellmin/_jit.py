@@ -59,15 +59,24 @@ def source_digest(path: Path) -> str:
     return digest.hexdigest()[:16]
 
 
+def _without_literals(compiled: Any) -> Any:
+    """Numba would compile a callee again for each integer constant that it is called with."""
+    if template := getattr(compiled, "get_call_template", None):
+        plain = numba.types.unliteral
+        compiled.get_call_template = lambda args, named: template(tuple(map(plain, args)), named)
+    return compiled
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": _KEEPS_INFINITY, **options}
+    options["no_cfunc_wrapper"] = True
     root, source = _cache_root(), Path(function.__code__.co_filename)
     if root is None or not source.is_file():
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, _without_literals(numba.njit(**options)(function)))
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(source))
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, _without_literals(numba.njit(cache=True, **options)(function)))
     finally:
         config.CACHE_DIR = previous
 
@@ -84,7 +93,7 @@ def loop(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a small helper into its callers, where it must not stop their vectorisation."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def reduction(function: Function) -> Function:

@@ -17,7 +17,7 @@ from bellmin.scheme.ranks import ALONE, Ranks
 from bellmin.scheme.threads import spans
 
 HALO = 3  # a cell's far corner, and that corner's five-point stencil
-BLOCK = 1 << 16  # nodes that are handed to the user's functions at once
+BLOCK = 1 << 18  # nodes that are handed to the user's functions at once
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
 WINDOW, PERIODIC, WALLS = range(3)

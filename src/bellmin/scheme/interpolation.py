@@ -17,6 +17,9 @@ from bellmin._jit import inline, loop
 from bellmin.model.arrays import Array
 from bellmin.scheme.grid import Grid
 from bellmin.scheme.slopes import limited
+from bellmin.scheme.threads import Team, spans
+
+_THREADED_FROM = 100_000
 
 
 @inline
@@ -33,14 +36,16 @@ def _between(before: float, left: float, right: float, after: float, t: float, e
 
 
 @loop
-def _along(source: Array, stencils: Array, shares: Array, out: Array) -> None:
+def _along(
+    source: Array, stencils: Array, shares: Array, first: int, last: int, out: Array
+) -> None:
     """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `ends`.
 
     That is 1 in the first cell, 2 in the last, and 3 for a straight line.
     """
     for outer in range(len(out)):
         block, result = source[outer], out[outer]
-        for k in range(len(shares)):
+        for k in range(first, last):
             i, t = stencils[k], shares[k]
             if out.shape[2] == 1:
                 four = block[i[0], 0], block[i[1], 0], block[i[2], 0], block[i[3], 0]
@@ -56,6 +61,13 @@ def _along(source: Array, stencils: Array, shares: Array, out: Array) -> None:
                 row[n] = _between(before[n], left[n], right[n], after[n], t, ends)
 
 
+def _spread(team: Team, source: Array, plan: tuple[Array, Array], out: Array) -> None:
+    parts = spans(
+        0, out.shape[1], -(-out.shape[1] // (team.size if out.size > _THREADED_FROM else 1))
+    )
+    team.map(lambda part, thread: _along(source, *plan, part.start, part.stop, out), parts)
+
+
 def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Array]:
     count, position = source.nodes[axis], (x - source.lower[axis]) / source.spacing[axis]
     cell = np.minimum(position.astype(np.int64), count - 2 + source.periodic[axis])
@@ -63,11 +75,14 @@ def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Ar
     if source.periodic[axis]:
         nodes, ends = nodes % count, np.zeros_like(cell)
     else:
-        nodes, ends = np.minimum(np.maximum(nodes, 0), count - 1), (cell == 0) + 2 * (cell == count - 2)
+        nodes, ends = (
+            np.minimum(np.maximum(nodes, 0), count - 1),
+            (cell == 0) + 2 * (cell == count - 2),
+        )
     return np.column_stack([nodes, ends if cubic else np.full_like(cell, 3)]), position - cell
 
 
-def resample(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Array:
+def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = True) -> Array:
     """An array of `source`, at the nodes of `grid`'s slab."""
     array, plans = nodal.reshape(source.shape).astype(float, copy=False), []
     for axis, x in enumerate(grid.local_axes):
@@ -84,6 +99,6 @@ def resample(nodal: Array, source: Grid, grid: Grid, cubic: bool = True) -> Arra
     for axis in range(grid.dimension)[:: -1 if grid.total > source.total else 1]:
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         out = np.empty((math.prod(before), grid.shape[axis], math.prod(after)))
-        _along(array.reshape(len(out), -1, out.shape[2]), *plans[axis], out)
+        _spread(team, array.reshape(len(out), -1, out.shape[2]), plans[axis], out)
         array = out.reshape(*before, -1, *after)
     return array.ravel()

@@ -133,7 +133,9 @@ class Fit:
             for rows, values, size in zip(parts, found, self.sizes, strict=True):
                 terms = [row * feature for row, feature in zip(rows[1:], features[1:], strict=True)]
                 misfit, steered = values - rows[0], sum(terms, np.zeros(()))
-                misfit, steered = (misfit, steered.item()) if steered.size == 1 else (misfit - steered, 0)
+                misfit, steered = (
+                    (misfit, steered.item()) if steered.size == 1 else (misfit - steered, 0)
+                )
                 if max(misfit.max() - steered, steered - misfit.min()) > 1e-13 * size:
                     allowed = np.abs(values) + np.abs(rows[0]) + sum(np.abs(t) for t in terms)
                     if (np.abs(misfit - steered) > _MISFIT * allowed + 1e-13 * size).any():

@@ -1,5 +1,6 @@
 """A team of threads for kernels that release the GIL. Each solve has its own."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -18,16 +19,21 @@ class Team:
         if self._pool is None or len(items) < 2:
             return [work(item, 0) for item in items]
         results: list[Any] = [None] * len(items)
-        pending = list(enumerate(items))[::-1]
+        # Each thread starts on the same share in every call, which keeps that data in its cache.
+        shares = spans(0, len(items), -(-len(items) // self.size))
+        queues = [deque(range(share.start, share.stop)) for share in shares]
 
         def drain(thread: int) -> None:
             try:
-                while taken := _pop(pending):
-                    results[taken[0]] = work(taken[1], thread)
-            finally:
-                pending.clear()
+                for queue in queues[thread:] + queues[:thread]:
+                    while (k := _take(queue, queue is queues[thread])) is not None:
+                        results[k] = work(items[k], thread)
+            except BaseException:
+                for queue in queues:
+                    queue.clear()
+                raise
 
-        helpers = [self._pool.submit(drain, k) for k in range(1, min(self.size, len(items)))]
+        helpers = [self._pool.submit(drain, k) for k in range(1, len(queues))]
         try:
             drain(0)
         finally:
@@ -42,9 +48,9 @@ class Team:
             self._pool.shutdown()
 
 
-def _pop(pending: list[Item]) -> Item | None:
+def _take(queue: deque[int], own: bool) -> int | None:
     try:
-        return pending.pop()
+        return queue.popleft() if own else queue.pop()
     except IndexError:
         return None
 

@@ -13,7 +13,13 @@ from bellmin.scheme.grid import Grid
 from bellmin.scheme.slopes import FIRST
 from bellmin.solvers.level import Level
 from bellmin.solvers.stationary import Stage
-from bellmin.solvers.trust import TRUSTED_BELOW, chance_of_edge, edge_error, edge_pressure, flows_inward
+from bellmin.solvers.trust import (
+    TRUSTED_BELOW,
+    chance_of_edge,
+    edge_error,
+    edge_pressure,
+    flows_inward,
+)
 
 _SAMPLES = 100_000
 _MOST_POINTS = 16  # more than this trace a thin target, which has no cone and is met by crossing it
@@ -36,7 +42,11 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
         if pressure.worst_axis is not None:
             stage.worst_axis, stage.edge_error = pressure.worst_axis, edge_error(level, pressure)
             stage.edge_chance = chance_of_edge(level, values, pressure, stage.edge_error)
-    error = np.full(grid.size, spread, np.float32) if stage.estimate is None else stage.estimate.on(grid)
+    error = (
+        np.full(grid.size, spread, np.float32)
+        if stage.estimate is None
+        else stage.estimate.on(grid, level.setup.team)
+    )
     if stage.edge_error is not None:
         np.maximum(error, stage.edge_error, out=error)
     error += np.float32(stage.known_error + 2 * stage.state.change + 1e-15 * spread)
@@ -50,7 +60,9 @@ def _error_and_trust(level: Level, stage: Stage, spread: float) -> tuple[Array, 
     return error, trusted
 
 
-def _doubts(level: Level, stage: Stage, ends: tuple[float, float], trusted_share: float) -> list[str]:
+def _doubts(
+    level: Level, stage: Stage, ends: tuple[float, float], trusted_share: float
+) -> list[str]:
     doubts, estimate, functions = list(level.doubts), stage.estimate, level.setup.functions
     spread, least = ends[1] - ends[0], abs(ends[0])
     for region in (functions.target, functions.obstacle):

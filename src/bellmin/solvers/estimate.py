@@ -15,6 +15,7 @@ import numpy as np
 from bellmin.model.arrays import Array
 from bellmin.scheme.grid import Grid
 from bellmin.scheme.interpolation import resample
+from bellmin.scheme.threads import Team
 
 _SAFETY = 1.5
 _SHARE_OF_MEAN = 0.35
@@ -30,8 +31,8 @@ class Estimate:
     ratios: list[float]  # of each difference to the next finer, the latest first
     slowest: float  # the ratio, if the grids agree that it is no higher; else inf
 
-    def on(self, grid: Grid) -> Array:
-        error = resample(self.error, self.grid, grid, cubic=False).astype(np.float32)
+    def on(self, grid: Grid, team: Team) -> Array:
+        error = resample(self.error, self.grid, grid, team, cubic=False).astype(np.float32)
         known = np.isfinite(self.error)
         if not self.grid.ranks.all(known.all()):
             error[np.isinf(error)] = self.grid.ranks.max(self.error[known].max(initial=0))
@@ -47,9 +48,15 @@ def difference(values: Array, others: Array) -> Array:
 
 
 def richardson(
-    grid: Grid, values: Array, last: Grid, coarse: Array, coarser: Estimate | None, order: int
+    grid: Grid,
+    values: Array,
+    last: Grid,
+    coarse: Array,
+    coarser: Estimate | None,
+    order: int,
+    team: Team,
 ) -> Estimate:
-    fine = resample(values, grid, last)
+    fine = resample(values, grid, last, team)
     gap, known = difference(fine, coarse), np.isfinite(fine) & np.isfinite(coarse)
     mean = float(last.ranks.sum(gap[last.own].sum())) / max(last.count(known), 1)
     ratios = [coarser.difference / mean, *coarser.ratios[:1]] if mean and coarser else []

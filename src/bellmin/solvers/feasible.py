@@ -95,7 +95,7 @@ def _solve_risk(level: Level, coarse: tuple[Grid, Array] | None) -> Array:
     bellman = level.motion(np.where(given, FIXED, 0).astype(np.uint8), rate)
     bellman.source = rate if setup.must_arrive else 0.0
     if coarse is not None and len(coarse[1]):
-        risk = resample(coarse[1], coarse[0], grid, cubic=False)
+        risk = resample(coarse[1], coarse[0], grid, setup.team, cubic=False)
     else:
         risk = np.full(grid.size, float(setup.must_arrive))
     risk[given] = level.blocked[given]

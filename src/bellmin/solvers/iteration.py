@@ -11,8 +11,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from bellmin._jit import loop, reduction
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -109,7 +107,12 @@ def iterate(
             state.tolerance = tolerance(values)
         # With no discount a constant is added at each step, and says nothing of settling.
         measured = highest + deepest if setup.must_rest and h is not None else state.change
-        if not second and h is None and not setup.options.tol and state.change < 1e-3 * before < math.inf:
+        if (
+            not second
+            and h is None
+            and not setup.options.tol
+            and state.change < 1e-3 * before < math.inf
+        ):
             measured *= 10 * state.change / before  # Newton's next step, which need not be taken
         state.settled = measured <= state.tolerance
         if may_fall and deepest > _UNBOUNDED * setup.value_scale:

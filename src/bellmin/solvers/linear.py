@@ -128,7 +128,7 @@ class LinearSolver:
         start = size = add(r, 0, 1, right, -1, t)[0]
         goal, rho = tolerance**2 * min(products(right, right)[0], 100 * start), 0.0
         for step in range(self._most_steps):
-            if step and size <= goal or size == 0:
+            if (step and size <= goal) or size == 0:
                 return
             if abs(rho) <= 1e-12 * size:  # the start, or a breakdown
                 rho = add(shadow, 0, 1, r, 0, r)[0]

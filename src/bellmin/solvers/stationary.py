@@ -46,7 +46,7 @@ def estimate_from(previous: Stage | None, level: Level, values: Array) -> Estima
     if previous is None:
         return None
     coarse = previous.grid, previous.values[0], previous.estimate
-    return richardson(level.grid, values, *coarse, level.setup.options.order)
+    return richardson(level.grid, values, *coarse, level.setup.options.order, level.setup.team)
 
 
 def step_bound(level: Level) -> float:
@@ -76,7 +76,7 @@ def _first_guess(level: Level, previous: Stage | None, routes: Array | None) -> 
     values = (
         np.zeros(grid.size)
         if previous is None
-        else resample(previous.values[0], previous.grid, grid)
+        else resample(previous.values[0], previous.grid, grid, level.setup.team)
     )
     if previous is None and level.setup.must_arrive:
         values.fill(np.inf)  # to be filled outward from the target

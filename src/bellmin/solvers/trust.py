@@ -135,7 +135,9 @@ def flows_inward(level: Level) -> bool:
     A convex local problem has no second minimum for the continued slope to reveal.
     """
     grid, model = level.grid, level.model
-    convex = model.convexity.quadratic and model.convexity.l1 and not model.minimizer.calls_functions
+    convex = (
+        model.convexity.quadratic and model.convexity.l1 and not model.minimizer.calls_functions
+    )
     inward = convex and level.noise is None and not isinstance(model.controls, Finite)
     for axis, side, face in level.faces(WINDOW):
         leaves = level.chain.rates[2 * axis + 1 - side].reshape(grid.shape)[face] > 0

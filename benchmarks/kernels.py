@@ -1,0 +1,146 @@
+"""The solver against a five-point stencil, phase by phase, and on threads."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numba
+import numpy as np
+from cases import CASES, PENDULUM, best_time, saturated
+
+import bellmin as bm
+from bellmin.minimizers import ball, box, local
+from bellmin.scheme import chain, slopes
+from bellmin.solvers import ladder
+
+
+@numba.njit
+def _stencil(values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(1, len(values) - 1):
+        above, row, below, result = values[i - 1], values[i], values[i + 1], out[i]
+        for j in range(len(row) - 2):
+            result[j + 1] = above[j + 1] + below[j + 1] + row[j] + row[j + 2] - 4 * row[j + 1]
+
+
+def stencil_seconds(nodes: int) -> float:
+    values, out = np.random.default_rng(0).random((2, nodes, nodes))
+    _stencil(values, out)
+    return best_time(lambda: _stencil(values, out))[0]
+
+
+def solve_seconds(problem: bm.Problem, nodes: int, **options: Any) -> float:
+    bm.solve(problem, 11, **options)
+    return best_time(lambda: bm.solve(problem, nodes, progress=False, **options), 5)[0]
+
+
+def core(folder: Path) -> None:
+    stencil, large = stencil_seconds(1281), solve_seconds(saturated(2), 1281, order=1)
+    print(f"1281², order 1: {large:.3g} s, or {large / stencil:.0f} stencil passes")
+    for order in (1, 2):
+        small, large = (solve_seconds(saturated(2), n, order=order) for n in (405, 1281))
+        print(
+            f"Ten times the nodes (405² to 1281²), order {order}: {large / small:.1f} times the time"
+        )
+    solution, x = bm.solve(saturated(2), 161), np.array([0.3, -1.2])
+    solution.control(x)
+    print(
+        f"control(x): {min(timeit.repeat(lambda: solution.control(x), number=1000)) * 1e3:.1f} µs"
+    )
+    code = "import bellmin as bm; from bellmin.paper.problems import eikonal as p\n"
+    command = [
+        sys.executable,
+        "-c",
+        code + "s = bm.solve(p(), 41); s.value([0, 0]); s.control([0, 0])",
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("First run, with compilation", "Import and a small solve, later"):
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
+            print(
+                f"{label}: {best_time(lambda env=env: subprocess.check_call(command, env=env))[0]:.3g} s"
+            )
+
+
+def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:
+    with mock.patch.object(ladder, "conclude", wraps=ladder.conclude) as concluded:
+        bm.solve(problem, nodes, threads=1, tol=0.1, progress=False)
+    level, stage, _ = concluded.call_args.args
+    bellman, values, smoother = level.bellman, stage.values[0], level.linear.smoother
+    steps = {
+        "tables": lambda space, span: None,
+        "slopes": lambda space, span: bellman.slopes(values, space, span, 2, space.batch.slopes),
+        "minimiser": lambda space, span: bellman.model.minimizer(space.batch),
+    }
+    costs, x = {}, np.zeros_like(values)
+    for k, name in enumerate(steps, 1):
+        so_far = list(steps.values())[:k]
+        seconds = best_time(
+            lambda s=so_far: bellman.each(lambda *at: [step(*at) for step in s]), 0.5
+        )[0]
+        costs[name] = seconds - sum(costs.values())
+    costs["chain"] = best_time(lambda: bellman.linearize(values, level.chain), 0.5)[0] - sum(
+        costs.values()
+    )
+    costs["runs"] = best_time(smoother.refresh, 0.5)[0]
+    costs["sweep"] = best_time(lambda: smoother.round(level.chain.step, x), 0.5)[0]
+    costs["product"] = best_time(lambda: smoother.multiply(values, x), 0.5)[0]
+    return {name: seconds * 1e9 / len(values) for name, seconds in costs.items()}
+
+
+def _vector_instructions(kernel: Any) -> int:
+    """Compiled again, because Numba cannot show the code of a kernel from its cache."""
+    options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
+    fresh = numba.njit(**options)(kernel.py_func)
+    fresh.compile(kernel.signatures[0])
+    arithmetic = r"v(?:add|sub|mul|div|sqrt|max|min|fn?m(?:add|sub)\d+)pd\s.*[yz]mm|f\w+\s+v\d+\.2d"
+    return len(re.findall(arithmetic, fresh.inspect_asm(kernel.signatures[0])))
+
+
+def phases(folder: Path) -> None:
+    print(f"ns a node; the stencil takes {stencil_seconds(1281) * 1e9 / 1281**2:.2f}")
+    grids = {"ball, 1281²": (saturated(2), 1281), "box, 801²": (PENDULUM, 801)}
+    grids |= {"ball, 101³": (saturated(3), 101), "box, 101³": (CASES["triple integrator"][0], 101)}
+    for label, grid in grids.items():
+        print(
+            label, *(f"{name} {cost:.1f}" for name, cost in _phase_costs(*grid).items()), sep=" | "
+        )
+    for kernel in (
+        slopes.fill_slopes,
+        ball.minimize_ball,
+        box.minimize_box,
+        local.evaluate,
+        chain.assemble,
+    ):
+        count = _vector_instructions(kernel)
+        print(f"{kernel.__name__}: {count} vector arithmetic instructions")
+        if not count:
+            sys.exit(f"{kernel.__name__} is not vectorised.")
+
+
+def threads(folder: Path) -> None:
+    for name in ("saturated 3-D", "triple integrator"):
+        problem = CASES[name][0]
+
+        def solve(count: int = 1, problem: bm.Problem = problem) -> None:
+            bm.solve(problem, 101, threads=count, progress=False)
+
+        with ThreadPoolExecutor(2) as pool:
+            works = [
+                solve,
+                lambda solve=solve: solve(2),
+                lambda solve=solve: list(pool.map(solve, [1, 1])),
+            ]
+            rounds = [
+                [best_time(work, 0)[0] for work in works] for _ in range(6 if "sat" in name else 2)
+            ]
+        one, two, pair = np.min(rounds, axis=0)
+        print(
+            f"{name}, 101³: {one:.3g} s on one thread, {one / two:.2f} times faster on two. "
+            f"Two separate solves at once gain {2 * one / pair:.2f} on this machine."
+        )

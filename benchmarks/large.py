@@ -1,0 +1,103 @@
+"""Large grids, and MPI. Each solve is a process of its own, so that its peak memory is its own."""
+
+import json
+import math
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import psutil
+from cases import saturated
+
+import bellmin as bm
+from bellmin.cli.common import find_problem
+from bellmin.scheme.grid import HALO
+
+SHARED_GRID = (81, 41, 41, 41)
+
+
+def measure(name: str, nodes: list[int], threads: int | None, comm: Any) -> dict[str, float]:
+    problem = saturated(len(nodes)) if name == "saturated" else find_problem(name)
+    bm.solve(problem, 9, progress=False)
+    before = psutil.Process().memory_info().rss
+    solution = bm.solve(problem, nodes, threads=threads, comm=comm, progress=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    ranks, stats = solution._grid.ranks, solution.stats
+    grown, sent = map(int, ranks.max([peak - before, ranks.bytes_sent]))
+    found = {"seconds": stats.seconds, "iterations": stats.iterations, "sweeps": stats.sweeps}
+    return found | {"peak": peak, "grown": grown, "sent": sent}
+
+
+def _run(name: str, nodes: tuple[int, ...], ranks: int = 0) -> dict[str, float]:
+    command = [sys.executable, "-W", "ignore", __file__, name, str(ranks), *map(str, nodes)]
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks else []
+    printed = subprocess.check_output(launcher + command, text=True, stdin=subprocess.DEVNULL)
+    return json.loads(printed.splitlines()[-1])
+
+
+def scale(folder: Path) -> None:
+    print(
+        "| problem | nodes | seconds | iterations | peak GB | bytes a node, above start-up |\n|---|---|---|---|---|---|"
+    )
+    grids = [("saturated", (32,) * 4), ("saturated", (41,) * 4), ("cart-pole", (41,) * 4)]
+    for name, nodes in [*grids, ("saturated", (57,) * 4), ("saturated", (15,) * 6)]:
+        found, total = _run(name, nodes), math.prod(nodes)
+        cells = f"{found['seconds']:.3g} | {found['iterations']} | {found['peak'] / 1e9:.2f} | {found['grown'] / total:.0f}"
+        print(
+            f"| {name} | {nodes[0]}^{len(nodes)} = {total / 1e6:.1f} million | {cells} |",
+            flush=True,
+        )
+
+
+def mpi(folder: Path) -> None:
+    print(
+        "| ranks | seconds | memory a rank | iterations | sweeps | halo planes sent by a rank |\n|---|---|---|---|---|---|"
+    )
+    plane, runs = 8 * math.prod(SHARED_GRID[1:]), {}
+    for ranks in (1, 2, 4, 8, 16):
+        timed = ranks <= (os.cpu_count() or 1)
+        tries = [_run("saturated", SHARED_GRID, ranks) for _ in range(3 if timed else 1)]
+        runs[ranks] = found = min(tries, key=lambda each: each["seconds"])
+        seconds = (
+            f"{found['seconds']:.3g} ({runs[1]['seconds'] / found['seconds']:.2f}×)"
+            if timed
+            else "not timed"
+        )
+        memory = f"{found['grown'] / 1e6:.0f} MB ({found['grown'] / runs[1]['grown']:.0%})"
+        print(
+            f"| {ranks} | {seconds} | {memory} | {found['iterations']} | {found['sweeps']} | {found['sent'] / plane:.0f} |",
+            flush=True,
+        )
+    _project(runs, plane)
+
+
+def _project(runs: dict[int, dict[str, float]], plane: int) -> None:
+    """10^9 nodes in 6-D, as 256 planes on 64 machines like this one, joined at 10 GB/s."""
+    shape = (256, 21, 21, 21, 21, 20)
+    six, total = _run("saturated", (15,) * 6), math.prod(shape)
+    growth = (runs[16]["sweeps"] / runs[1]["sweeps"]) * (runs[16]["sweeps"] / runs[4]["sweeps"])
+    compute = six["seconds"] / 15**6 * total / 64 * growth
+    planes = runs[16]["sent"] / plane * runs[16]["sweeps"] / runs[4]["sweeps"]
+    sent = planes * 8 * total / shape[0]
+    memory = six["grown"] / 15**6 * total / shape[0] * (shape[0] / 64 + 2 * HALO)
+    print(
+        f"Projection for {shape} on 64 machines: work grows {growth:.1f} times with the ranks; "
+        f"{compute:.0f} s of computing; {sent / 1e9:.0f} GB sent a rank, or {sent / 1e10:.1f} s; "
+        f"at most {memory / 1e9:.1f} GB a machine."
+    )
+
+
+if __name__ == "__main__":
+    world = None
+    if int(sys.argv[2]):
+        from mpi4py import MPI
+
+        world = MPI.COMM_WORLD
+    result = measure(sys.argv[1], list(map(int, sys.argv[3:])), 1 if world else None, world)
+    if world is None or world.rank == 0:
+        print(json.dumps(result))

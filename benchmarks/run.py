@@ -1,0 +1,25 @@
+"""Run the benchmarks named on the command line, or all of them. Pictures go to build/benchmarks."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib
+from against_peers import peers
+from kernels import core, phases, threads
+from large import mpi, scale
+
+import bellmin as bm
+
+BENCHMARKS = {part.__name__: part for part in (core, phases, threads, peers, scale, mpi)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"The benchmarks are: {', '.join(BENCHMARKS)}.")
+    matplotlib.use("agg")
+    warnings.simplefilter("ignore", bm.AccuracyWarning)  # coarse grids are measured on purpose
+    folder = Path(__file__).parents[1] / "build" / "benchmarks"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n## {name}\n", flush=True)
+        BENCHMARKS[name](folder)

@@ -87,7 +87,8 @@ def draw(results: dict[str, dict[str, list[Row]]], cases: list[str], path: Path)
 def peers(folder: Path) -> None:
     results: dict[str, dict[str, list[Row]]] = {}
     print(
-        "| problem | peer | its nodes, seconds, error | ours to that error | ratio | ours on its grid |"
+        "| problem | peer | its nodes, seconds, error | ours to that error "
+        "| ratio | ours on its grid |"
     )
     print("|---|---|---|---|---|---|")
 
@@ -112,7 +113,8 @@ def peers(folder: Path) -> None:
             same = next((row for row in mine if row["nodes"] == goal["nodes"]), None)
             ratio = f"{goal['seconds'] / enough['seconds']:.3g}" if enough else ""
             print(
-                f"| {case} | {solver} | {shown(goal)} | {shown(enough)} | {ratio} | {shown(same)} |",
+                f"| {case} | {solver} | {shown(goal)} "
+                f"| {shown(enough)} | {ratio} | {shown(same)} |",
                 flush=True,
             )
     (folder / "peers.json").write_text(json.dumps(results, indent=1))

@@ -45,9 +45,7 @@ def core(folder: Path) -> None:
     print(f"1281², order 1: {large:.3g} s, or {large / stencil:.0f} stencil passes")
     for order in (1, 2):
         small, large = (solve_seconds(saturated(2), n, order=order) for n in (405, 1281))
-        print(
-            f"Ten times the nodes (405² to 1281²), order {order}: {large / small:.1f} times the time"
-        )
+        print(f"405² to 1281², order {order}: {large / small:.1f} times the time")
     solution, x = bm.solve(saturated(2), 161), np.array([0.3, -1.2])
     solution.control(x)
     print(
@@ -62,9 +60,8 @@ def core(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as cache:
         for label in ("First run, with compilation", "Import and a small solve, later"):
             env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            print(
-                f"{label}: {best_time(lambda env=env: subprocess.check_call(command, env=env))[0]:.3g} s"
-            )
+            seconds = best_time(lambda env=env: subprocess.check_call(command, env=env))[0]
+            print(f"{label}: {seconds:.3g} s")
 
 
 def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:

@@ -42,12 +42,14 @@ def _run(name: str, nodes: tuple[int, ...], ranks: int = 0) -> dict[str, float]:
 
 def scale(folder: Path) -> None:
     print(
-        "| problem | nodes | seconds | iterations | peak GB | bytes a node, above start-up |\n|---|---|---|---|---|---|"
+        "| problem | nodes | seconds | iterations | peak GB | bytes a node, above start-up |\n"
+        "|---|---|---|---|---|---|"
     )
     grids = [("saturated", (32,) * 4), ("saturated", (41,) * 4), ("cart-pole", (41,) * 4)]
     for name, nodes in [*grids, ("saturated", (57,) * 4), ("saturated", (15,) * 6)]:
         found, total = _run(name, nodes), math.prod(nodes)
-        cells = f"{found['seconds']:.3g} | {found['iterations']} | {found['peak'] / 1e9:.2f} | {found['grown'] / total:.0f}"
+        cells = f"{found['seconds']:.3g} | {found['iterations']} | {found['peak'] / 1e9:.2f}"
+        cells += f" | {found['grown'] / total:.0f}"
         print(
             f"| {name} | {nodes[0]}^{len(nodes)} = {total / 1e6:.1f} million | {cells} |",
             flush=True,
@@ -56,7 +58,8 @@ def scale(folder: Path) -> None:
 
 def mpi(folder: Path) -> None:
     print(
-        "| ranks | seconds | memory a rank | iterations | sweeps | halo planes sent by a rank |\n|---|---|---|---|---|---|"
+        "| ranks | seconds | memory a rank | iterations | sweeps | halo planes sent by a rank |\n"
+        "|---|---|---|---|---|---|"
     )
     plane, runs = 8 * math.prod(SHARED_GRID[1:]), {}
     for ranks in (1, 2, 4, 8, 16):
@@ -70,7 +73,8 @@ def mpi(folder: Path) -> None:
         )
         memory = f"{found['grown'] / 1e6:.0f} MB ({found['grown'] / runs[1]['grown']:.0%})"
         print(
-            f"| {ranks} | {seconds} | {memory} | {found['iterations']} | {found['sweeps']} | {found['sent'] / plane:.0f} |",
+            f"| {ranks} | {seconds} | {memory} | {found['iterations']} "
+            f"| {found['sweeps']} | {found['sent'] / plane:.0f} |",
             flush=True,
         )
     _project(runs, plane)

@@ -40,9 +40,8 @@ def main(folder: Path) -> None:
         print(solution)
         if problem is sparse:
             x = np.array(np.meshgrid(*solution.axes, indexing="ij"))
-            print(
-                f"  largest error against the closed form: {np.abs(solution.values - sparse_value(x)).max():.1e}"
-            )
+            error = np.abs(solution.values - sparse_value(x)).max()
+            print(f"  largest error against the closed form: {error:.1e}")
         run = solution.simulate(start, duration=60)
         print(
             f"  from {start}: value {solution.value(start):.5f}, simulated cost {run.cost[-1]:.5f}"

@@ -79,7 +79,8 @@ def test_from_an_example_to_a_controller(run, tmp_path):
         rows[-1][0]
     ) == pytest.approx(2)
     run(
-        "simulate mine.nc --from -0.5,0.1 --duration 1 -o run.csv --plot run.png --process-noise 0.1 --seed 1"
+        "simulate mine.nc --from -0.5,0.1 --duration 1 -o run.csv "
+        "--plot run.png --process-noise 0.1 --seed 1"
     )
     run("report mine.nc")
     run("export mine.nc -o law.c")

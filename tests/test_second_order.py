@@ -103,10 +103,14 @@ def test_value_iteration_reaches_order_2_as_well():
 ESTIMATED = {
     "saturated": ((saturated(2), paper.eikonal_value), (30, 41, 64, 101), 1),
     "saturated 3-D": ((saturated(3), paper.eikonal_value), (24, 33), 1),
-    "sparse": ((paper.eikonal(gamma1=1), lambda x: paper.sparse_value(x, 1)), (81, 100, 161), 1),
+    "sparse": (
+        (paper.eikonal(gamma1=1), lambda x: paper.sparse_value(x, 1)),
+        (41, 60, 100, 101, 161),
+        1,
+    ),
     "growth": (growth(), (60, 101), 1),
     "distance": (distance(2), (60, 101, 150), 1),
-    "point source": (point_source(2), (60, 101, 150), 0.55),
+    "point source": (point_source(2), (41, 100, 151), 0.55),
     "current": (current(0.5), (60, 81), 1),
     "noisy horizon": (noisy_horizon(0.5), (100, 161), 1),
 }

@@ -116,7 +116,7 @@ def test_bad_files_get_clear_errors(tmp_path):
         bm.load(bad)
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
-    with pytest.raises(bm.ProblemError, match="newer.*Upgrade"):
+    with pytest.raises(bm.ProblemError, match=r"newer.*Upgrade"):
         bm.load(path)
 
 

@@ -85,8 +85,8 @@ def numbers(text: str, option: str, names: Sequence[str] = ()) -> list[float]:
             raise ProblemError(f"{option} {text}: {part!r} is not a number; write, say, 0.5,-1.")
     if names and len(found) != len(names):
         raise ProblemError(
-            f"{option} {text} has {len(found)} number(s); give {len(names)}, for {', '.join(names)}, "
-            "with commas between them and a point in decimals."
+            f"{option} {text} has {len(found)} number(s); give {len(names)}, for "
+            f"{', '.join(names)}, with commas between them and a point in decimals."
         )
     return found
 

@@ -13,8 +13,8 @@ def _world(wanted: bool) -> Any:
     if not wanted:
         if common.launched_ranks() > 1:
             raise ProblemError(
-                f"This was started as {common.launched_ranks()} MPI ranks, and each would solve the "
-                "whole problem. Add --mpi to share the grid between them."
+                f"This was started as {common.launched_ranks()} MPI ranks, and each would solve "
+                "the whole problem. Add --mpi to share the grid between them."
             )
         return None
     try:

@@ -16,6 +16,8 @@ Each coefficient is one row of `Batch.coefficients`. A matrix of `slots` says wh
 Slot 0 is the coefficient that is zero everywhere, and equal coefficients share a slot.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bellmin._jit import loop
@@ -59,7 +61,7 @@ class Minimizer:
         evaluate(self.slots, batch.coefficients, batch.control, batch.count, batch.flow, batch.cost)
 
 
-def hamiltonian(slopes: Array, flow: Array, cost: Array) -> Array:
+def hamiltonian(slopes: Array, flow: Sequence[Array], cost: Array) -> Array:
     """The objective of the local problem, for arrays that broadcast."""
     for i, f in enumerate(flow):
         cost = cost + np.where(f > 0, slopes[2 * i], -slopes[2 * i + 1]) * f

@@ -24,7 +24,7 @@ class Sector(NamedTuple):
     linear: Array
     box: Array  # the sector's own lower and upper bounds
     cuts: Array  # its half-spaces, as kinks with one infinite slope
-    count: Array  # how many cuts are in use; 0 where the projection has a closed form
+    used: Array  # how many cuts are in use; 0 where the projection has a closed form
     identity: Array
     normals: Array
     work: Array
@@ -81,7 +81,7 @@ def enter(sector: Sector, q: Array, kinks: Array, signs: int, u: Array) -> bool:
                 lo, hi = (0.0, np.inf) if side else (-np.inf, 0.0)
                 set_axis_kink(cuts[count], j, -box[side, j], lo, hi)
                 count += 1
-    sector.count[0] = 0 if closed_form else count
+    sector.used[0] = 0 if closed_form else count
     return project(sector, u, u, sector.identity[:0])
 
 
@@ -90,7 +90,7 @@ def project(sector: Sector, p: Array, u: Array, derivative: Array) -> bool:
     """u = P(p), and its Newton derivative unless that has no rows. False for an empty sector."""
     m, normals, rank, beta = len(u), sector.normals, 0, 1.0
     along, given = normals[m + 1], normals[m + 2]
-    if sector.count[0] == 0:
+    if sector.used[0] == 0:
         for j in range(m):
             if not sector.box[0, j] < p[j] < sector.box[1, j]:
                 for k in range(m):
@@ -103,7 +103,7 @@ def project(sector: Sector, p: Array, u: Array, derivative: Array) -> bool:
     else:
         for j in range(m):
             given[j] = -p[j]
-        cuts, size = sector.cuts[: sector.count[0]], sector.bounds[2]
+        cuts, size = sector.cuts[: sector.used[0]], sector.bounds[2]
         rank, nu = solve_in_ball(
             sector.identity, given, cuts, sector.radius, size, sector.work, u, 0.0
         )

@@ -86,39 +86,47 @@ static void read_tables(const Place *place, double *table)
 }
 
 #if TIP_COUNT
+static double cells_from(const Place *place, const double *tip, int i)
+{
+    double offset = (double)place->cell[i] + place->share[i] - tip[i], count = (double)NODES[i];
+    return PERIODIC[i] ? offset - count * whole(offset / count) : offset;
+}
+
 /* Next to a point target the value is a cone, and the slopes are the cone's. */
 static void follow_cone(const Place *place, double *slopes)
 {
-    for (const double *tip = TIPS; tip < TIPS + TIP_COUNT * (STATES + 1); tip += STATES + 1) {
-        double y[STATES], ratio = 0, total = 0, distance = 0, least = 1e-9 * SPACING[0] * SLOWNESS[0];
-        int close = 1;
+    const double *tip = 0;
+    double y[STATES], nearest = 1.7 * 1.7, ratio = 0, total = 0, distance = 0;
+    double least = 1e-9 * SPACING[0] * SLOWNESS[0];
+    for (const double *next = TIPS; next < TIPS + TIP_COUNT * (STATES + 1); next += STATES + 1) {
+        double square = 0;
+        for (int i = 0; i < STATES; i++) square += cells_from(place, next, i) * cells_from(place, next, i);
+        if (square < nearest) {
+            tip = next;
+            nearest = square;
+        }
+    }
+    if (!tip) return;
+    for (int i = 0; i < STATES; i++) y[i] = cells_from(place, tip, i);
+    for (int corner = 0; corner < CORNERS; corner++) {
+        double weight, square = 0;
+        long node = corner_node(place, corner, &weight);
         for (int i = 0; i < STATES; i++) {
-            y[i] = (double)place->cell[i] + place->share[i] - tip[i];
-            y[i] -= PERIODIC[i] ? (double)NODES[i] * whole(y[i] / (double)NODES[i]) : 0;
-            close &= y[i] < 1.5 && y[i] > -1.5;
+            double part = (y[i] - place->share[i] + (corner >> i & 1)) * SPACING[i] * SLOWNESS[i];
+            square += part * part;
         }
-        for (int corner = 0; close && corner < CORNERS; corner++) {
-            double weight, square = 0;
-            long node = corner_node(place, corner, &weight);
-            for (int i = 0; i < STATES; i++) {
-                double part = (y[i] - place->share[i] + (corner >> i & 1)) * SPACING[i] * SLOWNESS[i];
-                square += part * part;
-            }
-            if (VALUES[node] < 1e300 && square > least * least) {
-                ratio += (weight + 1e-12) * (VALUES[node] - tip[STATES]) / root(square);
-                total += weight + 1e-12;
-            }
+        if (VALUES[node] < 1e300 && square > least * least) {
+            ratio += (weight + 1e-12) * (VALUES[node] - tip[STATES]) / root(square);
+            total += weight + 1e-12;
         }
-        if (total == 0) continue;
-        for (int i = 0; i < STATES; i++) {
-            y[i] *= SPACING[i] * SLOWNESS[i];
-            distance += y[i] * y[i];
-        }
-        for (int i = 0; distance > 0 && i < STATES; i++) {
-            slopes[2 * i] = ratio / total * SLOWNESS[i] * y[i] / root(distance);
-            slopes[2 * i + 1] = -slopes[2 * i];
-        }
-        return;
+    }
+    for (int i = 0; i < STATES; i++) {
+        y[i] *= SPACING[i] * SLOWNESS[i];
+        distance += y[i] * y[i];
+    }
+    for (int i = 0; total > 0 && distance > 0 && i < STATES; i++) {
+        slopes[2 * i] = ratio / total * SLOWNESS[i] * y[i] / root(distance);
+        slopes[2 * i + 1] = -slopes[2 * i];
     }
 }
 #endif

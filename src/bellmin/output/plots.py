@@ -17,7 +17,8 @@ from bellmin.results.solution import Solution
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 _POINTS = 201
-_FORBIDDEN, _DOUBT = "0.25", {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
+_FORBIDDEN = "0.25"
+_DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
 
 
 def _panels(count: int, title: str) -> tuple[Any, list[Any]]:

@@ -46,7 +46,7 @@ def _nearest(solution: Solution, rows: Array) -> Array:
     grid = solution._grid
     index = np.rint((rows - grid.lower) / grid.spacing).astype(int) % grid.nodes
     index[:, 0] = (index[:, 0] - grid.planes[0]) % grid.nodes[0]
-    return np.ravel_multi_index(tuple(index.T), grid.shape)  # type: ignore[return-value]
+    return np.ravel_multi_index(tuple(index.T), grid.shape)
 
 
 def home(solution: Solution) -> Array:

@@ -43,7 +43,7 @@ def sectors(page: Page) -> None:
     figure, (states, controls) = panels(1, 2)
     signs = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
     for k, ((a, b), name) in enumerate(zip(signs, ["{1,2}", "{2}", "∅", "{1}"], strict=True)):
-        style = {"facecolor": f"C{k}", "alpha": 0.35, "edgecolor": "k"}
+        style: Any = {"facecolor": f"C{k}", "alpha": 0.35, "edgecolor": "k"}
         states.add_patch(Polygon([(0, 0), (a, 0), (0, b)], **style))
         controls.add_patch(Wedge((0, 0), 1, 90 * k, 90 * k + 90, **style))
         states.text(0.22 * a, 0.5 * b, f"Q {name}", ha="center", va="center")

@@ -22,7 +22,7 @@ _A = (math.sqrt(DISCOUNT**2 + 2) - DISCOUNT) / 2
 def _test(
     name: str, ends: tuple[float, float], d: int, controls: ControlSet, dynamics: Any, gamma1: float
 ) -> Problem:
-    def cost(x: Array, u: Array) -> Array:
+    def cost(x: Array, u: Array) -> Any:
         return sum(part**2 / 2 for part in x) + sum(part**2 + gamma1 * abs(part) for part in u)
 
     states = {f"x{i + 1}": ends for i in range(d)}

@@ -35,7 +35,8 @@ def reproduce(folder: Path, quick: bool, announce: Callable[[str], None]) -> dic
     )
     if quick:
         page.text(
-            "This is a quick run. Its grids are coarser than the paper's, so Tables 4 and 5 have no printed figures beside them."
+            "This is a quick run. Its grids are coarser than the paper's, so Tables 4 and 5 "
+            "have no printed figures beside them."
         )
     # The paper's grids are coarse and their edges matter; these runs keep them all the same.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -43,7 +44,8 @@ def reproduce(folder: Path, quick: bool, announce: Callable[[str], None]) -> dic
             announce(name)
             section(page)
     page.text(
-        f"Written by `bellmin reproduce{' --quick' * quick}` in {time.perf_counter() - started:.0f} s, "
+        f"Written by `bellmin reproduce{' --quick' * quick}` "
+        f"in {time.perf_counter() - started:.0f} s, "
         f"on {os.cpu_count()} {platform.machine()} cores."
     )
     page.write()

@@ -32,7 +32,7 @@ from bellmin.scheme.slopes import FIRST, node_slopes
 
 LOWER, SPACING, BARRIER, EDGE_SLOPE = range(4)  # rows of `frame`
 WEIGHT, BETA, FLOOR, CAUTION = range(4)  # entries of `numbers`
-_CONE_CELLS = 1.5
+_CONE_CELLS = 1.7
 
 
 @loop
@@ -74,22 +74,32 @@ def _nearest(geometry: Array, cell: Array, shares: Array) -> int:
     return _corner(geometry, cell, shares, corner)[0]
 
 
+@inline
+def _cells_from(geometry: Array, cell: Array, shares: Array, tip: Array, axis: int) -> float:
+    offset, count = (
+        cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tip[axis],
+        geometry[NODES, axis],
+    )
+    return offset - count * np.rint(offset / count) if geometry[EDGE, axis] == PERIODIC else offset
+
+
 @loop
 def _cone(
     geometry: Array, frame: Array, cell: Array, shares: Array, values: Array, tips: Array, y: Array
 ) -> tuple[int, float, float]:
     """Next to a tip: which one, the distance, and the value's ratio to it. y gets the offset."""
     d = len(cell)
-    for tip in range(len(tips)):
-        close = True
+    tip, nearest = -1, _CONE_CELLS**2
+    for k in range(len(tips)):
+        square = 0.0
         for axis in range(d):
-            offset = cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tips[tip, axis]
-            if geometry[EDGE, axis] == PERIODIC:
-                offset -= geometry[NODES, axis] * np.rint(offset / geometry[NODES, axis])
-            y[axis], close = offset, close and abs(offset) < _CONE_CELLS
-        if not close:
-            continue
+            square += _cells_from(geometry, cell, shares, tips[k], axis) ** 2
+        if square < nearest:
+            tip, nearest = k, square
+    if tip >= 0:
         ratio, total, distance = 0.0, 0.0, 0.0
+        for axis in range(d):
+            y[axis] = _cells_from(geometry, cell, shares, tips[tip], axis)
         for corner in range(1 << d):
             node, weight = _corner(geometry, cell, shares, corner)
             far = 0.0
@@ -177,7 +187,7 @@ def _add_node(
     weight: float,
     slopes: Array,
 ) -> bool:
-    """Add a node's slopes, unless it is forbidden or in the target. A closed side mirrors the other."""
+    """Add a node's slopes, if it is free. A closed side mirrors the other."""
     if weight == 0 or values[node] == np.inf or (len(level) > 0 and level[node] <= 0):
         return False
     order = 0.0 if kinds[node] == FIRST else numbers[WEIGHT]

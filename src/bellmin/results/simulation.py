@@ -101,16 +101,16 @@ class _Plant:
         """The share of a step at which it comes closest to a point target nearby, or inf."""
         if not len(self.points):
             return math.inf
-        away, step = (
+        offsets, step = (
             self.grid.offset(x, self.points.T).T / self.grid.spacing,
             moved / self.grid.spacing,
         )
-        share = np.clip(-(away @ step) / max(step @ step, 1e-300), 0.0, None)
-        missed = np.abs(away + np.minimum(share, 1)[:, None] * step).max(axis=1)
+        away = offsets[(offsets**2).sum(axis=1).argmin()]
         if not self.conical and self.grid.dimension > 1:  # the solver widened the point to a ball
-            return 1.0 if np.linalg.norm(away + step, axis=1).min() <= BLUNT_RADIUS else math.inf
-        share = share[(share <= 1) & (missed <= 1) & ((share > 0) | (missed < 0.25))]
-        return float(share.min(initial=math.inf))
+            return 1.0 if np.linalg.norm(away + step) <= BLUNT_RADIUS else math.inf
+        share = max(-(away @ step) / max(step @ step, 1e-300), 0.0)
+        missed = np.linalg.norm(away + share * step)
+        return float(share) if missed <= (1 if share > 0 else 0.25) else math.inf
 
     def ending(self, x: Array, moved: Array) -> tuple[float, str]:
         """The share of a step at which the run ends, and how; or inf."""
@@ -240,7 +240,7 @@ def simulate(
     own = plant.functions.noise
 
     def disturbance(state: Array) -> Array:
-        size = own.finite_at(state) if sigma is None and own is not None else sigma
+        size: Any = own.finite_at(state) if sigma is None and own is not None else sigma
         return size * process.standard_normal(d)
 
     def feedback(k: int, state: Array, t: float) -> Array:

@@ -78,7 +78,9 @@ def _settings_data(settings: Settings) -> dict[str, Any]:
 
 
 def _settings(data: dict[str, Any]) -> Settings:
-    parts = {k: _settings(v) if isinstance(v, dict) else v for k, v in data.items() if k != "name"}
+    parts: Any = {
+        k: _settings(v) if isinstance(v, dict) else v for k, v in data.items() if k != "name"
+    }
     return BY_NAME[data["name"]](**parts)
 
 
@@ -232,7 +234,7 @@ def _advise_random(array: Any) -> None:
 
 
 def _field(header: dict[str, Any], arrays: dict[str, Array], grid: Grid) -> Field:
-    parts = {
+    parts: Any = {
         k: np.array(v, float) if isinstance(v, list) else v for k, v in header["field"].items()
     }
     parts["points"] = parts["points"].reshape(-1, grid.dimension + 1)

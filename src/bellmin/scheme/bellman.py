@@ -1,6 +1,7 @@
 """The right side of the discrete equation, at every node:
 
-    discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l } + sum_i sigma_i^2 V_ii / 2.
+    discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l }
+                 + sum_i sigma_i^2 V_ii / 2.
 
 This is the paper's semi-Lagrangian scheme with linear interpolation on the simplices around a
 node, where beta = 1 - discount h. A pass takes the nodes in batches that fit the cache: slopes,

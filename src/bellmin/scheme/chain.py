@@ -1,10 +1,11 @@
 """The Markov chain of one policy, and the Newton equation that it gives.
 
 With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ / k_i and
-behind at f_i^- / k_i; noise adds sigma_i^2 / (2 k_i^2) to both. The correction x to the value solves
+behind at f_i^- / k_i; noise adds sigma_i^2 / (2 k_i^2) to both. The value's correction x solves
 
     x[node] = step[node] + inverse[node] * sum of rate * x[neighbour],
-    inverse = 1 / (discount + shift + |residual| / cap + sum of rates),    step = inverse * residual.
+    inverse = 1 / (discount + shift + |residual| / cap + sum of rates),
+    step = inverse * residual.
 
 The rates are always those of order 1, so the matrix is an M-matrix. The term in `cap` bounds |x|
 by `cap`, however bad the policy and however slow the discount, and vanishes at the solution.

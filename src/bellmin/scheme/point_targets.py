@@ -145,4 +145,4 @@ def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) 
         good &= blunt | (np.abs(offsets.T / grid.spacing) <= 0.5 + 1e-9).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
-    return Pins(nodes[order], values[order], conical)
+    return Pins(nodes[order], values[order], free)

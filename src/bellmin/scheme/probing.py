@@ -103,7 +103,7 @@ class Fit:
         size = functools.reduce(np.maximum, [np.abs(values) for values in probed])
         rows = []
         for weights in self._weights:
-            used = np.flatnonzero(weights)
+            used = np.flatnonzero(weights).tolist()
             row = np.asarray(sum(weights[p] * probed[p] for p in used))
             noise = _ROUNDING * np.abs(weights).sum() * size if len(used) > 1 else 0.0
             rows.append(compact(np.broadcast_to(row, size.shape) if len(used) > 1 else row, noise))

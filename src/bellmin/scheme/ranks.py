@@ -27,7 +27,7 @@ class Ranks:
     def __init__(self, comm: Any = None) -> None:
         self.size = 1 if comm is None else comm.Get_size()
         self.rank = 0 if comm is None else comm.Get_rank()
-        self.comm = comm if self.size > 1 else None
+        self.comm: Any = comm if self.size > 1 else None
         self.bytes_sent = 0
         self._shared: BaseException | None = None
 

@@ -69,7 +69,8 @@ class Checkpoint:
         for key, value in header["options"].items():
             if value != self._options[key]:
                 raise ProblemError(
-                    f"The checkpoint {self._path} is of another solve, with {key} = {value}. {remedy}"
+                    f"The checkpoint {self._path} is of another solve, with {key} = {value}. "
+                    + remedy
                 )
         return header
 

@@ -22,7 +22,6 @@ from bellmin.solvers.trust import (
 )
 
 _SAMPLES = 100_000
-_MOST_POINTS = 16  # more than this trace a thin target, which has no cone and is met by crossing it
 
 
 def _quantile(grid: Grid, nodal: Array, counted: Array, share: float) -> float:
@@ -77,6 +76,8 @@ def _doubts(
         reason = "its values are far from the next coarser grid's"
     elif estimate.slowest < 1.2 and estimate.difference > 0.02 * spread > 0:
         reason = "its values are not yet converging"
+    elif level.grid.count(level.kinds == FIRST) > level.grid.total / 4:
+        reason = "order 2 did not settle on much of it"
     else:
         reason = ""
     if reason:
@@ -118,7 +119,7 @@ def conclude(level: Level, stage: Stage, started: float) -> Solution:
         caution=level.caution,
         barriers=setup.barriers,
         edge_slopes=setup.edge_slopes,
-        points=points[: len(points) if len(points) <= _MOST_POINTS else 0].copy(),
+        points=points.copy(),
         conical=level.pins.conical,
         times=stage.times,
         values=stage.values,

@@ -19,8 +19,8 @@ from bellmin.scheme.threads import Team
 
 _SAFETY = 1.5
 _SHARE_OF_MEAN = 0.35
-_SECOND_ORDER, _THIRD_ORDER = 0.72, 0.5  # about 2 and 3.5 times 1 / (rho - 1)
-_TELLING = 20  # nodes
+_SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
+_TELLING = 10  # nodes
 
 
 @dataclass
@@ -64,7 +64,7 @@ def richardson(
     sure = len(ratios) > 1 or (coarser is not None and min(coarser.grid.nodes) >= _TELLING)
     slowest = max(ratios) if ratios and sure else np.inf
     if order == 1:
-        factor = _SAFETY / (min(max(slowest, 1.5), 2.0) - 1)
+        factor = 1.2 * _SAFETY / (min(max(slowest, 1.5), 2.0) - 1)
     elif not ratios or last.count(known) < last.total:  # a forbidden region's rim is first order
         factor = _SAFETY / (min(max(slowest, 1.6), 2.0) - 1)
     elif slowest < 3:

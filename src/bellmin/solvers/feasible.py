@@ -133,12 +133,11 @@ def restrict(level: Level, coarse: tuple[Grid, Array] | None) -> tuple[Array, Ar
     Returns the risk, and the cost of the best route along the grid's edges where that is known.
     """
     grid, setup, routes = level.grid, level.setup, None
-    doomed, arrives = may_be_doomed(level), False
-    if setup.problem.target is not None and not doomed and (arrives := moves_freely(level)):
-        if coarse is None or grid.count(level.blocked):
-            movable = ~level.blocked & ~level.arrived
-            start = level.impose(np.full(grid.size, np.inf))
-            routes = shorten(grid, start, level.chain.rates, movable)
+    doomed = may_be_doomed(level)
+    arrives = setup.problem.target is not None and not doomed and moves_freely(level)
+    if arrives and (coarse is None or grid.count(level.blocked)):
+        start = level.impose(np.full(grid.size, np.inf))
+        routes = shorten(grid, start, level.chain.rates, ~level.blocked & ~level.arrived)
     if doomed or (setup.must_arrive and not arrives):
         risk = _solve_risk(level, coarse)
     elif setup.must_arrive and routes is not None:

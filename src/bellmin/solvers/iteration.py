@@ -118,7 +118,8 @@ def iterate(
         if may_fall and deepest > _UNBOUNDED * setup.value_scale:
             raise ProblemError(
                 "The value is -inf: the cost is negative along a path that need never end, so it "
-                "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+                "pays to put off the target for ever. Add a discount or a horizon, or "
+                "raise the cost."
             )
         if second and not state.settled:
             state.safeguard.watch(level, values, highest, deepest)

@@ -2,6 +2,7 @@
 
 import math
 
+from bellmin.model.axes import Axis
 from bellmin.model.errors import NotConverged, ProblemError
 from bellmin.results.solution import Solution
 from bellmin.scheme.grid import Grid
@@ -35,11 +36,17 @@ def _centred(setup: Setup, count: int) -> Nodes:
     return tuple(count - (axis.edge == "periodic") for axis in setup.problem.states.values())
 
 
-def check_ranks(setup_names: list[str], nodes: Nodes, ranks: Ranks) -> None:
+def _halved(count: int, axis: Axis) -> int:
+    """About half the nodes, and where that changes the spacing little, one in the middle."""
+    half = (count + 1) // 2 if count >= 5 else count
+    return half + (half >= 8 and half % 2 == (axis.edge == "periodic"))
+
+
+def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
     if ranks.size > max(1, nodes[0] // 2):
         raise ProblemError(
             f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
-            f"{setup_names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
+            f"{names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
             "fewer ranks, or put the state with the most nodes first."
         )
 
@@ -52,7 +59,7 @@ class Ladder:
     def _coarser(self, nodes: Nodes) -> list[Nodes]:
         found, timed = [nodes], self.setup.problem.horizon is not None
         while max(found[0]) >= 5 and (len(found) < 3 or (max(found[0]) > _COARSEST and not timed)):
-            halved = [(n + 1) // 2 if n >= 5 else n for n in found[0]]
+            halved = list(map(_halved, found[0], self.setup.problem.states.values()))
             if math.prod(halved) >= _SHARED_FROM:
                 halved[0] = max(halved[0], self.ranks.size)
             if tuple(halved) == found[0]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class Level:
         deepest, highest = self.grid.ranks.max(ends)
         return -float(deepest), float(highest)
 
-    def faces(self, edge: int = WALLS) -> list[tuple[int, int, tuple[slice | int, ...]]]:
+    def faces(self, edge: int = WALLS) -> list[tuple[int, int, Any]]:
         """(axis, side, index into the slab's shape) for each such edge that this slab holds."""
         grid, found, last = self.grid, [], self.grid.ranks.size - 1
         for axis in map(int, np.flatnonzero(grid.edges == edge)):
@@ -191,7 +192,8 @@ def _no_target(grid: Grid, phi: Array) -> str:
         grid.ranks.gather((phi[node], grid.positions(np.array([node])).ravel().tolist()))
     )
     on_edge = ~grid.periodic & ((where == grid.lower) | (where == grid.upper))
-    found = f"its function is never <= 0, and is least, {least:.3g}, at ({named_point(grid.names, where)})"
+    place = named_point(grid.names, where)
+    found = f"its function is never <= 0, and is least, {least:.3g}, at ({place})"
     if on_edge.any() and grid.ranks.max(phi.max()) > least:
         name = grid.names[int(on_edge.argmax())]
         return f"The target is off the grid: {found}. Widen the range of {name!r}, or move it."

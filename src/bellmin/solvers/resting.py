@@ -36,10 +36,10 @@ def least_cost(level: Level) -> LeastCost:
     level.bellman.at_slopes(np.zeros(2 * grid.dimension), read)
     grid.exchange(costs)
     node = grid.own.start + int(costs[grid.own].argmin())
-    array, index = costs.reshape(grid.shape), np.unravel_index(node, grid.shape)
+    array, index = costs.reshape(grid.shape), [int(i) for i in np.unravel_index(node, grid.shape)]
     lowest, dip, rise = float(costs[node]), 0.0, 0.0
     for axis, i in enumerate(index):
-        line = array[(*index[:axis], slice(None), *index[axis + 1 :])]
+        line = np.moveaxis(array, axis, -1)[tuple(index[:axis] + index[axis + 1 :])]
         if grid.periodic[axis] or 0 < i < len(line) - 1:
             behind, ahead = line[i - 1] - lowest, line[(i + 1) % len(line)] - lowest
             if min(behind, ahead) >= 0 < behind + ahead:
@@ -74,9 +74,9 @@ def check_resting_point(
     lowest, highest = level.finite_range(values)
     if not setup.must_rest:
         excess = min((cost.at_node - cost.least) / setup.discount, 2 * (lowest - floor))
-        if excess > _NOTICEABLE * (highest - lowest) > 0:
+        if noticed := excess > _NOTICEABLE * (highest - lowest) > 0:
             level.doubts.append(_between_nodes(cost, f"The values may be {excess:.2g} too high."))
-        return floor, max(excess, 0.0) * (level.bellman.order == 1)
+        return floor, max(excess, 0.0) * (noticed or level.bellman.order == 1)
     slowest = grid.own.start + int(level.chain.inverse[grid.own].argmax())
     offset = lowest
     if cost.least < 0:  # then the least value need not be the resting point's

@@ -84,8 +84,8 @@ def solve(
     if not solution.stats.converged:
         raise NotConverged(
             f"The solve did not settle in {solution.stats.iterations} iterations: the values still "
-            f"change by {solution.stats.residual:.2g}. Raise max_iterations or tol, or try order=1. "
-            "The last iterate is in this error's .solution.",
+            f"change by {solution.stats.residual:.2g}. Raise max_iterations or tol, or try "
+            "order=1. The last iterate is in this error's .solution.",
             solution,
         )
     if ranks.rank == 0:

@@ -17,6 +17,7 @@ from bellmin.solvers.feasible import restrict
 from bellmin.solvers.iteration import State, iterate
 from bellmin.solvers.level import Level
 from bellmin.solvers.resting import check_resting_point, least_cost
+from bellmin.solvers.roughness import roughness
 from bellmin.solvers.routes import fill_holes, shorten
 from bellmin.solvers.safeguard import Safeguard, thaw, value_floor
 
@@ -35,6 +36,7 @@ class Stage:
     estimate: Estimate | None  # None on the coarsest grid
     floor: float = -math.inf
     times: Array = field(default_factory=lambda: np.zeros(1))
+    roughness: Array | float = 0.0  # for the next grid's estimate
     known_error: Array | float = 0.0  # what a comparison of grids may miss
     # Set where they are found along the way; otherwise from the final chain.
     edge_chance: Array | None = None
@@ -46,7 +48,9 @@ def estimate_from(previous: Stage | None, level: Level, values: Array) -> Estima
     if previous is None:
         return None
     coarse = previous.grid, previous.values[0], previous.estimate
-    return richardson(level.grid, values, *coarse, level.setup.options.order, level.setup.team)
+    estimate = richardson(level.grid, values, *coarse, level.setup.options.order, level.setup.team)
+    np.maximum(estimate.error, previous.roughness, out=estimate.error)
+    return estimate
 
 
 def step_bound(level: Level) -> float:
@@ -155,6 +159,8 @@ def solve_stationary(
     floor, excess = check_resting_point(level, values, cost, floor, final)
     stage = Stage(grid, values[None], risk, state, estimate_from(previous, level, values), floor)
     stage.known_error = excess
+    if options.order == 2 and (not final or options.accuracy):
+        stage.roughness = roughness(level, values)
     if final and options.method == "value":
         reached, stage.state = _by_value_iteration(level, values, checkpoint)
         stage.values, stage.floor = reached[None], min(floor, 0.0)

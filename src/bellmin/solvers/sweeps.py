@@ -8,6 +8,8 @@ visits every node once, and is exact for a flow that stays in one orthant.
 A run is stored as (end << 6) | pattern, where bit i of the pattern means "ahead along axis i".
 """
 
+from typing import Any
+
 import numpy as np
 
 from bellmin._jit import inline, loop
@@ -16,6 +18,7 @@ from bellmin.scheme.chain import DOWN
 from bellmin.scheme.grid import COUNT, STRIDE, step_along
 
 _PATTERN = 63
+_signed: Any = np.int64
 _unsigned = np.uint64  # an index of this type is not checked for a minus sign
 
 
@@ -62,14 +65,14 @@ def _relax_line(
     right: Array,
     x: Array,
 ) -> tuple[float, float]:
-    """Update a line's runs of one pattern, each against its flow: a node reads the one just done."""
+    """Update a line's runs of one pattern, against the flow: a node reads the one just done."""
     outer = geometry.shape[1] - 1
     # The first three axes are spelled out, so that their offsets stay in registers.
     first, second = _steps(geometry, index, 0), _steps(geometry, index, min(1, outer - 1))
     third = _steps(geometry, index, min(2, outer - 1))
     change, size, begin, k = 0.0, 0.0, 0, start
     while begin < geometry[COUNT, outer]:
-        end, signs = np.int64(runs[k] >> 6), np.int64(runs[k] & _PATTERN)
+        end, signs = _signed(runs[k] >> 6), _signed(runs[k] & _PATTERN)
         if signs & ((1 << outer) - 1) == pattern:
             side = 1 - (signs >> outer & 1)
             by, head, tail = (1, begin, end - 1) if side else (-1, end - 1, begin)

@@ -169,4 +169,4 @@ def chance_of_edge(
     right = carried * chain.inverse
     right[pushing] = np.minimum(10 * error[pushing] / (highest - lowest or 1.0), 1.0)
     right[pressure.steered] = 1.0
-    return level.linear.solve(right, 1e-3)
+    return level.linear.solve(right, 1e-5)

@@ -22,7 +22,7 @@ GRIDS: dict[str, dict[str, list[int]]] = {
     },
     "saturated 3-D": {"bellmin": [11, 17, 23, 31, 45, 61], "hj_reachability": [21, 41, 61]},
     "triple integrator": {
-        "bellmin": [11, 15, 21, 31, 41],
+        "bellmin": [11, 15, 21, 31, 41, 51],
         "hj_reachability": [21, 31, 41],
         "QuantEcon": [11, 21],
     },

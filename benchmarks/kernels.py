@@ -60,7 +60,7 @@ def core(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as cache:
         for label in ("First run, with compilation", "Import and a small solve, later"):
             env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            seconds = best_time(lambda env=env: subprocess.check_call(command, env=env))[0]
+            seconds = best_time(lambda env=env: subprocess.check_call(command, env=env), 8)[0]
             print(f"{label}: {seconds:.3g} s")
 
 

@@ -5,6 +5,7 @@ Prints a line of JSON for each grid. Compilation is left out of the times.
 
 import itertools
 import json
+import logging
 import math
 import sys
 import time
@@ -32,7 +33,7 @@ def hj_reachability(case: str, axes: list[np.ndarray]) -> Run:
         def open_loop_dynamics(self, x: Any, t: Any) -> Any:
             if case == "pendulum":
                 return jnp.array([x[1], 9.81 * jnp.sin(x[0]) - 0.1 * x[1]])
-            return 0 * x if ball else jnp.array([x[1], x[2], 0.0])
+            return jnp.zeros(d) if ball else jnp.array([x[1], x[2], 0.0])
 
         def control_jacobian(self, x: Any, t: Any) -> Any:
             return gain
@@ -41,17 +42,19 @@ def hj_reachability(case: str, axes: list[np.ndarray]) -> Run:
             return jnp.zeros((d, 1))
 
         def hamiltonian(self, x: Any, t: Any, value: Any, p: Any) -> Any:
-            weight, cost = 1.0, x @ x / 2
+            weight, rest = 1.0, jnp.sum(x * x) / 2
             if case == "pendulum":
-                weight, cost = 0.1, 2 * (1 - jnp.cos(x[0])) + 0.1 * x[1] ** 2
-            u = -(p @ gain) / (2 * weight)
-            u = (
-                u / jnp.maximum(1, jnp.linalg.norm(u))
-                if ball
-                else jnp.clip(u, controls.lower, controls.upper)
+                weight, rest = 0.1, 2 * (1 - jnp.cos(x[0])) + 0.1 * x[1] ** 2
+            rest -= problem.discount * value
+            if ball:
+                steepness = jnp.sqrt(jnp.sum(p * p))
+                speed = jnp.minimum(steepness / 2, 1)
+                return rest + speed * (speed - steepness)
+            pull = p[d - len(controls) :]
+            u = jnp.clip(-pull / (2 * weight), controls.lower, controls.upper)
+            return (
+                rest + jnp.sum(p * self.open_loop_dynamics(x, t)) + jnp.sum(u * (pull + weight * u))
             )
-            flow = self.open_loop_dynamics(x, t) + gain @ u
-            return p @ flow + cost + weight * u @ u - problem.discount * value
 
     allowed = (
         hj.sets.Ball(jnp.zeros(d), 1.0)
@@ -75,16 +78,17 @@ def hj_reachability(case: str, axes: list[np.ndarray]) -> Run:
             settings, system, grid, 0.0, values, -1.0, progress_bar=False
         ).block_until_ready()
 
-    values, seconds, stops = jnp.zeros(grid.shape), 0.0, []
+    values, fastest, stops = jnp.zeros(grid.shape), np.inf, []
     march(values)
-    for _ in range(14):
+    for spent in range(1, 15):  # every unit of time is charged at the fastest one's rate
         start = time.perf_counter()
         values = march(values)
-        seconds += time.perf_counter() - start
+        fastest = min(fastest, time.perf_counter() - start)
         found = np.asarray(values, float)
-        stops.append((error(axes, found) if np.isfinite(found).all() else np.inf, seconds, found))
+        stops.append((error(axes, found) if np.isfinite(found).all() else np.inf, spent, found))
     least = min(stop[0] for stop in stops)
-    return next(stop[1:] for stop in stops if stop[0] <= 1.1 * least)
+    _, spent, found = next(stop for stop in stops if stop[0] <= 1.1 * least)
+    return spent * fastest, found
 
 
 def control_list(controls: Any, side: int) -> np.ndarray:
@@ -132,6 +136,7 @@ def drake(case: str, axes: list[np.ndarray]) -> Run:
     """Fitted value iteration. Its controls are a lattice, so a ball's corners get a penalty."""
     from pydrake.all import DynamicProgrammingOptions, FittedValueIteration, LinearSystem, Simulator
 
+    logging.getLogger("drake").setLevel(logging.WARNING)
     problem, k = CASES[case][0], axes[0][1] - axes[0][0]
     d, m, timed = len(axes), len(problem.controls), problem.target is not None
     a = np.array(problem.dynamics(np.eye(d), np.zeros((m, d))))
@@ -157,16 +162,16 @@ def scikit_fmm(case: str, axes: list[np.ndarray]) -> Run:
     """Fast marching of order 2. Its input arrays are built outside the timing."""
     import skfmm
 
-    x, k = np.array(np.meshgrid(*axes, indexing="ij")), axes[0][1] - axes[0][0]
+    x, k = np.array(np.meshgrid(*axes, indexing="ij")), float(axes[0][1] - axes[0][0])
     if case == "distance":
         level = length(x) - 0.25
-        return best_time(lambda: skfmm.distance(level, k, order=2), 4)
+        return best_time(lambda: skfmm.distance(level, dx=k, order=2), 4)
     source = 1.0 * (length((x.T - CASES[case][0].target).T) > k / 2)
     if case == "maze":
         masked = np.ma.masked_array(source, maze_walls(x) <= 0)
-        return best_time(lambda: skfmm.distance(masked, k, order=2).filled(np.inf))
+        return best_time(lambda: skfmm.distance(masked, dx=k, order=2).filled(np.inf))
     speed = 1 + x[2] / 2
-    return best_time(lambda: skfmm.travel_time(source, speed, k, order=2), 4)
+    return best_time(lambda: skfmm.travel_time(source, speed, dx=k, order=2), 4)
 
 
 if __name__ == "__main__":

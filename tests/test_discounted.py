@@ -8,6 +8,7 @@ import pytest
 from known import (
     COUPLED,
     CUBIC,
+    PENDULUM,
     TRANSCRIBED,
     fitted_order,
     growth,
@@ -206,6 +207,24 @@ def test_every_dimension_with_uneven_axes(d):
     solution = bm.solve(problem, [5 + 2 * (i % 2) for i in range(d)])
     x = scatter(solution, 200, share=0.6)
     assert solution.value(x) == pytest.approx(paper.eikonal_value(x), abs=0.02 * (d > 2) + 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The resting point")
+@pytest.mark.parametrize("upper", [2, 2.1])
+def test_no_discount_with_two_resting_points(upper):
+    problem = replace(
+        slow_discount(1)[0],
+        states={"x": (-2, upper)},
+        discount=0,
+        cost=lambda x, u: (x[0] ** 2 - 1) ** 2 + u[0] ** 2 / 4,
+    )
+    assert bm.solve(problem, 201).value([[-1, 0.5, 1]]) == pytest.approx([0, 5 / 24, 0], abs=1e-3)
+
+
+def test_the_pendulum_with_no_discount_is_the_limit_of_a_slow_one():
+    none, slow = (bm.solve(replace(PENDULUM, discount=rate), (200, 201)) for rate in (0, 1e-5))
+    assert none.value([math.pi, 0]) == pytest.approx(slow.value([math.pi, 0]), rel=0.01)
+    assert max(none.stats.fallback_share, slow.stats.fallback_share) < 0.05
 
 
 def test_a_periodic_axis_has_no_seam():

@@ -30,7 +30,9 @@ def script(page):
 
 def run(arguments, folder):
     env = os.environ | {"MPLBACKEND": "agg"}
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, env=env, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=env, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "AccuracyWarning" not in done.stderr and "warning:" not in done.stderr
     return done.stdout

@@ -108,7 +108,7 @@ ESTIMATED = {
         (41, 60, 100, 101, 161),
         1,
     ),
-    "growth": (growth(), (60, 101), 1),
+    "growth": (growth(), (41, 81, 160), 1),
     "distance": (distance(2), (60, 101, 150), 1),
     "point source": (point_source(2), (41, 100, 151), 0.55),
     "current": (current(0.5), (60, 81), 1),
@@ -134,7 +134,7 @@ def test_the_estimate_includes_an_early_stop():
     assert (solution.error(x) >= np.abs(solution.values - paper.eikonal_value(x))).mean() > 0.9
 
 
-@pytest.mark.parametrize("nodes", [4, 16])
+@pytest.mark.parametrize("nodes", [4, 27])
 def test_a_coarse_grid_is_warned_of(nodes):
     with pytest.warns(bm.AccuracyWarning) as caught:
         bm.solve(PENDULUM, nodes)

@@ -254,6 +254,22 @@ def test_a_dubins_car_between_obstacles():
     assert solution.value([-0.4, 1.1, 0]) == math.inf
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_value_iteration_with_no_discount(order):
+    by_value = bm.solve(distance(2)[0], 31, method="value", order=order)
+    assert by_value.values == pytest.approx(
+        bm.solve(distance(2)[0], 31, order=order).values, abs=1e-4
+    )
+
+
+def test_the_error_covers_a_misplaced_jump_in_speed():
+    solution = bm.solve(
+        least_time(speed=lambda x: np.where(x[0] > 0.25, 0.01, 1), target=[0, 0]), 101
+    )
+    miss = abs(solution.value([0.75, 0]) - 50.25)
+    assert miss < solution.error([0.75, 0]) < 10 * miss
+
+
 def test_booleans_are_taken_as_inside_with_a_warning():
     with pytest.warns(bm.AccuracyWarning, match="returns booleans.*distance"):
         solution = bm.solve(least_time(target=lambda x: norm(x) < 0.25), 101)

@@ -133,3 +133,13 @@ def assemble(
             moves = (not held) & (diagonal > 0)
             total[n] = 1 / diagonal if moves else 0.0
             residual[n] = residual[n] * total[n] if moves else 0.0
+
+
+@loop
+def euler_rates(step: Array, inverse: Array, h: float, out: Array) -> None:
+    """The residuals of a chain that was assembled with the shift 1 / h.
+
+    Next to a target's boundary, a residual is cut to what an explicit step of h can bear.
+    """
+    for n in range(len(out)):
+        out[n] = step[n] / max(inverse[n], h - inverse[n]) if inverse[n] > 0 else 0.0

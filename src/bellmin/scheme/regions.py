@@ -84,14 +84,14 @@ def forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, list[str]]:
     blocked[nodes[found]] = True
     grid.exchange(blocked)
     doubts = []
-    if place := _first_place(grid, grid.own_nodes(blocked & ~grid.grown(beside))):
+    if place := first_place(grid, grid.own_nodes(blocked & ~grid.grown(beside))):
         doubts.append(
             f"The obstacle is thinner than a cell near ({place}). The grid cannot hold such a "
             "wall, so it is treated as about a cell thick; use more nodes to thin it."
         )
     nodes = grid.own_nodes(blocked & _ridges(grid, phi, blocked) & (phi > -change))
     found, _ = search_cells(grid, lambda x: -level(obstacle, x), nodes, change[nodes], 0.5)
-    if place := _first_place(grid, nodes[found]):
+    if place := first_place(grid, nodes[found]):
         doubts.append(
             f"A gap in the obstacle near ({place}) is too narrow for the grid, and is treated as "
             "closed. Use more nodes, so that it is at least three cells wide."
@@ -113,6 +113,6 @@ def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
     return (peak > 0.5 * steepest) & (tilt < 0.75 * steepest)  # a corner climbs along its ridge
 
 
-def _first_place(grid: Grid, nodes: Array) -> str:
+def first_place(grid: Grid, nodes: Array) -> str:
     here = named_point(grid.names, grid.positions(nodes[:1])[:, 0]) if len(nodes) else ""
     return max(grid.ranks.gather(here), key=bool)

@@ -4,7 +4,7 @@ If halving the spacing divides the error by rho, the error is the difference fro
 over rho - 1. The measured ratios of the last differences are noisy, so they only choose
 between three cases: slow convergence at a kink, the nominal order, and the third order of smooth
 values. A difference can vanish where the error does not, so each node takes the largest around it
-and a share of the mean. The grids are compared at the coarser one's nodes, where interpolation
+and a share of the mean, or less if a few nodes make that mean. The grids are compared at the coarser one's nodes, where interpolation
 adds the least.
 """
 
@@ -71,7 +71,9 @@ def richardson(
         factor = _SAFETY / (max(slowest, 1.6 if len(ratios) > 1 else 2.25) - 1)
     else:
         factor = _THIRD_ORDER if ratios[0] > 6.5 and ratios[-1] > 5 else _SECOND_ORDER
-    error = (last.grown(gap) + _SHARE_OF_MEAN * mean) * factor
+    sample = gap[last.own][known[last.own]][:: last.total // 10_000 * 2 + 1]
+    middle = np.median(np.concatenate([*last.ranks.gather(sample), [mean]]))
+    error = (last.grown(gap) + _SHARE_OF_MEAN * min(mean, 3 * middle)) * factor
     error[~known] = np.inf
     last.exchange(error)
     return Estimate(last, error, mean, ratios, slowest)

@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from bellmin._jit import loop
 from bellmin.model.arrays import Array
+from bellmin.scheme.chain import euler_rates
 from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.checkpoint import Checkpoint
 from bellmin.solvers.feasible import keep_feasible, may_be_doomed
@@ -35,14 +35,6 @@ _TRUST_STEPS = 24
 
 def slice_count(nodes: tuple[int, ...], ranks: int = 1) -> int:
     return max(2, min(max(32, max(nodes) // 2) + 1, SLICE_BYTES * ranks // (8 * math.prod(nodes))))
-
-
-@loop
-def _residual(step: Array, inverse: Array, shift: float, h: float, out: Array) -> None:
-    """F from the chain's rows. Next to a target it is cut to what a step of h can bear."""
-    for n in range(len(out)):
-        out[n] = step[n] / inverse[n] if inverse[n] > 0 else 0.0
-        out[n] /= max(1.0, h * (1 / inverse[n] - shift)) if inverse[n] > 0 else 1.0
 
 
 class _Stepper:
@@ -73,12 +65,12 @@ class _Stepper:
     def _explicit(self, values: Array, h: float) -> None:
         level, chain = self.level, self.level.chain
         level.bellman.linearize(values, chain, shift=1 / h)
-        _residual(chain.step, chain.inverse, 1 / h, h, self.first)
+        euler_rates(chain.step, chain.inverse, h, self.first)
         if level.bellman.order == 2:
             level.bellman.linearize(
                 np.add(values, h * self.first, out=self.trial), chain, shift=1 / h
             )
-            _residual(chain.step, chain.inverse, 1 / h, h, self.second)
+            euler_rates(chain.step, chain.inverse, h, self.second)
             self.first += self.second
         values += h / level.bellman.order * self.first
 

@@ -11,12 +11,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bellmin._jit import loop, reduction
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
+from bellmin.scheme.chain import euler_rates
+from bellmin.scheme.slopes import FIRST, FREE
 from bellmin.solvers.level import Level
 from bellmin.solvers.safeguard import Safeguard
 
+_MOST_SPIKES = 12
 _UNBOUNDED = 1e10  # times the problem's scale
 
 
@@ -52,13 +57,6 @@ def _extremes(x: Array) -> tuple[float, float]:
     return highest, deepest
 
 
-@loop
-def _euler(step: Array, inverse: Array, h: float) -> None:
-    """Turn the chain's steps into h * residual, or less where a target's boundary is near."""
-    for n in range(len(step)):
-        step[n] *= h / inverse[n] if inverse[n] > h else 1.0
-
-
 def _update(level: Level, values: Array, correction: Array, damping: float) -> tuple[float, float]:
     """Apply a correction. Returns its highest entry, and minus its lowest."""
 
@@ -68,6 +66,50 @@ def _update(level: Level, values: Array, correction: Array, damping: float) -> t
 
     found = level.linear.smoother.team.map(work, level.linear.smoother.parts)
     return tuple(level.grid.ranks.max([max(ends) for ends in zip(*found, strict=True)]))
+
+
+def _correction(level: Level, values: Array, cap: float, h: float | None) -> Array:
+    bellman, chain = level.bellman, level.chain
+    if h is not None:
+        bellman.linearize(values, chain, shift=1 / h)
+        euler_rates(chain.step, chain.inverse, h, chain.step)
+        return np.multiply(chain.step, h, out=chain.step)
+    bellman.linearize(values, chain, cap)
+    level.linear.refresh()
+    return level.linear.solve(chain.step, 0.1 if bellman.order == 2 else 0.01, bellman.order == 2)
+
+
+def settle_roughly(level: Level, values: Array, cap: float, limit: int) -> None:
+    """Iterate at order 1, which converges from anywhere, to give order 2 a start with no pits."""
+    order, level.bellman.order = level.bellman.order, 1
+
+    def tolerance(now: Array) -> float:
+        lowest, highest = level.finite_range(now)
+        return 1e-4 * (highest - lowest) + 1e-12 * max(abs(lowest), abs(highest))
+
+    iterate(level, values, State(cap, Safeguard(1)), tolerance, limit)
+    level.bellman.order = order
+
+
+def _undo_circling(
+    level: Level, values: Array, correction: Array, state: State, limit: int
+) -> None:
+    """At order 2 a pit in the values gives a policy that circles, and a spike that makes more pits."""
+    grid = level.grid
+    state.safeguard.spikes += 1
+    if state.safeguard.spikes > 1:
+        spike = correction > 0.95 * grid.ranks.max(correction[grid.own].max())
+        level.kinds[spike & (level.kinds == FREE)] = FIRST
+    if state.safeguard.spikes <= 2:
+        settle_roughly(level, values, state.cap, limit)
+
+
+def _cap_growth(level: Level, highest: float, deepest: float) -> float:
+    """The cap stays this many times the last change. A policy that circles uses all of it."""
+    if highest + deepest < 0.5 * max(highest, deepest) or level.least_cost < 0 < deepest - highest:
+        return 4.0  # a shift of all values, or a fall that may have no end
+    ends = level.setup.must_arrive or level.grid.ranks.any(len(level.pins.nodes))
+    return 1.2 if ends or level.bellman.order == 2 else 4.0
 
 
 def iterate(
@@ -80,54 +122,43 @@ def iterate(
     after_each: Callable[[], None] = lambda: None,
 ) -> None:
     """Iterate in place until the change is within `tolerance(values)`; by value if `h` is given."""
-    setup, bellman, chain = level.setup, level.bellman, level.chain
-    second = bellman.order == 2
-    may_fall = setup.must_arrive and level.least_cost < 0
-    bellman.has_frozen = state.safeguard.freezes > 0
+    setup, bellman, safeguard = level.setup, level.bellman, state.safeguard
+    defect_correction, newton = (h is None and bellman.order == order for order in (2, 1))
+    bellman.has_frozen |= safeguard.freezes > 0
     while not state.settled and state.iterations < limit:
-        if h is None:
-            bellman.linearize(values, chain, state.cap)
-            level.linear.refresh()
-            correction = level.linear.solve(chain.step, 0.1 if second else 0.01, hasty=second)
-        else:
-            bellman.linearize(values, chain)
-            _euler(chain.step, chain.inverse, h)
-            correction = chain.step
-        damping = state.safeguard.damping if second and h is None and state.iterations else 1.0
+        correction = _correction(level, values, state.cap, h)
+        damping = safeguard.damping if defect_correction and state.iterations else 1.0
         highest, deepest = _update(level, values, correction, damping)
         state.iterations += 1
-        before, state.change = state.change, max(highest, deepest)
-        # A policy that never arrives raises its nodes by the cap each time, so that grows slowly.
-        state.cap = max(
-            state.cap, (1.2 if setup.must_arrive and not may_fall else 4) * state.change
-        )
-        state.first_change = state.first_change or state.change
         state.inner_iterations.append(bellman.inner_iterations)
+        before, state.change = state.change, max(highest, deepest)
+        state.first_change = state.first_change or state.change
+        spiked = min(highest, highest + deepest) > 0.8 * state.cap
+        if defect_correction and spiked and safeguard.spikes < _MOST_SPIKES:
+            values[level.grid.own] -= damping * correction[level.grid.own]
+            _undo_circling(level, values, correction, state, limit)
+            continue
+        state.cap = max(state.cap, _cap_growth(level, highest, deepest) * state.change)
+        if setup.must_arrive and level.least_cost < 0 and deepest > _UNBOUNDED * setup.value_scale:
+            raise ProblemError(
+                "The value is -inf: the cost is negative along a path that need never end, so it "
+                "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+            )
         if state.iterations & (state.iterations + 1) == 0 or state.change <= state.tolerance:
             state.tolerance = tolerance(values)
         # With no discount a constant is added at each step, and says nothing of settling.
-        measured = highest + deepest if setup.must_rest and h is not None else state.change
-        if (
-            not second
-            and h is None
-            and not setup.options.tol
-            and state.change < 1e-3 * before < math.inf
-        ):
-            measured *= 10 * state.change / before  # Newton's next step, which need not be taken
-        state.settled = measured <= state.tolerance
-        if may_fall and deepest > _UNBOUNDED * setup.value_scale:
-            raise ProblemError(
-                "The value is -inf: the cost is negative along a path that need never end, so it "
-                "pays to put off the target for ever. Add a discount or a horizon, or "
-                "raise the cost."
-            )
-        if second and not state.settled:
-            state.safeguard.watch(level, values, highest, deepest)
-        if not state.settled and state.first_change > state.tolerance > 0:
-            done = math.log(state.first_change / state.change + 1e-300)
-            setup.progress.update(
-                level.label, done / math.log(state.first_change / state.tolerance)
-            )
+        left = highest + deepest if setup.must_rest and h is not None else state.change
+        if newton and not setup.options.tol and state.change < 1e-3 * before < math.inf:
+            left *= 10 * state.change / before  # Newton's next step, which need not be taken
+        state.settled = left <= state.tolerance
+        if not state.settled:
+            if bellman.order == 2:
+                safeguard.watch(level, values, highest, deepest)
+            if state.first_change > state.tolerance > 0:
+                way = math.log(state.first_change / state.tolerance)
+                setup.progress.update(
+                    level.label, math.log(state.first_change / state.change) / way
+                )
         after_each()
     level.grid.exchange(values)
     state.settled &= all(map(math.isfinite, level.finite_range(values)))

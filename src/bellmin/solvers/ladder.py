@@ -27,7 +27,7 @@ def usual_nodes(setup: Setup) -> Nodes:
     searched = setup.survey.fits is None and not hasattr(setup.problem.controls, "points")
     count = _WHEN_SLOW[d - 1] if searched and functions.looped() else _USUAL[d - 1]
     if searched and not functions.looped():
-        count = (_WHEN_SLOW[d - 1] + count) // 4 * 2 + 1
+        count = (3 * _WHEN_SLOW[d - 1] + count) // 8 * 2 + 1
     return _centred(setup, count)
 
 

@@ -56,9 +56,12 @@ class Safeguard:
     freezes: int = 0
     fallbacks: int = 0
     waits: int = 0
+    spikes: int = 0
 
     def watch(self, level: Level, values: Array, rise: float, fall: float) -> None:
-        self.history.append((rise, fall))
+        # A shift of all the values, as under a slow discount, is no oscillation until it is alone.
+        spread = max(rise + fall, 1e-9 * max(rise, fall))
+        self.history.append((min(rise, spread), min(fall, spread)))
         if len(self.history) < 2 * self.patience:
             return
         older, newer = np.reshape(self.history, (2, -1, 2)).max(axis=1)

@@ -14,9 +14,9 @@ from bellmin.scheme.slopes import FIRST, FREE
 from bellmin.solvers.checkpoint import Checkpoint
 from bellmin.solvers.estimate import Estimate, difference, richardson
 from bellmin.solvers.feasible import restrict
-from bellmin.solvers.iteration import State, iterate
+from bellmin.solvers.iteration import State, iterate, settle_roughly
 from bellmin.solvers.level import Level
-from bellmin.solvers.resting import check_resting_point, least_cost
+from bellmin.solvers.resting import check_resting_point, least_cost, pin_resting_points
 from bellmin.solvers.roughness import roughness
 from bellmin.solvers.routes import fill_holes, shorten
 from bellmin.solvers.safeguard import Safeguard, thaw, value_floor
@@ -127,21 +127,21 @@ def solve_stationary(
     level: Level, previous: Stage | None, final: bool, checkpoint: Checkpoint
 ) -> Stage:
     setup, grid, bellman, options = level.setup, level.grid, level.bellman, level.setup.options
+    cost = least_cost(level)
+    if setup.must_rest:
+        pin_resting_points(level, cost)
     risk, routes = restrict(level, (previous.grid, previous.risk) if previous else None)
     values = _first_guess(level, previous, routes)
     coarse = None if previous is None else values[_sample(grid)].copy()
     del routes
-    cost = least_cost(level)
     level.least_cost = cost.least
     floor = value_floor(level, values, cost.least)
     limit = 400 + 2 * sum(grid.nodes)
     if previous is None:
-        bellman.order = 1
-        start = State(setup.value_scale, Safeguard(_PATIENCE))
-        iterate(level, values, start, lambda v: _tolerance(level, v, None, False), limit)
-        bellman.order = options.order
+        settle_roughly(level, values, setup.value_scale, limit)
     lowest, highest = level.finite_range(values)
-    state = State((highest - lowest) / 4 or setup.value_scale, Safeguard(_PATIENCE))
+    size = max(highest - lowest, abs(lowest) * setup.must_rest)
+    state = State(size / 4 or setup.value_scale, Safeguard(_PATIENCE))
     bellman.floor = floor if options.order == 2 else -math.inf
     if bellman.floor > lowest:
         np.maximum(values, floor, out=values)

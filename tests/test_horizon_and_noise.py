@@ -148,6 +148,7 @@ def test_simulate_draws_the_problems_noise():
         ({"noise": [-1]}, {}, "noise of 'x' is negative"),
         ({"noise": lambda x: [x[0]]}, {}, "noise of 'x' is negative at"),
         ({"horizon": None}, {}, "terminal_cost is never paid"),
+        ({"dynamics": lambda x, u: [9]}, {}, "No state is feasible"),
         ({}, {"method": "value"}, "method has no meaning"),
         ({}, {"step": 1}, "stability bound 0.15"),
     ],

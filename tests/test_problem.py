@@ -156,6 +156,7 @@ def test_a_bad_control_set(build, words):
         ({"nodes": 10.5}, "whole number"),
         ({"nodes": [5, 5, 5]}, "one for each of the 2 states"),
         ({"nodes": 21, "step": 0.08}, "stability bound 0.0707107"),
+        ({"nodes": 21, "step": 100}, "stability bound 0.0707107"),
         ({"node": 21}, "Did you mean 'nodes'.*valid ones.*accuracy"),
         ({"method": "newton"}, "policy, value"),
         ({"order": 3}, "2, 1"),

@@ -15,7 +15,7 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot, solve_lower, solve_upper
-from bellmin.minimizers.local import Batch, Minimizer
+from bellmin.minimizers.local import Batch
 from bellmin.minimizers.sectors import (
     Sector,
     curvature,
@@ -28,26 +28,24 @@ from bellmin.minimizers.sectors import (
     pull_scale,
 )
 from bellmin.minimizers.settings import ChambollePock
-from bellmin.minimizers.single import limits, load, room
+from bellmin.minimizers.single import StateByState, load, room
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
 
-class PrimalDual(Minimizer):
+class PrimalDual(StateByState):
     name = "chambolle-pock"
     warm_starts = True
 
     def __init__(self, slots: Array, controls: ControlSet, settings: ChambollePock) -> None:
-        super().__init__(slots)
-        self._limits = limits(controls)
+        super().__init__(slots, controls)
         tau = settings.tau or (1 / settings.sigma if settings.sigma else 0.0)
         self._settings = np.array(
             [tau, settings.sigma or 0.0, settings.theta, settings.tol, settings.max_iterations]
         )
 
     def minimize(self, batch: Batch) -> None:
-        problems = self.slots, *self._limits, batch.slopes, batch.coefficients, batch.count
-        _minimize(*problems, self._settings, batch.control, batch.iterations)
+        _minimize(*self.problems(batch), self._settings, batch.control, batch.iterations)
 
 
 @loop

@@ -5,10 +5,12 @@ With n points in m controls the control is off by about n^(-1/m), whatever the s
 
 import numpy as np
 
-from bellmin._jit import kernel
+from bellmin._jit import kernel, loop
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.single import load, room
 from bellmin.model.arrays import Array
+
+_BLOCK = 512  # keeps the work arrays in the first-level cache
 
 
 class PointComparison(Minimizer):
@@ -26,36 +28,49 @@ class PointComparison(Minimizer):
         batch.iterations[: batch.count] = self._points.shape[1]
 
 
+@loop
+def _objective(
+    points: Array, start: int, square: Array, q: Array, kinks: Array, value: Array, gap: Array
+) -> None:
+    """The objective at the block of points from `start` on."""
+    m, size = len(q), len(value)
+    for p in range(size):
+        value[p] = 0.0
+    for j in range(m):
+        u, linear, half = points[j][start:], q[j], 0.5 * square[j, j]
+        for p in range(size):
+            value[p] += (half * u[p] + linear) * u[p]
+        for k in range(j):
+            v, cross = points[k][start:], square[j, k]
+            for p in range(size if cross else 0):
+                value[p] += cross * u[p] * v[p]
+    for k in range(len(kinks)):
+        offset, lo, hi = kinks[k, m], kinks[k, m + 1], kinks[k, m + 2]
+        for p in range(size):
+            gap[p] = offset
+        for j in range(m):
+            u, normal = points[j][start:], kinks[k, j]
+            for p in range(size if normal else 0):
+                gap[p] += normal * u[p]
+        for p in range(size):
+            value[p] += gap[p] * (hi if gap[p] > 0 else lo)
+
+
 @kernel
 def _compare(
     slots: Array, points: Array, slopes: Array, coefficients: Array, count: int, control: Array
 ) -> None:
     m, size = points.shape
-    square, q, kinks = room(len(slopes) // 2, m)
-    value, gap = np.empty(size), np.empty(size)
+    square, q, all_kinks = room(len(slopes) // 2, m)
+    values, gap = np.empty(_BLOCK), np.empty(_BLOCK)
     for n in range(count):
-        rows = load(slots, slopes, coefficients, n, square, q, kinks)
-        value[:] = 0.0
-        for j in range(m):
-            u, linear, half = points[j], q[j], 0.5 * square[j, j]
-            for p in range(size):
-                value[p] += (half * u[p] + linear) * u[p]
-            for k in range(j):
-                v, cross = points[k], square[j, k]
-                for p in range(size):
-                    value[p] += cross * u[p] * v[p]
-        for k in range(rows):
-            gap[:] = kinks[k, m]
-            for j in range(m):
-                u, normal = points[j], kinks[k, j]
-                for p in range(size):
-                    gap[p] += normal * u[p]
-            lo, hi = kinks[k, m + 1], kinks[k, m + 2]
-            for p in range(size):
-                value[p] += gap[p] * (hi if gap[p] > 0 else lo)
+        kinks = all_kinks[: load(slots, slopes, coefficients, n, square, q, all_kinks)]
         best, least = 0, np.inf
-        for p in range(size):
-            if value[p] < least:
-                best, least = p, value[p]
+        for start in range(0, size, _BLOCK):
+            value = values[: min(_BLOCK, size - start)]
+            _objective(points, start, square, q, kinks, value, gap)
+            for p in range(len(value)):
+                if value[p] < least:
+                    best, least = start + p, value[p]
         for j in range(m):
             control[j, n] = points[j, best]

@@ -12,25 +12,18 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, solve_in_ball, workspace
-from bellmin.minimizers.local import Batch, Minimizer
-from bellmin.minimizers.single import limits, load, objective, room, set_axis_kink, tidy
+from bellmin.minimizers.local import Batch
+from bellmin.minimizers.single import StateByState, load, objective, room, set_axis_kink, tidy
 from bellmin.model.arrays import Array
-from bellmin.model.controls import ControlSet
 
 _PROXIMAL = 1e-7
 
 
-class Coupled(Minimizer):
+class Coupled(StateByState):
     name = "exact (active sets)"
 
-    def __init__(self, slots: Array, controls: ControlSet) -> None:
-        super().__init__(slots)
-        self._limits = limits(controls)
-
     def minimize(self, batch: Batch) -> None:
-        minimize_coupled(
-            self.slots, *self._limits, batch.slopes, batch.coefficients, batch.count, batch.control
-        )
+        minimize_coupled(*self.problems(batch), batch.control)
 
 
 @loop

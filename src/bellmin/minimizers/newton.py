@@ -21,7 +21,7 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot
-from bellmin.minimizers.local import Batch, Minimizer
+from bellmin.minimizers.local import Batch
 from bellmin.minimizers.sectors import (
     Sector,
     curvature,
@@ -34,7 +34,7 @@ from bellmin.minimizers.sectors import (
     pull_scale,
 )
 from bellmin.minimizers.settings import Newton
-from bellmin.minimizers.single import limits, load, room
+from bellmin.minimizers.single import StateByState, load, room
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
@@ -43,21 +43,19 @@ _OFFSET, _STEP, _TRIAL, _IMAGE, _GAP = range(5)  # the rows of its last layer
 _STARTS_PER_CONTROL = 4
 
 
-class SemismoothNewton(Minimizer):
+class SemismoothNewton(StateByState):
     name = "newton"
     warm_starts = True
     batch_size = 1024
 
     def __init__(self, slots: Array, controls: ControlSet, settings: Newton, ramps: bool) -> None:
         """`ramps` picks Algorithm 4 wherever the cost is convex."""
-        super().__init__(slots)
-        self._limits = limits(controls)
+        super().__init__(slots, controls)
         steps = settings.theta or np.inf, settings.epsilon or 0.0
         self._settings = np.array([*steps, settings.tol, settings.max_iterations, ramps])
 
     def minimize(self, batch: Batch) -> None:
-        problems = self.slots, *self._limits, batch.slopes, batch.coefficients, batch.count
-        _minimize(*problems, self._settings, batch.control, batch.iterations)
+        _minimize(*self.problems(batch), self._settings, batch.control, batch.iterations)
 
 
 @loop

@@ -14,24 +14,17 @@ import numpy as np
 from bellmin._jit import kernel
 from bellmin.minimizers.active_set import dot
 from bellmin.minimizers.faces import faces, inner_minimum, offer
-from bellmin.minimizers.local import Batch, Minimizer
-from bellmin.minimizers.single import limits, load, room
+from bellmin.minimizers.local import Batch
+from bellmin.minimizers.single import StateByState, load, room
 from bellmin.model.arrays import Array
-from bellmin.model.controls import ControlSet
 
 
-class NonConvex(Minimizer):
+class NonConvex(StateByState):
     name = "exact (all faces)"
     batch_size = 256
 
-    def __init__(self, slots: Array, controls: ControlSet) -> None:
-        super().__init__(slots)
-        self._limits = limits(controls)
-
     def minimize(self, batch: Batch) -> None:
-        minimize_faces(
-            self.slots, *self._limits, batch.slopes, batch.coefficients, batch.count, batch.control
-        )
+        minimize_faces(*self.problems(batch), batch.control)
 
 
 @kernel

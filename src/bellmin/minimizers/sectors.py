@@ -19,7 +19,7 @@ from bellmin.model.arrays import Array
 
 
 class Sector(NamedTuple):
-    bounds: Array  # of the whole control set, as from `single.limits`
+    bounds: Array  # of the whole control set, as from `StateByState.problems`
     radius: float
     linear: Array
     box: Array  # the sector's own lower and upper bounds

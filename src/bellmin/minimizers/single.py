@@ -12,15 +12,23 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import dot
+from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
 
 
-def limits(controls: ControlSet) -> tuple[Array, float]:
-    """Rows of lower bounds, upper bounds and sizes; and the radius, which for a box is inf."""
-    size = np.maximum(np.abs(controls.lower), np.abs(controls.upper))
-    bounds = np.array([controls.lower, controls.upper, np.where(size > 0, size, 1.0)])
-    return bounds, controls.radius if isinstance(controls, Ball) else math.inf
+class StateByState(Minimizer):
+    """A minimiser whose kernel takes the batch's problems in turn."""
+
+    def __init__(self, slots: Array, controls: ControlSet) -> None:
+        super().__init__(slots)
+        size = np.maximum(np.abs(controls.lower), np.abs(controls.upper))
+        self._bounds = np.array([controls.lower, controls.upper, np.where(size > 0, size, 1.0)])
+        self._radius = controls.radius if isinstance(controls, Ball) else math.inf
+
+    def problems(self, batch: Batch) -> tuple[Array, Array, float, Array, Array, int]:
+        """A kernel's first arguments. `bounds` has rows of lower bounds, upper bounds and sizes."""
+        return self.slots, self._bounds, self._radius, batch.slopes, batch.coefficients, batch.count
 
 
 @kernel

@@ -21,27 +21,25 @@ import numpy as np
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot, solve_lower, solve_upper
 from bellmin.minimizers.faces import faces, inner_minimum, offer
-from bellmin.minimizers.local import Batch, Minimizer
+from bellmin.minimizers.local import Batch
 from bellmin.minimizers.sectors import curvature, harder
 from bellmin.minimizers.settings import Sphere
-from bellmin.minimizers.single import limits, load, quadratic, room
+from bellmin.minimizers.single import StateByState, load, quadratic, room
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
 
-class SphereNewton(Minimizer):
+class SphereNewton(StateByState):
     name = "sphere"
     warm_starts = True
     batch_size = 512
 
     def __init__(self, slots: Array, controls: ControlSet, settings: Sphere) -> None:
-        super().__init__(slots)
-        self._limits = limits(controls)
+        super().__init__(slots, controls)
         self._settings = float(settings.tol), settings.max_iterations
 
     def minimize(self, batch: Batch) -> None:
-        problems = self.slots, *self._limits, batch.slopes, batch.coefficients, batch.count
-        _minimize(*problems, *self._settings, batch.control, batch.iterations)
+        _minimize(*self.problems(batch), *self._settings, batch.control, batch.iterations)
 
 
 @loop

@@ -9,7 +9,6 @@ dense   x is one (d, n) array.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -128,11 +127,7 @@ class UserFunction:
         return [part.reshape(shape) if part.ndim else part for part in result]
 
     def _components(self, arguments: list[Array]) -> list[Array]:
-        if self._checks == _FIRST_CHECKS:
-            with warnings.catch_warnings(action="ignore"):  # a form that fails may warn first
-                returned = self.function(*arguments)
-        else:
-            returned = self.function(*arguments)
+        returned = self.function(*arguments)
         listed = isinstance(returned, list | tuple) or getattr(returned, "dtype", None) == "O"
         single = (self.size or 1) == 1 and not listed
         parts = [np.asarray(part) for part in ([returned] if single else returned)]

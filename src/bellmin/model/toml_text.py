@@ -37,7 +37,7 @@ def decode(data: bytes) -> str:
             continue
         if "\0" not in text:
             return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
-    raise ProblemError("This is not a text file. Save the problem as TOML, in UTF-8.")
+    raise ProblemError("This is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
 def _mended(piece: re.Match[str]) -> str:

@@ -80,7 +80,7 @@ def test_5(page: Page) -> None:
     evidence = "V ≤ 60 holds at " + ", ".join(f"{share:.1%}" for share in volumes) + " of the nodes"
     page.claim("An ℓ1 cost shrinks a level set", volumes[0] > volumes[1] > volumes[2], evidence)
     figure, grid = panels(3, 3)
-    plane, distances = nodes // 5, []
+    plane, runs = nodes // 5, []
     for column, solution, gamma in zip(grid.T, solutions, weights, strict=True):
         for j, panel in enumerate(column[:2]):
             title = f"u{j + 1} at x3 = {solution.axes[2][plane]:.2f}, γ₁ = {gamma:g}"
@@ -89,9 +89,19 @@ def test_5(page: Page) -> None:
         run = solution.simulate(start, 30, dt=0.05)
         _draw_run(column[2], run, f"γ₁ = {gamma:g}")
         column[2].set_ylim(0, 3.2)
-        distances.append(np.linalg.norm(run.states[:, -1]))
+        runs.append(run)
     caption = "Test 5: the controls, green where exactly 0, and trajectories from (3, 3, 1.2)."
     page.figure(figure, "test-5-controls", caption)
-    evidence = "They end " + ", ".join(f"{d:.2f}" for d in distances) + " from it as γ₁ grows"
-    stops = distances[0] < distances[1] < distances[2]
-    page.claim("With an ℓ1 cost, trajectories stop short of the origin", stops, evidence)
+    resting = [
+        run.status == "finished" and np.abs(run.controls[:, -1]).max() < 1e-3 for run in runs
+    ]
+    distances = [np.linalg.norm(run.states[:, -1]) for run in runs]
+    evidence = "; ".join(
+        f"at γ₁ = {gamma:g} the run ends {far:.2f} from it, {'at rest' if rests else 'moving'}"
+        for gamma, rests, far in zip(weights, resting, distances, strict=True)
+    )
+    if runs[0].status == "left":
+        evidence += ". The first ends by leaving the grid, whose corner is the origin"
+    stops = all(resting[1:]) and 0 < distances[1] < distances[2]
+    claim = "With an ℓ1 cost, trajectories stop short of the origin"
+    page.claim(claim, stops, evidence[0].upper() + evidence[1:])

@@ -155,7 +155,7 @@ def scheme_tables(page: Page) -> None:
     for title, d, printed in [("Table 4: Test 1", 2, _TABLE_4), ("Table 5: Test 2", 3, _TABLE_5)]:
         page.text(f"### {title}")
         if ratios := _scheme_table(page, d, printed):
-            evidence = f"Ours are {min(ratios):.1f} to {max(ratios):.1f} times the printed ones"
+            evidence = f"Ours are {min(ratios):.2f} to {max(ratios):.2f} times the printed ones"
             statement = (
                 f"The value errors of {title.partition(':')[0]} reproduce within a factor of 2"
             )

@@ -82,6 +82,8 @@ class Checkpoint:
         arrays, grid = {**arrays, "kinds": level.kinds}, level.grid
         if self._stored and self._stored["stage"] == [name, list(grid.nodes)]:
             self._restore(level, state, arrays)
+        elif self._stored and math.prod(self._stored["stage"][1]) < grid.total:
+            self._stored = None  # a coarse grid that this number of ranks does not visit
         # Never replace a later stage by an earlier one, nor write a grid that is not shared.
         active = (
             self._path is not None and self._stored is None and grid.ranks.size == self._ranks.size

@@ -1,11 +1,12 @@
 """The error of the values, from the coarser grids (Richardson).
 
 If halving the spacing divides the error by rho, the error is the difference from the last grid,
-over rho - 1. The measured ratios of the last differences are noisy, so they only choose
-between three cases: slow convergence at a kink, the nominal order, and the third order of smooth
-values. A difference can vanish where the error does not, so each node takes the largest around it
-and a share of the mean, or less if a few nodes make that mean. The grids are compared at the coarser one's nodes, where interpolation
-adds the least.
+over rho - 1. The measured ratios of the last differences are noisy, so they only choose between
+three cases: slow convergence at a kink, the nominal order, and the third order of smooth values.
+
+A difference can vanish where the error does not, so each node takes the largest around it and a
+share of the mean, or less if a few nodes make that mean. The grids are compared at the coarser
+one's nodes, where interpolation adds the least.
 """
 
 from dataclasses import dataclass

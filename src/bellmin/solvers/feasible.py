@@ -18,12 +18,11 @@ import numpy as np
 
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
-from bellmin.model.errors import ProblemError
 from bellmin.scheme.grid import Grid
 from bellmin.scheme.interpolation import resample
 from bellmin.scheme.rim import rounded
 from bellmin.scheme.slopes import FIXED
-from bellmin.solvers.level import Level, LostTarget
+from bellmin.solvers.level import GridTooCoarse, Level
 from bellmin.solvers.routes import shorten
 
 _STILL = 1e-5  # of an axis's top speed
@@ -147,10 +146,13 @@ def restrict(level: Level, coarse: tuple[Grid, Array] | None) -> tuple[Array, Ar
     else:
         return np.zeros(0), routes
     keep_feasible(level, risk)
-    if not grid.count(~level.blocked):
-        kind = LostTarget if setup.can_crash else ProblemError
-        raise kind(
+    refuse_if_nothing_is_feasible(level)
+    return risk, routes
+
+
+def refuse_if_nothing_is_feasible(level: Level) -> None:
+    if not level.grid.count(~level.blocked):
+        raise GridTooCoarse(
             "No state is feasible: every path ends in an obstacle or a wall. Check the sign of "
             "the obstacle (<= 0 inside) and the controls' bounds, or use more nodes."
         )
-    return risk, routes

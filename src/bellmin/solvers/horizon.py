@@ -19,7 +19,7 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.chain import euler_rates
 from bellmin.scheme.slopes import FIXED
 from bellmin.solvers.checkpoint import Checkpoint
-from bellmin.solvers.feasible import keep_feasible, may_be_doomed
+from bellmin.solvers.feasible import keep_feasible, may_be_doomed, refuse_if_nothing_is_feasible
 from bellmin.solvers.iteration import State
 from bellmin.solvers.level import Level
 from bellmin.solvers.safeguard import Safeguard
@@ -39,13 +39,9 @@ def slice_count(nodes: tuple[int, ...], ranks: int = 1) -> int:
 
 class _Stepper:
     def __init__(self, level: Level) -> None:
-        grid, setup = level.grid, level.setup
-        self.level, self.given = level, setup.options.step
-        self.first, self.second, self.trial = np.zeros((3, grid.size))
-        self.diffusion = 0.0
-        if level.noise is not None:
-            rates = sum((s / k) ** 2 for s, k in zip(level.noise.rows(), grid.spacing, strict=True))
-            self.diffusion = float(grid.ranks.max(np.max(rates)))
+        self.level, self.given = level, level.setup.options.step
+        self.first, self.second, self.trial = np.zeros((3, level.grid.size))
+        self.diffusion = level.diffusion_rate()
         level.bellman.tracks_speed = True
 
     def advance(self, values: Array, duration: float, state: State) -> None:
@@ -95,7 +91,8 @@ def _carry_risk(level: Level, risk: Array, duration: float) -> None:
     given = np.where(level.arrived | (risk >= 1), FIXED, 0).astype(np.uint8)
     motion, survey = level.motion(given), level.setup.survey
     steps = math.ceil(2 * duration * (survey.speeds / level.grid.spacing).max())
-    for _ in range(steps := min(steps, 4 * max(level.grid.nodes))):
+    steps = min(steps, 4 * max(level.grid.nodes))
+    for _ in range(steps):
         motion.linearize(risk, level.chain, shift=steps / duration)
         level.linear.refresh()
         np.clip(risk + level.linear.solve(level.chain.step, 1e-3), 0, 1, out=risk)
@@ -165,7 +162,9 @@ def solve_horizon(
             setup.progress.update(level.label, k / len(left))
             state.position = k + 1
             offer()
-    state.settled, state.change, estimate = True, 0.0, estimate_from(previous, level, values)
+    refuse_if_nothing_is_feasible(level)
+    state.settled = all(map(math.isfinite, level.finite_range(values)))
+    state.change, estimate = 0.0, estimate_from(previous, level, values)
     if final and count < 9:
         level.doubts.append(
             f"Only {count} time slices of this grid fit the memory set aside for them, so value "

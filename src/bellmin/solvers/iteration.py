@@ -94,7 +94,7 @@ def settle_roughly(level: Level, values: Array, cap: float, limit: int) -> None:
 def _undo_circling(
     level: Level, values: Array, correction: Array, state: State, limit: int
 ) -> None:
-    """At order 2 a pit in the values gives a policy that circles, and a spike that makes more pits."""
+    """At order 2 a pit in the values makes a policy circle, and its spike makes more pits."""
     grid = level.grid
     state.safeguard.spikes += 1
     if state.safeguard.spikes > 1:
@@ -142,7 +142,8 @@ def iterate(
         if setup.must_arrive and level.least_cost < 0 and deepest > _UNBOUNDED * setup.value_scale:
             raise ProblemError(
                 "The value is -inf: the cost is negative along a path that need never end, so it "
-                "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+                "pays to put off the target for ever. Add a discount or a horizon, or "
+                "raise the cost."
             )
         if state.iterations & (state.iterations + 1) == 0 or state.change <= state.tolerance:
             state.tolerance = tolerance(values)

@@ -3,6 +3,7 @@
 import math
 
 from bellmin.model.axes import Axis
+from bellmin.model.controls import Finite
 from bellmin.model.errors import NotConverged, ProblemError
 from bellmin.results.solution import Solution
 from bellmin.scheme.grid import Grid
@@ -10,7 +11,7 @@ from bellmin.scheme.ranks import ALONE, Ranks
 from bellmin.solvers.checkpoint import Checkpoint
 from bellmin.solvers.conclusion import conclude
 from bellmin.solvers.horizon import solve_horizon
-from bellmin.solvers.level import Level, LostTarget, Setup
+from bellmin.solvers.level import GridTooCoarse, Level, Setup
 from bellmin.solvers.memory import TooLarge, check_memory
 from bellmin.solvers.stationary import Stage, check_step, solve_stationary
 
@@ -24,7 +25,7 @@ _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 
 def usual_nodes(setup: Setup) -> Nodes:
     d, functions = len(setup.problem.states), setup.functions
-    searched = setup.survey.fits is None and not hasattr(setup.problem.controls, "points")
+    searched = setup.survey.fits is None and not isinstance(setup.problem.controls, Finite)
     count = _WHEN_SLOW[d - 1] if searched and functions.looped() else _USUAL[d - 1]
     if searched and not functions.looped():
         count = (3 * _WHEN_SLOW[d - 1] + count) // 8 * 2 + 1
@@ -71,8 +72,6 @@ class Ladder:
         setup = self.setup
         ranks = self.ranks if final or math.prod(nodes) >= _SHARED_FROM else ALONE
         level = Level(setup, Grid(setup.problem.states, nodes, ranks))
-        if final:
-            check_step(level)
         solver = solve_stationary if setup.problem.horizon is None else solve_horizon
         self._stage = solver(level, self._stage, final, self.checkpoint)
         return level
@@ -81,12 +80,14 @@ class Ladder:
         """The solution on one grid. Coarser grids are solved first, unless one just was."""
         check_ranks(list(self.setup.problem.states), nodes, self.ranks)
         check_memory(self.setup.problem, nodes, self.ranks)
+        if self.setup.options.step is not None:
+            check_step(Level(self.setup, Grid(self.setup.problem.states, nodes, self.ranks)))
         for coarse in self._coarser(nodes) if self._stage is None else []:
             try:
                 self._climb(coarse, final=False)
                 if self._stage is not None and not self._stage.state.settled:
                     self._stage = None  # it would mislead the next grid, and the estimate
-            except LostTarget:  # a finer grid may hold it
+            except GridTooCoarse:
                 self._stage = None
         level = self._climb(nodes, final=True)
         assert self._stage is not None
@@ -106,14 +107,15 @@ class Ladder:
                     raise
                 reason = f"memory ran out. {error}"
                 break
-            except LostTarget:
+            except GridTooCoarse:
                 if count ** len(states) > 1e6 or count > 1000:
                     raise
                 self._stage, count = None, 2 * count - 1
                 continue
             best, stats = solution, solution.stats
             doubtful = any("too coarse" in text or "too narrow" in text for text in stats.warnings)
-            if not stats.converged or (stats.error <= accuracy and not (doubtful and count < 200)):
+            doubtful &= count ** len(states) < 1e5  # on a large grid such a doubt may never lift
+            if not stats.converged or (stats.error <= accuracy and not doubtful):
                 return best
             errors.append(stats.error)
             if len(errors) > 4 and stats.error > 0.7 * errors[-4]:

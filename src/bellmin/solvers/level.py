@@ -27,8 +27,8 @@ _BARRIER = 1e6  # times the slope at which moving at full speed outweighs the la
 _VANISHING = 1e-8  # a discount, per crossing time, that stands in for none
 
 
-class LostTarget(ProblemError):
-    """No node of this grid can stand for the target."""
+class GridTooCoarse(ProblemError):
+    """This grid holds no target, or no feasible state. A finer one may."""
 
 
 @dataclass
@@ -114,6 +114,12 @@ class Level:
         self.grid.exchange(values)
         return values
 
+    def diffusion_rate(self) -> float:
+        """The highest rate at which noise makes a node jump."""
+        rows = [] if self.noise is None else self.noise.rows()
+        rates = sum((sigma / k) ** 2 for sigma, k in zip(rows, self.grid.spacing, strict=False))
+        return float(self.grid.ranks.max(np.max(rates)))
+
     def finite_range(self, values: Array) -> tuple[float, float]:
         own = values[self.grid.own]
         finite = own[~self.blocked[self.grid.own]] if len(self.risk) else own
@@ -155,7 +161,7 @@ class Level:
             self.points = hidden_points(grid, functions.target, self.boundary.level)
             nodes_inside = grid.count(self.boundary.level <= 0)
             if not nodes_inside and not self.points.size:
-                raise LostTarget(_no_target(grid, self.boundary.level))
+                raise GridTooCoarse(_no_target(grid, self.boundary.level))
         if functions.obstacle is not None and self.points.size:
             hidden = inside(functions.obstacle, self.points)
             self.points = self.points[:, ~np.broadcast_to(hidden, self.points.shape[1])]
@@ -166,7 +172,7 @@ class Level:
             self.kinds[self.pins.nodes] = FIXED
             grid.exchange(self.kinds)
         if not grid.count((self.kinds == FIXED) & ~self.blocked):
-            raise LostTarget(
+            raise GridTooCoarse(
                 "The target is inside an obstacle, or within a cell of one, so nothing can reach "
                 "it. Move one of them, or use more nodes."
             )

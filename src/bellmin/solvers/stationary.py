@@ -55,15 +55,14 @@ def estimate_from(previous: Stage | None, level: Level, values: Array) -> Estima
 
 def step_bound(level: Level) -> float:
     """The largest h for which every control's arrival point stays among a node's neighbours."""
-    grid, rates = level.grid, 0.0
-    if level.noise is not None:
-        rates = sum((row / k) ** 2 for row, k in zip(level.noise.rows(), grid.spacing, strict=True))
+    grid = level.grid
 
     def read(batch: Batch, span: slice) -> float:
         return float((np.abs(batch.flow[:, : batch.count].T) / grid.spacing).sum(axis=1).max())
 
     fastest = max(level.motion(level.kinds).at_slopes(np.repeat(-1 / grid.spacing, 2), read))
-    return 1 / max(float(grid.ranks.max(fastest + np.max(rates))), level.setup.discount, 1e-300)
+    rate = float(grid.ranks.max(fastest)) + level.diffusion_rate()
+    return 1 / max(rate, level.setup.discount, 1e-300)
 
 
 def check_step(level: Level) -> None:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-import resource
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,14 +19,17 @@ from bellmin.scheme.grid import HALO
 SHARED_GRID = (81, 41, 41, 41)
 
 
+def _peak_bytes() -> int:
+    """Linux only. getrusage would give the parent's peak, if that was higher."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def measure(name: str, nodes: list[int], threads: int | None, comm: Any) -> dict[str, float]:
     problem = saturated(len(nodes)) if name == "saturated" else find_problem(name)
     bm.solve(problem, 9, progress=False)
     before = psutil.Process().memory_info().rss
     solution = bm.solve(problem, nodes, threads=threads, comm=comm, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = _peak_bytes()
     ranks, stats = solution._grid.ranks, solution.stats
     grown, sent = map(int, ranks.max([peak - before, ranks.bytes_sent]))
     found = {"seconds": stats.seconds, "iterations": stats.iterations, "sweeps": stats.sweeps}

@@ -4,6 +4,7 @@ Rounds of sweeps come first, and are enough where the flow does not circle. Othe
 takes over, with two rounds as its preconditioner, or a multigrid cycle under noise.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -46,7 +47,10 @@ def _products(x: Array, y: Array) -> tuple[float, float]:
 class LinearSolver:
     def __init__(self, grid: Grid, chain: Chain, team: Team, noisy: Array) -> None:
         self.grid, self.chain = grid, chain
-        self.smoother = Smoother(grid.geometry, grid.own_planes, chain, team)
+        share = functools.partial(grid.exchange, halo=1) if grid.ranks.size > 1 else None
+        self.smoother = Smoother(
+            grid.geometry, grid.own_planes, chain, team, None if noisy.any() else share
+        )
         self._multigrid = Multigrid(self.smoother, noisy) if noisy.any() else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
@@ -99,7 +103,8 @@ class LinearSolver:
     def _round(self, right: Array, x: Array) -> Array:
         self.rounds += 1
         largest = self.smoother.round(right, x)
-        self.grid.exchange(x, halo=1)
+        if self._multigrid is not None:  # its smoother keeps to the slab
+            self.grid.exchange(x, halo=1)
         return self.grid.ranks.max(largest)
 
     def _preconditioned(self, right: Array, x: Array, product: Array) -> None:

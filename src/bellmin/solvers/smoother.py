@@ -6,6 +6,7 @@ depend on the grid and the machine, never on `threads`, so the answer does not e
 """
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,7 +21,16 @@ _CORES = os.cpu_count() or 1
 
 
 class Smoother:
-    def __init__(self, geometry: Array, planes: slice, chain: Chain, team: Team) -> None:
+    def __init__(
+        self,
+        geometry: Array,
+        planes: slice,
+        chain: Chain,
+        team: Team,
+        share: Callable[[Array], None] | None = None,
+    ) -> None:
+        """`share` refreshes a slab's halo. A slab's first plane is then one of those between."""
+        self._share = share
         if geometry.shape[1] == 1:
             column = np.zeros_like(geometry)
             column[[COUNT, STRIDE]] = 1
@@ -32,7 +42,10 @@ class Smoother:
         blocks = spans(planes.start, planes.stop, -(-count // max(1, min(*most, _MOST_BLOCKS))))
         self.team = team if len(blocks) > 1 else Team()
         self.parts = [slice(block.start * plane, block.stop * plane) for block in blocks]
-        parted = [k > 0 or (geometry[WRAPS, 0] and len(blocks) > 1) for k in range(len(blocks))]
+        parted = [
+            k > 0 or share is not None or (geometry[WRAPS, 0] and len(blocks) > 1)
+            for k in range(len(blocks))
+        ]
         self._phases = [
             [(b.start, b.start + 1) for b, cut in zip(blocks, parted, strict=True) if cut],
             [(b.start + int(cut), b.stop) for b, cut in zip(blocks, parted, strict=True)],
@@ -58,7 +71,11 @@ class Smoother:
         def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
             return sweep(self.geometry, *planes, self._indices[thread], *arrays)
 
-        found = [ends for phase in self._phases for ends in self.team.map(work, phase)]
+        found = []
+        for phase in self._phases:
+            found += self.team.map(work, phase)
+            if self._share is not None:
+                self._share(x)
         return max(ends[0] for ends in found), max(ends[1] for ends in found)
 
     def multiply(self, x: Array, out: Array) -> None:

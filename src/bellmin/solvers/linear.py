@@ -49,7 +49,12 @@ class LinearSolver:
         self.grid, self.chain = grid, chain
         share = functools.partial(grid.exchange, halo=1) if grid.ranks.size > 1 else None
         self.smoother = Smoother(
-            grid.geometry, grid.own_planes, chain, team, None if noisy.any() else share
+            grid.geometry,
+            grid.own_planes,
+            chain,
+            team,
+            None if noisy.any() else share,
+            len(grid.ranks.on_this_host(None)),
         )
         self._multigrid = Multigrid(self.smoother, noisy) if noisy.any() else None
         self._x = np.zeros(grid.size)

@@ -28,6 +28,7 @@ class Smoother:
         chain: Chain,
         team: Team,
         share: Callable[[Array], None] | None = None,
+        ranks_here: int = 1,
     ) -> None:
         """`share` refreshes a slab's halo. A slab's first plane is then one of those between."""
         self._share = share
@@ -38,7 +39,7 @@ class Smoother:
         self.geometry, self.planes, self.chain = geometry, planes, chain
         self._length, plane = int(geometry[COUNT, -1]), int(geometry[STRIDE, 0])
         size, count = len(chain.inverse), planes.stop - planes.start
-        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, _CORES
+        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, _CORES // ranks_here
         blocks = spans(planes.start, planes.stop, -(-count // max(1, min(*most, _MOST_BLOCKS))))
         self.team = team if len(blocks) > 1 else Team()
         self.parts = [slice(block.start * plane, block.stop * plane) for block in blocks]

@@ -101,7 +101,7 @@ def measure(comm, folder):
     bm.solve(saturated(3), 11, comm=comm).save(folder / "small.nc")
     tracemalloc.start()
     solution = bm.solve(
-        saturated(3), (241, 61, 61), order=1, comm=comm, checkpoint=folder / f"c{comm.size}"
+        saturated(3), (401, 61, 61), order=1, comm=comm, checkpoint=folder / f"c{comm.size}"
     )
     solution.save(folder / "large.nc")
     peak = comm.allreduce(tracemalloc.get_traced_memory()[1], max)

@@ -43,6 +43,7 @@ def test_outside_the_grid(solution):
         solution.control([np.nan, 0])
 
 
+@pytest.mark.filterwarnings("ignore:The grid.*too coarse")
 @pytest.mark.parametrize("problem", [saturated(2), COUPLED, CUBIC, DOUBLE_INTEGRATOR])
 def test_at_the_nodes_the_law_is_the_nodal_one(problem):
     solution = bm.solve(problem, 41)

@@ -47,6 +47,7 @@ KINDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The grid.*too coarse")
 @pytest.mark.parametrize("mapped", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loaded_solution_gives_the_same_bits(kind, mapped, tmp_path, monkeypatch):

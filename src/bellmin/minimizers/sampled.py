@@ -106,8 +106,8 @@ class Sampled(Minimizer):
         return starts[exists], np.nonzero(exists)[0]
 
     def _refine(self, x: Array, slopes: Array, u: Array) -> Array:
-        m, n = u.shape
-        side = 15 if n < 64 else 1  # a small batch pays by the call, a large one by the point
+        m = len(u)
+        side = 3 if m == 1 else 1  # never by the batch: a state's control must not depend on it
         line = np.array([s * k / (side + 1) for k in range(1, side + 1) for s in (1, -1)])
         offsets = np.hstack([np.zeros((m, 1)), np.kron(np.eye(m), line)]) * self._width
         reach = self._spacing
@@ -118,7 +118,7 @@ class Sampled(Minimizer):
                 shortened = u[:, None] + step[:, None] * np.array([[1], [0.4], [0.1], [0.02]])
                 trials = np.concatenate([trials, shortened], axis=1)
             u = self._best(x, slopes, self._admissible(trials))
-            reach /= side + 1 if m == 1 else 2
+            reach /= side + 1
         return u
 
     def _model_minimum(self, x: Array, slopes: Array, u: Array, reach: float) -> Array:

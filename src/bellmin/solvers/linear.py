@@ -62,7 +62,6 @@ class LinearSolver:
         self._unchecked = 0  # solves for which one round is still taken on trust
         self._most_steps = 30 + 2 * max(grid.nodes)
         self.rounds = 0
-        self.reached = True  # whether the last solve met its tolerance
 
     def refresh(self) -> None:
         """Follow a change of the chain."""
@@ -75,7 +74,7 @@ class LinearSolver:
 
         `hasty` lets one round stand unchecked if one was enough for the last few systems.
         """
-        x, self.reached = self._clear(self._x), True
+        x = self._clear(self._x)
         if self._multigrid is None:
             last = size = self._round(right, x)[0]
             if hasty and self._unchecked:
@@ -159,7 +158,6 @@ class LinearSolver:
             beta = rho / previous * alpha / omega if omega else 0.0
             rho = rho if beta else 0.0
             add(p, beta, 1, r, -beta * omega, v)
-        self.reached = size <= goal
         if not (math.isfinite(size) and size < start):  # sweeps alone never make things worse
             for vector in (x, *self._vectors):
                 self._clear(vector)

@@ -1,0 +1,21 @@
+"""A program written against a release keeps working."""
+
+import json
+from pathlib import Path
+
+import pytest
+from interface import describe_interface
+
+RELEASED = json.loads((Path(__file__).parents[1] / "data/0f8a264/interface.json").read_text())
+TODAY = describe_interface()
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_name_argument_and_flag_is_kept(name):
+    then, now = RELEASED[name], TODAY[name]
+    assert [entry for entry in then if entry not in now] == []
+    assert [entry for entry in now if entry not in then and entry[2] == "required"] == []
+    positional = [entry for entry in then if entry[1] in ("POSITIONAL_OR_KEYWORD", "argument")]
+    assert [entry for entry in now if entry in then or entry[1] == "POSITIONAL_OR_KEYWORD"][
+        : len(positional)
+    ] == then[: len(positional)]

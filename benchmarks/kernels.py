@@ -13,12 +13,12 @@ from unittest import mock
 
 import numba
 import numpy as np
+from bellmin.solvers import ladder
 from cases import CASES, PENDULUM, best_time, saturated
 
 import bellmin as bm
 from bellmin.minimizers import ball, box, local
 from bellmin.scheme import chain, slopes
-from bellmin.solvers import ladder
 
 
 @numba.njit

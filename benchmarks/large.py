@@ -14,7 +14,7 @@ from cases import saturated
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
-from bellmin.scheme.grid import HALO
+from bellmin.grid.grid import HALO
 
 SHARED_GRID = (81, 41, 41, 41)
 

@@ -1,4 +1,4 @@
-"""What each rank runs in test_mpi.py: mpi_ranks.py TASK FOLDER."""
+"""What each rank runs in grid/test_ranks.py: mpi_ranks.py TASK FOLDER."""
 
 import math
 import sys
@@ -22,7 +22,7 @@ from known import (
 )
 
 import bellmin as bm
-from bellmin.solvers import ladder
+from bellmin.methods import coarse_to_fine
 
 CASES = {
     "order 1": (saturated(3), {"nodes": (23, 13, 11), "order": 1}),
@@ -61,7 +61,7 @@ def points(problem):
 
 
 def solve_all(comm, folder):
-    ladder._SHARED_FROM = 100  # so that these small problems share their coarse grids too
+    coarse_to_fine.SHARED_FROM = 100  # so that these small problems share their coarse grids too
     for name, (problem, options) in CASES.items():
         solution, x = bm.solve(problem, comm=comm, **options), points(problem)
         solution.save(folder / f"{name}.nc")

@@ -58,7 +58,7 @@ def test_importing_loads_no_heavy_library():
 def test_editing_a_callee_moves_its_callers_cache(tmp_path, monkeypatch):
     shutil.copytree(_jit._PACKAGE, tmp_path / "copy", ignore=shutil.ignore_patterns("__pycache__"))
     monkeypatch.setattr(_jit, "_PACKAGE", tmp_path / "copy")
-    caller = tmp_path / "copy" / "results" / "reading.py"
+    caller = tmp_path / "copy" / "feedback" / "reading.py"
     before = _jit.source_digest(caller)
     with open(tmp_path / "copy" / "scheme" / "slopes.py", "a") as callee:
         callee.write("# edited\n")

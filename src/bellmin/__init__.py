@@ -1,9 +1,14 @@
 """Globally optimal feedback laws from the Hamilton-Jacobi-Bellman equation."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from bellmin.model.version import VERSION
+
 if TYPE_CHECKING:
+    from bellmin.diagnostics.stats import Stats
     from bellmin.minimizers.settings import ChambollePock, Comparison, Newton, Sphere, Splitting
     from bellmin.minimizers.standalone import Minimum, minimize
     from bellmin.model.axes import Periodic, Walls
@@ -11,13 +16,10 @@ if TYPE_CHECKING:
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
     from bellmin.model.problem import Problem
     from bellmin.model.problem_file import read_problem
-    from bellmin.results.simulation import Trajectory
-    from bellmin.results.solution import Solution
-    from bellmin.results.solution_file import load
-    from bellmin.results.stats import Stats
-    from bellmin.solvers.solve import solve
+    from bellmin.solution import Solution, Trajectory, load
+    from bellmin.solve import solve
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "AccuracyWarning",
     "Ball",
@@ -53,11 +55,9 @@ _HOMES = {
     "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
     "model.problem": "Problem",
     "model.problem_file": "read_problem",
-    "results.simulation": "Trajectory",
-    "results.solution": "Solution",
-    "results.solution_file": "load",
-    "results.stats": "Stats",
-    "solvers.solve": "solve",
+    "diagnostics.stats": "Stats",
+    "solution": "Solution Trajectory load",
+    "solve": "solve",
 }
 
 
@@ -71,3 +71,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Importing the module `solve` would put it in the place of the function."""
+        if not (name in __all__ and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

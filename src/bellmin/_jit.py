@@ -91,6 +91,11 @@ def loop(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def helper(function: Function) -> Function:
+    """Compile a `loop` that only kernels call. Python's way into it would take long to build."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inline(function: Function) -> Function:
     """Compile a small helper into its callers, where it must not stop their vectorisation."""
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)

@@ -24,8 +24,7 @@ def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> N
     says whether the state is "infeasible" or "outside" the grid.
     """
     solution = common.find_solution(file)
-    outline = solution._outline
-    for x in [common.numbers(place, "--at", list(outline.states)) for place in places]:
+    for x in [common.numbers(place, "--at", list(solution.state_names)) for place in places]:
         value, control = solution.value(x, time), solution.control(x, time).tolist()
         status = "outside" if math.isnan(value) else "infeasible" if math.isinf(value) else "ok"
         found = {"value": value, "control": control, "error": solution.error(x)}
@@ -37,9 +36,9 @@ def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> N
         from bellmin.model.functions import named_point
 
         note = {"ok": "", "outside": " (outside the grid)", "infeasible": " (no admissible path)"}
-        click.echo(f"state    {named_point(list(outline.states), x)}")
+        click.echo(f"state    {named_point(list(solution.state_names), x)}")
         click.echo(f"value    {value:.8g}{note[status]}")
-        click.echo(f"control  {named_point(outline.controls.names, control)}")
+        click.echo(f"control  {named_point(solution.control_names, control)}")
         click.echo(f"error    {found['error']:.2g}")
         click.echo(
             f"trusted  {'yes' if solution.trusted(x) else 'no: widen the ranges of the states'}"

@@ -51,9 +51,7 @@ def command(
             levels = common.numbers(options[key], "--" + key.replace("_", "-"))
             options[key] = levels[0] if len(levels) == 1 else levels
     solution = common.find_solution(file)
-    run = solution.simulate(
-        common.numbers(start, "--from", list(solution._outline.states)), **options
-    )
+    run = solution.simulate(common.numbers(start, "--from", list(solution.state_names)), **options)
     if output:
         write_text(output, _csv(run))
     if plot:

@@ -59,7 +59,7 @@ def command(
 
     Options given here replace those in the file's [solve] section.
     """
-    from bellmin.scheme.ranks import Ranks
+    from bellmin.grid.ranks import Ranks
 
     comm = _world(mpi)
     ranks = Ranks(comm)
@@ -78,9 +78,7 @@ def command(
     if output:
         solution.save(output)
     if ranks.rank == 0 and as_json:
-        common.print_json(
-            {"nodes": solution._grid.nodes, "output": output, **asdict(solution.stats)}
-        )
+        common.print_json({"nodes": solution.nodes, "output": output, **asdict(solution.stats)})
     elif ranks.rank == 0:
         click.echo(solution)
         click.echo(f"Saved to {output}." if output else "Not saved: add -o OUT.nc to keep it.")

@@ -28,7 +28,7 @@ from bellmin.minimizers.sectors import (
     pull_scale,
 )
 from bellmin.minimizers.settings import ChambollePock
-from bellmin.minimizers.single import StateByState, load, room
+from bellmin.minimizers.single import StateByState, dense_problem, load
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
@@ -105,7 +105,7 @@ def _minimize(
     iterations: Array,
 ) -> None:
     d, m = len(slopes) // 2, len(control)
-    square, q, all_kinks = room(d, m)
+    square, q, all_kinks = dense_problem(d, m)
     sector, work = new_sector(d, bounds, radius), np.zeros((4 + m, m))
     u, best = np.zeros(m), np.zeros(m + 1)
     for n in range(count):

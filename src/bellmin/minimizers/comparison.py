@@ -7,7 +7,7 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.local import Batch, Minimizer
-from bellmin.minimizers.single import load, room
+from bellmin.minimizers.single import dense_problem, load
 from bellmin.model.arrays import Array
 
 _BLOCK = 512  # keeps the work arrays in the first-level cache
@@ -16,6 +16,7 @@ _BLOCK = 512  # keeps the work arrays in the first-level cache
 class PointComparison(Minimizer):
     name = "comparison"
     batch_size = 512
+    counts_iterations = True
 
     def __init__(self, slots: Array, points: Array) -> None:
         super().__init__(slots)
@@ -61,7 +62,7 @@ def _compare(
     slots: Array, points: Array, slopes: Array, coefficients: Array, count: int, control: Array
 ) -> None:
     m, size = points.shape
-    square, q, all_kinks = room(len(slopes) // 2, m)
+    square, q, all_kinks = dense_problem(len(slopes) // 2, m)
     values, gap = np.empty(_BLOCK), np.empty(_BLOCK)
     for n in range(count):
         kinks = all_kinks[: load(slots, slopes, coefficients, n, square, q, all_kinks)]

@@ -13,7 +13,14 @@ import numpy as np
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, solve_in_ball, workspace
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.single import StateByState, load, objective, room, set_axis_kink, tidy
+from bellmin.minimizers.single import (
+    StateByState,
+    dense_problem,
+    load,
+    objective,
+    set_axis_kink,
+    tidy,
+)
 from bellmin.model.arrays import Array
 
 _PROXIMAL = 1e-7
@@ -77,8 +84,8 @@ def minimize_coupled(
     control: Array,
 ) -> None:
     d, m = len(slopes) // 2, len(control)
-    square, q, all_kinks = room(d, m)
-    hessian, p, convex = room(d, m)
+    square, q, all_kinks = dense_problem(d, m)
+    hessian, p, convex = dense_problem(d, m)
     work, vectors, size = workspace(m, len(convex)), np.zeros((4, m)), bounds[2]
     u, centre, pulled, damping = vectors[0], vectors[1], vectors[2], vectors[3]
     nu = 0.0  # the last problem was at a neighbouring state, so its multiplier is a good guess

@@ -27,7 +27,7 @@ ZERO = 0
 
 
 class Batch:
-    """Room for `capacity` local problems, of which the first `count` are in use."""
+    """Space for `capacity` local problems, of which the first `count` are in use."""
 
     def __init__(self, states: int, controls: int, slots: int, capacity: int) -> None:
         self.count = capacity
@@ -45,11 +45,17 @@ class Minimizer:
 
     name = ""
     batch_size = 2048  # small enough that Ctrl-C is soon heard
+    is_quick = False  # a closed form, at about ten nanoseconds a state
     warm_starts = False
     calls_functions = False
 
     def __init__(self, slots: Array) -> None:
         self.slots = slots
+
+    @property
+    def counts_iterations(self) -> bool:
+        """Whether it fills `batch.iterations`."""
+        return self.warm_starts
 
     def minimize(self, batch: Batch) -> None:
         """Fill `batch.control`."""

@@ -34,7 +34,7 @@ from bellmin.minimizers.sectors import (
     pull_scale,
 )
 from bellmin.minimizers.settings import Newton
-from bellmin.minimizers.single import StateByState, load, room
+from bellmin.minimizers.single import StateByState, dense_problem, load
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
@@ -181,7 +181,7 @@ def _minimize(
     iterations: Array,
 ) -> None:
     d, m = len(slopes) // 2, len(control)
-    square, q, all_kinks = room(d, m)
+    square, q, all_kinks = dense_problem(d, m)
     sector, work = new_sector(d, bounds, radius), np.zeros((5, max(m, 5), m))
     u, best = np.zeros(m), np.zeros(m + 1)
     tol, limit = settings[2], int(settings[3])

@@ -15,7 +15,7 @@ from bellmin._jit import kernel
 from bellmin.minimizers.active_set import dot
 from bellmin.minimizers.faces import faces, inner_minimum, offer
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.single import StateByState, load, room
+from bellmin.minimizers.single import StateByState, dense_problem, load
 from bellmin.model.arrays import Array
 
 
@@ -82,7 +82,7 @@ def minimize_faces(
     control: Array,
 ) -> None:
     m = len(control)
-    square, q, planes = room(len(slopes) // 2, m)
+    square, q, planes = dense_problem(len(slopes) // 2, m)
     y, best = np.zeros(m), np.zeros(m + 1)
     for n in range(count):
         kinks = planes[: load(slots, slopes, coefficients, n, square, q, planes)]

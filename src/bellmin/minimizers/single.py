@@ -32,7 +32,7 @@ class StateByState(Minimizer):
 
 
 @kernel
-def room(d: int, m: int) -> tuple[Array, Array, Array]:
+def dense_problem(d: int, m: int) -> tuple[Array, Array, Array]:
     """Space for R, q and the kinks, with rows to spare for a box's faces."""
     return np.zeros((m, m)), np.zeros(m), np.zeros((d + 3 * m, m + 3))
 

@@ -24,7 +24,7 @@ from bellmin.minimizers.faces import faces, inner_minimum, offer
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.sectors import curvature, harder
 from bellmin.minimizers.settings import Sphere
-from bellmin.minimizers.single import StateByState, load, quadratic, room
+from bellmin.minimizers.single import StateByState, dense_problem, load, quadratic
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
@@ -124,7 +124,7 @@ def _minimize(
     iterations: Array,
 ) -> None:
     m = len(control)
-    square, q, planes = room(len(slopes) // 2, m)
+    square, q, planes = dense_problem(len(slopes) // 2, m)
     point, warm, best, work = np.zeros(m), np.zeros(m), np.zeros(m + 1), np.zeros((2 + 2 * m, m))
     for n in range(count):
         kinks = planes[: load(slots, slopes, coefficients, n, square, q, planes)]

@@ -8,12 +8,14 @@ from pathlib import Path
 
 from bellmin.model.errors import ProblemError
 
+PathLike = str | os.PathLike[str]
+
 
 def _beside(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
 
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
+def check_writable(path: PathLike) -> Path:
     """The path, once it is known that a file can be put there."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.exists() and not target.is_file():
@@ -30,7 +32,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once it is whole and on disk."""
     target = check_writable(path)
     partial = _beside(target)
@@ -43,6 +45,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
+def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="\n")

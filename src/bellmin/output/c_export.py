@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.feedback.law import Law
 from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
 from bellmin.model.controls import Ball, Finite
-from bellmin.model.files import write_text
-from bellmin.results.solution import PathLike, Solution
+from bellmin.model.files import PathLike, write_text
 
 _EXACT = "It minimises at the state itself, and agrees with bellmin's `control` to rounding."
 _INTERPOLATED = (
@@ -42,9 +42,9 @@ def _array(kind: str, name: str, values: Any) -> str:
     return f"static const {kind} {name}[] = {{\n    " + ",\n    ".join(lines) + "\n};\n"
 
 
-def _exact_tables(solution: Solution) -> tuple[dict[str, Any], list[str]]:
-    field, model = solution._field, solution._law().model
-    slopes, usable, guards = field.nodal_slopes()
+def _exact_tables(law: Law) -> tuple[dict[str, Any], list[str]]:
+    data, model = law.data, law.controller.model
+    slopes, usable, guards = data.nodal_slopes()
     guards, guard_of = np.unique(guards.reshape(len(guards), -1), axis=0, return_inverse=True)
     arrays = [
         _array("double", "SLOPES", slopes),
@@ -55,19 +55,19 @@ def _exact_tables(solution: Solution) -> tuple[dict[str, Any], list[str]]:
         _array("long", "LAYOUT", model.tables.layout),
         _array("double", "TABLES", model.tables.flat),
     ]
-    if len(field.tips):
-        finite = np.isfinite(field.values[0])
+    if len(data.tips):
+        finite = np.isfinite(data.values[0])
         arrays += [
-            _array("double", "TIPS", field.tips),
-            _array("double", "SLOWNESS", field.barriers),
+            _array("double", "TIPS", data.tips),
+            _array("double", "SLOWNESS", data.barriers),
         ]
-        arrays += [_array("double", "VALUES", np.where(finite, field.values[0], 1e300))]
-    return {"SLOT_COUNT": len(model.tables), "TIP_COUNT": len(field.tips)}, arrays
+        arrays += [_array("double", "VALUES", np.where(finite, data.values[0], 1e300))]
+    return {"SLOT_COUNT": len(model.tables), "TIP_COUNT": len(data.tips)}, arrays
 
 
-def write_c(solution: Solution, path: PathLike) -> None:
-    grid, outline, law = solution._grid, solution._outline, solution._controller
-    controls, minimizer = outline.controls, law and law.model.minimizer
+def write_c(law: Law, path: PathLike) -> None:
+    grid, outline, model = law.grid, law.outline, law.model
+    controls, minimizer = outline.controls, model and model.minimizer
     function = (
         re.sub(r"^(?=\d)", "law_", re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII)) + "_control"
     )
@@ -79,10 +79,10 @@ def write_c(solution: Solution, path: PathLike) -> None:
     arrays += [_array("double", "LOWER", grid.lower), _array("double", "SPACING", grid.spacing)]
     arrays += [_array("double", "BOUNDS", [controls.lower, controls.upper])]
     if exact:
-        counts, tables = _exact_tables(solution)
+        counts, tables = _exact_tables(law)
         macros, arrays = macros | counts, arrays + tables
     else:
-        arrays.append(_array("double", "NODAL_CONTROLS", solution._field.controls.T))
+        arrays.append(_array("double", "NODAL_CONTROLS", law.data.controls.T))
     notes = [_EXACT if exact else _NEAREST if isinstance(controls, Finite) else _INTERPOLATED]
     notes += ["Outside the grid it gives the control of the nearest state inside."]
     notes += ["The problem has a horizon: this is the law at time 0."] * (

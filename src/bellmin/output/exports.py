@@ -7,58 +7,64 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from bellmin.diagnostics.stats import Stats
+from bellmin.feedback.law import Law
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.model.files import replacing, write_text
-from bellmin.results.solution import PathLike, Solution
+from bellmin.model.files import PathLike, replacing, write_text
+from bellmin.output.c_export import write_c
+from bellmin.output.report import write_report
+from bellmin.storage.solution_file import coordinate_names, write_solution
 
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
 
-def _nodal(solution: Solution) -> dict[str, Array]:
-    owned, field = solution._grid.owned, solution._field
-    found = {"value": solution.values, "control": solution.controls, "error": owned(field.error)}
-    return found | {"trusted": owned(field.trusted).astype(bool)}
+def _nodal(law: Law) -> dict[str, Array]:
+    owned, data = law.grid.owned, law.data
+    found = {
+        "value": owned(data.values[0]),
+        "control": owned(data.controls),
+        "error": owned(data.error),
+    }
+    return found | {"trusted": owned(data.trusted).astype(bool)}
 
 
-def to_xarray(solution: Solution) -> Any:
+def to_xarray(law: Law) -> Any:
     """The nodal arrays at time 0, as a Dataset with the solution file's names."""
     import xarray
 
-    from bellmin.results.solution_file import coordinate_names
-
-    outline, names = solution._outline, coordinate_names(solution._grid.names)
-    axes = zip(names, solution.axes, outline.states, strict=True)
+    outline, names = law.outline, coordinate_names(law.grid.names)
+    axes = zip(names, law.axes, outline.states, strict=True)
     coordinates: dict[str, Any] = {key: (key, x, {"long_name": name}) for key, x, name in axes}
     coordinates["control_name"] = list(outline.controls.names)
     variables = {
         key: (["control_name"] * (key == "control") + names, array)
-        for key, array in _nodal(solution).items()
+        for key, array in _nodal(law).items()
     }
     return xarray.Dataset(variables, coordinates, {"title": outline.name})
 
 
-def to_control(solution: Solution) -> Any:
+def to_control(law: Law) -> Any:
     try:
         import control
     except ImportError:
         raise ImportError(
             'to_control needs python-control: install bellmin\'s "control" extra.'
         ) from None
-    outline = solution._outline
-    solution._law()
+    outline = law.outline
+    law.control(law.grid.lower)  # fails now, and not in the middle of a run, if it cannot work
 
-    def law(t: float, own_state: Array, plant_state: Array, parameters: Any) -> Array:
-        return solution.control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
+    def output(t: float, own_state: Array, plant_state: Array, parameters: Any) -> Array:
+        return law.control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
 
     # python-control reads a dot in a signal's name as "system.signal".
     inputs, outputs = (
         [n.replace(".", "_") for n in g] for g in (outline.states, outline.controls.names)
     )
-    return control.nlsys(None, law, inputs=inputs, outputs=outputs)
+    return control.nlsys(None, output, inputs=inputs, outputs=outputs)
 
 
-def _write_mat(solution: Solution, path: PathLike) -> None:
+def _write_mat(law: Law, path: PathLike) -> None:
     from scipy.io import savemat
 
     def cell(items: Any) -> Array:
@@ -67,18 +73,18 @@ def _write_mat(solution: Solution, path: PathLike) -> None:
             holder[k] = item
         return holder
 
-    if solution.controls.nbytes >= 2**31:
+    if law.data.controls.nbytes >= 2**31:
         raise ProblemError(
             "A .mat variable holds at most 2 GB; save as .nc, which MATLAB's ncread opens."
         )
-    names = {"state_names": solution._grid.names, "control_names": solution._outline.controls.names}
-    lists = {key: cell(items) for key, items in {"axes": solution.axes, **names}.items()}
+    names = {"state_names": law.grid.names, "control_names": law.outline.controls.names}
+    lists = {key: cell(items) for key, items in {"axes": law.axes, **names}.items()}
     with replacing(path) as partial, open(partial, "wb") as file:
-        savemat(file, _nodal(solution) | lists, do_compression=True, oned_as="column")
+        savemat(file, _nodal(law) | lists, do_compression=True, oned_as="column")
 
 
-def _write_vti(solution: Solution, path: PathLike) -> None:
-    grid, missing = solution._grid, 3 - solution._grid.dimension
+def _write_vti(law: Law, path: PathLike) -> None:
+    grid, missing = law.grid, 3 - law.grid.dimension
     if missing < 0:
         raise ProblemError(
             f"A .vti image holds up to 3 states, not {grid.dimension}; save as .nc instead."
@@ -93,8 +99,8 @@ def _write_vti(solution: Solution, path: PathLike) -> None:
         root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing
     )
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
-    points, arrays = ElementTree.SubElement(piece, "PointData", Scalars="value"), _nodal(solution)
-    for name, control in zip(solution._outline.controls.names, arrays.pop("control"), strict=True):
+    points, arrays = ElementTree.SubElement(piece, "PointData", Scalars="value"), _nodal(law)
+    for name, control in zip(law.outline.controls.names, arrays.pop("control"), strict=True):
         name = "".join(letter if letter.isprintable() else " " for letter in name)
         while name in arrays:
             name = f"control {name}"
@@ -115,16 +121,14 @@ def checked_suffix(path: PathLike) -> str:
     return suffix
 
 
-def export(solution: Solution, path: PathLike) -> None:
+def export(law: Law, stats: Stats, path: PathLike) -> None:
     suffix = checked_suffix(path)
     if suffix in (".nc", ".html"):
-        return solution.save(path) if suffix == ".nc" else solution.report(path)
-    if solution._grid.ranks.size > 1:
+        return (write_solution if suffix == ".nc" else write_report)(law, stats, path)
+    if law.grid.ranks.size > 1:
         raise ProblemError(
             f"A {suffix} file needs the whole grid: save, then load and export in one process."
         )
     if suffix == ".c":
-        from bellmin.output.c_export import write_c
-
-        return write_c(solution, path)
-    return _write_mat(solution, path) if suffix == ".mat" else _write_vti(solution, path)
+        return write_c(law, path)
+    return _write_mat(law, path) if suffix == ".mat" else _write_vti(law, path)

@@ -140,7 +140,7 @@ static void read_slopes(const Place *place, double *slopes)
     for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
     for (int corner = 0; corner < CORNERS; corner++) {
         long node = corner_node(place, corner, &weight);
-        if (USABLE[nearest] == 2) weight = node == nearest; /* on the rim, its slopes alone */
+        if (USABLE[nearest] == 2) weight = node == nearest; /* on the border, its slopes alone */
         total += USABLE[node] ? weight : 0;
         for (int side = 0; side < 2 * STATES; side++)
             slopes[side] += weight * SLOPES[2 * STATES * node + side];

@@ -8,11 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patches import Patch
 
+from bellmin.feedback.law import Law
+from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, finite_number
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.output.sampling import Picture, home, picture_axis, sample
-from bellmin.results.simulation import Trajectory
-from bellmin.results.solution import Solution
 
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -29,9 +29,9 @@ def _panels(count: int, title: str) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def _slice(solution: Solution, at: Mapping[str, float]) -> tuple[list[int], Array]:
+def _slice(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
     """The axes to draw, and a state whose other components fix the slice."""
-    grid, state = solution._grid, home(solution)
+    grid, state = law.grid, home(law)
     for name, value in at.items():
         if name not in grid.names:
             raise unknown("state", name, grid.names)
@@ -45,15 +45,14 @@ def _slice(solution: Solution, at: Mapping[str, float]) -> tuple[list[int], Arra
     return shown, state
 
 
-def plot_solution(solution: Solution, at: Mapping[str, float] | None, t: float) -> Any:
-    grid, outline = solution._grid, solution._outline
-    shown, state = _slice(solution, at or {})
+def plot_law(law: Law, at: Mapping[str, float] | None, t: float) -> Any:
+    grid, outline = law.grid, law.outline
+    shown, state = _slice(law, at or {})
     most = _POINTS if len(shown) == 2 else 4 * _POINTS
     axes = [
-        picture_axis(solution, i, most) if i in shown else state[i : i + 1]
-        for i in range(len(state))
+        picture_axis(law, i, most) if i in shown else state[i : i + 1] for i in range(len(state))
     ]
-    picture = sample(solution, axes, t)
+    picture = sample(law, axes, t)
     fixed = [f"{name} = {state[i]:g}" for i, name in enumerate(grid.names) if i not in shown]
     fixed += [f"t = {t:g}"] * (outline.horizon is not None)
     title = " at ".join(filter(None, [outline.name, ", ".join(fixed)]))
@@ -120,7 +119,7 @@ def unbroken(values: Array, period: float) -> Array:
     return np.where(np.abs(np.diff(values, append=values[-1])) > period / 2, np.nan, values)
 
 
-def plot_trajectory(run: Trajectory) -> Any:
+def plot_rollout(run: Rollout) -> Any:
     with plt.rc_context(STYLE):
         figure, (states, controls, cost) = plt.subplots(
             3, sharex=True, figsize=(7, 6.5), layout="constrained", height_ratios=[3, 2, 1.5]

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.diagnostics.stats import Stats, summary
+from bellmin.feedback.law import Law
+from bellmin.feedback.simulation import brief_run
 from bellmin.model.arrays import Array
-from bellmin.model.files import write_text
+from bellmin.model.files import PathLike, write_text
 from bellmin.model.functions import named_point
 from bellmin.output.sampling import picture_axis, sample
-from bellmin.results.simulation import brief_run
-from bellmin.results.solution import PathLike, Solution
 
 _NUMBERS = 1_400_000  # in all; with Plotly's own 5 MB this keeps the file under 15 MB
 _SLOW_POINTS = 40_000  # where each point needs a search
@@ -29,30 +30,30 @@ def _packed(array: Array) -> str:
         return base64.b64encode(np.asarray(array, "<f4").tobytes()).decode()
 
 
-def _axes(solution: Solution, points: int) -> list[Array]:
+def _axes(law: Law, points: int) -> list[Array]:
     """As many points as the budget allows, with more on the two axes that are drawn first."""
-    d = solution._grid.dimension
-    counts = [min(n + 1, 301) for n in solution._grid.nodes]
+    d = law.grid.dimension
+    counts = [min(n + 1, 301) for n in law.grid.nodes]
     while math.prod(counts) > points and max(counts) > 2:
         i = max(range(d), key=lambda i: (counts[i] > 2) * counts[i] * (1 if i < 2 else 2))
         counts[i] -= 1 if counts[i] <= 3 else 1 + counts[i] % 2  # odd counts keep the middle
-    return [picture_axis(solution, i, count) for i, count in enumerate(counts)]
+    return [picture_axis(law, i, count) for i, count in enumerate(counts)]
 
 
-def _runs(solution: Solution) -> list[dict[str, Any]]:
+def _runs(law: Law) -> list[dict[str, Any]]:
     """Closed loops from a few states that are costly, feasible and, if possible, trusted."""
-    if solution.problem is None:
+    if law.problem is None:
         return []
-    grid = solution._grid
+    grid = law.grid
     unit = np.random.default_rng(0).uniform(0.1, 0.9, (200, grid.dimension))
     x = (grid.lower + (grid.upper - grid.lower) * unit).T
-    value, runs = solution.value(x), []
-    usable = np.isfinite(value) & solution.trusted(x)
+    value, runs = law.value(x), []
+    usable = np.isfinite(value) & law.trusted(x)
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
     ranked = usable[np.argsort(-value[usable])]
     for k in ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]:
         with warnings.catch_warnings(action="ignore"):
-            run = brief_run(solution, x[:, k])
+            run = brief_run(law, x[:, k])
         kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
         start = ", ".join(f"{part:.3g}" for part in x[:, k])
         label = f"from ({start}): {run.status}, cost {run.cost[-1]:.4g}, value {value[k]:.4g}"
@@ -61,15 +62,15 @@ def _runs(solution: Solution) -> list[dict[str, Any]]:
     return runs
 
 
-def _data(solution: Solution) -> dict[str, Any]:
-    grid, outline, law = solution._grid, solution._outline, solution._controller
+def _data(law: Law) -> dict[str, Any]:
+    grid, outline, model = law.grid, law.outline, law.model
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
-    clickable = grid.dimension == 2 and law is not None
+    clickable = grid.dimension == 2 and model is not None
     points = _NUMBERS // ((4 + len(outline.controls) + 2 * clickable) * len(times))
-    if law is not None and law.model.minimizer.calls_functions:
+    if model is not None and model.minimizer.calls_functions:
         points = min(points, _SLOW_POINTS // len(times))
-    axes = _axes(solution, points)
-    pictures = [sample(solution, axes, float(t)) for t in times]
+    axes = _axes(law, points)
+    pictures = [sample(law, axes, float(t)) for t in times]
 
     def stacked(key: str) -> Array:
         return np.array([getattr(picture, key) for picture in pictures])
@@ -80,8 +81,8 @@ def _data(solution: Solution) -> dict[str, Any]:
         "periodic": grid.periodic.tolist(),
         "axes": [axis.tolist() for axis in axes],
         "times": times.tolist(),
-        "points": solution._field.points[:200, :-1].tolist(),
-        "runs": _runs(solution),
+        "points": law.data.points[:200, :-1].tolist(),
+        "runs": _runs(law),
         **{key: _packed(stacked(key)) for key in ("value", "error", "trusted", "arrived")},
         "control": [_packed(part) for part in stacked("controls").swapaxes(0, 1)],
         "flow": [_packed(part) for part in stacked("flow").swapaxes(0, 1)] if clickable else [],
@@ -93,8 +94,8 @@ def _rows(lines: list[tuple[str, str]]) -> str:
     return "".join(f'<tr class="{k}"><th>{k}</th><td>{text}</td></tr>' for k, text in cells)
 
 
-def _statement(solution: Solution) -> list[tuple[str, str]]:
-    outline = solution._outline
+def _statement(law: Law) -> list[tuple[str, str]]:
+    outline = law.outline
     lines = [
         ("state", f"{n} from {a.lo:g} to {a.hi:g} ({a.edge})") for n, a in outline.states.items()
     ]
@@ -108,21 +109,21 @@ def _statement(solution: Solution) -> list[tuple[str, str]]:
     return lines
 
 
-def write_report(solution: Solution, path: PathLike) -> None:
+def write_report(law: Law, stats: Stats, path: PathLike) -> None:
     from plotly.offline import get_plotlyjs
 
     outline, ranks, files = (
-        solution._outline,
-        solution._grid.ranks,
+        law.outline,
+        law.grid.ranks,
         resources.files("bellmin.output"),
     )
     with ranks.together():
-        data = json.dumps(_data(solution), allow_nan=False)
+        data = json.dumps(_data(law), allow_nan=False)
         page = Template(files.joinpath("report.html").read_text(encoding="utf-8")).substitute(
             title=html.escape(outline.name[:500] or "Solution"),
-            problem=_rows(_statement(solution)),
+            problem=_rows(_statement(law)),
             text=html.escape((outline.text or "")[:_TEXT_SHOWN]),
-            summary=_rows(solution._summary()),
+            summary=_rows(summary(stats, outline, law.grid.nodes)),
             data=data.replace("<", r"\u003c"),  # so that no name can end the script
             plotly=get_plotlyjs(),
             script=files.joinpath("report.js").read_text(encoding="utf-8"),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.feedback.law import Law
 from bellmin.model.arrays import Array
-from bellmin.results.solution import Solution
 
 
 @dataclass
@@ -19,37 +19,37 @@ class Picture:
     arrived: Array
 
 
-def picture_axis(solution: Solution, axis: int, most: int) -> Array:
+def picture_axis(law: Law, axis: int, most: int) -> Array:
     """The nodes of an axis, or fewer points if there are many; both ends, even if periodic."""
-    grid = solution._grid
+    grid = law.grid
     count = min(grid.nodes[axis] + int(grid.periodic[axis]), most)
     return np.linspace(grid.lower[axis], grid.upper[axis], count)
 
 
-def sample(solution: Solution, axes: Sequence[Array], t: float = 0.0) -> Picture:
+def sample(law: Law, axes: Sequence[Array], t: float = 0.0) -> Picture:
     x = np.array(np.meshgrid(*axes, indexing="ij"))
-    rows, shape = solution._rows(x)
-    field, m, t = solution._field, len(solution._outline.controls), solution._time(t)
-    if solution._controller is None:  # loaded without its functions: the nearest node's control
-        motion = np.vstack([field.controls[:, _nearest(solution, rows)], np.zeros_like(rows.T)])
+    rows, shape = law.rows(x)
+    data, m, t = law.data, len(law.outline.controls), law.time(t)
+    if law.model is None:  # loaded without its functions: the nearest node's control
+        motion = np.vstack([data.controls[:, _nearest(law, rows)], np.zeros_like(rows.T)])
     else:
-        motion = field.across_ranks(lambda mine: solution._law().motion(mine, t), rows)
-    value, arrived = solution.value(x, t), np.zeros(shape, dtype=bool)
-    if len(field.level):
-        nodes = field.across_ranks(lambda mine: field.level[_nearest(solution, mine)], rows)
+        motion = data.across_ranks(lambda mine: law.controller.motion(mine, t), rows)
+    value, arrived = law.value(x, t), np.zeros(shape, dtype=bool)
+    if len(data.level):
+        nodes = data.across_ranks(lambda mine: data.level[_nearest(law, mine)], rows)
         arrived = nodes.reshape(shape) <= 0
     motion = np.where(np.isfinite(value) & ~arrived, motion.reshape(-1, *shape), np.nan)
-    return Picture(value, solution.error(x), solution.trusted(x), motion[:m], motion[m:], arrived)
+    return Picture(value, law.error(x), law.trusted(x), motion[:m], motion[m:], arrived)
 
 
-def _nearest(solution: Solution, rows: Array) -> Array:
-    grid = solution._grid
+def _nearest(law: Law, rows: Array) -> Array:
+    grid = law.grid
     index = np.rint((rows - grid.lower) / grid.spacing).astype(int) % grid.nodes
     index[:, 0] = (index[:, 0] - grid.planes[0]) % grid.nodes[0]
     return np.ravel_multi_index(tuple(index.T), grid.shape)
 
 
-def home(solution: Solution) -> Array:
+def home(law: Law) -> Array:
     """Where to cut a slice by default: at 0 if that is in range, and otherwise in the middle."""
-    grid = solution._grid
+    grid = law.grid
     return np.where((grid.lower <= 0) & (grid.upper >= 0), 0.0, (grid.lower + grid.upper) / 2)

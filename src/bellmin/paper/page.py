@@ -8,8 +8,8 @@ import matplotlib.pyplot as plt
 
 from bellmin.model.files import replacing, write_text
 from bellmin.model.problem import Problem
-from bellmin.results.solution import Solution
-from bellmin.solvers.solve import solve
+from bellmin.solution import Solution
+from bellmin.solve import solve
 
 
 class Page:

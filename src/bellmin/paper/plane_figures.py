@@ -14,7 +14,7 @@ from bellmin.model.arrays import Array
 from bellmin.paper import problems
 from bellmin.paper.page import Page, as_printed
 from bellmin.paper.tables import EIKONAL_RATIO, NEWTON, PRIMAL_DUAL
-from bellmin.results.solution import Solution
+from bellmin.solution import Solution
 
 _RATIO = EIKONAL_RATIO[2]
 

@@ -67,9 +67,9 @@ def eikonal_value(x: Array) -> Array:
     def saturated(r: Any) -> Any:
         return (r * r / 2 + 1) / DISCOUNT - r / DISCOUNT**2 + 1 / DISCOUNT**3
 
-    r, rim = np.linalg.norm(x, axis=0), 1 / _A
-    outside = saturated(r) + (rim - saturated(rim)) * np.exp(-DISCOUNT * (r - rim))
-    return np.where(r < rim, _A * r * r, outside)
+    r, radius = np.linalg.norm(x, axis=0), 1 / _A
+    outside = saturated(r) + (radius - saturated(radius)) * np.exp(-DISCOUNT * (r - radius))
+    return np.where(r < radius, _A * r * r, outside)
 
 
 def eikonal_control(x: Array) -> Array:

@@ -10,19 +10,17 @@ from bellmin.paper import problems
 from bellmin.paper.page import Page, as_printed
 from bellmin.paper.plane_figures import draw_map, mark_zeros, panels
 from bellmin.paper.tables import NEWTON, PRIMAL_DUAL
-from bellmin.results.solution import Solution
+from bellmin.solution import Solution
 
 _RATIO = 0.2
 
 
 def _isosurface(panel: Any, solution: Solution, level: float, title: str) -> None:
-    grid = solution._grid
-    corners, faces = marching_cubes(np.array(solution.values), level, spacing=grid.spacing)[:2]
-    x, y, z = (corners + grid.lower).T
+    lower, upper, spacing = np.array([(x[0], x[-1], x[1] - x[0]) for x in solution.axes]).T
+    corners, faces = marching_cubes(np.array(solution.values), level, spacing=spacing)[:2]
+    x, y, z = (corners + lower).T
     panel.plot_trisurf(x, y, faces, z, linewidth=0, antialiased=False)
-    limits = dict(
-        zip(("xlim", "ylim", "zlim"), zip(grid.lower, grid.upper, strict=True), strict=True)
-    )
+    limits = dict(zip(("xlim", "ylim", "zlim"), zip(lower, upper, strict=True), strict=True))
     panel.set(title=title, xlabel="x1", ylabel="x2", zlabel="x3", **limits)
     panel.locator_params(nbins=3)
     panel.set_box_aspect(None, zoom=0.85)

@@ -11,8 +11,8 @@ from bellmin.minimizers.standalone import minimize
 from bellmin.model.controls import Ball, Box
 from bellmin.paper import problems
 from bellmin.paper.page import Page, as_printed
-from bellmin.results.solution import Solution
-from bellmin.solvers.solve import solve
+from bellmin.solution import Solution
+from bellmin.solve import solve
 
 PRIMAL_DUAL, NEWTON = ChambollePock(tol=1e-4), Newton(tol=1e-4, epsilon=1e-3)
 _BALL, _BOX = Ball(["u1", "u2"]), Box({"u1": (0, 1), "u2": (0, 1)})

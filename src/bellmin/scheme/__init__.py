@@ -1,1 +1,1 @@
-"""The discrete equation: grid, tables, slopes, targets and obstacles."""
+"""The discrete equation on one grid: `Operator`, its parts, and its linearisation."""

@@ -1,36 +1,36 @@
 """The Markov chain of one policy, and the Newton equation that it gives.
 
-With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ / k_i and
-behind at f_i^- / k_i; noise adds sigma_i^2 / (2 k_i^2) to both. The value's correction x solves
+With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ * gap and
+behind at f_i^- * gap (see `slopes`); noise adds about sigma_i^2 / (2 k_i^2) to both. The value's
+correction x solves
 
     x[node] = step[node] + inverse[node] * sum of rate * x[neighbour],
-    inverse = 1 / (discount + shift + |residual| / cap + sum of rates),
+    inverse = 1 / (discount + damping + shift + |residual| / cap + sum of rates),
     step = inverse * residual.
 
-The rates are always those of order 1, so the matrix is an M-matrix. The term in `cap` bounds |x|
-by `cap`, however bad the policy and however slow the discount, and vanishes at the solution.
-Rates are stored in single precision; `inverse` is computed from the stored ones, so that a row
-still sums to the discount exactly.
+No rate is negative, so the matrix is an M-matrix. The term in `cap` bounds |x| by `cap`, however
+bad the policy and however slow the discount, and vanishes at the solution. Rates are stored in
+single precision; `inverse` is computed from the stored ones, so a row still sums exactly.
 """
 
 import numpy as np
 
-from bellmin._jit import inline, loop
+from bellmin._jit import loop
+from bellmin.grid.grid import EDGE, WALLS
 from bellmin.model.arrays import Array
-from bellmin.scheme.grid import EDGE, WALLS
-from bellmin.scheme.slopes import FIXED
 
 DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
 # A flow below this share has no heading: its sign may be noise, and would break up the runs.
-_WEAK, _NONE = np.float32(2e-4), np.float32(0)
+_WEAK = np.float32(2e-4)
 _BLOCK = 512  # keeps a node's sums in the first-level cache
-Pair = tuple[Array, Array]
 
 
 class Chain:
-    def __init__(self, dimension: int, size: int) -> None:
-        # The sweeps treat a 1-D grid as one column, with a second axis that has no flow.
-        self.rates = np.zeros((2 * max(dimension, 2), size), dtype=np.float32)
+    """Along axis i the rate is `diffusion[i]` to each side, plus |`drift[i]`| to one of them."""
+
+    def __init__(self, dimension: int, size: int, noisy: bool) -> None:
+        self.drift = np.zeros((dimension, size), dtype=np.float32)
+        self.diffusion = np.zeros((dimension * noisy, size), dtype=np.float32)
         self.heading = np.zeros(size, dtype=np.uint16)
         self.inverse = np.zeros(size)
         self.step = np.zeros(size)
@@ -63,83 +63,89 @@ def add_noise(
             spread_a[n], spread_b[n] = weight * ahead, weight * behind
 
 
-@inline
-def _pair(rows: Array, axis: int, start: int) -> Pair:
-    return rows[2 * axis][start:], rows[2 * axis + 1][start:]
-
-
-@inline
-def _add_axis(
-    flow: Array, slopes: Pair, gaps: Pair, count: int, residual: Array, total: Array, rates: Pair
+@loop
+def add_flow(
+    slopes: Array, gaps: Array, flow: Array, start: int, count: int, cost: Array, drift: Array
 ) -> None:
-    """`slopes`, `gaps` and `rates` are pairs of rows: ahead, then behind."""
-    for n in range(count):
-        f, a, b, gap_a, gap_b = flow[n], slopes[0][n], slopes[1][n], gaps[0][n], gaps[1][n]
-        gap = gap_a if f > 0 else gap_b
-        speed = abs(f) if gap > 0 else 0.0
-        rate = np.float32(speed * gap)
-        residual[n] += speed * (a if f > 0 else b)
-        total[n] += rate
-        rates[0][n], rates[1][n] = rate if f > 0 else _NONE, _NONE if f > 0 else rate
+    """Add flow times slope to `cost`, which makes it the Hamiltonian, and write its rates."""
+    first = np.uint64(start)  # unsigned, so that no index is checked for a minus sign
+    for axis in range(len(flow)):
+        ahead, behind = np.uint64(2 * axis), np.uint64(2 * axis + 1)
+        for n in range(np.uint64(count)):
+            f, a, b = flow[axis, n], slopes[ahead, n], slopes[behind, n]
+            gap_a, gap_b = gaps[ahead, n], gaps[behind, n]
+            gap = gap_a if f > 0 else gap_b
+            f = f if gap > 0 else 0.0
+            cost[n] += f * (a if f > 0 else -b)
+            drift[axis, first + n] = f * gap
 
 
 @loop
-def assemble(
+def add_spread(spread: Array, start: int, count: int, drift: Array, diffusion: Array) -> None:
+    """Add the noise's rates to the flow's."""
+    for axis in range(len(spread) // 2):
+        net, both = drift[axis][start:], diffusion[axis][start:]
+        for n in range(count):
+            ahead = spread[2 * axis, n] + max(net[n], 0.0)
+            behind = spread[2 * axis + 1, n] + max(-net[n], 0.0)
+            net[n], both[n] = ahead - behind, min(ahead, behind)
+
+
+@loop
+def close_rows(
     values: Array,
-    kinds: Array,
-    slopes: Array,
-    gaps: Array,
-    flow: Array,
-    cost: Array,
-    spread: Array,
-    numbers: Array,
+    reference: Array,
+    fixed: Array,
+    damping: Array,
+    hamiltonian: Array,
+    numbers: tuple[float, float, float, float],
     start: int,
-    count: int,
-    rates: Array,
-    headings: Array,
-    inverses: Array,
-    steps: Array,
+    stop: int,
+    drift: Array,
+    diffusion: Array,
+    heading: Array,
+    inverse: Array,
+    step: Array,
 ) -> None:
-    """The chain's rows for a range of nodes. `numbers` is (discount, shift, cap, floor, source)."""
-    discount, shift, per_cap = numbers[0], numbers[1], 1 / numbers[2]
-    floor, source = numbers[3], numbers[4]
-    for first in range(0, count, _BLOCK):
-        size, node = min(_BLOCK, count - first), start + first
-        value, kind, heading = values[node:], kinds[node:], headings[node:]
-        total, residual, running = inverses[node:], steps[node:], cost[first:]
+    """Finish the rows of a range of nodes, whose rates are written.
+
+    `numbers` is (discount, source, shift, 1 / cap). `damping` and `hamiltonian` start at the
+    range's first node.
+    """
+    discount, source, shift, per_cap = numbers
+    for first in range(start, stop, _BLOCK):
+        size, node, at = np.uint64(min(_BLOCK, stop - first)), np.uint64(first), first - start
         for n in range(size):
-            residual[n], total[n] = running[n] + source - discount * value[n], 0.0
-        for axis in range(len(flow)):
-            pairs = _pair(slopes, axis, first), _pair(gaps, axis, first)
-            rate = _pair(rates, axis, node)
-            _add_axis(flow[axis][first:], *pairs, size, residual, total, rate)
-            for side in range(2 if len(spread) else 0):
-                own, extra = rate[side], spread[2 * axis + side][first:]
-                for n in range(size):
-                    total[n] -= own[n]
-                    own[n] += extra[n]
-                    total[n] += own[n]
-        for axis in range(len(flow)):
-            up, down = _pair(rates, axis, node)
-            ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
-            kept = np.uint16(0xFFFF if axis else 0)
+            inverse[node + n], heading[node + n] = 0.0, 0
+        for axis in range(len(drift)):
             for n in range(size):
-                net, least = up[n] - down[n], np.float32(total[n]) * _WEAK
+                inverse[node + n] += abs(drift[axis, node + n])
+        for axis in range(len(diffusion)):
+            for n in range(size):
+                inverse[node + n] += 2 * np.float64(diffusion[axis, node + n])
+        for axis in range(len(drift) - 1):  # the sweeps need none along the last axis
+            ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
+            for n in range(size):
+                net, least = drift[axis, node + n], np.float32(inverse[node + n]) * _WEAK
                 bit = ahead if net > least else behind if net < -least else np.uint16(0)
-                heading[n] = heading[n] & kept | bit
+                heading[node + n] |= bit
         for n in range(size):
-            held = (kind[n] == FIXED) | ((value[n] <= floor) & (residual[n] < 0))
-            diagonal = discount + shift + total[n] + abs(residual[n]) * per_cap
-            moves = (not held) & (diagonal > 0)
-            total[n] = 1 / diagonal if moves else 0.0
-            residual[n] = residual[n] * total[n] if moves else 0.0
+            value, pull = values[node + n], np.float64(damping[np.uint64(at) + n])
+            residual = hamiltonian[np.uint64(at) + n] + source - discount * value
+            residual -= pull * (value - reference[node + n])
+            diagonal = discount + pull + shift + inverse[node + n] + abs(residual) * per_cap
+            moves, weight = (not fixed[node + n]) & (diagonal > 0), 1 / diagonal
+            inverse[node + n] = weight if moves else 0.0
+            step[node + n] = residual * weight if moves else 0.0
 
 
 @loop
-def euler_rates(step: Array, inverse: Array, h: float, out: Array) -> None:
-    """The residuals of a chain that was assembled with the shift 1 / h.
+def explicit_rates(step: Array, inverse: Array, shift: float, h: float, out: Array) -> None:
+    """The residuals of a chain that was closed with this shift and no cap.
 
-    Next to a target's boundary, a residual is cut to what an explicit step of h can bear.
+    Where the chain jumps more than once in a time h, as next to a target's boundary, a residual is
+    cut to what an explicit step can bear.
     """
     for n in range(len(out)):
-        out[n] = step[n] / max(inverse[n], h - inverse[n]) if inverse[n] > 0 else 0.0
+        weight = inverse[n]
+        out[n] = step[n] / max(weight, h * (1 - shift * weight)) if weight > 0 else 0.0

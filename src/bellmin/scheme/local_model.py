@@ -6,23 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.grid.grid import BLOCK
+from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.grid.threads import spans
 from bellmin.minimizers.choose import Convexity, structured_minimizer, unstructured_minimizer
 from bellmin.minimizers.local import ZERO, Batch, Minimizer
+from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.sampled import Sampled
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
-from bellmin.scheme.grid import BLOCK
-from bellmin.scheme.probing import CONSTANT, Survey
-from bellmin.scheme.ranks import ALONE, Ranks
+from bellmin.scheme.probing import CONSTANT, Structure
 from bellmin.scheme.tables import Tables, compact, join, share
-from bellmin.scheme.threads import spans
 
+_COST_SAMPLES = 64  # controls; a search evaluates more than this in each iteration
 RowsAt = Callable[[list[Array]], list[Array] | None]
 
 
-@dataclass
+@dataclass(frozen=True)
 class LocalModel:
     """For a minimiser that calls the user's functions, the tables hold the states themselves."""
 
@@ -31,6 +33,12 @@ class LocalModel:
     controls: ControlSet
     dimension: int
     convexity: Convexity
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the cost and the set of controls are known to be."""
+        searched = self.minimizer.calls_functions or isinstance(self.controls, Finite)
+        return self.convexity.quadratic and self.convexity.l1 and not searched
 
     def batch(self, capacity: int) -> Batch:
         batch = Batch(self.dimension, len(self.controls), len(self.tables), capacity)
@@ -45,6 +53,25 @@ class LocalModel:
         batch.slopes[:] = slopes
         self.minimizer(batch)
         return batch
+
+    def greatest_cost(self, functions: Functions) -> float:
+        """A bound on the running cost at these states; under a search, the greatest sample."""
+        rows, slots, controls = self.tables.rows(), self.minimizer.slots, self.controls
+        if self.minimizer.calls_functions:
+            samples = spread_points(controls, _COST_SAMPLES).T
+            return max(float(functions.cost(rows, u)[0].max()) for u in samples)
+        if isinstance(controls, Finite):
+            return max(float((rows[extra] + rows[first]).max()) for extra, first in slots[:, -2:])
+        lowest, highest = self.tables.extremes()
+        size, m = np.maximum(-controls.lower, controls.upper), len(controls)
+        square, linear, last = slots[-m - 1 : -1, :m], slots[-m - 1 : -1, m], slots[-1]
+        bound = size @ np.maximum(-lowest, highest)[square] @ size / 2
+        bound += (
+            np.maximum(lowest[linear] * controls.lower, highest[linear] * controls.upper)
+            .clip(0)
+            .sum()
+        )
+        return float(bound + highest[last[:m]].clip(0) @ size + highest[last[m]])
 
     def without_cost(self, functions: Functions) -> "LocalModel":
         """The same motion at no cost, for questions of where the state can go."""
@@ -74,14 +101,14 @@ def tabulate(rows_at: RowsAt, x: Sequence[Array], ranks: Ranks) -> list[Array] |
     return [join(row, lengths, ranks) for row in zip(*pieces, strict=True)]
 
 
-def _fitted_rows(survey: Survey, x: list[Array]) -> list[Array] | None:
+def _fitted_rows(structure: Structure, x: list[Array]) -> list[Array] | None:
     """The coefficients in the order of the slot matrix (see `minimizers.local`)."""
-    assert survey.fits is not None
-    dynamics = survey.fits[0].rows(x)
-    costs = survey.fits[1].rows(x) if dynamics else None
+    assert structure.fits is not None
+    dynamics = structure.fits[0].rows(x)
+    costs = structure.fits[1].rows(x) if dynamics else None
     if dynamics is None or costs is None:
         return None
-    cost, each = costs[0], range(len(survey.functions.problem.controls))
+    cost, each = costs[0], range(len(structure.functions.problem.controls))
     rows = []
     for flow in dynamics:
         rows += [*(flow.get(("linear", j, j)) for j in each), flow[CONSTANT]]
@@ -103,15 +130,15 @@ def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Arr
 
 
 def local_model(
-    survey: Survey, x: Sequence[Array], settings: Settings, ranks: Ranks = ALONE
+    structure: Structure, x: Sequence[Array], settings: Settings, ranks: Ranks = ALONE
 ) -> LocalModel:
     """The model at states whose components broadcast: a grid's mesh, or a list of points."""
-    functions, controls = survey.functions, survey.functions.problem.controls
+    functions, controls = structure.functions, structure.functions.problem.controls
     shape, d, rows = np.broadcast_shapes(*(part.shape for part in x)), len(x), None
     if isinstance(controls, Finite):
         rows = tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
-    elif survey.fits is not None:
-        rows = tabulate(lambda block: _fitted_rows(survey, block), x, ranks)
+    elif structure.fits is not None:
+        rows = tabulate(lambda block: _fitted_rows(structure, block), x, ranks)
     if rows is None:
         minimizer = unstructured_minimizer(settings, functions)
         return LocalModel(Tables.pack(x, shape), minimizer, controls, d, Convexity())

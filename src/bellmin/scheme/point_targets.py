@@ -18,40 +18,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.grid.grid import ORIGIN, Grid
 from bellmin.minimizers.points import directions
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.functions import inside
-from bellmin.scheme.grid import ORIGIN, Grid
 from bellmin.scheme.local_model import LocalModel, local_model
-from bellmin.scheme.probing import Survey
+from bellmin.scheme.probing import Structure
+from bellmin.scheme.scales import Scales
 
-_MOST_NODES = 20_000
 BLUNT_RADIUS = 2.0  # cells
+_RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
+_MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
+_ROUNDING = 1e-9  # of a cell, or of a speed
+_ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
+# A line is a good path while tau bends by less than the first share along it and changes by less
+# than the second, and the discount takes less than the third. Each keeps its error below 1%.
+_BEND, _CHANGE, _FADING = 0.01, 0.2, 0.1
 
 
-@dataclass
+@dataclass(frozen=True)
 class Pins:
     nodes: Array
     values: Array
     conical: bool
+    error: float = 0.0  # by which the straight lines may be too dear
 
 
-def _steepness(survey: Survey, model: LocalModel, normal: Array) -> tuple[Array, Array]:
+def _steepness(scales: Scales, model: LocalModel, normal: Array) -> tuple[Array, Array]:
     """tau for each normal, NaN where the state cannot advance that way; and the flow there.
 
     Normals and flows are in units of each axis's top speed. This is Dinkelbach's iteration.
     """
-    tau, speeds = np.full(normal.shape[1], 1e4 * survey.cost_rate), survey.speeds[:, None]
+    tau, speeds = np.full(normal.shape[1], 1e4 * scales.cost_rate), scales.speeds[:, None]
     possible = np.ones(len(tau), dtype=bool)
     for _ in range(20):
         gradient = tau * normal / speeds
         batch = model.solve(np.stack([gradient, -gradient], axis=1).reshape(-1, len(tau)))
         flow = batch.flow / speeds
         advance = -(normal * flow).sum(axis=0)
-        possible &= (advance > 1e-9) & (batch.cost > 0)
-        previous, tau = tau, np.where(possible, batch.cost / np.maximum(advance, 1e-9), tau)
-        if (np.abs(tau - previous) <= 1e-9 * tau).all():
+        possible &= (advance > _ROUNDING) & (batch.cost > 0)
+        previous, tau = tau, np.where(possible, batch.cost / np.maximum(advance, _ROUNDING), tau)
+        if (np.abs(tau - previous) <= _ROUNDING * tau).all():
             break
     return np.where(possible, tau, np.nan), flow
 
@@ -60,37 +68,51 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
 
 
-def _line_cost(survey: Survey, grid: Grid, ends: Array, offsets: Array) -> tuple[Array, Array]:
-    """The cost from ends + offsets straight to ends, and whether the line is a good path."""
-    y = offsets / survey.speeds[:, None]
+def _line_cost(
+    structure: Structure, scales: Scales, grid: Grid, ends: Array, offsets: Array
+) -> tuple[Array, Array, Array, Array]:
+    """From ends + offsets straight to ends: the value, and whether the line is a good path.
+
+    Then its cost alone, and the share by which tau changes along it, for another line's normal.
+    """
+    y = offsets / scales.speeds[:, None]
     points = (grid.wrap(ends + share * offsets) for share in (0.0, 0.5, 1.0))
-    first, middle, last = (local_model(survey, list(x), Exact()) for x in points)
+    first, middle, last = (local_model(structure, list(x), Exact()) for x in points)
     normal = _unit(np.where(y.any(axis=0), y, 1.0))
-    tau, flow = _steepness(survey, middle, normal)
+    tau, flow = _steepness(scales, middle, normal)
     if np.abs(_unit(flow) + normal).max() > 1e-6:  # the front does not move along its normal
         for step in 0.5 ** (np.arange(20) / 2):
             for move in np.vstack([np.eye(len(y)), -np.eye(len(y))]):
                 trial = _unit(normal + step * move[:, None])
-                found = _steepness(survey, middle, trial)[0]
+                found = _steepness(scales, middle, trial)[0]
                 better = found * (trial * y).sum(axis=0) > tau * (normal * y).sum(axis=0)
                 normal, tau = np.where(better, trial, normal), np.where(better, found, tau)
-        flow = _steepness(survey, middle, normal)[1]
-    near, far = (_steepness(survey, model, normal)[0] for model in (first, last))
-    length, problem = (normal * y).sum(axis=0), survey.functions.problem
+        flow = _steepness(scales, middle, normal)[1]
+    near, far = (_steepness(scales, model, normal)[0] for model in (first, last))
+    others = np.random.default_rng(0).permutation(normal, axis=1)
+    here, there = (_steepness(scales, model, others)[0] for model in (first, last))
+    length, problem = (normal * y).sum(axis=0), structure.functions.problem
     cost = (near + 4 * tau + far) / 6 * length
     fading = np.maximum(problem.discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
-    paid = survey.functions.terminal_cost(grid.wrap(ends))[0]
-    good = (np.abs(near - 2 * tau + far) < 0.01 * tau) & (np.abs(near - far) < 0.2 * tau)
-    return cost * -np.expm1(-fading) / fading + paid * np.exp(-fading), good & (fading < 0.1)
+    paid = structure.functions.terminal_cost(grid.wrap(ends))[0]
+    good = (np.abs(near - 2 * tau + far) < _BEND * tau) & (np.abs(near - far) < _CHANGE * tau)
+    value = cost * -np.expm1(-fading) / fading + paid * np.exp(-fading)
+    return value, good & (fading < _FADING), cost, np.abs(there / here - 1)
 
 
-def _moves_every_way(survey: Survey, points: Array) -> bool:
+def _saved_by_bending(costs: Array, changes: Array) -> float:
+    """A ray across a gradient g of log(tau) costs a share (g length)^2 / 24 less than the line."""
+    longest = costs.max(initial=0.0)
+    return float(longest * (longest * np.nan_to_num(changes / costs).max(initial=0.0)) ** 2 / 24)
+
+
+def _moves_every_way(structure: Structure, scales: Scales, points: Array) -> bool:
     d = len(points)
     normals = np.hstack([np.eye(d), -np.eye(d), directions(d, 16 * d * d)])
     x = np.repeat(points[:, :: max(1, points.shape[1] // 8)], normals.shape[1], axis=1)
     normals = np.tile(normals, x.shape[1] // normals.shape[1])
-    tau = _steepness(survey, local_model(survey, list(x), Exact()), normals)[0]
-    return bool(np.isfinite(tau).all() and tau.max() < 1e3 * tau.min())
+    tau = _steepness(scales, local_model(structure, list(x), Exact()), normals)[0]
+    return bool(np.isfinite(tau).all() and tau.max() < _ISOTROPY * tau.min())
 
 
 def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array, Array]:
@@ -107,17 +129,27 @@ def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array,
     return (index[kept] % count).T, np.nonzero(kept)[0], (cells[kept] * grid.spacing).T
 
 
-def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) -> Pins:
-    """Fix the nodes near `points`. `alone`: they are one piece, and the whole target."""
-    functions, d = survey.functions, grid.dimension
-    problem = functions.problem
-    free = _moves_every_way(survey, points)
-    conical = free and problem.horizon is None and problem.noise is None
-    least = 0.5 * np.sqrt(d) + 1e-9
-    wide = min(0.8 * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d))
+def pin(
+    structure: Structure,
+    scales: Scales,
+    grid: Grid,
+    points: Array,
+    blocked: Array,
+    alone: bool,
+    cones: bool,
+) -> Pins:
+    """Fix the nodes near `points`. `alone`: they are one piece, and the whole target.
+
+    `cones`: the value may be a cone there, as it is not in time or under noise.
+    """
+    functions, d = structure.functions, grid.dimension
+    free = _moves_every_way(structure, scales, points)
+    conical = free and cones
+    least = 0.5 * np.sqrt(d) + _ROUNDING
+    wide = min(_RADIUS * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d)) + _ROUNDING
     radius = max(wide if alone else 0.0, least + 1) if conical else least
     blunt = not free and d > 1
-    radius = BLUNT_RADIUS + 1e-9 if blunt else radius
+    radius = BLUNT_RADIUS + _ROUNDING if blunt else radius
     index, owners, offsets = _nodes_near(grid, points[:, :1] if alone else points, radius)
     cells = np.linalg.norm(offsets.T / grid.spacing, axis=1)
     index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
@@ -126,7 +158,7 @@ def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) 
     held = (planes >= grid.own_planes.start) & (planes < grid.own_planes.stop)
     nodes = np.ravel_multi_index((np.where(held, planes, 0), *index[1:]), grid.shape)
     good = ~grid.ranks.max(held & blocked[nodes])
-    ends = points[:, owners]
+    ends, error = points[:, owners], 0.0
     if conical:
         if functions.target is not None:  # the line ends where it enters the target
             short, long = np.zeros(len(owners)), np.ones(len(owners))
@@ -136,13 +168,14 @@ def pin(survey: Survey, grid: Grid, points: Array, blocked: Array, alone: bool) 
                 short, long = np.where(entered, middle, short), np.where(entered, long, middle)
             ends, offsets = ends + short * offsets, (1 - short) * offsets
         with np.errstate(all="ignore"):
-            values, smooth = _line_cost(survey, grid, ends, offsets)
+            values, smooth, costs, changes = _line_cost(structure, scales, grid, ends, offsets)
         good &= np.isfinite(values)
-        radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - 1e-9)
+        radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - _ROUNDING)
         good &= cells <= radius
+        error = _saved_by_bending(costs[good & (costs > 0)], changes[good & (costs > 0)])
     else:
         values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
-        good &= blunt | (np.abs(offsets.T / grid.spacing) <= 0.5 + 1e-9).all(axis=1)
+        good &= blunt | (np.abs(offsets.T / grid.spacing) <= 0.5 + _ROUNDING).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
-    return Pins(nodes[order], values[order], free)
+    return Pins(nodes[order], values[order], free, error)

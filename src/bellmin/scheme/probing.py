@@ -10,6 +10,7 @@ every node. If either check fails, the solver calls the functions themselves ins
 import functools
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bellmin.minimizers.points import low_discrepancy
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.functions import Functions, UserFunction
+from bellmin.model.problem import Problem
 from bellmin.scheme.tables import compact
 
 Term = tuple[str, int, int]
@@ -70,7 +72,6 @@ class Fit:
         found = self._table(x, np.hstack([self._probes, u]))
         probed, checked = np.split(found, [len(self.terms)], axis=1)
         self.sizes = np.abs(found).max(axis=(1, 2))
-        self.at_probes = np.abs(probed).max(axis=(1, 2))
         rows = self._weights @ probed
         allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
         allowed += 1e-13 * self.sizes[:, None, None]
@@ -161,31 +162,26 @@ def trial_controls(controls: ControlSet, count: int) -> Array:
     return controls.project(u)
 
 
-class Survey:
-    """What a few states tell of the whole problem: its structure and its scales."""
+@dataclass(frozen=True)
+class Structure:
+    """A problem's functions, and their form in the controls if the tables can hold it."""
 
-    def __init__(self, functions: Functions) -> None:
-        problem = functions.problem
-        lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
-        x = (lower + (upper - lower) * low_discrepancy(len(lower), _STATES).T).T
-        u = trial_controls(problem.controls, _CONTROLS)
-        self.functions = functions
-        self.fits: tuple[Fit, Fit] | None = None
-        if isinstance(problem.controls, Finite):
-            pairs = x[:, None], u[:, :, None]
-            speeds = np.array([np.abs(f).max() for f in functions.dynamics(*pairs)])
-            cost = np.abs(functions.cost(*pairs)[0]).max()
-        else:
-            dynamics = Fit(functions.dynamics, problem.controls, False, x, u)
-            costs = Fit(functions.cost, problem.controls, True, x, u)
-            self.fits = (dynamics, costs) if dynamics.holds and costs.holds else None
-            speeds, cost = dynamics.sizes, costs.sizes[0]
-        rates = speeds / (upper - lower)
-        if functions.noise is not None:
-            rates += [np.max(s * s) for s in functions.noise(x)] / (upper - lower) ** 2
-        moving = rates > 1e-12 * rates.max()
-        # The time to cross the grid at full speed, along the slowest axis that moves at all.
-        self.crossing_time = 1 / (rates[moving].min() if moving.any() else problem.discount or 1.0)
-        self.speeds = np.where(moving, rates, 1 / self.crossing_time) * (upper - lower)
-        ending = np.abs(functions.terminal_cost(x)[0]).max() if problem.terminal_cost else 0.0
-        self.cost_rate = float(cost + ending / self.crossing_time) or 1.0
+    functions: Functions
+    fits: tuple[Fit, Fit] | None  # of the dynamics and the cost
+
+
+def trial_points(problem: Problem) -> tuple[Array, Array]:
+    """States and controls in general position."""
+    lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
+    x = (lower + (upper - lower) * low_discrepancy(len(lower), _STATES).T).T
+    return x, trial_controls(problem.controls, _CONTROLS)
+
+
+def find_structure(functions: Functions) -> Structure:
+    controls = functions.problem.controls
+    if isinstance(controls, Finite):
+        return Structure(functions, None)
+    x, u = trial_points(functions.problem)
+    dynamics = Fit(functions.dynamics, controls, False, x, u)
+    cost = Fit(functions.cost, controls, True, x, u)
+    return Structure(functions, (dynamics, cost) if dynamics.holds and cost.holds else None)

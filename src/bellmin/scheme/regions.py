@@ -2,25 +2,19 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.grid.grid import WRAPS, Grid
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction, level, named_point
-from bellmin.scheme.grid import WRAPS, Grid
+from bellmin.model.functions import UserFunction, level
 
-MARGIN = 0.6  # cells; a node is forbidden if an obstacle comes this near, along every axis
+# A node is forbidden if an obstacle comes this many cells near, along every axis. Half a cell
+# covers the grid; the rest is for the controller's overshoot in one step of `simulate`.
+MARGIN = 0.6
+_ON_BOUNDARY = 1e-6  # of the change over a cell: the nearest that `slopes` places a boundary
 _TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
-
-
-def variation(grid: Grid, phi: Array) -> Array:
-    """About how much a function changes within one cell of each node."""
-    total = np.zeros(grid.size)
-    for axis in range(grid.dimension):
-        ahead = grid.shifted(phi, axis, 1)
-        np.abs(np.subtract(ahead, phi, out=ahead), out=ahead)
-        total += np.maximum(ahead, grid.shifted(ahead, axis, -1), out=ahead)
-    return total
 
 
 def search_cells(
@@ -63,40 +57,47 @@ def search_cells(
 
 def hidden_points(grid: Grid, region: UserFunction, phi: Array) -> Array:
     """Points of a region in the cells that have no inside node nearby, the deepest first."""
-    change = variation(grid, phi)
+    change = grid.variation(phi)
     nodes = grid.own_nodes((phi <= change) & ~grid.grown(phi <= 0))
     found, where = search_cells(grid, lambda x: level(region, x), nodes, change[nodes], 0.5, True)
     points = np.hstack(grid.ranks.gather(where[:, found]))
     return points[:, np.argsort(level(region, points), kind="stable")] if points.size else points
 
 
-def forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, list[str]]:
-    """The nodes that an obstacle comes near, and what the grid cannot resolve of it.
+@dataclass(frozen=True)
+class Forbidden:
+    """The nodes that an obstacle comes near, and where the grid cannot resolve it, in words."""
 
-    The cells around the other nodes are clear of the obstacle, so no jump of the chain and no
-    path of the controller crosses one, however thin it is.
+    nodes: Array
+    thin_wall: str
+    narrow_gap: str
+
+
+def level_at_nodes(grid: Grid, region: UserFunction) -> Array:
+    """A region's function. A node on its boundary is inside, whichever way the rounding went."""
+    phi = grid.evaluate(lambda x: level(region, x))
+    if grid.ranks.any((np.abs(phi) < _ON_BOUNDARY * np.abs(phi).max()).any()):
+        phi[np.abs(phi) < _ON_BOUNDARY * grid.variation(phi)] = 0.0
+        grid.exchange(phi)
+    return phi
+
+
+def forbidden(grid: Grid, obstacle: UserFunction) -> Forbidden:
+    """The cells around the other nodes are clear of the obstacle, however thin it is.
+
+    So no jump of the chain, and no path of the controller, crosses one.
     """
-    phi = grid.evaluate(lambda x: level(obstacle, x))
-    blocked, change = phi <= 0, variation(grid, phi)
+    phi = level_at_nodes(grid, obstacle)
+    blocked, change = phi <= 0, grid.variation(phi)
     beside = grid.grown(blocked)
     nodes = grid.own_nodes(~blocked & (beside | (phi <= 2 * change)))
     found, _ = search_cells(grid, lambda x: level(obstacle, x), nodes, change[nodes], MARGIN)
     blocked[nodes[found]] = True
     grid.exchange(blocked)
-    doubts = []
-    if place := first_place(grid, grid.own_nodes(blocked & ~grid.grown(beside))):
-        doubts.append(
-            f"The obstacle is thinner than a cell near ({place}). The grid cannot hold such a "
-            "wall, so it is treated as about a cell thick; use more nodes to thin it."
-        )
+    thin_wall = grid.first_place(grid.own_nodes(blocked & ~grid.grown(beside)))
     nodes = grid.own_nodes(blocked & _ridges(grid, phi, blocked) & (phi > -change))
     found, _ = search_cells(grid, lambda x: -level(obstacle, x), nodes, change[nodes], 0.5)
-    if place := first_place(grid, nodes[found]):
-        doubts.append(
-            f"A gap in the obstacle near ({place}) is too narrow for the grid, and is treated as "
-            "closed. Use more nodes, so that it is at least three cells wide."
-        )
-    return blocked, doubts
+    return Forbidden(blocked, thin_wall, grid.first_place(nodes[found]))
 
 
 def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
@@ -111,8 +112,3 @@ def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
         np.maximum(steepest, np.maximum(np.abs(ahead), np.abs(behind)), out=steepest)
         np.maximum(tilt, np.abs(ahead - behind) / 2, out=tilt)
     return (peak > 0.5 * steepest) & (tilt < 0.75 * steepest)  # a corner climbs along its ridge
-
-
-def first_place(grid: Grid, nodes: Array) -> str:
-    here = named_point(grid.names, grid.positions(nodes[:1])[:, 0]) if len(nodes) else ""
-    return max(grid.ranks.gather(here), key=bool)

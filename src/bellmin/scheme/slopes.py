@@ -1,84 +1,153 @@
 """The one-sided slopes of the value along an axis of spacing k.
 
-    a = (V[+1] - V[0] - L(C, A) / 2) / k,    b = (V[-1] - V[0] - L(C, B) / 2) / k,
+Order 1 has a = (V[+1] - V[0]) / k ahead, and likewise behind. Order 2 adds delta = -L / (2 k),
+with L from `grid.limiter`. Held fixed, an added delta would be a cost of either sign on each jump
+of the chain. So it is taken from a *reference* array R and split in two:
 
-where C, A and B are the second differences at the node, ahead of it and behind it. Order 1 has
-L = 0. Order 2 has L = (2 C + A) / 3, which makes the slope third-order where V is smooth, limited
-to a multiple of the smaller of the two, and to 0 where they differ in sign. So a kink or a jump
-on one side never enters. At the bottom of a pit the multiple of C is 1: with more, both slopes
-would lead down, and the pit would dig itself deeper.
+    slope = (1 + g) a(V) + share * (delta(R) - g a(R)).
 
-A side is closed where there is no neighbour, or its value is infinite. Its slope is then the
-`barrier`, so steep that the control goes that way only if it must, and its `gap` (the inverse
-distance to the neighbour) is 0, so what flow there is changes nothing.
+With V = R and the share 1 this is a + delta. The factor 1 + g stays between 1/2 and 2, so it only
+changes how fast the chain jumps. g = delta / a where that fits, and beyond it falls back to 0,
+which keeps it continuous where a changes sign. `scheme.correction` makes the added rest safe.
+
+A side is closed where there is no neighbour, or its value is infinite. Its slope is then given,
+usually so steep that the control goes that way only if it must. Its `gap`, the rate of jumping at
+unit speed, is 0, so what flow there is changes nothing.
 """
-
-import math
 
 import numpy as np
 
-from bellmin._jit import inline, loop
+from bellmin._jit import helper, inline, loop
+from bellmin.grid.grid import COUNT, STRIDE, WRAPS, index_along, step_along
+from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
-from bellmin.scheme.grid import COUNT, STRIDE, WRAPS, index_along, step_along
 
-# What a node is. At FIXED the value is given. The odd two are the safeguard's, and have L = 0.
-FREE, FIRST, FIXED, FROZEN = range(4)
-HEADROOM = 1.5
+# The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
+_SLOWEST, _FASTEST = -0.5, 1.0
+# The nearest that a target's boundary is placed to a node, in cells, which bounds the rates.
+_NEAREST = 1e-6
+INTERIOR = 8  # the `reach` of a node with two neighbours on each side
+
+# (weight, own, flat): 1/2 at order 2 and 0 at order 1; 1, or 0 to leave out the term in V; and
+# the squared rise per cell below which g fades to 0.
+Blend = tuple[float, float, float]
 
 
 @inline
-def limited(centre: float, onward: float, tilt: float = np.inf) -> float:
-    """L, or 0 next to an infinite value. `tilt` is |V[+1] - V[-1]|."""
-    blend = (2 * centre + onward) * (1 / 3)
-    near = abs(centre) + (HEADROOM - 1) * min(abs(centre), tilt)
-    size = min(min(near, HEADROOM * abs(onward)), abs(blend))
-    return math.copysign(size, blend) if (centre * onward > 0) & (abs(blend) < np.inf) else 0.0
+def reach_at(geometry: Array, axis: int, index: int) -> int:
+    """3 * (nodes behind, up to 2) + (nodes ahead, up to 2)."""
+    if geometry[WRAPS, axis]:
+        return INTERIOR
+    return 3 * min(index, 2) + min(geometry[COUNT, axis] - 1 - index, 2)
 
 
 @inline
 def bends(
-    far_behind: float, behind: float, here: float, ahead: float, far_ahead: float, room: int
+    far_behind: float, behind: float, here: float, ahead: float, far_ahead: float, reach: int
 ) -> tuple[float, float]:
-    """L for each side. `room` is 3 * (nodes behind, up to 2) + (nodes ahead, up to 2)."""
+    """L for each side."""
     centre = (ahead - here) + (behind - here)
     onward = (far_ahead - ahead) + (here - ahead)
     backward = (far_behind - behind) + (here - behind)
     # At an edge, a second difference that is missing is replaced by the nearest there is.
-    centre = onward if room < 3 else backward if room % 3 == 0 else centre
-    onward = onward if room % 3 == 2 else backward if room >= 6 else centre
-    backward = backward if room >= 6 else onward
+    centre = onward if reach < 3 else backward if reach % 3 == 0 else centre
+    onward = onward if reach % 3 == 2 else backward if reach >= 6 else centre
+    backward = backward if reach >= 6 else onward
     tilt = abs(ahead - behind)
     return limited(centre, onward, tilt), limited(centre, backward, tilt)
 
 
 @inline
-def room_at(geometry: Array, axis: int, index: int) -> int:
-    if geometry[WRAPS, axis]:
-        return 8
-    return 3 * min(index, 2) + min(geometry[COUNT, axis] - 1 - index, 2)
+def _side(
+    rise: float, old: float, delta: float, share: float, blend: Blend, inverse: float, closed: float
+) -> tuple[float, float]:
+    """Slope and gap, from the rises of V and of R. `inverse` is 0 if there is no neighbour."""
+    product = old * delta
+    needed = delta * (1 / _FASTEST if product > 0 else 1 / _SLOWEST)
+    g = product / (max(old * old, needed * needed) + blend[2])
+    slope = blend[1] * (1 + g) * rise + share * (delta - g * old)
+    is_open = (inverse > 0) & (abs(rise) < np.inf)
+    return (slope * inverse if is_open else closed), ((1 + g) * inverse if is_open else 0.0)
 
 
-@inline
-def _side(rise: float, is_open: bool, inverse: float, barrier: float) -> tuple[float, float]:
-    is_open &= abs(rise) < np.inf
-    return (rise * inverse if is_open else barrier), (inverse if is_open else 0.0)
-
-
-@inline
-def _write(
-    stencil: tuple[float, float, float, float, float],
-    room: int,
-    weight: float,
+@helper
+def _consecutive(
+    values: Array,
+    reference: Array,
+    shares: Array,
+    geometry: Array,
+    axis: int,
+    index: int,
+    node: int,
+    start: int,
+    length: int,
+    blend: Blend,
     inverse: float,
-    barrier: float,
-    out: tuple[Array, Array, Array, Array],
-    n: int,
+    closed: float,
+    slopes: Array,
+    gaps: Array,
 ) -> None:
-    far_behind, behind, here, ahead, far_ahead = stencil
-    forward, backward = bends(far_behind, behind, here, ahead, far_ahead, room)
-    forward, backward = (weight * forward, weight * backward) if weight > 0 else (0.0, 0.0)
-    out[0][n], out[2][n] = _side(ahead - here - forward, room % 3 > 0, inverse, barrier)
-    out[1][n], out[3][n] = _side(behind - here - backward, room >= 3, inverse, barrier)
+    """Nodes whose neighbours lie at the same offsets as the first one's."""
+    # Unsigned, so that no index is checked for a minus sign and the loop vectorises.
+    here, at, side = np.uint64(node), np.uint64(node - start), np.uint64(2 * axis)
+    far_behind = np.uint64(node + step_along(geometry, axis, index, -2))
+    behind = np.uint64(node + step_along(geometry, axis, index, -1))
+    ahead = np.uint64(node + step_along(geometry, axis, index, 1))
+    far_ahead = np.uint64(node + step_along(geometry, axis, index, 2))
+    reach, other = reach_at(geometry, axis, index), side + np.uint64(1)
+    to_ahead, to_behind = inverse if reach % 3 else 0.0, inverse if reach >= 3 else 0.0
+    for n in range(np.uint64(length)):
+        old, old_a, old_b = reference[here + n], reference[ahead + n], reference[behind + n]
+        forward, backward = bends(
+            reference[far_behind + n], old_b, old, old_a, reference[far_ahead + n], reach
+        )
+        a, b = values[ahead + n] - values[here + n], values[behind + n] - values[here + n]
+        share = shares[at + n]
+        a, gap_a = _side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
+        b, gap_b = _side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
+        slopes[side, at + n], slopes[other, at + n] = a, b
+        gaps[side, at + n], gaps[other, at + n] = gap_a, gap_b
+
+
+@loop
+def fill_slopes(
+    values: Array,
+    reference: Array,
+    shares: Array,
+    blend: Blend,
+    geometry: Array,
+    inverses: Array,
+    closed: Array,
+    start: int,
+    stop: int,
+    slopes: Array,
+    gaps: Array,
+) -> None:
+    """The slopes and gaps of a range of nodes. `inverses` holds 1 / k for each axis.
+
+    `shares`, like the results, starts at the range's first node.
+    """
+    last = len(inverses) - 1
+    for task in range(last + 5):
+        axis = min(task, last)
+        count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
+        node, end, index, skip = start, stop, 2, 0
+        if task == last:  # run straight across the lines' ends; the last four tasks mend those
+            node, end = max(start, 2), min(stop, len(values) - 2) if count > 4 else 0
+        elif task > last:
+            index = task - last - 1 if task < last + 3 else count + last + 2 - task
+            node, skip = start + (index - start) % count, count - 1
+        while node < end:
+            length = end - node if task == last else 1
+            if task < last:
+                index = index_along(geometry, axis, node)
+                planes = count - 2 - index if 2 <= index < count - 2 else 1
+                length = min(planes * stride - node % stride, end - node)
+            _consecutive(
+                values, reference, shares, geometry, axis, index, node, start, length,
+                blend, inverses[axis], closed[axis], slopes, gaps,
+            )  # fmt: skip
+            node += length + skip
 
 
 @inline
@@ -94,106 +163,32 @@ def stencil_at(
     )
 
 
-@loop
-def _stretch(
-    values: Array,
-    kinds: Array,
-    geometry: Array,
-    axis: int,
-    index: int,
-    node: int,
-    length: int,
-    weight: float,
-    inverse: float,
-    barrier: float,
-    out: tuple[Array, Array, Array, Array],
-) -> None:
-    """Consecutive nodes whose neighbours lie at the same offsets as the first one's."""
-    far_behind = values[node + step_along(geometry, axis, index, -2) :]
-    behind = values[node + step_along(geometry, axis, index, -1) :]
-    ahead = values[node + step_along(geometry, axis, index, 1) :]
-    far_ahead = values[node + step_along(geometry, axis, index, 2) :]
-    here, kind, room = values[node:], kinds[node:], room_at(geometry, axis, index)
-    for n in range(length):
-        stencil = far_behind[n], behind[n], here[n], ahead[n], far_ahead[n]
-        _write(stencil, room, 0.0 if kind[n] & FIRST else weight, inverse, barrier, out, n)
-
-
-@loop
-def fill_slopes(
-    values: Array,
-    kinds: Array,
-    geometry: Array,
-    inverses: Array,
-    barriers: Array,
-    order: int,
-    start: int,
-    count: int,
-    slopes: Array,
-    gaps: Array,
-) -> None:
-    """The slopes and gaps of a range of nodes. `inverses` holds 1 / k for each axis."""
-    weight, last, stop = 0.5 * (order - 1), len(inverses) - 1, start + count
-    for axis in range(last + 1):
-        nodes, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-        scales = weight, inverses[axis], barriers[axis]
-        a, b = slopes[2 * axis], slopes[2 * axis + 1]
-        gap_a, gap_b = gaps[2 * axis], gaps[2 * axis + 1]
-        node, end = start, stop
-        if axis == last:  # run straight across the lines' ends, and mend those below
-            node, end = max(start, 2), min(stop, len(values) - 2) if nodes > 4 else 0
-        while node < end:
-            index = 2 if axis == last else index_along(geometry, axis, node)
-            planes = nodes - 2 - index if 2 <= index < nodes - 2 else 1
-            length = (
-                end - node if axis == last else min(planes * stride - node % stride, end - node)
-            )
-            at = node - start
-            out = a[at:], b[at:], gap_a[at:], gap_b[at:]
-            _stretch(values, kinds, geometry, axis, index, node, length, *scales, out)
-            node += length
-    nodes, out = geometry[COUNT, last], (a, b, gap_a, gap_b)
-    for k in range(min(4, nodes)):
-        index = k if k < 2 else nodes + 1 - k
-        room = room_at(geometry, last, index)
-        for node in range(start + (index - start) % nodes, stop, nodes):
-            own = 0.0 if kinds[node] & FIRST else weight
-            stencil = stencil_at(values, geometry, last, index, node)
-            _write(stencil, room, own, inverses[last], barriers[last], out, node - start)
-
-
-@loop
+@helper
 def _crossing(behind: float, here: float, ahead: float, far_ahead: float) -> float:
     """Where a level function, positive here and not ahead, is 0, as a share of the cell."""
     centre, onward = behind - 2 * here + ahead, here - 2 * ahead + far_ahead
     bend = 0.5 * (limited(centre, onward) + limited(onward, centre))
     share = here / (here - ahead)
     for _ in range(3):
-        share = min(max((here - 0.5 * share * (1 - share) * bend) / (here - ahead), 1e-6), 1.0)
+        share = min(max((here - 0.5 * share * (1 - share) * bend) / (here - ahead), _NEAREST), 1.0)
     return share
 
 
-@loop
-def node_slopes(
-    values: Array,
-    level: Array,
-    terminal: Array,
-    geometry: Array,
-    axis: int,
-    node: int,
-    weight: float,
-) -> tuple[float, float, float, float]:
-    """One node's slopes and gaps, per cell; a closed side has both 0.
+@helper
+def node_rises(
+    values: Array, level: Array | None, terminal: Array, geometry: Array, axis: int, node: int
+) -> tuple[float, float, float, float, float, float]:
+    """One node's rises per cell, its two L, and its two gaps per cell; all 0 on a closed side.
 
-    `level` is a target's function, or empty. Where it changes sign the neighbour is replaced by
-    the point on the boundary, with the terminal cost as its value.
+    `level` is a target's function, if there is one. Where it changes sign the neighbour is
+    replaced by the point on the boundary, with the terminal cost as its value.
     """
     index = index_along(geometry, axis, node)
-    room = room_at(geometry, axis, index)
+    reach = reach_at(geometry, axis, index)
     far_behind, behind, here, ahead, far_ahead = stencil_at(values, geometry, axis, index, node)
     near_a = near_b = 1.0
     cut = False
-    if len(level):
+    if level is not None:
         sides = stencil_at(level, geometry, axis, index, node)
         paid = stencil_at(terminal, geometry, axis, index, node) if len(terminal) else (0.0,) * 5
         if sides[3] <= 0 < sides[2] and ahead < np.inf:
@@ -202,46 +197,49 @@ def node_slopes(
         if sides[1] <= 0 < sides[2] and behind < np.inf:
             near_b, cut = _crossing(sides[3], sides[2], sides[1], sides[0]), True
             behind = paid[2] + near_b * (paid[1] - paid[2])
-        if room % 3 == 2 and room >= 3 and min(sides[3], sides[4]) <= 0:
-            room -= 1  # values inside the target do not continue those outside
-        if room >= 6 and room % 3 > 0 and min(sides[0], sides[1]) <= 0:
-            room -= 3
+        if reach % 3 == 2 and reach >= 3 and min(sides[3], sides[4]) <= 0:
+            reach -= 1  # values inside the target do not continue those outside
+        if reach >= 6 and reach % 3 > 0 and min(sides[0], sides[1]) <= 0:
+            reach -= 3
     a, b = (ahead - here) / near_a, (behind - here) / near_b
-    forward, backward = bends(far_behind, behind, here, ahead, far_ahead, room)
-    if cut:
+    forward, backward = bends(far_behind, behind, here, ahead, far_ahead, reach)
+    if level is not None and cut:
         onward, rearward = far_ahead - 2 * ahead + here, far_behind - 2 * behind + here
-        outer = onward if room == 5 else rearward if room == 7 else 0.0
-        forward = backward = limited(2 * (a + b) / (near_a + near_b), outer)
-    if weight > 0:
-        a, b = a - weight * near_a * forward, b - weight * near_b * backward
-    open_a, open_b = room % 3 > 0 and abs(a) < np.inf, room >= 3 and abs(b) < np.inf
-    gap_a, gap_b = 1 / near_a if open_a else 0.0, 1 / near_b if open_b else 0.0
-    return a if open_a else 0.0, b if open_b else 0.0, gap_a, gap_b
+        outer = onward if reach == 5 else rearward if reach == 7 else 0.0
+        bend = limited(2 * (a + b) / (near_a + near_b), outer)
+        forward, backward = near_a * bend, near_b * bend
+    gap_a, gap_b = 1 / near_a, 1 / near_b
+    if not (reach % 3 > 0 and abs(a) < np.inf):
+        a = forward = gap_a = 0.0
+    if not (reach >= 3 and abs(b) < np.inf):
+        b = backward = gap_b = 0.0
+    return a, b, forward, backward, gap_a, gap_b
 
 
 @loop
 def mend_near_target(
     values: Array,
-    kinds: Array,
-    level: Array,
-    terminal: Array,
+    reference: Array,
+    shares: Array,
+    blend: Blend,
     geometry: Array,
     inverses: Array,
-    barriers: Array,
-    order: int,
-    pairs: Array,
+    closed: Array,
     start: int,
-    count: int,
+    pairs: Array,
+    level: Array,
+    terminal: Array,
     slopes: Array,
     gaps: Array,
 ) -> None:
-    """Redo the slopes whose stencil meets the target. `pairs` holds d * node + axis, sorted."""
-    d = len(inverses)
-    for k in range(np.searchsorted(pairs, d * start), np.searchsorted(pairs, d * (start + count))):
-        node, axis = divmod(pairs[k], d)
-        weight = 0.0 if kinds[node] & FIRST else 0.5 * (order - 1)
-        found = node_slopes(values, level, terminal, geometry, axis, node, weight)
+    """Redo the slopes whose stencil meets the target. `pairs` holds d * node + axis."""
+    for pair in pairs:
+        node, axis = divmod(pair, len(inverses))
+        new = node_rises(values, level, terminal, geometry, axis, node)
+        old = node_rises(reference, level, terminal, geometry, axis, node)
         for side in range(2):
-            slope = found[side] * inverses[axis] if found[2 + side] > 0 else barriers[axis]
+            inverse = inverses[axis] if new[4 + side] > 0 else 0.0
+            delta, share = -blend[0] * old[2 + side], shares[node - start]
+            slope, gap = _side(new[side], old[side], delta, share, blend, inverse, closed[axis])
             slopes[2 * axis + side, node - start] = slope
-            gaps[2 * axis + side, node - start] = found[2 + side] * inverses[axis]
+            gaps[2 * axis + side, node - start] = gap * new[4 + side]

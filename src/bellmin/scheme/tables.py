@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bellmin._jit import loop
+from bellmin.grid.ranks import Ranks
 from bellmin.minimizers.local import ZERO
 from bellmin.model.arrays import Array
-from bellmin.scheme.ranks import Ranks
 
-_SAME = 1e-13
+_SAME = 1e-13  # relative: the rounding of two ways to compute one coefficient
 
 
 class Tables:
@@ -34,6 +34,11 @@ class Tables:
     def rows(self) -> list[Array]:
         starts = zip(self.layout[:, 0], self.shapes, strict=True)
         return [self.flat[at : at + math.prod(shape)].reshape(shape) for at, shape in starts]
+
+    def extremes(self) -> tuple[Array, Array]:
+        """Each row's least and greatest entry."""
+        starts = self.layout[:, 0]
+        return np.minimum.reduceat(self.flat, starts), np.maximum.reduceat(self.flat, starts)
 
     def fill_constants(self, into: Array) -> None:
         into[:] = self.flat[self.layout[:, 0], None]

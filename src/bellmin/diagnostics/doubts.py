@@ -1,0 +1,111 @@
+"""Each doubt about an answer: its code, its test and its message."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bellmin.diagnostics.estimate import Estimate
+from bellmin.formulations.task import Finding, Outcome
+
+_FEWEST_NODES = 5  # an axis with fewer is not halved, so the grids agree along it by default
+_FAR = 0.15  # of the values' size: a mean difference from the coarser grid that no rate explains
+_STALLED, _MATTERS = 1.2, 0.02  # a ratio of differences near 1; the share of the range that counts
+_MOSTLY_UNTRUSTED = 0.05  # the share of nodes that may still be trusted
+
+_BETWEEN = (
+    "The resting point near ({place}) lies between nodes{effect} Choose nodes or ranges that put "
+    "a node on it: an odd count does, on a symmetric range."
+)
+_PAYS = ", and the scheme pays the nearest node's cost for ever. "
+_ASSUMED = "on the assumption that resting there is free."
+_MESSAGES = {
+    "thin-wall": (
+        "The obstacle is thinner than a cell near ({place}). The grid cannot hold such a "
+        "wall, so it is treated as about a cell thick; use more nodes to thin it."
+    ),
+    "narrow-gap": (
+        "A gap in the obstacle near ({place}) is too narrow for the grid, and is treated as "
+        "closed. Use more nodes, so that it is at least three cells wide."
+    ),
+    "thin-target": (
+        "Only {share:.0%} of the states can reach the target, which is under three nodes across "
+        "in {state!r}. The grid may miss the way in, so an infinite value may be wrong. Use more "
+        "nodes, or a larger target."
+    ),
+    "boolean-region": (
+        "The {region} returns booleans, and True is taken as inside. A distance that is negative "
+        "inside is more accurate, and lets thin parts be found."
+    ),
+    "feasible-set-unsettled": (
+        "The set of feasible states did not settle, so the border between finite and "
+        "infinite values may be misplaced. Try another number of nodes."
+    ),
+    "rest-between-nodes": _BETWEEN.replace(
+        "{effect}", ". The value is taken as 0 at the nodes around it, " + _ASSUMED
+    ),
+    "rest-adds-offset": _BETWEEN.replace(
+        "{effect}", _PAYS + "The values may be {offset:.2g} too high."
+    ),
+    "rest-offset-removed": _BETWEEN.replace(
+        "{effect}", _PAYS + "That constant was taken out, " + _ASSUMED
+    ),
+    "few-slices": (
+        "Only {count} time slices of this grid fit the memory set aside for them, so value "
+        "and control are rough at times after 0. Use fewer nodes, or a shorter horizon."
+    ),
+    "too-coarse": (
+        "The grid of {grid} is too coarse for the error estimate to mean much: {reason}. "
+        "Use more nodes."
+    ),
+    "edges": (
+        "The edges of the grid affect the answer almost everywhere. Widen the range of "
+        "{state!r}, or make it Walls or Periodic if it is so."
+    ),
+    "minimizer-unsettled": (
+        'The minimizer "{minimizer}" did not settle at {count} nodes. Raise its max_iterations, '
+        'or use "exact".'
+    ),
+}
+_LIFTED_BY_NODES = {"too-coarse", "narrow-gap", "thin-target"}
+
+
+@dataclass(frozen=True)
+class Doubt:
+    code: str
+    message: str
+
+    @property
+    def needs_more_nodes(self) -> bool:
+        return self.code in _LIFTED_BY_NODES
+
+
+def _why_too_coarse(outcome: Outcome, estimate: Estimate | None) -> str | None:
+    if estimate is None or min(outcome.grid.nodes) < _FEWEST_NODES:
+        return "there is no coarser grid to compare it with"
+    lowest, highest = outcome.grid.finite_range(outcome.values[0])
+    if estimate.difference > _FAR * max(highest - lowest, abs(lowest)) > 0:
+        return "its values are far from the next coarser grid's"
+    if estimate.slowest < _STALLED and estimate.difference > _MATTERS * (highest - lowest) > 0:
+        return "its values are not yet converging"
+    return None
+
+
+def _findings(
+    outcome: Outcome, estimate: Estimate | None, trusted_share: float, widen: str | None
+) -> Iterator[Finding]:
+    yield from outcome.findings
+    if reason := _why_too_coarse(outcome, estimate):
+        yield Finding("too-coarse", {"grid": outcome.grid.label, "reason": reason})
+    if trusted_share < _MOSTLY_UNTRUSTED and widen is not None:
+        yield Finding("edges", {"state": widen})
+    if count := outcome.record.unsettled_nodes:
+        name = outcome.operator.hamiltonian.minimizer.name
+        yield Finding("minimizer-unsettled", {"minimizer": name, "count": count})
+
+
+def doubts_about(
+    outcome: Outcome, estimate: Estimate | None, trusted_share: float, widen: str | None
+) -> list[Doubt]:
+    return [
+        Doubt(finding.code, _MESSAGES[finding.code].format(**finding.facts))
+        for finding in _findings(outcome, estimate, trusted_share, widen)
+    ]

@@ -1,0 +1,79 @@
+"""The error that a jump in the value's curvature makes, which a comparison of grids can miss.
+
+Such a jump, as at the edge of an l1 cost's band, falls somewhere inside a cell, and the error that
+it makes depends on where. Two grids may then agree by chance. But the limiter acts there on every
+grid. How far it moves a slope, carried along the chain, is a bound that does not vanish by chance.
+
+A jump in the dynamics or the cost is misplaced by up to half a cell in the same way. There the
+whole second difference counts.
+"""
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.diagnostics.transport import Transport
+from bellmin.formulations.task import Outcome
+from bellmin.grid.grid import index_along, step_along
+from bellmin.grid.limiter import limited
+from bellmin.grid.threads import Team
+from bellmin.model.arrays import Array
+from bellmin.scheme.operator import Operator
+from bellmin.scheme.slopes import INTERIOR, reach_at
+
+_SUDDEN = 4  # a step is this many times its two neighbours together; a cubic's never is
+_ROUNDING = 1e-9  # of a coefficient
+_ROUGHLY = 0.1  # the linear solver's tolerance
+
+
+@loop
+def _limited_part(
+    values: Array,
+    fixed: Array,
+    geometry: Array,
+    drift: Array,
+    jumps: Array,
+    start: int,
+    stop: int,
+    out: Array,
+) -> None:
+    for node in range(start, stop):
+        for axis in range(geometry.shape[1]):
+            index, rate = index_along(geometry, axis, node), np.float64(drift[axis, node])
+            by = -1 if rate < 0 else 1
+            behind = node + step_along(geometry, axis, index, -by)
+            ahead = node + step_along(geometry, axis, index, by)
+            beyond = node + step_along(geometry, axis, index, 2 * by)
+            centre = values[behind] - 2 * values[node] + values[ahead]
+            onward = values[node] - 2 * values[ahead] + values[beyond]
+            cut = abs((2 * centre + onward) / 3 - limited(centre, onward, np.inf))
+            plain = reach_at(geometry, axis, index) == INTERIOR
+            if jumps[node] >> axis & 1 and abs(centre) < np.inf:
+                out[node] += abs(rate * centre)
+            elif plain & (cut < np.inf) and not (fixed[behind] | fixed[ahead] | fixed[beyond]):
+                out[node] += abs(rate) * min(cut, min(abs(centre), abs(onward))) / 2
+
+
+def _jumps(operator: Operator) -> Array:
+    """Bit i marks the nodes on both sides of a step, along axis i, in some coefficient."""
+    jumps = np.zeros(operator.grid.shape, dtype=np.uint8)
+    for row in operator.hamiltonian.tables.rows():
+        for axis in (i for i, count in enumerate(row.shape) if count > 3):
+            along, marks = row.swapaxes(0, axis), jumps.swapaxes(0, axis)
+            change = np.abs(along[1:] - along[:-1])
+            sudden = change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + _ROUNDING * change.max()
+            if sudden.any():
+                marks[1:-2] |= sudden * np.uint8(1 << axis)
+                marks[2:-1] |= sudden * np.uint8(1 << axis)
+    return jumps.ravel()
+
+
+def roughness(outcome: Outcome, team: Team) -> Array | float:
+    """The bound at each node, for a grid of half this spacing."""
+    operator, values, grid = outcome.operator_at(0), outcome.values[0], outcome.grid
+    transport, right = Transport(operator, team), np.zeros(grid.size)
+    transport.follow(operator, values, outcome.times[-1])
+    nodal = values, operator.limits.fixed, grid.geometry, transport.chain.drift, _jumps(operator)
+    _limited_part(*nodal, grid.own.start, grid.own.stop, right)
+    if not grid.ranks.any(right.any()):
+        return 0.0
+    return np.abs(transport.solve(right * transport.chain.inverse, _ROUGHLY)) / 2

@@ -1,0 +1,161 @@
+"""What the edges of a window have done to the answer.
+
+One more pass minimises with second-order slopes that are continued past the edges. Where the
+control would then leave, or noise can, the edge has changed the problem. The chain's discounted
+chance of meeting such a node says who is affected. How much that pass changes the residual,
+carried along the chain, says by about how much. With a horizon, both are carried back through time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.diagnostics.transport import Transport
+from bellmin.formulations.task import Outcome
+from bellmin.grid.grid import WINDOW
+from bellmin.model.arrays import Array
+from bellmin.scheme.chain import Chain
+from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_slopes
+from bellmin.scheme.operator import Operator
+
+# The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
+# than order 2 does. Both keep the change from a doubled window below 0.5% of the range.
+_TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
+_SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
+_SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
+_STEPS = 24  # through time, at most
+_ERROR_TOLERANCE, _CHANCE_TOLERANCE = 1e-2, 1e-5  # the chance is compared with small thresholds
+
+
+@dataclass(frozen=True)
+class EdgeEffects:
+    error: Array
+    trusted: Array
+    worst_axis: int
+
+
+@dataclass(frozen=True)
+class _Pressure:
+    nodes: Array  # where an edge holds the state back
+    steered: Array  # for each, whether the control would leave, and not only the noise
+    defect: Array  # for each, the size of what the edge changes in the residual
+    shares: Array  # for each axis, how much of its edges that is
+
+
+@loop
+def _continued(windows: Array, gaps: Array, count: int, slopes: Array) -> None:
+    """Give a closed side the other's slope, or with no such side 0."""
+    for side in range(len(slopes)):
+        for n in range(count if windows[side // 2] else 0):
+            if gaps[side, n] == 0 and gaps[side ^ 1, n] > 0:
+                slopes[side, n], gaps[side, n] = -slopes[side ^ 1, n], -1.0
+
+
+def _hamiltonian(scratch: Scratch, at: Array) -> Array:
+    """At some of a batch's nodes. A closed side adds nothing."""
+    slopes, flow = (
+        scratch.batch.slopes[:, at] * (scratch.gaps[:, at] != 0),
+        scratch.batch.flow[:, at],
+    )
+    moving = np.maximum(flow, 0) * slopes[0::2] + np.maximum(-flow, 0) * slopes[1::2]
+    return scratch.batch.cost[at] + moving.sum(axis=0)
+
+
+def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int) -> Array:
+    """On one face. Where there is no noise, it is exactly 0."""
+    assert operator.terms.noise is not None
+    grid, sigma = operator.grid, operator.terms.noise.rows()[axis]
+    edge, inner, next_ = (
+        values.reshape(grid.shape).take(k if side else -1 - k, axis) for k in range(3)
+    )
+    with np.errstate(invalid="ignore"):
+        bend = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
+    rate = (np.broadcast_to(sigma, grid.shape).take(side - 1, axis) / grid.spacing[axis]) ** 2
+    return rate * np.maximum(bend, np.finfo(np.float32).tiny) / 2
+
+
+def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
+    grid, windows = operator.grid, operator.grid.edges == WINDOW
+    on_edge = np.zeros(grid.shape, dtype=bool)
+    for _, _, face in grid.faces(WINDOW):
+        on_edge[face] = True
+    nodes = grid.own_nodes(on_edge.ravel() & ~operator.limits.fixed)
+    defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
+
+    def each_batch(scratch: Scratch, span: slice) -> Array:
+        batch, here = scratch.batch, slice(*nodes.searchsorted([span.start, span.stop]))
+        at = nodes[here] - span.start
+        take_slopes(operator, values, scratch, span)
+        minimize(operator, scratch, span)
+        held_back = _hamiltonian(scratch, at)
+        _continued(windows, scratch.gaps, batch.count, batch.slopes)
+        minimize(operator, scratch, span)
+        defect[here], flow[:, here] = (
+            np.abs(_hamiltonian(scratch, at) - held_back),
+            batch.flow[:, at],
+        )
+        return np.abs(batch.flow[:, : batch.count]).max(axis=1)
+
+    # Slower than this, a flow is within the scheme's own error of standing still.
+    slow = grid.ranks.max(np.max(work.each(each_batch), axis=0)) / np.array(grid.nodes)
+    if operator.stencil.border is not None:
+        defect[np.isin(nodes, operator.stencil.border.nodes)] = 0.0
+    (pushing, steered), shares = np.zeros((2, len(nodes)), dtype=bool), np.zeros(grid.dimension)
+    for axis, side, face in grid.faces(WINDOW):
+        stride, count = np.prod(grid.shape[axis + 1 :], dtype=int), grid.shape[axis]
+        on_face = nodes // stride % count == face[-1] % count
+        pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis])
+        steered |= pressed
+        if operator.terms.noise is not None:
+            within = nodes // (stride * count) * stride + nodes % stride
+            left_out = _diffusion_left_out(operator, values, axis, side).ravel()[within] * on_face
+            defect, pressed = defect + left_out, pressed | (left_out > 0)
+        pushing |= pressed
+        shares[axis] += pressed.sum() * grid.nodes[axis]
+    return _Pressure(nodes[pushing], steered[pushing], defect[pushing], grid.ranks.sum(shares))
+
+
+def flows_inward(operator: Operator, chain: Chain) -> bool:
+    """Whether the chain leaves every window's edge inward, which settles the question.
+
+    A convex local problem has no second minimum for the continued slope to reveal.
+    """
+    grid = operator.grid
+    inward = operator.hamiltonian.is_convex and operator.terms.noise is None
+    for axis, side, face in grid.faces(WINDOW):
+        leaves = (2 * side - 1) * chain.drift[axis].reshape(grid.shape)[face] > 0
+        settled = leaves | operator.limits.fixed.reshape(grid.shape)[face]
+        inward = inward and bool((settled[grid.own_planes] if axis else settled).all())
+    return grid.ranks.all(inward)
+
+
+def edge_effects(outcome: Outcome, transport: Transport) -> EdgeEffects | None:
+    """At time 0; None if no edge matters."""
+    grid, last = outcome.grid, len(outcome.times) - 1
+    error, chance = np.zeros((2, grid.size), np.float32)
+    worst_axis, later = None, last
+    for k in np.unique(np.linspace(0, max(last - 1, 0), _STEPS).round().astype(int))[::-1]:
+        operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
+        duration, later = outcome.times[later] - outcome.times[k], k
+        grid.exchange(values)
+        pressure = _pressure(operator, values, transport.work)
+        worst_axis = int(pressure.shares.argmax()) if pressure.shares.any() else worst_axis
+        if worst_axis is None:
+            continue
+        transport.follow(operator, values, duration)
+        inverse, right = transport.chain.inverse, transport.chain.step
+        nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
+        np.multiply(error * per_time, inverse, out=right)
+        right[nodes] += _SAFETY * pressure.defect * inverse[nodes]
+        np.abs(transport.solve(right, _ERROR_TOLERANCE), out=error, casting="same_kind")
+        # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
+        lowest, highest = grid.finite_range(values)
+        inverse[nodes] = 0.0
+        np.multiply(chance * per_time, inverse, out=right)
+        share = error[nodes] / (_SURELY * (highest - lowest) or 1.0)
+        right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
+        chance[:] = transport.solve(right, _CHANCE_TOLERANCE)
+    if worst_axis is None:
+        return None
+    return EdgeEffects(error, chance < _TRUSTED_BELOW[outcome.operator.stencil.order], worst_axis)

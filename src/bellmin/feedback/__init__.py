@@ -1,0 +1,1 @@
+"""A solved problem as frozen arrays, read between nodes; the controller; rollouts."""

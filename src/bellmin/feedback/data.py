@@ -1,0 +1,114 @@
+"""A solution as frozen nodal arrays, with what it takes to read them between nodes."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.reading import first_plane, read_doubt, read_nodes, read_slopes, read_values
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array, read_only
+
+
+@dataclass(frozen=True)
+class SolutionData:
+    """Nodal arrays are flat, over the slab. One that a problem does not need is empty."""
+
+    grid: Grid
+    order: int
+    beta: float
+    caution: float
+    barriers: Array
+    edge_slopes: Array
+    points: Array  # a row for each target smaller than a cell: where, then its terminal cost
+    conical: bool  # whether the value is a cone at those points
+    times: Array  # of the stored slices, rising from 0
+    bounds: Array  # (slices, 2): the floor and the ceiling
+    values: Array  # (slices, nodes)
+    risk: Array  # (1 or slices, nodes)
+    kinds: Array  # see `reading.FIRST_ORDER`
+    level: Array  # the target's function
+    terminal: Array
+    controls: Array  # (m, nodes), at time 0 like the next two
+    error: Array
+    trusted: Array
+
+    def __post_init__(self) -> None:
+        # Read-only in memory as in a mapped file, so that one compiled kernel serves both.
+        for name in (entry.name for entry in fields(self)):
+            if isinstance(array := getattr(self, name), np.ndarray):
+                vars(self)[name] = read_only(np.asarray(array))
+
+    @functools.cached_property
+    def frame(self) -> Array:
+        return np.array([self.grid.lower, self.grid.spacing, self.barriers, self.edge_slopes])
+
+    @functools.cached_property
+    def tips(self) -> Array:
+        """The points at which the value is a cone, in cells."""
+        tips = np.array(self.points[: len(self.points) if self.conical else 0])
+        tips[:, :-1] = (tips[:, :-1] - self.grid.lower) / self.grid.spacing
+        return tips
+
+    @functools.cached_property
+    def _slices(self) -> list[Any]:
+        """Each slice's arguments to the kernels. None leaves that part's code uncompiled."""
+        rest = self.kinds, _or_none(self.level), self.terminal, _or_none(self.tips)
+        found = []
+        for k, (values, bounds) in enumerate(zip(self.values, self.bounds, strict=True)):
+            numbers = np.array([(self.order - 1) / 2, self.beta, *bounds, self.caution])
+            risk = _or_none(self.risk[min(k, len(self.risk) - 1)])
+            found.append((self.grid.geometry, self.frame, numbers, values, *rest, risk))
+        return found
+
+    def _bracket(self, t: float) -> tuple[int, float]:
+        """The slice at or before t, and the share of the way to the next."""
+        if t == 0 or len(self.times) == 1:
+            return 0, 0.0
+        k = int(np.searchsorted(self.times, t, side="right")) - 1
+        if k + 1 == len(self.times):
+            return k, 0.0
+        return k, float((t - self.times[k]) / (self.times[k + 1] - self.times[k]))
+
+    def values_at(self, x: Array, t: float) -> Array:
+        """x has one row a state, here and below."""
+        k, share = self._bracket(t)
+        found = read_values(x, *self._slices[k][:-1])
+        if not share:
+            return found
+        return (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
+
+    def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
+        k, share = self._bracket(t)
+        read_slopes(x, slopes, *self._slices[k])
+        if share:
+            later = np.zeros_like(slopes)
+            read_slopes(x, later, *self._slices[k + 1])
+            slopes += share * (later - slopes)
+
+    def nodal_slopes(self) -> tuple[Array, Array, Array]:
+        arguments = self._slices[0][:-2] + self._slices[0][-1:]  # no tips
+        return read_nodes(*arguments)
+
+    def doubt_at(self, x: Array) -> tuple[Array, Array]:
+        return read_doubt(x, self.grid.geometry, self.frame, self.error, self.trusted)
+
+    def across_ranks(self, read: Callable[[Array], Array], x: Array) -> Array:
+        """`read(x)`, each state on the rank that holds it. The result's last axis counts states."""
+        grid, ranks = self.grid, self.grid.ranks
+        if ranks.size == 1:
+            return read(x)
+        with ranks.together():
+            planes = first_plane(x, grid.geometry, self.frame)
+            mine = (planes >= grid.cuts[ranks.rank]) & (planes < grid.cuts[ranks.rank + 1])
+            parts: list[Any] = ranks.gather((mine, read(x[mine])))
+        result = np.empty((*parts[0][1].shape[:-1], len(x)), dtype=parts[0][1].dtype)
+        for held, found in parts:
+            result[..., held] = found
+        return result
+
+
+def _or_none(array: Array) -> Array | None:
+    return array if len(array) else None

@@ -1,0 +1,106 @@
+"""The value and the feedback law at a user's states, which are component-first and unchecked."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.controller import Controller
+from bellmin.feedback.data import SolutionData
+from bellmin.feedback.outline import Outline
+from bellmin.grid.grid import Grid
+from bellmin.minimizers.settings import Settings
+from bellmin.model.arrays import Array, finite_number, float_array
+from bellmin.model.errors import ProblemError
+from bellmin.model.problem import Problem
+from bellmin.scheme.local_model import LocalModel
+
+_ROUNDING = 1e-9  # of the horizon
+
+
+@dataclass(frozen=True)
+class Law:
+    """A file holds no functions, so `problem` may be None; and so may `model`, if it calls them."""
+
+    data: SolutionData
+    outline: Outline
+    problem: Problem | None
+    model: LocalModel | None
+    settings: Settings  # of the minimiser
+
+    @property
+    def grid(self) -> Grid:
+        return self.data.grid
+
+    @property
+    def axes(self) -> list[Array]:
+        first, *others = self.grid.local_axes
+        return [first[self.grid.own_planes].copy(), *(axis.copy() for axis in others)]
+
+    @functools.cached_property
+    def controller(self) -> Controller:
+        if self.model is None:
+            raise needs_functions("The control of a problem of this general form")
+        return Controller(self.data, self.model)
+
+    def value(self, x: Any, t: Any = 0.0) -> Any:
+        (rows, shape), t = self.rows(x), self.time(t)
+        found = self.data.across_ranks(lambda mine: self.data.values_at(mine, t), rows)
+        return found.reshape(shape) if shape else float(found[0])
+
+    def control(self, x: Any, t: Any = 0.0) -> Array:
+        (rows, shape), t, controller = self.rows(x), self.time(t), self.controller
+        if not math.isfinite(sum(rows[0].tolist()) if not shape else rows.sum()):
+            raise ProblemError("The state holds NaN or infinity, so it has no control.")
+        if not shape and self.data.grid.ranks.size == 1:
+            return controller.at_one(rows, t)
+        m = len(self.outline.controls)
+        found = self.data.across_ranks(lambda mine: controller.motion(mine, t)[:m], rows)
+        return found.reshape(m, *shape)
+
+    def error(self, x: Any) -> Any:
+        return self._doubt(x, 0)
+
+    def trusted(self, x: Any) -> Any:
+        return self._doubt(x, 1)
+
+    def _doubt(self, x: Any, part: int) -> Any:
+        rows, shape = self.rows(x)
+        found = self.data.across_ranks(lambda mine: self.data.doubt_at(mine)[part], rows)
+        return found.reshape(shape) if shape else found[0].item()
+
+    def rows(self, x: Any) -> tuple[Array, tuple[int, ...]]:
+        """States as rows, and the shape of their batch."""
+        d = self.data.grid.dimension
+        x = float_array(x, "The state")
+        if x.shape == (d,):
+            return x[None], ()
+        if d == 1 and x.ndim < 2:
+            x = x[None]
+        if x.shape[:1] != (d,):
+            raise ProblemError(
+                f"The state has shape {x.shape}; give the {d} components "
+                f"({', '.join(self.grid.names)}) along the first axis."
+            )
+        return np.ascontiguousarray(x.reshape(d, -1).T), x.shape[1:]
+
+    def time(self, t: Any) -> float:
+        if type(t) is float and t == 0:
+            return t
+        time, horizon = finite_number(t, "The time t"), self.outline.horizon
+        if horizon is None:
+            return 0.0
+        if not -_ROUNDING <= time / horizon <= 1 + _ROUNDING:
+            raise ProblemError(
+                f"The time t = {time:g} is outside the horizon; give 0 to {horizon:g}."
+            )
+        return min(max(time, 0.0), horizon)
+
+
+def needs_functions(what: str) -> ProblemError:
+    return ProblemError(
+        f"{what} needs the problem's functions, and a solution file does not hold Python "
+        "functions. Pass them in: bm.load(path, problem=problem)."
+    )

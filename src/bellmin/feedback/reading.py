@@ -1,0 +1,350 @@
+"""Kernels that read nodal arrays at any state: the value, the local problem, and plain tables.
+
+The value is multilinear, less t (1 - t) L / 2 along each axis at order 2 (see `grid.limiter`),
+which makes it the cubic. In a cell that a target's boundary crosses, the value's ratio to the
+target's function is interpolated instead; next to a point target, its ratio to the distance.
+
+The controller interpolates the one-sided slopes, not the controls. That keeps an l1 cost's exact
+zeros, and picks one side on a ridge. Edges and the border are guarded as at the nearest node,
+and on the border that node's slopes stand alone: a blend could leave the state with no way forward.
+
+`output/law.c` repeats `read_slopes` in C: change the two together.
+"""
+
+import math
+
+import numpy as np
+
+from bellmin._jit import helper, inline, kernel
+from bellmin.grid.grid import (
+    COUNT,
+    EDGE,
+    NODES,
+    ORIGIN,
+    PERIODIC,
+    STRIDE,
+    index_along,
+    step_along,
+)
+from bellmin.model.arrays import Array
+from bellmin.scheme.border import on_border, push
+from bellmin.scheme.slopes import node_rises
+
+LOWER, SPACING, BARRIER, EDGE_SLOPE = range(4)  # rows of `frame`
+WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
+FIRST_ORDER = 1  # in `kinds`: a node to be read at order 1, which only stored solutions have
+_CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
+
+
+@helper
+def _locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array) -> bool:
+    """The cell that holds x, or the nearest one. False if x is outside the grid."""
+    within = True
+    for axis in range(len(x)):
+        count, position = (
+            geometry[NODES, axis],
+            (x[axis] - frame[LOWER, axis]) / frame[SPACING, axis],
+        )
+        cells = count if geometry[EDGE, axis] == PERIODIC else count - 1
+        if geometry[EDGE, axis] == PERIODIC:
+            position -= count * np.floor(position / count)
+        within &= -1e-9 <= position <= cells + 1e-9
+        position = min(position, cells) if position > 0 else 0.0
+        if abs(position - np.rint(position)) < 1e-11:
+            position = np.rint(position)
+        index = min(int(position), cells - 1)
+        cell[axis], shares[axis] = index - geometry[ORIGIN, axis], position - index
+    return within
+
+
+@inline
+def _corner(geometry: Array, cell: Array, shares: Array, corner: int) -> tuple[int, float]:
+    node, weight = 0, 1.0
+    for axis in range(len(cell)):
+        far = corner >> axis & 1
+        node += cell[axis] * geometry[STRIDE, axis] + step_along(geometry, axis, cell[axis], far)
+        weight *= shares[axis] if far else 1 - shares[axis]
+    return node, weight
+
+
+@inline
+def _nearest(geometry: Array, cell: Array, shares: Array) -> int:
+    corner = 0
+    for axis in range(len(cell)):
+        corner |= (shares[axis] > 0.5) << axis
+    return _corner(geometry, cell, shares, corner)[0]
+
+
+@inline
+def _cells_from(geometry: Array, cell: Array, shares: Array, tip: Array, axis: int) -> float:
+    offset, count = (
+        cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tip[axis],
+        geometry[NODES, axis],
+    )
+    return offset - count * np.rint(offset / count) if geometry[EDGE, axis] == PERIODIC else offset
+
+
+@helper
+def _cone(
+    geometry: Array, frame: Array, cell: Array, shares: Array, values: Array, tips: Array, y: Array
+) -> tuple[int, float, float]:
+    """Next to a tip: which one, the distance, and the value's ratio to it. y gets the offset."""
+    d = len(cell)
+    tip, nearest = -1, _CONE_CELLS**2
+    for k in range(len(tips)):
+        square = 0.0
+        for axis in range(d):
+            square += _cells_from(geometry, cell, shares, tips[k], axis) ** 2
+        if square < nearest:
+            tip, nearest = k, square
+    if tip >= 0:
+        ratio, total, distance = 0.0, 0.0, 0.0
+        for axis in range(d):
+            y[axis] = _cells_from(geometry, cell, shares, tips[tip], axis)
+        for corner in range(1 << d):
+            node, weight = _corner(geometry, cell, shares, corner)
+            far = 0.0
+            for axis in range(d):
+                cells = y[axis] - shares[axis] + (corner >> axis & 1)
+                far += (cells * frame[SPACING, axis] * frame[BARRIER, axis]) ** 2
+            least = 1e-9 * frame[SPACING, 0] * frame[BARRIER, 0]
+            if values[node] < np.inf and far > least * least:
+                ratio += (weight + 1e-12) * (values[node] - tips[tip, d]) / math.sqrt(far)
+                total += weight + 1e-12
+        for axis in range(d):
+            y[axis] *= frame[SPACING, axis] * frame[BARRIER, axis]
+            distance += y[axis] ** 2
+        if total > 0:
+            return tip, math.sqrt(distance), ratio / total
+    return -1, 0.0, 0.0
+
+
+@kernel
+def first_plane(x: Array, geometry: Array, frame: Array) -> Array:
+    """For each row of x, the lower plane of its cell, in the whole grid's numbering."""
+    cell, shares = np.empty(x.shape[1], np.int64), np.empty(x.shape[1])
+    planes = np.empty(len(x), np.int64)
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        planes[n] = cell[0] + geometry[ORIGIN, 0]
+    return planes
+
+
+@kernel
+def read_values(
+    x: Array,
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array | None,
+    terminal: Array,
+    tips: Array | None,
+) -> Array:
+    d = x.shape[1]
+    cell, shares, y, result = np.empty(d, np.int64), np.empty(d), np.empty(d), np.empty(len(x))
+    for n in range(len(x)):
+        within = _locate(x[n], geometry, frame, cell, shares)
+        if not within or values[_nearest(geometry, cell, shares)] == np.inf:
+            result[n] = np.inf if within else np.nan
+            continue
+        value = total = paid = phi = owed = phi_outside = 0.0
+        crossed = False
+        for corner in range(1 << d):
+            node, weight = _corner(geometry, cell, shares, corner)
+            if weight == 0 or values[node] == np.inf:
+                continue
+            value, total = value + weight * values[node], total + weight
+            if level is not None:
+                ending = terminal[node] if len(terminal) else 0.0
+                paid, phi = paid + weight * ending, phi + weight * level[node]
+                owed += weight * (values[node] - ending)
+                phi_outside += weight * max(level[node], 0.0)
+                crossed |= level[node] <= 0
+            for axis in range(d if numbers[WEIGHT] > 0 and kinds[node] != FIRST_ORDER else 0):
+                rises, t = node_rises(values, level, terminal, geometry, axis, node), shares[axis]
+                bend = rises[3] if corner >> axis & 1 else rises[2]
+                value -= weight * t * (1 - t) * numbers[WEIGHT] * bend
+        if crossed:
+            value = paid + (phi * owed / phi_outside if phi > 0 else 0.0)
+        value /= total
+        if tips is not None:
+            tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
+            value = value if tip < 0 or crossed else tips[tip, d] + distance * ratio
+        result[n] = min(max(value, numbers[FLOOR]), numbers[CEILING])
+    return result
+
+
+@helper
+def _add_node(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array | None,
+    terminal: Array,
+    node: int,
+    weight: float,
+    slopes: Array,
+) -> bool:
+    """Add a node's slopes, if it is free. A closed side mirrors the other."""
+    if weight == 0 or values[node] == np.inf:
+        return False
+    # Alone in its line, the first test keeps the second from being compiled.
+    if level is not None:  # noqa: SIM102
+        if level[node] <= 0:
+            return False
+    order = 0.0 if kinds[node] == FIRST_ORDER else numbers[WEIGHT]
+    for axis in range(geometry.shape[1]):
+        a, b, bend_a, bend_b, gap_a, gap_b = node_rises(
+            values, level, terminal, geometry, axis, node
+        )
+        a, b = a - order * bend_a, b - order * bend_b
+        scale = weight * numbers[BETA] / frame[SPACING, axis]
+        slopes[2 * axis] += scale * (a if gap_a > 0 else -b)
+        slopes[2 * axis + 1] += scale * (b if gap_b > 0 else -a)
+    return True
+
+
+@helper
+def _guard(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    risk: Array | None,
+    node: int,
+    out: Array,
+) -> bool:
+    """Near this node the slope on side s becomes out[s, 0] * slope + out[s, 1].
+
+    Returns whether the node is on the border.
+    """
+    guarded = False
+    if risk is not None:
+        guarded = on_border(values, risk, geometry, numbers[CAUTION], node)
+    for side in range(len(out)):
+        axis, by = side // 2, 1 - side % 2 * 2
+        step = step_along(geometry, axis, index_along(geometry, axis, node), by)
+        out[side, 0] = 0.0 if step == 0 or values[node + step] == np.inf else 1.0
+        out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
+        if risk is not None:
+            pushed = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
+            out[side, 1] = pushed if guarded else out[side, 1]
+    return guarded
+
+
+@kernel
+def read_slopes(
+    x: Array,
+    slopes: Array,
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array | None,
+    terminal: Array,
+    tips: Array | None,
+    risk: Array | None,
+) -> None:
+    d = x.shape[1]
+    cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
+    found, guard = np.empty(2 * d), np.empty((2 * d, 2))
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        for side in range(2 * d):
+            found[side] = 0.0
+        nearest, total = _nearest(geometry, cell, shares), 0.0
+        guarded = _guard(geometry, frame, numbers, values, risk, nearest, guard)
+        for corner in range(-1 if guarded else 0, 1 << d):  # -1: the nearest node, alone
+            node, weight = (
+                _corner(geometry, cell, shares, corner) if corner >= 0 else (nearest, 1.0)
+            )
+            if _add_node(
+                geometry, frame, numbers, values, kinds, level, terminal, node, weight, found
+            ):
+                total += weight
+                if corner < 0:
+                    break
+        for side in range(2 * d):
+            found[side] = found[side] / total if total else 0.0
+        if tips is not None:
+            tip, distance, ratio = _cone(geometry, frame, cell, shares, values, tips, y)
+            for side in range(2 * d if tip >= 0 and distance > 0 else 0):
+                steepness = ratio * frame[BARRIER, side // 2] * y[side // 2] / distance
+                found[side] = (1 - side % 2 * 2) * steepness
+        for side in range(2 * d):
+            slopes[side, n] = guard[side, 0] * found[side] + guard[side, 1]
+
+
+@kernel
+def read_nodes(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array | None,
+    terminal: Array,
+    risk: Array | None,
+) -> tuple[Array, Array, Array]:
+    """What `read_slopes` interpolates: a node's slopes, use (0 no, 1 yes, 2 alone) and guard."""
+    count, sides = len(values), 2 * geometry.shape[1]
+    slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
+    usable, nodal = (
+        np.zeros(count, np.uint8),
+        (geometry, frame, numbers, values, kinds, level, terminal),
+    )
+    for node in range(count):
+        guarded = _guard(geometry, frame, numbers, values, risk, node, guards[node])
+        usable[node] = 1 + guarded if _add_node(*nodal, node, 1.0, slopes[node]) else 0
+    return slopes, usable, guards
+
+
+@kernel
+def read_tables(
+    x: Array, geometry: Array, frame: Array, flat: Array, layout: Array, out: Array
+) -> None:
+    """Multilinear values of the rows of a `Tables`."""
+    d = x.shape[1]
+    cell, shares = np.empty(d, np.int64), np.empty(d)
+    for n in range(len(x)):
+        _locate(x[n], geometry, frame, cell, shares)
+        for slot in range(len(layout)):
+            varies = 0
+            for axis in range(d):
+                varies |= (layout[slot, axis + 1] != 0) << axis
+            total = 0.0
+            for corner in range(varies + 1):
+                if corner & ~varies:
+                    continue
+                at, weight = layout[slot, 0], 1.0
+                for axis in range(d):
+                    if varies >> axis & 1:
+                        far = corner >> axis & 1
+                        at += (cell[axis] + far) % geometry[COUNT, axis] * layout[slot, axis + 1]
+                        weight *= shares[axis] if far else 1 - shares[axis]
+                total += weight * flat[at]
+            out[slot, n] = total
+
+
+@kernel
+def read_doubt(
+    x: Array, geometry: Array, frame: Array, error: Array, trusted: Array
+) -> tuple[Array, Array]:
+    """The multilinear error estimate, and whether all the corners in use are trusted."""
+    d = x.shape[1]
+    cell, shares = np.empty(d, np.int64), np.empty(d)
+    errors, trust = np.full(len(x), np.nan), np.zeros(len(x), np.bool_)
+    for n in range(len(x)):
+        if _locate(x[n], geometry, frame, cell, shares):
+            errors[n], trust[n] = 0.0, True
+            for corner in range(1 << d):
+                node, weight = _corner(geometry, cell, shares, corner)
+                if weight > 0:
+                    errors[n] += weight * error[node]
+                    trust[n] &= trusted[node] != 0
+    return errors, trust

@@ -1,0 +1,102 @@
+"""The least that a cost can be, from which the bounds on the value follow.
+
+The least cost may lie between nodes, and order 2 finds it there. So it is looked for there too, by
+a few Newton steps on ever smaller lattices. What they find is a cost that some state really has,
+so it is never below the true least.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.formulations.task import Task
+from bellmin.grid.grid import Grid
+from bellmin.minimizers.local import Batch
+from bellmin.minimizers.settings import Exact
+from bellmin.model.arrays import Array
+from bellmin.model.functions import named_point
+from bellmin.scheme.correction import Budget
+from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.local_model import local_model
+from bellmin.scheme.operator import Operator
+
+_LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)  # spacings, in cells: each about Newton's last error
+_ROUNDING = 1e-9  # of the rise over a cell
+
+
+@dataclass(frozen=True, order=True)
+class Least:
+    value: float
+    at_node: float  # the least at any node
+    rise: float  # within a cell of there
+    place: str
+
+    @property
+    def between_nodes(self) -> bool:
+        return self.at_node - self.value > _ROUNDING * self.rise
+
+
+def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array]) -> Least:
+    """The least of a function, whose values at the slab's nodes are given; inf does not count."""
+    node = grid.own.start + int(nodal[grid.own].argmin())
+    lowest, rise, tilted = float(nodal[node]), 0.0, False
+    array, index = nodal.reshape(grid.shape), [int(i) for i in np.unravel_index(node, grid.shape)]
+    for axis, i in enumerate(index):
+        line = array[tuple(slice(None) if k == axis else j for k, j in enumerate(index))]
+        if lowest < np.inf and (grid.periodic[axis] or 0 < i < len(line) - 1):
+            behind, ahead = float(line[i - 1]) - lowest, float(line[(i + 1) % len(line)]) - lowest
+            if min(behind, ahead) >= 0 and behind + ahead < np.inf:
+                rise += behind + ahead
+                tilted |= abs(behind - ahead) > _ROUNDING * (behind + ahead)
+    centre = [float(axis[i]) for axis, i in zip(grid.local_axes, index, strict=True)]
+    lowest, rise, tilted, centre = min(grid.ranks.gather((lowest, rise, tilted, centre)))
+    value = min(lowest, _least_near(grid, np.array(centre), function)) if tilted else lowest
+    return Least(value, lowest, rise, named_point(grid.names, centre))
+
+
+def _least_near(grid: Grid, centre: Array, function: Callable[[list[Array]], Array]) -> float:
+    d, least = grid.dimension, np.inf
+    for cells in _LATTICES:
+        points = grid.wrap(centre[:, None] + np.outer(cells * grid.spacing, [-1, 0, 1]))
+        points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
+        mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
+        found = np.broadcast_to(function(mesh), (3,) * d)
+        least, middle = min(least, float(found.min())), (1,) * d
+        slopes = [np.gradient(found, axis=i, edge_order=2) for i in range(d)]
+        hessian = [[np.gradient(each, axis=i)[middle] for i in range(d)] for each in slopes]
+        step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], _ROUNDING)[0]
+        centre = centre - np.clip(cells * step, -1, 1) * grid.spacing
+    return least
+
+
+def cheapest_costs(operator: Operator, work: Workspace, blocked: Array) -> Array:
+    """The running cost of each node's cheapest control; inf where blocked."""
+    grid = operator.grid
+    costs = np.empty(grid.size)
+
+    def read(batch: Batch, span: slice) -> None:
+        costs[span] = batch.cost[: batch.count]
+
+    work.at_slopes(np.zeros(2 * grid.dimension), read)
+    grid.exchange(costs)
+    costs[blocked] = np.inf
+    return costs
+
+
+def least_running_cost(task: Task, grid: Grid, costs: Array) -> Least:
+    def cheapest(mesh: list[Array]) -> Array:
+        model = local_model(task.structure, mesh, Exact())
+        return model.solve(np.zeros((2 * len(mesh), 3 ** len(mesh)))).cost.reshape((3,) * len(mesh))
+
+    return least_of(grid, costs, cheapest)
+
+
+def greatest_running_cost(task: Task, operator: Operator) -> float:
+    return float(operator.grid.ranks.max(operator.hamiltonian.greatest_cost(task.functions)))
+
+
+def budget_above(floor_cost: float, costs: Array, least: Least, scale: float) -> Budget:
+    """What order 2 may spend, where staying at the floor costs `floor_cost` a unit of time."""
+    spare = np.maximum(costs - floor_cost, 0).astype(np.float32)
+    return Budget(spare, floor_cost, abs(least.value - floor_cost) <= _ROUNDING * scale)

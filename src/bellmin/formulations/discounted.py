@@ -1,0 +1,64 @@
+"""A positive discount and no horizon; with or without a target.
+
+No path costs less than the least running cost for ever, or the least terminal cost; and likewise
+for the greatest. Those are the floor and the ceiling.
+
+The chain can only rest on nodes, and at order 1 pays the nearest one's cost for ever. That adds a
+constant, the excess cost over the discount, which is large when the discount is slow.
+"""
+
+from dataclasses import replace
+
+from bellmin.formulations.costs import (
+    budget_above,
+    cheapest_costs,
+    greatest_running_cost,
+    least_running_cost,
+)
+from bellmin.formulations.feasible import confine, find_hazards, safe_states
+from bellmin.formulations.placing import place
+from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
+from bellmin.formulations.task import Finding, Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.methods.records import Monitor
+from bellmin.scheme.evaluation import Workspace
+
+__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid", "stored_slices"]
+
+STARTS_FROM_COARSER = True
+NOTICEABLE = 0.01  # of the range of the values: an offset that would show in a plot
+
+
+def solve_grid(
+    task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+) -> Outcome:
+    discount = task.problem.discount
+    placed = place(task, grid, discount, 1 - discount * (task.options.step or 0.0), cones=True)
+    work = Workspace(placed.operator, task.team)
+    hazards = find_hazards(task, placed, work)
+    feasible = safe_states(task, placed, hazards, coarser, monitor)
+    operator, risks = confine(placed.operator, feasible)
+
+    costs = cheapest_costs(operator, work, feasible.blocked)
+    least = least_running_cost(task, grid, costs)
+    floor = min(least.value / discount, placed.paid[0])
+    ceiling = max(greatest_running_cost(task, operator) / discount, placed.paid[1])
+    budget = budget_above(discount * floor, costs, least, task.scales.cost_rate)
+    del costs
+
+    excess = (least.at_node - least.value) / discount * least.between_nodes
+    operator = operator.within(floor, ceiling)
+    posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs, excess)
+    outcome = solve_stationary(task, posed, work, coarser, final, monitor)
+    return _with_offset(outcome, excess, floor, least.place) if excess else outcome
+
+
+def _with_offset(outcome: Outcome, excess: float, floor: float, place: str) -> Outcome:
+    """Own up to what is left of the excess."""
+    lowest, highest = outcome.grid.finite_range(outcome.values[0])
+    offset = max(min(excess, 2 * (lowest - floor)), 0.0)
+    owned_up = replace(outcome, known_error=outcome.known_error + offset)
+    if offset > NOTICEABLE * (highest - lowest) > 0:
+        finding = Finding("rest-adds-offset", {"place": place, "offset": offset})
+        return replace(owned_up, findings=(*outcome.findings, finding))
+    return owned_up if outcome.operator.stencil.order == 1 else outcome

@@ -1,0 +1,137 @@
+"""A target and no discount: the run must arrive, and the value is infinite where it cannot.
+
+With no negative cost, the least terminal cost is the floor. There is no ceiling.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.formulations.costs import budget_above, cheapest_costs, least_running_cost
+from bellmin.formulations.feasible import (
+    NEVER_ARRIVES,
+    Hazards,
+    confine,
+    find_hazards,
+    outside_of,
+    solve_risk,
+)
+from bellmin.formulations.motion import forced_exits, possible_moves
+from bellmin.formulations.placing import Placed, place
+from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
+from bellmin.formulations.task import Feasible, Finding, Outcome, Task
+from bellmin.grid.grid import WINDOW, Grid
+from bellmin.methods.records import Monitor
+from bellmin.methods.routes import shortened
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.operator import Operator, Terms
+
+__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid", "stored_slices"]
+
+STARTS_FROM_COARSER = True
+_BOTTOMLESS = 1e6  # times the problem's scale of values: no path that ends gains so much
+_FEW_ARRIVE = 0.25  # of the states; a target that the chain cannot enter leaves a few percent
+
+
+def solve_grid(
+    task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+) -> Outcome:
+    placed = place(task, grid, discount=0.0, beta=1.0, cones=True)
+    work = Workspace(placed.operator, task.team)
+    hazards = find_hazards(task, placed, work)
+    sliding = placed.operator if hazards.step_costs is not None else _sliding(task, placed, work)
+    feasible = _arriving_states(task, placed, sliding, hazards, coarser, monitor)
+    operator, risks = confine(sliding, feasible)
+    if hazards.step_costs is None:
+        operator = _without_dead_ends(task, operator, feasible.blocked)
+
+    costs = cheapest_costs(operator, work, feasible.blocked)
+    least = least_running_cost(task, grid, costs)
+    floor = placed.paid[0] if least.value >= 0 else -math.inf
+    budget = budget_above(0.0, costs, least, task.scales.cost_rate)
+    del costs
+
+    operator = operator.within(floor, math.inf)
+    posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs)
+    outcome = solve_stationary(task, posed, work, coarser, final, monitor)
+    if (
+        least.value < 0
+        and grid.finite_range(outcome.values[0])[0] < -_BOTTOMLESS * task.scales.value
+    ):
+        raise ProblemError(
+            "The value is -inf: the cost is negative along a path that need never end, so it "
+            "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+        )
+    return replace(outcome, findings=outcome.findings + _if_hard_to_hit(placed, feasible))
+
+
+def _if_hard_to_hit(placed: Placed, feasible: Feasible) -> tuple[Finding, ...]:
+    """The chain may be unable to enter a target under three nodes across, where the system can."""
+    grid, target = placed.operator.grid, placed.operator.limits.fixed
+    if not len(feasible.risk):
+        return ()
+    share = grid.count(~feasible.blocked & ~target) / grid.count(~placed.obstacle)
+    for axis, name in enumerate(grid.names if share < _FEW_ARRIVE else ()):
+        inner = target & grid.shifted(target, axis, 1) & grid.shifted(target, axis, -1)
+        if not grid.count(inner):
+            return (Finding("thin-target", {"state": name, "share": share}),)
+    return ()
+
+
+def _sliding(task: Task, placed: Placed, work: Workspace) -> Operator:
+    """Let the state slide along a window's edge where it cannot help leaving, and a node further.
+
+    Elsewhere the control leaves as slowly as it can. Here that might take all of the control for
+    ever, and the run would never arrive. Such states are not trusted either way.
+    """
+    operator, grid = placed.operator, placed.operator.grid
+    clamped = [np.zeros(0, np.int64)] * (2 * grid.dimension)
+    leaving = forced_exits(task, operator, work, WINDOW)
+    for axis, side, face in grid.faces(WINDOW):
+        near = np.zeros(grid.shape, dtype=bool)
+        near[face] = grid.grown(leaving[2 * axis + side]).reshape(grid.shape)[face]
+        clamped[2 * axis + side] = grid.own_nodes(near.ravel())
+    return replace(operator, stencil=replace(operator.stencil, clamped=tuple(clamped)))
+
+
+def _without_dead_ends(task: Task, operator: Operator, blocked: Array) -> Operator:
+    """Lift the border's rule at the states from which it leaves no way to the target.
+
+    Each feasible node has a neighbour of lower risk that it can jump to. So some policy then
+    arrives for certain from every one of them, and their values are finite.
+    """
+    grid, stencil, fixed = operator.grid, operator.stencil, operator.limits.fixed
+    if stencil.border is None:
+        return operator
+    costs = np.where(possible_moves(task, operator, blocked), np.float32(0), np.float32(np.inf))
+    dead = (
+        np.isinf(shortened(grid, np.where(fixed & ~blocked, 0.0, np.inf), costs, ~fixed)) & ~blocked
+    )
+    border = replace(stencil.border, nodes=stencil.border.nodes[~dead[stencil.border.nodes]])
+    clamped = (
+        np.union1d(nodes, grid.own_nodes(dead & grid.shifted(blocked, side // 2, 1 - side % 2 * 2)))
+        for side, nodes in enumerate(stencil.clamped)
+    )
+    return replace(operator, stencil=replace(stencil, border=border, clamped=tuple(clamped)))
+
+
+def _arriving_states(
+    task: Task,
+    placed: Placed,
+    operator: Operator,
+    hazards: Hazards,
+    coarser: Outcome | None,
+    monitor: Monitor,
+) -> Feasible:
+    grid, crashed = operator.grid, hazards.crashed
+    if hazards.step_costs is None:
+        rate = NEVER_ARRIVES / task.scales.crossing_time
+        return solve_risk(task, operator, crashed, Terms(rate, rate), coarser, monitor)
+    if not grid.count(crashed):
+        return outside_of(task, grid, crashed)
+    start = placed.imposed(np.full(grid.size, np.inf), crashed)
+    routes = shortened(grid, start, hazards.step_costs, ~crashed & ~operator.limits.fixed)
+    return outside_of(task, grid, np.isinf(routes))

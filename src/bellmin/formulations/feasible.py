@@ -1,0 +1,124 @@
+"""Find the states whose value is infinite: those that are doomed, or cannot reach the target.
+
+The chain diffuses, so from almost every node it has some chance of crashing and some of arriving.
+An infinite value would spread over the safe nodes, and a large penalty would pollute them. But
+the true boundary is the median of that diffusion. So the feasible set is where the *risk*, the
+least chance of failure, is below 1/2. The risk solves the same equation with no running cost:
+
+    eps risk = eps [the run must arrive] + min over u of f.grad(risk),
+
+and is 1 on obstacles and 0 on the target. The slow discount eps makes "never arrives" a failure,
+and forgives a crash that only diffusion causes, after many crossings of the grid.
+
+Two common cases need no such solve. A system that can stop anywhere is safe wherever it is not in
+an obstacle. One that can move along each axis alone arrives wherever the grid is connected.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.formulations.motion import forced_exits, step_costs, stops_anywhere, without_cost
+from bellmin.formulations.placing import Placed
+from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
+from bellmin.grid.grid import WALLS, Grid
+from bellmin.grid.interpolation import resample
+from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
+from bellmin.methods.records import Monitor
+from bellmin.methods.stopping import PASS_TOLERANCE, Stopping
+from bellmin.model.arrays import Array
+from bellmin.scheme.border import in_steps
+from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.operator import Operator, Terms
+
+_MEDIAN = 0.5 + 1e-4  # just above 1/2, which a symmetry can give exactly
+_CAUTION = 0.3  # half a deviation of the diffusion inside the border: from here, safety comes first
+# eps, per crossing time. A path of 100 crossings still has a risk of only 1%; and a crash that
+# diffusion needs 100 crossings for is forgiven.
+NEVER_ARRIVES, FORGIVES = 1e-4, 1e-2
+NO_RISK = np.zeros((1, 0), np.float32)
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """What ends a run badly."""
+
+    crashed: Array  # the nodes in obstacles, and those on walls where every control leaves
+    dooms: bool  # whether they may doom other states
+    step_costs: Array | None  # see `motion.step_costs`; only found where they are of use
+
+
+def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
+    operator, arrived = placed.operator, placed.operator.limits.fixed
+    crashed = placed.obstacle.copy()
+    for leaving in filter(len, forced_exits(task, operator, work, WALLS)):
+        crashed |= leaving & ~arrived
+    idle = crashed | arrived
+    may_doom = operator.grid.count(crashed) > 0 and not stops_anywhere(task, operator, work, idle)
+    wanted = may_doom or task.problem.target is not None
+    costs = step_costs(task, operator, work, idle) if wanted else None
+    return Hazards(crashed, may_doom and costs is None, costs)
+
+
+def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
+    can_crash = task.problem.obstacle is not None or WALLS in grid.edges
+    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_crash else 1.0, findings)
+
+
+def outside_of(task: Task, grid: Grid, blocked: Array) -> Feasible:
+    """Every other state is feasible."""
+    return (
+        feasible_where(task, grid, blocked.astype(float))
+        if grid.count(blocked)
+        else Feasible(blocked, np.zeros(0))
+    )
+
+
+def solve_risk(
+    task: Task,
+    operator: Operator,
+    crashed: Array,
+    terms: Terms,
+    coarser: Outcome | None,
+    monitor: Monitor,
+) -> Feasible:
+    """`terms` has eps as its discount, and as its source too if the run must arrive."""
+    grid = operator.grid
+    chance = without_cost(task, operator, operator.limits.fixed | crashed, terms)
+    if coarser is not None and len(coarser.feasible.risk):
+        start = resample(coarser.feasible.risk, coarser.grid, grid, task.team, cubic=False)
+    else:
+        start = np.full(grid.size, terms.source / terms.discount)
+    np.copyto(start, crashed, where=chance.limits.fixed)
+    risk, record = PolicyIteration(chance, Workspace(chance, task.team))(
+        chance,
+        start,
+        Stopping(PASS_TOLERANCE, usual_limit(grid), 1.0),
+        lambda values, count, share: monitor.progress(f"{grid.label}: feasible set", share),
+    )
+    unsettled = [] if record.settled else [Finding("feasible-set-unsettled")]
+    return feasible_where(task, grid, risk.clip(0, 1), *unsettled)
+
+
+def safe_states(
+    task: Task, placed: Placed, hazards: Hazards, coarser: Outcome | None, monitor: Monitor
+) -> Feasible:
+    """Those that can keep clear of every hazard for ever."""
+    if not hazards.dooms:
+        return outside_of(task, placed.operator.grid, hazards.crashed)
+    terms = Terms(FORGIVES / task.scales.crossing_time)
+    return solve_risk(task, placed.operator, hazards.crashed, terms, coarser, monitor)
+
+
+def confine(operator: Operator, feasible: Feasible) -> tuple[Operator, Array]:
+    """The operator on the feasible states, and its risk in steps as one row."""
+    blocked = operator.grid.count(feasible.blocked) if len(feasible.risk) else 0
+    if blocked == operator.grid.total:
+        raise GridTooCoarse(
+            "No state is feasible: every path ends in an obstacle or a wall. Check the sign of "
+            "the obstacle (<= 0 inside) and the controls' bounds, or use more nodes."
+        )
+    if not blocked:
+        return operator, NO_RISK
+    risk = in_steps(feasible.risk)
+    return operator.confined(feasible.blocked, risk, feasible.caution), risk[None]

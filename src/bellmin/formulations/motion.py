@@ -1,0 +1,138 @@
+"""Where the state can go, whatever it costs. Each answer is a minimisation at chosen slopes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.formulations.placing import place
+from bellmin.formulations.task import Task
+from bellmin.grid.grid import Grid
+from bellmin.minimizers.local import Batch
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_slopes
+from bellmin.scheme.operator import Limits, Operator, Stencil, Terms
+from bellmin.scheme.scales import BARRIER
+
+_STILL = 1e-5  # of an axis's top speed: ten times the flow that a barrier lets through
+_GENTLE = 0.01  # of the barrier: a pull along one axis that does not outweigh the others' barriers
+_CREEPING = 1e-9  # of that flow: rounding
+
+
+def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> Operator:
+    """The first-order operator for a chance, which lies between 0 and 1."""
+    grid, stencil, scale = operator.grid, operator.stencil, task.scales.value
+    slopes = stencil.barriers / scale, stencil.edge_slopes / scale
+    return Operator(
+        grid,
+        Stencil(1, 1.0, *slopes, clamped=stencil.clamped),
+        operator.hamiltonian.without_cost(task.functions),
+        replace(terms, noise=operator.terms.noise),
+        Limits(fixed, 0.0, 1.0),
+    )
+
+
+def forced_exits(task: Task, operator: Operator, work: Workspace, edge: int) -> list[Array]:
+    """For each side of each axis, the nodes on such an edge at which every control leaves."""
+    grid, scales = operator.grid, task.scales
+    found = [np.zeros(grid.size if kind == edge else 0, bool) for kind in grid.edges.repeat(2)]
+    for axis, side, face in grid.faces(edge):
+        slopes, leaving = np.zeros(2 * grid.dimension), np.zeros(grid.size, dtype=bool)
+        slopes[2 * axis + side] = scales.barriers[axis]
+
+        def read(
+            batch: Batch, span: slice, i: int = axis, s: int = side, out: Array = leaving
+        ) -> None:
+            out[span] = (1 - 2 * s) * batch.flow[i, : batch.count] > _STILL * scales.speeds[i]
+
+        on_face = np.zeros(grid.shape, dtype=bool)
+        on_face[face] = True
+        work.at_slopes(slopes, read)
+        found[2 * axis + side] = leaving & on_face.ravel()
+    for nodes in filter(len, found):
+        grid.exchange(nodes)
+    return found
+
+
+def _only_moves(task: Task, work: Workspace, idle: Array, side: int | None, costs: Array) -> bool:
+    """Whether each of this rank's nodes can move to one side and no other way, or stop for None.
+
+    `costs` gets what a unit of distance costs that way.
+    """
+    slopes, limit = np.repeat(task.scales.barriers, 2), _STILL * task.scales.speeds
+    if side is not None:
+        slopes[side] *= -_GENTLE
+
+    def read(batch: Batch, span: slice) -> bool:
+        flow = batch.flow[:, : batch.count]
+        fits = np.abs(flow) <= limit[:, None]
+        if side is not None:
+            speed, least = flow[side // 2] * (1 - side % 2 * 2), _CREEPING * limit[side // 2]
+            fits[side // 2] = speed > least
+            costs[span] = np.maximum(batch.cost[: batch.count], 0) / np.maximum(speed, least)
+        return bool((fits.all(axis=0) | idle[span]).all())
+
+    return all(work.at_slopes(slopes, read))
+
+
+def stops_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
+    """`idle` nodes do not count, here and below."""
+    return operator.grid.ranks.all(_only_moves(task, work, idle, None, np.zeros(0)))
+
+
+def step_costs(task: Task, operator: Operator, work: Workspace, idle: Array) -> Array | None:
+    """The cost of a step to each side, if every node can move along each axis alone."""
+    grid = operator.grid
+    costs = np.zeros((2 * grid.dimension, grid.size), np.float32)
+    for side, row in enumerate(costs):
+        if not grid.ranks.all(_only_moves(task, work, idle, side, row)):
+            return None
+        row *= grid.spacing[side // 2]
+    return costs
+
+
+def possible_moves(task: Task, operator: Operator, blocked: Array) -> Array:
+    """For each side, the nodes from which the chain can jump that way, under the border's rule."""
+    grid, chance = operator.grid, without_cost(task, operator, operator.limits.fixed, Terms())
+    chance = replace(chance, stencil=replace(chance.stencil, border=operator.stencil.border))
+    level_ground, noisy = np.where(blocked, np.inf, 0.0), operator.noisy_axes()
+    moves = np.zeros((2 * grid.dimension, grid.size), dtype=bool)
+
+    def each_batch(scratch: Scratch, span: slice) -> None:
+        batch, n = scratch.batch, scratch.batch.count
+        for side, row in enumerate(moves):
+            axis, sign = side // 2, 1 - side % 2 * 2
+            take_slopes(chance, level_ground, scratch, span)
+            batch.slopes[side, :n] -= chance.stencil.barriers[axis] / BARRIER
+            minimize(chance, scratch, span)
+            goes = sign * batch.flow[axis, :n] > _STILL * task.scales.speeds[axis]
+            row[span] = (goes | noisy[axis]) & (scratch.gaps[side, :n] > 0)
+
+    Workspace(chance, task.team).each(each_batch)
+    return moves
+
+
+def step_bound(task: Task, operator: Operator) -> float:
+    """The largest h for which every control's arrival point stays among a node's neighbours."""
+    grid = operator.grid
+
+    def read(batch: Batch, span: slice) -> float:
+        return float((np.abs(batch.flow[:, : batch.count].T) / grid.spacing).sum(axis=1).max())
+
+    work = Workspace(without_cost(task, operator, operator.limits.fixed, Terms()), task.team)
+    fastest = grid.ranks.max(max(work.at_slopes(np.repeat(-1 / grid.spacing, 2), read)))
+    return 1 / (
+        max(fastest + operator.diffusion_rate(), operator.terms.discount)
+        or 1 / task.scales.crossing_time
+    )
+
+
+def check_step(task: Task, grid: Grid) -> None:
+    if (step := task.options.step) is None:
+        return
+    bound = step_bound(task, place(task, grid, task.problem.discount, 1.0, cones=False).operator)
+    if step > bound * (1 + 1e-9):  # a step that was computed from the bound may round above it
+        raise ProblemError(
+            f"step = {step:g} is past the stability bound {bound:.6g} of this grid, beyond which "
+            "the state skips nodes (h·Σ|f_i|/k_i must be <= 1). Give a smaller step, or none."
+        )

@@ -1,0 +1,104 @@
+"""The options of `solve`, checked."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bellmin.grid.ranks import Ranks
+from bellmin.minimizers.settings import Settings, checked_settings
+from bellmin.model.arrays import positive_number, whole_number
+from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.problem import Problem
+
+METHODS = ("policy", "value")
+EDGES = ("inward", "clamp")
+
+
+@dataclass(frozen=True)
+class Options:
+    nodes: tuple[int, ...] | None
+    accuracy: float | None
+    order: int
+    method: str
+    minimizer: Settings
+    step: float | None
+    edges: str
+    tol: float | None
+    max_iterations: int | None
+    threads: int
+    checkpoint: Path | None
+
+
+def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) -> Options:
+    """Options left as None come from the problem's file, if it has them, or else are defaults."""
+    chosen = dict(problem.source.options) if problem.source else {}
+    if given["nodes"] is not None or given["accuracy"] is not None:
+        chosen = {key: value for key, value in chosen.items() if key not in ("nodes", "accuracy")}
+    chosen |= {key: value for key, value in given.items() if value is not None}
+
+    def optional(key: str, check: Any) -> Any:
+        return check(chosen[key], key) if key in chosen else None
+
+    def one_of(key: str, valid: tuple[Any, ...]) -> Any:
+        value = chosen.get(key, valid[0])
+        if isinstance(value, bool | np.ndarray) or value not in valid:
+            raise unknown(key, value, map(str, valid))
+        return valid[valid.index(value)]
+
+    if not isinstance(chosen.get("checkpoint", ""), str | os.PathLike):
+        raise ProblemError(f"checkpoint must be a file's path, not {chosen['checkpoint']!r}.")
+    cores = _cores(ranks)
+    options = Options(
+        nodes=_nodes(chosen["nodes"], problem) if "nodes" in chosen else None,
+        accuracy=optional("accuracy", positive_number),
+        order=one_of("order", (2, 1)),
+        method=one_of("method", METHODS),
+        minimizer=checked_settings(chosen.get("minimizer", "exact")),
+        step=optional("step", positive_number),
+        edges=one_of("edges", EDGES[::-1] if "step" in chosen else EDGES),
+        tol=optional("tol", positive_number),
+        max_iterations=optional("max_iterations", whole_number),
+        threads=optional("threads", whole_number) or cores,
+        checkpoint=Path(chosen["checkpoint"]) if "checkpoint" in chosen else None,
+    )
+    _check_combination(options)
+    return options
+
+
+def _check_combination(options: Options) -> None:
+    if options.accuracy is not None and options.nodes is not None:
+        raise ProblemError("nodes and accuracy both choose the grid; give one of them.")
+    if options.accuracy is not None and (options.step is not None or options.method == "value"):
+        raise ProblemError(
+            'accuracy refines the grid, while step and method="value" belong to one grid; '
+            "give nodes instead, or leave those out."
+        )
+
+
+def _nodes(given: Any, problem: Problem) -> tuple[int, ...]:
+    names = list(problem.states)
+    if isinstance(given, Mapping):
+        for name in set(given) - set(names):
+            raise unknown("state in nodes", name, names)
+        given = [given[name] for name in names if name in given]
+    listed = isinstance(given, list | tuple) or np.ndim(given) == 1
+    counts = list(given) if listed else [given] * len(names)
+    if len(counts) != len(names):
+        raise ProblemError(
+            f"nodes has {len(counts)} entries; give one number, or one for each of the "
+            f"{len(names)} states ({', '.join(names)})."
+        )
+    return tuple(whole_number(n, f"nodes for {s!r}", 3) for n, s in zip(counts, names, strict=True))
+
+
+def _cores(ranks: Ranks) -> int:
+    """This process's share of the cores that it may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        mine = os.sched_getaffinity(0)
+    else:
+        mine = set(range(os.cpu_count() or 1))
+    return max(1, len(mine) // sum(bool(mine & cores) for cores in ranks.on_this_host(mine)))

@@ -1,0 +1,151 @@
+"""Put a problem on a grid: its obstacles, its target, its tables and its noise."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bellmin.formulations.task import Finding, GridTooCoarse, Task
+from bellmin.grid.grid import WALLS, Grid
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import UserFunction, inside, named_point
+from bellmin.scheme.local_model import local_model, tabulate
+from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
+from bellmin.scheme.point_targets import Pins, pin
+from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes
+from bellmin.scheme.tables import Tables, compact
+
+_NO_PINS = Pins(np.zeros(0, dtype=np.int64), np.zeros(0), False)
+_ONE_PIECE = 1.5  # cells; points this close were found from the neighbouring cells of one spot
+
+
+@dataclass(frozen=True)
+class Placed:
+    operator: Operator  # its fixed nodes are those where the run ends
+    obstacle: Array  # the nodes that one comes near
+    pins: Pins  # values that are given next to a point
+    points: Array  # as in `Outcome`
+    paid: tuple[float, float]  # the least and the greatest that ending the run can cost
+    findings: tuple[Finding, ...]
+
+    def imposed(self, values: Array, blocked: Array) -> Array:
+        """`values`, now with those that are given: in the target, and infinite where blocked."""
+        if (cuts := self.operator.stencil.cuts) is not None:
+            np.copyto(values, cuts.terminal if len(cuts.terminal) else 0.0, where=cuts.level <= 0)
+        values[self.pins.nodes] = self.pins.values
+        values[blocked] = np.inf
+        self.operator.grid.exchange(values)
+        return values
+
+    def pinned(self, pins: Pins, paid: Array) -> "Placed":
+        """With these nodes' values given. `paid` is what ending there costs, on every rank."""
+        fixed = self.operator.limits.fixed.copy()
+        fixed[pins.nodes] = True
+        self.operator.grid.exchange(fixed)
+        ends = min(self.paid[0], paid.min()), max(self.paid[1], paid.max())
+        operator = replace(self.operator, limits=Limits(fixed))
+        return replace(self, operator=operator, pins=pins, paid=ends)
+
+
+def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> Placed:
+    """`cones`: with no noise, the value next to a point target is the cost of a straight line."""
+    functions, barriers = task.functions, task.scales.barriers
+    obstacle, findings = _obstacle(grid, functions.obstacle)
+    cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
+    clamps = (task.options.edges == "clamp") & (grid.edges != WALLS)
+    operator = Operator(
+        grid,
+        Stencil(task.options.order, beta, barriers, barriers * ~clamps, cuts),
+        local_model(task.structure, grid.mesh(), task.options.minimizer, grid.ranks),
+        Terms(discount, noise=_noise(grid, functions.noise)),
+        Limits(np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0),
+    )
+    paid = math.inf, -math.inf
+    if cuts is not None:
+        paid = grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
+    findings += tuple(
+        Finding("boolean-region", {"region": region.label})
+        for region in (functions.target, functions.obstacle)
+        if region is not None and region.returns_booleans
+    )
+    placed = Placed(operator, obstacle, _NO_PINS, np.zeros((0, grid.dimension + 1)), paid, findings)
+    if task.problem.target is None:
+        return placed
+    placed = _with_points(task, placed, cones and functions.noise is None)
+    if not grid.count(placed.operator.limits.fixed & ~obstacle):
+        raise GridTooCoarse(
+            "The target is inside an obstacle, or within a cell of one, so nothing can reach "
+            "it. Move one of them, or use more nodes."
+        )
+    return placed
+
+
+def _obstacle(grid: Grid, obstacle: UserFunction | None) -> tuple[Array, tuple[Finding, ...]]:
+    if obstacle is None:
+        return np.zeros(grid.size, dtype=bool), ()
+    found = forbidden(grid, obstacle)
+    places = {"thin-wall": found.thin_wall, "narrow-gap": found.narrow_gap}
+    return found.nodes, tuple(Finding(code, {"place": at}) for code, at in places.items() if at)
+
+
+def _noise(grid: Grid, noise: UserFunction | None) -> Tables | None:
+    if noise is None:
+        return None
+    rows = tabulate(lambda x: [compact(row) for row in noise(x)], grid.mesh(), grid.ranks)
+    assert rows is not None
+    for name, row in zip(grid.names, rows, strict=True):
+        if row.min() < -1e-12 * row.max():  # beyond rounding
+            index = np.unravel_index(row.argmin(), row.shape)
+            where = [axis[i] for axis, i in zip(grid.local_axes, index, strict=True)]
+            raise ProblemError(
+                f"The noise of {name!r} is negative at ({named_point(grid.names, where)}); "
+                "return its absolute value."
+            )
+    return Tables.pack(rows, grid.shape)
+
+
+def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
+    level, terminal, d = level_at_nodes(grid, target), np.zeros(0), grid.dimension
+    if task.problem.terminal_cost is not None:
+        terminal = grid.evaluate(lambda x: task.functions.terminal_cost(x)[0])
+    reached, pairs = level <= 0, []
+    for axis in range(d):
+        near = np.logical_or.reduce([grid.shifted(reached, axis, by) for by in (-2, -1, 1, 2)])
+        pairs.append(d * grid.own_nodes(near & ~reached) + axis)
+    return CutCells(level, terminal, np.sort(np.concatenate(pairs)))
+
+
+def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
+    """Add the parts of the target that hold no node."""
+    functions, grid, cuts = task.functions, placed.operator.grid, placed.operator.stencil.cuts
+    nodes_inside = grid.count(placed.operator.limits.fixed)
+    if cuts is None or functions.target is None:
+        points = np.array(task.problem.target)[:, None]
+    else:
+        points = hidden_points(grid, functions.target, cuts.level)
+        if not nodes_inside and not points.size:
+            raise GridTooCoarse(_no_target(grid, cuts.level))
+    if functions.obstacle is not None and points.size:
+        points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]
+    if not points.size:
+        return placed
+    apart = np.abs(grid.offset(points, points[:, 0]).T / grid.spacing).max()
+    alone = not nodes_inside and apart <= _ONE_PIECE
+    pins = pin(task.structure, task.scales, grid, points, placed.obstacle, alone, cones)
+    paid = np.broadcast_to(functions.terminal_cost(points)[0], points.shape[1])
+    return replace(placed.pinned(pins, paid), points=np.vstack([points, paid]).T.copy())
+
+
+def _no_target(grid: Grid, level: Array) -> str:
+    node = grid.own.start + int(level[grid.own].argmin())
+    least, where = min(
+        grid.ranks.gather((level[node], grid.positions(np.array([node])).ravel().tolist()))
+    )
+    on_edge = ~grid.periodic & ((where == grid.lower) | (where == grid.upper))
+    place = named_point(grid.names, where)
+    found = f"its function is never <= 0, and is least, {least:.3g}, at ({place})"
+    if on_edge.any() and grid.ranks.max(level.max()) > least:
+        name = grid.names[int(on_edge.argmax())]
+        return f"The target is off the grid: {found}. Widen the range of {name!r}, or move it."
+    return f"The target is empty: {found}. Return the distance to it, which is <= 0 inside."

@@ -1,0 +1,182 @@
+"""What the problems with no horizon share: a start, and the methods that go on from it.
+
+Order 1 is one monotone solve. Order 2 is a few passes, from the coarser grid's answer, or where
+there is none from order 1's. The paper's iteration starts from 0 on every grid.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bellmin.formulations.motion import step_bound
+from bellmin.formulations.placing import Placed
+from bellmin.formulations.task import Feasible, Outcome, Task
+from bellmin.grid.interpolation import resample
+from bellmin.methods.passes import THOROUGH_PASSES, Method, Passes, solve_in_passes, solve_monotone
+from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
+from bellmin.methods.records import IterationState, Monitor, Record
+from bellmin.methods.routes import filled, shortened
+from bellmin.methods.stopping import Sizes, Stopping, sizes_of, usual_tolerance
+from bellmin.methods.value_iteration import ValueIteration
+from bellmin.model.arrays import Array
+from bellmin.scheme.correction import Budget
+from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.operator import Operator
+
+_VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
+_SPARE_WORK = 15_000  # nodes times passes: about the time that a solve takes to set up
+_ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A problem with no horizon, on one grid and ready to solve."""
+
+    placed: Placed
+    feasible: Feasible
+    operator: Operator  # on the feasible states, with its floor and ceiling
+    risks: Array  # as in `Outcome`
+    budget: Budget
+    step_costs: Array | None  # see `motion.step_costs`
+    excess: float = 0.0  # the constant that order 1 is known to add
+
+
+def check(task: Task) -> None:
+    """Every option has a meaning."""
+
+
+def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
+    return 1
+
+
+def solve_stationary(
+    task: Task,
+    posed: Stationary,
+    work: Workspace,
+    coarser: Outcome | None,
+    final: bool,
+    monitor: Monitor,
+) -> Outcome:
+    operator, options, grid = posed.operator, task.options, posed.operator.grid
+    bounds = operator.limits.floor, operator.limits.ceiling
+    sizes = sizes_of(task.scales.value, (coarser.grid, coarser.values[0]) if coarser else None)
+    plan = _by_value if options.method == "value" else _by_policy
+    method, stopping, state = plan(task, posed, work, coarser, sizes, final)
+    if final and options.max_iterations:
+        stopping = replace(stopping, most_iterations=options.max_iterations)
+    if isinstance(stored := monitor.stored(grid), IterationState):
+        state = _taken_up(stored, state.values, operator.limits.fixed, sizes.span)
+
+    def watch(now: IterationState, share: float) -> None:
+        monitor.progress(grid.label, share)
+        monitor.offer(grid, now)
+
+    record = Record(state.iterations)
+    if state.reference is None:
+        state, record = solve_monotone(operator.at_order(1), state, record, method, stopping, watch)
+        if options.order == 2 and record.settled:
+            excess = min(posed.excess, grid.finite_range(state.values)[0] - bounds[0])
+            state = _at_reference(state, operator, max(excess, 0.0))
+    if state.reference is not None:
+        passes = Passes(
+            method, stopping, posed.budget, sizes.typical, _fewest_passes(task, operator, final)
+        )
+        state, record = solve_in_passes(operator, state, record, passes, work, watch)
+    monitor.offer(
+        grid, replace(state, last_change=record.change if record.settled else None), last=True
+    )
+    if options.method == "value":  # stopped early, it may still be on its way from 0
+        bounds = min(bounds[0], 0.0), max(bounds[1], 0.0)
+    np.clip(state.values, *bounds, out=state.values, where=~operator.limits.fixed)
+    return Outcome(
+        operator=posed.placed.operator,
+        times=np.zeros(1),
+        values=state.values[None],
+        bounds=np.array([bounds]),
+        feasible=posed.feasible,
+        risks=posed.risks,
+        points=posed.placed.points,
+        conical=posed.placed.pins.conical,
+        record=record,
+        findings=posed.placed.findings + posed.feasible.findings,
+        known_error=posed.placed.pins.error,
+    )
+
+
+def _fewest_passes(task: Task, operator: Operator, final: bool) -> int:
+    """Beyond what accuracy needs: where the user asks for it, or it costs next to nothing."""
+    if task.options.method == "value" or (final and task.options.tol):
+        return THOROUGH_PASSES
+    cheap = final and operator.hamiltonian.minimizer.is_quick
+    return min(_SPARE_WORK // operator.grid.total, THOROUGH_PASSES) if cheap else 0
+
+
+def _by_policy(
+    task: Task,
+    posed: Stationary,
+    work: Workspace,
+    coarser: Outcome | None,
+    sizes: Sizes,
+    final: bool,
+) -> tuple[Method, Stopping, IterationState]:
+    operator, options = posed.operator, task.options
+    searched = operator.hamiltonian.minimizer.calls_functions
+    tolerance = usual_tolerance(final and options.order == 1, searched) * sizes.typical
+    given = options.tol if final else None
+    stopping = Stopping(given or tolerance, usual_limit(operator.grid), sizes.span, bool(given))
+    state = IterationState(_first_guess(task, posed, coarser, sizes.span), 0)
+    if options.order == 2 and coarser is not None:
+        state = _at_reference(state, operator, 0.0)
+    return PolicyIteration(operator, work), stopping, state
+
+
+def _by_value(
+    task: Task,
+    posed: Stationary,
+    work: Workspace,
+    coarser: Outcome | None,
+    sizes: Sizes,
+    final: bool,
+) -> tuple[Method, Stopping, IterationState]:
+    operator, options = posed.operator, task.options
+    h = options.step or 1 / (options.order / step_bound(task, operator) + operator.terms.discount)
+    fading = h * (task.problem.discount or 1 / task.scales.crossing_time)  # of the error, a step
+    tolerance = usual_tolerance(final and options.order == 1, False) * fading * sizes.span
+    stopping = Stopping(options.tol or tolerance, _VALUE_ITERATIONS, sizes.span, bool(options.tol))
+    start = posed.placed.imposed(np.zeros(operator.grid.size), posed.feasible.blocked)
+    return ValueIteration(operator, work, h), stopping, IterationState(start, 0)
+
+
+def _first_guess(task: Task, posed: Stationary, coarser: Outcome | None, span: float) -> Array:
+    """The coarser grid's values, or the best route along the grid's edges where that is lower."""
+    grid, limits, blocked = posed.operator.grid, posed.operator.limits, posed.feasible.blocked
+    if coarser is not None:
+        values = resample(coarser.values[0], coarser.grid, grid, task.team)
+    elif grid.count(limits.fixed & ~blocked):
+        values = np.full(grid.size, np.inf)  # to be filled outward from where the run ends
+    else:
+        values = np.full(grid.size, max(limits.floor, -task.scales.value))
+    values = posed.placed.imposed(values, blocked)
+    if posed.step_costs is not None and (coarser is None or posed.risks.size):
+        values = shortened(grid, values, posed.step_costs, ~limits.fixed)
+    if (coarser is None or coarser.risks.size) and grid.count(holes := np.isinf(values) & ~blocked):
+        values = filled(grid, values, holes, span)
+    return np.clip(values, limits.floor, limits.ceiling, out=values, where=~limits.fixed)
+
+
+def _at_reference(state: IterationState, operator: Operator, lowered_by: float) -> IterationState:
+    """The state from which the first pass starts."""
+    values, limits = state.values, operator.limits
+    np.clip(values - lowered_by, limits.floor, limits.ceiling, out=values, where=~limits.fixed)
+    return replace(state, reference=values)
+
+
+def _taken_up(stored: IterationState, start: Array, fixed: Array, span: float) -> IterationState:
+    """An earlier release may have stored other states as infinite, or values that had run off."""
+
+    def mended(values: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.where(~fixed & (np.abs(values - start) < _ASTRAY * span), values, start)
+
+    reference = None if stored.reference is None else mended(stored.reference)
+    return replace(stored, values=mended(stored.values), reference=reference)

@@ -1,0 +1,103 @@
+"""What a formulation is given, and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from bellmin.formulations.options import Options
+from bellmin.grid.grid import Grid
+from bellmin.grid.threads import Team
+from bellmin.methods.records import Monitor, Record
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import Functions
+from bellmin.model.problem import Problem
+from bellmin.scheme.operator import Operator
+from bellmin.scheme.probing import Structure
+from bellmin.scheme.scales import Scales
+
+
+class GridTooCoarse(ProblemError):
+    """This grid holds no target, or no feasible state. A finer one may."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What all the grids of one solve share."""
+
+    structure: Structure
+    scales: Scales
+    options: Options
+    team: Team
+
+    @property
+    def functions(self) -> Functions:
+        return self.structure.functions
+
+    @property
+    def problem(self) -> Problem:
+        return self.structure.functions.problem
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that a grid could not do. `diagnostics.doubts` has the words for each code."""
+
+    code: str
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Feasible:
+    """The states whose value is finite."""
+
+    blocked: Array  # the others
+    risk: Array  # each node's least chance of failure; empty if nothing can fail
+    caution: float = 1.0  # from this risk on, the control puts safety first
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One grid's answer. A problem with no horizon has one slice of time."""
+
+    operator: Operator  # with no state forbidden; see `operator_at`
+    times: Array  # of the slices, rising from 0
+    values: Array  # (slices, nodes)
+    bounds: Array  # (slices, 2): the floor and the ceiling
+    feasible: Feasible  # at time 0
+    risks: Array  # in steps: (1 or slices, nodes), or (1, 0) if no value is infinite
+    points: Array  # a row for each target smaller than a cell: where, then its terminal cost
+    conical: bool  # whether the value is a cone at those points
+    record: Record
+    findings: tuple[Finding, ...]
+    known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
+
+    @property
+    def grid(self) -> Grid:
+        return self.operator.grid
+
+    def operator_at(self, k: int) -> Operator:
+        """The operator that slice k solves, or is moving under."""
+        if not self.risks.size:
+            return self.operator
+        risk = self.risks[min(k, len(self.risks) - 1)]
+        return self.operator.confined(np.isinf(self.values[k]), risk, self.feasible.caution)
+
+
+class Formulation(Protocol):
+    """All that is particular to one kind of problem. Each is a module."""
+
+    STARTS_FROM_COARSER: bool
+
+    def check(self, task: Task) -> None:
+        """Refuse the options that have no meaning for this kind."""
+
+    def stored_slices(self, nodes: tuple[int, ...], ranks: int) -> int:
+        """How many nodal arrays of values an outcome holds."""
+
+    def solve_grid(
+        self, task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+    ) -> Outcome: ...

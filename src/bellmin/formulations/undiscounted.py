@@ -1,0 +1,130 @@
+"""No discount, no target and no horizon: the value is finite only if the system can rest for free.
+
+The nodes at which it can are fixed at 0, like a target. A vanishing discount stands in for none,
+so that a value which is in truth infinite comes out as a huge constant, and can be refused.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.formulations.costs import (
+    Least,
+    budget_above,
+    cheapest_costs,
+    greatest_running_cost,
+    least_running_cost,
+)
+from bellmin.formulations.discounted import NOTICEABLE
+from bellmin.formulations.feasible import confine, find_hazards, safe_states
+from bellmin.formulations.placing import Placed, place
+from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
+from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.methods.records import Monitor
+from bellmin.minimizers.local import Batch
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+from bellmin.scheme.evaluation import Workspace, linearize, new_chain
+from bellmin.scheme.point_targets import Pins
+
+__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid", "stored_slices"]
+
+STARTS_FROM_COARSER = True
+_VANISHING = 1e-8  # per crossing time: the root of rounding, where its bias and its noise meet
+_FREE = 1e-6  # of a top speed, or of the cost's rise over a cell: what a barrier lets through
+_NEAREST = 0.51  # cells: the nodes around a point where the flow vanishes
+_NEAR_LEAST = 0.2  # of its change over a cell: a parabola half a cell from its least is at 1/8
+_LASTING = 1e-5  # of the cost's scale: a finite value times the vanishing discount is far less
+
+
+def solve_grid(
+    task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+) -> Outcome:
+    discount = _VANISHING / task.scales.crossing_time
+    placed = place(task, grid, discount, beta=1.0, cones=False)
+    work = Workspace(placed.operator, task.team)
+    costs = cheapest_costs(placed.operator, work, placed.obstacle)
+    least = least_running_cost(task, grid, costs)
+    if abs(least.value) <= _FREE * least.rise:
+        least = replace(least, value=0.0)
+    if least.value > 0 and not least.between_nodes:
+        raise (ProblemError if final else GridTooCoarse)(_infinite(least.value))
+    if least.value >= 0 and task.functions.noise is None:
+        placed = _resting_for_free(task, placed, work, least)
+    hazards = find_hazards(task, placed, work)
+    feasible = safe_states(task, placed, hazards, coarser, monitor)
+    operator, risks = confine(placed.operator, feasible)
+
+    floor = min(least.value / discount, placed.paid[0])
+    budget = budget_above(discount * floor, costs, least, task.scales.cost_rate)
+    del costs
+
+    operator = operator.within(floor, max(greatest_running_cost(task, operator), 0.0) / discount)
+    excess = (least.at_node - least.value) / discount * (placed.paid[0] == math.inf)
+    posed = Stationary(placed, feasible, operator, risks, budget, None, excess)
+    outcome = solve_stationary(task, posed, work, coarser, final, monitor)
+    return _without_offset(task, outcome, work, least, final)
+
+
+def _infinite(rate: float) -> str:
+    return (
+        f"With no discount the value is {'minus ' * (rate < 0)}infinite: from some states the "
+        f"running cost never dies away (it stays near {abs(rate):.2g} in size). Add a discount, "
+        "a horizon or a target, or make the cost 0 where the system can rest."
+    )
+
+
+def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least) -> Placed:
+    """Fix the value 0 at the nodes that are within a cell of a rest that costs nothing."""
+    grid = placed.operator.grid
+    stopping = np.zeros((grid.dimension + 1, grid.size))  # the flow and the cost, trying to stop
+
+    def read(batch: Batch, span: slice) -> None:
+        stopping[:-1, span] = batch.flow[:, : batch.count]
+        stopping[-1, span] = batch.cost[: batch.count]
+
+    work.at_slopes(np.repeat(task.scales.barriers, 2), read)
+    exactly, nearly = np.tile(~placed.obstacle, (2, 1))
+    for row, scale in zip(stopping, [*task.scales.speeds, least.rise], strict=True):
+        grid.exchange(row)
+        exactly &= np.abs(row) <= _FREE * scale
+        nearly &= np.abs(row) <= _FREE * scale + _NEAREST * grid.variation(row)
+    nearly &= stopping[-1] <= _NEAR_LEAST * grid.variation(stopping[-1])
+    grid.exchange(exactly)
+    between = nearly & ~grid.grown(grid.grown(exactly))
+    if not grid.count(exactly | between):
+        return placed
+    nodes = grid.own_nodes(exactly | between)
+    placed = placed.pinned(Pins(nodes, np.zeros(len(nodes)), False), np.zeros(1))
+    if place := grid.first_place(grid.own_nodes(between)):
+        finding = Finding("rest-between-nodes", {"place": place})
+        return replace(placed, findings=(*placed.findings, finding))
+    return placed
+
+
+def _resting_value(outcome: Outcome, work: Workspace) -> float:
+    """The value at the node where the chain lingers longest."""
+    grid, operator, values = outcome.grid, outcome.operator_at(0), outcome.values[0]
+    chain = new_chain(operator)
+    linearize(operator, values, work, chain)
+    slowest = grid.own.start + int(chain.inverse[grid.own].argmax())
+    return float(max(grid.ranks.gather((chain.inverse[slowest], values[slowest])))[1])
+
+
+def _without_offset(
+    task: Task, outcome: Outcome, work: Workspace, least: Least, final: bool
+) -> Outcome:
+    """Take out the constant that resting between nodes has added, or refuse an infinite value."""
+    lowest, highest = outcome.grid.finite_range(outcome.values[0])
+    rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
+    if final and abs(rate) > least.rise + _LASTING * task.scales.cost_rate * (least.value == 0):
+        raise ProblemError(_infinite(rate))
+    # With negative costs, the least value need not be the resting point's.
+    offset = lowest if least.value >= 0 else _resting_value(outcome, work)
+    bounds: Array = np.array([[0.0 if least.value >= 0 else -math.inf, math.inf]])
+    if not abs(offset) > NOTICEABLE * (highest - lowest) > 0:
+        return replace(outcome, bounds=bounds)
+    findings = (*outcome.findings, Finding("rest-offset-removed", {"place": least.place}))
+    return replace(outcome, values=outcome.values - offset, bounds=bounds, findings=findings)

@@ -1,0 +1,1 @@
+"""Nodes, stretched axes, slabs, ranks, threads, and interpolation between grids."""

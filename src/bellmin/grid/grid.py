@@ -1,0 +1,207 @@
+"""The grid, and the slab of it that one process holds.
+
+A slab is a range of planes across the first axis, with a halo of its neighbours' planes. Nodal
+arrays are flat, in C order, and include the halo. To a kernel a slab is just a smaller grid of
+which the range `own` is to be updated.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bellmin._jit import inline
+from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.grid.stretch import Stretch
+from bellmin.grid.threads import spans
+from bellmin.model.arrays import Array
+from bellmin.model.axes import Axis
+from bellmin.model.functions import named_point
+
+HALO = 3  # a cell's far corner, and that corner's five-point stencil
+BLOCK = 1 << 18  # nodes that are handed to the user's functions at once
+# Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
+COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
+WINDOW, PERIODIC, WALLS = range(3)
+_EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS}
+
+
+class Grid:
+    """`axes` holds the nodes. On a stretched axis, `spacing` is that of the even coordinate."""
+
+    def __init__(
+        self,
+        states: Mapping[str, Axis],
+        nodes: Sequence[int],
+        ranks: Ranks = ALONE,
+        stretches: Mapping[str, Stretch] | None = None,
+    ) -> None:
+        self.states, self.nodes, self.ranks = dict(states), tuple(nodes), ranks
+        self.names, self.dimension = tuple(states), len(nodes)
+        self.edges = np.array([_EDGES[axis.edge] for axis in states.values()])
+        self.periodic = self.edges == PERIODIC
+        self.lower, self.upper = np.array([tuple(axis) for axis in states.values()]).T.copy()
+        self.spacing = (self.upper - self.lower) / (np.array(nodes) - 1 + self.periodic)
+        self.stretches = [(stretches or {}).get(name) for name in states]
+        self.axes = list(map(_coordinates, states.values(), nodes, self.stretches))
+        self.label = "×".join(map(str, nodes)) + " nodes"
+        self.cuts = [nodes[0] * rank // ranks.size for rank in range(ranks.size + 1)]
+        planes = self._held(ranks.rank)
+        self.planes = planes % nodes[0]
+        self.shape = (len(planes), *self.nodes[1:])
+        self.size, self.total = math.prod(self.shape), math.prod(self.nodes)
+        self.plane_size = self.size // len(planes)
+        first, last = (int(self.cuts[ranks.rank + k] - planes[0]) for k in (0, 1))
+        self.own_planes = slice(first, last)
+        self.own = slice(first * self.plane_size, last * self.plane_size)
+        self.local_axes = [self.axes[0][self.planes], *self.axes[1:]]
+        strides = [math.prod(self.shape[i + 1 :]) for i in range(self.dimension)]
+        wraps = [self.periodic[0] and ranks.size == 1, *self.periodic[1:]]
+        origin = [planes[0]] + [0] * (self.dimension - 1)
+        self.geometry = np.array([self.shape, strides, wraps, nodes, self.edges, origin], np.int64)
+
+    def _held(self, rank: int, halo: int = HALO) -> Array:
+        """The planes that a rank holds, numbered on past the ends of a periodic axis."""
+        halo = halo if self.ranks.size > 1 else 0
+        planes = np.arange(self.cuts[rank] - halo, self.cuts[rank + 1] + halo)
+        return planes if self.periodic[0] else planes[(planes >= 0) & (planes < self.nodes[0])]
+
+    def owned(self, nodal: Array) -> Array:
+        """A view of this rank's own nodes, with the grid's shape in place of the last axis."""
+        return nodal[..., self.own].reshape(*nodal.shape[:-1], -1, *self.nodes[1:])
+
+    def exchange(self, nodal: Array, halo: int = HALO) -> None:
+        """Refresh the halo from the ranks that own it."""
+        if self.ranks.size == 1:
+            return
+        wanted = [self._held(rank, halo) for rank in range(self.ranks.size)]
+        wanted = [p[(p < self.cuts[r]) | (p >= self.cuts[r + 1])] for r, p in enumerate(wanted)]
+        planes = nodal.reshape(self.shape[0], -1)
+        into = [planes[p - self.geometry[ORIGIN, 0]] for p in wanted[self.ranks.rank]]
+        wanted = [p % self.nodes[0] for p in wanted]
+        self.ranks.copy_planes(planes[self.own_planes], self.cuts, wanted, into)
+
+    def mesh(self) -> list[Array]:
+        """The slab's coordinates, each shaped along its own axis only."""
+        last = self.dimension - 1
+        return [
+            x.reshape((1,) * i + (-1,) + (1,) * (last - i)) for i, x in enumerate(self.local_axes)
+        ]
+
+    def cells_along(self, axis: int, x: Array) -> Array:
+        """How many cells from an axis's lower end each coordinate lies."""
+        stretch = self.stretches[axis]
+        return ((x if stretch is None else stretch.even(x)) - self.lower[axis]) / self.spacing[axis]
+
+    def evaluate(self, function: Callable[[list[Array]], Array]) -> Array:
+        """A function of the state at every node of the slab."""
+        result, (first, *others) = np.empty(self.shape), self.mesh()
+        for block in spans(0, self.shape[0], max(1, BLOCK // self.plane_size)):
+            result[block] = function([first[block], *others])
+        return result.ravel()
+
+    def positions(self, nodes: Array) -> Array:
+        """The states at flat node numbers, of shape (d, n)."""
+        indices = np.unravel_index(nodes, self.shape)
+        return np.array([axis[i] for axis, i in zip(self.local_axes, indices, strict=True)])
+
+    def own_nodes(self, mask: Array) -> Array:
+        return np.flatnonzero(mask[self.own]) + self.own.start
+
+    def count(self, mask: Array) -> int:
+        """How many nodes of the whole grid a mask holds."""
+        return int(self.ranks.sum(np.count_nonzero(mask[self.own])))
+
+    def sample(self, nodal: Array, most: int) -> Array:
+        """About `most` of the whole grid's entries, the same on any number of ranks."""
+        every = self.total // most * 2 + 1
+        while math.gcd(every, self.total) > 1:  # or it would keep to a few lines of the grid
+            every += 2
+        skipped = -self.cuts[self.ranks.rank] * self.plane_size % every
+        return np.concatenate(self.ranks.gather(nodal[self.own][skipped::every]))
+
+    def finite_range(self, nodal: Array) -> tuple[float, float]:
+        """The least and the greatest of the whole grid's entries, leaving out +inf."""
+        own = nodal[self.own]
+        if (highest := own.max()) == math.inf:
+            highest = own.max(where=own < math.inf, initial=-math.inf)
+        deepest, highest = self.ranks.max([-own.min(), highest])
+        return -float(deepest), float(highest)
+
+    def faces(self, edge: int) -> list[tuple[int, int, Any]]:
+        """(axis, side, index into `shape`) for each such edge of this slab. Side 0 is the upper."""
+        return [
+            (axis, side, (*[slice(None)] * axis, plane))
+            for axis in range(self.dimension)
+            for side, (plane, owner) in enumerate([(-1, self.ranks.size - 1), (0, 0)])
+            if self.edges[axis] == edge and (axis > 0 or self.ranks.rank == owner)
+        ]
+
+    def first_place(self, nodes: Array) -> str:
+        """The first of all ranks' nodes, in words; empty if there is none."""
+        here = named_point(self.names, self.positions(nodes[:1])[:, 0]) if len(nodes) else ""
+        return max(self.ranks.gather(here), key=bool)
+
+    def shifted(self, nodal: Array, axis: int, by: int) -> Array:
+        """Each node's neighbour `by` steps along an axis; past an edge, the edge node."""
+        mode = "wrap" if self.geometry[WRAPS, axis] else "clip"
+        indices = np.arange(self.shape[axis]) + by
+        return nodal.reshape(self.shape).take(indices, axis, mode=mode).ravel()  # type: ignore
+
+    def grown(self, nodal: Array) -> Array:
+        """The largest entry in the 3^d block around each node."""
+        for axis in range(self.dimension):
+            ahead, behind = self.shifted(nodal, axis, 1), self.shifted(nodal, axis, -1)
+            nodal = np.maximum(nodal, np.maximum(ahead, behind, out=ahead), out=ahead)
+        return nodal
+
+    def variation(self, nodal: Array) -> Array:
+        """About how much an array changes within one cell of each node."""
+        total = np.zeros(self.size)
+        for axis in range(self.dimension):
+            ahead = self.shifted(nodal, axis, 1)
+            np.abs(np.subtract(ahead, nodal, out=ahead), out=ahead)
+            total += np.maximum(ahead, self.shifted(ahead, axis, -1), out=ahead)
+        return total
+
+    def wrap(self, x: Array) -> Array:
+        """States of shape (d, ...) with their periodic components brought into range."""
+        if not self.periodic.any():
+            return x
+        wrapped = self.lower + (x.T - self.lower) % (self.upper - self.lower)
+        return np.where(self.periodic, wrapped, x.T).T
+
+    def offset(self, x: Array, origin: Array) -> Array:
+        """x - origin, the short way round on periodic axes."""
+        period, offset = self.upper - self.lower, x.T - origin.T
+        return np.where(self.periodic, offset - period * np.rint(offset / period), offset).T
+
+
+def _coordinates(ends: Axis, count: int, stretch: Stretch | None) -> Array:
+    lo, hi, periodic = ends.lo, ends.hi, ends.edge == "periodic"
+    cells = count if periodic else count - 1
+    index = np.arange(count)
+    # Weighted from both ends, so that the middle of a symmetric range is exactly 0.
+    axis = (lo * (cells - index) + hi * index) / cells
+    axis = axis if stretch is None else stretch.state(axis)
+    axis[0] = lo
+    if not periodic:
+        axis[-1] = hi
+    return axis
+
+
+@inline
+def step_along(geometry: Array, axis: int, index: int, by: int) -> int:
+    """The change in flat node number for `by` steps along an axis; past an edge, to the edge."""
+    count, reached = geometry[COUNT, axis], index + by
+    if geometry[WRAPS, axis]:
+        reached += count if reached < 0 else -count if reached >= count else 0
+    else:
+        reached = min(max(reached, 0), count - 1)
+    return (reached - index) * geometry[STRIDE, axis]
+
+
+@inline
+def index_along(geometry: Array, axis: int, node: int) -> int:
+    return node // geometry[STRIDE, axis] % geometry[COUNT, axis]

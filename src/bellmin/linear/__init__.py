@@ -1,0 +1,1 @@
+"""Linear solvers. They see only a Markov chain."""

@@ -1,0 +1,93 @@
+"""A chain's matrix as an operator: rounds of sweeps, and defects, spread over threads.
+
+The planes are cut into blocks with one plane between each two. Those planes are swept first and
+the blocks after them, each set in parallel, so no thread reads what another writes. The cuts
+depend on the grid and the machine, never on `threads`, so the answer does not either.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bellmin.grid.grid import COUNT, STRIDE, WRAPS
+from bellmin.grid.threads import Team, spans
+from bellmin.linear.sweeps import defect, find_runs, sweep
+from bellmin.model.arrays import Array
+from bellmin.scheme.chain import Chain
+
+_NODES_PER_BLOCK = 24_000  # below this, waking a thread costs more than it saves
+_PLANES_PER_BLOCK, _MOST_BLOCKS = 4, 8  # news crosses one block in a round, so they are kept few
+_CORES = os.cpu_count() or 1
+
+
+class Smoother:
+    def __init__(
+        self,
+        geometry: Array,
+        planes: slice,
+        chain: Chain,
+        team: Team,
+        share: Callable[[Array], None] | None = None,
+        ranks_here: int = 1,
+    ) -> None:
+        """`share` refreshes a slab's halo. A slab's first plane is then one of those between."""
+        self.share = share or (lambda x: None)
+        self.geometry, self.planes, self.chain = geometry, planes, chain
+        self._length, plane = int(geometry[COUNT, -1]), int(geometry[STRIDE, 0])
+        size, count = len(chain.inverse), planes.stop - planes.start
+        most = count * plane // _NODES_PER_BLOCK, count // _PLANES_PER_BLOCK, _CORES // ranks_here
+        most = most if geometry.shape[1] > 1 else (1, 1, 1)  # a single line is solved at once
+        blocks = spans(planes.start, planes.stop, -(-count // max(1, min(*most, _MOST_BLOCKS))))
+        self.team = team if len(blocks) > 1 else Team()
+        self.parts = [slice(block.start * plane, block.stop * plane) for block in blocks]
+        parted = [
+            k > 0 or share is not None or (geometry[WRAPS, 0] and len(blocks) > 1)
+            for k in range(len(blocks))
+        ]
+        between = [(b.start, b.start + 1) for b, cut in zip(blocks, parted, strict=True) if cut]
+        rest = [(b.start + int(cut), b.stop) for b, cut in zip(blocks, parted, strict=True)]
+        self._phases = [between, rest] if between else [rest]
+        self._runs = np.empty(size, dtype=np.uint32)
+        self._patterns = np.empty(size // self._length, dtype=np.uint32)
+        self._indices = np.zeros((team.size, 32), dtype=np.int64)  # a cache line apart
+        self._work = np.empty((self.team.size, 2, self._length + 16))
+
+    def _lines(self, part: slice) -> tuple[int, int]:
+        return part.start // self._length, -(-part.stop // self._length)
+
+    def refresh(self) -> None:
+        """Follow a change of the chain's flow."""
+
+        def work(part: slice, thread: int) -> None:
+            find_runs(
+                self.chain.heading, self._length, *self._lines(part), self._runs, self._patterns
+            )
+
+        self.team.map(work, self.parts)
+
+    def round(self, right: Array, scale: float, x: Array) -> tuple[float, float]:
+        """Improve x in place, for `scale` times `right`. Returns the largest |change| and |x|."""
+        chain = self.chain
+        rates = chain.drift, chain.diffusion if len(chain.diffusion) else None
+        arrays: Any = self._runs, self._patterns, *rates, chain.inverse, right, scale, x
+
+        def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
+            return sweep(self.geometry, *planes, self._indices[thread], self._work[thread], *arrays)
+
+        found = []
+        for phase in self._phases:
+            found += self.team.map(work, phase)
+            self.share(x)
+        changes, sizes = zip(*found, strict=True)
+        return max(changes), max(sizes)
+
+    def defect(self, right: Array, scale: float, x: Array, out: Array) -> None:
+        chain = self.chain
+        arrays: Any = chain.drift, chain.diffusion, chain.inverse, right, scale, x, out
+
+        def work(part: slice, thread: int) -> None:
+            defect(self.geometry, *self._lines(part), *arrays)
+
+        self.team.map(work, self.parts)

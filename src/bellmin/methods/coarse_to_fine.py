@@ -1,0 +1,43 @@
+"""The grids of a solve, from coarse to fine. Each starts the next, and gauges its error."""
+
+import math
+from collections.abc import Mapping
+
+from bellmin.grid.grid import Grid
+from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.model.axes import Axis
+
+Nodes = tuple[int, ...]
+COMPARED = 3  # grids: two differences, whose ratio shows how fast the values converge
+_COARSEST = 18  # nodes on the longest axis; from no start at all, this many solve in a millisecond
+_FEWEST_HALVED = 5  # nodes; fewer would not leave the three that a second difference needs
+_CENTRED_FROM = 8  # nodes; from here one more changes the spacing by a seventh at most
+SHARED_FROM = 20_000  # nodes; a smaller grid is solved sooner whole, on every rank, than shared
+
+
+def _halved(count: int, axis: Axis) -> int:
+    """About half the nodes, and where that changes the spacing little, one in the middle."""
+    half = (count + 1) // 2 if count >= _FEWEST_HALVED else count
+    return half + (half >= _CENTRED_FROM and half % 2 == (axis.edge == "periodic"))
+
+
+def coarser_grids(
+    states: Mapping[str, Axis], nodes: Nodes, ranks: Ranks, as_starts: bool
+) -> list[Grid]:
+    """The grids before this one, the coarsest first. Their nodes do not depend on the ranks.
+
+    `as_starts`: go on down to a small grid, and not only as far as the error estimate needs.
+    """
+    found = [nodes]
+    while max(found[0]) >= _FEWEST_HALVED and (
+        len(found) < COMPARED or (as_starts and max(found[0]) > _COARSEST)
+    ):
+        found.insert(0, tuple(map(_halved, found[0], states.values())))
+    return [
+        Grid(
+            states,
+            each,
+            ranks if math.prod(each) >= SHARED_FROM and each[0] >= ranks.size else ALONE,
+        )
+        for each in found[:-1]
+    ]

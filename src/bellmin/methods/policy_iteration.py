@@ -1,0 +1,59 @@
+"""Policy iteration (Howard's method) for a monotone operator.
+
+Each iteration finds the best policy at the values, and solves that policy's chain roughly for the
+correction. This is Newton's method, and on a monotone operator it converges from any start to the
+one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
+throwing the values far off. The cap follows a fixed schedule.
+"""
+
+import math
+
+from bellmin.grid.grid import Grid
+from bellmin.linear.solver import LinearSolver
+from bellmin.methods.records import Record
+from bellmin.methods.stopping import Stopping, Watcher, add_correction
+from bellmin.model.arrays import Array
+from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
+from bellmin.scheme.operator import Operator
+
+_LINEAR_TOLERANCE = 1e-2  # the policy changes by more than this, until the last step or two
+_CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a slow discount adds
+RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
+_CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
+
+
+def usual_limit(grid: Grid) -> int:
+    """A policy's front may advance only a cell an iteration; this lets it cross the grid twice."""
+    return 400 + 2 * sum(grid.nodes)
+
+
+class PolicyIteration:
+    """Solves operators that share the workspace's grid, Hamiltonian and noise."""
+
+    def __init__(self, operator: Operator, work: Workspace) -> None:
+        self._work, self._chain = work, new_chain(operator)
+        self._linear = LinearSolver(operator.grid, self._chain, work.team, operator.noisy_axes())
+
+    def __call__(
+        self, operator: Operator, start: Array, stopping: Stopping, watch: Watcher
+    ) -> tuple[Array, Record]:
+        values, rounds, ranks = start.copy(), self._linear.rounds, operator.grid.ranks
+        cap, first, change, left, tally = stopping.span, 0.0, math.inf, math.inf, Tally()
+        inner: list[float] = []
+        largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
+        while left > stopping.tolerance and len(inner) < stopping.most_iterations:
+            tally = linearize(operator, values, self._work, self._chain, cap=cap)
+            x = self._linear.solve(self._chain.step, _LINEAR_TOLERANCE)
+            found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
+            before, (change, left) = change, ranks.max([max(c) for c in zip(*found, strict=True)])
+            if not stopping.given and before < math.inf:
+                left *= min(1.0, _CAUTION * max(change / before, _LINEAR_TOLERANCE / _CAUTION))
+            inner.append(tally.inner_iterations)
+            first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
+            watch(values, len(inner), stopping.share_done(first, change))
+            if change > RUNAWAY / 4 * stopping.span:
+                break
+        operator.grid.exchange(values)
+        settled, sweeps = bool(left <= stopping.tolerance), self._linear.rounds - rounds
+        counts = len(inner), sweeps, float(change), settled, tuple(inner), tally.unsettled
+        return values, Record(*counts, remaining=2 * float(left))

@@ -1,0 +1,75 @@
+"""What methods return beside their arrays, and how they report while they run."""
+
+from dataclasses import dataclass, field
+
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a method went."""
+
+    iterations: int = 0  # or time steps
+    sweeps: int = 0
+    change: float = 0.0  # the largest, in the last iteration
+    settled: bool = True
+    inner_iterations: tuple[float, ...] = ()  # the minimiser's mean, in each iteration
+    unsettled_nodes: int = 0  # where the minimiser gave up, in the last iteration
+    remaining: Array | float = field(default=0.0, repr=False)  # how far more iterations would go
+    fallback_nodes: int = 0  # where order 2 had to drop most of its added part
+    moving_nodes: int = 0  # where the last pass of order 2 still moved the value
+
+    def then(self, later: "Record") -> "Record":
+        """This run, and then another from where it ended."""
+        return Record(
+            self.iterations + later.iterations,
+            self.sweeps + later.sweeps,
+            later.change,
+            later.settled,
+            self.inner_iterations + later.inner_iterations,
+            later.unsettled_nodes,
+            later.remaining,
+        )
+
+
+@dataclass(frozen=True)
+class IterationState:
+    """Enough to take up a stationary solve. The arrays are the method's own: do not keep them."""
+
+    values: Array
+    iterations: int
+    reference: Array | None = None  # of the pass under way; None at order 1
+    passes: int = 0  # that are done
+    first_move: float = 0.0  # the mean, in the first pass
+    last_change: float | None = None  # only if the solve is finished
+
+
+@dataclass(frozen=True)
+class MarchState:
+    """Enough to take up a march through time."""
+
+    moments: Array  # the times left at which the intervals end, from 0
+    values: Array
+    slices: Array
+    risk: Array
+    risks: Array
+    intervals: int  # of time, that are done
+    steps: int
+    step: float  # the length that the next step may have
+
+
+State = IterationState | MarchState
+
+
+class Monitor:
+    """Hears how a solve goes, and may know where an earlier one stopped. This one does neither."""
+
+    def progress(self, label: str, share: float) -> None:
+        pass
+
+    def stored(self, grid: Grid) -> State | None:
+        return None
+
+    def offer(self, grid: Grid, state: State, last: bool = False) -> None:
+        """A state that could be taken up again. `last`: the grid is done."""

@@ -1,0 +1,75 @@
+"""When an iteration stops. All of it is fixed before the first step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+
+# Of a typical value: ranks and threads must agree to 1e-6 of the range after all passes.
+PASS_TOLERANCE = 1e-7
+_FINAL_TOLERANCE = 1e-10  # at order 1 one more Newton step gives this, and the paper's nine digits
+_SEARCH_TOLERANCE = 1e-8  # a search finds its controls no more exactly
+_ROUNDING = 2.0**-46  # of a value: 64 units in the last place
+_SAMPLES = 4096  # enough for a median to a few percent
+_LEAST_TYPICAL = 1e-3  # of the range; for values that are mostly at their least
+_LEAST_SPAN = 1e-8  # of the problem's scale; for values that a coarse grid found to be constant
+
+# Called after each iteration with the values, the iterations so far, and the share of the way.
+Watcher = Callable[[Array, int, float], None]
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tolerance: float  # for the largest change of a value
+    most_iterations: int
+    span: float  # about how far the values lie apart
+    given: bool = False  # the user's tolerance: the last change itself must meet it
+
+    def share_done(self, first: float, change: float) -> float:
+        if not first > self.tolerance > 0 or change <= 0:
+            return 1.0
+        return math.log(first / change) / math.log(first / self.tolerance)
+
+
+@loop
+def add_correction(values: Array, correction: Array) -> tuple[float, float]:
+    """Returns the largest change, and the largest beyond the rounding of its value."""
+    largest = telling = 0.0
+    for n in range(len(values)):
+        values[n] += correction[n]
+        change = abs(correction[n])
+        beyond = change - _ROUNDING * abs(values[n])
+        largest = change if change > largest else largest
+        telling = beyond if beyond > telling else telling
+    return largest, telling
+
+
+@dataclass(frozen=True)
+class Sizes:
+    span: float  # of the values
+    typical: float  # their median height above the least
+
+
+def usual_tolerance(final_order_1: bool, searched: bool) -> float:
+    if not final_order_1:
+        return PASS_TOLERANCE
+    return _SEARCH_TOLERANCE if searched else _FINAL_TOLERANCE
+
+
+def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
+    """From a coarser grid's finished answer, or if there is none from the problem's scale."""
+    if coarser is None:
+        return Sizes(scale, _LEAST_TYPICAL * scale)
+    grid, values = coarser
+    lowest, highest = grid.finite_range(values)
+    sample, span = (
+        np.sort(grid.sample(values, _SAMPLES)),
+        max(highest - lowest, _LEAST_SPAN * scale),
+    )
+    middle = float(sample[sample.searchsorted(np.inf) // 2]) - lowest
+    return Sizes(span, min(max(middle, _LEAST_TYPICAL * span), span))

@@ -1,0 +1,45 @@
+"""The finest grid, where the user leaves it open; and whether it can be shared between ranks."""
+
+from collections.abc import Iterator
+
+from bellmin.formulations.task import Task
+from bellmin.grid.ranks import Ranks
+from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.model.controls import Finite
+from bellmin.model.errors import ProblemError
+
+# Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
+_USUAL = (401, 201, 51, 21, 13, 9)
+_WHEN_LOOPED = (201, 41, 17, 9, 7, 5)  # for functions that are searched, point by point
+_FIRST_TRY = (33, 33, 17, 13, 9, 9)
+
+
+def _centred(task: Task, count: int) -> Nodes:
+    """Counts that put a node in the middle of each range, where systems tend to rest."""
+    return tuple(count - (axis.edge == "periodic") for axis in task.problem.states.values())
+
+
+def usual_nodes(task: Task) -> Nodes:
+    usual, fewest = (counts[len(task.problem.states) - 1] for counts in (_USUAL, _WHEN_LOOPED))
+    if task.structure.fits is not None or isinstance(task.problem.controls, Finite):
+        return _centred(task, usual)
+    between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
+    return _centred(task, fewest if task.functions.looped() else between)
+
+
+def ever_finer_nodes(task: Task, ranks: Ranks) -> Iterator[Nodes]:
+    """Each with half the spacing of the last."""
+    count = _FIRST_TRY[len(task.problem.states) - 1]
+    while True:
+        if count // 2 >= ranks.size:
+            yield _centred(task, count)
+        count = 2 * count - 1
+
+
+def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
+    if ranks.size > max(1, nodes[0] // 2):
+        raise ProblemError(
+            f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
+            f"{names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
+            "fewer ranks, or put the state with the most nodes first."
+        )

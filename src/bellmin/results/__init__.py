@@ -1,1 +1,0 @@
-"""The solution, its controller, simulation and the solution file."""

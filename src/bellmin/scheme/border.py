@@ -1,0 +1,73 @@
+"""Keeping to the feasible set: the rule for the control on its border.
+
+`risk` is the least chance that the chain is lost from a node (see `formulations.feasible`), and
+the value is infinite where it passes 1/2. Next to such a node, or where the risk is above
+`caution`, the slopes of the risk are added with a large weight. The control then lowers the risk
+first and the cost second. Where the risk is 0 or 1 this just closes the way to the neighbour.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin._jit import helper, loop
+from bellmin.grid.grid import Grid, index_along, step_along
+from bellmin.model.arrays import Array
+
+_WEIGHT = 0.5  # of the barrier, so that an edge of the grid still comes first
+_STEPS = 256  # one step, times the barrier, still outweighs any cost a thousandfold
+_NEGLIGIBLE = 0.02  # the tail of the chain's diffusion, two deviations from the true border
+
+
+@dataclass(frozen=True)
+class Border:
+    risk: Array  # in steps, over the slab
+    caution: float
+    nodes: Array  # where the rule applies; sorted
+
+    @classmethod
+    def of(cls, grid: Grid, blocked: Array, risk: Array, caution: float) -> "Border":
+        near = risk > caution
+        for axis in range(grid.dimension):
+            near |= grid.shifted(blocked, axis, 1) | grid.shifted(blocked, axis, -1)
+        return cls(risk, caution, grid.own_nodes(near & ~blocked))
+
+
+def in_steps(risk: Array) -> Array:
+    """The risk, rounded. Then a push is 0 or overwhelming, and never in balance with the cost."""
+    return np.where(risk < _NEGLIGIBLE, 0, np.rint(risk * _STEPS) / _STEPS).astype(np.float32)
+
+
+@helper
+def on_border(values: Array, risk: Array, geometry: Array, caution: float, node: int) -> bool:
+    found = risk[node] > caution
+    for axis in range(geometry.shape[1]):
+        index = index_along(geometry, axis, node)
+        for by in (1, -1):
+            found |= values[node + step_along(geometry, axis, index, by)] == np.inf
+    return found
+
+
+@helper
+def push(risk: Array, geometry: Array, axis: int, by: int, node: int) -> float:
+    """The risk's slope to one side, as a share of the barrier; 1 past the grid's edge."""
+    step = step_along(geometry, axis, index_along(geometry, axis, node), by)
+    return _WEIGHT * (np.float64(risk[node + step]) - np.float64(risk[node])) if step else 1.0
+
+
+@loop
+def add_pushes(
+    risk: Array,
+    geometry: Array,
+    barriers: Array,
+    nodes: Array,
+    start: int,
+    gaps: Array,
+    slopes: Array,
+) -> None:
+    """Add the push to the slopes of these nodes, in a batch that begins at `start`."""
+    for node in nodes:
+        n = node - start
+        for side in range(len(slopes)):
+            pushed = barriers[side // 2] * push(risk, geometry, side // 2, 1 - side % 2 * 2, node)
+            slopes[side, n] = pushed + (slopes[side, n] if gaps[side, n] > 0 else 0.0)

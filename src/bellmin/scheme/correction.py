@@ -1,0 +1,101 @@
+"""Hold order 2 fixed at a reference array R, so that what is left is a monotone scheme.
+
+`slopes` turns most of the correction into factors, which are harmless. The rest, e, is added to
+the slopes, and so changes the cost of a control by f.e. The rule here is that **every control
+keeps at least half of its own cost**, counted from the floor's cost, discount * floor:
+
+    shortfall = discount * floor - min over u of { l + 2 f.e }  <=  0.
+
+Then no cycle of the chain has a negative cost, no value falls below the floor, and where the cost
+is positive no node can be a local minimum. The minimum is concave in e, so where the shortfall is
+positive, the share spare / (spare + shortfall) of e still meets the rule; `spare` is the node's
+least cost above the floor's.
+
+Next to a resting point the cost vanishes faster than e, and that share would lose the order.
+There all of e is kept, and half the shortfall is paid back as the term -damping (V - R), with
+damping = shortfall / (2 (R - floor)). That is 0 at V = R, and makes up the shortfall at V = floor
+(Patankar's way of keeping a solution positive).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.grid.grid import index_along, step_along
+from bellmin.model.arrays import Array
+from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
+from bellmin.scheme.operator import Correction, Operator
+
+# "Next to" means a value within this many second differences of the floor, fading out by twice
+# that. It is four cells on a parabola. Anything from 2 up gave the same errors on regulators.
+_NEAR_REST = 8.0
+_DIP = 1 / 8  # of the second difference: how far a parabola can fall between two nodes
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the correction may spend."""
+
+    spare: Array  # each node's least cost, above the floor's
+    floor_cost: float
+    rests: bool  # whether some state is as cheap as the floor
+
+
+@loop
+def _spend(
+    reference: Array,
+    fixed: Array,
+    spare: Array,
+    geometry: Array,
+    numbers: tuple[float, float, float],
+    added: Array,
+    flow: Array,
+    cost: Array,
+    start: int,
+    stop: int,
+    shares: Array,
+    damping: Array,
+) -> None:
+    """`added` is 2 e, and `flow` and `cost` are at its minimiser."""
+    floor, floor_cost, near_rest = numbers
+    for node in range(start, stop):
+        n, curvature = node - start, 0.0
+        shortfall = floor_cost - cost[n]
+        for axis in range(len(flow)):
+            shortfall -= abs(flow[axis, n]) * added[2 * axis + (flow[axis, n] < 0), n]
+        if shortfall <= 0 or fixed[node]:
+            continue
+        for axis in range(len(flow)):
+            index = index_along(geometry, axis, node)
+            ahead = reference[node + step_along(geometry, axis, index, 1)]
+            behind = reference[node + step_along(geometry, axis, index, -1)]
+            bend = abs(ahead + behind - 2 * reference[node])
+            curvature += bend if bend < np.inf else 0.0
+        height, kept = reference[node] - floor, 0.0
+        if height < 2 * near_rest * curvature:
+            kept = min(2 - height / (near_rest * curvature), 1.0)
+            damping[node] = kept * shortfall / (2 * (height + _DIP * curvature))
+        shares[node] = kept + (1 - kept) * spare[node] / (spare[node] + shortfall)
+
+
+def hold_correction(
+    operator: Operator, reference: Array, flat: float, budget: Budget, work: Workspace
+) -> Operator:
+    """The monotone operator that agrees with order 2 at `reference`, as far as is safe."""
+    grid, limits = operator.grid, operator.limits
+    shares, damping = np.ones(grid.size, np.float32), np.zeros(grid.size, np.float32)
+    numbers = limits.floor, budget.floor_cost, _NEAR_REST * budget.rests
+    closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
+
+    def each_batch(scratch: Scratch, span: slice) -> None:
+        batch = scratch.batch
+        sources = reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2)
+        blended_slopes(operator, sources, closed, span, batch.slopes, scratch.gaps)
+        operator.hamiltonian.minimizer(batch)
+        nodal = reference, limits.fixed, budget.spare, grid.geometry
+        found = batch.slopes, batch.flow, batch.cost
+        _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
+
+    work.each(each_batch)
+    return operator.at_order(2, Correction(reference, flat, shares, damping))

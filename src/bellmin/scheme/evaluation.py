@@ -1,0 +1,201 @@
+"""Apply an operator to an array.
+
+A pass takes the nodes in batches that fit the cache: coefficients, slopes, the minimiser, and then
+whatever the caller wants of the result. All that it writes to is a `Workspace`, and the arrays that
+the caller hands over for the purpose.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from bellmin.grid.threads import Team, spans
+from bellmin.minimizers.local import Batch
+from bellmin.model.arrays import Array
+from bellmin.scheme.border import add_pushes
+from bellmin.scheme.chain import Chain, add_flow, add_noise, add_spread, close_rows
+from bellmin.scheme.operator import Operator
+from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target
+
+Result = TypeVar("Result")
+_THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick pass saves
+_FIRST_ORDER: Blend = (0.0, 1.0, math.inf)
+_SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
+
+
+class Scratch:
+    """One thread's arrays for one batch."""
+
+    def __init__(self, operator: Operator, capacity: int) -> None:
+        self.batch: Batch = operator.hamiltonian.batch(capacity)
+        self.gaps, self.spare = np.empty((2, *self.batch.slopes.shape))
+        self.ones, self.zeros = np.ones(capacity, np.float32), np.zeros(capacity, np.float32)
+        if (noise := operator.terms.noise) is not None:
+            self.plain_gaps, self.spread = np.empty((2, *self.gaps.shape))
+            self.sigma = np.empty((len(noise), capacity))
+            noise.fill_constants(self.sigma)
+
+
+class Workspace:
+    """The scratch arrays of passes with one grid, Hamiltonian and noise, and their threads."""
+
+    def __init__(self, operator: Operator, team: Team) -> None:
+        grid, minimizer = operator.grid, operator.hamiltonian.minimizer
+        nodes = grid.own.stop - grid.own.start
+        quick = minimizer.is_quick and nodes < _THREADED_FROM
+        self.team, self._operator = team, operator.at_order(1)
+        self._batch_team = Team() if minimizer.calls_functions or quick else team
+        self._spans = spans(grid.own.start, grid.own.stop, minimizer.batch_size)
+        self._capacity = (min(nodes, minimizer.batch_size) + 7) // 16 * 16 + 8  # odd in cache lines
+        self._scratch: dict[int, Scratch] = {}
+        controls = len(operator.hamiltonian.controls)
+        self.last_controls = np.zeros((controls, grid.size if minimizer.warm_starts else 0))
+
+    def each(self, work: Callable[[Scratch, slice], Result]) -> list[Result]:
+        """Call `work` on every batch of own nodes, with the coefficients filled in."""
+        tables = self._operator.hamiltonian.tables
+
+        def run(span: slice, thread: int) -> Result:
+            if (scratch := self._scratch.get(thread)) is None:
+                scratch = self._scratch[thread] = Scratch(self._operator, self._capacity)
+            scratch.batch.count = span.stop - span.start
+            tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
+            return work(scratch, span)
+
+        return self._batch_team.map(run, self._spans)
+
+    def at_slopes(self, slopes: Array, read: Callable[[Batch, slice], Result]) -> list[Result]:
+        """Minimise with the same 2d slopes at every node, and `read` each batch's result."""
+
+        def work(scratch: Scratch, span: slice) -> Result:
+            scratch.batch.slopes[:] = slopes[:, None]
+            self._operator.hamiltonian.minimizer(scratch.batch)
+            return read(scratch.batch, span)
+
+        return self.each(work)
+
+
+def _among(nodes: Array, start: int, stop: int) -> Array:
+    return nodes[nodes.searchsorted(start) : nodes.searchsorted(stop)]
+
+
+def blended_slopes(
+    operator: Operator,
+    sources: tuple[Array, Array, Array, Blend],
+    closed: Array,
+    span: slice,
+    slopes: Array,
+    gaps: Array,
+) -> None:
+    """`sources` is the values, the reference, the batch's shares and the blend (see `slopes`)."""
+    stencil, d = operator.stencil, operator.grid.dimension
+    where = operator.grid.geometry, operator.inverses, closed, span.start
+    fill_slopes(*sources, *where, span.stop, slopes, gaps)
+    if (cuts := stencil.cuts) is not None:
+        pairs = _among(cuts.pairs, d * span.start, d * span.stop)
+        mend_near_target(*sources, *where, pairs, cuts.level, cuts.terminal, slopes, gaps)
+
+
+def take_slopes(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
+    """Write the batch's slopes and gaps."""
+    stencil, slopes = operator.stencil, scratch.batch.slopes
+    if (held := stencil.correction) is not None:
+        sources = values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2)
+    else:
+        blend = _SECOND_ORDER if stencil.order == 2 else _FIRST_ORDER
+        sources = values, values, scratch.ones, blend
+    blended_slopes(operator, sources, stencil.edge_slopes, span, slopes, scratch.gaps)
+    for side, nodes in enumerate(stencil.clamped):
+        slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
+
+
+def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
+    """Minimise at the batch's slopes, under the border's rule."""
+    batch, border = scratch.batch, operator.stencil.border
+    if border is None or not len(nodes := _among(border.nodes, span.start, span.stop)):
+        return operator.hamiltonian.minimizer(batch)
+    plain = batch.slopes[:, nodes - span.start]
+    where = operator.grid.geometry, operator.stencil.barriers, nodes, span.start
+    add_pushes(border.risk, *where, scratch.gaps, batch.slopes)
+    operator.hamiltonian.minimizer(batch)
+    batch.slopes[:, nodes - span.start] = plain
+
+
+def diffuse(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
+    """Add the noise's term, if there is one, to the batch's cost."""
+    if (noise := operator.terms.noise) is not None:
+        count, plain = scratch.batch.count, (scratch.spare, scratch.plain_gaps)
+        noise.fill(span.start, count, scratch.sigma)
+        sources = values, values, scratch.ones, _FIRST_ORDER
+        blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *plain)
+        geometry = operator.grid.geometry
+        add_noise(geometry, scratch.sigma, *plain, count, scratch.batch.cost, scratch.spread)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What a pass saw, over the whole grid."""
+
+    inner_iterations: float = 0.0  # the minimiser's, a node
+    unsettled: int = 0  # nodes at which the minimiser did not settle
+    fastest: float = 0.0  # the highest speed in cells, if it was asked for
+
+
+def new_chain(operator: Operator) -> Chain:
+    return Chain(operator.grid.dimension, operator.grid.size, operator.terms.noise is not None)
+
+
+def linearize(
+    operator: Operator,
+    values: Array,
+    work: Workspace,
+    chain: Chain,
+    *,
+    cap: float = math.inf,
+    shift: float = 0.0,
+    controls: Array | None = None,
+    finds_fastest: bool = False,
+) -> Tally:
+    """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked."""
+    grid, terms, held = operator.grid, operator.terms, operator.stencil.correction
+    numbers, warm = (terms.discount, terms.source, shift, 1 / cap), work.last_controls
+    iterates = operator.hamiltonian.minimizer.counts_iterations
+
+    def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
+        batch, n = scratch.batch, scratch.batch.count
+        take_slopes(operator, values, scratch, span)
+        if warm.size:
+            batch.control[:, :n] = warm[:, span]
+        minimize(operator, scratch, span)
+        if warm.size:
+            warm[:, span] = batch.control[:, :n]
+        if controls is not None:
+            controls[:, span] = batch.control[:, :n]
+        add_flow(batch.slopes, scratch.gaps, batch.flow, span.start, n, batch.cost, chain.drift)
+        if terms.noise is not None:
+            diffuse(operator, values, scratch, span)
+            add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
+        reference, damping = (
+            (held.reference, held.damping[span]) if held else (values, scratch.zeros)
+        )
+        nodal = values, reference, operator.limits.fixed, damping, batch.cost
+        rows = chain.drift, chain.diffusion, chain.heading, chain.inverse, chain.step
+        close_rows(*nodal, numbers, span.start, span.stop, *rows)
+        fastest = 0.0
+        if finds_fastest:
+            speeds = operator.inverses @ np.abs(batch.flow[:, :n])
+            fastest = speeds.max(where=chain.inverse[span] > 0, initial=0.0)
+        if not iterates:
+            return 0, 0, fastest
+        return np.abs(batch.iterations[:n]).sum(), (batch.iterations[:n] < 0).sum(), fastest
+
+    grid.exchange(values)
+    found = work.each(each_batch)
+    if not (iterates or finds_fastest):
+        return Tally()
+    counts, unsettled, speeds = zip(*itertools.chain(*grid.ranks.gather(found)), strict=True)
+    return Tally(float(sum(counts) / grid.total), int(sum(unsettled)), float(max(speeds)))

@@ -1,0 +1,113 @@
+"""The discrete equation on one grid. At every node that is not fixed,
+
+    discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l }
+                 + sum_i sigma_i^2 V_ii / 2 + source,        floor <= V <= ceiling.
+
+This is the paper's semi-Lagrangian scheme with linear interpolation on the simplices around a
+node, where beta = 1 - discount h. An `Operator` holds its four independent parts and never
+changes: `dataclasses.replace` makes a variant. `scheme.evaluation` applies one to an array.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+from bellmin.scheme.border import Border
+from bellmin.scheme.local_model import LocalModel
+from bellmin.scheme.tables import Tables
+
+
+@dataclass(frozen=True)
+class CutCells:
+    """A target's boundary between nodes."""
+
+    level: Array  # the target's function
+    terminal: Array  # the cost paid there; empty for none
+    pairs: Array  # d * node + axis, sorted, for each stencil that meets the target
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Order 2, held fixed at a reference array (see `slopes` and `correction`)."""
+
+    reference: Array
+    flat: float  # a rise per cell that is too small to divide by
+    shares: Array  # of the added part, at each node
+    damping: Array  # the rate at which each node is drawn to the reference
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """How slopes are taken. At order 2 with no `correction`, it comes from the array itself."""
+
+    order: int
+    beta: float
+    barriers: Array  # for each axis, a slope that outweighs any cost
+    edge_slopes: Array  # the slope of a closed side: the barrier, or 0 to clamp
+    cuts: CutCells | None = None
+    border: Border | None = None
+    correction: Correction | None = None
+    # For each side of each axis, the sorted nodes at which the edge clamps whatever the above says.
+    clamped: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms that no control affects."""
+
+    discount: float = 0.0
+    source: float = 0.0
+    noise: Tables | None = None  # sigma, for each axis
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What is known before any solve."""
+
+    fixed: Array  # the nodes whose values are given
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+
+@dataclass(frozen=True)
+class Operator:
+    grid: Grid
+    stencil: Stencil
+    hamiltonian: LocalModel
+    terms: Terms
+    limits: Limits = field(repr=False)
+
+    @functools.cached_property
+    def inverses(self) -> Array:
+        """beta / k, for each axis."""
+        return self.stencil.beta / self.grid.spacing
+
+    def at_order(self, order: int, correction: Correction | None = None) -> "Operator":
+        return replace(self, stencil=replace(self.stencil, order=order, correction=correction))
+
+    def within(self, floor: float, ceiling: float) -> "Operator":
+        return replace(self, limits=Limits(self.limits.fixed, floor, ceiling))
+
+    def confined(self, blocked: Array, risk: Array, caution: float) -> "Operator":
+        """With these nodes forbidden too, and the border's rule around them. `risk` is in steps."""
+        if not self.grid.count(blocked):
+            return self
+        stencil = replace(self.stencil, border=Border.of(self.grid, blocked, risk, caution))
+        limits = replace(self.limits, fixed=self.limits.fixed | blocked)
+        return replace(self, stencil=stencil, limits=limits)
+
+    def noisy_axes(self) -> Array:
+        if self.terms.noise is None:
+            return np.zeros(self.grid.dimension, dtype=bool)
+        return self.grid.ranks.max(np.array([row.any() for row in self.terms.noise.rows()]))
+
+    def diffusion_rate(self) -> float:
+        """The highest rate at which noise makes a node jump."""
+        if self.terms.noise is None:
+            return 0.0
+        rows = zip(self.terms.noise.rows(), self.grid.spacing, strict=True)
+        return float(self.grid.ranks.max(np.max(sum((sigma / k) ** 2 for sigma, k in rows))))

@@ -1,0 +1,66 @@
+"""A problem's own units of speed, time and cost, in which every other constant is stated.
+
+They are taken on a lattice of states and controls that a mirror or a new order of the axes leaves
+as it is, so that neither changes the answer.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Box, ControlSet, Finite
+from bellmin.model.functions import Functions
+
+_POINTS = (16, 8, 6, 4, 3, 3)  # an axis, for 1 to 6 states: at most 729 in all
+_MOST_CORNERS = 64  # of a box of controls; beyond it, only the middle of each face
+BARRIER = 1e6  # times the slope at which moving at full speed outweighs the largest cost
+_STILL = 1e-12  # of the fastest axis: rounding
+
+
+@dataclass(frozen=True)
+class Scales:
+    speeds: Array  # the top speed along each axis
+    crossing_time: float  # of the grid at top speed, along the slowest axis that moves at all
+    cost_rate: float  # how much the cost varies
+    value: float  # how much the value might
+
+    @property
+    def barriers(self) -> Array:
+        return BARRIER * self.cost_rate / self.speeds
+
+
+def _extreme_controls(controls: ControlSet) -> Array:
+    if isinstance(controls, Finite):
+        return controls.points.T
+    middle, half = (controls.upper + controls.lower) / 2, (controls.upper - controls.lower) / 2
+    signs = [np.zeros((1, len(half))), np.eye(len(half)), -np.eye(len(half))]
+    if isinstance(controls, Box) and 1 < len(half) <= np.log2(_MOST_CORNERS):
+        signs.append(np.array(list(itertools.product((-1, 1), repeat=len(half)))))
+    return np.clip(middle + half * np.vstack(signs), controls.lower, controls.upper).T
+
+
+def find_scales(functions: Functions) -> Scales:
+    problem = functions.problem
+    d = len(problem.states)
+    lengths = np.array([axis.hi - axis.lo for axis in problem.states.values()])
+    # Chebyshev's points: close to both ends, and at no round number, where functions tend to jump.
+    shares = np.sin(np.pi / 2 * (np.arange(_POINTS[d - 1]) + 0.5) / _POINTS[d - 1]) ** 2
+    x = [
+        (axis.lo + length * shares).reshape((-1,) + (1,) * (d - 1 - i))
+        for i, (axis, length) in enumerate(zip(problem.states.values(), lengths, strict=True))
+    ]
+    u = _extreme_controls(problem.controls)[(..., *[None] * d)]
+    rates = np.array([np.abs(f).max() for f in functions.dynamics(x, u)]) / lengths
+    if functions.noise is not None:
+        rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
+    moving = rates > _STILL * rates.max()
+    crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
+    costs = functions.cost(x, u)[0]
+    ends = [costs.min(), costs.max(), *[0.0] * (problem.target is not None)]  # arriving ends it
+    ending = np.ptp(functions.terminal_cost(x)[0]) if problem.terminal_cost else 0.0
+    cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)
+    speeds = np.where(moving, rates, 1 / crossing_time) * lengths
+    time = crossing_time / max(1.0, problem.discount * crossing_time)
+    return Scales(speeds, crossing_time, cost_rate, cost_rate * time)

@@ -1,0 +1,162 @@
+"""What a solve returns. Each method is a door to a package below, which loads on first use."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+from bellmin.diagnostics.stats import Stats, summary
+from bellmin.feedback.law import Law
+from bellmin.feedback.simulation import Rollout, simulate
+from bellmin.model.arrays import Array
+from bellmin.model.files import PathLike
+from bellmin.model.functions import named_point
+from bellmin.model.problem import Problem
+
+
+@dataclass(frozen=True, repr=False)
+class Trajectory(Rollout):
+    """A closed-loop run. Time is the last axis; `controls[:, k]` is held from `time[k]` on."""
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the states, the controls and the cost against time."""
+        from bellmin.output.plots import plot_rollout
+
+        return plot_rollout(self)
+
+    def __repr__(self) -> str:
+        end = named_point(self.state_names, self.states[:, -1])
+        return (
+            f"Trajectory({self.status} at t = {self.time[-1]:.6g}, {end}, cost {self.cost[-1]:.6g})"
+        )
+
+
+class Solution:
+    """The value function and the feedback law.
+
+    States are component-first, of shape (d,) or (d, ...). Under MPI the nodal arrays hold this
+    rank's slab, and every method is collective.
+    """
+
+    def __init__(self, law: Law, stats: Stats) -> None:
+        self._law, self.stats, self.problem = law, stats, law.problem
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self._law.grid.names
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return self._law.outline.controls.names
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        """How many nodes the whole grid has along each axis."""
+        return self._law.grid.nodes
+
+    @property
+    def axes(self) -> list[Array]:
+        """The d coordinate vectors."""
+        return self._law.axes
+
+    @property
+    def values(self) -> Array:
+        """The value at the nodes, at time 0."""
+        return self._law.grid.owned(self._law.data.values[0])
+
+    @property
+    def controls(self) -> Array:
+        """The control at the nodes, at time 0, of shape (m, *nodes)."""
+        return self._law.grid.owned(self._law.data.controls)
+
+    def value(self, x: Any, t: float = 0.0) -> Any:
+        """The least cost from x: inf where no admissible path exists, NaN outside the grid."""
+        return self._law.value(x, t)
+
+    def control(self, x: Any, t: float = 0.0) -> Array:
+        """The optimal control at x; outside the grid, that of the nearest state inside."""
+        return self._law.control(x, t)
+
+    def error(self, x: Any) -> Any:
+        """The estimated absolute error of `value(x)`."""
+        return self._law.error(x)
+
+    def trusted(self, x: Any) -> Any:
+        """Whether the edges of the states' windows leave the answer at x unaffected."""
+        return self._law.trusted(x)
+
+    def simulate(
+        self,
+        x0: Any,
+        duration: float | None = None,
+        *,
+        dt: float | None = None,
+        process_noise: Any = None,
+        measurement_noise: Any = None,
+        open_loop: bool = False,
+        seed: int | None = None,
+    ) -> Trajectory:
+        """Run the closed loop from x0, by RK4 with the control held over each step.
+
+        process_noise: sigma for each state; by default the problem's own noise.
+        measurement_noise: the standard deviation of what the controller sees, at each step.
+        open_loop: replay the controls of the noise-free run instead of feeding back.
+        """
+        noises = process_noise, measurement_noise
+        return Trajectory(**vars(simulate(self._law, x0, duration, dt, *noises, open_loop, seed)))
+
+    def plot(self, at: dict[str, float] | None = None, t: float = 0.0) -> Any:
+        """A Matplotlib figure of the value, each control and the flow. `at` fixes other states."""
+        from bellmin.output.plots import plot_law
+
+        return plot_law(self._law, at, t)
+
+    def save(self, path: PathLike) -> None:
+        """Write a NetCDF-4 file that `bellmin.load` reads back."""
+        from bellmin.storage.solution_file import write_solution
+
+        write_solution(self._law, self.stats, path)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that works offline."""
+        from bellmin.output.report import write_report
+
+        write_report(self._law, self.stats, path)
+
+    def export(self, path: PathLike) -> None:
+        """Write .nc, .mat, .vti, .c or .html, by the suffix."""
+        from bellmin.output.exports import export
+
+        export(self._law, self.stats, path)
+
+    def to_xarray(self) -> Any:
+        """The nodal arrays at time 0, as a Dataset with the solution file's names."""
+        from bellmin.output.exports import to_xarray
+
+        return to_xarray(self._law)
+
+    def to_control(self) -> Any:
+        """The feedback law as a python-control system, from the states to the controls."""
+        from bellmin.output.exports import to_control
+
+        return to_control(self._law)
+
+    def __repr__(self) -> str:
+        outline = self._law.outline
+        title = f"Solution of {outline.name}" if outline.name else "Solution"
+        lines = summary(self.stats, outline, self.nodes)
+        return "\n".join([title, *(f"  {key:<16} {text}" for key, text in lines)])
+
+    def _repr_html_(self) -> str:
+        outline = self._law.outline
+        cells = (map(html.escape, line) for line in summary(self.stats, outline, self.nodes))
+        rows = "".join(
+            f'<tr><th>{k}</th><td style="text-align:left">{v}</td></tr>' for k, v in cells
+        )
+        return f"<table><caption>{html.escape(outline.name)}</caption>{rows}</table>"
+
+
+def load(path: PathLike, problem: Problem | None = None) -> Solution:
+    """Read what `Solution.save` wrote. `problem` restores the functions, for `simulate`."""
+    from bellmin.storage.solution_file import read_solution
+
+    return Solution(*read_solution(path, problem))

@@ -1,1 +1,0 @@
-"""The outer iterations, from a problem to a solution."""

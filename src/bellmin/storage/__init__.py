@@ -1,0 +1,1 @@
+"""The solution file and the checkpoint, with every key spelled out."""

@@ -1,0 +1,129 @@
+"""A solution file's JSON header, format version 1. A key here is stored, and never changes."""
+
+from typing import Any
+
+import numpy as np
+
+from bellmin.diagnostics.stats import Stats
+from bellmin.feedback.law import Law
+from bellmin.feedback.outline import Outline
+from bellmin.minimizers.settings import BY_NAME, Settings
+from bellmin.model.axes import AXIS_KINDS
+from bellmin.model.controls import control_set
+from bellmin.model.functions import Functions
+from bellmin.model.signature import signature
+
+Header = dict[str, Any]
+
+# The stored key, then the attribute that holds it.
+_STATS = {
+    "iterations": "iterations",
+    "residual": "residual",
+    "seconds": "seconds",
+    "inner_iterations": "inner_iterations",
+    "minimizer": "minimizer",
+    "method": "method",
+    "order": "order",
+    "sweeps": "sweeps",
+    "fallback_share": "fallback_share",
+    "frozen_share": "frozen_share",
+    "error": "error",
+    "trusted_share": "trusted_share",
+    "widen": "widen",
+    "warnings": "warnings",
+    "converged": "converged",
+}
+# A minimiser's keys are its public arguments.
+_SETTINGS = {
+    "exact": (),
+    "comparison": ("points",),
+    "chambolle-pock": ("tau", "sigma", "theta", "tol", "max_iterations"),
+    "newton": ("theta", "epsilon", "tol", "max_iterations"),
+    "sphere": ("tol", "max_iterations"),
+    "splitting": ("smooth",),
+}
+
+
+def settings_entry(settings: Settings) -> Header:
+    parts = {key: getattr(settings, key) for key in _SETTINGS[settings.name]}
+    nested = {k: settings_entry(v) if isinstance(v, Settings) else v for k, v in parts.items()}
+    return {"name": settings.name, **nested}
+
+
+def stored_settings(entry: Header) -> Settings:
+    parts = {key: entry[key] for key in _SETTINGS[entry["name"]]}
+    nested: Any = {k: stored_settings(v) if isinstance(v, dict) else v for k, v in parts.items()}
+    return BY_NAME[entry["name"]](**nested)
+
+
+def _problem_entry(law: Law) -> Header:
+    outline, signed = law.outline, law.outline.signature
+    if signed is None and law.problem is not None:
+        signed = signature(Functions(law.problem))
+    return {
+        "name": outline.name,
+        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in outline.states.items()],
+        "controls": outline.controls.describe(),
+        "discount": outline.discount,
+        "horizon": outline.horizon,
+        "features": outline.features,
+        "text": outline.text,
+        "parameters": outline.parameters,
+        "signature": signed,
+    }
+
+
+def stored_outline(header: Header) -> Outline:
+    entry = header["problem"]
+    return Outline(
+        name=entry["name"],
+        states={name: AXIS_KINDS[edge](lo, hi) for name, edge, lo, hi in entry["states"]},
+        controls=control_set(entry["controls"]),
+        discount=entry["discount"],
+        horizon=entry["horizon"],
+        features=entry["features"],
+        text=entry["text"],
+        parameters=entry["parameters"],
+        signature=entry["signature"],
+    )
+
+
+def _model_entry(law: Law) -> Header | None:
+    if law.model is None or law.model.minimizer.calls_functions:
+        return None
+    return {
+        "slots": law.model.minimizer.slots,
+        "shapes": np.where(law.model.tables.shapes > 1, law.grid.nodes, 1),
+        "quadratic": law.model.convexity.quadratic,
+        "l1": law.model.convexity.l1,
+    }
+
+
+def header_of(law: Law, stats: Stats) -> Header:
+    data = law.data
+    return {
+        "problem": _problem_entry(law),
+        "nodes": law.grid.nodes,
+        "field": {
+            "order": data.order,
+            "beta": data.beta,
+            "floor": data.bounds[:, 0].min(),
+            "caution": data.caution,
+            "barriers": data.barriers,
+            "edge_slopes": data.edge_slopes,
+            "points": data.points,
+            "conical": data.conical,
+            "times": data.times,
+        },
+        "model": _model_entry(law),
+        "minimizer": settings_entry(law.settings),
+        "stats": {key: getattr(stats, name) for key, name in _STATS.items()},
+        # Optional: a reader may ignore them, and a file may lack them.
+        "bounds": data.bounds,
+        "finest_seconds": stats.finest_seconds,
+    }
+
+
+def stored_stats(header: Header) -> Stats:
+    parts = {name: header["stats"][key] for key, name in _STATS.items()}
+    return Stats(**parts, finest_seconds=header.get("finest_seconds"))

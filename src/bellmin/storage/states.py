@@ -1,0 +1,106 @@
+"""What a checkpoint holds, key by key, in each format version. A stored key never changes."""
+
+import numpy as np
+
+from bellmin.formulations.horizon import intervals_for, spaced_moments
+from bellmin.formulations.options import Options
+from bellmin.formulations.task import Task
+from bellmin.methods.records import IterationState, MarchState, State
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Finite
+from bellmin.model.functions import Functions
+from bellmin.scheme.probing import Fit, trial_points
+from bellmin.storage.header import Header
+
+VERSION = 2
+
+
+def options_entry(options: Options) -> Header:
+    """Those that a resumed solve must share, as the user would write them."""
+    return {
+        "nodes": repr(options.nodes),
+        "accuracy": repr(options.accuracy),
+        "order": repr(options.order),
+        "method": repr(options.method),
+        "minimizer": repr(options.minimizer),
+        "step": repr(options.step),
+        "edges": repr(options.edges),
+    }
+
+
+def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
+    """The stage's name, its numbers, and its nodal arrays."""
+    if isinstance(state, IterationState):
+        numbers = {
+            "iterations": state.iterations,
+            "passes": state.passes,
+            "first_move": state.first_move,
+            "last_change": state.last_change,
+        }
+        reference = {} if state.reference is None else {"reference": state.reference}
+        return "stationary", numbers, {"values": state.values, **reference}
+    timing = {
+        "moments": state.moments.tolist(),
+        "intervals": state.intervals,
+        "steps": state.steps,
+        "step": float(state.step),
+    }
+    arrays = {
+        "values": state.values,
+        "slices": state.slices,
+        "risk": state.risk,
+        "risks": state.risks,
+    }
+    return "horizon", timing, arrays
+
+
+def stored_state(header: Header, arrays: dict[str, Array], task: Task) -> State | None:
+    """None if the file holds nothing that this solve can go on from."""
+    if header["version"] == 1:
+        return _from_version_1(header, arrays, task)
+    numbers = header["state"]
+    if header["stage"][0] == "stationary":
+        finished = numbers["last_change"] if header["tol"] == task.options.tol else None
+        passes = arrays.get("reference"), numbers["passes"], numbers["first_move"], finished
+        return IterationState(arrays["values"], numbers["iterations"], *passes)
+    nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
+    counts = numbers["intervals"], numbers["steps"], numbers["step"]
+    return MarchState(np.array(numbers["moments"]), *nodal, *counts)
+
+
+def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> State | None:
+    """Version 1 had no passes, so at order 2 its iterate is where the first one starts."""
+    (stage, nodes), numbers, values = header["stage"], header["state"], arrays["values"]
+    if stage != "horizon":
+        reference = values if task.options.order == 2 else None
+        # A "policy" stage also came before the paper's iteration, which must start from 0.
+        return (
+            IterationState(values, numbers["iterations"], reference)
+            if stage == task.options.method
+            else None
+        )
+    assert task.problem.horizon is not None
+    gaps = len(arrays["slices"]) - 1
+    intervals = -(-intervals_for(tuple(nodes)) // gaps) * gaps
+    moments = spaced_moments(
+        intervals, task.problem.horizon, _sampled_crossing_time(task.functions)
+    )
+    nodal = values, arrays["slices"], arrays["risk"], arrays["risks"]
+    return MarchState(
+        moments, *nodal, numbers["position"] - 1, numbers["iterations"], numbers["cap"]
+    )
+
+
+def _sampled_crossing_time(functions: Functions) -> float:
+    """The one by which version 1 spaced its slices, whose times it did not store."""
+    problem, (x, u) = functions.problem, trial_points(functions.problem)
+    if isinstance(problem.controls, Finite):
+        speeds = np.array([np.abs(f).max() for f in functions.dynamics(x[:, None], u[:, :, None])])
+    else:
+        speeds = Fit(functions.dynamics, problem.controls, False, x, u).sizes
+    lengths = np.array([axis.hi - axis.lo for axis in problem.states.values()])
+    rates = speeds / lengths
+    if functions.noise is not None:
+        rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
+    moving = rates[rates > 1e-12 * rates.max()]
+    return 1 / float(moving.min() if len(moving) else problem.discount or 1.0)

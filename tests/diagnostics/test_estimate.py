@@ -1,0 +1,58 @@
+"""The error estimate, against closed forms."""
+
+import numpy as np
+import pytest
+from known import (
+    PENDULUM,
+    current,
+    distance,
+    growth,
+    mesh,
+    noisy_horizon,
+    paper,
+    point_source,
+    saturated,
+    scatter,
+)
+
+import bellmin as bm
+
+ESTIMATED = {
+    "saturated": ((saturated(2), paper.eikonal_value), (30, 41, 64, 101), 1),
+    "saturated 3-D": ((saturated(3), paper.eikonal_value), (24, 33), 1),
+    "sparse": (
+        (paper.eikonal(gamma1=1), lambda x: paper.sparse_value(x, 1)),
+        (41, 60, 100, 101, 161),
+        1,
+    ),
+    "growth": (growth(), (41, 81, 160), 1),
+    "distance": (distance(2), (60, 101, 150), 1),
+    "point source": (point_source(2), (41, 100, 151), 0.55),
+    "current": (current(0.5), (60, 81), 1),
+    "noisy horizon": (noisy_horizon(0.5), (100, 161), 1),
+}
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", ESTIMATED)
+def test_the_error_estimate_covers_without_being_wild(name, order):
+    (problem, exact), counts, share = ESTIMATED[name]
+    for count in counts:
+        solution = bm.solve(problem, count, order=order)
+        x = scatter(solution, share=share)
+        true, estimated = np.abs(solution.value(x) - exact(x)), solution.error(x)
+        assert (estimated >= true).mean() >= 0.9, count
+        assert estimated.mean() <= 10 * true.mean(), count
+
+
+def test_the_estimate_includes_an_early_stop():
+    solution = bm.solve(saturated(2), 41, method="value", order=1, tol=0.3)
+    x = mesh(solution)
+    assert (solution.error(x) >= np.abs(solution.values - paper.eikonal_value(x))).mean() > 0.9
+
+
+@pytest.mark.parametrize("nodes", [4, 27])
+def test_a_coarse_grid_is_warned_of(nodes):
+    with pytest.warns(bm.AccuracyWarning) as caught:
+        bm.solve(PENDULUM, nodes)
+    assert any("too coarse" in str(warning.message) for warning in caught)

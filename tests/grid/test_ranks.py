@@ -1,0 +1,101 @@
+"""Real ranks, with uneven slabs, against one process."""
+
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from grids import COARSE, NARROW, OFF_NODE
+from known import saturated
+from mpi_ranks import CASES, points
+
+import bellmin as bm
+
+pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE)
+SCRIPT = Path(__file__).parents[1] / "mpi_ranks.py"
+
+
+def launch(ranks, *arguments, status=0):
+    mpiexec = shutil.which(
+        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
+    command = [mpiexec, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=500, stdin=subprocess.DEVNULL
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+@functools.cache
+def alone(name):
+    problem, options = CASES[name]
+    return bm.solve(problem, **options)
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_agree_with_one_process(ranks, tmp_path):
+    expected = {name: alone(name) for name in CASES}
+    launch(ranks, SCRIPT, "solve_all", tmp_path)
+    for name, (problem, _) in CASES.items():
+        shared, single, x = (
+            bm.load(tmp_path / f"{name}.nc", problem),
+            expected[name],
+            points(problem),
+        )
+        scale = np.ptp(single.values[np.isfinite(single.values)])
+        assert shared.values == pytest.approx(single.values, abs=1e-5 * scale), name
+        assert shared.stats.error == pytest.approx(single.stats.error, rel=0.3, abs=1e-5), name
+        assert shared.stats.trusted_share == pytest.approx(single.stats.trusted_share, abs=0.03), (
+            name
+        )
+        value, control, first, error = np.load(tmp_path / f"{name}.npz").values()
+        assert np.array_equal(value, shared.value(x), equal_nan=True), name
+        assert np.array_equal(error, shared.error(x), equal_nan=True), name
+        assert control == pytest.approx(shared.control(x), abs=1e-6), name
+        assert first == pytest.approx(control[:, 0], abs=1e-6), name
+
+
+def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):
+    assert launch(3, SCRIPT, "interrupt", tmp_path).stdout.count("stopped") == 3
+    launch(2, SCRIPT, "resume", tmp_path)
+    assert bm.load(tmp_path / "resumed.nc").values == pytest.approx(
+        bm.solve(saturated(2), 67).values, abs=1e-5
+    )
+
+
+def test_an_error_on_one_rank_ends_them_all(tmp_path):
+    launch(3, SCRIPT, "fail", tmp_path)
+    for rank in range(3):
+        first, second, third = (tmp_path / f"error{rank}").read_text().splitlines()
+        assert "cost is NaN at state (x1 = 3.9" in first
+        assert "more ranks (3) than slabs" in second
+        assert "Cannot write" in third
+
+
+def test_no_rank_holds_the_whole_grid(tmp_path):
+    one, four = (int(launch(ranks, SCRIPT, "measure", tmp_path).stdout) for ranks in (1, 4))
+    assert four < 0.4 * one
+
+
+def test_the_command_line(tmp_path):
+    command = [
+        "-m",
+        "bellmin",
+        "solve",
+        "eikonal",
+        "--nodes",
+        41,
+        "-o",
+        tmp_path / "s.nc",
+        "--json",
+    ]
+    done = launch(2, *command, "--mpi", "--progress")
+    assert json.loads(done.stdout)["converged"] and done.stderr.count("41×41") == 1
+    assert bm.load(tmp_path / "s.nc").value([1, 0]) == pytest.approx(0.6588723, abs=1e-6)
+    assert launch(2, *command, status=2).stderr.count("Add --mpi") == 1

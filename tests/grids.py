@@ -1,0 +1,30 @@
+"""Grids for tests: of random shapes, and with node counts that are drawn from a seed."""
+
+import numpy as np
+
+import bellmin as bm
+from bellmin.grid.grid import Grid
+from bellmin.model.axes import Axis
+
+SHAPES = [(3,), (4,), (50,), (3, 3), (9, 4), (5, 12), (4, 7, 6), (3, 5, 4, 6)]
+
+
+def random_grid(rng, shape):
+    kinds = rng.choice([Axis, bm.Periodic], len(shape))
+    return Grid({f"s{i}": kind(0, 1 + i) for i, kind in enumerate(kinds)}, shape)
+
+
+# For tests that use grids so small that the solver rightly doubts them. Any other warning fails.
+COARSE = "ignore:The grid of .* is too coarse:bellmin.AccuracyWarning"
+NARROW = "ignore:The edges of the grid affect:bellmin.AccuracyWarning"
+OFF_NODE = "ignore:The resting point near:bellmin.AccuracyWarning"
+
+
+def seeded(*name):
+    return np.random.default_rng(list(repr(name).encode()))
+
+
+def drawn(name, fewest, most, count=1):
+    """Node counts from a seed, one in each of `count` equal steps of their logarithm."""
+    shares = (np.arange(count) + seeded(name).random(count)) / count
+    return [int(fewest * ((most + 1) / fewest) ** share) for share in shares]

@@ -1,0 +1,151 @@
+"""Solution files."""
+
+import resource
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray
+from grids import COARSE
+from known import (
+    COUPLED,
+    CUBIC,
+    distance,
+    least_time,
+    noisy_horizon,
+    norm,
+    paper,
+    saturated,
+    scatter,
+)
+
+import bellmin as bm
+from bellmin.cli.common import find_problem
+from bellmin.storage import solution_file
+
+DATA = Path(__file__).parents[1] / "data"
+KINDS = {
+    "ball": (saturated(2), {}),
+    "coupled": (COUPLED, {}),
+    "newton": (paper.eikonal(gamma1=1), {"minimizer": bm.Splitting(bm.Newton(tol=1e-6))}),
+    "finite": (
+        replace(saturated(2), controls=bm.Finite(["u", "v"], [[0, 0], [1, 0], [0, 1], [-1, -1]])),
+        {},
+    ),
+    "obstacle": (least_time(target=[0.7, 0.1], obstacle=lambda x: norm(x) - 0.3), {}),
+    "target": (replace(distance(2)[0], terminal_cost=lambda x: x[0] / 2), {}),
+    "horizon": (noisy_horizon(0.3)[0], {}),
+}
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_loaded_solution_gives_the_same_bits(kind, mapped, tmp_path, monkeypatch):
+    problem, options = KINDS[kind]
+    solution = bm.solve(problem, 41, **options)
+    solution.save(tmp_path / "first.nc")
+    monkeypatch.setattr(solution_file, "MAPPED_FROM", 0 if mapped else 2**40)
+    bm.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
+    loaded, x = bm.load(tmp_path / "second.nc"), scatter(solution, 300, share=1.1)
+    for t in (0, 0.4):
+        assert np.array_equal(loaded.value(x, t), solution.value(x, t), equal_nan=True)
+        assert np.array_equal(loaded.control(x, t), solution.control(x, t))
+    assert np.array_equal(loaded.error(x), solution.error(x), equal_nan=True)
+    assert np.array_equal(loaded.trusted(x), solution.trusted(x))
+    assert loaded.stats == solution.stats
+
+
+@pytest.mark.parametrize("names", [("θ", "x dot"), ("a/b", "value")])
+def test_other_readers_open_the_file(names, tmp_path):
+    solution = bm.solve(replace(saturated(2), states=dict.fromkeys(names, (-4, 4))), (21, 31))
+    solution.save(tmp_path / "s.nc")
+    with netCDF4.Dataset(tmp_path / "s.nc") as file:
+        assert file.format_version == 1
+        assert tuple(file[key].long_name for key in file["value"].dimensions) == names
+        assert np.array_equal(file["value"][:], solution.values)
+    with xarray.open_dataset(tmp_path / "s.nc", engine="h5netcdf") as dataset:
+        assert np.array_equal(dataset["control"].sel(control_name="u2"), solution.controls[1])
+    assert list(bm.load(tmp_path / "s.nc").state_names) == list(names)
+
+
+def test_what_needs_the_functions_asks_for_them(tmp_path):
+    solution, path = bm.solve(CUBIC, 31), tmp_path / "s.nc"
+    solution.save(path)
+    assert bm.load(path).value([1, 0]) == solution.value([1, 0])
+    for needs in (lambda s: s.control([1, 0]), lambda s: s.simulate([1, 0], 1)):
+        with pytest.raises(bm.ProblemError, match="problem="):
+            needs(bm.load(path))
+    assert bm.load(path, problem=CUBIC).control([1, 0]) == solution.control([1, 0])
+    with pytest.raises(bm.ProblemError, match="another problem"):
+        bm.load(path, problem=replace(CUBIC, cost=lambda x, u: 1.001 * CUBIC.cost(x, u)))
+
+
+def test_a_solution_from_a_file_carries_its_problem(tmp_path):
+    solution = bm.solve(find_problem("sparse-eikonal", ["gamma1=3"]), 31)
+    solution.save(tmp_path / "s.nc")
+    runs = (each.simulate([1, 0.5], 2).cost for each in (solution, bm.load(tmp_path / "s.nc")))
+    assert np.array_equal(*runs)
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    path, bad = tmp_path / "s.nc", tmp_path / "bad.nc"
+    solution = bm.solve(saturated(2), 21)
+    solution.save(path)
+    whole = path.read_bytes()
+    flipped = whole.replace(solution.values[3].tobytes(), solution.values[4].tobytes())
+    for data, words in [
+        (whole[:-9], "truncated"),
+        (whole[:99], "truncated"),
+        (flipped, "damaged"),
+        (b"", "not a bellmin"),
+    ]:
+        bad.write_bytes(data)
+        with pytest.raises(bm.ProblemError, match=words):
+            bm.load(bad)
+    solution.to_xarray().to_netcdf(bad, engine="h5netcdf")
+    with pytest.raises(bm.ProblemError, match="not a bellmin solution"):
+        bm.load(bad)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(bm.ProblemError, match=r"newer.*Upgrade"):
+        bm.load(path)
+
+
+def test_version_1_files_still_open(tmp_path):
+    """The files in tests/data were written by version 1, and must never be written again."""
+    solution = bm.load(DATA / "version-1.nc")
+    assert solution.value([0.75, 0.5]) == pytest.approx(np.hypot(0.25, 0.5) - 0.2, abs=2e-3)
+    assert solution.control([0.5, 0.7]) == pytest.approx([0, -1], abs=0.02)
+    assert solution.value([-0.3, 0]) == np.inf
+    assert solution.simulate([-0.8, 0.1]).status == "reached"
+    shutil.copy(DATA / "version-1.checkpoint", tmp_path / "c")
+    resumed = bm.solve(bm.read_problem(DATA / "version-1.toml"), checkpoint=tmp_path / "c")
+    assert resumed.values == pytest.approx(solution.values, abs=1e-4)
+
+
+@pytest.fixture
+def full_disk():
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    yield lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_full_disk_leaves_earlier_files_whole(tmp_path, full_disk):
+    small, large = bm.solve(saturated(2), 11), bm.solve(saturated(2), 101)
+    small.save(tmp_path / "s.nc")
+    full_disk()
+    with pytest.raises(OSError):
+        large.save(tmp_path / "s.nc")
+    with pytest.warns(UserWarning, match="checkpoint was not updated"):
+        bm.solve(saturated(2), 101, checkpoint=tmp_path / "c")
+    assert np.array_equal(bm.load(tmp_path / "s.nc").values, small.values)
+    with pytest.warns(UserWarning, match="checkpoint was not updated"):
+        assert np.array_equal(
+            bm.solve(saturated(2), 101, checkpoint=tmp_path / "c").values, large.values
+        )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c", "s.nc"]

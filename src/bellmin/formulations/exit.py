@@ -16,15 +16,15 @@ from bellmin.formulations.feasible import (
     find_hazards,
     outside_of,
     solve_risk,
+    without_dead_ends,
 )
-from bellmin.formulations.motion import forced_exits, possible_moves
+from bellmin.formulations.motion import forced_exits
 from bellmin.formulations.placing import Placed, place
 from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
 from bellmin.formulations.task import Feasible, Finding, Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.records import Monitor
 from bellmin.methods.routes import shortened
-from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
@@ -46,7 +46,7 @@ def solve_grid(
     feasible = _arriving_states(task, placed, sliding, hazards, coarser, monitor)
     operator, risks = confine(sliding, feasible)
     if hazards.step_costs is None:
-        operator = _without_dead_ends(task, operator, feasible.blocked)
+        operator = without_dead_ends(task, operator, feasible.blocked)
 
     costs = cheapest_costs(operator, work, feasible.blocked)
     least = least_running_cost(task, grid, costs)
@@ -95,27 +95,6 @@ def _sliding(task: Task, placed: Placed, work: Workspace) -> Operator:
         near[face] = grid.grown(leaving[2 * axis + side]).reshape(grid.shape)[face]
         clamped[2 * axis + side] = grid.own_nodes(near.ravel())
     return replace(operator, stencil=replace(operator.stencil, clamped=tuple(clamped)))
-
-
-def _without_dead_ends(task: Task, operator: Operator, blocked: Array) -> Operator:
-    """Lift the border's rule at the states from which it leaves no way to the target.
-
-    Each feasible node has a neighbour of lower risk that it can jump to. So some policy then
-    arrives for certain from every one of them, and their values are finite.
-    """
-    grid, stencil, fixed = operator.grid, operator.stencil, operator.limits.fixed
-    if stencil.border is None:
-        return operator
-    costs = np.where(possible_moves(task, operator, blocked), np.float32(0), np.float32(np.inf))
-    dead = (
-        np.isinf(shortened(grid, np.where(fixed & ~blocked, 0.0, np.inf), costs, ~fixed)) & ~blocked
-    )
-    border = replace(stencil.border, nodes=stencil.border.nodes[~dead[stencil.border.nodes]])
-    clamped = (
-        np.union1d(nodes, grid.own_nodes(dead & grid.shifted(blocked, side // 2, 1 - side % 2 * 2)))
-        for side, nodes in enumerate(stencil.clamped)
-    )
-    return replace(operator, stencil=replace(stencil, border=border, clamped=tuple(clamped)))
 
 
 def _arriving_states(

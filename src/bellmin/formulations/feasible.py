@@ -14,17 +14,24 @@ Two common cases need no such solve. A system that can stop anywhere is safe whe
 an obstacle. One that can move along each axis alone arrives wherever the grid is connected.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bellmin.formulations.motion import forced_exits, step_costs, stops_anywhere, without_cost
+from bellmin.formulations.motion import (
+    forced_exits,
+    possible_moves,
+    step_costs,
+    stops_anywhere,
+    without_cost,
+)
 from bellmin.formulations.placing import Placed
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.grid.interpolation import resample
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
 from bellmin.methods.records import Monitor
+from bellmin.methods.routes import shortened
 from bellmin.methods.stopping import PASS_TOLERANCE, Stopping
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import in_steps
@@ -56,7 +63,8 @@ def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     idle = crashed | arrived
     may_doom = operator.grid.count(crashed) > 0 and not stops_anywhere(task, operator, work, idle)
     wanted = may_doom or task.problem.target is not None
-    costs = step_costs(task, operator, work, idle) if wanted else None
+    arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
+    costs = step_costs(task, operator, work, idle, arrived_cost) if wanted else None
     return Hazards(crashed, may_doom and costs is None, costs)
 
 
@@ -122,3 +130,26 @@ def confine(operator: Operator, feasible: Feasible) -> tuple[Operator, Array]:
         return operator, NO_RISK
     risk = in_steps(feasible.risk)
     return operator.confined(feasible.blocked, risk, feasible.caution), risk[None]
+
+
+def without_dead_ends(task: Task, operator: Operator, blocked: Array) -> Operator:
+    """Lift the border's rule at the states from which it leaves no way to where the run ends.
+
+    Each feasible node has a neighbour of lower risk that it can jump to. So some policy then
+    arrives for certain from every one of them, and their values are finite.
+    """
+    grid, stencil, fixed = operator.grid, operator.stencil, operator.limits.fixed
+    if stencil.border is None:
+        return operator
+    costs = np.where(possible_moves(task, operator, blocked), np.float32(0), np.float32(np.inf))
+    dead = (
+        np.isinf(shortened(grid, np.where(fixed & ~blocked, 0.0, np.inf), costs, ~fixed)) & ~blocked
+    )
+    border = replace(stencil.border, nodes=stencil.border.nodes[~dead[stencil.border.nodes]])
+    clamped = (
+        np.union1d(nodes, grid.own_nodes(dead & grid.shifted(blocked, side // 2, 1 - side % 2 * 2)))
+        for side, nodes in enumerate(
+            stencil.clamped or [np.zeros(0, np.int64)] * (2 * grid.dimension)
+        )
+    )
+    return replace(operator, stencil=replace(stencil, border=border, clamped=tuple(clamped)))

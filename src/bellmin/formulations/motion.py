@@ -54,10 +54,12 @@ def forced_exits(task: Task, operator: Operator, work: Workspace, edge: int) -> 
     return found
 
 
-def _only_moves(task: Task, work: Workspace, idle: Array, side: int | None, costs: Array) -> bool:
+def _only_moves(
+    task: Task, work: Workspace, idle: Array, side: int | None, base: float, costs: Array
+) -> bool:
     """Whether each of this rank's nodes can move to one side and no other way, or stop for None.
 
-    `costs` gets what a unit of distance costs that way.
+    `costs` gets what a unit of distance costs that way, above the running cost `base`.
     """
     slopes, limit = np.repeat(task.scales.barriers, 2), _STILL * task.scales.speeds
     if side is not None:
@@ -69,7 +71,7 @@ def _only_moves(task: Task, work: Workspace, idle: Array, side: int | None, cost
         if side is not None:
             speed, least = flow[side // 2] * (1 - side % 2 * 2), _CREEPING * limit[side // 2]
             fits[side // 2] = speed > least
-            costs[span] = np.maximum(batch.cost[: batch.count], 0) / np.maximum(speed, least)
+            costs[span] = np.maximum(batch.cost[: batch.count] - base, 0) / np.maximum(speed, least)
         return bool((fits.all(axis=0) | idle[span]).all())
 
     return all(work.at_slopes(slopes, read))
@@ -77,15 +79,17 @@ def _only_moves(task: Task, work: Workspace, idle: Array, side: int | None, cost
 
 def stops_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
     """`idle` nodes do not count, here and below."""
-    return operator.grid.ranks.all(_only_moves(task, work, idle, None, np.zeros(0)))
+    return operator.grid.ranks.all(_only_moves(task, work, idle, None, 0.0, np.zeros(0)))
 
 
-def step_costs(task: Task, operator: Operator, work: Workspace, idle: Array) -> Array | None:
-    """The cost of a step to each side, if every node can move along each axis alone."""
+def step_costs(
+    task: Task, operator: Operator, work: Workspace, idle: Array, base: float
+) -> Array | None:
+    """The cost above `base` of a step to each side, if every node can move along each axis alone."""
     grid = operator.grid
     costs = np.zeros((2 * grid.dimension, grid.size), np.float32)
     for side, row in enumerate(costs):
-        if not grid.ranks.all(_only_moves(task, work, idle, side, row)):
+        if not grid.ranks.all(_only_moves(task, work, idle, side, base, row)):
             return None
         row *= grid.spacing[side // 2]
     return costs

@@ -17,7 +17,7 @@ from bellmin.formulations.costs import (
     least_running_cost,
 )
 from bellmin.formulations.discounted import NOTICEABLE
-from bellmin.formulations.feasible import confine, find_hazards, safe_states
+from bellmin.formulations.feasible import confine, find_hazards, safe_states, without_dead_ends
 from bellmin.formulations.placing import Placed, place
 from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
@@ -50,12 +50,14 @@ def solve_grid(
     if abs(least.value) <= _FREE * least.rise:
         least = replace(least, value=0.0)
     if least.value > 0 and not least.between_nodes:
-        raise (ProblemError if final else GridTooCoarse)(_infinite(least.value))
+        raise _infinite(least.value, final)
     if least.value >= 0 and task.functions.noise is None:
         placed = _resting_for_free(task, placed, work, least)
     hazards = find_hazards(task, placed, work)
     feasible = safe_states(task, placed, hazards, coarser, monitor)
     operator, risks = confine(placed.operator, feasible)
+    if hazards.dooms and placed.paid[0] == 0:
+        operator = without_dead_ends(task, operator, feasible.blocked)
 
     floor = min(least.value / discount, placed.paid[0])
     budget = budget_above(discount * floor, costs, least, task.scales.cost_rate)
@@ -68,8 +70,8 @@ def solve_grid(
     return _without_offset(task, outcome, work, least, final)
 
 
-def _infinite(rate: float) -> str:
-    return (
+def _infinite(rate: float, final: bool) -> ProblemError:
+    return (ProblemError if final else GridTooCoarse)(
         f"With no discount the value is {'minus ' * (rate < 0)}infinite: from some states the "
         f"running cost never dies away (it stays near {abs(rate):.2g} in size). Add a discount, "
         "a horizon or a target, or make the cost 0 where the system can rest."
@@ -91,7 +93,9 @@ def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least)
         grid.exchange(row)
         exactly &= np.abs(row) <= _FREE * scale
         nearly &= np.abs(row) <= _FREE * scale + _NEAREST * grid.variation(row)
-    nearly &= stopping[-1] <= _NEAR_LEAST * grid.variation(stopping[-1])
+    smooth = nearly & (stopping[-1] <= _NEAR_LEAST * grid.variation(stopping[-1]))
+    if least.value > 0 or grid.count(smooth):  # otherwise the cost may have a corner there
+        nearly = smooth
     grid.exchange(exactly)
     between = nearly & ~grid.grown(grid.grown(exactly))
     if not grid.count(exactly | between):
@@ -119,8 +123,8 @@ def _without_offset(
     """Take out the constant that resting between nodes has added, or refuse an infinite value."""
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
-    if final and abs(rate) > least.rise + _LASTING * task.scales.cost_rate * (least.value == 0):
-        raise ProblemError(_infinite(rate))
+    if abs(rate) > least.rise + _LASTING * task.scales.cost_rate * (least.value == 0):
+        raise _infinite(rate, final)
     # With negative costs, the least value need not be the resting point's.
     offset = lowest if least.value >= 0 else _resting_value(outcome, work)
     bounds: Array = np.array([[0.0 if least.value >= 0 else -math.inf, math.inf]])

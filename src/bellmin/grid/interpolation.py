@@ -1,12 +1,13 @@
-"""Carry nodal arrays from one grid to another, one axis at a time.
+"""Carry nodal arrays from one grid to another.
 
 Between two nodes at the share t of the cell, with L as in `limiter`,
 
     V = (1 - t) V0 + t V1 - t (1 - t) / 2 * ((1 - t) L(C0, C1) + t L(C1, C0)),
 
-which is the cubic through four nodes where V is smooth, and the straight line at a kink. Next to
-an infinite value the cubic is infinite, so that nothing leaks through a wall; the straight line
-takes the finite end.
+which is the cubic through four nodes where V is smooth, and the straight line at a kink. In more
+states each axis's bend is taken from the source itself and carried straight along the others, so
+the order of the axes does not matter. Next to an infinite value the cubic is infinite, so that
+nothing leaks through a wall; the straight line alone takes the finite end.
 """
 
 import math
@@ -20,86 +21,92 @@ from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array
 
 _THREADED_FROM = 100_000  # entries; below this, waking a thread costs more than it saves
-_ON_NODE = 1e-9  # of a cell: rounding in the nodes' coordinates
+_ON_NODE = 1e-6  # of a cell: rounding in the coordinates, even far from 0
+# What to take along one axis. `_FINITE_END` is the straight line that takes the finite end.
+_LINE, _FINITE_END, _BEND, _CUBIC = range(4)
 
 
 @inline
-def _between(before: float, left: float, right: float, after: float, t: float, ends: int) -> float:
-    if ends == 3:
-        value = left + t * (right - left)
-        return value if abs(value) < np.inf else min(left, right)
+def _between(
+    before: float, left: float, right: float, after: float, t: float, end: int, part: int
+) -> float:
+    """`end` is 1 in the first cell, 2 in the last, and otherwise 0."""
+    line = left + t * (right - left)
+    if not abs(line) < np.inf:
+        line = min(left, right) if part == _FINITE_END else np.inf
+    if part < _BEND:
+        return line
     first, second = before - 2 * left + right, left - 2 * right + after
-    first, second = second if ends == 1 else first, first if ends == 2 else second
-    bend = (1 - t) * limited(first, second) + t * limited(second, first)
-    value = left + t * (right - left) - 0.5 * t * (1 - t) * bend
-    alone = left if t < _ON_NODE else right if t > 1 - _ON_NODE else np.inf
-    return value if abs(value) < np.inf else alone
+    first, second = second if end == 1 else first, first if end == 2 else second
+    bend = (1 - t) * limited(first, second, np.inf) + t * limited(second, first, np.inf)
+    return (line if part == _CUBIC else 0.0) - 0.5 * t * (1 - t) * bend
 
 
 @loop
 def _along(
-    source: Array, stencils: Array, shares: Array, first: int, last: int, out: Array
+    source: Array, stencils: Array, shares: Array, part: int, first: int, last: int, out: Array
 ) -> None:
-    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `ends`.
-
-    That is 1 in the first cell, 2 in the last, and 3 for a straight line.
-    """
+    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `end`."""
     for outer in range(len(out)):
-        block, result = source[outer], out[outer]
         for k in range(first, last):
-            i, t = stencils[k], shares[k]
-            if out.shape[2] == 1:
-                four = block[i[0], 0], block[i[1], 0], block[i[2], 0], block[i[3], 0]
-                result[k, 0] = _between(*four, t, i[4])
-                continue
-            before, left, right, after = block[i[0]], block[i[1]], block[i[2]], block[i[3]]
-            row, ends = result[k], i[4]
-            if t == 0 and ends != 3:
-                for n in range(len(row)):
-                    row[n] = left[n]
-                continue
-            for n in range(len(row)):
-                row[n] = _between(before[n], left[n], right[n], after[n], t, ends)
+            before, left, right, after = (
+                stencils[k, 0],
+                stencils[k, 1],
+                stencils[k, 2],
+                stencils[k, 3],
+            )
+            t, end = shares[k], stencils[k, 4]
+            for n in range(np.uint64(out.shape[2])):
+                out[outer, k, n] = _between(
+                    source[outer, before, n], source[outer, left, n], source[outer, right, n],
+                    source[outer, after, n], t, end, part,
+                )  # fmt: skip
 
 
-def _spread(team: Team, source: Array, plan: tuple[Array, Array], out: Array) -> None:
-    parts = spans(
-        0, out.shape[1], -(-out.shape[1] // (team.size if out.size > _THREADED_FROM else 1))
-    )
-    team.map(lambda part, thread: _along(source, *plan, part.start, part.stop, out), parts)
-
-
-def _stencils(source: Grid, axis: int, x: Array, cubic: bool) -> tuple[Array, Array]:
+def _stencils(source: Grid, axis: int, x: Array) -> tuple[Array, Array]:
     count, position = source.nodes[axis], source.cells_along(axis, x)
-    cell = np.minimum(position.astype(np.int64), count - 2 + source.periodic[axis])
-    nodes = cell[:, None] + np.arange(-1, 3)
+    cell = (position + _ON_NODE).astype(np.int64)
+    between = position - cell > _ON_NODE
+    stencils = cell[:, None] + between[:, None] * np.array([-1, 0, 1, 2, 0])  # a node is its own
     if source.periodic[axis]:
-        nodes, ends = nodes % count, np.zeros_like(cell)
+        stencils %= count
+        stencils[:, 4] = 0
     else:
-        nodes, ends = (
-            np.minimum(np.maximum(nodes, 0), count - 1),
-            (cell == 0) + 2 * (cell == count - 2),
-        )
-    return np.column_stack([nodes, ends if cubic else np.full_like(cell, 3)]), position - cell
+        np.minimum(np.maximum(stencils, 0, out=stencils), count - 1, out=stencils)
+        stencils[:, 4] = (cell == 0) + 2 * (cell == count - 2)
+    return stencils, (position - cell) * between
+
+
+def _carried(array: Array, axis: int, plan: tuple[Array, Array], part: int, team: Team) -> Array:
+    before, count, after = array.shape[:axis], len(plan[1]), array.shape[axis + 1 :]
+    out = np.empty((math.prod(before), count, math.prod(after)))
+    source = array.reshape(len(out), -1, out.shape[2])
+    if out.size < _THREADED_FROM:
+        _along(source, *plan, part, 0, count, out)
+    else:
+        pieces = spans(0, count, -(-count // team.size))
+        team.map(lambda each, _: _along(source, *plan, part, each.start, each.stop, out), pieces)
+    return out.reshape(*before, count, *after)
 
 
 def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = True) -> Array:
     """An array of `source`, at the nodes of `grid`'s slab."""
-    array, plans = nodal.reshape(source.shape).astype(float, copy=False), []
-    for axis, x in enumerate(grid.local_axes):
-        plans.append(_stencils(source, axis, x, cubic))
+    array = nodal.reshape(source.shape).astype(float, copy=False)
+    plans = [_stencils(source, axis, x) for axis, x in enumerate(grid.local_axes)]
     if source.ranks.size > 1:
         mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
-        wanted = source.ranks.gather(mine)
         array = np.empty((len(mine), *source.nodes[1:]))
-        source.ranks.copy_planes(
-            owned, source.cuts, wanted, [array[k : k + 1] for k in range(len(mine))]
-        )
+        into = [array[k : k + 1] for k in range(len(mine))]
+        source.ranks.copy_planes(owned, source.cuts, source.ranks.gather(mine), into)
         plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
     # The last axis does not vectorise, so it is done while the array is small.
-    for axis in range(grid.dimension)[:: -1 if grid.total > source.total else 1]:
-        before, after = array.shape[:axis], array.shape[axis + 1 :]
-        out = np.empty((math.prod(before), grid.shape[axis], math.prod(after)))
-        _spread(team, array.reshape(len(out), -1, out.shape[2]), plans[axis], out)
-        array = out.reshape(*before, -1, *after)
-    return array.ravel()
+    axes = range(grid.dimension)[:: -1 if grid.total > source.total else 1]
+    result, line = array, _LINE if cubic else _FINITE_END
+    for k, axis in enumerate(axes):
+        result = _carried(result, axis, plans[axis], _CUBIC if cubic and not k else line, team)
+        if cubic and k and plans[axis][1].any():
+            bend = _carried(array, axis, plans[axis], _BEND, team)
+            for earlier in axes[:k]:
+                bend = _carried(bend, earlier, plans[earlier], _LINE, team)
+            result += bend
+    return result.ravel()

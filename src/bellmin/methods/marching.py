@@ -22,7 +22,6 @@ from bellmin._jit import loop
 from bellmin.grid.threads import Team
 from bellmin.linear.solver import LinearSolver
 from bellmin.methods.records import Record
-from bellmin.methods.stopping import PASS_TOLERANCE
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import explicit_rates
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain
@@ -37,6 +36,7 @@ _GROWTH = 1.5  # the most that a step may grow, since the flow is only known whe
 # An implicit step lets F change by this share of itself, over the nodes an axis. That is what a
 # front does in crossing this many cells.
 _CELLS_PER_STEP = 2.0
+_LINEAR_TOLERANCE = 1e-7  # ranks must agree to 1e-6 of the range, after all steps
 _ROUNDING = 1e-9  # of an interval of time
 
 
@@ -98,7 +98,7 @@ class Marching:
         (arrival, h, shift), chain, rate, change = timing, self._where[1], self._rate, self._change
         limits = operator.limits.fixed, *self._schedule.bounds(arrival)
         if implicit:
-            rate[:] = self._linear.solve(shift * chain.step, PASS_TOLERANCE)
+            rate[:] = self._linear.solve(shift * chain.step, _LINEAR_TOLERANCE)
         else:
             explicit_rates(chain.step, chain.inverse, shift, h, rate)
         if two_stages:
@@ -106,7 +106,7 @@ class Marching:
             linearize(operator, self._trial, *self._where, shift=shift)
             if implicit:
                 right = shift * (chain.step - 2 * rate * chain.inverse)
-                np.add(rate, self._linear.solve(right, PASS_TOLERANCE), out=change)
+                np.add(rate, self._linear.solve(right, _LINEAR_TOLERANCE), out=change)
             else:
                 explicit_rates(chain.step, chain.inverse, shift, h, change)
                 change -= rate

@@ -25,7 +25,7 @@ StateWatcher = Callable[[IterationState, float], None]
 # The first pass moves the values by about the coarser grid's error, which is up to 8 times this
 # grid's. So this share of it is at most a quarter of this grid's error.
 _SETTLED = 1 / 32
-_USUAL_PASSES = 12  # at a kink they never settle; by then a finer grid gains more for the time
+_USUAL_PASSES = 20  # at a kink they never settle; on the pendulum, a finer grid then gains more
 THOROUGH_PASSES = 32  # where the values are smooth, each halves what is left: this gives 1e-10
 _SLOWEST = 0.75  # the most that one pass's move is taken to be of the one before
 _FLAT = 1e-3  # of a typical rise per cell; far above the tolerance, so that g is no noise

@@ -11,11 +11,10 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
 # Of a typical value: ranks and threads must agree to 1e-6 of the range after all passes.
-PASS_TOLERANCE = 1e-7
+PASS_TOLERANCE = 3e-8
 _FINAL_TOLERANCE = 1e-10  # at order 1 one more Newton step gives this, and the paper's nine digits
 _SEARCH_TOLERANCE = 1e-8  # a search finds its controls no more exactly
 _ROUNDING = 2.0**-46  # of a value: 64 units in the last place
-_SAMPLES = 4096  # enough for a median to a few percent
 _LEAST_TYPICAL = 1e-3  # of the range; for values that are mostly at their least
 _LEAST_SPAN = 1e-8  # of the problem's scale; for values that a coarse grid found to be constant
 
@@ -52,7 +51,7 @@ def add_correction(values: Array, correction: Array) -> tuple[float, float]:
 @dataclass(frozen=True)
 class Sizes:
     span: float  # of the values
-    typical: float  # their median height above the least
+    typical: float  # their height above the least: a geometric mean, so a penalty counts little
 
 
 def usual_tolerance(final_order_1: bool, searched: bool) -> float:
@@ -67,9 +66,7 @@ def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
         return Sizes(scale, _LEAST_TYPICAL * scale)
     grid, values = coarser
     lowest, highest = grid.finite_range(values)
-    sample, span = (
-        np.sort(grid.sample(values, _SAMPLES)),
-        max(highest - lowest, _LEAST_SPAN * scale),
-    )
-    middle = float(sample[sample.searchsorted(np.inf) // 2]) - lowest
-    return Sizes(span, min(max(middle, _LEAST_TYPICAL * span), span))
+    span, own = max(highest - lowest, _LEAST_SPAN * scale), values[grid.own]
+    logs = np.log(own[own < np.inf] - lowest + _LEAST_TYPICAL * span)
+    total, count = grid.ranks.sum((logs.sum(), len(logs)))
+    return Sizes(span, min(math.exp(total / count), scale))

@@ -31,6 +31,9 @@ BLUNT_RADIUS = 2.0  # cells
 _RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
 _MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
 _ROUNDING = 1e-9  # of a cell, or of a speed
+# The search turns a normal by 2^(-k/2). A smooth maximum is found to the second share by half of
+# these k; one at a corner of a polygon of speeds needs them all.
+_FINEST_TURN, _SEARCHED = 46, 1e-7
 _ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
 # A line is a good path while tau bends by less than the first share along it and changes by less
 # than the second, and the discount takes less than the third. Each keeps its error below 1%.
@@ -45,20 +48,23 @@ class Pins:
     error: float = 0.0  # by which the straight lines may be too dear
 
 
-def _steepness(scales: Scales, model: LocalModel, normal: Array) -> tuple[Array, Array]:
+def _steepness(
+    scales: Scales, model: LocalModel, normal: Array, arrived: Array
+) -> tuple[Array, Array]:
     """tau for each normal, NaN where the state cannot advance that way; and the flow there.
 
-    Normals and flows are in units of each axis's top speed. This is Dinkelbach's iteration.
+    Normals and flows are in units of each axis's top speed. Costs count from `arrived`, the
+    discount times the terminal cost. This is Dinkelbach's iteration.
     """
     tau, speeds = np.full(normal.shape[1], 1e4 * scales.cost_rate), scales.speeds[:, None]
     possible = np.ones(len(tau), dtype=bool)
     for _ in range(20):
         gradient = tau * normal / speeds
         batch = model.solve(np.stack([gradient, -gradient], axis=1).reshape(-1, len(tau)))
-        flow = batch.flow / speeds
+        flow, cost = batch.flow / speeds, batch.cost - arrived
         advance = -(normal * flow).sum(axis=0)
-        possible &= (advance > _ROUNDING) & (batch.cost > 0)
-        previous, tau = tau, np.where(possible, batch.cost / np.maximum(advance, _ROUNDING), tau)
+        possible &= (advance > _ROUNDING) & (cost > 0)
+        previous, tau = tau, np.where(possible, cost / np.maximum(advance, _ROUNDING), tau)
         if (np.abs(tau - previous) <= _ROUNDING * tau).all():
             break
     return np.where(possible, tau, np.nan), flow
@@ -68,6 +74,23 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
 
 
+def _best_normal(
+    scales: Scales, model: LocalModel, y: Array, normal: Array, tau: Array, arrived: Array
+) -> tuple[Array, Array]:
+    """Maximise tau(n) n.y by a compass search, from `normal`."""
+    last = np.zeros_like(tau)
+    for k in range(_FINEST_TURN):
+        for move in 0.5 ** (k / 2) * np.vstack([np.eye(len(y)), -np.eye(len(y))]):
+            trial = _unit(normal + move[:, None])
+            found = _steepness(scales, model, trial, arrived)[0]
+            better = found * (trial * y).sum(axis=0) > tau * (normal * y).sum(axis=0)
+            normal, tau = np.where(better, trial, normal), np.where(better, found, tau)
+        last, before = tau * (normal * y).sum(axis=0), last
+        if k >= _FINEST_TURN // 2 and not (last - before > _SEARCHED * last).any():
+            break
+    return normal, tau
+
+
 def _line_cost(
     structure: Structure, scales: Scales, grid: Grid, ends: Array, offsets: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -75,28 +98,24 @@ def _line_cost(
 
     Then its cost alone, and the share by which tau changes along it, for another line's normal.
     """
-    y = offsets / scales.speeds[:, None]
+    discount = structure.functions.problem.discount
+    paid = structure.functions.terminal_cost(grid.wrap(ends))[0]
+    arrived, y = discount * paid, offsets / scales.speeds[:, None]
     points = (grid.wrap(ends + share * offsets) for share in (0.0, 0.5, 1.0))
     first, middle, last = (local_model(structure, list(x), Exact()) for x in points)
     normal = _unit(np.where(y.any(axis=0), y, 1.0))
-    tau, flow = _steepness(scales, middle, normal)
+    tau, flow = _steepness(scales, middle, normal, arrived)
     if np.abs(_unit(flow) + normal).max() > 1e-6:  # the front does not move along its normal
-        for step in 0.5 ** (np.arange(20) / 2):
-            for move in np.vstack([np.eye(len(y)), -np.eye(len(y))]):
-                trial = _unit(normal + step * move[:, None])
-                found = _steepness(scales, middle, trial)[0]
-                better = found * (trial * y).sum(axis=0) > tau * (normal * y).sum(axis=0)
-                normal, tau = np.where(better, trial, normal), np.where(better, found, tau)
-        flow = _steepness(scales, middle, normal)[1]
-    near, far = (_steepness(scales, model, normal)[0] for model in (first, last))
+        normal, tau = _best_normal(scales, middle, y, normal, tau, arrived)
+        flow = _steepness(scales, middle, normal, arrived)[1]
+    near, far = (_steepness(scales, model, normal, arrived)[0] for model in (first, last))
     others = np.random.default_rng(0).permutation(normal, axis=1)
-    here, there = (_steepness(scales, model, others)[0] for model in (first, last))
-    length, problem = (normal * y).sum(axis=0), structure.functions.problem
+    here, there = (_steepness(scales, model, others, arrived)[0] for model in (first, last))
+    length = (normal * y).sum(axis=0)
     cost = (near + 4 * tau + far) / 6 * length
-    fading = np.maximum(problem.discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
-    paid = structure.functions.terminal_cost(grid.wrap(ends))[0]
+    fading = np.maximum(discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
     good = (np.abs(near - 2 * tau + far) < _BEND * tau) & (np.abs(near - far) < _CHANGE * tau)
-    value = cost * -np.expm1(-fading) / fading + paid * np.exp(-fading)
+    value = paid + cost * -np.expm1(-fading) / fading
     return value, good & (fading < _FADING), cost, np.abs(there / here - 1)
 
 
@@ -111,7 +130,8 @@ def _moves_every_way(structure: Structure, scales: Scales, points: Array) -> boo
     normals = np.hstack([np.eye(d), -np.eye(d), directions(d, 16 * d * d)])
     x = np.repeat(points[:, :: max(1, points.shape[1] // 8)], normals.shape[1], axis=1)
     normals = np.tile(normals, x.shape[1] // normals.shape[1])
-    tau = _steepness(scales, local_model(structure, list(x), Exact()), normals)[0]
+    arrived = structure.functions.problem.discount * structure.functions.terminal_cost(x)[0]
+    tau = _steepness(scales, local_model(structure, list(x), Exact()), normals, arrived)[0]
     return bool(np.isfinite(tau).all() and tau.max() < _ISOTROPY * tau.min())
 
 

@@ -58,8 +58,9 @@ def find_scales(functions: Functions) -> Scales:
     moving = rates > _STILL * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
     costs = functions.cost(x, u)[0]
-    ends = [costs.min(), costs.max(), *[0.0] * (problem.target is not None)]  # arriving ends it
-    ending = np.ptp(functions.terminal_cost(x)[0]) if problem.terminal_cost else 0.0
+    paid = functions.terminal_cost(x)[0] if problem.terminal_cost else np.zeros(1)
+    arrived = [problem.discount * paid.mean()] * (problem.target is not None)  # as a running cost
+    ends, ending = [costs.min(), costs.max(), *arrived], paid.max() - paid.min()
     cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)
     speeds = np.where(moving, rates, 1 / crossing_time) * lengths
     time = crossing_time / max(1.0, problem.discount * crossing_time)

@@ -71,7 +71,7 @@ def _side(
 
 
 @helper
-def _consecutive(
+def _alike(
     values: Array,
     reference: Array,
     shares: Array,
@@ -81,13 +81,14 @@ def _consecutive(
     node: int,
     start: int,
     length: int,
+    every: int,
     blend: Blend,
     inverse: float,
     closed: float,
     slopes: Array,
     gaps: Array,
 ) -> None:
-    """Nodes whose neighbours lie at the same offsets as the first one's."""
+    """Nodes, `every` apart, whose neighbours lie at the same offsets as the first one's."""
     # Unsigned, so that no index is checked for a minus sign and the loop vectorises.
     here, at, side = np.uint64(node), np.uint64(node - start), np.uint64(2 * axis)
     far_behind = np.uint64(node + step_along(geometry, axis, index, -2))
@@ -96,7 +97,8 @@ def _consecutive(
     far_ahead = np.uint64(node + step_along(geometry, axis, index, 2))
     reach, other = reach_at(geometry, axis, index), side + np.uint64(1)
     to_ahead, to_behind = inverse if reach % 3 else 0.0, inverse if reach >= 3 else 0.0
-    for n in range(np.uint64(length)):
+    for k in range(np.uint64(length)):
+        n = k * np.uint64(every)
         old, old_a, old_b = reference[here + n], reference[ahead + n], reference[behind + n]
         forward, backward = bends(
             reference[far_behind + n], old_b, old, old_a, reference[far_ahead + n], reach
@@ -131,23 +133,23 @@ def fill_slopes(
     for task in range(last + 5):
         axis = min(task, last)
         count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-        node, end, index, skip = start, stop, 2, 0
+        node, end, index, every = start, stop, 2, 1
         if task == last:  # run straight across the lines' ends; the last four tasks mend those
             node, end = max(start, 2), min(stop, len(values) - 2) if count > 4 else 0
         elif task > last:
             index = task - last - 1 if task < last + 3 else count + last + 2 - task
-            node, skip = start + (index - start) % count, count - 1
+            node, every = start + (index - start) % count, count
         while node < end:
-            length = end - node if task == last else 1
+            length = (end - node - 1) // every + 1
             if task < last:
                 index = index_along(geometry, axis, node)
                 planes = count - 2 - index if 2 <= index < count - 2 else 1
-                length = min(planes * stride - node % stride, end - node)
-            _consecutive(
-                values, reference, shares, geometry, axis, index, node, start, length,
+                length = min(planes * stride - node % stride, length)
+            _alike(
+                values, reference, shares, geometry, axis, index, node, start, length, every,
                 blend, inverses[axis], closed[axis], slopes, gaps,
             )  # fmt: skip
-            node += length + skip
+            node += length * every
 
 
 @inline

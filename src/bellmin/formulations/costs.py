@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bellmin.formulations.task import Task
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import COUNT, STRIDE, WRAPS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
@@ -37,20 +37,31 @@ class Least:
         return self.at_node - self.value > _ROUNDING * self.rise
 
 
+def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, bool]:
+    """Of equally low nodes, so that their order does not matter: the one with the greatest rise.
+
+    Returns which, that rise, and whether the function is lower to one side of it than the other.
+    """
+    counts, strides, wraps = geometry[[COUNT, STRIDE, WRAPS], :, None]
+    index = ties // strides % counts
+    inner = (wraps > 0) | ((index > 0) & (index < counts - 1))
+    ahead, behind = (nodal[ties + ((index + by) % counts - index) * strides] for by in (1, -1))
+    inner &= ahead + behind < np.inf
+    ahead, behind = (np.where(inner, side - nodal[ties], 0.0) for side in (ahead, behind))
+    rises = (ahead + behind).sum(axis=0)
+    k = int(rises.argmax())
+    return k, float(rises[k]), bool(np.abs(ahead[:, k] - behind[:, k]).max() > _ROUNDING * rises[k])
+
+
 def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array]) -> Least:
     """The least of a function, whose values at the slab's nodes are given; inf does not count."""
-    node = grid.own.start + int(nodal[grid.own].argmin())
-    lowest, rise, tilted = float(nodal[node]), 0.0, False
-    array, index = nodal.reshape(grid.shape), [int(i) for i in np.unravel_index(node, grid.shape)]
-    for axis, i in enumerate(index):
-        line = array[tuple(slice(None) if k == axis else j for k, j in enumerate(index))]
-        if lowest < np.inf and (grid.periodic[axis] or 0 < i < len(line) - 1):
-            behind, ahead = float(line[i - 1]) - lowest, float(line[(i + 1) % len(line)]) - lowest
-            if min(behind, ahead) >= 0 and behind + ahead < np.inf:
-                rise += behind + ahead
-                tilted |= abs(behind - ahead) > _ROUNDING * (behind + ahead)
-    centre = [float(axis[i]) for axis, i in zip(grid.local_axes, index, strict=True)]
-    lowest, rise, tilted, centre = min(grid.ranks.gather((lowest, rise, tilted, centre)))
+    own, lowest = nodal[grid.own], float(grid.ranks.min(nodal[grid.own].min()))
+    ties = (own <= lowest + _ROUNDING * abs(lowest)).nonzero()[0] + grid.own.start
+    found = -1.0, False, [0.0] * grid.dimension
+    if len(ties):
+        k, rise, tilted = _steepest(nodal, grid.geometry, ties)
+        found = rise, tilted, grid.positions(ties[k : k + 1])[:, 0].tolist()
+    rise, tilted, centre = max(grid.ranks.gather(found))
     value = min(lowest, _least_near(grid, np.array(centre), function)) if tilted else lowest
     return Least(value, lowest, rise, named_point(grid.names, centre))
 
@@ -99,4 +110,5 @@ def greatest_running_cost(task: Task, operator: Operator) -> float:
 def budget_above(floor_cost: float, costs: Array, least: Least, scale: float) -> Budget:
     """What order 2 may spend, where staying at the floor costs `floor_cost` a unit of time."""
     spare = np.maximum(costs - floor_cost, 0).astype(np.float32)
-    return Budget(spare, floor_cost, abs(least.value - floor_cost) <= _ROUNDING * scale)
+    rests = abs(least.value - floor_cost) <= _ROUNDING * scale
+    return Budget(spare, floor_cost, (least.rise + _ROUNDING * scale) * rests)

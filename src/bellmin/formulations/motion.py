@@ -85,7 +85,7 @@ def stops_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array)
 def step_costs(
     task: Task, operator: Operator, work: Workspace, idle: Array, base: float
 ) -> Array | None:
-    """The cost above `base` of a step to each side, if every node can move along each axis alone."""
+    """A step's cost above `base` to each side, if every node can move along each axis alone."""
     grid = operator.grid
     costs = np.zeros((2 * grid.dimension, grid.size), np.float32)
     for side, row in enumerate(costs):

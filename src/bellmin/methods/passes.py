@@ -55,7 +55,7 @@ def solve_in_passes(
     while True:
         reference = state.reference
         assert reference is not None
-        held = hold_correction(operator, reference, flat, passes.budget, work)
+        held, fallbacks = hold_correction(operator, reference, flat, passes.budget, work)
         state, record = solve_monotone(
             held,
             state,
@@ -74,12 +74,11 @@ def solve_in_passes(
             break
         state = IterationState(values, record.iterations, values, done, first)
         del held, move, reference  # before the next pass makes its own
-    assert held.stencil.correction is not None
     shrink = min(moved / before, _SLOWEST)
     return state, replace(
         record,
         remaining=move * np.float32(max(1.0, shrink / (1 - shrink))) + np.float32(record.remaining),
-        fallback_nodes=grid.count(held.stencil.correction.shares < 0.5),
+        fallback_nodes=fallbacks,
         moving_nodes=grid.count(move > max(first, stopping.tolerance)),
     )
 

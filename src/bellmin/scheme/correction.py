@@ -27,8 +27,8 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
 from bellmin.scheme.operator import Correction, Operator
 
-# "Next to" means a value within this many second differences of the floor, fading out by twice
-# that. It is four cells on a parabola. Anything from 2 up gave the same errors on regulators.
+# "Next to" means that the value and the cost are both within this many of their second differences
+# of the floor, fading out by twice that. On a parabola it is four cells.
 _NEAR_REST = 8.0
 _DIP = 1 / 8  # of the second difference: how far a parabola can fall between two nodes
 
@@ -39,7 +39,7 @@ class Budget:
 
     spare: Array  # each node's least cost, above the floor's
     floor_cost: float
-    rests: bool  # whether some state is as cheap as the floor
+    rest_rise: float  # of the cost within a cell of where it is the floor's; 0 if it never is
 
 
 @loop
@@ -49,6 +49,7 @@ def _spend(
     spare: Array,
     geometry: Array,
     numbers: tuple[float, float, float],
+    flat_slopes: Array,
     added: Array,
     flow: Array,
     cost: Array,
@@ -56,14 +57,20 @@ def _spend(
     stop: int,
     shares: Array,
     damping: Array,
-) -> None:
-    """`added` is 2 e, and `flow` and `cost` are at its minimiser."""
-    floor, floor_cost, near_rest = numbers
+) -> int:
+    """`added` is 2 e, and `flow` and `cost` are at its minimiser.
+
+    Returns at how many nodes most of an e that is above `flat_slopes` was dropped.
+    """
+    dropped = 0
+    floor, floor_cost, rest_rise = numbers
     for node in range(start, stop):
-        n, curvature = node - start, 0.0
+        n, curvature, matters = node - start, 0.0, False
         shortfall = floor_cost - cost[n]
         for axis in range(len(flow)):
-            shortfall -= abs(flow[axis, n]) * added[2 * axis + (flow[axis, n] < 0), n]
+            slope = added[2 * axis + (flow[axis, n] < 0), n]
+            shortfall -= abs(flow[axis, n]) * slope
+            matters |= slope < -flat_slopes[axis]
         if shortfall <= 0 or fixed[node]:
             continue
         for axis in range(len(flow)):
@@ -73,29 +80,34 @@ def _spend(
             bend = abs(ahead + behind - 2 * reference[node])
             curvature += bend if bend < np.inf else 0.0
         height, kept = reference[node] - floor, 0.0
-        if height < 2 * near_rest * curvature:
-            kept = min(2 - height / (near_rest * curvature), 1.0)
+        if height < 2 * _NEAR_REST * curvature and spare[node] < 2 * _NEAR_REST * rest_rise:
+            kept = min(2 - max(height / curvature, spare[node] / rest_rise) / _NEAR_REST, 1.0)
             damping[node] = kept * shortfall / (2 * (height + _DIP * curvature))
         shares[node] = kept + (1 - kept) * spare[node] / (spare[node] + shortfall)
+        dropped += matters & (shares[node] < 0.5)
+    return dropped
 
 
 def hold_correction(
     operator: Operator, reference: Array, flat: float, budget: Budget, work: Workspace
-) -> Operator:
-    """The monotone operator that agrees with order 2 at `reference`, as far as is safe."""
+) -> tuple[Operator, int]:
+    """The monotone operator that agrees with order 2 at `reference`, as far as is safe.
+
+    Then the number of nodes at which it could not, and dropped most of the added part.
+    """
     grid, limits = operator.grid, operator.limits
     shares, damping = np.ones(grid.size, np.float32), np.zeros(grid.size, np.float32)
-    numbers = limits.floor, budget.floor_cost, _NEAR_REST * budget.rests
+    numbers = limits.floor, budget.floor_cost, budget.rest_rise
     closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
 
-    def each_batch(scratch: Scratch, span: slice) -> None:
+    def each_batch(scratch: Scratch, span: slice) -> int:
         batch = scratch.batch
         sources = reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2)
         blended_slopes(operator, sources, closed, span, batch.slopes, scratch.gaps)
         operator.hamiltonian.minimizer(batch)
         nodal = reference, limits.fixed, budget.spare, grid.geometry
-        found = batch.slopes, batch.flow, batch.cost
-        _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
+        found = flat * operator.inverses, batch.slopes, batch.flow, batch.cost
+        return _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
 
-    work.each(each_batch)
-    return operator.at_order(2, Correction(reference, flat, shares, damping))
+    dropped = int(grid.ranks.sum(sum(work.each(each_batch))))
+    return operator.at_order(2, Correction(reference, flat, shares, damping)), dropped

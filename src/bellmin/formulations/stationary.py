@@ -24,7 +24,8 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator
 
 _VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
-_SPARE_WORK = 15_000  # nodes times passes: about the time that a solve takes to set up
+# In nodes times passes: about the time that a solve takes to set up, and Python's part of a pass.
+_SPARE_WORK, _PYTHON = 15_000, 900
 _ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
 
 
@@ -108,7 +109,7 @@ def _fewest_passes(task: Task, operator: Operator, final: bool) -> int:
     if task.options.method == "value" or (final and task.options.tol):
         return THOROUGH_PASSES
     cheap = final and operator.hamiltonian.minimizer.is_quick
-    return min(_SPARE_WORK // operator.grid.total, THOROUGH_PASSES) if cheap else 0
+    return _SPARE_WORK // (operator.grid.total + _PYTHON) if cheap else 0
 
 
 def _by_policy(

@@ -63,7 +63,7 @@ class Ranks:
 
     def on_this_host(self, item: Any) -> list[Any]:
         """The items of the ranks that run on the same machine as this one."""
-        here = socket.gethostname()
+        here = socket.gethostname() if self.size > 1 else ""
         return [found for host, found in self.gather((here, item)) if host == here]
 
     @contextlib.contextmanager

@@ -16,7 +16,9 @@ class Team:
 
     def map(self, work: Callable[[Item, int], Result], items: Sequence[Item]) -> list[Result]:
         """work(item, thread) for every item, in order. The caller is thread 0, and hears Ctrl-C."""
-        if self._pool is None or len(items) < 2:
+        if len(items) == 1:
+            return [work(items[0], 0)]
+        if self._pool is None or not items:
             return [work(item, 0) for item in items]
         results: list[Any] = [None] * len(items)
         # Each thread starts on the same share in every call, which keeps that data in its cache.

@@ -51,8 +51,10 @@ class Smoother:
         self._phases = [between, rest] if between else [rest]
         self._runs = np.empty(size, dtype=np.uint32)
         self._patterns = np.empty(size // self._length, dtype=np.uint32)
-        self._indices = np.zeros((team.size, 32), dtype=np.int64)  # a cache line apart
-        self._work = np.empty((self.team.size, 2, self._length + 16))
+        self._scratch = [  # a cache line apart
+            (np.zeros(32, np.int64), np.empty((2, self._length + 16)))
+            for _ in range(self.team.size)
+        ]
 
     def _lines(self, part: slice) -> tuple[int, int]:
         return part.start // self._length, -(-part.stop // self._length)
@@ -74,14 +76,13 @@ class Smoother:
         arrays: Any = self._runs, self._patterns, *rates, chain.inverse, right, scale, x
 
         def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
-            return sweep(self.geometry, *planes, self._indices[thread], self._work[thread], *arrays)
+            return sweep(self.geometry, *planes, *self._scratch[thread], *arrays)
 
         found = []
         for phase in self._phases:
             found += self.team.map(work, phase)
             self.share(x)
-        changes, sizes = zip(*found, strict=True)
-        return max(changes), max(sizes)
+        return found[0] if len(found) == 1 else tuple(np.max(found, axis=0))
 
     def defect(self, right: Array, scale: float, x: Array, out: Array) -> None:
         chain = self.chain

@@ -8,6 +8,8 @@ throwing the values far off. The cap follows a fixed schedule.
 
 import math
 
+import numpy as np
+
 from bellmin.grid.grid import Grid
 from bellmin.linear.solver import LinearSolver
 from bellmin.methods.records import Record
@@ -45,7 +47,10 @@ class PolicyIteration:
             tally = linearize(operator, values, self._work, self._chain, cap=cap)
             x = self._linear.solve(self._chain.step, _LINEAR_TOLERANCE)
             found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
-            before, (change, left) = change, ranks.max([max(c) for c in zip(*found, strict=True)])
+            before, (change, left) = (
+                change,
+                ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0)),
+            )
             if not stopping.given and before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, _LINEAR_TOLERANCE / _CAUTION))
             inner.append(tally.inner_iterations)

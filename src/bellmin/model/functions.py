@@ -8,6 +8,7 @@ open    x[i] keeps its own shape, so broadcasting does little full-size work, an
 dense   x is one (d, n) array.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,10 +30,10 @@ def named_point(names: Sequence[str], point: Any) -> str:
 
 def _entries(parts: Sequence[Array], indices: Array) -> Array:
     """The entries that broadcasting would give the parts: one row for each row of `indices`."""
-    found = np.empty((len(indices), len(parts)))
+    found, columns = np.empty((len(indices), len(parts))), list(indices.T)
     for k, part in enumerate(parts):
-        own = indices[:, indices.shape[1] - part.ndim :]
-        found[:, k] = part[tuple((own % part.shape).T)] if part.size > 1 else part.item()
+        own = zip(columns[len(columns) - part.ndim :], part.shape, strict=True)
+        found[:, k] = part[tuple([column if n > 1 else 0 for column, n in own])]
     return found
 
 
@@ -46,10 +47,13 @@ class UserFunction:
         self._names = (tuple(problem.states), problem.controls.names)
         self._forms = [self._open, self._dense]
         self._checks = _FIRST_CHECKS
-        self._random = np.random.default_rng(0)
         self.returns_booleans = False
         # Where this is <= 0 the function is never used, and so may be undefined.
         self.excused: UserFunction | None = None
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     @property
     def is_looped(self) -> bool:

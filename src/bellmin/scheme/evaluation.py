@@ -47,7 +47,7 @@ class Workspace:
         grid, minimizer = operator.grid, operator.hamiltonian.minimizer
         nodes = grid.own.stop - grid.own.start
         quick = minimizer.is_quick and nodes < _THREADED_FROM
-        self.team, self._operator = team, operator.at_order(1)
+        self.team, self._operator = team, operator
         self._batch_team = Team() if minimizer.calls_functions or quick else team
         self._spans = spans(grid.own.start, grid.own.stop, minimizer.batch_size)
         self._capacity = (min(nodes, minimizer.batch_size) + 7) // 16 * 16 + 8  # odd in cache lines

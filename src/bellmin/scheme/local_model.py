@@ -87,7 +87,7 @@ class LocalModel:
 
 def tabulate(rows_at: RowsAt, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:
     """Whole rows from a function that gives them for a block of states, or None if it gives up."""
-    shape = np.broadcast_shapes(*(part.shape for part in x))
+    shape = np.broadcast(*x).shape
     blocks = spans(0, shape[0], max(1, BLOCK // math.prod(shape[1:])))
     pieces = []
     for block in blocks:
@@ -116,7 +116,8 @@ def _fitted_rows(structure: Structure, x: list[Array]) -> list[Array] | None:
         rows += [cost.get(("product", min(j, k), max(j, k))) for k in each]
         rows += [cost.get(("linear", j, j))]
     rows += [*(cost.get(("absolute", j, j)) for j in each), cost[CONSTANT]]
-    return [np.zeros((1,) * x[0].ndim) if row is None else row for row in rows]
+    zero = np.zeros((1,) * x[0].ndim)
+    return [zero if row is None else row for row in rows]
 
 
 def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Array]:
@@ -134,7 +135,7 @@ def local_model(
 ) -> LocalModel:
     """The model at states whose components broadcast: a grid's mesh, or a list of points."""
     functions, controls = structure.functions, structure.functions.problem.controls
-    shape, d, rows = np.broadcast_shapes(*(part.shape for part in x)), len(x), None
+    shape, d, rows = np.broadcast(*x).shape, len(x), None
     if isinstance(controls, Finite):
         rows = tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
     elif structure.fits is not None:

@@ -87,7 +87,8 @@ class Operator:
         return self.stencil.beta / self.grid.spacing
 
     def at_order(self, order: int, correction: Correction | None = None) -> "Operator":
-        return replace(self, stencil=replace(self.stencil, order=order, correction=correction))
+        stencil = replace(self.stencil, order=order, correction=correction)
+        return Operator(self.grid, stencil, self.hamiltonian, self.terms, self.limits)
 
     def within(self, floor: float, ceiling: float) -> "Operator":
         return replace(self, limits=Limits(self.limits.fixed, floor, ceiling))

@@ -9,6 +9,7 @@ every node. If either check fails, the solver calls the functions themselves ins
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,9 +24,10 @@ from bellmin.scheme.tables import compact
 
 Term = tuple[str, int, int]
 CONSTANT: Term = ("constant", 0, 0)
-_ROUNDING = 16 * np.finfo(float).eps
-_MISFIT = 1e-10
-_STATES, _CONTROLS = 48, 96
+_ROUNDING = 16 * np.finfo(float).eps  # of the terms of a user's formula
+_MISFIT = 1e-10  # of a value: far above rounding, and far below any grid's error
+_STATES, _CONTROLS = 48, 96  # for the first check: each control meets each state
+_ONE_CALL_UP_TO = 20_000  # states; beyond this the arrays of one call would leave the cache
 
 
 def _feature(term: Term, u: Array) -> Array:
@@ -66,8 +68,18 @@ class Fit:
         self._weights = np.linalg.inv((features / size).T)
         self._weights[np.abs(self._weights) < 1e-13] = 0
         self._weights /= size
-        self._checks = u[:, :3]
-        self._check_features = self._features(self._checks).T
+        # For each coefficient: the probes that it needs, their weights, and its rounding.
+        self._recipes = [
+            (
+                [p for p, w in enumerate(row) if w],
+                [w for w in row if w],
+                _ROUNDING * sum(map(abs, row)),
+            )
+            for row in self._weights.tolist()
+        ]
+        self._base_and_checks = np.hstack([self._probes[:, :1], u[:, :3]])
+        at_trials = self._features(u).T
+        self._check_features = at_trials[:3]
         self._base_features = features[1:, 0]
         found = self._table(x, np.hstack([self._probes, u]))
         probed, checked = np.split(found, [len(self.terms)], axis=1)
@@ -75,7 +87,7 @@ class Fit:
         rows = self._weights @ probed
         allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
         allowed += 1e-13 * self.sizes[:, None, None]
-        self.holds = bool((np.abs(self._features(u).T @ rows - checked) <= allowed).all())
+        self.holds = bool((np.abs(at_trials @ rows - checked) <= allowed).all())
         # Most functions are a function of x plus one of u, and then one probe a node is enough.
         parts = [self._rows(list(component)) for component in probed]
         separate = all(row.size == 1 for part in parts for row in part[1:])
@@ -87,7 +99,10 @@ class Fit:
     def _table(self, x: Array, u: Array) -> Array:
         """The function's components at every control and state, of shape (components, u, x)."""
         parts = self.function(x[:, None], u[:, :, None])
-        return np.array([np.broadcast_to(part, (u.shape[1], x.shape[1])) for part in parts])
+        table = np.empty((len(parts), u.shape[1], x.shape[1]))
+        for k, part in enumerate(parts):
+            table[k] = part
+        return table
 
     def _gentle_scale(self, x: Array) -> float:
         """How far to draw the probes in, so that very wide bounds do not drown small terms."""
@@ -103,17 +118,25 @@ class Fit:
     def _rows(self, probed: Sequence[Array]) -> list[Array]:
         size = functools.reduce(np.maximum, [np.abs(values) for values in probed])
         rows = []
-        for weights in self._weights:
-            used = np.flatnonzero(weights).tolist()
-            row = np.asarray(sum(weights[p] * probed[p] for p in used))
-            noise = _ROUNDING * np.abs(weights).sum() * size if len(used) > 1 else 0.0
-            rows.append(compact(np.broadcast_to(row, size.shape) if len(used) > 1 else row, noise))
+        for used, weights, reach in self._recipes:
+            row = weights[0] * probed[used[0]]
+            for p, weight in zip(used[1:], weights[1:], strict=True):
+                row = row + weight * probed[p]
+            if len(used) > 1 and row.shape != size.shape:
+                row = np.broadcast_to(row, size.shape)
+            rows.append(compact(row, reach * size if len(used) > 1 else 0.0))
         return rows
+
+    def _at_controls(self, x: Sequence[Array], u: Array) -> list[list[Array]]:
+        """The components at each of a few controls. One call does for all, on a small grid."""
+        if math.prod(np.broadcast(*x).shape) > _ONE_CALL_UP_TO:
+            return [self.function(x, each) for each in u.T]
+        found = self.function(x, u[(..., *[None] * x[0].ndim)])
+        return [[part[k % len(part)] for part in found] for k in range(u.shape[1])]
 
     def rows(self, x: Sequence[Array]) -> list[dict[Term, Array]] | None:
         """The coefficients at these states, or None if the function has another form there."""
-        checked = [self.function(x, u) for u in self._checks.T]
-        at_base = self.function(x, self._probes[:, 0])
+        at_base, *checked = self._at_controls(x, self._base_and_checks)
         if self._control_part is not None:
             parts = []
             for values, numbers in zip(at_base, self._control_part, strict=True):

@@ -82,32 +82,36 @@ def _gather(
 
 def compact(row: Array, noise: Array | float = 0.0) -> Array:
     """Drop the axes along which a row changes by no more than its rounding noise."""
-    if row.size == 1 or np.any(noise):
-        if (np.abs(row) <= noise).all():
-            return np.zeros((1,) * row.ndim)
-        if row.size == 1:
-            return row
-    noise = np.broadcast_to(noise, row.shape)
-    cleanest = np.unravel_index(noise.argmin(), row.shape) if any(noise.strides) else None
-    for axis in np.flatnonzero(np.array(row.shape) > 1):
-        before, index = (slice(None),) * axis, 0 if cleanest is None else cleanest[axis]
-        kept = (*before, slice(index, index + 1))
-        quick = (*before, slice(row.shape[axis] // 2, row.shape[axis] // 2 + 1))
-        if all((np.abs(row[p] - row[kept]) <= noise[p] + noise[kept]).all() for p in (quick, ...)):
-            row, noise = row[kept], noise[kept]
+    noisy = isinstance(noise, np.ndarray)
+    if (noisy or row.size == 1) and (np.abs(row) <= noise).all():
+        return np.zeros((1,) * row.ndim)
+    if row.size == 1:
+        return row
+    spread = np.broadcast_to(noise, row.shape) if noisy else np.zeros((1,) * row.ndim)
+    cleanest = np.unravel_index(spread.argmin(), spread.shape)
+    for axis in [axis for axis, count in enumerate(row.shape) if count > 1]:
+        before, middle = (slice(None),) * axis, row.shape[axis] // 2
+        kept = (*before, slice(cleanest[axis], cleanest[axis] + 1))
+        for part in ((*before, slice(middle, middle + 1)), ...):  # most rows fail the quick look
+            allowed = spread[part] + spread[kept] if noisy else 0.0
+            if not (np.abs(row[part] - row[kept]) <= allowed).all():
+                break
+        else:
+            row, spread = row[kept], spread[kept]
     return row
 
 
 def _alike(first: Array, second: Array) -> bool:
-    if first.shape != second.shape or abs(first.flat[-1] - second.flat[-1]) > _SAME * abs(
-        first.flat[-1]
-    ):
+    one, other = first.item(-1), second.item(-1)
+    if first.shape != second.shape or abs(one - other) > _SAME * abs(one):
         return False
-    return bool((np.abs(first - second) <= _SAME * np.abs(first)).all())
+    return first.size == 1 or bool((np.abs(first - second) <= _SAME * np.abs(first)).all())
 
 
 def join(pieces: Sequence[Array], lengths: Sequence[int], ranks: Ranks) -> Array:
     """One row from its blocks along the first axis, with the same form on every rank."""
+    if len(pieces) == 1 == ranks.size:
+        return pieces[0]
     shape = [max(sizes) for sizes in zip(*(piece.shape for piece in pieces), strict=True)]
     if ranks.size > 1:
         shape = list(ranks.max(shape))
@@ -123,13 +127,15 @@ def share(rows: Sequence[Array], ranks: Ranks) -> tuple[Array, list[Array]]:
     """Give equal rows one slot. Returns each row's slot, and the rows of the slots."""
     rows = [np.zeros((1,) * rows[0].ndim), *rows]
     seen: dict[tuple[object, ...], list[int]] = {}
-    twins = np.empty(len(rows), dtype=np.int64)
+    twins = []
     for k, row in enumerate(rows):
-        similar = seen.setdefault((row.shape, f"{row.flat[-1] + 0.0:.9e}"), [])
-        twins[k] = next((other for other in similar if _alike(rows[other], row)), k)
+        similar = seen.setdefault((row.shape, f"{row.item(-1) + 0.0:.9e}"), [])
+        twins.append(next((other for other in similar if _alike(rows[other], row)), k))
         if twins[k] == k:
             similar.append(k)
-    twins = np.where(ranks.max(twins) == ranks.min(twins), twins, np.arange(len(rows)))
-    kept, slots = np.unique(twins, return_inverse=True)
-    assert slots[0] == ZERO
-    return slots[1:], [rows[k] for k in kept]
+    agreed = zip(*ranks.gather(twins), strict=True)
+    twins = [votes[0] if len(set(votes)) == 1 else k for k, votes in enumerate(agreed)]
+    kept = sorted(set(twins))
+    slot_of = {k: slot for slot, k in enumerate(kept)}
+    assert slot_of[0] == ZERO
+    return np.array([slot_of[k] for k in twins[1:]]), [rows[k] for k in kept]

@@ -146,13 +146,15 @@ def edge_effects(outcome: Outcome, transport: Transport) -> EdgeEffects | None:
         transport.follow(operator, values, duration)
         inverse, right = transport.chain.inverse, transport.chain.step
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
-        np.multiply(error * per_time, inverse, out=right)
+        np.multiply(error, inverse, out=right)
+        right *= per_time
         right[nodes] += _SAFETY * pressure.defect * inverse[nodes]
         np.abs(transport.solve(right, _ERROR_TOLERANCE), out=error, casting="same_kind")
         # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
         lowest, highest = grid.finite_range(values)
         inverse[nodes] = 0.0
-        np.multiply(chance * per_time, inverse, out=right)
+        np.multiply(chance, inverse, out=right)
+        right *= per_time
         share = error[nodes] / (_SURELY * (highest - lowest) or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _CHANCE_TOLERANCE)

@@ -12,7 +12,7 @@ from bellmin.formulations.motion import step_bound
 from bellmin.formulations.placing import Placed
 from bellmin.formulations.task import Feasible, Outcome, Task
 from bellmin.grid.interpolation import resample
-from bellmin.methods.passes import THOROUGH_PASSES, Method, Passes, solve_in_passes, solve_monotone
+from bellmin.methods.passes import Method, Passes, solve_in_passes, solve_monotone
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
 from bellmin.methods.records import IterationState, Monitor, Record
 from bellmin.methods.routes import filled, shortened
@@ -24,7 +24,14 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator
 
 _VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
-# In nodes times passes: about the time that a solve takes to set up, and Python's part of a pass.
+# The most passes, and the share that may be left. The first pass moves the values by about the
+# coarser grid's error, which is up to 8 times this grid's. So 1/32 of it is at most a quarter of
+# this grid's error. At a kink they never settle; on the pendulum, a finer grid gains more after 20.
+_AS_THE_ANSWER, _AS_A_START = (20, 1 / 32), (8, 1 / 12)
+_FEWEST = 3  # the first move is the coarser grid's error, so only the next two show a rate
+_THOROUGH = 32  # where the values are smooth, each pass halves what is left: this gives 1e-10
+# Passes that cost next to nothing are made anyway. In nodes times passes: about the time that a
+# solve takes to set up, and Python's part of a pass.
 _SPARE_WORK, _PYTHON = 15_000, 900
 _ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
 
@@ -80,7 +87,7 @@ def solve_stationary(
             state = _at_reference(state, operator, max(excess, 0.0))
     if state.reference is not None:
         passes = Passes(
-            method, stopping, posed.budget, sizes.typical, _fewest_passes(task, operator, final)
+            method, stopping, posed.budget, sizes.typical, *_extent_of_passes(task, operator, final)
         )
         state, record = solve_in_passes(operator, state, record, passes, work, watch)
     monitor.offer(
@@ -104,12 +111,14 @@ def solve_stationary(
     )
 
 
-def _fewest_passes(task: Task, operator: Operator, final: bool) -> int:
-    """Beyond what accuracy needs: where the user asks for it, or it costs next to nothing."""
-    if task.options.method == "value" or (final and task.options.tol):
-        return THOROUGH_PASSES
-    cheap = final and operator.hamiltonian.minimizer.is_quick
-    return _SPARE_WORK // (operator.grid.total + _PYTHON) if cheap else 0
+def _extent_of_passes(task: Task, operator: Operator, final: bool) -> tuple[int, int, float]:
+    """The fewest, the most, and the share of the first one's move that may be left."""
+    if not final:
+        return 0, *_AS_A_START
+    if task.options.method == "value" or task.options.tol:
+        return _THOROUGH, _THOROUGH, 0.0
+    free = _SPARE_WORK // (operator.grid.total + _PYTHON) * operator.hamiltonian.minimizer.is_quick
+    return max(free, _FEWEST), *_AS_THE_ANSWER
 
 
 def _by_policy(

@@ -19,6 +19,12 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
 
 _PLAIN_ROUNDS = 6  # while each at least halves the change; a Krylov step costs about five
+_LOOSEST = 0.1  # tolerance; the size of x itself must still be known
+# If one round was exact to this share, as where the flow does not circle, it stands for this many
+# more solves of an iteration, which corrects whatever they leave.
+_EXACT, _TRUSTED = 1e-3, 4
+_SWEEPS_COST, _MULTIGRID_COST = 5, 25  # of a tight solve, in applications of the operator
+_PEAK = 10  # about how far the largest entry of x lies above its root mean square
 _ROUNDING = 1e-13  # of a vector's length: what is left of a defect or a product that should be 0
 
 
@@ -35,6 +41,10 @@ def _combine(
     return square, product
 
 
+def _loosened(tolerance: float, negligible: float, size: float) -> float:
+    return max(tolerance, min(negligible / size, _LOOSEST)) if size else tolerance
+
+
 class LinearSolver:
     """It follows the chain that it was made for, whatever is written to that between solves."""
 
@@ -47,18 +57,34 @@ class LinearSolver:
         self._multigrid = Multigrid(self.smoother, noisy) if noisy.any() and not one_run else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
+        self._on_trust = 0  # solves for which one round needs no second to check it
         self.rounds = 0
+        self.circled = False  # whether sweeps alone did not do, in the last solve
+        self.cost = _SWEEPS_COST if self._multigrid is None else _MULTIGRID_COST
 
-    def solve(self, right: Array, tolerance: float) -> Array:
-        """x, to about this share of its size, in an array that the next solve reuses."""
+    def solve(
+        self, right: Array, tolerance: float, negligible: float = 0.0, settling: bool = False
+    ) -> Array:
+        """x, to about this share of its size or to within `negligible`.
+
+        `settling`: the chain is much like the last one, and what is left will be solved for again.
+        x is in an array that the next solve reuses.
+        """
         self.smoother.refresh()
+        self.circled = False
         x = self._clear(self._x)
         if self._multigrid is not None:
-            self._multigrid.refresh()
-            self._improve(right, 1.0, x)
-        elif self._sweeps_suffice(right, x, tolerance):
-            return x
-        if not self._bicgstab(right, x, tolerance):  # sweeps alone never make things worse
+            if not (settling and self.rounds):
+                self._multigrid.refresh()
+        else:
+            size = self._round(right, 1.0, x)[1]
+            if self._on_trust and settling:
+                self._on_trust -= 1
+                return x
+            if self._sweeps_suffice(right, x, size, _loosened(tolerance, negligible, size)):
+                return x
+        self.circled = self._multigrid is None
+        if not self._bicgstab(right, x, tolerance, negligible):  # sweeps never make things worse
             self._vectors.clear()
             self._clear(x)
             for _ in range(_PLAIN_ROUNDS):
@@ -80,12 +106,12 @@ class LinearSolver:
         self.rounds += 1
         return self._grid.ranks.max(self.smoother.round(right, scale, x))
 
-    def _sweeps_suffice(self, right: Array, x: Array, tolerance: float) -> bool:
-        last = self._round(right, 1.0, x)[0]
+    def _sweeps_suffice(self, right: Array, x: Array, last: float, tolerance: float) -> bool:
         for done in range(1, _PLAIN_ROUNDS):
             change, size = self._round(right, 1.0, x)
             # The rounds still to come add a geometric series.
             if change * change <= tolerance * size * max(last - change, 0):
+                self._on_trust = _TRUSTED * (done == 1 and change <= _EXACT * size)
                 return True
             if change > 0.5 * last and done > 1:
                 break
@@ -101,10 +127,11 @@ class LinearSolver:
         self.smoother.round(right, scale, x)
         self.smoother.round(right, scale, x)
 
-    def _bicgstab(self, right: Array, x: Array, tolerance: float) -> bool:
+    def _bicgstab(self, right: Array, x: Array, tolerance: float, negligible: float) -> bool:
         """Improve x in place. False if that made it worse."""
-        self._vectors = self._vectors or [np.zeros(self._grid.size) for _ in range(5)]
-        r, shadow, p, v, t = self._vectors
+        self._vectors = self._vectors or [np.zeros(self._grid.size) for _ in range(4)]
+        r, p, v, t = self._vectors
+        shadow = np.zeros(self._grid.size, np.int8)  # any fixed vector will do: r's signs
 
         def add(
             out: Array, keep: float, a: float, u: Array, b: float, w: Array, dot: Array
@@ -121,13 +148,15 @@ class LinearSolver:
         whole = add(r, 0.0, 1.0, x, 0.0, x, x)[0]
         self._improve(right, 1.0, r)
         start = size = add(r, 1.0, -1.0, x, 0.0, x, x)[0]
+        whole, nodes = max(whole, start), self._grid.total
+        tolerance = _loosened(tolerance, negligible, _PEAK * math.sqrt(whole / nodes))
         goal, rho = max(tolerance**2 * min(whole, 100 * start), _ROUNDING**2 * whole), 0.0
         for _ in range(30 + 2 * max(self._grid.nodes)):  # news crosses the grid in this many
             if size <= goal or not size * _ROUNDING < start:
                 break
-            if abs(rho) <= _ROUNDING * size:  # the start, or a breakdown
-                rho = add(shadow, 0.0, 1.0, r, 0.0, r, r)[0]
-                add(p, 0.0, 1.0, r, 0.0, r, r)
+            if abs(rho) <= _ROUNDING * math.sqrt(size):  # the start, or a breakdown
+                np.sign(r, out=shadow, casting="unsafe")
+                rho = add(p, 0.0, 1.0, r, 0.0, r, shadow)[1]
             along = apply(p, v, shadow)[1]
             alpha = rho / along if along else 0.0
             if (size := add(r, 1.0, -alpha, v, 0.0, v, v)[0]) <= goal:

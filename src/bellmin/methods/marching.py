@@ -31,7 +31,6 @@ Bounds = Callable[[float], tuple[float, float]]  # the floor and the ceiling, at
 
 COURANT = 0.6  # of a cell in a step: the limited slope is at most 1.75 times the plain one
 _DISCOUNT_STEPS = 4  # a discount counts as this many jumps, so that Heun follows its decay
-_IMPLICIT_COST = 5  # an implicit step takes about as long as this many explicit ones
 _GROWTH = 1.5  # the most that a step may grow, since the flow is only known where it has been
 # An implicit step lets F change by this share of itself, over the nodes an axis. That is what a
 # front does in crossing this many cells.
@@ -73,8 +72,8 @@ class Marching:
             tally = linearize(operator, values, *self._where, shift=shift, finds_fastest=True)
             rate = tally.fastest + self._other_rates
             stable = COURANT / rate if rate else math.inf
-            stiff = not given and end - begin > _IMPLICIT_COST * stable
-            implicit = stiff and h > _IMPLICIT_COST * stable
+            stiff = not given and end - begin > self._linear.cost * stable
+            implicit = stiff and h > self._linear.cost * stable
             h = h if implicit or given else _even_step(end - now, min(h, stable))
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
             self._step(operator, values, (now + h, h, shift), implicit, order == 2 or gauged)

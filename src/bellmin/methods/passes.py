@@ -3,8 +3,8 @@
 A pass holds the second-order correction fixed at the last pass's values (`scheme.correction`), and
 solves that monotone operator to convergence. So each pass has one answer, within the operator's
 limits, however it is found. The first pass starts from the coarser grid's answer. The passes end
-when one moves the values by a small share of what the first did, or after a fixed number, and the
-last one's move is counted as error.
+when their moves, as a geometric series, have a small share of the first one's left, or after a
+fixed number. What is left is counted as error.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bellmin._jit import loop
 from bellmin.methods.records import IterationState, Record
 from bellmin.methods.stopping import Stopping, Watcher
 from bellmin.model.arrays import Array
@@ -22,12 +23,8 @@ from bellmin.scheme.operator import Operator
 Method = Callable[[Operator, Array, Stopping, Watcher], tuple[Array, Record]]
 StateWatcher = Callable[[IterationState, float], None]
 
-# The first pass moves the values by about the coarser grid's error, which is up to 8 times this
-# grid's. So this share of it is at most a quarter of this grid's error.
-_SETTLED = 1 / 32
-_USUAL_PASSES = 20  # at a kink they never settle; on the pendulum, a finer grid then gains more
-THOROUGH_PASSES = 32  # where the values are smooth, each halves what is left: this gives 1e-10
-_SLOWEST = 0.75  # the most that one pass's move is taken to be of the one before
+_SLOWEST = 0.8  # the most that one pass's move is taken to be of the one before
+_MOST_TO_COME = 3.0  # times a node's last move: where it is more, the moves change sign
 _FLAT = 1e-3  # of a typical rise per cell; far above the tolerance, so that g is no noise
 
 
@@ -38,6 +35,22 @@ class Passes:
     budget: Budget
     typical: float  # a typical height of the values above their least
     fewest: int  # that are made, unless the values stop moving altogether
+    most: int
+    settled: float  # the share of the first pass's move that may be left
+
+
+@loop
+def _bounded_move(
+    values: Array, reference: Array, fixed: Array, move: Array, floor: float, ceiling: float
+) -> float:
+    """Hold the values within their limits, and write how far each moved. Returns the sum."""
+    total = 0.0
+    for n in range(len(values)):
+        if not fixed[n]:
+            values[n] = min(max(values[n], floor), ceiling)
+            move[n] = abs(values[n] - reference[n])
+            total += move[n]
+    return total
 
 
 def solve_in_passes(
@@ -48,10 +61,10 @@ def solve_in_passes(
     work: Workspace,
     watch: StateWatcher,
 ) -> tuple[IterationState, Record]:
-    """Go on from `state`, whose `reference` is set. Returns the last pass's state."""
+    """Go on from `state`, whose `reference` is overwritten. Returns the last pass's state."""
     grid, limits, stopping = operator.grid, operator.limits, passes.stopping
-    flat, free = _FLAT * passes.typical / max(grid.nodes), ~limits.fixed
-    free_nodes, moved, most = max(grid.count(free), 1), np.inf, max(_USUAL_PASSES, passes.fewest)
+    flat = _FLAT * passes.typical / max(grid.nodes)
+    free_nodes, moved = max(grid.total - grid.count(limits.fixed), 1), state.last_move
     while True:
         reference = state.reference
         assert reference is not None
@@ -62,22 +75,26 @@ def solve_in_passes(
             record,
             passes.method,
             stopping,
-            lambda now, share: watch(now, (now.passes + share) / most),
+            lambda now, share: watch(now, (now.passes + share) / passes.most),
         )
-        values = np.clip(state.values, limits.floor, limits.ceiling, out=state.values, where=free)
-        move = np.subtract(values, reference, out=np.zeros(grid.size, np.float32), where=free)
-        np.abs(move, out=move)
-        before, moved = moved, float(grid.ranks.sum(move[grid.own].sum(dtype=float))) / free_nodes
-        first, done = state.first_move or moved, state.passes + 1
-        enough = max(_SETTLED * first * (done >= passes.fewest), stopping.tolerance)
-        if moved <= enough or done >= most or not record.settled:
+        values, move = state.values, np.zeros(grid.size, np.float32)
+        nodal = values[grid.own], reference[grid.own], limits.fixed[grid.own], move[grid.own]
+        total = grid.ranks.sum(_bounded_move(*nodal, limits.floor, limits.ceiling))
+        grid.exchange(values)
+        before, moved, done = moved, float(total) / free_nodes, state.passes + 1
+        first = state.first_move or moved
+        shrink = min(moved / before, _SLOWEST) if before else _SLOWEST
+        to_come = moved * shrink / (1 - shrink)
+        enough = done >= passes.fewest and to_come <= passes.settled * first
+        if enough or moved <= stopping.tolerance or done >= passes.most or not record.settled:
             break
-        state = IterationState(values, record.iterations, values, done, first)
-        del held, move, reference  # before the next pass makes its own
-    shrink = min(moved / before, _SLOWEST)
+        reference[:] = values
+        state = IterationState(reference, record.iterations, reference, done, first, moved)
+        del held, move, values, nodal  # before the next pass makes its own
     return state, replace(
         record,
-        remaining=move * np.float32(max(1.0, shrink / (1 - shrink))) + np.float32(record.remaining),
+        remaining=move * np.float32(min(max(shrink / (1 - shrink), 1.0), _MOST_TO_COME))
+        + np.float32(record.remaining),
         fallback_nodes=fallbacks,
         moving_nodes=grid.count(move > max(first, stopping.tolerance)),
     )
@@ -94,7 +111,10 @@ def solve_monotone(
     """Go on from `state` until this one operator is solved, unless the state says that it is."""
     if state.last_change is not None:
         return state, replace(record, change=state.last_change, remaining=2 * state.last_change)
-    done, held = state.iterations, (state.reference, state.passes, state.first_move)
+    done, held = (
+        state.iterations,
+        (state.reference, state.passes, state.first_move, state.last_move),
+    )
     values, latest = method(
         operator,
         state.values,

@@ -18,8 +18,11 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
-_LINEAR_TOLERANCE = 1e-2  # the policy changes by more than this, until the last step or two
+# The policy changes by more than the first, until the last step or two. Where the flow circles, a
+# digit costs more than an iteration, and the second is used.
+_LINEAR_TOLERANCE, _WHEN_CIRCLING = 0.01, 0.1
 _CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a slow discount adds
+_SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
 RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
 _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
 
@@ -35,6 +38,8 @@ class PolicyIteration:
     def __init__(self, operator: Operator, work: Workspace) -> None:
         self._work, self._chain = work, new_chain(operator)
         self._linear = LinearSolver(operator.grid, self._chain, work.team, operator.noisy_axes())
+        self._circles = False
+        self._last = math.inf  # change, in this solve or the one before
 
     def __call__(
         self, operator: Operator, start: Array, stopping: Stopping, watch: Watcher
@@ -45,14 +50,20 @@ class PolicyIteration:
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
         while left > stopping.tolerance and len(inner) < stopping.most_iterations:
             tally = linearize(operator, values, self._work, self._chain, cap=cap)
-            x = self._linear.solve(self._chain.step, _LINEAR_TOLERANCE)
+            negligible, settling = (
+                stopping.tolerance / _CAUTION,
+                self._last < _SETTLING * stopping.span,
+            )
+            roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
+            x = self._linear.solve(self._chain.step, roughly, negligible, settling)
             found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
             before, (change, left) = (
                 change,
                 ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0)),
             )
             if not stopping.given and before < math.inf:
-                left *= min(1.0, _CAUTION * max(change / before, _LINEAR_TOLERANCE / _CAUTION))
+                left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
+            self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
             watch(values, len(inner), stopping.share_done(first, change))

@@ -42,6 +42,7 @@ class IterationState:
     reference: Array | None = None  # of the pass under way; None at order 1
     passes: int = 0  # that are done
     first_move: float = 0.0  # the mean, in the first pass
+    last_move: float = 0.0  # and in the latest
     last_change: float | None = None  # only if the solve is finished
 
 

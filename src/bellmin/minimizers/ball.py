@@ -18,7 +18,7 @@ _BLOCK = 256  # keeps the work arrays in the first-level cache
 
 class IsotropicBall(Minimizer):
     name = "exact (isotropic ball)"
-    batch_size = 32768
+    batch_size = 16384
     is_quick = True
 
     def __init__(self, slots: Array, radius: float) -> None:

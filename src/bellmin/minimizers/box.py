@@ -19,7 +19,7 @@ _STEEP = 1e300  # stands for 1 / r where r = 0: any slope then runs to a bound
 
 class SeparableBox(Minimizer):
     name = "exact (separable box)"
-    batch_size = 32768
+    batch_size = 16384
     is_quick = True
 
     def __init__(self, slots: Array, controls: ControlSet) -> None:

@@ -23,6 +23,7 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.grid.grid import index_along, step_along
+from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
 from bellmin.scheme.operator import Correction, Operator
@@ -88,6 +89,11 @@ def _spend(
     return dropped
 
 
+def _may_fall_short(batch: Batch, flat_slopes: Array) -> bool:
+    """Whether any node has an added part, beyond rounding, that lowers a slope."""
+    return bool((batch.slopes[:, : batch.count].min(axis=1) < -1e-9 * flat_slopes.repeat(2)).any())
+
+
 def hold_correction(
     operator: Operator, reference: Array, flat: float, budget: Budget, work: Workspace
 ) -> tuple[Operator, int]:
@@ -100,13 +106,17 @@ def hold_correction(
     numbers = limits.floor, budget.floor_cost, budget.rest_rise
     closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
 
+    minimizer, flat_slopes = operator.hamiltonian.minimizer, flat * operator.inverses
+
     def each_batch(scratch: Scratch, span: slice) -> int:
         batch = scratch.batch
         sources = reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2)
         blended_slopes(operator, sources, closed, span, batch.slopes, scratch.gaps)
-        operator.hamiltonian.minimizer(batch)
+        if not minimizer.is_quick and not _may_fall_short(batch, flat_slopes):
+            return 0
+        minimizer(batch)
         nodal = reference, limits.fixed, budget.spare, grid.geometry
-        found = flat * operator.inverses, batch.slopes, batch.flow, batch.cost
+        found = flat_slopes, batch.slopes, batch.flow, batch.cost
         return _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
 
     dropped = int(grid.ranks.sum(sum(work.each(each_batch))))

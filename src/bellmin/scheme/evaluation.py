@@ -188,7 +188,7 @@ def linearize(
         fastest = 0.0
         if finds_fastest:
             speeds = operator.inverses @ np.abs(batch.flow[:, :n])
-            fastest = speeds.max(where=chain.inverse[span] > 0, initial=0.0)
+            fastest = (speeds * ~operator.limits.fixed[span]).max()
         if not iterates:
             return 0, 0, fastest
         return np.abs(batch.iterations[:n]).sum(), (batch.iterations[:n] < 0).sum(), fastest
@@ -197,5 +197,7 @@ def linearize(
     found = work.each(each_batch)
     if not (iterates or finds_fastest):
         return Tally()
+    if grid.ranks.size == 1 == len(found):
+        return Tally(float(found[0][0] / grid.total), int(found[0][1]), float(found[0][2]))
     counts, unsettled, speeds = zip(*itertools.chain(*grid.ranks.gather(found)), strict=True)
     return Tally(float(sum(counts) / grid.total), int(sum(unsettled)), float(max(speeds)))

@@ -58,8 +58,9 @@ class LocalModel:
         """A bound on the running cost at these states; under a search, the greatest sample."""
         rows, slots, controls = self.tables.rows(), self.minimizer.slots, self.controls
         if self.minimizer.calls_functions:
-            samples = spread_points(controls, _COST_SAMPLES).T
-            return max(float(functions.cost(rows, u)[0].max()) for u in samples)
+            samples = spread_points(controls, _COST_SAMPLES)[(..., *[None] * self.dimension)]
+            groups = spans(0, samples.shape[1], max(1, BLOCK // math.prod(self.tables.nodes)))
+            return max(float(functions.cost(rows, samples[:, each])[0].max()) for each in groups)
         if isinstance(controls, Finite):
             return max(float((rows[extra] + rows[first]).max()) for extra, first in slots[:, -2:])
         lowest, highest = self.tables.extremes()

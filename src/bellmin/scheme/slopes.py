@@ -64,7 +64,7 @@ def _side(
     """Slope and gap, from the rises of V and of R. `inverse` is 0 if there is no neighbour."""
     product = old * delta
     needed = delta * (1 / _FASTEST if product > 0 else 1 / _SLOWEST)
-    g = product / (max(old * old, needed * needed) + blend[2])
+    g = product / max(max(old * old, needed * needed), blend[2])
     slope = blend[1] * (1 + g) * rise + share * (delta - g * old)
     is_open = (inverse > 0) & (abs(rise) < np.inf)
     return (slope * inverse if is_open else closed), ((1 + g) * inverse if is_open else 0.0)

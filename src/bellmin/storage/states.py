@@ -35,6 +35,7 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
             "iterations": state.iterations,
             "passes": state.passes,
             "first_move": state.first_move,
+            "last_move": state.last_move,
             "last_change": state.last_change,
         }
         reference = {} if state.reference is None else {"reference": state.reference}
@@ -61,7 +62,13 @@ def stored_state(header: Header, arrays: dict[str, Array], task: Task) -> State 
     numbers = header["state"]
     if header["stage"][0] == "stationary":
         finished = numbers["last_change"] if header["tol"] == task.options.tol else None
-        passes = arrays.get("reference"), numbers["passes"], numbers["first_move"], finished
+        passes = (
+            arrays.get("reference"),
+            numbers["passes"],
+            numbers["first_move"],
+            numbers["last_move"],
+            finished,
+        )
         return IterationState(arrays["values"], numbers["iterations"], *passes)
     nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
     counts = numbers["intervals"], numbers["steps"], numbers["step"]

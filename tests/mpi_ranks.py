@@ -1,9 +1,9 @@
 """What each rank runs in grid/test_ranks.py: mpi_ranks.py TASK FOLDER."""
 
+import itertools
 import math
 import sys
 import tracemalloc
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from known import (
     paper,
     saturated,
 )
+from random_problems import KINDS, random_problem
 
 import bellmin as bm
 from bellmin.methods import coarse_to_fine
@@ -51,8 +52,12 @@ CASES = {
         {"nodes": 31},
     ),
     "noise": (replace(saturated(2), noise=lambda x: [0.5 + 0.1 * x[0], 0.5]), {"nodes": 47}),
+    "pendulum": (PENDULUM, {"nodes": 150}),
     "accuracy": (saturated(2), {"accuracy": 2e-3}),
 }
+for kind, seed in itertools.product(KINDS, range(5)):
+    drawn = random_problem(kind, seed)
+    CASES[f"{kind} {seed}"] = drawn.problem, {"nodes": drawn.nodes}
 
 
 def points(problem):
@@ -112,5 +117,4 @@ def measure(comm, folder):
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    warnings.simplefilter("ignore", bm.AccuracyWarning)
     globals()[sys.argv[1]](MPI.COMM_WORLD, Path(sys.argv[2]))

@@ -143,3 +143,8 @@ def test_the_readme_example_runs_when_installed_elsewhere(source, tmp_path):
     env = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "agg"}
     printed = python(example + "print(bm.__file__)", env=env, cwd=tmp_path)
     assert str(site) in printed and "estimated error" in printed
+
+
+def test_importing_the_module_solve_leaves_the_function_in_its_place():
+    code = "from bellmin.solve import solve; import bellmin; print(bellmin.solve is solve)"
+    assert python(code).split() == ["True"]

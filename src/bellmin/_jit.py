@@ -5,6 +5,7 @@ module caches into a folder named after the text of everything that it imports f
 """
 
 import functools
+import gc
 import hashlib
 import os
 import re
@@ -59,11 +60,25 @@ def source_digest(path: Path) -> str:
     return digest.hexdigest()[:16]
 
 
-def _without_literals(compiled: Any) -> Any:
-    """Numba would compile a callee again for each integer constant that it is called with."""
+def _uncollected(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _quick_to_compile(compiled: Any) -> Any:
+    """Numba would compile a callee again for each integer constant that it is called with.
+
+    And Python would spend an eighth of the time in searching the compiler's objects for garbage.
+    """
     if template := getattr(compiled, "get_call_template", None):
         plain = numba.types.unliteral
         compiled.get_call_template = lambda args, named: template(tuple(map(plain, args)), named)
+        compiled.compile = functools.partial(_uncollected, compiled.compile)
     return compiled
 
 
@@ -72,11 +87,11 @@ def _compile(function: Function, **options: Any) -> Function:
     options["no_cfunc_wrapper"] = True
     root, source = _cache_root(), Path(function.__code__.co_filename)
     if root is None or not source.is_file():
-        return cast(Function, _without_literals(numba.njit(**options)(function)))
+        return cast(Function, _quick_to_compile(numba.njit(**options)(function)))
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(source))
     try:
-        return cast(Function, _without_literals(numba.njit(cache=True, **options)(function)))
+        return cast(Function, _quick_to_compile(numba.njit(cache=True, **options)(function)))
     finally:
         config.CACHE_DIR = previous
 

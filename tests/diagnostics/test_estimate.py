@@ -1,7 +1,10 @@
 """The error estimate, against closed forms."""
 
+import itertools
+
 import numpy as np
 import pytest
+from grids import drawn
 from known import (
     PENDULUM,
     current,
@@ -33,16 +36,26 @@ ESTIMATED = {
 }
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", ESTIMATED)
-def test_the_error_estimate_covers_without_being_wild(name, order):
-    (problem, exact), counts, share = ESTIMATED[name]
-    for count in counts:
-        solution = bm.solve(problem, count, order=order)
-        x = scatter(solution, share=share)
-        true, estimated = np.abs(solution.value(x) - exact(x)), solution.error(x)
-        assert (estimated >= true).mean() >= 0.9, count
-        assert estimated.mean() <= 10 * true.mean(), count
+# (problem, order, nodes): what the estimate does wrong there.
+MISSES = {}
+
+
+def each_grid():
+    for (name, (_, counts, _)), order in itertools.product(ESTIMATED.items(), (1, 2)):
+        for count in sorted({*counts, *drawn(name, min(counts), max(counts), 4)}):
+            reason = MISSES.get((name, order, count))
+            marks = pytest.mark.xfail(reason=reason, strict=True) if reason else ()
+            yield pytest.param(name, order, count, marks=marks)
+
+
+@pytest.mark.parametrize(("name", "order", "count"), list(each_grid()))
+def test_the_error_estimate_covers_without_being_wild(name, order, count):
+    (problem, exact), _, share = ESTIMATED[name]
+    solution = bm.solve(problem, count, order=order)
+    x = scatter(solution, share=share)
+    true, estimated = np.abs(solution.value(x) - exact(x)), solution.error(x)
+    assert (estimated >= true).mean() >= 0.9
+    assert estimated.mean() / true.mean() <= 10
 
 
 def test_the_estimate_includes_an_early_stop():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW
+from grids import COARSE, NARROW, drawn
 from known import (
     COUPLED,
     CUBIC,
@@ -40,7 +40,7 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_order_1_converges_at_order_1(name):
     problem, exact = CLOSED_FORMS[name]
-    nodes, errors = (41, 81, 161), []
+    nodes, errors = [count | 1 for count in drawn(name, 40, 320, 3)], []  # odd: a node at rest
     for count in nodes:
         solution = bm.solve(problem, count, order=1)
         x = scatter(solution, share=0.5)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from grids import drawn
 from known import (
     ARRIVAL_TIMES,
     DOUBLE_INTEGRATOR,
@@ -73,7 +74,7 @@ POINTS = {
 @pytest.mark.parametrize("name", POINTS)
 def test_a_point_target_keeps_the_order(name):
     problem, exact = POINTS[name]
-    nodes, errors = (41, 81, 161), []
+    nodes, errors = [41, 81, 161, *drawn(name, 161, 220)], []
     for count in nodes:
         solution = bm.solve(problem, count)
         x = scatter(solution, share=0.55)

@@ -13,6 +13,7 @@ import pytest
 from grids import COARSE, NARROW, OFF_NODE
 from known import saturated
 from mpi_ranks import CASES, points
+from random_problems import apart
 
 import bellmin as bm
 
@@ -49,8 +50,9 @@ def test_ranks_agree_with_one_process(ranks, tmp_path):
             points(problem),
         )
         scale = np.ptp(single.values[np.isfinite(single.values)])
-        assert shared.values == pytest.approx(single.values, abs=1e-5 * scale), name
-        assert shared.stats.error == pytest.approx(single.stats.error, rel=0.3, abs=1e-5), name
+        assert shared.values == pytest.approx(single.values, abs=1e-6 * scale), name
+        assert len(shared.stats.warnings) == len(single.stats.warnings), name
+        assert shared.stats.error == pytest.approx(single.stats.error, rel=0.1, abs=1e-5), name
         assert shared.stats.trusted_share == pytest.approx(single.stats.trusted_share, abs=0.03), (
             name
         )
@@ -64,9 +66,9 @@ def test_ranks_agree_with_one_process(ranks, tmp_path):
 def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):
     assert launch(3, SCRIPT, "interrupt", tmp_path).stdout.count("stopped") == 3
     launch(2, SCRIPT, "resume", tmp_path)
-    assert bm.load(tmp_path / "resumed.nc").values == pytest.approx(
-        bm.solve(saturated(2), 67).values, abs=1e-5
-    )
+    resumed = bm.load(tmp_path / "resumed.nc")
+    assert apart(bm.solve(saturated(2), 67).values, resumed.values) < 1e-6
+    assert resumed.stats.iterations - len(resumed.stats.inner_iterations) == 3
 
 
 def test_an_error_on_one_rank_ends_them_all(tmp_path):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW, OFF_NODE
+from grids import COARSE, NARROW, OFF_NODE, drawn
 from known import (
     BANG_BANG,
     CART_POLE,
@@ -20,7 +20,9 @@ from known import (
 import bellmin as bm
 
 
-@pytest.mark.parametrize(("d", "nodes"), [(2, (41, 81, 161)), (3, (21, 31, 51))])
+@pytest.mark.parametrize(
+    ("d", "nodes"), [(2, (41, 81, 161)), (3, (21, 31, 51)), (2, drawn("order 2", 40, 400, 4))]
+)
 def test_fitted_order_at_nodes_between_them_and_of_the_control(d, nodes):
     errors = []
     for count in nodes:
@@ -66,7 +68,7 @@ def test_matches_direct_transcription(name, nodes, within):
     ids=["pendulum", "cart-pole", "car", "jump", "bang-bang", "least time"],
 )
 def test_always_settles_and_never_undershoots(problem, counts):
-    for count in counts:
+    for count in [*counts, *drawn(max(counts), 3, max(counts), 3)]:
         solution = bm.solve(problem, count)
         assert solution.values.min() >= 0
         assert solution.value(scatter(solution, 300)).min() >= 0
@@ -80,7 +82,7 @@ def test_a_tight_tolerance_is_met_at_a_kink():
 @pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE)
 def test_order_2_does_no_harm_on_coarse_grids():
     fine = bm.solve(PENDULUM, (300, 301))
-    for count in (12, 20, 27, 40, 64):
+    for count in (12, 20, 27, 40, 64, *drawn("no harm", 10, 100, 6)):
         first, second = bm.solve(PENDULUM, count, order=1), bm.solve(PENDULUM, count)
         truth = fine.value(mesh(first))
         assert np.abs(second.values - truth).mean() < 1.05 * np.abs(first.values - truth).mean()

@@ -13,6 +13,7 @@ from known import (
 )
 
 import bellmin as bm
+from bellmin.methods.policy_iteration import PolicyIteration
 
 RATIO = {2: math.sqrt(2) / 4, 3: 0.5}
 
@@ -110,3 +111,10 @@ def test_sphere_and_comparison_in_the_scheme():
     )
     compared = bm.solve(problem, 33, order=1, minimizer=bm.Comparison(points=1280)).values
     assert 1e-8 < (compared - exact).max() < 3e-3
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_value_iteration_runs_no_policy_iteration(order, monkeypatch):
+    monkeypatch.delattr(PolicyIteration, "__call__")
+    solution = bm.solve(paper.eikonal(), 11, method="value", order=order, tol=1e-4)
+    assert solution.stats.sweeps == 0 and solution.stats.finest_seconds < solution.stats.seconds

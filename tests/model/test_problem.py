@@ -20,7 +20,7 @@ def mutating(x, u):
     return x @ x / 4 + u @ u
 
 
-@pytest.mark.filterwarnings("ignore::bellmin.PerformanceWarning")
+@pytest.mark.filterwarnings("ignore:.* had to be called point by point:bellmin.PerformanceWarning")
 @pytest.mark.parametrize(
     "parts",
     [

@@ -6,12 +6,12 @@ finest grid, and what that solution read as at twelve states.
 
 import json
 import shutil
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pytest
+from grids import COARSE
 from stored_problems import STORED
 
 import bellmin as bm
@@ -36,15 +36,15 @@ def test_a_solution_reads_as_it_did(name, saved_again, tmp_path):
     assert asdict(solution.stats).items() >= then["stats"].items()
 
 
+@pytest.mark.filterwarnings(COARSE)
 @pytest.mark.parametrize("name", STORED)
 def test_a_checkpoint_resumes(name, tmp_path):
     (problem, options), then = STORED[name], bm.load(DATA / f"{name}.nc")
     shutil.copy(DATA / f"{name}.checkpoint", tmp_path / "c")
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The grid .* is too coarse"
-        )  # small, to keep the files so
-        resumed = bm.solve(problem, checkpoint=tmp_path / "c", **options)
+    resumed = bm.solve(problem, checkpoint=tmp_path / "c", **options)
+    stored = json.loads((DATA / f"{name}.checkpoint").read_bytes().split(b"\n")[1])
+    made_now = len(resumed.stats.inner_iterations)
+    assert resumed.stats.iterations - made_now == stored["state"]["iterations"] > 0
     finite = np.isfinite(then.values)
     assert np.array_equal(np.isfinite(resumed.values), finite)
     assert np.abs(resumed.values[finite] - then.values[finite]).mean() <= then.stats.error

@@ -1,5 +1,6 @@
 """Checkpoints."""
 
+import json
 import subprocess
 import sys
 import time
@@ -7,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from grids import drawn
 from known import (
     PENDULUM,
     least_time,
@@ -14,11 +16,18 @@ from known import (
     norm,
     saturated,
 )
+from random_problems import apart
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
 from bellmin.planning.progress import Progress
 from bellmin.storage import checkpoint
+
+
+def iterations_in(path):
+    return (
+        json.loads(path.read_bytes().split(b"\n")[1])["state"]["iterations"] if path.exists() else 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -43,31 +52,45 @@ def test_a_solve_resumes_from_any_moment(problem, options, tmp_path, monkeypatch
 
     monkeypatch.setattr(Progress, "update", count)
     whole = bm.solve(problem, **options)
-    total = steps[0]
-    for share in (0.2, 0.6, 0.9):
+    total, saved = steps[0], []
+    for share in (0.2, 0.5, 0.7, 0.9):
         path, steps[0], stop[0] = tmp_path / str(share), 0, int(share * total)
         with pytest.raises(KeyboardInterrupt):
             bm.solve(problem, checkpoint=path, **options)
         steps[0], stop[0] = 0, np.inf
         resumed = bm.solve(problem, checkpoint=path, **options)
-        assert resumed.values == pytest.approx(whole.values, abs=1e-4)
-        assert resumed.value([0.9] * len(whole.axes), 0.3) == pytest.approx(
-            whole.value([0.9] * len(whole.axes), 0.3), abs=1e-4
-        )
-    assert steps[0] < total
+        assert apart(whole.values, resumed.values) < 1e-6
+        x = [0.9] * len(whole.axes)
+        assert resumed.value(x, 0.3) == pytest.approx(whole.value(x, 0.3), rel=1e-6)
+        assert resumed.stats.error == pytest.approx(whole.stats.error, rel=0.01)
+        saved.append(total - steps[0])
+    assert max(saved) > 0
 
 
-def test_a_killed_solve_resumes(tmp_path):
-    path = tmp_path / "c"
-    command = [sys.executable, "-m", "bellmin", "solve", "pendulum", "--checkpoint", path]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        while not (path.exists() and path.stat().st_size > 100_000) and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
-    problem = find_problem("pendulum")
-    assert bm.solve(problem, checkpoint=path).values == pytest.approx(
-        bm.solve(problem).values, abs=1e-6
+def test_a_killed_solve_resumes(tmp_path, monkeypatch):
+    path, options = tmp_path / "c", ["--nodes", "61", "--method", "value", "--order", "1"]
+    code = (
+        "from bellmin.storage import checkpoint as c; c.SECONDS_BETWEEN = 0; c.SHARE_OF_TIME = 0.5;"
+        "from bellmin.cli.main import main; main()"
     )
+    command = [sys.executable, "-c", code, "solve", "eikonal", *options, "--checkpoint", path]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while iterations_in(path) < 50 and process.poll() is None:
+            time.sleep(0.001)
+        process.kill()
+    done, problem = iterations_in(path), find_problem("eikonal")
+    resumed = bm.solve(problem, 61, method="value", order=1, checkpoint=path)
+    whole = bm.solve(problem, 61, method="value", order=1)
+    assert np.array_equal(resumed.values, whole.values)
+    assert 50 <= done <= resumed.stats.iterations == whole.stats.iterations
+    assert len(resumed.stats.inner_iterations) == whole.stats.iterations - done
+
+
+def test_a_finished_checkpoint_needs_no_iteration_unless_tol_changes(tmp_path):
+    path, (nodes,) = tmp_path / "c", drawn("finished", 60, 90)
+    first, again = (bm.solve(saturated(2), nodes, checkpoint=path) for _ in range(2))
+    assert np.array_equal(first.values, again.values) and not again.stats.inner_iterations
+    assert bm.solve(saturated(2), nodes, checkpoint=path, tol=1e-11).stats.residual <= 1e-11
 
 
 def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):

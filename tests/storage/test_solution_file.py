@@ -126,6 +126,7 @@ def test_version_1_files_still_open(tmp_path):
     shutil.copy(DATA / "version-1.checkpoint", tmp_path / "c")
     resumed = bm.solve(bm.read_problem(DATA / "version-1.toml"), checkpoint=tmp_path / "c")
     assert resumed.values == pytest.approx(solution.values, abs=1e-4)
+    assert resumed.stats.iterations - len(resumed.stats.inner_iterations) == 23
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ class Stats:
     widen: str | None  # the state whose range most affects the answer
     warnings: list[str]
     converged: bool
-    finest_seconds: float | None = None  # the finest grid's part of `seconds`, with no estimate
+    finest_seconds: float = 0.0  # the part spent on the finest grid; 0 if a file does not say
 
 
 def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tuple[str, str]]:

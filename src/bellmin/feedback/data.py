@@ -93,7 +93,9 @@ class SolutionData:
         return read_nodes(*arguments)
 
     def doubt_at(self, x: Array) -> tuple[Array, Array]:
-        return read_doubt(x, self.grid.geometry, self.frame, self.error, self.trusted)
+        found = np.empty(len(x)), np.empty(len(x), dtype=bool)
+        read_doubt(x, self.grid.geometry, self.frame, self.error, self.trusted, *found)
+        return found
 
     def across_ranks(self, read: Callable[[Array], Array], x: Array) -> Array:
         """`read(x)`, each state on the rank that holds it. The result's last axis counts states."""

@@ -314,10 +314,9 @@ def read_tables(
     for n in range(len(x)):
         _locate(x[n], geometry, frame, cell, shares)
         for slot in range(len(layout)):
-            varies = 0
+            varies, total = 0, 0.0
             for axis in range(d):
                 varies |= (layout[slot, axis + 1] != 0) << axis
-            total = 0.0
             for corner in range(varies + 1):
                 if corner & ~varies:
                     continue
@@ -333,13 +332,19 @@ def read_tables(
 
 @kernel
 def read_doubt(
-    x: Array, geometry: Array, frame: Array, error: Array, trusted: Array
-) -> tuple[Array, Array]:
+    x: Array,
+    geometry: Array,
+    frame: Array,
+    error: Array,
+    trusted: Array,
+    errors: Array,
+    trust: Array,
+) -> None:
     """The multilinear error estimate, and whether all the corners in use are trusted."""
     d = x.shape[1]
     cell, shares = np.empty(d, np.int64), np.empty(d)
-    errors, trust = np.full(len(x), np.nan), np.zeros(len(x), np.bool_)
     for n in range(len(x)):
+        errors[n], trust[n] = np.nan, False
         if _locate(x[n], geometry, frame, cell, shares):
             errors[n], trust[n] = 0.0, True
             for corner in range(1 << d):
@@ -347,4 +352,3 @@ def read_doubt(
                 if weight > 0:
                     errors[n] += weight * error[node]
                     trust[n] &= trusted[node] != 0
-    return errors, trust

@@ -133,7 +133,9 @@ def _scheme_table(page: Page, d: int, printed: dict[int, list[Any]]) -> list[flo
             as_printed(problem, 5, EIKONAL_RATIO[d], method)  # compiles
             ours = as_printed(problem, nodes, EIKONAL_RATIO[d], method)
             beside = _cells(*theirs) if nodes in printed else ["", "", ""]
-            rows.append([k, _label(method), *beside, *_cells(ours.stats.seconds, *errors(ours))])
+            rows.append(
+                [k, _label(method), *beside, *_cells(ours.stats.finest_seconds, *errors(ours))]
+            )
             if nodes in printed and not isinstance(method, Comparison):
                 ratios.append(errors(ours)[0] / theirs[1])
         default = solve(problem, nodes, progress=False)
@@ -163,12 +165,12 @@ def scheme_tables(page: Page) -> None:
     problem, nodes = problems.eikonal(), 21 if page.quick else 41
     minimised = as_printed(problem, nodes, EIKONAL_RATIO[2], NEWTON)
     trial = as_printed(problem, nodes, EIKONAL_RATIO[2], Comparison(1280))
-    points = max(8, round(1280 * minimised.stats.seconds / trial.stats.seconds))
+    points = max(8, round(1280 * minimised.stats.finest_seconds / trial.stats.finest_seconds))
     compared = as_printed(problem, nodes, EIKONAL_RATIO[2], Comparison(points))
     page.claim(
         "Minimisation gives a better control than comparison in equal time",
         errors(minimised)[1] < errors(compared)[1],
         f"On Test 1 at {nodes}² nodes, Newton's control error is {errors(minimised)[1]:.2e} in "
-        f"{minimised.stats.seconds:.2g} s, and that of {points:,} points is "
-        f"{errors(compared)[1]:.2e} in {compared.stats.seconds:.2g} s",
+        f"{minimised.stats.finest_seconds:.2g} s, and that of {points:,} points is "
+        f"{errors(compared)[1]:.2e} in {compared.stats.finest_seconds:.2g} s",
     )

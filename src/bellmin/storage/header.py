@@ -126,4 +126,4 @@ def header_of(law: Law, stats: Stats) -> Header:
 
 def stored_stats(header: Header) -> Stats:
     parts = {name: header["stats"][key] for key, name in _STATS.items()}
-    return Stats(**parts, finest_seconds=header.get("finest_seconds"))
+    return Stats(**parts, finest_seconds=header.get("finest_seconds", 0.0))

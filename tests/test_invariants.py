@@ -1,0 +1,175 @@
+"""What holds in every solve, over random problems of every kind on random grids.
+
+BELLMIN_SEEDS sets how many problems of each kind are drawn; `make invariants` draws many.
+"""
+
+import functools
+import itertools
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from grids import COARSE, NARROW, OFF_NODE, seeded
+from known import mesh, scatter
+from random_problems import KINDS, apart, changes_of_units, random_problem
+
+import bellmin as bm
+from bellmin.linear import smoother
+from bellmin.methods import policy_iteration
+from bellmin.planning.progress import Progress
+from bellmin.storage import checkpoint
+
+# The grids are small and the problems wild, so the solver may doubt them. That is tested elsewhere.
+pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, "ignore:Only .* can reach")
+SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 12)))
+PINNED = "a rest between nodes is fixed at 0 on the nodes around it, which order 1's bias offsets"
+MISSES = {}
+
+
+def each_problem(invariant, kinds=KINDS):
+    cases = [
+        pytest.param(
+            kind, seed, marks=pytest.mark.xfail(reason=reason, strict=True) if reason else ()
+        )
+        for kind, seed in itertools.product(kinds, SEEDS)
+        for reason in [MISSES.get((invariant, kind, seed))]
+    ]
+    return pytest.mark.parametrize(("kind", "seed"), cases)
+
+
+@functools.cache
+def solved(kind, seed, order=2):
+    drawn = random_problem(kind, seed)
+    return bm.solve(drawn.problem, drawn.nodes, order=order)
+
+
+def bounds_from_costs(drawn, t):
+    problem, rate = drawn.problem, drawn.problem.discount
+    left = np.inf if problem.horizon is None else problem.horizon - t
+    lasting = -np.expm1(-rate * left) / rate if rate else left
+    fading = np.exp(-rate * left) if rate else 1.0
+    ends = [
+        cost and cost * lasting + paid * fading
+        for cost, paid in zip(drawn.running, drawn.ending, strict=True)
+    ]
+    ends[0] = ends[0] or drawn.ending[0] * fading
+    ends += drawn.ending if problem.target is not None else []
+    return min(ends), max(ends)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@each_problem("bounds")
+def test_values_keep_to_the_bounds_that_the_costs_give(kind, seed, order):
+    drawn, solution = random_problem(kind, seed), solved(kind, seed, order)
+    for t in np.array([0, 0.3, 0.97]) * (drawn.problem.horizon or 0):
+        floor, ceiling = bounds_from_costs(drawn, t)
+        # Between two slices the value is read on a straight line, and a discount bends the bounds.
+        slack = 1e-3 if t and drawn.problem.discount else 1e-12
+        values = np.append(solution.value(mesh(solution), t), solution.value(scatter(solution), t))
+        assert values.min() >= floor - slack * (1 + abs(floor))
+        assert values[np.isfinite(values)].max() <= ceiling + slack * (1 + abs(ceiling))
+
+
+@each_problem("minima", ["exit"])
+def test_with_positive_cost_and_no_discount_there_is_no_false_minimum(kind, seed):
+    solution = solved(kind, seed)
+    problem, values, x = solution.problem, solution.values, mesh(solution)
+    lowest_neighbour = np.full(values.shape, np.inf)
+    for (i, axis), by in itertools.product(enumerate(problem.states.values()), (1, -1)):
+        index = np.arange(values.shape[i]) + by
+        neighbours = values.take(index, i, mode="wrap" if axis.edge == "periodic" else "clip")
+        lowest_neighbour = np.minimum(
+            lowest_neighbour, neighbours + np.where(neighbours == values, np.inf, 0)
+        )
+    cell = max(axis[1] - axis[0] for axis in solution.axes)
+    if callable(problem.target):
+        away = problem.target(x) > cell
+    else:
+        away = 2 * cell < np.linalg.norm(x.T - problem.target, axis=-1).T
+    away &= np.isfinite(values)
+    assert (lowest_neighbour[away] < values[away]).all()
+
+
+@each_problem("residual", ["discounted"])
+def test_converged_means_that_order_1s_equation_holds(kind, seed):
+    """Against the obvious version of the scheme, which compares a list of controls."""
+    drawn, rng = random_problem(kind, seed), seeded("points", seed)
+    names = drawn.problem.controls.names
+    problem = replace(
+        drawn.problem,
+        states=dict.fromkeys(drawn.problem.states, (-1, 1)),
+        controls=bm.Finite(names, rng.uniform(-1, 1, (5, len(names)))),
+        **dict.fromkeys(["target", "obstacle", "noise", "terminal_cost"]),
+    )
+    solution = bm.solve(problem, drawn.nodes, order=1, edges="clamp")
+    x, values, best = mesh(solution), solution.values, np.inf
+    for u in problem.controls.points:
+        total = problem.cost(x, u)
+        for i, (f, axis) in enumerate(zip(problem.dynamics(x, u), solution.axes, strict=True)):
+            ahead, behind = (
+                values.take(np.arange(len(axis)) + by, i, mode="clip") for by in (1, -1)
+            )
+            total = total + np.abs(f) * (np.where(f > 0, ahead, behind) - values) / (
+                axis[1] - axis[0]
+            )
+        best = np.minimum(best, total)
+    assert best == pytest.approx(
+        problem.discount * values, abs=1e-8 * max(drawn.nodes) * np.ptp(values)
+    )
+
+
+@each_problem("left", KINDS[:3])
+def test_what_the_passes_leave_is_within_the_error(kind, seed):
+    drawn, solution = random_problem(kind, seed), solved(kind, seed)
+    finite = np.isfinite(solution.values)
+    further = bm.solve(drawn.problem, drawn.nodes, tol=1e-10 * np.ptp(solution.values[finite]))
+    left = np.abs(further.values[finite] - solution.values[finite])
+    assert (left <= solution.error(mesh(solution))[finite]).mean() >= 0.95
+    if solution.stats.iterations > 1:
+        with pytest.raises(bm.NotConverged):
+            bm.solve(drawn.problem, drawn.nodes, max_iterations=solution.stats.iterations - 1)
+
+
+@each_problem("harm")
+def test_order_2_does_no_harm(kind, seed):
+    drawn, first, second = random_problem(kind, seed), solved(kind, seed, 1), solved(kind, seed)
+    times = {1: 10, 2: 4, 3: 3}[len(drawn.nodes)]
+    truth = bm.solve(drawn.problem, [times * n + 1 for n in drawn.nodes]).value(mesh(first))
+    finite = np.isfinite(truth + first.values + second.values)
+    misses = [np.abs(each.values[finite] - truth[finite]).mean() for each in (first, second)]
+    assert misses[1] <= 1.5 * misses[0]
+
+
+@each_problem("road")
+def test_the_road_does_not_matter(kind, seed, monkeypatch, tmp_path):
+    """Other sweeps, on threads, to another tolerance, and stopped halfway. Ranks: test_ranks.py."""
+    drawn, expected, steps = random_problem(kind, seed), solved(kind, seed), []
+    monkeypatch.setattr(smoother, "_NODES_PER_BLOCK", 10)
+    monkeypatch.setattr(smoother, "_CORES", 3)
+    monkeypatch.setattr(policy_iteration, "_LINEAR_TOLERANCE", 0.003)
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(checkpoint, "SHARE_OF_TIME", np.inf)
+
+    def stop_early(self, label, share):
+        steps.append(label)
+        if steps.count("×".join(map(str, drawn.nodes)) + " nodes") == 4:
+            steps.append(label)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "update", stop_early)
+    options = {"threads": 3, "checkpoint": tmp_path / "c"}
+    try:
+        found = bm.solve(drawn.problem, drawn.nodes, **options)
+    except KeyboardInterrupt:
+        found = bm.solve(drawn.problem, drawn.nodes, **options)
+        assert found.stats.iterations > len(found.stats.inner_iterations)
+    assert apart(expected.values, found.values) < 1e-6
+
+
+@each_problem("units")
+def test_units_do_not_matter(kind, seed):
+    drawn, expected = random_problem(kind, seed), solved(kind, seed)
+    for name, units in changes_of_units(drawn.problem, seeded(kind, seed)).items():
+        found = bm.solve(units.problem(drawn.problem), [drawn.nodes[k] for k in units.order])
+        assert apart(expected.values, units.values_back(found)) < 1e-5, name

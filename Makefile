@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmarks browser
+.PHONY: demo test invariants benchmarks browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -10,7 +10,11 @@ test: .venv/test browser
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -q -n 2
+
+invariants: .venv/test
+	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py
 
 # The peers pin their own versions of NumPy and JAX, so they get an environment of their own.
 benchmarks: .venv/test .venv-peers/ready

@@ -15,12 +15,12 @@ ROOT = Path(__file__).parents[1]
 # For each case, every solver's node counts. Ratios are taken at each peer's last grid.
 GRIDS: dict[str, dict[str, list[int]]] = {
     "saturated 2-D": {
-        "bellmin": [11, 21, 41, 63, 101, 161, 321],
+        "bellmin": [11, 21, 41, 61, 101, 161, 321],
         "hj_reachability": [41, 81, 161],
         "QuantEcon": [41, 81, 161],
         "Drake": [21, 41, 61],
     },
-    "saturated 3-D": {"bellmin": [11, 17, 23, 31, 45, 61], "hj_reachability": [21, 41, 61]},
+    "saturated 3-D": {"bellmin": [11, 17, 23, 25, 31, 45, 61], "hj_reachability": [21, 41, 61]},
     "triple integrator": {
         "bellmin": [11, 15, 21, 31, 41, 51],
         "hj_reachability": [21, 31, 41],

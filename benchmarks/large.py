@@ -14,7 +14,6 @@ from cases import saturated
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
-from bellmin.grid.grid import HALO
 
 SHARED_GRID = (81, 41, 41, 41)
 
@@ -30,16 +29,21 @@ def measure(name: str, nodes: list[int], threads: int | None, comm: Any) -> dict
     before = psutil.Process().memory_info().rss
     solution = bm.solve(problem, nodes, threads=threads, comm=comm, progress=False)
     peak = _peak_bytes()
-    ranks, stats = solution._grid.ranks, solution.stats
-    grown, sent = map(int, ranks.max([peak - before, ranks.bytes_sent]))
+    stats, grown, sent = solution.stats, peak - before, 0
+    if comm is not None:
+        grown, sent = (comm.allreduce(n, max) for n in (grown, solution._law.grid.ranks.bytes_sent))
     found = {"seconds": stats.seconds, "iterations": stats.iterations, "sweeps": stats.sweeps}
     return found | {"peak": peak, "grown": grown, "sent": sent}
 
 
-def _run(name: str, nodes: tuple[int, ...], ranks: int = 0) -> dict[str, float]:
+def run_alone(
+    name: str, nodes: tuple[int, ...], ranks: int = 0, env: Any = None
+) -> dict[str, float]:
     command = [sys.executable, "-W", "ignore", __file__, name, str(ranks), *map(str, nodes)]
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks else []
-    printed = subprocess.check_output(launcher + command, text=True, stdin=subprocess.DEVNULL)
+    printed = subprocess.check_output(
+        launcher + command, text=True, env=env, stdin=subprocess.DEVNULL
+    )
     return json.loads(printed.splitlines()[-1])
 
 
@@ -50,7 +54,7 @@ def scale(folder: Path) -> None:
     )
     grids = [("saturated", (32,) * 4), ("saturated", (41,) * 4), ("cart-pole", (41,) * 4)]
     for name, nodes in [*grids, ("saturated", (57,) * 4), ("saturated", (15,) * 6)]:
-        found, total = _run(name, nodes), math.prod(nodes)
+        found, total = run_alone(name, nodes), math.prod(nodes)
         cells = f"{found['seconds']:.3g} | {found['iterations']} | {found['peak'] / 1e9:.2f}"
         cells += f" | {found['grown'] / total:.0f}"
         print(
@@ -67,7 +71,7 @@ def mpi(folder: Path) -> None:
     plane, runs = 8 * math.prod(SHARED_GRID[1:]), {}
     for ranks in (1, 2, 4, 8, 16):
         timed = ranks <= (os.cpu_count() or 1)
-        tries = [_run("saturated", SHARED_GRID, ranks) for _ in range(3 if timed else 1)]
+        tries = [run_alone("saturated", SHARED_GRID, ranks) for _ in range(3 if timed else 1)]
         runs[ranks] = found = min(tries, key=lambda each: each["seconds"])
         seconds = (
             f"{found['seconds']:.3g} ({runs[1]['seconds'] / found['seconds']:.2f}×)"
@@ -85,8 +89,10 @@ def mpi(folder: Path) -> None:
 
 def _project(runs: dict[int, dict[str, float]], plane: int) -> None:
     """10^9 nodes in 6-D, as 256 planes on 64 machines like this one, joined at 10 GB/s."""
+    from bellmin.grid.grid import HALO  # not at the top: `released` runs this file on older code
+
     shape = (256, 21, 21, 21, 21, 20)
-    six, total = _run("saturated", (15,) * 6), math.prod(shape)
+    six, total = run_alone("saturated", (15,) * 6), math.prod(shape)
     growth = (runs[16]["sweeps"] / runs[1]["sweeps"]) * (runs[16]["sweeps"] / runs[4]["sweeps"])
     compute = six["seconds"] / 15**6 * total / 64 * growth
     planes = runs[16]["sent"] / plane * runs[16]["sweeps"] / runs[4]["sweeps"]

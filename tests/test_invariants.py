@@ -24,7 +24,7 @@ from bellmin.storage import checkpoint
 pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, "ignore:Only .* can reach")
 SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 12)))
 PINNED = "a rest between nodes is fixed at 0 on the nodes around it, which order 1's bias offsets"
-MISSES = {}
+MISSES = {("harm", "undiscounted", 4): PINNED}
 
 
 def each_problem(invariant, kinds=KINDS):

@@ -185,7 +185,8 @@ def test_a_reactor_with_one_fast_corner_takes_few_steps():
         found = transcribed(u[:, None] + 1e-7 * np.eye(40, 41, 1))
         return found[0], (found[1:] - found[0]) / 1e-7
 
-    truth = minimize(with_gradient, np.linspace(4, 0, 40), jac=True, bounds=[(0, 5)] * 40).fun
+    starts = [5 * np.exp(-np.arange(40) / decay) for decay in (4, 10, 40)]  # it has two minima
+    truth = min(minimize(with_gradient, u, jac=True, bounds=[(0, 5)] * 40).fun for u in starts)
     states, controls = {"T": (-0.2, 0.5), "c": (-0.5, 0.2)}, bm.Box({"u": (0, 5)})
     problem = bm.Problem(
         states=states, controls=controls, dynamics=dynamics, cost=cost, horizon=0.78

@@ -1,5 +1,6 @@
 """From one grid to another, and stretched axes."""
 
+import numpy as np
 import pytest
 from grids import drawn, seeded
 from known import fitted_order

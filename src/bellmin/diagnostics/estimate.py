@@ -29,7 +29,9 @@ _SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothin
 _SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
 _SLOWEST, _ONE_RATIO = 1.5, 2.25  # the least rho believed: an order of 0.6; of one ratio, 1.2
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
-_BY_CHANCE = 12.0  # a ratio well above any order's: the last two grids agree by accident
+_BY_CHANCE = (
+    12.0  # a ratio well above any order's; after a low one, the last two grids agree by accident
+)
 _SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
 _TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 _SAMPLES = 10_000  # enough for a median
@@ -61,11 +63,12 @@ def _difference(coarse: Outcome, fine: Outcome, team: Team) -> _Difference:
 
 def _factor(order: int, ratios: list[float], slowest: float, all_finite: bool) -> float:
     """The error over the last difference."""
-    erratic = ratios and ratios[-1] > _BY_CHANCE
+    erratic = len(ratios) > 1 and ratios[-1] > _BY_CHANCE and ratios[0] < _KINKED
     if order == 1 or not ratios or erratic or not all_finite:  # a forbidden border is first order
         return _SAFETY[order] / (min(max(slowest, _SLOWEST), 2.0) - 1)
-    if slowest < _KINKED:
-        return _SAFETY[order] / (max(slowest, _SLOWEST if len(ratios) > 1 else _ONE_RATIO) - 1)
+    if ratios[-1] < _KINKED and slowest < math.inf:
+        least = _SLOWEST if len(ratios) > 1 else _ONE_RATIO
+        return _SAFETY[order] / (min(max(slowest, least), _KINKED) - 1)
     return _THIRD_ORDER if min(ratios) > _SMOOTH else _SECOND_ORDER
 
 

@@ -22,7 +22,7 @@ from bellmin.scheme.slopes import INTERIOR, reach_at
 
 _SUDDEN = 4  # a step is this many times its two neighbours together; a cubic's never is
 _ROUNDING = 1e-9  # of a coefficient
-_ROUGHLY = 0.1  # the linear solver's tolerance
+_ROUGHLY = 0.02  # the linear solver's tolerance
 
 
 @loop
@@ -76,4 +76,7 @@ def roughness(outcome: Outcome, team: Team) -> Array | float:
     _limited_part(*nodal, grid.own.start, grid.own.stop, right)
     if not grid.ranks.any(right.any()):
         return 0.0
-    return np.abs(transport.solve(right * transport.chain.inverse, _ROUGHLY)) / 2
+    lowest, highest = grid.finite_range(values)
+    return np.minimum(
+        np.abs(transport.solve(right * transport.chain.inverse, _ROUGHLY)) / 2, highest - lowest
+    )

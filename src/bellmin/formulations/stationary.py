@@ -27,7 +27,8 @@ _VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
 # The most passes, and the share that may be left. The first pass moves the values by about the
 # coarser grid's error, which is up to 8 times this grid's. So 1/32 of it is at most a quarter of
 # this grid's error. At a kink they never settle; on the pendulum, a finer grid gains more after 20.
-_AS_THE_ANSWER, _AS_A_START = (20, 1 / 32), (8, 1 / 12)
+# A coarser grid need only be good enough that the error estimate sees its grid and not its passes.
+_AS_THE_ANSWER, _AS_A_START = (20, 1 / 32), (8, 1 / 20)
 _FEWEST = 3  # the first move is the coarser grid's error, so only the next two show a rate
 _THOROUGH = 32  # where the values are smooth, each pass halves what is left: this gives 1e-10
 # Passes that cost next to nothing are made anyway. In nodes times passes: about the time that a

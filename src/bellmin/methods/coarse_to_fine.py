@@ -8,7 +8,7 @@ from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.model.axes import Axis
 
 Nodes = tuple[int, ...]
-COMPARED = 3  # grids: two differences, whose ratio shows how fast the values converge
+_COMPARED = 3  # grids: the ratio of two differences shows a rate; a fourth, if not tiny, checks it
 _COARSEST = 18  # nodes on the longest axis; from no start at all, this many solve in a millisecond
 _FEWEST_HALVED = 5  # nodes; fewer would not leave the three that a second difference needs
 _CENTRED_FROM = 8  # nodes; from here one more changes the spacing by a seventh at most
@@ -30,7 +30,8 @@ def coarser_grids(
     """
     found = [nodes]
     while max(found[0]) >= _FEWEST_HALVED and (
-        len(found) < COMPARED or (as_starts and max(found[0]) > _COARSEST)
+        len(found) < _COMPARED
+        or (max(found[0]) > _COARSEST and (as_starts or len(found) == _COMPARED))
     ):
         found.insert(0, tuple(map(_halved, found[0], states.values())))
     return [

@@ -1,0 +1,146 @@
+"""This checkout beside the last release, turn by turn in one run.
+
+Each version runs in a process of its own, which is this file with the other's source on its path.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cases import CASES, PENDULUM, axes_of, mean_error, saturated
+from large import run_alone
+
+import bellmin as bm
+
+ROOT, RELEASE = Path(__file__).parents[1], "0f8a264"
+
+
+def _regulator(**parts: Any) -> bm.Problem:
+    controls, cost = bm.Box({"u": (-5, 5)}), lambda x, u: x @ x + u @ u
+    return bm.Problem(
+        states={"x": (-4, 4)}, controls=controls, dynamics=lambda x, u: u, cost=cost, **parts
+    )
+
+
+def _in_the_middle(exact: Any) -> Any:
+    return mean_error(exact, lambda x: np.abs(x).max(axis=0) < 1.2)
+
+
+MORE = {
+    "horizon": (_regulator(horizon=1), _in_the_middle(lambda x: np.tanh(1) * x[0] ** 2)),
+    "noisy horizon": (
+        _regulator(horizon=1, noise=[0.7]),
+        _in_the_middle(lambda x: np.tanh(1) * x[0] ** 2 + 0.49 * np.log(np.cosh(1))),
+    ),
+    "noise, 2-D": (replace(saturated(2), noise=[0.5, 0.5]), None),
+    "pendulum, horizon 2": (replace(PENDULUM, horizon=2), None),
+}
+GRIDS = {
+    "saturated 2-D": [61, 641],
+    "saturated 3-D": [23, 61],
+    "triple integrator": [41],
+    "pendulum": [101, 201, 301],
+    "distance": [33],
+    "point source": [21],
+    "maze": [401],
+    "double integrator": [201],
+    "horizon": [401],
+    "noisy horizon": [801],
+    "noise, 2-D": [161],
+    "pendulum, horizon 2": [81],
+}
+
+
+def _serve() -> None:
+    """Solve each case that is asked for on standard input, and print its time and error."""
+    warnings.simplefilter("ignore", bm.AccuracyWarning)  # coarse grids are measured on purpose
+    for line in sys.stdin:
+        name, count = json.loads(line)
+        problem, error = (CASES | MORE)[name]
+        start = time.perf_counter()
+        solution = bm.solve(
+            problem, [len(axis) for axis in axes_of(problem, count)], progress=False
+        )
+        seconds = time.perf_counter() - start
+        print(json.dumps([seconds, error and error(solution.axes, solution.values)]), flush=True)
+
+
+@contextmanager
+def _server(env: dict[str, str]) -> Iterator[Any]:
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, __file__], env=env, **pipes) as process:
+
+        def ask(name: str, count: int) -> list[Any]:
+            print(json.dumps([name, count]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
+
+
+def _in_turn(servers: list[Any], name: str, count: int) -> list[tuple[float, Any]]:
+    """Each version's best time, and its error."""
+    rounds: list[Any] = []
+    while len(rounds) < 4 or (len(rounds) < 60 and sum(r[0][0] for r in rounds[1:]) < 1):
+        rounds.append([ask(name, count) for ask in servers])
+    return [(min(r[k][0] for r in rounds), rounds[0][k][1]) for k in range(2)]
+
+
+def _first_run(env: dict[str, str]) -> float:
+    """The README's example, with an empty kernel cache."""
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    with tempfile.TemporaryDirectory() as empty:
+        start, more = time.perf_counter(), {"NUMBA_CACHE_DIR": empty, "MPLBACKEND": "agg"}
+        subprocess.check_output([sys.executable, "-c", example], env=env | more, cwd=empty)
+        return time.perf_counter() - start
+
+
+def released(folder: Path) -> None:
+    if not (source := folder / RELEASE).exists():
+        archive = folder / f"{RELEASE}.tar"
+        subprocess.check_call(["git", "archive", "-o", archive, RELEASE, "src"], cwd=ROOT)
+        with tarfile.open(archive) as file:
+            file.extractall(source, filter="data")
+    envs = [os.environ | {"PYTHONPATH": str(root / "src")} for root in (source, ROOT)]
+    print(
+        f"| problem | nodes | {RELEASE}: seconds, error | now | times as fast |\n|---|---|---|---|---|"
+    )
+    with _server(envs[0]) as old, _server(envs[1]) as new:
+        for name, counts in GRIDS.items():
+            for count in counts:
+                found = _in_turn([old, new], name, count)
+                cells = [f"{t:.3g}" + (f", {e:.2g}" if e else "") for t, e in found]
+                print(
+                    f"| {name} | {count} | {' | '.join(cells)} | {found[0][0] / found[1][0]:.2f} |",
+                    flush=True,
+                )
+        small, large = (_in_turn([old, new], "saturated 2-D", count) for count in (405, 1281))
+        growth = [f"{b[0] / a[0]:.1f}" for a, b in zip(small, large, strict=True)]
+        print(f"| ten times the nodes, 405² to 1281²: times the time | | {' | '.join(growth)} | |")
+    then, now = np.min([[_first_run(env) for env in envs] for _ in range(2)], axis=0)
+    print(
+        f"| the README's example, with no cache | | {then:.3g} | {now:.3g} | {then / now:.2f} |",
+        flush=True,
+    )
+    for name in ("saturated", "cart-pole"):
+        runs = [run_alone(name, (41,) * 4, env=env) for env in envs]
+        cells = [f"{run['seconds']:.3g}; {run['grown'] / 41**4:.0f} bytes a node" for run in runs]
+        print(
+            f"| {name}, 4-D | 41 | {' | '.join(cells)} | {runs[0]['seconds'] / runs[1]['seconds']:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,10 +1,9 @@
 """The solver against a five-point stencil, phase by phase, and on threads."""
 
-import os
+import importlib
 import re
 import subprocess
 import sys
-import tempfile
 import timeit
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,12 +12,14 @@ from unittest import mock
 
 import numba
 import numpy as np
-from bellmin.solvers import ladder
 from cases import CASES, PENDULUM, best_time, saturated
 
 import bellmin as bm
+from bellmin.grid.threads import Team
+from bellmin.linear.solver import LinearSolver
 from bellmin.minimizers import ball, box, local
 from bellmin.scheme import chain, slopes
+from bellmin.scheme.evaluation import Workspace, linearize, new_chain, take_slopes
 
 
 @numba.njit
@@ -43,9 +44,8 @@ def solve_seconds(problem: bm.Problem, nodes: int, **options: Any) -> float:
 def core(folder: Path) -> None:
     stencil, large = stencil_seconds(1281), solve_seconds(saturated(2), 1281, order=1)
     print(f"1281², order 1: {large:.3g} s, or {large / stencil:.0f} stencil passes")
-    for order in (1, 2):
-        small, large = (solve_seconds(saturated(2), n, order=order) for n in (405, 1281))
-        print(f"405² to 1281², order {order}: {large / small:.1f} times the time")
+    small = solve_seconds(saturated(2), 405, order=1)
+    print(f"405² to 1281², order 1: {large / small:.1f} times the time")
     solution, x = bm.solve(saturated(2), 161), np.array([0.3, -1.2])
     solution.control(x)
     print(
@@ -57,36 +57,35 @@ def core(folder: Path) -> None:
         "-c",
         code + "s = bm.solve(p(), 41); s.value([0, 0]); s.control([0, 0])",
     ]
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("First run, with compilation", "Import and a small solve, later"):
-            env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            seconds = best_time(lambda env=env: subprocess.check_call(command, env=env), 8)[0]
-            print(f"{label}: {seconds:.3g} s")
+    print(
+        f"Import and a small solve: {best_time(lambda: subprocess.check_call(command), 4)[0]:.3g} s"
+    )
 
 
 def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:
-    with mock.patch.object(ladder, "conclude", wraps=ladder.conclude) as concluded:
+    module = importlib.import_module("bellmin.solve")
+    with mock.patch.object(module, "assess", wraps=module.assess) as assessed:
         bm.solve(problem, nodes, threads=1, tol=0.1, progress=False)
-    level, stage, _ = concluded.call_args.args
-    bellman, values, smoother = level.bellman, stage.values[0], level.linear.smoother
+    outcome = assessed.call_args.args[0][-1]
+    operator, values = outcome.operator, outcome.values[0]
+    work, rows = Workspace(operator, Team()), new_chain(operator)
+    smoother = LinearSolver(operator.grid, rows, Team(), operator.noisy_axes()).smoother
     steps = {
-        "tables": lambda space, span: None,
-        "slopes": lambda space, span: bellman.slopes(values, space, span, 2, space.batch.slopes),
-        "minimiser": lambda space, span: bellman.model.minimizer(space.batch),
+        "tables": lambda scratch, span: None,
+        "slopes": lambda scratch, span: take_slopes(operator, values, scratch, span),
+        "minimiser": lambda scratch, span: operator.hamiltonian.minimizer(scratch.batch),
     }
     costs, x = {}, np.zeros_like(values)
     for k, name in enumerate(steps, 1):
         so_far = list(steps.values())[:k]
-        seconds = best_time(
-            lambda s=so_far: bellman.each(lambda *at: [step(*at) for step in s]), 0.5
-        )[0]
+        seconds = best_time(lambda s=so_far: work.each(lambda *at: [step(*at) for step in s]), 0.5)[
+            0
+        ]
         costs[name] = seconds - sum(costs.values())
-    costs["chain"] = best_time(lambda: bellman.linearize(values, level.chain), 0.5)[0] - sum(
-        costs.values()
-    )
+    whole = best_time(lambda: linearize(operator, values, work, rows), 0.5)[0]
+    costs["chain"] = whole - sum(costs.values())
     costs["runs"] = best_time(smoother.refresh, 0.5)[0]
-    costs["sweep"] = best_time(lambda: smoother.round(level.chain.step, x), 0.5)[0]
-    costs["product"] = best_time(lambda: smoother.multiply(values, x), 0.5)[0]
+    costs["sweep"] = best_time(lambda: smoother.round(rows.step, 1.0, x), 0.5)[0]
     return {name: seconds * 1e9 / len(values) for name, seconds in costs.items()}
 
 
@@ -112,7 +111,8 @@ def phases(folder: Path) -> None:
         ball.minimize_ball,
         box.minimize_box,
         local.evaluate,
-        chain.assemble,
+        chain.add_flow,
+        chain.close_rows,
     ):
         count = _vector_instructions(kernel)
         print(f"{kernel.__name__}: {count} vector arithmetic instructions")

@@ -106,6 +106,10 @@ def _first_run(env: dict[str, str]) -> float:
         return time.perf_counter() - start
 
 
+def _row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
 def released(folder: Path) -> None:
     if not (source := folder / RELEASE).exists():
         archive = folder / f"{RELEASE}.tar"
@@ -113,9 +117,8 @@ def released(folder: Path) -> None:
         with tarfile.open(archive) as file:
             file.extractall(source, filter="data")
     envs = [os.environ | {"PYTHONPATH": str(root / "src")} for root in (source, ROOT)]
-    print(
-        f"| problem | nodes | {RELEASE}: seconds, error | now | times as fast |\n|---|---|---|---|---|"
-    )
+    _row("problem", "nodes", f"{RELEASE}: seconds, error", "now", "times as fast")
+    _row(*["---"] * 5)
     with _server(envs[0]) as old, _server(envs[1]) as new:
         for name, counts in GRIDS.items():
             for count in counts:
@@ -136,10 +139,7 @@ def released(folder: Path) -> None:
     for name in ("saturated", "cart-pole"):
         runs = [run_alone(name, (41,) * 4, env=env) for env in envs]
         cells = [f"{run['seconds']:.3g}; {run['grown'] / 41**4:.0f} bytes a node" for run in runs]
-        print(
-            f"| {name}, 4-D | 41 | {' | '.join(cells)} | {runs[0]['seconds'] / runs[1]['seconds']:.2f} |",
-            flush=True,
-        )
+        _row(f"{name}, 4-D", 41, *cells, f"{runs[0]['seconds'] / runs[1]['seconds']:.2f}")
 
 
 if __name__ == "__main__":

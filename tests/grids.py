@@ -17,6 +17,7 @@ def random_grid(rng, shape):
 # For tests that use grids so small that the solver rightly doubts them. Any other warning fails.
 COARSE = "ignore:The grid of .* is too coarse:bellmin.AccuracyWarning"
 NARROW = "ignore:The edges of the grid affect:bellmin.AccuracyWarning"
+THIN = "ignore:The target is under three nodes across:bellmin.AccuracyWarning"
 OFF_NODE = "ignore:The resting point near:bellmin.AccuracyWarning"
 
 

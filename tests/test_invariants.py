@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW, OFF_NODE, seeded
+from grids import COARSE, NARROW, OFF_NODE, THIN, seeded
 from known import mesh, scatter
 from random_problems import KINDS, apart, changes_of_units, random_problem
 
@@ -21,7 +21,7 @@ from bellmin.planning.progress import Progress
 from bellmin.storage import checkpoint
 
 # The grids are small and the problems wild, so the solver may doubt them. That is tested elsewhere.
-pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, "ignore:Only .* can reach")
+pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, THIN)
 SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 12)))
 PINNED = "a rest between nodes is fixed at 0 on the nodes around it, which order 1's bias offsets"
 MISSES = {("harm", "undiscounted", 4): PINNED}

@@ -27,9 +27,9 @@ _MESSAGES = {
         "closed. Use more nodes, so that it is at least three cells wide."
     ),
     "thin-target": (
-        "Only {share:.0%} of the states can reach the target, which is under three nodes across "
-        "in {state!r}. The grid may miss the way in, so an infinite value may be wrong. Use more "
-        "nodes, or a larger target."
+        "The target is under three nodes across in {state!r}, and the system cannot move every "
+        "way. The grid may miss the way in, so values may be far too high, or wrongly infinite. "
+        "Use more nodes, or a larger target."
     ),
     "boolean-region": (
         "The {region} returns booleans, and True is taken as inside. A distance that is negative "

@@ -111,4 +111,4 @@ def budget_above(floor_cost: float, costs: Array, least: Least, scale: float) ->
     """What order 2 may spend, where staying at the floor costs `floor_cost` a unit of time."""
     spare = np.maximum(costs - floor_cost, 0).astype(np.float32)
     rests = abs(least.value - floor_cost) <= _ROUNDING * scale
-    return Budget(spare, floor_cost, (least.rise + _ROUNDING * scale) * rests)
+    return Budget(spare, floor_cost, rests)

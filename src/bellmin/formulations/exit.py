@@ -65,19 +65,22 @@ def solve_grid(
             "The value is -inf: the cost is negative along a path that need never end, so it "
             "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
         )
-    return replace(outcome, findings=outcome.findings + _if_hard_to_hit(placed, feasible))
+    return replace(outcome, findings=outcome.findings + _if_hard_to_hit(placed, feasible, hazards))
 
 
-def _if_hard_to_hit(placed: Placed, feasible: Feasible) -> tuple[Finding, ...]:
-    """The chain may be unable to enter a target under three nodes across, where the system can."""
+def _if_hard_to_hit(placed: Placed, feasible: Feasible, hazards: Hazards) -> tuple[Finding, ...]:
+    """The chain may miss a target under three nodes across, where the system would not.
+
+    That matters if a miss can end in a crash, or if few states arrive at all.
+    """
     grid, target = placed.operator.grid, placed.operator.limits.fixed
-    if not len(feasible.risk):
-        return ()
-    share = grid.count(~feasible.blocked & ~target) / grid.count(~placed.obstacle)
-    for axis, name in enumerate(grid.names if share < _FEW_ARRIVE else ()):
-        inner = target & grid.shifted(target, axis, 1) & grid.shifted(target, axis, -1)
-        if not grid.count(inner):
-            return (Finding("thin-target", {"state": name, "share": share}),)
+    arriving = grid.count(~feasible.blocked & ~target) / grid.count(~placed.obstacle)
+    if hazards.step_costs is None and (hazards.dooms or arriving < _FEW_ARRIVE):
+        for axis, name in enumerate(grid.names):
+            if not grid.count(
+                target & grid.shifted(target, axis, 1) & grid.shifted(target, axis, -1)
+            ):
+                return (Finding("thin-target", {"state": name}),)
     return ()
 
 

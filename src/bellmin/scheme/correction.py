@@ -22,15 +22,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from bellmin._jit import loop
-from bellmin.grid.grid import index_along, step_along
+from bellmin.grid.grid import index_along
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
 from bellmin.scheme.operator import Correction, Operator
+from bellmin.scheme.slopes import stencil_at
 
-# "Next to" means that the value and the cost are both within this many of their second differences
-# of the floor, fading out by twice that. On a parabola it is four cells.
+# "Next to" means a value within this many second differences of the floor, fading out by twice
+# that: on a parabola, four cells. The least of three along each axis counts, so a kink adds none.
 _NEAR_REST = 8.0
+_ROUNDING = 1e-9  # of a flat slope
 _DIP = 1 / 8  # of the second difference: how far a parabola can fall between two nodes
 
 
@@ -40,7 +42,7 @@ class Budget:
 
     spare: Array  # each node's least cost, above the floor's
     floor_cost: float
-    rest_rise: float  # of the cost within a cell of where it is the floor's; 0 if it never is
+    rests: bool  # whether some state is as cheap as the floor
 
 
 @loop
@@ -49,7 +51,7 @@ def _spend(
     fixed: Array,
     spare: Array,
     geometry: Array,
-    numbers: tuple[float, float, float],
+    numbers: tuple[float, float, float, float],
     flat_slopes: Array,
     added: Array,
     flow: Array,
@@ -64,9 +66,9 @@ def _spend(
     Returns at how many nodes most of an e that is above `flat_slopes` was dropped.
     """
     dropped = 0
-    floor, floor_cost, rest_rise = numbers
+    floor, floor_cost, near_rest, flat = numbers
     for node in range(start, stop):
-        n, curvature, matters = node - start, 0.0, False
+        n, curvature, matters = node - start, flat, False
         shortfall = floor_cost - cost[n]
         for axis in range(len(flow)):
             slope = added[2 * axis + (flow[axis, n] < 0), n]
@@ -75,14 +77,12 @@ def _spend(
         if shortfall <= 0 or fixed[node]:
             continue
         for axis in range(len(flow)):
-            index = index_along(geometry, axis, node)
-            ahead = reference[node + step_along(geometry, axis, index, 1)]
-            behind = reference[node + step_along(geometry, axis, index, -1)]
-            bend = abs(ahead + behind - 2 * reference[node])
-            curvature += bend if bend < np.inf else 0.0
+            v = stencil_at(reference, geometry, axis, index_along(geometry, axis, node), node)
+            bend = min(v[0] - 2 * v[1] + v[2], min(v[1] - 2 * v[2] + v[3], v[2] - 2 * v[3] + v[4]))
+            curvature += bend if 0 < bend < np.inf else 0.0
         height, kept = reference[node] - floor, 0.0
-        if height < 2 * _NEAR_REST * curvature and spare[node] < 2 * _NEAR_REST * rest_rise:
-            kept = min(2 - max(height / curvature, spare[node] / rest_rise) / _NEAR_REST, 1.0)
+        if height < 2 * near_rest * curvature:
+            kept = min(2 - height / (near_rest * curvature), 1.0)
             damping[node] = kept * shortfall / (2 * (height + _DIP * curvature))
         shares[node] = kept + (1 - kept) * spare[node] / (spare[node] + shortfall)
         dropped += matters & (shares[node] < 0.5)
@@ -91,7 +91,9 @@ def _spend(
 
 def _may_fall_short(batch: Batch, flat_slopes: Array) -> bool:
     """Whether any node has an added part, beyond rounding, that lowers a slope."""
-    return bool((batch.slopes[:, : batch.count].min(axis=1) < -1e-9 * flat_slopes.repeat(2)).any())
+    return bool(
+        (batch.slopes[:, : batch.count].min(axis=1) < -_ROUNDING * flat_slopes.repeat(2)).any()
+    )
 
 
 def hold_correction(
@@ -103,7 +105,7 @@ def hold_correction(
     """
     grid, limits = operator.grid, operator.limits
     shares, damping = np.ones(grid.size, np.float32), np.zeros(grid.size, np.float32)
-    numbers = limits.floor, budget.floor_cost, budget.rest_rise
+    numbers = limits.floor, budget.floor_cost, _NEAR_REST * budget.rests, flat
     closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
 
     minimizer, flat_slopes = operator.hamiltonian.minimizer, flat * operator.inverses

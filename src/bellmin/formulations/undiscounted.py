@@ -53,10 +53,12 @@ def solve_grid(
         raise _infinite(least.value, final)
     if least.value >= 0 and task.functions.noise is None:
         placed = _resting_for_free(task, placed, work, least)
+    pinned = placed.paid[0] == 0
+    least = replace(least, value=0.0) if pinned else least
     hazards = find_hazards(task, placed, work)
     feasible = safe_states(task, placed, hazards, coarser, monitor)
     operator, risks = confine(placed.operator, feasible)
-    if hazards.dooms and placed.paid[0] == 0:
+    if hazards.dooms and pinned:
         operator = without_dead_ends(task, operator, feasible.blocked)
 
     floor = min(least.value / discount, placed.paid[0])
@@ -64,10 +66,10 @@ def solve_grid(
     del costs
 
     operator = operator.within(floor, max(greatest_running_cost(task, operator), 0.0) / discount)
-    excess = (least.at_node - least.value) / discount * (placed.paid[0] == math.inf)
+    excess = (least.at_node - least.value) / discount * (not pinned)
     posed = Stationary(placed, feasible, operator, risks, budget, None, excess)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
-    return _without_offset(task, outcome, work, least, final)
+    return _without_offset(task, outcome, work, least, 0.0 if pinned else least.rise, final)
 
 
 def _infinite(rate: float, final: bool) -> ProblemError:
@@ -118,12 +120,15 @@ def _resting_value(outcome: Outcome, work: Workspace) -> float:
 
 
 def _without_offset(
-    task: Task, outcome: Outcome, work: Workspace, least: Least, final: bool
+    task: Task, outcome: Outcome, work: Workspace, least: Least, excused: float, final: bool
 ) -> Outcome:
-    """Take out the constant that resting between nodes has added, or refuse an infinite value."""
+    """Take out the constant that resting between nodes has added, or refuse an infinite value.
+
+    `excused` is the lasting cost that the grid alone may be to blame for.
+    """
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
-    if abs(rate) > least.rise + _LASTING * task.scales.cost_rate * (least.value == 0):
+    if abs(rate) > excused + _LASTING * task.scales.cost_rate * (least.value == 0):
         raise _infinite(rate, final)
     # With negative costs, the least value need not be the resting point's.
     offset = lowest if least.value >= 0 else _resting_value(outcome, work)

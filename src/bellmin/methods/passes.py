@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bellmin._jit import loop
+from bellmin.grid.grid import Grid
 from bellmin.methods.records import IterationState, Record
 from bellmin.methods.stopping import Stopping, Watcher
 from bellmin.model.arrays import Array
@@ -53,6 +54,11 @@ def _bounded_move(
     return total
 
 
+def _rise_per_cell(grid: Grid, values: Array) -> float:
+    lowest, highest = grid.finite_range(values)
+    return (highest - lowest) / min(grid.nodes)
+
+
 def solve_in_passes(
     operator: Operator,
     state: IterationState,
@@ -82,7 +88,8 @@ def solve_in_passes(
         total = grid.ranks.sum(_bounded_move(*nodal, limits.floor, limits.ceiling))
         grid.exchange(values)
         before, moved, done = moved, float(total) / free_nodes, state.passes + 1
-        first = state.first_move or moved
+        # From a wild start, the first move says nothing of this grid's error; a cell's rise does.
+        first = state.first_move or min(moved, _rise_per_cell(grid, values))
         shrink = min(moved / before, _SLOWEST) if before else _SLOWEST
         to_come = moved * shrink / (1 - shrink)
         enough = done >= passes.fewest and to_come <= passes.settled * first

@@ -152,7 +152,8 @@ def scheme_tables(page: Page) -> None:
         "## Inside the scheme",
         "Value iteration from V = 0, stopped at k²/5, with inner tolerance 1e-4. Errors are means "
         "over the nodes. The value is a quadratic here, on which the default solver's order 2 is "
-        "exact, so its errors are those of its iteration. The printed times are another machine's.",
+        "exact, so its errors are those of its iteration. The printed times are another machine's. "
+        "Ours are of that iteration on that grid; the default solver's are of the whole call.",
     )
     for title, d, printed in [("Table 4: Test 1", 2, _TABLE_4), ("Table 5: Test 2", 3, _TABLE_5)]:
         page.text(f"### {title}")

@@ -24,6 +24,8 @@ _LOOSEST = 0.1  # tolerance; the size of x itself must still be known
 # more solves of an iteration, which corrects whatever they leave.
 _EXACT, _TRUSTED = 1e-3, 4
 _SWEEPS_COST, _MULTIGRID_COST = 5, 25  # of a tight solve, in applications of the operator
+_LEAST_STEPS = 30  # allowed to BiCGSTAB, beside those in which news crosses the grid
+_AMPLIFIED = 100  # squared: about how far the error lies above the first defect
 _PEAK = 10  # about how far the largest entry of x lies above its root mean square
 _ROUNDING = 1e-13  # of a vector's length: what is left of a defect or a product that should be 0
 
@@ -150,8 +152,8 @@ class LinearSolver:
         start = size = add(r, 1.0, -1.0, x, 0.0, x, x)[0]
         whole, nodes = max(whole, start), self._grid.total
         tolerance = _loosened(tolerance, negligible, _PEAK * math.sqrt(whole / nodes))
-        goal, rho = max(tolerance**2 * min(whole, 100 * start), _ROUNDING**2 * whole), 0.0
-        for _ in range(30 + 2 * max(self._grid.nodes)):  # news crosses the grid in this many
+        goal, rho = max(tolerance**2 * min(whole, _AMPLIFIED * start), _ROUNDING**2 * whole), 0.0
+        for _ in range(_LEAST_STEPS + 2 * max(self._grid.nodes)):
             if size <= goal or not size * _ROUNDING < start:
                 break
             if abs(rho) <= _ROUNDING * math.sqrt(size):  # the start, or a breakdown

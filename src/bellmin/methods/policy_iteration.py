@@ -50,17 +50,13 @@ class PolicyIteration:
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
         while left > stopping.tolerance and len(inner) < stopping.most_iterations:
             tally = linearize(operator, values, self._work, self._chain, cap=cap)
-            negligible, settling = (
-                stopping.tolerance / _CAUTION,
-                self._last < _SETTLING * stopping.span,
-            )
+            negligible = stopping.tolerance / _CAUTION
+            settling = self._last < _SETTLING * stopping.span
             roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
             x = self._linear.solve(self._chain.step, roughly, negligible, settling)
             found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
-            before, (change, left) = (
-                change,
-                ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0)),
-            )
+            before = change
+            change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
             if not stopping.given and before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
             self._last, self._circles = change, self._circles or self._linear.circled

@@ -34,6 +34,9 @@ _ROUNDING = 1e-9  # of a cell, or of a speed
 # The search turns a normal by 2^(-k/2). A smooth maximum is found to the second share by half of
 # these k; one at a corner of a polygon of speeds needs them all.
 _FINEST_TURN, _SEARCHED = 46, 1e-7
+# Dinkelbach's iteration starts above any cone that counts, and converges superlinearly.
+_STEEP_START, _MOST_STEPS = 1e4, 20
+_BISECTIONS = 30  # of a line, for where it enters the target: to a billionth
 _ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
 # A line is a good path while tau bends by less than the first share along it and changes by less
 # than the second, and the discount takes less than the third. Each keeps its error below 1%.
@@ -56,9 +59,9 @@ def _steepness(
     Normals and flows are in units of each axis's top speed. Costs count from `arrived`, the
     discount times the terminal cost. This is Dinkelbach's iteration.
     """
-    tau, speeds = np.full(normal.shape[1], 1e4 * scales.cost_rate), scales.speeds[:, None]
+    tau, speeds = np.full(normal.shape[1], _STEEP_START * scales.cost_rate), scales.speeds[:, None]
     possible = np.ones(len(tau), dtype=bool)
-    for _ in range(20):
+    for _ in range(_MOST_STEPS):
         gradient = tau * normal / speeds
         batch = model.solve(np.stack([gradient, -gradient], axis=1).reshape(-1, len(tau)))
         flow, cost = batch.flow / speeds, batch.cost - arrived
@@ -182,7 +185,7 @@ def pin(
     if conical:
         if functions.target is not None:  # the line ends where it enters the target
             short, long = np.zeros(len(owners)), np.ones(len(owners))
-            for _ in range(30):
+            for _ in range(_BISECTIONS):
                 middle = (short + long) / 2
                 entered = inside(functions.target, grid.wrap(ends + middle * offsets))
                 short, long = np.where(entered, middle, short), np.where(entered, long, middle)

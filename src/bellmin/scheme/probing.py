@@ -26,6 +26,10 @@ Term = tuple[str, int, int]
 CONSTANT: Term = ("constant", 0, 0)
 _ROUNDING = 16 * np.finfo(float).eps  # of the terms of a user's formula
 _MISFIT = 1e-10  # of a value: far above rounding, and far below any grid's error
+_NOISE = 1e-13  # of a function's largest value: what cancellation can leave in a small one
+# Probes that change a function a thousandfold would drown its small terms. They are drawn in 16
+# times, for as long as that shrinks the change as it does a quadratic's.
+_DROWNING, _DRAW_IN, _AS_A_QUADRATIC, _MOST_DRAWS = 1e3, 16, 100, 12
 _STATES, _CONTROLS = 48, 96  # for the first check: each control meets each state
 _ONE_CALL_UP_TO = 20_000  # states; beyond this the arrays of one call would leave the cache
 
@@ -66,7 +70,7 @@ class Fit:
         features = self._features(self._probes)
         size = np.maximum(np.abs(features).max(axis=1, keepdims=True), 1e-300)
         self._weights = np.linalg.inv((features / size).T)
-        self._weights[np.abs(self._weights) < 1e-13] = 0
+        self._weights[np.abs(self._weights) < _NOISE] = 0
         self._weights /= size
         # For each coefficient: the probes that it needs, their weights, and its rounding.
         self._recipes = [
@@ -86,7 +90,7 @@ class Fit:
         self.sizes = np.abs(found).max(axis=(1, 2))
         rows = self._weights @ probed
         allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
-        allowed += 1e-13 * self.sizes[:, None, None]
+        allowed += _NOISE * self.sizes[:, None, None]
         self.holds = bool((np.abs(at_trials @ rows - checked) <= allowed).all())
         # Most functions are a function of x plus one of u, and then one probe a node is enough.
         parts = [self._rows(list(component)) for component in probed]
@@ -107,12 +111,12 @@ class Fit:
     def _gentle_scale(self, x: Array) -> float:
         """How far to draw the probes in, so that very wide bounds do not drown small terms."""
         base, shrink, previous = self._probes[:, :1], 1.0, np.inf
-        for _ in range(12):
+        for _ in range(_MOST_DRAWS):
             found = self._table(x, base + shrink * (self._probes - base))[0]
             change = np.abs(found - found[0]).max()
-            if change <= 1e3 * np.abs(found[0]).max() or change > previous / 100:
+            if change <= _DROWNING * np.abs(found[0]).max() or change > previous / _AS_A_QUADRATIC:
                 break
-            shrink, previous = shrink / 16, change
+            shrink, previous = shrink / _DRAW_IN, change
         return shrink
 
     def _rows(self, probed: Sequence[Array]) -> list[Array]:
@@ -160,9 +164,9 @@ class Fit:
                 misfit, steered = (
                     (misfit, steered.item()) if steered.size == 1 else (misfit - steered, 0)
                 )
-                if max(misfit.max() - steered, steered - misfit.min()) > 1e-13 * size:
+                if max(misfit.max() - steered, steered - misfit.min()) > _NOISE * size:
                     allowed = np.abs(values) + np.abs(rows[0]) + sum(np.abs(t) for t in terms)
-                    if (np.abs(misfit - steered) > _MISFIT * allowed + 1e-13 * size).any():
+                    if (np.abs(misfit - steered) > _MISFIT * allowed + _NOISE * size).any():
                         return False
         return True
 

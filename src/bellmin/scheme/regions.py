@@ -15,6 +15,10 @@ from bellmin.model.functions import UserFunction, level
 MARGIN = 0.6
 _ON_BOUNDARY = 1e-6  # of the change over a cell: the nearest that `slopes` places a boundary
 _TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
+_HALVINGS = 30  # of the search's step: down to a billionth of a cell
+# Along a gap the function falls off on both sides, by more than the first share of its steepest
+# slope together. At a corner it also climbs along the ridge, by more than the second.
+_PEAKED, _CLIMBING = 0.5, 0.75
 
 
 def search_cells(
@@ -46,7 +50,7 @@ def search_cells(
     centres = x.copy()
     for corner in [(0,) * grid.dimension, *itertools.product((-1, 1), repeat=grid.dimension)]:
         attempt(centres + half * np.array(corner)[:, None])
-    for share in 0.5 ** np.arange(30):
+    for share in 0.5 ** np.arange(_HALVINGS):
         open_ = open_[((least[open_] > 0) | deepest) & (least[open_] <= 4 * share * change[open_])]
         if not len(open_):
             break
@@ -111,4 +115,4 @@ def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
         np.maximum(peak, (ahead + behind) * (between & (ahead >= 0) & (behind >= 0)), out=peak)
         np.maximum(steepest, np.maximum(np.abs(ahead), np.abs(behind)), out=steepest)
         np.maximum(tilt, np.abs(ahead - behind) / 2, out=tilt)
-    return (peak > 0.5 * steepest) & (tilt < 0.75 * steepest)  # a corner climbs along its ridge
+    return (peak > _PEAKED * steepest) & (tilt < _CLIMBING * steepest)

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from cases import CASES, axes_of, best_time
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import bellmin as bm
 
@@ -79,6 +80,9 @@ def draw(results: dict[str, dict[str, list[Row]]], cases: list[str], path: Path)
             xlabel="seconds",
             ylabel="largest relative error" if relative else "mean error",
         )
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
         panel.grid(alpha=0.3)
         panel.legend()
     figure.savefig(path, dpi=85)

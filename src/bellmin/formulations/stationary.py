@@ -16,7 +16,7 @@ from bellmin.methods.passes import Method, Passes, solve_in_passes, solve_monoto
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
 from bellmin.methods.records import IterationState, Monitor, Record
 from bellmin.methods.routes import filled, shortened
-from bellmin.methods.stopping import Sizes, Stopping, sizes_of, usual_tolerance
+from bellmin.methods.stopping import Sizes, Stopping, shrunk, sizes_of, usual_tolerance
 from bellmin.methods.value_iteration import ValueIteration
 from bellmin.model.arrays import Array
 from bellmin.scheme.correction import Budget
@@ -82,7 +82,12 @@ def solve_stationary(
 
     record = Record(state.iterations)
     if state.reference is None:
-        state, record = solve_monotone(operator.at_order(1), state, record, method, stopping, watch)
+        first = operator.at_order(1)
+        state, record = solve_monotone(first, state, record, method, stopping, watch)
+        guessed = coarser is None and options.method != "value"
+        if guessed and record.settled and (found := shrunk(sizes, grid, state.values)):
+            sizes, stopping = found, stopping.scaled(sizes, found)
+            state, record = solve_monotone(first, state, record, method, stopping, watch)
         if options.order == 2 and record.settled:
             excess = min(posed.excess, grid.finite_range(state.values)[0] - bounds[0])
             state = _at_reference(state, operator, max(excess, 0.0))

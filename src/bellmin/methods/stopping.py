@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,10 @@ class Stopping:
     most_iterations: int
     span: float  # about how far the values lie apart
     given: bool = False  # the user's tolerance: the last change itself must meet it
+
+    def scaled(self, old: "Sizes", new: "Sizes") -> "Stopping":
+        factor = 1.0 if self.given else new.typical / old.typical
+        return replace(self, tolerance=factor * self.tolerance, span=new.span)
 
     def share_done(self, first: float, change: float) -> float:
         if not first > self.tolerance > 0 or change <= 0:
@@ -70,3 +74,12 @@ def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
     logs = np.log(own[own < np.inf] - lowest + _LEAST_TYPICAL * span)
     total, count = grid.ranks.sum((logs.sum(), len(logs)))
     return Sizes(span, min(math.exp(total / count), scale))
+
+
+def shrunk(guessed: Sizes, grid: Grid, solved: Array) -> Sizes | None:
+    """The sizes of a finished answer, if all of it lies within what was guessed to be typical.
+
+    Control bounds far wider than any useful control make the problem's scale that much too large.
+    """
+    found = sizes_of(guessed.span, (grid, solved))
+    return found if found.span < guessed.typical else None

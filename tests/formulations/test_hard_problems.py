@@ -192,9 +192,9 @@ def test_a_reactor_with_one_fast_corner_takes_few_steps():
     def cost(x, u):
         return x[0] ** 2 + x[1] ** 2 + 0.1 * u[0] ** 2
 
-    def transcribed(controls, h=0.78 / 40):
+    def transcribed(controls, h=0.78 / 160):  # with longer steps RK4 is unstable when hot
         y = np.array([0.09, 0.09, 0.0])[:, None].repeat(controls.shape[1], 1)
-        for u in controls[:, None]:
+        for u in controls[:, None].repeat(4, 0):
             flow = lambda z, u=u: np.array([*dynamics(z, u), cost(z, u)])  # noqa: E731
             a = flow(y)
             b = flow(y + h / 2 * a)
@@ -208,6 +208,7 @@ def test_a_reactor_with_one_fast_corner_takes_few_steps():
 
     starts = [5 * np.exp(-np.arange(40) / decay) for decay in (4, 10, 40)]  # it has two minima
     truth = min(minimize(with_gradient, u, jac=True, bounds=[(0, 5)] * 40).fun for u in starts)
+    assert truth == pytest.approx(0.133094, rel=0.01)  # Luus's own figure
     states, controls = {"T": (-0.2, 0.5), "c": (-0.5, 0.2)}, bm.Box({"u": (0, 5)})
     problem = bm.Problem(
         states=states, controls=controls, dynamics=dynamics, cost=cost, horizon=0.78

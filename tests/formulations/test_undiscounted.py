@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from grids import OFF_NODE, drawn
 from known import (
     PENDULUM,
     no_discount,
@@ -51,3 +52,16 @@ def test_a_resting_point_between_nodes_is_right_or_warned_of(discount, order, re
 def test_no_discount_is_refused_where_the_value_is_not_finite(extra, words):
     with pytest.raises(bm.ProblemError, match=words):
         bm.solve(no_discount(extra)[0], 61)
+
+
+@pytest.mark.filterwarnings(OFF_NODE)
+@pytest.mark.parametrize("nodes", drawn("jump", 100, 400, 3))
+def test_the_low_side_of_a_jump_in_the_cost_is_no_resting_point(nodes):
+    """V is twice the integral of the root of the state's cost."""
+    problem = replace(
+        slow_discount(1)[0],
+        controls=bm.Box({"u": (-20, 20)}),
+        discount=0,
+        cost=lambda x, u: x[0] ** 2 * (1 + 15 * (x[0] > 1.3)) + u[0] ** 2,
+    )
+    assert bm.solve(problem, 2 * nodes).value([[1, 1.25]]) == pytest.approx([1, 1.25**2], rel=0.01)

@@ -24,9 +24,11 @@ from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.records import Monitor
 from bellmin.minimizers.local import Batch
+from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain
+from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import Pins
 
 __all__ = ["STARTS_FROM_COARSER", "check", "solve_grid", "stored_slices"]
@@ -36,6 +38,9 @@ _VANISHING = 1e-8  # per crossing time: the root of rounding, where its bias and
 _FREE = 1e-6  # of a top speed, or of the cost's rise over a cell: what a barrier lets through
 _NEAREST = 0.51  # cells: the nodes around a point where the flow vanishes
 _NEAR_LEAST = 0.2  # of its change over a cell: a parabola half a cell from its least is at 1/8
+# In cells: the step that finds the cost's tangent, and how far off that may reach 0. A convex cost
+# needs 1; the square root of a distance, 2.
+_TANGENT, _TANGENT_REACH = 1e-4, 2.0
 _LASTING = 1e-5  # of the cost's scale: a finite value times the vanishing discount is far less
 
 
@@ -100,6 +105,8 @@ def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least)
         nearly = smooth
     grid.exchange(exactly)
     between = nearly & ~grid.grown(grid.grown(exactly))
+    between[grid.own_nodes(between)] = _heads_for_zero(task, grid, grid.own_nodes(between))
+    grid.exchange(between)
     if not grid.count(exactly | between):
         return placed
     nodes = grid.own_nodes(exactly | between)
@@ -108,6 +115,20 @@ def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least)
         finding = Finding("rest-between-nodes", {"place": place})
         return replace(placed, findings=(*placed.findings, finding))
     return placed
+
+
+def _heads_for_zero(task: Task, grid: Grid, nodes: Array) -> Array:
+    """Whether the cost's tangent at each node reaches 0 nearby. Beside a jump it does not."""
+    d = grid.dimension
+    if not len(nodes):
+        return np.zeros(0, dtype=bool)
+    steps = _TANGENT * grid.spacing[:, None] * np.hstack([np.zeros((d, 1)), np.eye(d), -np.eye(d)])
+    x = grid.wrap((grid.positions(nodes)[:, None] + steps[..., None]).reshape(d, -1))
+    x = np.clip(x, grid.lower[:, None], grid.upper[:, None])
+    slopes = np.repeat(task.scales.barriers, 2)[:, None].repeat(x.shape[1], 1)
+    costs = local_model(task.structure, list(x), Exact()).solve(slopes).cost.reshape(-1, len(nodes))
+    falls = (costs[0] - costs[1:]).reshape(2, d, -1).max(axis=0).clip(0).sum(axis=0)
+    return costs[0] * _TANGENT <= _TANGENT_REACH * falls
 
 
 def _resting_value(outcome: Outcome, work: Workspace) -> float:

@@ -35,7 +35,7 @@ _GROWTH = 1.5  # the most that a step may grow, since the flow is only known whe
 # An implicit step lets F change by this share of itself, over the nodes an axis. That is what a
 # front does in crossing this many cells.
 _CELLS_PER_STEP = 2.0
-_LINEAR_TOLERANCE = 1e-7  # ranks must agree to 1e-6 of the range, after all steps
+_LINEAR_TOLERANCE = 1e-9  # ranks must agree to 1e-6 of the range, and a border's rates are huge
 _ROUNDING = 1e-9  # of an interval of time
 
 

@@ -19,6 +19,8 @@ COARSE = "ignore:The grid of .* is too coarse:bellmin.AccuracyWarning"
 NARROW = "ignore:The edges of the grid affect:bellmin.AccuracyWarning"
 THIN = "ignore:The target is under three nodes across:bellmin.AccuracyWarning"
 OFF_NODE = "ignore:The resting point near:bellmin.AccuracyWarning"
+# For functions that are meant to have no tape.
+UNTRACED = "ignore:.* could not be traced:bellmin.PerformanceWarning"
 
 
 def seeded(*name):

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
+from bellmin.model.tapes.operations import ARITY, ON_CURVES
+from bellmin.model.tapes.tape import Tape
 from bellmin.paper import problems as paper
 
 
@@ -225,3 +227,19 @@ def dubins_to_disc(x, goal, size, radius):
         heading = np.arctan2(dy, dx) + turn * np.arctan2(radius, straight)
         lengths.append(radius * ((turn * (heading - x[2]) + 1e-9) % (2 * np.pi)) + straight - size)
     return np.minimum(*lengths)
+
+
+def every_operation():
+    """A tape with each operation as an output, and points that include the awkward ones."""
+    leaves = [
+        ("input", 0),
+        ("input", 1),
+        ("input", 2),
+        ("curve", (-1.0, 0.5, 0.5, 2.0), (3.0, 1.0, 0.0, 4.0)),
+    ]
+    steps = [(name, *((0, 3) if name in ON_CURVES else range(n))) for name, n in ARITY.items()]
+    rng = np.random.default_rng(0)
+    smooth = rng.normal(size=(3, 600)) * rng.choice([1e-6, 0.5, 1, 10], (3, 600))
+    smooth[1] = rng.normal(size=600)
+    points = np.hstack([smooth, rng.choice([-3, -1, -0.5, 0, 0.5, 1, 2, 2.5], (3, 300))])
+    return Tape(3, (*leaves, *steps), tuple(range(4, 4 + len(steps)))), points

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW, OFF_NODE, THIN, seeded
+from grids import COARSE, NARROW, OFF_NODE, THIN, UNTRACED, seeded
 from known import mesh, scatter
 from random_problems import KINDS, apart, changes_of_units, random_problem
 
@@ -21,7 +21,7 @@ from bellmin.planning.progress import Progress
 from bellmin.storage import checkpoint
 
 # The grids are small and the problems wild, so the solver may doubt them. That is tested elsewhere.
-pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, THIN)
+pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, THIN, UNTRACED)
 SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 12)))
 PINNED = "a rest between nodes is fixed at 0 on the nodes around it, which order 1's bias offsets"
 UNRESOLVED = "the grid is too coarse for either order; order 2 is 1.6 to 1.7 times as far off"

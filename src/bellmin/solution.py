@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bellmin.diagnostics.stats import Stats, summary
+from bellmin.feedback.achieved import achieved
 from bellmin.feedback.law import Law
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.model.arrays import Array
@@ -38,7 +39,11 @@ class Solution:
     """
 
     def __init__(self, law: Law, stats: Stats) -> None:
-        self._law, self.stats, self.problem = law, stats, law.problem
+        self._law, self.stats = law, stats
+        self.problem = law.functions.problem if law.functions else None
+
+    def __reduce__(self) -> Any:
+        return Solution, (self._law, self.stats)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -84,6 +89,10 @@ class Solution:
         """Whether the edges of the states' windows leave the answer at x unaffected."""
         return self._law.trusted(x)
 
+    def achieved(self, x: Any, t: float = 0.0) -> Any:
+        """The cost that the closed loop really pays from x: inf if it fails, a mean under noise."""
+        return achieved(self._law, x, t)
+
     def simulate(
         self,
         x0: Any,
@@ -94,15 +103,19 @@ class Solution:
         measurement_noise: Any = None,
         open_loop: bool = False,
         seed: int | None = None,
-    ) -> Trajectory:
+    ) -> Any:
         """Run the closed loop from x0, by RK4 with the control held over each step.
 
+        Gives a `Trajectory`, or for x0 of shape (d, n) a list of n.
         process_noise: sigma for each state; by default the problem's own noise.
         measurement_noise: the standard deviation of what the controller sees, at each step.
         open_loop: replay the controls of the noise-free run instead of feeding back.
         """
         noises = process_noise, measurement_noise
-        return Trajectory(**vars(simulate(self._law, x0, duration, dt, *noises, open_loop, seed)))
+        found = simulate(self._law, x0, duration, dt, *noises, open_loop, seed)
+        if isinstance(found, list):
+            return [Trajectory(**vars(each)) for each in found]
+        return Trajectory(**vars(found))
 
     def plot(self, at: dict[str, float] | None = None, t: float = 0.0) -> Any:
         """A Matplotlib figure of the value, each control and the flow. `at` fixes other states."""
@@ -156,7 +169,7 @@ class Solution:
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Solution:
-    """Read what `Solution.save` wrote. `problem` restores the functions, for `simulate`."""
+    """Read what `Solution.save` wrote. A `problem` must be its own, and supplies its functions."""
     from bellmin.storage.solution_file import read_solution
 
     return Solution(*read_solution(path, problem))

@@ -31,14 +31,14 @@ from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
 from bellmin.methods.records import Monitor
 from bellmin.minimizers.settings import Settings
 from bellmin.model.errors import NotConverged, PerformanceWarning, ProblemError, unknown, warn
-from bellmin.model.functions import Functions
+from bellmin.model.functions import Functions, UserFunction
 from bellmin.model.problem import Problem
 from bellmin.planning.memory import TooLarge, check_memory
 from bellmin.planning.nodes import check_ranks, ever_finer_nodes, usual_nodes
 from bellmin.planning.progress import Progress
 from bellmin.planning.reporter import Reporter
-from bellmin.scheme.probing import find_structure
 from bellmin.scheme.scales import find_scales
+from bellmin.scheme.structure import find_structure
 from bellmin.solution import Solution
 from bellmin.storage.checkpoint import Checkpoint
 
@@ -96,7 +96,9 @@ def solve(
     with ranks.together(), contextlib.ExitStack() as closing:
         options, functions = checked_options(problem, given, ranks), Functions(problem)
         team = closing.enter_context(contextlib.closing(Team(options.threads)))
-        task = Task(find_structure(functions), find_scales(functions), options, team)
+        task = Task(
+            find_structure(functions, options.minimizer), find_scales(functions), options, team
+        )
         formulation_of(problem).check(task)
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
@@ -114,15 +116,20 @@ def solve(
             solution,
         )
     if ranks.rank == 0:
-        if looped := functions.looped():
-            warn(
-                f"{' and '.join(looped)} had to be called point by point, which is slower. To "
-                "speed it up, use NumPy functions of x[i]: np.sin, np.maximum, np.where.",
-                PerformanceWarning,
-            )
+        for function in functions.untraced():
+            warn(_slow_path(function), PerformanceWarning)
         for doubt in solution.stats.warnings:
             warn(doubt)
     return solution
+
+
+def _slow_path(function: UserFunction) -> str:
+    how = "point by point" if function.is_looped else "from Python"
+    return (
+        f"{function.label} had to be called {how}, which is slower, and it cannot be saved with "
+        f"the solution. It could not be traced: {function.why_untraced}. Use NumPy's functions "
+        "of x[i] and u[j], such as np.sin, np.where and np.interp."
+    )
 
 
 @dataclass(frozen=True)
@@ -254,5 +261,5 @@ def _solution(task: Task, solved: _Solved, started: float) -> Solution:
         finest_seconds=finest_seconds,
     )
     return Solution(
-        Law(data, Outline.of(task.problem), task.problem, model, options.minimizer), stats
+        Law(data, Outline.of(task.problem), task.functions, model, options.minimizer), stats
     )

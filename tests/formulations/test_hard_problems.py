@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from grids import COARSE, drawn, seeded
+from grids import COARSE, UNTRACED, drawn, seeded
 from known import mesh, scatter
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize
@@ -115,7 +115,7 @@ def test_a_stiff_terminal_cost(nodes):
     assert solution.value([1]) == pytest.approx(1 / (1 + 1e-4), abs=4 / nodes)
 
 
-@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.filterwarnings(COARSE, UNTRACED)
 @pytest.mark.parametrize("nodes", [41, 81, *drawn("rough", 30, 200, 3)])
 def test_least_time_on_a_rough_map_is_never_below_the_straight_line(nodes):
     cells = seeded("map").uniform(0.01, 1, (40, 40))

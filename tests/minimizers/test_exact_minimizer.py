@@ -6,7 +6,7 @@ from local_problems import random_local
 
 import bellmin as bm
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.sampled import Sampled
+from bellmin.minimizers.search.sampled import Sampled
 
 CASES = [
     ("separable box", "box", "single", "diagonal", True),
@@ -75,7 +75,7 @@ def test_the_search_on_functions_matches_the_exact_minimum(m, shape):
     batch = Batch(2, m, 0, 100)
     batch.states = np.array([np.arange(100.0)] * 2)
     batch.slopes[0::2], batch.slopes[1::2] = local.a, local.b
-    Sampled(local.controls, dynamics, cost).minimize(batch)
+    Sampled(local.controls, dynamics, cost, None).minimize(batch)
     assert local.value(batch.control[:, None])[0] == pytest.approx(local.solve()[2], abs=1e-6)
 
 

@@ -6,7 +6,7 @@ from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
-from grids import COARSE
+from grids import COARSE, UNTRACED
 from known import CUBIC, cube, paper, saturated
 
 import bellmin as bm
@@ -20,7 +20,7 @@ def mutating(x, u):
     return x @ x / 4 + u @ u
 
 
-@pytest.mark.filterwarnings("ignore:.* had to be called point by point:bellmin.PerformanceWarning")
+@pytest.mark.filterwarnings(UNTRACED)
 @pytest.mark.parametrize(
     "parts",
     [
@@ -46,7 +46,7 @@ def test_a_call_on_one_point_defines_a_function(parts):
 
 def test_a_loop_is_announced():
     problem = replace(
-        BASE, dynamics=lambda x, u: 2 * u if x[1] > 0.5 else u, cost=paper.eikonal().cost
+        BASE, dynamics=lambda x, u: 2 * u if float(x[1]) > 0.5 else u, cost=paper.eikonal().cost
     )
     with pytest.warns(bm.PerformanceWarning, match="dynamics had to be called point by point"):
         solution = bm.solve(problem, 21)
@@ -119,6 +119,16 @@ def test_a_finite_set_is_called_at_its_points_alone():
         ({"dynamics": lambda x, u: [u[0]]}, r"1 component.*2, one for each of x1, x2"),
         ({"cost": lambda x, u: x}, "one number"),
         ({"cost": lambda x, u: None}, "real numbers"),
+        ({"obstacle": lambda x, z: x[0]}, r"obstacle\(x, z\) has the wrong .* as obstacle\(x\)"),
+        ({"dynamics": lambda t, x, u: u}, r"called as dynamics\(x, u\)"),
+        ({"cost": lambda x: x[0]}, r"called as cost\(x, u\)"),
+        ({"noise": lambda x, *, size: x}, r"called as noise\(x\)"),
+        ({"cost": lambda x, u: np.log(u[0])}, r"cost is (NaN|infinite)"),
+        (
+            {"cost": lambda x, u: u[0] ** 4 + np.sqrt(x[0] + 0.99)},
+            r"cost is NaN at state \(x1 = -1",
+        ),
+        ({"cost": lambda x, u: u[0] ** 4 + np.sqrt(x[0] + u[0] + 1.5)}, r"cost is NaN at state"),
         ({"cost": 3}, "must be a function"),
         ({"cost": None}, "nothing to minimise"),
         ({"states": {"x": (1, -1), "y": (0, 1)}}, "'x' are reversed"),

@@ -13,6 +13,8 @@ from known import (
     CUBIC,
     DOUBLE_INTEGRATOR,
     PENDULUM,
+    every_operation,
+    growth,
     least_time,
     noisy_horizon,
     norm,
@@ -25,6 +27,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import bellmin as bm
+from bellmin.output.c_text import c_function, with_operations
 
 
 @pytest.fixture(scope="module")
@@ -79,32 +82,16 @@ def test_python_control_closes_the_loop():
     )
 
 
+def built(source):
+    flags = "-std=c99 -pedantic -Wall -Wextra -Werror -O1 -shared -fPIC -nostdlib"
+    flags += " -Wl,--no-undefined -fno-stack-protector"
+    subprocess.run(["cc", *flags.split(), source, "-o", source.with_suffix(".so")], check=True)
+    return ctypes.CDLL(str(source.with_suffix(".so")))
+
+
 def compiled(solution, folder, stem="law", function="law_control"):
     solution.export(folder / f"{stem}.c")
-    flags = [
-        "-std=c99",
-        "-pedantic",
-        "-Wall",
-        "-Wextra",
-        "-Werror",
-        "-O1",
-        "-shared",
-        "-fPIC",
-        "-nostdlib",
-    ]
-    subprocess.run(
-        [
-            "cc",
-            *flags,
-            "-Wl,--no-undefined",
-            "-fno-stack-protector",
-            folder / f"{stem}.c",
-            "-o",
-            folder / "law.so",
-        ],
-        check=True,
-    )
-    law = getattr(ctypes.CDLL(str(folder / "law.so")), function)
+    law = getattr(built(folder / f"{stem}.c"), function)
 
     def call(x):
         x, u = np.ascontiguousarray(x), np.empty(len(solution.controls))
@@ -137,7 +124,6 @@ def test_c_agrees_with_control(problem, nodes, tmp_path):
     "problem",
     [
         COUPLED,
-        CUBIC,
         replace(COUPLED, controls=bm.Ball(["u", "v"], 0.4)),
         replace(CUBIC, controls=bm.Finite("u", [-1, 0, 1])),
     ],
@@ -149,6 +135,37 @@ def test_c_interpolates_other_problems_and_says_so(problem, tmp_path):
     assert problem.controls.project(u) == pytest.approx(u, abs=1e-15)
     assert np.abs(u - solution.control(x)).mean() < 0.03
     assert "interpolates" in (tmp_path / "law.c").read_text().partition("*/")[0].lower()
+
+
+@pytest.mark.filterwarnings(COARSE, NARROW)
+@pytest.mark.parametrize(
+    "problem",
+    [
+        CUBIC,
+        replace(growth()[0], controls=bm.Box({"c": (0, 5)}), cost=lambda x, u: -np.log(u[0])),
+        replace(
+            CUBIC, cost=lambda x, u: x @ x + u @ u - np.exp(-(((u[0] - x[0] / 3) / 1e-3) ** 2))
+        ),
+        replace(
+            COUPLED, cost=lambda x, u: COUPLED.cost(x, u) + np.cosh(u[0] * u[1]) + abs(u[1]) / 9
+        ),
+        replace(saturated(2), cost=lambda x, u: x @ x + u @ u + u[0] ** 4),
+    ],
+)
+def test_c_searches_as_control_does(problem, tmp_path):
+    solution = bm.solve(problem, 21)
+    x = scatter(solution, 300, share=1.2)
+    assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), abs=2e-6)
+
+
+def test_c_has_every_operation_without_a_library(tmp_path):
+    tape, points = every_operation()
+    code = with_operations(c_function("every", tape)).replace("static void every", "void every")
+    (tmp_path / "every.c").write_text(code)
+    every, found = built(tmp_path / "every.c").every, np.empty((len(points.T), len(tape.outputs)))
+    for point, out in zip(points.T.copy(), found, strict=True):
+        every(point.ctypes, out.ctypes)
+    np.testing.assert_allclose(found.T, tape.evaluate(points), rtol=2e-13, atol=1e-15)
 
 
 def test_names_cannot_escape_a_c_comment(tmp_path):

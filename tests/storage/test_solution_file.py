@@ -1,5 +1,6 @@
 """Solution files."""
 
+import json
 import resource
 import shutil
 from dataclasses import replace
@@ -10,7 +11,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray
-from grids import COARSE
+from grids import COARSE, UNTRACED
 from known import (
     COUPLED,
     CUBIC,
@@ -22,6 +23,7 @@ from known import (
     saturated,
     scatter,
 )
+from scipy.special import erf
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
@@ -31,6 +33,7 @@ DATA = Path(__file__).parents[1] / "data"
 KINDS = {
     "ball": (saturated(2), {}),
     "coupled": (COUPLED, {}),
+    "search": (CUBIC, {}),
     "newton": (paper.eikonal(gamma1=1), {"minimizer": bm.Splitting(bm.Newton(tol=1e-6))}),
     "finite": (
         replace(saturated(2), controls=bm.Finite(["u", "v"], [[0, 0], [1, 0], [0, 1], [-1, -1]])),
@@ -58,6 +61,9 @@ def test_a_loaded_solution_gives_the_same_bits(kind, mapped, tmp_path, monkeypat
     assert np.array_equal(loaded.error(x), solution.error(x), equal_nan=True)
     assert np.array_equal(loaded.trusted(x), solution.trusted(x))
     assert loaded.stats == solution.stats
+    start = [0.9, 0.4][: len(problem.states)]
+    runs = [each.simulate(start, 0.1, seed=1) for each in (loaded, solution)]
+    assert np.array_equal(runs[0].states, runs[1].states) and runs[0].cost[-1] == runs[1].cost[-1]
 
 
 @pytest.mark.parametrize("names", [("θ", "x dot"), ("a/b", "value")])
@@ -65,7 +71,7 @@ def test_other_readers_open_the_file(names, tmp_path):
     solution = bm.solve(replace(saturated(2), states=dict.fromkeys(names, (-4, 4))), (21, 31))
     solution.save(tmp_path / "s.nc")
     with netCDF4.Dataset(tmp_path / "s.nc") as file:
-        assert file.format_version == 1
+        assert file.format_version == 2
         assert tuple(file[key].long_name for key in file["value"].dimensions) == names
         assert np.array_equal(file["value"][:], solution.values)
     with xarray.open_dataset(tmp_path / "s.nc", engine="h5netcdf") as dataset:
@@ -73,16 +79,57 @@ def test_other_readers_open_the_file(names, tmp_path):
     assert list(bm.load(tmp_path / "s.nc").state_names) == list(names)
 
 
-def test_what_needs_the_functions_asks_for_them(tmp_path):
-    solution, path = bm.solve(CUBIC, 31), tmp_path / "s.nc"
+@pytest.mark.filterwarnings(UNTRACED, COARSE)
+def test_a_function_with_no_tape_must_be_passed_in(tmp_path):
+    problem = replace(CUBIC, cost=lambda x, u: CUBIC.cost(x, u) + 0 * erf(x[0]))
+    solution, path = bm.solve(problem, 15), tmp_path / "s.nc"
     solution.save(path)
-    assert bm.load(path).value([1, 0]) == solution.value([1, 0])
+    assert bm.load(path).value([1, 0]) == solution.value([1, 0]) and bm.load(path).problem is None
     for needs in (lambda s: s.control([1, 0]), lambda s: s.simulate([1, 0], 1)):
         with pytest.raises(bm.ProblemError, match="problem="):
             needs(bm.load(path))
-    assert bm.load(path, problem=CUBIC).control([1, 0]) == solution.control([1, 0])
+    assert bm.load(path, problem=problem).control([1, 0]) == solution.control([1, 0])
+
+
+def test_a_file_holds_the_functions_as_they_were_solved(tmp_path):
+    weight = [1.0]
+    solution = bm.solve(replace(saturated(1), cost=lambda x, u: weight[0] * x @ x + u @ u), 41)
+    weight[0] = 4.0
+    solution.save(tmp_path / "s.nc")
+    loaded = bm.load(tmp_path / "s.nc")
+    assert loaded.problem.cost([2.0], [1.0]) == 5
+    assert np.array_equal(bm.solve(loaded.problem, 41).values, solution.values)
     with pytest.raises(bm.ProblemError, match="another problem"):
-        bm.load(path, problem=replace(CUBIC, cost=lambda x, u: 1.001 * CUBIC.cost(x, u)))
+        bm.load(tmp_path / "s.nc", problem=solution.problem)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        ["add", 0, 10**6],
+        ["add", 0, -1],
+        ["add", 0],
+        ["add", 0, 0.0],
+        ["input", 4],
+        ["interp", 0, 0],
+        ["curve", [1.0, 0.0], [0.0, 1.0]],
+        ["curve", [0.0, 1.0], [0.0]],
+        ["constant", "1); abort("],
+        ["__import__", 0],
+        [["add"], 0, 0],
+        [],
+        None,
+    ],
+)
+def test_a_tape_in_a_file_is_checked(step, tmp_path):
+    bm.solve(saturated(2), 11).save(tmp_path / "s.nc")
+    with h5py.File(tmp_path / "s.nc", "r+") as file:
+        header = json.loads(file["solver"].attrs["header"])
+        header["problem"]["signature"]["tapes"]["cost"]["steps"].append(step)
+        file["solver"].attrs["header"] = json.dumps(header)
+    for problem in (None, saturated(2)):
+        with pytest.raises(bm.ProblemError, match=r"damaged .*tape"):
+            bm.load(tmp_path / "s.nc", problem)
 
 
 def test_a_solution_from_a_file_carries_its_problem(tmp_path):
@@ -111,7 +158,7 @@ def test_bad_files_get_clear_errors(tmp_path):
     with pytest.raises(bm.ProblemError, match="not a bellmin solution"):
         bm.load(bad)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(bm.ProblemError, match=r"newer.*Upgrade"):
         bm.load(path)
 

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from bellmin.feedback.data import SolutionData
-from bellmin.feedback.reading import read_tables
+from bellmin.feedback.reading import read_states, read_tables
 from bellmin.grid.threads import spans
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array, read_only
@@ -15,38 +15,46 @@ from bellmin.scheme.local_model import LocalModel
 class Controller:
     def __init__(self, data: SolutionData, model: LocalModel) -> None:
         self.data, self.model = data, model
-        tables = model.tables
-        self._tables = data.grid.geometry, data.frame, read_only(tables.flat), tables.layout
+        tables, grid = model.tables, data.grid
+        self._tables = grid.geometry, data.frame, read_only(tables.flat), tables.layout
+        self._ranges = grid.geometry, np.array([grid.lower, grid.upper])
         self._threads = threading.local()
 
+    def batch(self, capacity: int) -> Batch:
+        model = self.model
+        batch = Batch(model.dimension, len(model.controls), len(model.tables), capacity)
+        batch.states = batch.coefficients
+        return batch
+
     def _posed(self, x: Array, t: float, batch: Batch) -> Batch:
+        batch.count = len(x)
         self.data.slopes_at(x, t, batch.slopes)
-        if self.model.minimizer.calls_functions:
-            grid = self.data.grid
-            batch.states = np.clip(grid.wrap(x.T).T, grid.lower, grid.upper).T
+        if self.model.minimizer.reads_states:
+            read_states(x, *self._ranges, batch.states)
         else:
             read_tables(x, *self._tables, batch.coefficients)
         if self.model.minimizer.warm_starts:
-            batch.control[:] = 0.0  # the law must not depend on what was asked before
+            batch.control.fill(0.0)  # the law must not depend on what was asked before
         return batch
 
-    def _batch(self, count: int) -> Batch:
-        return Batch(self.model.dimension, len(self.model.controls), len(self.model.tables), count)
+    def controls(self, x: Array, t: float, batch: Batch) -> Array:
+        """A view of the batch's controls, for the rows of x."""
+        self.model.minimizer.minimize(self._posed(x, t, batch))
+        return batch.control[:, : len(x)]
 
     def at_one(self, x: Array, t: float) -> Array:
         """The control at the one row of x, with nothing allocated but the answer."""
         try:
             batch = self._threads.batch
         except AttributeError:
-            batch = self._threads.batch = self._batch(1)
-        self.model.minimizer.minimize(self._posed(x, t, batch))
-        return batch.control[:, 0].copy()
+            batch = self._threads.batch = self.batch(1)
+        return self.controls(x, t, batch)[:, 0].copy()
 
     def motion(self, x: Array, t: float) -> Array:
         """Rows of the controls, then of the closed loop's flow, for the rows of x."""
         result = np.empty((len(self.model.controls) + self.model.dimension, len(x)))
         for span in spans(0, len(x), self.model.minimizer.batch_size):
-            batch = self._posed(x[span], t, self._batch(span.stop - span.start))
+            batch = self._posed(x[span], t, self.batch(span.stop - span.start))
             self.model.minimizer(batch)
             result[:, span] = np.vstack([batch.control, batch.flow])
         return result

@@ -41,6 +41,9 @@ class SolutionData:
             if isinstance(array := getattr(self, name), np.ndarray):
                 vars(self)[name] = read_only(np.asarray(array))
 
+    def __reduce__(self) -> Any:
+        return SolutionData, tuple(getattr(self, entry.name) for entry in fields(self))
+
     @functools.cached_property
     def frame(self) -> Array:
         return np.array([self.grid.lower, self.grid.spacing, self.barriers, self.edge_slopes])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from bellmin.grid.grid import Grid
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array, finite_number, float_array
 from bellmin.model.errors import ProblemError
-from bellmin.model.problem import Problem
+from bellmin.model.functions import Functions
 from bellmin.scheme.local_model import LocalModel
 
 _ROUNDING = 1e-9  # of the horizon
@@ -22,13 +23,18 @@ _ROUNDING = 1e-9  # of the horizon
 
 @dataclass(frozen=True)
 class Law:
-    """A file holds no functions, so `problem` may be None; and so may `model`, if it calls them."""
+    """A file may lack the `functions`; and then the `model` too, if that is a search."""
 
     data: SolutionData
     outline: Outline
-    problem: Problem | None
+    functions: Functions | None  # as they were when it was solved
     model: LocalModel | None
     settings: Settings  # of the minimiser
+
+    def __reduce__(self) -> Any:
+        if self.grid.ranks.size > 1:
+            raise ProblemError("A solution that is spread over ranks cannot be copied; save it.")
+        return Law, (self.data, self.outline, self.functions, self.model, self.settings)
 
     @property
     def grid(self) -> Grid:
@@ -59,6 +65,13 @@ class Law:
         m = len(self.outline.controls)
         found = self.data.across_ranks(lambda mine: controller.motion(mine, t)[:m], rows)
         return found.reshape(m, *shape)
+
+    def steering(self, capacity: int) -> Callable[[Array, float], Array]:
+        """`control` for a loop: unchecked, for up to so many columns, valid until the next call."""
+        if self.grid.ranks.size > 1:
+            return self.control
+        controller, batch = self.controller, self.controller.batch(capacity)
+        return lambda x, t: controller.controls(np.ascontiguousarray(x.T), t, batch)
 
     def error(self, x: Any) -> Any:
         return self._doubt(x, 0)
@@ -101,6 +114,6 @@ class Law:
 
 def needs_functions(what: str) -> ProblemError:
     return ProblemError(
-        f"{what} needs the problem's functions, and a solution file does not hold Python "
-        "functions. Pass them in: bm.load(path, problem=problem)."
+        f"{what} needs the problem's functions, and this file lacks them: it is of format 1, or "
+        "one could not be traced. Pass them in: bm.load(path, problem=problem)."
     )

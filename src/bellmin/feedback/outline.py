@@ -21,7 +21,7 @@ class Outline:
     features: list[str]  # which of target, obstacle, terminal_cost and noise it has
     text: str | None  # its problem file, if it came from one
     parameters: dict[str, Any]  # what was set from outside that file
-    signature: dict[str, Any] | None = None  # as read from a solution file
+    identity: dict[str, Any] | None = None  # as read from a solution file
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from bellmin._jit import helper, inline, kernel
+from bellmin._jit import helper, inline, kernel, loop
 from bellmin.grid.grid import (
     COUNT,
     EDGE,
@@ -328,6 +328,16 @@ def read_tables(
                         weight *= shares[axis] if far else 1 - shares[axis]
                 total += weight * flat[at]
             out[slot, n] = total
+
+
+@loop
+def read_states(x: Array, geometry: Array, ranges: Array, out: Array) -> None:
+    """The nearest states on the grid, as columns."""
+    for axis in range(x.shape[1]):
+        lo, hi, wraps = ranges[0, axis], ranges[1, axis], geometry[EDGE, axis] == PERIODIC
+        for n in range(len(x)):
+            turns = np.floor((x[n, axis] - lo) / (hi - lo)) if wraps else 0.0
+            out[axis, n] = min(max(x[n, axis] - turns * (hi - lo), lo), hi)
 
 
 @kernel

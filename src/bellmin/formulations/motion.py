@@ -26,7 +26,7 @@ def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> 
     return Operator(
         grid,
         Stencil(1, 1.0, *slopes, clamped=stencil.clamped),
-        operator.hamiltonian.without_cost(task.functions),
+        operator.hamiltonian.without_cost(task.structure),
         replace(terms, noise=operator.terms.noise),
         Limits(fixed, 0.0, 1.0),
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.grid.ranks import Ranks
+from bellmin.grid.threads import cores
 from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import positive_number, whole_number
 from bellmin.model.errors import ProblemError, unknown
@@ -51,7 +52,7 @@ def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) ->
 
     if not isinstance(chosen.get("checkpoint", ""), str | os.PathLike):
         raise ProblemError(f"checkpoint must be a file's path, not {chosen['checkpoint']!r}.")
-    cores = _cores(ranks)
+    available = cores(ranks)
     options = Options(
         nodes=_nodes(chosen["nodes"], problem) if "nodes" in chosen else None,
         accuracy=optional("accuracy", positive_number),
@@ -62,7 +63,7 @@ def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) ->
         edges=one_of("edges", EDGES[::-1] if "step" in chosen else EDGES),
         tol=optional("tol", positive_number),
         max_iterations=optional("max_iterations", whole_number),
-        threads=optional("threads", whole_number) or cores,
+        threads=optional("threads", whole_number) or available,
         checkpoint=Path(chosen["checkpoint"]) if "checkpoint" in chosen else None,
     )
     _check_combination(options)
@@ -93,12 +94,3 @@ def _nodes(given: Any, problem: Problem) -> tuple[int, ...]:
             f"{len(names)} states ({', '.join(names)})."
         )
     return tuple(whole_number(n, f"nodes for {s!r}", 3) for n, s in zip(counts, names, strict=True))
-
-
-def _cores(ranks: Ranks) -> int:
-    """This process's share of the cores that it may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        mine = os.sched_getaffinity(0)
-    else:
-        mine = set(range(os.cpu_count() or 1))
-    return max(1, len(mine) // sum(bool(mine & cores) for cores in ranks.on_this_host(mine)))

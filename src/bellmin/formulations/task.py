@@ -15,8 +15,8 @@ from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.probing import Structure
 from bellmin.scheme.scales import Scales
+from bellmin.scheme.structure import Structure
 
 
 class GridTooCoarse(ProblemError):

@@ -1,9 +1,12 @@
 """A team of threads for kernels that release the GIL. Each solve has its own."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from bellmin.grid.ranks import Ranks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -55,6 +58,15 @@ def _take(queue: deque[int], own: bool) -> int | None:
         return queue.popleft() if own else queue.pop()
     except IndexError:
         return None
+
+
+def cores(ranks: Ranks) -> int:
+    """This process's share of the cores that it may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        mine = os.sched_getaffinity(0)
+    else:
+        mine = set(range(os.cpu_count() or 1))
+    return max(1, len(mine) // sum(bool(mine & others) for others in ranks.on_this_host(mine)))
 
 
 def spans(start: int, stop: int, most: int) -> list[slice]:

@@ -16,13 +16,11 @@ from bellmin.minimizers.local import ZERO, Minimizer
 from bellmin.minimizers.newton import SemismoothNewton
 from bellmin.minimizers.nonconvex import NonConvex
 from bellmin.minimizers.points import spread_points
-from bellmin.minimizers.sampled import Sampled
 from bellmin.minimizers.sphere import SphereNewton
 from bellmin.minimizers.splitting import splitting
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import Functions
 
 
 @dataclass(frozen=True)
@@ -93,12 +91,3 @@ def structured_minimizer(
             raise _misfit(settings, reason, '"newton" or "exact"')
         return SphereNewton(slots, controls, settings)
     return _exact(slots, controls, convexity)
-
-
-def unstructured_minimizer(settings: named.Settings, functions: Functions) -> Minimizer:
-    """The minimiser for dynamics or a cost that the tables cannot hold."""
-    if not isinstance(settings, named.Exact | named.Comparison):
-        reason = "needs dynamics that are linear in the controls and a quadratic or l1 cost in them"
-        raise _misfit(settings, reason, '"exact" or "comparison"')
-    points = settings.points if isinstance(settings, named.Comparison) else None
-    return Sampled(functions.problem.controls, functions.dynamics, functions.cost, points)

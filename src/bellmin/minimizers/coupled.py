@@ -1,5 +1,7 @@
 """The exact minimum over a box or a ball, for any B and any R >= 0.
 
+Most states are settled at once by `patterns`. The others are taken one by one.
+
 A kink with lo <= hi is convex, and the active-set method takes it as it is. A kink with lo > hi is
 the lesser of two linear functions, so the minimum is the least over both choices of each such
 kink. This compares the sectors that have to be compared, and no sector is ever empty.
@@ -13,6 +15,7 @@ import numpy as np
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, solve_in_ball, workspace
 from bellmin.minimizers.local import Batch
+from bellmin.minimizers.patterns import settle_by_patterns
 from bellmin.minimizers.single import (
     StateByState,
     dense_problem,
@@ -70,7 +73,7 @@ def _variation(square: Array, q: Array, kinks: Array, size: Array) -> float:
             lo, hi = abs(kinks[k, m + 1]), abs(kinks[k, m + 2])
             gentle += abs(kinks[k, j]) * size[j] * min(lo, hi)
             steep += abs(kinks[k, j]) * size[j] * max(lo, hi)
-    return max(gentle, 1e-7 * steep) if steep + gentle > 0 else 1.0
+    return max(gentle, 1e-7 * steep) if steep + gentle != 0 else 1.0
 
 
 @kernel
@@ -88,10 +91,15 @@ def minimize_coupled(
     hessian, p, convex = dense_problem(d, m)
     work, vectors, size = workspace(m, len(convex)), np.zeros((4, m)), bounds[2]
     u, centre, pulled, damping = vectors[0], vectors[1], vectors[2], vectors[3]
-    nu = 0.0  # the last problem was at a neighbouring state, so its multiplier is a good guess
+    nu = 0.0  # the last problem was at a state nearby, so its multiplier is a good guess
+    settled = settle_by_patterns(slots, bounds, radius, slopes, coefficients, count, control)
     for n in range(count):
+        if settled[n]:
+            continue
         kinks = all_kinks[: load(slots, slopes, coefficients, n, square, q, all_kinks)]
         weight = _PROXIMAL * _variation(square, q, kinks, size)
+        if not weight < np.inf:  # a search's model at a singular point, which it discards
+            continue
         singular = cholesky(square, 0.0, m, hessian) < _PROXIMAL
         concave = 0
         for j in range(m):

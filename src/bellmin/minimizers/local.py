@@ -37,7 +37,7 @@ class Batch:
         self.flow = np.zeros((states, capacity))
         self.cost = np.zeros(capacity)
         self.iterations = np.zeros(capacity, dtype=np.int64)  # negative: did not settle
-        self.states = self.flow  # set by the caller for a minimiser that calls functions
+        self.states = self.flow  # set by the caller for a minimiser that reads them
 
 
 class Minimizer:
@@ -47,7 +47,8 @@ class Minimizer:
     batch_size = 2048  # small enough that Ctrl-C is soon heard
     is_quick = False  # a closed form, at about ten nanoseconds a state
     warm_starts = False
-    calls_functions = False
+    reads_states = False  # it evaluates the functions at `batch.states`, and has no tables
+    calls_functions = False  # it does so in Python, and so from one thread
 
     def __init__(self, slots: Array) -> None:
         self.slots = slots

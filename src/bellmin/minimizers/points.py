@@ -4,23 +4,13 @@ A box gets a lattice. A ball gets its centre and concentric shells, each with po
 to its area. A shell in three dimensions is a Fibonacci spiral, so nothing crowds at the poles.
 """
 
-import functools
 import math
 
 import numpy as np
 
-from bellmin.model.arrays import Array, read_only
+from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-
-
-@functools.lru_cache(maxsize=16)
-def low_discrepancy(dimension: int, count: int) -> Array:
-    """An additive recurrence in the unit cube, of shape (dimension, count)."""
-    root = 2.0
-    for _ in range(40):  # the generalised golden ratio: root^(dimension + 1) = root + 1
-        root = (1 + root) ** (1 / (dimension + 1))
-    steps = root ** -np.arange(1.0, dimension + 1)
-    return read_only((0.5 + np.outer(steps, np.arange(1, count + 1))) % 1)
+from bellmin.model.sequences import low_discrepancy
 
 
 def directions(dimension: int, count: int) -> Array:

@@ -17,17 +17,22 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
 
 
+def bounds_of(controls: ControlSet) -> Array:
+    """Rows of lower bounds, upper bounds and sizes."""
+    size = np.maximum(np.abs(controls.lower), np.abs(controls.upper))
+    return np.array([controls.lower, controls.upper, np.where(size > 0, size, 1.0)])
+
+
 class StateByState(Minimizer):
     """A minimiser whose kernel takes the batch's problems in turn."""
 
     def __init__(self, slots: Array, controls: ControlSet) -> None:
         super().__init__(slots)
-        size = np.maximum(np.abs(controls.lower), np.abs(controls.upper))
-        self._bounds = np.array([controls.lower, controls.upper, np.where(size > 0, size, 1.0)])
+        self._bounds = bounds_of(controls)
         self._radius = controls.radius if isinstance(controls, Ball) else math.inf
 
     def problems(self, batch: Batch) -> tuple[Array, Array, float, Array, Array, int]:
-        """A kernel's first arguments. `bounds` has rows of lower bounds, upper bounds and sizes."""
+        """A kernel's first arguments."""
         return self.slots, self._bounds, self._radius, batch.slopes, batch.coefficients, batch.count
 
 

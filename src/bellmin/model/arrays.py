@@ -58,3 +58,8 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def read_only_arrays(state: dict[str, Any]) -> dict[str, Any]:
+    """An object's attributes, as a copy or a pickle should restore them."""
+    return {k: read_only(v) if isinstance(v, np.ndarray) else v for k, v in state.items()}

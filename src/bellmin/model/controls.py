@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.arrays import Array, finite_array, positive_number, read_only
+from bellmin.model.arrays import Array, finite_array, positive_number, read_only, read_only_arrays
 from bellmin.model.axes import checked_bounds
 from bellmin.model.errors import ProblemError
 
@@ -45,6 +45,20 @@ class ControlSet:
     def project(self, u: Array) -> Array:
         """The nearest admissible controls to the columns of `u`."""
         raise NotImplementedError
+
+    def from_cube(self, unit: Array) -> Array:
+        """An admissible control for each column of numbers from 0 to 1."""
+        return (self.lower + (self.upper - self.lower) * unit.T).T
+
+    def on_boundary(self, u: Any) -> Any:
+        """For components that broadcast. A control that has only one value does not count."""
+        found: Any = False
+        for part, lo, hi in zip(u, self.lower, self.upper, strict=True):
+            found = found | (((part <= lo) | (part >= hi)) & (lo < hi))
+        return found
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(read_only_arrays(state))
 
     def describe(self) -> dict[str, Any]:
         """Plain data from which `control_set` builds this set again."""
@@ -87,6 +101,15 @@ class Ball(ControlSet):
     def project(self, u: Array) -> Array:
         return u * (self.radius / np.maximum(np.sqrt((u * u).sum(axis=0)), self.radius))
 
+    def from_cube(self, unit: Array) -> Array:
+        """Each ray of the cube is shortened to the ball's, so that neighbours stay neighbours."""
+        u = 2 * unit - 1
+        length = np.maximum(np.sqrt((u * u).sum(axis=0)), 1e-300)
+        return self.project(u * (self.radius * np.abs(u).max(axis=0) / length))
+
+    def on_boundary(self, u: Any) -> Any:
+        return sum(part * part for part in u) >= self.radius**2 * (1 - 1e-12)
+
     def describe(self) -> dict[str, Any]:
         return {"kind": "ball", "names": list(self.names), "radius": self.radius}
 
@@ -116,6 +139,9 @@ class Finite(ControlSet):
     def project(self, u: Array) -> Array:
         distances = ((u.T[..., None, :] - self.points) ** 2).sum(axis=-1)
         return self.points[distances.argmin(axis=-1)].T
+
+    def from_cube(self, unit: Array) -> Array:
+        return self.points[(unit[0] * len(self.points)).astype(int) % len(self.points)].T
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "finite", "names": list(self.names), "points": self.points.tolist()}

@@ -1,5 +1,7 @@
 """The optimal control problem, as the user states it."""
 
+import copy
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from types import MappingProxyType
@@ -7,10 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.arrays import Array, finite_array, finite_number, positive_number, read_only
+from bellmin.model.arrays import (
+    Array,
+    finite_array,
+    finite_number,
+    positive_number,
+    read_only,
+    read_only_arrays,
+)
 from bellmin.model.axes import Axis, Periodic, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.functions import SHAPES, Functions
 
 MAX_STATES = 6
 
@@ -80,17 +90,33 @@ class Problem:
         vars(self).update(
             states=MappingProxyType(axes),
             controls=controls,
-            dynamics=_checked_function(dynamics, "dynamics", "x, u"),
-            cost=_checked_function(cost, "cost", "x, u"),
+            dynamics=_checked_function(dynamics, "dynamics"),
+            cost=_checked_function(cost, "cost"),
             discount=finite_number(discount, "The discount"),
-            target=target if target is None or callable(target) else _checked_point(target, axes),
-            obstacle=_checked_function(obstacle, "obstacle", "x"),
+            target=_function_or(_checked_point, target, "target", axes),
+            obstacle=_checked_function(obstacle, "obstacle"),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
-            terminal_cost=_checked_function(terminal_cost, "terminal_cost", "x"),
-            noise=noise if noise is None or callable(noise) else _checked_noise(noise, axes),
+            terminal_cost=_checked_function(terminal_cost, "terminal_cost"),
+            noise=_function_or(_checked_noise, noise, "noise", axes),
             name=str(name),
         )
         self._check_combination()
+
+    def with_functions(self, functions: Mapping[str, Callable[..., Any]]) -> "Problem":
+        """The same problem, source included, with its functions in another form."""
+        return _restored({**vars(self), **functions})
+
+    def __reduce__(self) -> Any:
+        """Functions travel as their tapes, so a lambda can; one with no tape goes as it is."""
+        return _restored, (
+            {**vars(self), **Functions(self).portable(), "states": dict(self.states)},
+        )
+
+    def __copy__(self) -> "Problem":
+        return self.with_functions({})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return _restored(copy.deepcopy({**vars(self), "states": dict(self.states)}, memo))
 
     def _check_combination(self) -> None:
         ends = self.target is not None or self.horizon is not None
@@ -115,6 +141,12 @@ class Problem:
             )
 
 
+def _restored(state: dict[str, Any]) -> Problem:
+    problem = object.__new__(Problem)
+    vars(problem).update(read_only_arrays(state), states=MappingProxyType(dict(state["states"])))
+    return problem
+
+
 def _checked_states(states: Any) -> dict[str, Axis]:
     if not isinstance(states, Mapping):
         raise ProblemError('Give states as names and ranges, as in states={"x": (-1, 1)}.')
@@ -126,12 +158,31 @@ def _checked_states(states: Any) -> dict[str, Axis]:
     return {name: checked_axis(name, states[name]) for name in names}
 
 
-def _checked_function(function: Any, what: str, arguments: str) -> Any:
+def _checked_function(function: Any, what: str) -> Any:
+    arguments = SHAPES[what][0]
     if function is not None and not callable(function):
         raise ProblemError(
             f"{what} must be a function, not {function!r}; write {what}=lambda {arguments}: ..."
         )
+    try:
+        takes = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # None, or a compiled function that does not tell
+        return function
+    try:
+        takes.bind(*arguments.split(","))
+    except TypeError:
+        raise ProblemError(
+            f"{what}({', '.join(takes.parameters)}) has the wrong arguments: it is called as "
+            f"{what}({arguments}), where x holds all the states"
+            f"{' and u all the controls' * ('u' in arguments)}. Give any other parameter a default."
+        ) from None
     return function
+
+
+def _function_or(check: Callable[..., Any], given: Any, what: str, axes: Mapping[str, Axis]) -> Any:
+    return (
+        _checked_function(given, what) if given is None or callable(given) else check(given, axes)
+    )
 
 
 def _one_per_state(given: Any, what: str, axes: Mapping[str, Axis]) -> Array:

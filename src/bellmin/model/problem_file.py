@@ -3,7 +3,7 @@
 import contextlib
 import graphlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,9 @@ from bellmin.model.controls import Ball, Box, ControlSet, Finite, checked_names
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.expressions import CONSTANTS, Formula, plain
 from bellmin.model.problem import MAX_STATES, Problem, Source
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import Symbol, step_of
+from bellmin.model.tapes.tape import TapedFunction
 
 FORMAT = 1
 MAX_ENTRIES = 1000
@@ -151,29 +154,35 @@ class _Reader:
             with _at(f"parameters.{name}"):
                 self.parameters[name] = self.number(given[name], "The value")
 
-    def function(
-        self, given: Any, roles: tuple[str, ...], region: bool = False
-    ) -> Callable[..., Any]:
+    def _recorder(self, roles: tuple[str, ...]) -> Recorder:
+        return Recorder(sum(role in roles for role, _ in self.declared.values()))
+
+    def _record(
+        self, recorder: Recorder, given: Any, roles: tuple[str, ...], region: bool = False
+    ) -> int:
+        """Record a formula, with the states and then the controls as inputs. Returns its step."""
         formula = _formula(given)
         if region and formula.kind == "count":
             raise ProblemError("A sum of conditions is ambiguous here; join them with `or`.")
-        sources = [self._lookup(name, (*roles, "parameter")) for name in formula.names]
-        fixed = [
-            np.float64(self.parameters[which] if role == "parameter" else which)
-            for role, which in sources
-        ]
+        variables: list[Any] = []
+        for role, which in [self._lookup(name, (*roles, "parameter")) for name in formula.names]:
+            if role in ("state", "control"):
+                first = len(self.sections["states"]) * (role == "control")
+                variables.append(Symbol(recorder, first + which))
+            else:
+                variables.append(
+                    np.float64(self.parameters[which] if role == "parameter" else which)
+                )
+        return step_of(recorder, formula.evaluate(variables, region))
 
-        def evaluate(x: Any = (), u: Any = ()) -> Any:
-            variables = [
-                x[which] if role == "state" else u[which] if role == "control" else constant
-                for (role, which), constant in zip(sources, fixed, strict=True)
-            ]
-            return formula.evaluate(variables, region)
-
-        return evaluate
+    def function(self, given: Any, roles: tuple[str, ...], region: bool) -> TapedFunction:
+        recorder = self._recorder(roles)
+        tape = recorder.tape([self._record(recorder, given, roles, region)])
+        return TapedFunction(tape, len(self.sections["states"]), listed=False)
 
     def number(self, given: Any, what: str = "The value") -> float:
-        return finite_number(self.function(given, ())(), what)
+        recorder = Recorder(0)
+        return finite_number(recorder.constants[self._record(recorder, given, ())], what)
 
     def numbers(self, given: Any) -> Any:
         return (
@@ -234,7 +243,8 @@ class _Reader:
             return Ball(names, self.number(parts.get("radius", 1)))
         return Finite(names, self.numbers(parts.get("points", [])))
 
-    def per_state(self, section: str, roles: tuple[str, ...]) -> Callable[..., Any]:
+    def per_state(self, section: str, roles: tuple[str, ...]) -> TapedFunction:
+        recorder = self._recorder(roles)
         with _at(section):
             given, parts = _keyed(self.sections[section], self.sections["states"], "state"), []
         for name in self.sections["states"]:
@@ -243,14 +253,14 @@ class _Reader:
                     raise ProblemError(
                         f'The state has no dynamics; add {name} = "..." under [dynamics].'
                     )
-                parts.append(self.function(given.get(name, 0), roles))
+                parts.append(self._record(recorder, given.get(name, 0), roles))
                 if (
                     section == "noise"
                     and not _formula(given.get(name, 0)).names
-                    and parts[-1]() < 0
+                    and recorder.constants[parts[-1]] < 0
                 ):
                     raise ProblemError("The noise is negative; give sigma >= 0.")
-        return lambda *point: [part(*point) for part in parts]
+        return TapedFunction(recorder.tape(parts), len(parts), listed=True)
 
     def options(self) -> dict[str, Any]:
         with _at("solve"):

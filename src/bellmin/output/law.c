@@ -41,7 +41,7 @@ static long corner_node(const Place *place, int corner, double *weight)
     return node;
 }
 
-#if EXACT || NEAREST
+#if EXACT || SEARCH || NEAREST
 static long nearest_node(const Place *place)
 {
     int corner = 0;
@@ -51,7 +51,7 @@ static long nearest_node(const Place *place)
 }
 #endif
 
-#if BALL || (EXACT && TIP_COUNT)
+#if (BALL && !SEARCH) || TIP_COUNT
 static double root(double square)
 {
     double scale = 1, x = 1;
@@ -84,6 +84,7 @@ static void read_tables(const Place *place, double *table)
         }
     }
 }
+#endif
 
 #if TIP_COUNT
 static double cells_from(const Place *place, const double *tip, int i)
@@ -131,6 +132,7 @@ static void follow_cone(const Place *place, double *slopes)
 }
 #endif
 
+#if EXACT || SEARCH
 /* The value's slopes ahead of and behind the state, guarded at edges and obstacles. */
 static void read_slopes(const Place *place, double *slopes)
 {
@@ -152,8 +154,11 @@ static void read_slopes(const Place *place, double *slopes)
     for (int side = 0; side < 2 * STATES; side++)
         slopes[side] = guard[2 * side] * slopes[side] + guard[2 * side + 1];
 }
+#endif
 
-#if BALL
+#if SEARCH
+static void search(const Place *place, const double *slopes, double *u);
+#elif EXACT && BALL
 /* For each control the steeper descent of its two sides; then scale into the ball. */
 static void minimize(const double *table, const double *slopes, double *u)
 {
@@ -172,7 +177,7 @@ static void minimize(const double *table, const double *slopes, double *u)
     divisor = clamp(root(square), divisor > 1e-200 ? divisor : 1e-200, 1e308);
     for (int j = 0; j < CONTROLS; j++) u[j] = u[j] * (radius / divisor);
 }
-#else
+#elif EXACT
 /* For each control, a soft threshold on each interval between the turns of its states. */
 static void minimize(const double *table, const double *slopes, double *u)
 {
@@ -209,7 +214,6 @@ static void minimize(const double *table, const double *slopes, double *u)
     }
 }
 #endif
-#endif
 
 void law_control(const double *x, double *u);
 
@@ -222,6 +226,10 @@ void law_control(const double *x, double *u)
     read_tables(&place, table);
     read_slopes(&place, slopes);
     minimize(table, slopes, u);
+#elif SEARCH
+    double slopes[2 * STATES];
+    read_slopes(&place, slopes);
+    search(&place, slopes, u);
 #elif NEAREST
     for (int j = 0; j < CONTROLS; j++) u[j] = NODAL_CONTROLS[CONTROLS * nearest_node(&place) + j];
 #else

@@ -4,7 +4,6 @@ import base64
 import html
 import json
 import math
-import warnings
 from importlib import resources
 from string import Template
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.law import Law
-from bellmin.feedback.simulation import brief_run
+from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
 from bellmin.model.files import PathLike, write_text
 from bellmin.model.functions import named_point
@@ -42,7 +41,7 @@ def _axes(law: Law, points: int) -> list[Array]:
 
 def _runs(law: Law) -> list[dict[str, Any]]:
     """Closed loops from a few states that are costly, feasible and, if possible, trusted."""
-    if law.problem is None:
+    if law.functions is None:
         return []
     grid = law.grid
     unit = np.random.default_rng(0).uniform(0.1, 0.9, (200, grid.dimension))
@@ -51,9 +50,8 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     usable = np.isfinite(value) & law.trusted(x)
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
     ranked = usable[np.argsort(-value[usable])]
-    for k in ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]:
-        with warnings.catch_warnings(action="ignore"):
-            run = brief_run(law, x[:, k])
+    chosen = ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]
+    for k, run in zip(chosen, brief_runs(law, x[:, chosen]), strict=True):
         kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
         start = ", ".join(f"{part:.3g}" for part in x[:, k])
         label = f"from ({start}): {run.status}, cost {run.cost[-1]:.4g}, value {value[k]:.4g}"

@@ -138,6 +138,7 @@ def _scheme_table(page: Page, d: int, printed: dict[int, list[Any]]) -> list[flo
             )
             if nodes in printed and not isinstance(method, Comparison):
                 ratios.append(errors(ours)[0] / theirs[1])
+        solve(problem, nodes, progress=False)  # the first call may compile
         default = solve(problem, nodes, progress=False)
         rows.append(
             [k, "**default solver**", "", "", "", *_cells(default.stats.seconds, *errors(default))]

@@ -21,10 +21,12 @@ def _centred(task: Task, count: int) -> Nodes:
 
 def usual_nodes(task: Task) -> Nodes:
     usual, fewest = (counts[len(task.problem.states) - 1] for counts in (_USUAL, _WHEN_LOOPED))
-    if task.structure.fits is not None or isinstance(task.problem.controls, Finite):
+    controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
+    quick_search = len(controls) == 1 and all(each.tape for each in functions)
+    if task.structure.fits is not None or isinstance(controls, Finite) or quick_search:
         return _centred(task, usual)
     between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
-    return _centred(task, fewest if task.functions.looped() else between)
+    return _centred(task, fewest if any(each.is_looped for each in functions) else between)
 
 
 def ever_finer_nodes(task: Task, ranks: Ranks) -> Iterator[Nodes]:

@@ -63,6 +63,8 @@ class Workspace:
             if (scratch := self._scratch.get(thread)) is None:
                 scratch = self._scratch[thread] = Scratch(self._operator, self._capacity)
             scratch.batch.count = span.stop - span.start
+            if self.last_controls.size:  # what is left there depends on the thread
+                scratch.batch.control[:] = 0.0
             tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
             return work(scratch, span)
 

@@ -9,24 +9,25 @@ import numpy as np
 from bellmin.grid.grid import BLOCK
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.grid.threads import spans
-from bellmin.minimizers.choose import Convexity, structured_minimizer, unstructured_minimizer
+from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.local import ZERO, Batch, Minimizer
 from bellmin.minimizers.points import spread_points
-from bellmin.minimizers.sampled import Sampled
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
-from bellmin.scheme.probing import CONSTANT, Structure
+from bellmin.scheme.form import CONSTANT
+from bellmin.scheme.structure import Structure
 from bellmin.scheme.tables import Tables, compact, join, share
 
-_COST_SAMPLES = 64  # controls; a search evaluates more than this in each iteration
+_COST_SAMPLES = 64  # controls, corners included
+_BARRED = 1e200  # stands in a table for a point's infinite cost, so that it can be interpolated
 RowsAt = Callable[[list[Array]], list[Array] | None]
 
 
 @dataclass(frozen=True)
 class LocalModel:
-    """For a minimiser that calls the user's functions, the tables hold the states themselves."""
+    """For a search, the tables hold the states themselves."""
 
     tables: Tables
     minimizer: Minimizer
@@ -37,7 +38,7 @@ class LocalModel:
     @property
     def is_convex(self) -> bool:
         """Whether the cost and the set of controls are known to be."""
-        searched = self.minimizer.calls_functions or isinstance(self.controls, Finite)
+        searched = self.minimizer.reads_states or isinstance(self.controls, Finite)
         return self.convexity.quadratic and self.convexity.l1 and not searched
 
     def batch(self, capacity: int) -> Batch:
@@ -57,7 +58,7 @@ class LocalModel:
     def greatest_cost(self, functions: Functions) -> float:
         """A bound on the running cost at these states; under a search, the greatest sample."""
         rows, slots, controls = self.tables.rows(), self.minimizer.slots, self.controls
-        if self.minimizer.calls_functions:
+        if self.minimizer.reads_states:
             samples = spread_points(controls, _COST_SAMPLES)[(..., *[None] * self.dimension)]
             groups = spans(0, samples.shape[1], max(1, BLOCK // math.prod(self.tables.nodes)))
             return max(float(functions.cost(rows, samples[:, each])[0].max()) for each in groups)
@@ -74,11 +75,11 @@ class LocalModel:
         )
         return float(bound + highest[last[:m]].clip(0) @ size + highest[last[m]])
 
-    def without_cost(self, functions: Functions) -> "LocalModel":
+    def without_cost(self, structure: Structure) -> "LocalModel":
         """The same motion at no cost, for questions of where the state can go."""
         slots, minimizer = self.minimizer.slots.copy(), self.minimizer
-        if minimizer.calls_functions:
-            minimizer = Sampled(self.controls, functions.dynamics, lambda x, u: [np.zeros(())])
+        if minimizer.reads_states:
+            minimizer = structure.searches.minimizer(Exact(), with_cost=False)
         else:
             costs = slots.T if isinstance(self.controls, Finite) else slots
             costs[self.dimension :] = ZERO
@@ -123,11 +124,17 @@ def _fitted_rows(structure: Structure, x: list[Array]) -> list[Array] | None:
 
 def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Array]:
     """The rows of a finite set (see `minimizers.finite`); the first point's cost comes last."""
-    rows, first = [], functions.cost(x, points[0])[0]
+    rows, first, least = [], functions.cost(x, points[0])[0], np.full((), np.inf)
+    first = np.where(first < np.inf, first, 0.0)
     for u in points:
-        cost = functions.cost(x, u)[0]
+        cost = np.minimum(functions.cost(x, u)[0], _BARRED)
+        least = np.minimum(least, cost)
         noise = 4 * np.finfo(float).eps * (np.abs(cost) + np.abs(first))
         rows += [*map(compact, functions.dynamics(x, u)), compact(cost - first, noise)]
+    if least.max() == _BARRED:
+        index = np.unravel_index(least.argmax(), least.shape)
+        state = np.array([part[index] for part in np.broadcast_arrays(*x)])
+        raise functions.cost.not_finite(functions.cost.at(state, points[0]), [state, points[0]])
     return [*rows, compact(first)]
 
 
@@ -142,7 +149,7 @@ def local_model(
     elif structure.fits is not None:
         rows = tabulate(lambda block: _fitted_rows(structure, block), x, ranks)
     if rows is None:
-        minimizer = unstructured_minimizer(settings, functions)
+        minimizer = structure.searches.minimizer(settings)
         return LocalModel(Tables.pack(x, shape), minimizer, controls, d, Convexity())
     slots, rows = share(rows, ranks)
     if isinstance(controls, Finite):

@@ -24,8 +24,8 @@ from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.functions import inside
 from bellmin.scheme.local_model import LocalModel, local_model
-from bellmin.scheme.probing import Structure
 from bellmin.scheme.scales import Scales
+from bellmin.scheme.structure import Structure
 
 BLUNT_RADIUS = 2.0  # cells
 _RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's

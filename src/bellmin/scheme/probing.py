@@ -1,4 +1,4 @@
-"""Find a problem's structure by calling its functions:
+"""Find the form of a function that has no tape, by calling it:
 
     f = g(x) + B(x) u,    l = c(x) + q(x).u + u'R(x)u / 2 + gamma(x).|u|.
 
@@ -11,19 +11,17 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from bellmin.minimizers.points import low_discrepancy
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-from bellmin.model.functions import Functions, UserFunction
+from bellmin.model.functions import UserFunction
 from bellmin.model.problem import Problem
+from bellmin.model.sequences import low_discrepancy
+from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.tables import compact
 
-Term = tuple[str, int, int]
-CONSTANT: Term = ("constant", 0, 0)
 _ROUNDING = 16 * np.finfo(float).eps  # of the terms of a user's formula
 _MISFIT = 1e-10  # of a value: far above rounding, and far below any grid's error
 _NOISE = 1e-13  # of a function's largest value: what cancellation can leave in a small one
@@ -88,6 +86,9 @@ class Fit:
         found = self._table(x, np.hstack([self._probes, u]))
         probed, checked = np.split(found, [len(self.terms)], axis=1)
         self.sizes = np.abs(found).max(axis=(1, 2))
+        self.holds = bool(np.isfinite(self.sizes).all())  # a cost may be infinite at a bound
+        if not self.holds:
+            return
         rows = self._weights @ probed
         allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
         allowed += _NOISE * self.sizes[:, None, None]
@@ -113,6 +114,8 @@ class Fit:
         base, shrink, previous = self._probes[:, :1], 1.0, np.inf
         for _ in range(_MOST_DRAWS):
             found = self._table(x, base + shrink * (self._probes - base))[0]
+            if np.isinf(found).any():
+                break
             change = np.abs(found - found[0]).max()
             if change <= _DROWNING * np.abs(found[0]).max() or change > previous / _AS_A_QUADRATIC:
                 break
@@ -140,7 +143,9 @@ class Fit:
 
     def rows(self, x: Sequence[Array]) -> list[dict[Term, Array]] | None:
         """The coefficients at these states, or None if the function has another form there."""
-        at_base, *checked = self._at_controls(x, self._base_and_checks)
+        at_base, *checked = found = self._at_controls(x, self._base_and_checks)
+        if any(np.isinf(parts[0]).any() for parts in found):
+            return None
         if self._control_part is not None:
             parts = []
             for values, numbers in zip(at_base, self._control_part, strict=True):
@@ -151,6 +156,8 @@ class Fit:
                 return [dict(zip(self.terms, part, strict=True)) for part in parts]
             self._control_part = None
         probed = [at_base, *(self.function(x, u) for u in self._probes.T[1:])]
+        if any(np.isinf(parts[0]).any() for parts in probed):
+            return None
         parts = [self._rows(component) for component in zip(*probed, strict=True)]
         if not self._agrees(parts, checked):
             return None
@@ -189,26 +196,8 @@ def trial_controls(controls: ControlSet, count: int) -> Array:
     return controls.project(u)
 
 
-@dataclass(frozen=True)
-class Structure:
-    """A problem's functions, and their form in the controls if the tables can hold it."""
-
-    functions: Functions
-    fits: tuple[Fit, Fit] | None  # of the dynamics and the cost
-
-
 def trial_points(problem: Problem) -> tuple[Array, Array]:
     """States and controls in general position."""
     lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
     x = (lower + (upper - lower) * low_discrepancy(len(lower), _STATES).T).T
     return x, trial_controls(problem.controls, _CONTROLS)
-
-
-def find_structure(functions: Functions) -> Structure:
-    controls = functions.problem.controls
-    if isinstance(controls, Finite):
-        return Structure(functions, None)
-    x, u = trial_points(functions.problem)
-    dynamics = Fit(functions.dynamics, controls, False, x, u)
-    cost = Fit(functions.cost, controls, True, x, u)
-    return Structure(functions, (dynamics, cost) if dynamics.holds and cost.holds else None)

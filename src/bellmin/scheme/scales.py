@@ -58,6 +58,9 @@ def find_scales(functions: Functions) -> Scales:
     moving = rates > _STILL * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
     costs = functions.cost(x, u)[0]
+    costs = (
+        costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
+    )  # but for barred controls
     paid = functions.terminal_cost(x)[0] if problem.terminal_cost else np.zeros(1)
     arrived = [problem.discount * paid.mean()] * (problem.target is not None)  # as a running cost
     ends, ending = [costs.min(), costs.max(), *arrived], paid.max() - paid.min()

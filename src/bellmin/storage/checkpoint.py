@@ -21,8 +21,8 @@ from bellmin.methods.records import State
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.files import check_writable, replacing
-from bellmin.model.signature import same_problem, signature
 from bellmin.storage.header import Header
+from bellmin.storage.identity import Identity, identity, is_of
 from bellmin.storage.states import VERSION, options_entry, state_entry, stored_state
 
 MAGIC = b"bellmin checkpoint\n"
@@ -33,7 +33,8 @@ _REMEDY = "Delete it, or give another checkpoint path."
 class Checkpoint:
     def __init__(self, path: Path, task: Task, ranks: Ranks) -> None:
         self._path, self._task, self._ranks = check_writable(path), task, ranks
-        self._options, self._signature = options_entry(task.options), signature(task.functions)
+        self._options = options_entry(task.options)
+        self._identity: Identity = {}
         self._due, self._complained = time.perf_counter() + SECONDS_BETWEEN, False
         exists = ranks.of_first(self._path.exists() and self._path.stat().st_size > 0)
         self._waiting = self._read_header() if exists else None  # until its grid comes
@@ -82,7 +83,13 @@ class Checkpoint:
             whole = False
         if not whole:
             raise self._damaged()
-        if not same_problem(header["signature"], self._signature):
+        try:
+            ours = is_of(header["signature"], self._task.functions, self._ranks)
+        except ProblemError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise self._damaged() from None
+        if not ours:
             raise ProblemError(f"The checkpoint {self._path} is of another problem. {_REMEDY}")
         for key, value in header["options"].items():
             if value != self._options[key]:
@@ -110,9 +117,12 @@ class Checkpoint:
 
     def _write(self, grid: Grid, state: State) -> None:
         stage, numbers, arrays = state_entry(state)
+        nodes = list(self._task.options.nodes or grid.nodes)
+        if self._identity.get("nodes") != nodes:
+            self._identity = identity(self._task.functions, nodes, self._ranks)
         header = {
             "version": VERSION,
-            "signature": self._signature,
+            "signature": self._identity,
             "options": self._options,
             "tol": self._task.options.tol,
             "stage": [stage, grid.nodes],

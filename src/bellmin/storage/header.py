@@ -1,4 +1,4 @@
-"""A solution file's JSON header, format version 1. A key here is stored, and never changes."""
+"""A solution file's JSON header. A key here is stored, and never changes."""
 
 from typing import Any
 
@@ -10,8 +10,7 @@ from bellmin.feedback.outline import Outline
 from bellmin.minimizers.settings import BY_NAME, Settings
 from bellmin.model.axes import AXIS_KINDS
 from bellmin.model.controls import control_set
-from bellmin.model.functions import Functions
-from bellmin.model.signature import signature
+from bellmin.storage.identity import identity
 
 Header = dict[str, Any]
 
@@ -57,9 +56,9 @@ def stored_settings(entry: Header) -> Settings:
 
 
 def _problem_entry(law: Law) -> Header:
-    outline, signed = law.outline, law.outline.signature
-    if signed is None and law.problem is not None:
-        signed = signature(Functions(law.problem))
+    outline, signed = law.outline, law.outline.identity
+    if law.functions is not None:
+        signed = identity(law.functions, law.grid.nodes, law.grid.ranks)
     return {
         "name": outline.name,
         "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in outline.states.items()],
@@ -84,12 +83,12 @@ def stored_outline(header: Header) -> Outline:
         features=entry["features"],
         text=entry["text"],
         parameters=entry["parameters"],
-        signature=entry["signature"],
+        identity=entry["signature"],
     )
 
 
 def _model_entry(law: Law) -> Header | None:
-    if law.model is None or law.model.minimizer.calls_functions:
+    if law.model is None or law.model.minimizer.reads_states:
         return None
     return {
         "slots": law.model.minimizer.slots,

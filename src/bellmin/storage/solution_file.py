@@ -4,6 +4,7 @@ Variables are stored contiguous and uncompressed. So a large file is mapped into
 query reads only the pages that it needs.
 """
 
+import contextlib
 import json
 import mmap
 import os
@@ -24,7 +25,8 @@ from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
 from bellmin.grid.grid import Grid
-from bellmin.minimizers.choose import Convexity, structured_minimizer, unstructured_minimizer
+from bellmin.minimizers.choose import Convexity, structured_minimizer
+from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -32,13 +34,13 @@ from bellmin.model.files import PathLike, replacing
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.problem_file import parse_problem
-from bellmin.model.signature import same_problem, signature
 from bellmin.model.version import VERSION
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 from bellmin.storage.header import Header, header_of, stored_outline, stored_settings, stored_stats
+from bellmin.storage.identity import is_of, stored_functions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAPPED_FROM = (
     2**26
 )  # bytes; a smaller file is read, and its checksums checked, in a tenth of a second
@@ -231,19 +233,62 @@ def _tabulated(
     return LocalModel(tables, minimizer, outline.controls, grid.dimension, convexity)
 
 
-def _assembled(path: Path, problem: Problem | None) -> tuple[Law, Stats]:
+def _own_problem(outline: Outline, path: Path) -> Problem | None:
+    """From the file's text, or else from its tapes if it has them all."""
+    stored = outline.identity or {}
+    tapes = stored_functions(stored, len(outline.states), len(outline.controls))
+    if outline.text is not None:
+        return parse_problem(outline.text, f"the problem in {path}", outline.parameters)
+    if not tapes or stored["grid_sums"]:
+        return None
+    return Problem(
+        states=outline.states,
+        controls=outline.controls,
+        discount=outline.discount,
+        horizon=outline.horizon,
+        name=outline.name,
+        **{label: tapes[label] for label in stored["given"]},
+        **stored["arrays"],
+    )
+
+
+@contextlib.contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ProblemError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise ProblemError(
+            f"{path} is truncated or damaged ({error}). Copy or solve it again."
+        ) from None
+
+
+def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
     header, arrays = _read(path)
     outline, settings, model = stored_outline(header), stored_settings(header["minimizer"]), None
-    grid = Grid(outline.states, header["nodes"])
-    if problem is None and outline.text is not None:
-        problem = parse_problem(outline.text, f"the problem in {path}", outline.parameters)
+    grid, functions = Grid(outline.states, header["nodes"]), given
+    if outline.identity and outline.identity.get("nodes", header["nodes"]) != header["nodes"]:
+        raise ValueError("it names two grids")
+    if functions is None and (problem := _own_problem(outline, path)) is not None:
+        functions = Functions(problem)
+    if functions and outline.identity and not is_of(outline.identity, functions, grid.ranks):
+        if given is None:
+            raise ValueError("its problem does not fit its description")
+        raise ProblemError(
+            f"{path} is the solution of another problem; pass the one it was solved for."
+        )
     if header["model"] is not None:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
-    elif problem is not None:
-        minimizer = unstructured_minimizer(settings, Functions(problem))
-        tables = Tables.pack(grid.mesh(), grid.nodes)
+    elif functions is not None:
+        minimizer, tables = (
+            Searches(functions).minimizer(settings),
+            Tables.pack(grid.mesh(), grid.nodes),
+        )
         model = LocalModel(tables, minimizer, outline.controls, grid.dimension, Convexity())
-    return Law(_data(header, arrays, grid), outline, problem, model, settings), stored_stats(header)
+    return Law(_data(header, arrays, grid), outline, functions, model, settings), stored_stats(
+        header
+    )
 
 
 def read_solution(path: PathLike, problem: Problem | None) -> tuple[Law, Stats]:
@@ -259,17 +304,6 @@ def read_solution(path: PathLike, problem: Problem | None) -> tuple[Law, Stats]:
         ) from None
     if start != b"\x89HDF\r\n\x1a\n":
         raise ProblemError(f"{file} is not a bellmin solution; give a file that `save` wrote.")
-    try:
-        law, stats = _assembled(file, problem)
-    except ProblemError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise ProblemError(
-            f"{file} is truncated or damaged ({error}). Copy or solve it again."
-        ) from None
-    stored = law.outline.signature
-    if problem is not None and stored and not same_problem(stored, signature(Functions(problem))):
-        raise ProblemError(
-            f"{file} is the solution of another problem; pass the one it was solved for."
-        )
-    return law, stats
+    given = None if problem is None else Functions(problem)
+    with _as_damage(file):
+        return _assembled(file, given)

@@ -1,12 +1,25 @@
-"""A few numbers that tell one problem from another, for files that must belong to theirs."""
+"""The few numbers by which files of format 1 know their problem."""
 
 from typing import Any
 
 import numpy as np
 
 from bellmin.model.functions import Functions
+from bellmin.model.problem import Problem
 
 _POINTS = 1024
+
+
+def plain_data(problem: Problem) -> str:
+    """All but the functions."""
+    plain = {
+        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in problem.states.items()],
+        "controls": problem.controls.describe(),
+        "numbers": [problem.discount, problem.horizon],
+        "point": problem.target.tolist() if isinstance(problem.target, np.ndarray) else None,
+        "has": [getattr(problem, key) is not None for key in ("target", "obstacle", "noise")],
+    }
+    return repr(plain)
 
 
 def signature(functions: Functions) -> dict[str, Any]:
@@ -22,18 +35,11 @@ def signature(functions: Functions) -> dict[str, Any]:
     parts = [*functions.dynamics(x, u), *functions.cost(x, u), *functions.terminal_cost(x)]
     for function in (functions.target, functions.obstacle, functions.noise):
         parts += [] if function is None else function(x)
-    plain = {
-        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in problem.states.items()],
-        "controls": controls.describe(),
-        "numbers": [problem.discount, problem.horizon],
-        "point": problem.target.tolist() if isinstance(problem.target, np.ndarray) else None,
-        "has": [getattr(problem, key) is not None for key in ("target", "obstacle", "noise")],
-    }
     sums = [[float((p * unit[-1]).sum()), float((np.abs(p) * unit[-1]).sum())] for p in parts]
-    return {"plain": repr(plain), "sums": sums}
+    return {"plain": plain_data(problem), "sums": sums}
 
 
-def same_problem(first: dict[str, Any], second: dict[str, Any]) -> bool:
+def same_signature(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Equal, but for the rounding of another machine."""
     if first["plain"] != second["plain"]:
         return False

@@ -1,4 +1,4 @@
-"""The minimum for dynamics and costs of any form, by calling the user's functions.
+"""The minimum for dynamics and costs that have no tape, by calling the user's functions.
 
 Samples of the control set are compared, and the lowest few that are local minima among their
 neighbours are refined, on all states at once. A refinement probes along each control, moves to
@@ -9,48 +9,50 @@ A dip narrower than the samples' spacing can be missed: this path is a search, n
 """
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
 from bellmin.minimizers.coupled import Coupled
 from bellmin.minimizers.local import Batch, Minimizer, hamiltonian
 from bellmin.minimizers.points import spread_points
+from bellmin.minimizers.search.compiled import NAME
+from bellmin.minimizers.search.samples import lattice, listed
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
+from bellmin.model.functions import UserFunction
 
-Evaluate = Callable[[Array, Array], list[Array]]
-_SAMPLES = {1: 33, 2: 121, 3: 343}
+_VALUES = {1: 33, 2: 11, 3: 7, 4: 5, 5: 5}  # of each control; 3 of more
 _BASINS = 3
 _RESOLUTION = 2e-8  # of a control's range; a smooth minimum is flat to rounding within it
 
 
 class Sampled(Minimizer):
-    name = "search (samples, then local refinement)"
-    warm_starts = True
-    calls_functions = True
+    name = NAME
+    warm_starts = reads_states = calls_functions = True
 
     def __init__(
-        self, controls: ControlSet, dynamics: Evaluate, cost: Evaluate, points: int | None = None
+        self,
+        controls: ControlSet,
+        dynamics: UserFunction,
+        cost: UserFunction | None,
+        points: int | None,
     ) -> None:
         """With `points`, only compare that many controls."""
         super().__init__(np.zeros((0, 0), dtype=np.int64))
         m = len(controls)
-        self._controls, self._dynamics, self._cost = controls, dynamics, cost
+        self._controls, self._dynamics, self._running = controls, dynamics, cost
         self._refines = points is None
-        self._samples = spread_points(controls, points or _SAMPLES.get(m, 5**m))
+        if points is None:
+            samples = lattice(controls, [_VALUES.get(m, 3)] * m, [()] * m)
+        else:
+            self.name, samples = "comparison", listed(controls, spread_points(controls, points))
+        self._samples, self._neighbours = samples.points, samples.neighbours.T
         self.batch_size = max(16, 2**19 // self._samples.shape[1])
         self._width = (controls.upper - controls.lower)[:, None]
-        if points is not None:
-            self.name = "comparison"
-            return
-        unit = self._samples / np.where(self._width > 0, self._width, 1)
-        distance = np.sqrt(((unit[:, :, None] - unit[:, None]) ** 2).sum(axis=0))
-        np.fill_diagonal(distance, np.inf)
-        self._spacing = min(float(distance.min(axis=1).max()), 1.0)
-        nearest = np.argsort(distance, axis=1)[:, : 2 * m]
-        close = np.take_along_axis(distance, nearest, axis=1) < 1.3 * self._spacing
-        self._neighbours = np.where(close, nearest, nearest[:, :1]).T
+        self._spacing = float((samples.reach / np.where(self._width > 0, self._width, 1)).max())
+
+    def _cost(self, x: Array, u: Array) -> list[Array]:
+        return [np.zeros(())] if self._running is None else self._running(x, u)
 
     def __call__(self, batch: Batch) -> None:
         self.minimize(batch)
@@ -134,6 +136,7 @@ class Sampled(Minimizer):
         probes = self._admissible(centre[:, None] + (stencil * h)[:, :, None])
         parts = [*self._dynamics(x[:, None], probes), *self._cost(x[:, None], probes)]
         found = np.array([np.broadcast_to(part, probes.shape[1:]) for part in parts])
+        found[:, :, np.isinf(found[d]).any(axis=0)] = 0.0  # no model where the cost has a pole
         h = np.where(h > 0, h, 1.0)
         first = (found[:, 1 : m + 1] - found[:, m + 1 : 2 * m + 1]) / (2 * h)
         a, b = slopes[0::2], -slopes[1::2]

@@ -1,0 +1,127 @@
+"""The cost J that the closed loop really pays, with the user's own functions and no tables.
+
+A run with no end is watched over ever longer stretches of time. Once it rests, it pays that
+stretch's rate for ever. Only a run that is still under way at the last is priced by the value.
+
+Under noise J is a mean over the same few paths for every state. From each step's cost is taken
+(V(x + kick) - V(x - kick)) / 2. That is odd in the kick, so its mean is 0 however wrong V is; and
+it is most of what makes one path differ from the next.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.endings import FINISHED, REACHED
+from bellmin.feedback.law import Law
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, moments, timing
+from bellmin.grid.threads import Team, cores, spans
+from bellmin.model.arrays import Array
+from bellmin.model.functions import inside
+
+PATHS = 32
+_TOGETHER, _THREADED_FROM = 2048, 400  # runs; with fewer, Python's part of a step outweighs
+_FIRST_STRETCH, _STRETCH = 128, 0.25  # steps, and then a share of those so far
+_SETTLED = 1e-5  # of J, from one stretch to the next
+_FADED, _FADED_IN_NOISE = 1e-6, 1e-3  # the discount factor at which the rest hardly counts
+_STILL_PAYING = 0.01  # of J in the last stretch: with no discount, that goes on for ever
+
+
+class _Loop:
+    """A batch of runs under the law, from the time `start`."""
+
+    def __init__(self, law: Law, plant: Plant, x: Array, start: float) -> None:
+        self.runs, self._law, self._plant, self._start = Runs(plant, x), law, plant, start
+        self._steer, self._random = law.steering(x.shape[1]), np.random.default_rng(0)
+        self.luck = np.zeros(x.shape[1])
+
+    def follow(self, times: Iterable[float]) -> None:
+        runs, noisy = self.runs, self._plant.is_noisy
+        for until in times:
+            if not len(going := runs.going):
+                break
+            x, now, fading = runs.x, self._start + runs.t, self.fading
+            draws = (
+                self._random.standard_normal((len(x), PATHS))[:, going % PATHS] if noisy else None
+            )
+            kicks = runs.advance(self._steer(x, now), draws, until)
+            if noisy:
+                self.luck[going] += fading * self._odd_part(x, kicks, now)
+
+    def _odd_part(self, x: Array, kicks: Array, now: float) -> Array:
+        ahead, behind = self._law.value(np.stack([x + kicks, x - kicks], axis=1), now)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(ahead - behind, posinf=0.0, neginf=0.0) / 2
+
+    @property
+    def fading(self) -> float:
+        return math.exp(-self._plant.problem.discount * self.runs.t)
+
+
+def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> None:
+    """Follow the runs until each has ended, with what it would go on to pay added to its total."""
+    runs, grid, discount = loop.runs, plant.grid, plant.problem.discount
+    must_arrive = plant.problem.target is not None and not discount
+    brief = plant.is_noisy and not must_arrive
+    lasting = -math.log(_FADED_IN_NOISE if brief else _FADED) / discount if discount else math.inf
+    last = math.ceil(min(MOST_STEPS if brief else PATIENCE, lasting / dt))
+    budget = budgets(law, x) if must_arrive and not plant.is_noisy else np.full(x.shape[1], np.inf)
+    places, (paid, guesses, moves) = x.copy(), np.zeros((3, x.shape[1]))
+    while len(runs.going):
+        steps = min(max(_FIRST_STRETCH, int(_STRETCH * runs.steps)), last - runs.steps)
+        loop.follow(dt * k for k in range(runs.steps + 1, runs.steps + steps + 1))
+        going, is_last = runs.going, runs.steps == last
+        spent = runs.paid - paid[going]
+        tail = spent / math.expm1(min(discount * steps * dt, 700)) if discount else 0 * spent
+        moved = np.abs(grid.offset(runs.x, places[:, going]).T / grid.spacing).max(axis=1)
+        steady = np.abs(runs.paid + tail - guesses[going]) <= _SETTLED * np.abs(runs.paid + tail)
+        rests = steady & (moved <= np.minimum(moves[going], 1)) & (not plant.is_noisy)
+        places[:, going], paid[going], moves[going] = runs.x, runs.paid, moved
+        guesses[going] = runs.paid + tail
+        if must_arrive:
+            tail, rests = tail + np.inf, (moved == 0) | (runs.paid > budget[going])
+        elif is_last and len(going):
+            tail = np.where((moved > 1) | plant.is_noisy, loop.fading * law.value(runs.x), tail)
+            tail[(spent > _STILL_PAYING * runs.paid) & (not discount)] = np.inf
+        runs.end(rests | is_last, FINISHED)
+        runs.total[going[rests | is_last]] += tail[rests | is_last]
+
+
+def _totals(law: Law, plant: Plant, x: Array, start: float, dt: float) -> Array:
+    x = x.repeat(PATHS, axis=1) if plant.is_noisy else x
+    loop, horizon = _Loop(law, plant, x, start), plant.problem.horizon
+    runs = loop.runs
+    if horizon is None:
+        _without_end(law, plant, loop, x, dt)
+    else:
+        loop.follow(moments(horizon - start, dt) if start < horizon else ())
+        runs.end(np.ones(len(runs.going), bool), FINISHED, pays=True)
+    totals = np.where(np.isin(runs.status, (FINISHED, REACHED)), runs.total - loop.luck, np.inf)
+    return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_noisy else totals
+
+
+def achieved(law: Law, x: Any, t: Any) -> Any:
+    (rows, shape), start = law.rows(x), law.time(t)
+    plant = Plant(law, confined=law.functions is not None and law.functions.noise is not None)
+    found = np.where(np.isnan(law.value(rows.T, start)), np.nan, np.inf)
+    usable = np.flatnonzero(found == np.inf)
+    x = np.array(plant.inside(list(rows[usable].T)))
+    if (obstacle := plant.functions.obstacle) is not None and len(usable):
+        free = ~np.broadcast_to(inside(obstacle, x), len(usable))
+        usable, x = usable[free], x[:, free]
+    dt, paths = timing(law, plant)[1], PATHS if plant.is_noisy else 1
+    threaded = plant.is_compiled and not plant.functions.untraced() and law.grid.ranks.size == 1
+    threads = (
+        max(1, min(cores(law.grid.ranks), 2 * len(usable) * paths // _THREADED_FROM))
+        if threaded
+        else 1
+    )
+    groups = spans(0, len(usable), max(1, min(_TOGETHER // paths, -(-len(usable) // threads))))
+    with contextlib.closing(Team(threads)) as team:
+        totals = team.map(lambda group, _: _totals(law, plant, x[:, group], start, dt), groups)
+    found[usable] = np.concatenate([np.zeros(0), *totals])
+    return found.reshape(shape) if shape else float(found[0])

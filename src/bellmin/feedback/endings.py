@@ -1,0 +1,75 @@
+"""Where in a step a run ends, and how. States and their moves are columns."""
+
+import numpy as np
+
+from bellmin.feedback.plant import OVERSHOOT, Plant, may_enter
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction, level
+from bellmin.scheme.point_targets import BLUNT_RADIUS
+
+STATUSES = ("finished", "reached", "blocked", "left")
+FINISHED, REACHED, BLOCKED, LEFT = range(4)
+_PIECES, _ROUNDS = 32, 8  # a step is cut into pieces, and one or two of them again: to 1e-10
+_TOUCHING = 1e-8  # of the function at the step's ends: a wall of no thickness only touches 0
+
+
+def _entry(plant: Plant, region: UserFunction, x: Array, moved: Array) -> Array:
+    """The share of each step at which it enters a region, or inf."""
+
+    def along(shares: Array, which: Array | slice) -> Array:
+        points = x[:, None, which] + shares * moved[:, None, which]
+        return np.broadcast_to(level(region, plant.inside(list(points))), points.shape[1:])
+
+    before, middle, after = along(np.array([[0.0], [0.5], [1.0]]), slice(None))
+    found, which = np.full(x.shape[1], np.inf), np.flatnonzero(may_enter(before, middle, after))
+    lo, hi, touch = np.zeros(len(which)), np.ones(len(which)), _TOUCHING * np.maximum(before, after)
+    for _ in range(_ROUNDS):
+        if not len(which):
+            break
+        shares, each = np.linspace(lo, hi, _PIECES + 1), np.arange(len(which))
+        levels = along(shares, which)
+        enters = levels.min(axis=0) <= 0
+        k = np.where(enters, (levels <= 0).argmax(axis=0), levels.argmin(axis=0))
+        lo, hi = shares[np.maximum(k - 1, 0), each], shares[np.minimum(k + ~enters, _PIECES), each]
+        least = levels[k, each]
+        found[which] = np.where(least <= np.maximum(touch[which], 0), shares[k, each], np.inf)
+        hopeful = least <= np.abs(np.diff(levels, axis=0)).max(axis=0)
+        which, lo, hi = which[hopeful], lo[hopeful], hi[hopeful]
+    return found
+
+
+def cells_from_points(plant: Plant, x: Array) -> Array:
+    """The offset of each state from the nearest point target, in cells, as rows."""
+    pairs = np.broadcast_arrays(x[:, None], plant.points.T[:, :, None])
+    offsets = plant.grid.offset(*pairs).T / plant.grid.spacing
+    return offsets[np.arange(len(offsets)), (offsets**2).sum(axis=2).argmin(axis=1)]
+
+
+def _passing(plant: Plant, x: Array, moved: Array) -> Array:
+    """The share of each step at which it comes closest to a point target nearby, or inf."""
+    away, step = cells_from_points(plant, x), moved.T / plant.grid.spacing
+    if not plant.conical and plant.grid.dimension > 1:  # the solver widened the point to a ball
+        return np.where(np.linalg.norm(away + step, axis=1) <= BLUNT_RADIUS, 1.0, np.inf)
+    share = np.maximum(
+        -(away * step).sum(axis=1) / np.maximum((step * step).sum(axis=1), 1e-300), 0
+    )
+    missed = np.linalg.norm(away + share[:, None] * step, axis=1)
+    return np.where(missed <= np.where(share > 0, 1, 0.25), share, np.inf)
+
+
+def endings(plant: Plant, x: Array, moved: Array) -> tuple[Array, Array]:
+    """The share of each step that is taken, and the run's status after it."""
+    grid, functions, ends = plant.grid, plant.functions, []
+    if functions.target is not None:
+        ends.append((_entry(plant, functions.target, x, moved), REACHED))
+    if len(plant.points):
+        ends.append((_passing(plant, x, moved), REACHED))
+    if functions.obstacle is not None:
+        ends.append((_entry(plant, functions.obstacle, x, moved), BLOCKED))
+    for i in np.flatnonzero(plant.ends_at_edge):
+        beyond = np.maximum(x[i] + moved[i] - grid.upper[i], grid.lower[i] - x[i] - moved[i])
+        share = np.maximum(1 - beyond.clip(0) / np.maximum(np.abs(moved[i]), 1e-200), 0)
+        crosses = beyond > OVERSHOOT * grid.spacing[i]
+        ends.append((np.where(crosses, share, np.inf), BLOCKED if plant.walls[i] else LEFT))
+    shares, statuses = zip(*ends, (np.ones(x.shape[1]), FINISHED), strict=True)
+    return np.min(shares, axis=0), np.array(statuses)[np.argmin(shares, axis=0)]

@@ -1,0 +1,164 @@
+"""One step of the user's system: RK4 with the control held, and Euler-Maruyama for noise.
+
+The step is written once, on lists of components. Where the functions have tapes, it is recorded as
+one more, and runs compiled. Otherwise it runs on arrays, and calls them.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.grid.grid import WALLS
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction
+from bellmin.model.tapes.program import FIRST_INPUT, Program, new_registers, program_of, run
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.scheme.point_targets import BLUNT_RADIUS
+
+Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
+OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
+_STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
+_MOST_POINTS = 32  # of a target; with more, every step is looked at
+CLEAR, NEAR_AN_END, UNDEFINED = range(3)
+
+
+class Plant:
+    """`sigma` replaces the problem's own noise. `confined`: windows' edges hold the state in."""
+
+    def __init__(self, law: Law, sigma: Array | None = None, confined: bool = False) -> None:
+        if law.functions is None:
+            raise needs_functions("A simulation")
+        self.functions, self.problem = law.functions, law.functions.problem
+        self.grid, self.points, self.conical = law.grid, law.data.points[:, :-1], law.data.conical
+        self.walls = self.grid.edges == WALLS
+        self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
+        self._sigma = sigma
+        self.is_noisy = self.functions.noise is not None if sigma is None else bool(sigma.any())
+        self.is_compiled = all(f.label == "terminal_cost" for f in self.functions.untraced())
+
+    def inside(self, x: Sequence[Any]) -> list[Any]:
+        """The functions need only be defined on the grid."""
+        found = []
+        for part, lo, hi, wraps in zip(
+            x, self.grid.lower, self.grid.upper, self.grid.periodic, strict=True
+        ):
+            if wraps:
+                part = part - (hi - lo) * np.floor((part - lo) / (hi - lo))
+            found.append(np.minimum(np.maximum(part, lo), hi))
+        return found
+
+    def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
+        """From x, u, the draws, dt and three discount factors (see `Stepper`)."""
+        d, functions = self.grid.dimension, self.functions
+        x, u, draws = inputs[:d], inputs[d : -d - 4], inputs[-d - 4 : -4]
+        dt, fadings = inputs[-4], inputs[-3:]
+        flow: Sequence[Any] = ()
+        moved, cost = [0.0] * d, 0.0
+        for lead, weight in _STAGES:
+            stage = (
+                self.inside([p + lead * dt * f for p, f in zip(x, flow, strict=True)])
+                if lead
+                else x
+            )
+            flow = call(functions.dynamics, stage, u)
+            moved = [total + weight * f for total, f in zip(moved, flow, strict=True)]
+            cost = cost + weight * fadings[int(2 * lead)] * call(functions.cost, stage, u)[0]
+        after, kicks = [p + dt * f for p, f in zip(x, moved, strict=True)], [0.0] * d
+        if self.is_noisy:
+            sigma = call(functions.noise, x) if self._sigma is None else self._sigma
+            kicks = [size * draw for size, draw in zip(sigma, draws, strict=True)]
+            after = [p + kick for p, kick in zip(after, kicks, strict=True)]
+            walled = zip(after, self.inside(after), self.walls, strict=True)
+            after = [2 * within - p if wall else p for p, within, wall in walled]
+        within = self.inside(after)
+        warning = np.where(
+            abs(sum(after, cost)) < np.inf, self._may_end(call, x, after, within), UNDEFINED
+        )
+        return [*within, dt * cost, warning, *after, *kicks]
+
+    def _may_end(self, call: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
+        """True wherever `endings` could find something."""
+        grid, near = self.grid, np.bool_(len(self.points) > _MOST_POINTS)
+        for i in np.flatnonzero(self.ends_at_edge).tolist():
+            near = near | (abs(after[i] - within[i]) > OVERSHOOT * grid.spacing[i])
+        halfway = self.inside([(a + b) / 2 for a, b in zip(x, after, strict=True)])
+        for region in filter(None, (self.functions.target, self.functions.obstacle)):
+            levels = [call(region, each)[0] for each in (x, halfway, within)]
+            near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
+        length = np.sqrt(
+            sum(((b - a) / k) ** 2 for a, b, k in zip(x, after, grid.spacing, strict=True))
+        )
+        for point in self.points[:_MOST_POINTS]:
+            square = 0.0
+            for i, period in enumerate(grid.upper - grid.lower):
+                offset = within[i] - point[i]
+                offset = offset - period * np.rint(offset / period) if grid.periodic[i] else offset
+                square = square + (offset / grid.spacing[i]) ** 2
+            near = near | (square <= (BLUNT_RADIUS + length) ** 2)
+        return near
+
+    def step_on_arrays(self, inputs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            rows = self._step(lambda function, *at: function(*at), list(inputs))
+        result = np.empty((len(rows), inputs.shape[1]))
+        for k, row in enumerate(rows):
+            result[k] = row
+        return result
+
+    @functools.cached_property
+    def program(self) -> Program:
+        recorder = Recorder(2 * self.grid.dimension + len(self.problem.controls) + 4)
+
+        def call(function: UserFunction, *at: Sequence[Any]) -> list[Any]:
+            assert function.tape is not None
+            inputs = [step_of(recorder, part) for group in at for part in group]
+            return symbols(recorder, recorder.replay(function.tape, inputs))
+
+        rows = self._step(call, symbols(recorder, range(recorder.inputs)))
+        return program_of(
+            recorder.tape([step_of(recorder, np.asarray(row, object)[()]) for row in rows])
+        )
+
+
+def may_enter(before: Any, middle: Any, after: Any) -> Any:
+    """From a region's function along a step. A thin one can lie between ends that are near it."""
+    return (after <= 0) | (middle <= 2 * np.maximum(abs(before - middle), abs(after - middle)))
+
+
+class Stepper:
+    """Steps up to `capacity` states of a plant at once. For one thread."""
+
+    def __init__(self, plant: Plant, capacity: int) -> None:
+        self._plant, self._d = plant, plant.grid.dimension
+        inputs = 2 * self._d + len(plant.problem.controls) + 4
+        if plant.is_compiled:
+            self._registers = new_registers(plant.program, capacity)
+        else:
+            self._registers = np.zeros((FIRST_INPUT + inputs, capacity))
+        self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
+        self._times = np.empty((4, 1))
+
+    def __call__(self, x: Array, u: Array, draws: Array | None, t: float, dt: float) -> Array:
+        """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
+
+        `draws` are standard normal. t counts from the start of the run.
+        """
+        d, n, plant, times = self._d, x.shape[1], self._plant, self._times
+        inputs, fading = self._inputs[:, :n], np.e ** (-plant.problem.discount * dt / 2)
+        start = np.e ** (-plant.problem.discount * t)
+        times[:, 0] = dt, start, start * fading, start * fading * fading
+        inputs[:d], inputs[d : -d - 4], inputs[-4:] = x, u, times
+        if draws is not None:
+            inputs[-d - 4 : -4] = draws * dt**0.5
+        if not plant.is_compiled:
+            return plant.step_on_arrays(inputs)
+        run(plant.program, self._registers, n)
+        return self._registers[plant.program.outputs, :n]
+
+    def checked(self, which: Array) -> Array:
+        """The last step of these states again, with the functions' own errors and excuses."""
+        return self._plant.step_on_arrays(self._inputs[:, which])

@@ -1,0 +1,118 @@
+"""Runs of a plant that start together and take the same steps, until each one ends."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bellmin.feedback.endings import FINISHED, REACHED, cells_from_points, endings
+from bellmin.feedback.law import Law
+from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
+from bellmin.model.arrays import Array, positive_number
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import inside
+
+_CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
+_FEWEST_STEPS, MOST_STEPS = 400, 20_000
+PATIENCE = 100_000  # steps, for a run with a target and no duration
+_OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
+
+
+class Runs:
+    """`going` lists the runs that have not ended; `x` and `paid` are theirs.
+
+    The arrays over all runs say how each ended. Times and discounts count from the start.
+    """
+
+    def __init__(self, plant: Plant, x: Array) -> None:
+        count, self._plant, self._stepper = x.shape[1], plant, Stepper(plant, x.shape[1])
+        self.going, self.x, self.paid = np.arange(count), x, np.zeros(count)
+        self.t, self.steps = 0.0, 0
+        self.status, self.last_step = np.zeros((2, count), int)
+        self.end_time, self.total, self.end_state = np.zeros(count), np.zeros(count), x.copy()
+        arrived = np.zeros(count, bool)
+        if len(plant.points):
+            arrived |= np.abs(cells_from_points(plant, x)).max(axis=1) < 1e-9
+        if plant.functions.target is not None:
+            arrived |= inside(plant.functions.target, x)
+        self.end(arrived, REACHED)
+
+    def advance(self, u: Array, draws: Array | None, until: float) -> Array:
+        """Take one step. Returns what the noise added to each state that took it."""
+        d, before, length = len(self.x), self.x, until - self.t
+        found = self._stepper(before, u, draws, self.t, length)
+        self.x, cost = found[:d], found[d]
+        self.t, self.steps = until, self.steps + 1
+        if not np.count_nonzero(warnings := found[d + 1]):
+            self.paid += cost
+            return found[-d:]
+        if len(undefined := np.flatnonzero(warnings == UNDEFINED)):
+            found[:, undefined] = self._stepper.checked(undefined)
+        near, status, early = (
+            np.flatnonzero(warnings),
+            np.zeros(len(cost), int),
+            np.zeros(len(cost)),
+        )
+        moved = found[d + 2 : 2 * d + 2, near] - before[:, near]
+        share, status[near] = endings(self._plant, before[:, near], moved)
+        self.x[:, near] = self._plant.inside(list(before[:, near] + share * moved))
+        cost[near], early[near] = cost[near] * share, (1 - share) * length
+        self.paid += cost
+        self.end(status != FINISHED, status, early)
+        return found[-d:]
+
+    def end(
+        self, which: Array, status: Array | int, early: Array | float = 0.0, pays: bool = False
+    ) -> None:
+        """End some of the going runs, `early` before now. On a target they always pay to end."""
+        if not which.any():
+            return
+        runs, plant = self.going[which], self._plant
+        self.status[runs] = np.broadcast_to(status, len(which))[which]
+        self.end_time[runs] = self.t - np.broadcast_to(early, len(which))[which]
+        self.end_state[:, runs], self.total[runs] = self.x[:, which], self.paid[which]
+        self.last_step[runs] = self.steps
+        paying = runs[(self.status[runs] == REACHED) | pays]
+        if len(paying) and plant.problem.terminal_cost is not None:
+            price = plant.functions.terminal_cost(self.end_state[:, paying])[0]
+            self.total[paying] += np.exp(-plant.problem.discount * self.end_time[paying]) * price
+        self.going, self.x, self.paid = self.going[~which], self.x[:, ~which], self.paid[~which]
+
+
+def moments(duration: float, dt: float) -> Iterator[float]:
+    """When each step ends."""
+    yield from (k * dt for k in range(1, math.ceil(duration / dt - 1e-9)))
+    yield duration
+
+
+def budgets(law: Law, x: Array) -> Array:
+    """The cost at which to give up on each run to a target."""
+    expected = law.value(x) + law.error(x)
+    return np.where(expected > 0, _OVERSPENT * expected, np.inf)
+
+
+def timing(
+    law: Law, plant: Plant, duration: object = None, dt: object = None
+) -> tuple[float, float]:
+    """The duration and the step. By default the closed loop crosses part of a cell in a step."""
+    problem, grid = plant.problem, plant.grid
+    spread = np.random.default_rng(0).random((grid.dimension, 64))
+    x = (grid.lower + (grid.upper - grid.lower) * spread.T).T
+    flow = np.array(np.broadcast_arrays(*plant.functions.dynamics(x, law.control(x)), x[0]))
+    rate = np.abs(flow[:-1].T / grid.spacing).max() or problem.discount or 1.0
+    guarded = problem.obstacle is not None or plant.walls.any() or problem.target is not None
+    step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None
+    if duration is not None:
+        length = positive_number(duration, "The duration")
+        if problem.horizon is not None and length > problem.horizon * (1 + 1e-12):
+            raise ProblemError(
+                f"The duration is past the horizon; give at most {problem.horizon:g}."
+            )
+    elif problem.horizon is not None or problem.target is None:
+        settling = 7 / problem.discount if problem.discount else math.inf
+        length = problem.horizon or min(settling, MOST_STEPS * step)
+    if dt is not None:
+        step = positive_number(dt, "The step dt")
+    elif length is not None:
+        step = min(step, length / _FEWEST_STEPS)
+    return float(length or PATIENCE * step), float(step)

@@ -1,0 +1,115 @@
+"""An objective, cut into the programs that the search runs.
+
+What no control affects is computed once a state, by the first program. The others take those
+values as inputs. What depends on the samples alone is computed here, once for all states.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bellmin._jit import helper
+from bellmin.minimizers.search.objective import Objective
+from bellmin.minimizers.search.samples import Samples
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball
+from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
+from bellmin.model.tapes.symbols import step_of
+from bellmin.model.tapes.tape import operands
+
+
+class Stage(NamedTuple):
+    program: Program
+    held: Array  # for its last inputs, the rows of the state's registers
+
+
+class Stages(NamedTuple):
+    state: Program  # from x, the slopes and the last control
+    given: Array  # rows of its registers: for each start that it gives, the control and its value
+    axes: Array  # likewise: for each driven state, its offset and its two slopes
+    sampled: Array  # (values, samples): the first inputs of the next
+    sample: Stage  # gives the cost's rest, and each driven state's
+    value: Stage  # from u: H, and the size of its terms
+    slope: Stage  # those, and H's gradient
+    model: (
+        Stage  # from u and the reach: the model's slopes, and a number that is finite if it all is
+    )
+    slots: Array  # the model's matrix, as rows of its registers
+    outcome: Stage  # from u: the flow and the cost
+
+
+def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> Stages:
+    recorder, controls, m = objective.recorder, objective.controls, len(objective.u)
+
+    def steps(values: Sequence[Any]) -> list[int]:
+        return [step_of(recorder, value) for value in values]
+
+    last: list[Any] = objective.u
+    if not isinstance(controls, Ball):  # before the first search it is 0
+        last = list(map(np.clip, objective.u, controls.lower, controls.upper))
+    given = steps([v for u in [last, *([mark] for mark in marks)] for v in (*u, objective.at(u))])
+    axes = steps([v for axis in objective.driven for v in (axis.f.offset, axis.a, axis.b)])
+    slopes, matrix = objective.model()
+    numbers = [entry for row in matrix for entry in row]
+    outputs = [
+        steps([objective.running.rest, *(axis.f.rest for axis in objective.driven)]),
+        steps([objective.value, objective.size]),
+        steps([objective.value, objective.size, *objective.gradient()]),
+        steps([*slopes, sum(row[-1] for row in matrix), *numbers]),
+        steps([*(axis.flow for axis in objective.axes), objective.cost]),
+    ]
+    uses = recorder.dependence(lambda i: 1 if i < objective.u[0].step else 2)
+
+    def border(ends: list[int], kind: int) -> list[int]:
+        """The steps that depend on the state alone (1) or on u alone (2), and that others use."""
+        inner = [k for k in recorder.needed_for(ends) if uses[k] == 3 or (uses[k] == 2 != kind)]
+        used = {*ends, *(j for k in inner for j in operands(recorder.steps[k]))}
+        return sorted(k for k in used if uses[k] == kind)
+
+    held, by_sample = [border(ends, 1) for ends in outputs], border(outputs[0], 2)
+    kept = [*given, *axes, *(k for own in held for k in own)]
+    state = program_of(recorder.tape(kept, range(objective.reach[0].step)))
+    row_of, point = (
+        dict(zip(kept, state.outputs, strict=True)),
+        steps([*objective.u, *objective.reach]),
+    )
+
+    def rows(own: list[int]) -> Array:
+        return np.array([row_of[k] for k in own], np.int64)
+
+    firsts = by_sample, point[:m], point[:m], point, point[:m]
+    sample, value, slope, model, outcome = (
+        Stage(program_of(recorder.tape(ends, [*first, *own])), rows(own))
+        for ends, first, own in zip(outputs, firsts, held, strict=True)
+    )
+    sampled = np.array(recorder.tape(by_sample, point[:m]).evaluate(samples.points), float)
+    return Stages(
+        state,
+        rows(given).reshape(-1, m + 1),
+        rows(axes).reshape(-1, 3),
+        sampled.reshape(-1, samples.points.shape[1]),
+        sample,
+        value,
+        slope,
+        model,
+        model.program.outputs[len(slopes) + 1 :].reshape(-1, m + 1),
+        outcome,
+    )
+
+
+@helper
+def run_at(
+    stage: Stage, state: Array, owners: Array, points: Array, which: Array, registers: Array
+) -> None:
+    """Run a stage at these columns of `points`, whose states are `owners`."""
+    first = stage.program.inputs - len(stage.held)
+    for j in range(first):
+        out, source = registers[FIRST_INPUT + j], points[j]
+        for n in range(len(which)):
+            out[n] = source[np.uint64(which[n])]
+    for k in range(len(stage.held)):
+        out, source = registers[FIRST_INPUT + first + k], state[stage.held[k]]
+        for n in range(len(which)):
+            out[n] = source[np.uint64(owners[np.uint64(which[n])])]
+    run(stage.program, registers, len(which))

@@ -1,0 +1,114 @@
+"""Trace what NumPy's dispatch does not reach: `np.zeros`, `np.array(..., float)`, `max`.
+
+An array of floats cannot hold a symbol, and `np.array([...])` of symbols is a plain array, on which
+`np.linalg.solve` fails. So a *copy* of the function is run, in which those names lead to stand-ins.
+Neither the function nor NumPy is changed, so no other thread can tell.
+"""
+
+import builtins
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bellmin.model.tapes.symbols import REWRITTEN, Symbol, symbol_array
+
+_LIBRARIES = ("numpy", "scipy", "bellmin")
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_symbols, value))
+    return isinstance(value, Symbol) or getattr(value, "dtype", None) == "O"
+
+
+def _making_room(make: Callable[..., Any]) -> Callable[..., Any]:
+    def stand_in(*given: Any, **named: Any) -> Any:
+        made = make(*given, **named)
+        return symbol_array(made) if made.dtype in (float, object) else made
+
+    return stand_in
+
+
+def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
+    def stand_in(value: Any, dtype: Any = None, **named: Any) -> Any:
+        if dtype is None or not _holds_symbols(value):
+            return _making_room(convert)(value, dtype, **named)
+        return symbol_array(symbol_array(value).astype(dtype))
+
+    return stand_in
+
+
+def _on_lists(function: Any) -> Callable[..., Any]:
+    return lambda *given, **named: (REWRITTEN[function] if _holds_symbols(given) else function)(
+        *given, **named
+    )
+
+
+def _in_one_step(builtin: Callable[..., Any], pairwise: Any) -> Callable[..., Any]:
+    """Each `max` would double the paths through a function."""
+
+    def stand_in(*given: Any, **named: Any) -> Any:
+        values = list(given[0]) if len(given) == 1 else given
+        if named or not any(isinstance(value, Symbol) for value in values):
+            return builtin(values, **named)
+        return functools.reduce(pairwise, values)
+
+    return stand_in
+
+
+_STAND_INS = {
+    id(original): make(original)
+    for make, originals in (
+        (_making_room, (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity, np.diag)),
+        (_converting, (np.array, np.asarray)),
+        (_on_lists, REWRITTEN),
+    )
+    for original in originals
+} | {id(max): _in_one_step(max, np.maximum), id(min): _in_one_step(min, np.minimum)}
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType) -> None:
+        self.__module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return with_stand_ins(getattr(self.__module, name))
+
+
+class _Scope(dict[str, Any]):
+    """A function's globals, with each name looked up as it is first used."""
+
+    def __init__(self, names: dict[str, Any]) -> None:
+        self._names = vars(builtins) | names
+
+    def __missing__(self, name: str) -> Any:
+        found = self[name] = with_stand_ins(self._names[name])
+        return found
+
+
+def with_stand_ins(value: Any, copying: tuple[Any, ...] = ()) -> Any:
+    """What a function that is being traced sees in place of `value`."""
+    if id(value) in _STAND_INS:
+        return _STAND_INS[id(value)]
+    if value is np or value is np.linalg:
+        return _Module(value)
+    if isinstance(value, types.MethodType):
+        return types.MethodType(with_stand_ins(value.__func__, copying), value.__self__)
+    if isinstance(value, functools.partial):
+        return functools.partial(with_stand_ins(value.func, copying), *value.args, **value.keywords)
+    if not isinstance(value, types.FunctionType) or value in copying:
+        return value
+    if str(value.__module__).partition(".")[0] in _LIBRARIES:
+        return value
+    cells = tuple(
+        types.CellType(with_stand_ins(cell.cell_contents, (*copying, value)))
+        for cell in value.__closure__ or ()
+    )
+    copy = types.FunctionType(
+        value.__code__, _Scope(value.__globals__), None, value.__defaults__, cells
+    )
+    copy.__kwdefaults__, copy.__dict__ = value.__kwdefaults__, value.__dict__
+    return copy

@@ -101,6 +101,16 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def for_types_of(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel for arguments of just these types and layouts, which it then does not check.
+
+    To find the type of a named tuple takes Numba longer than a small kernel runs.
+    """
+    if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT
+        return cast(Callable[..., Any], compiled)
+    return cast(Callable[..., Any], compiled.compile(tuple(map(numba.typeof, arguments))))
+
+
 def loop(function: Function) -> Function:
     """Compile a function that allocates nothing, so that its slices need no reference counts."""
     return _compile(function, _nrt=False)

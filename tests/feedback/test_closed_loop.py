@@ -47,9 +47,8 @@ def test_the_pendulum_pays_what_scipy_finds():
     expected = [integrated(solution, x, 15)[-1] for x in starts]
     assert solution.achieved(starts.T) == pytest.approx(expected, rel=3e-3)
     for x, run in zip(starts, solution.simulate(starts.T, 0.5, dt=1e-4), strict=True):
-        assert [*run.states[:, -1], run.cost[-1]] == pytest.approx(
-            integrated(solution, x, 0.5), abs=2e-3
-        )
+        miss = integrated(solution, x, 0.5) - [*run.states[:, -1], run.cost[-1]]
+        assert [np.sin(miss[0] / 2), *miss[1:]] == pytest.approx([0, 0, 0], abs=2e-3)
 
 
 def test_the_saver_pays_what_scipy_finds():
@@ -72,7 +71,7 @@ def test_it_does_not_take_the_values_word():
     """At order 1 the value is far too high, and the law is nearly optimal all the same."""
     problem, exact = slow_discount(0.1)
     solution, x = bm.solve(problem, 41, order=1), np.array([[1.0]])
-    assert solution.value(x) > 1.05 * exact(x) > 1.04 * solution.achieved(x) > 1.04 * exact(x)
+    assert 0 < solution.achieved(x) - exact(x) < (solution.value(x) - exact(x)) / 5
 
 
 def test_under_noise_it_is_the_mean():

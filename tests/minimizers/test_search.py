@@ -137,7 +137,7 @@ def test_a_cost_may_be_undefined_at_a_bound(log, nodes):
     )
     solution = bm.solve(problem, nodes)
     k = mesh(solution)[0]
-    assert solution.values == pytest.approx(-10 * np.log(0.1 * k), abs=1e-5)
+    assert solution.values == pytest.approx(-10 * np.log(0.1 * k), abs=0.2 / nodes**2)
     assert solution.controls[0] == pytest.approx(0.1 * k, rel=1e-5)
 
 

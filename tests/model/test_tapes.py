@@ -178,7 +178,7 @@ def test_what_has_no_tape_is_named_and_still_solved(cost, words):
 @pytest.mark.parametrize("problem", [PENDULUM, CUBIC])
 def test_with_and_without_a_tape_the_answer_is_the_same(problem):
     hidden = replace(problem, dynamics=lambda x, u: problem.dynamics(x, u + 0 * erf(x[0])))
-    traced, called = bm.solve(problem, 15, order=1), bm.solve(hidden, 15, order=1)
+    traced, called = (bm.solve(each, (16, 15), order=1) for each in (problem, hidden))
     assert traced.values == pytest.approx(called.values, rel=1e-6, abs=1e-6)
     runs = [each.simulate([1, 0.5], 0.5, dt=0.05) for each in (traced, called)]
     assert runs[0].states == pytest.approx(runs[1].states, abs=1e-5)

@@ -41,7 +41,7 @@ def test_the_terms_add_up_to_the_function(cost):
     }
     rows = form(cost).rows(list(x))[0]
     total = sum(row * features[kind](j, k) for (kind, j, k), row in rows.items())
-    assert total == pytest.approx(list(map(cost, x.T, u.T)))
+    assert total == pytest.approx(np.array(list(map(cost, x.T, u.T))))
 
 
 @pytest.mark.parametrize(

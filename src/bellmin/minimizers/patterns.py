@@ -20,6 +20,7 @@ from bellmin.minimizers.local import ZERO
 from bellmin.model.arrays import Array
 
 MOST_DRIVEN = 4  # states; beyond 16 patterns the active sets are as quick
+_FEWEST = 4  # problems; with fewer, loops along the batch cost more than they save
 _BLOCK = 144  # keeps the work arrays in the first-level cache
 _STEEP = 1e300  # stands for 1 / r where r = 0
 _EXACT = 1e-13  # relative: what is left of an optimality condition after rounding
@@ -266,7 +267,8 @@ def settle_by_patterns(
         for i in range(j):
             diagonal &= slots[d + j, i] == ZERO
     round_ball = radius < np.inf and diagonal and equal
-    applies = k <= MOST_DRIVEN and (round_ball or radius == np.inf or not sparse)
+    applies = count >= _FEWEST and k <= MOST_DRIVEN
+    applies &= round_ball or radius == np.inf or not sparse
     for n in range(count):
         settled[n] = applies
     if not applies:

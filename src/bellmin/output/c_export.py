@@ -75,7 +75,7 @@ def _search_tables(law: Law, search: CompiledSearch) -> tuple[dict[str, Any], li
         c_array("double", "SAMPLES", samples.points.T),
         c_array("double", "REACH", samples.reach.T),
         c_array("long", "NEIGHBOURS", samples.neighbours),
-        c_array("double", "LEVERAGE", np.minimum(samples.leverage, 1e300)),
+        c_array("double", "LEVERAGE", samples.leverage),
     ]
     return macros | {"LANDMARK_COUNT": len(search.tapes["landmarks"].outputs)}, arrays
 

@@ -99,7 +99,7 @@ static void refine(double *in, const double *from, long sample, double *best)
     objective_and_gradient(in, found);
     if (found[0] > -op_infinity() && found[0] - 1e-13 * found[1] < start[VALUE_OF])
         for (int j = 0; j < CONTROLS; j++) start[j] = in[CONTROL + j];
-    if (start[VALUE_OF] < best[VALUE_OF])
+    if (start[VALUE_OF] + 1e-13 * found[1] < best[VALUE_OF] || best[VALUE_OF] == op_infinity())
         for (int j = 0; j <= VALUE_OF; j++) best[j] = start[j];
 }
 
@@ -109,9 +109,11 @@ static int could_win(const double *values, long s, double least)
     for (int j = 0; j < CONTROLS; j++) {
         double own = 0;
         for (long side = 2 * (CONTROLS * s + j); side < 2 * (CONTROLS * s + j + 1); side++) {
-            double rise = values[NEIGHBOURS[side]] - values[s];
-            if (rise < 0 || (rise == 0 && NEIGHBOURS[side] < s)) return 0;
-            if (rise > 0 && rise * LEVERAGE[side] > own) own = rise * LEVERAGE[side];
+            long other = NEIGHBOURS[side], next = side + 2 * CONTROLS * (other - s);
+            double rise = values[other] - values[s], beyond = values[NEIGHBOURS[next]] - values[other];
+            if (!(rise > 0 || (rise == 0 && other >= s))) return 0;
+            if (rise * LEVERAGE[side] > own) own = rise * LEVERAGE[side];
+            if (NEIGHBOURS[side ^ 1] == s && beyond * LEVERAGE[next] > own) own = beyond * LEVERAGE[next];
         }
         dip += own;
     }
@@ -131,8 +133,14 @@ static void search(const Place *place, const double *slopes, double *u)
     for (long s = 0; s < SAMPLE_COUNT; s++) lowest = values[s] < values[lowest] ? s : lowest;
     for (int j = 0; j < CONTROLS; j++) best[j] = SAMPLES[CONTROLS * lowest + j];
     best[VALUE_OF] = op_infinity();
-    for (long s = 0; REFINES && s < SAMPLE_COUNT; s++)
-        if (s == lowest || could_win(values, s, values[lowest])) refine(in, SAMPLES + CONTROLS * s, s, best);
+    for (long s = 0; REFINES && s < SAMPLE_COUNT; s++) {
+        if (s != lowest && !could_win(values, s, values[lowest])) continue;
+        refine(in, SAMPLES + CONTROLS * s, s, best);
+        for (long side = 2 * CONTROLS * s; side < 2 * CONTROLS * (s + 1); side++) { /* a second minimum */
+            long other = NEIGHBOURS[side];
+            if (other != s) refine(in, SAMPLES + CONTROLS * other, other, best);
+        }
+    }
 #if LANDMARK_COUNT
     double marks[LANDMARK_COUNT];
     landmarks(in, marks);

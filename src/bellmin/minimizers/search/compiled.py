@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin._jit import helper, kernel
+from bellmin._jit import for_types_of, helper, kernel
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.search.ellipsoid import refine_by_ellipsoids
@@ -20,7 +20,13 @@ from bellmin.minimizers.search.newton import refine_by_newton
 from bellmin.minimizers.search.objective import Objective
 from bellmin.minimizers.search.samples import Samples, listed
 from bellmin.minimizers.search.stages import Stages, run_at, stages_of
-from bellmin.minimizers.search.starts import add_starts, bar_undefined, find_dips, sample_values
+from bellmin.minimizers.search.starts import (
+    add_starts,
+    bar_undefined,
+    find_dips,
+    most_starts,
+    sample_values,
+)
 from bellmin.minimizers.single import bounds_of
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball
@@ -58,20 +64,20 @@ class CompiledSearch(Minimizer):
         )
         self.name, self.samples, self.refines = NAME if refines else "comparison", samples, refines
         self.batch_size = max(16, 2**17 // samples.points.shape[1])
-        self._functions, self._arguments = functions, (functions, with_cost, points)
+        self._functions, self._recipe = functions, (functions, with_cost, points)
         coupling = radius if len(controls) > 1 else None
         self._fixed = stages, samples, bounds_of(controls), radius, coupling, refines
+        self._kernel = for_types_of(_search, *self._fixed, *_arguments(Batch(1, 1, 0, 1)))
 
     def __reduce__(self) -> Any:
-        return CompiledSearch, self._arguments
+        return CompiledSearch, self._recipe
 
     @functools.cached_property
     def tapes(self) -> dict[str, Tape]:
         return self._objective.tapes(self._marks)
 
     def minimize(self, batch: Batch) -> None:
-        found = batch.control, batch.flow, batch.cost, batch.iterations
-        if _search(*self._fixed, batch.states, batch.slopes, batch.count, *found):
+        if self._kernel(*self._fixed, *_arguments(batch)):
             self._object(batch)
 
     __call__ = minimize
@@ -85,6 +91,11 @@ class CompiledSearch(Minimizer):
             self._functions.cost(batch.states[:, states], u)
         for part in (batch.flow, batch.cost):
             part[..., states] = np.nan_to_num(part[..., states], posinf=0.0, neginf=0.0)
+
+
+def _arguments(batch: Batch) -> tuple[Any, ...]:
+    found = batch.control, batch.flow, batch.cost, batch.iterations
+    return np.ascontiguousarray(batch.states), batch.slopes, batch.count, *found
 
 
 @helper
@@ -154,7 +165,7 @@ def _search(
     outcomes = new_registers(stages.outcome.program, points)
     sampled, values = new_registers(stages.sample.program, total), np.empty(total)
     _copy_rows(stages.sampled, 0, total, FIRST_INPUT, sampled)
-    room = 2 * points + total + len(stages.given)
+    room = 2 * points + most_starts(stages, samples)
     starts, best = np.empty((2 * m + 1, room)), np.empty((m + 1, points))
     lists = np.empty((3, room), np.int64)
     owners, columns, dips, faulty = lists[0], lists[1], lists[2], False
@@ -175,7 +186,7 @@ def _search(
             if refines:
                 dipping, before = dips[:found], waiting
                 waiting = add_starts(
-                    stages.given, samples, state, n, values, dipping, lowest, before, starts
+                    stages, samples, state, n, sampled, values, dipping, lowest, before, starts
                 )
                 for c in range(before, waiting):
                     owners[c] = n

@@ -6,7 +6,7 @@ are left as they were, for `ellipsoid`.
 
 import numpy as np
 
-from bellmin._jit import helper, kernel
+from bellmin._jit import inline, kernel
 from bellmin.minimizers.box import minimize_box
 from bellmin.minimizers.coupled import minimize_coupled
 from bellmin.minimizers.search.stages import Stages, run_at
@@ -17,10 +17,11 @@ _MOST_STEPS = 16  # enough to walk a valley across the usual lattice
 # singular; the next would be its square. The second, of the range, is for a minimum at those.
 _SETTLED, _RESOLUTION = 1e-7, 1e-14
 _ROUNDING = 1e-12  # of the size of the objective's terms
+_NEAR = 2.5  # times the reach
 _ARRIVED, _STAYED, _FAILED = range(3)
 
 
-@helper
+@inline
 def _step(bounds: Array, proposal: Array, n: int, trial: Array, c: int) -> bool:
     """Move trial c towards proposal n, within its reach. Returns whether it has settled."""
     m, share, settled = len(proposal), 1.0, True
@@ -32,6 +33,15 @@ def _step(bounds: Array, proposal: Array, n: int, trial: Array, c: int) -> bool:
     for j in range(m):
         trial[j, c] = proposal[j, n] + (1 - share) * (trial[j, c] - proposal[j, n])
     return settled
+
+
+@inline
+def _strays(starts: Array, start: int, trial: Array, c: int) -> bool:
+    """Whether a start beside a dip is on its way to another, which has its own start."""
+    m, strays = len(trial) // 2, False
+    for j in range(m if starts[2 * m, start] == np.inf else 0):
+        strays |= abs(trial[j, c] - starts[j, start]) > _NEAR * starts[m + j, start]
+    return strays
 
 
 @kernel
@@ -78,7 +88,7 @@ def refine_by_newton(
         for n in range(left):
             c = going[n]
             if abs(total[n]) < np.inf:
-                if _step(bounds, proposal, n, trial, c):
+                if _step(bounds, proposal, n, trial, c) or _strays(starts, which[c], trial, c):
                     fates[c] = _ARRIVED if attempt else _STAYED
                 else:
                     going[still], still = c, still + 1

@@ -11,6 +11,7 @@ R is the curvature of the Lagrangian, made positive. So Newton's steps land on k
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.minimizers.search.features import landmarks, substituted
-from bellmin.model.controls import ControlSet
+from bellmin.model.controls import Ball, ControlSet
 from bellmin.model.tapes.derivatives import derivatives
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, select, step_of, symbols
@@ -27,7 +28,7 @@ from bellmin.model.tapes.tape import Tape, operands
 _ROUNDING = 1e-13  # of its terms: a flow below this is 0, and is not charged at a barrier's slope
 _ON_KINK = 1e-6  # of its terms
 _DAMPING = 0.1  # with no curvature, a step is ten times the reach, before it is cut back to that
-_MOST_MOVING_MARKS = 12
+_MOST_MOVING_MARKS = _MOST_SWITCHES = 12  # each costs about as much as the function itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +124,22 @@ class Objective:
                 weights[part.step] = weights.get(part.step, self.zero) + share
         return Split(offset, terms)
 
+    def switches(self) -> list[Split]:
+        """What changes sign where the functions have their own kinks and jumps in the controls."""
+        recorder, steered, found = self.recorder, self.steered(), []
+        for k in recorder.needed_for(value.step for value in self._functions):
+            name, used = recorder.steps[k][0], symbols(recorder, operands(recorder.steps[k]))
+            if steered[k] and name in (
+                "absolute",
+                "sign",
+                "minimum",
+                "maximum",
+                "less",
+                "less_equal",
+            ):
+                found.append(used[0] if len(used) == 1 else used[0] - used[1])
+        return list(map(self._split, found[:_MOST_SWITCHES]))
+
     def at(self, u: Sequence[Any]) -> Symbol:
         changes = {
             own.step: step_of(self.recorder, new) for own, new in zip(self.u, u, strict=True)
@@ -179,10 +196,8 @@ class Objective:
         slopes, matrix, multipliers = [], [], [self.zero + 1]
         for i, kink in enumerate(kinks, 1):
             gains, flow, slope = [row[i] for row in first], kink.raw, kink.slope
-            # A concave kink that is out of reach belongs to another start.
-            concave = kink.a + kink.b < 0
-            distant = concave & (abs(flow) > _dot(list(map(abs, gains)), self.reach))
-            slopes += [select(distant, slope, kink.a), select(distant, -slope, kink.b)]
+            concave = kink.a + kink.b < 0  # then its other side belongs to another start
+            slopes += [select(concave, slope, kink.a), select(concave, -slope, kink.b)]
             matrix.append([*gains, flow - _dot(gains, self.u)])
             gentlest = np.minimum(np.maximum(-kink.b, 0.0), kink.a)
             on_kink = ~concave & (abs(flow) <= _ON_KINK * kink.f.size)
@@ -190,6 +205,11 @@ class Objective:
         square = self._curvature(first, multipliers)
         matrix += [[*row, first[j][0] - _dot(row, self.u)] for j, row in enumerate(square)]
         return slopes, [*matrix, [self.zero] * (len(self.u) + 1)]
+
+    def _is_held(self, j: int, gradient: Any) -> Any:
+        """Whether a control presses on a bound. It then has no say in the others' curvature."""
+        u, lo, hi = self.u[j], self.controls.lower[j], self.controls.upper[j]
+        return select(gradient > 0, u <= lo, u >= hi) & (not isinstance(self.controls, Ball))
 
     def _curvature(self, first: list[list[Symbol]], multipliers: list[Any]) -> list[list[Any]]:
         each, reach = range(len(self.u)), self.reach
@@ -200,9 +220,14 @@ class Objective:
                 square[j][k] = square[k][j] = _dot(multipliers, second)
         if len(square) == 1:
             return [[np.maximum(square[0][0], 0.0)]]
+        gradient = [_dot(multipliers, row) for row in first]
+        held = list(map(self._is_held, each, gradient))
+        for j, k in itertools.product(each, each):
+            square[j][k] = select(held[j] | held[k], 0.0, square[j][k]) if j != k else square[j][k]
         for j in each:
             free = self.controls.lower[j] < self.controls.upper[j]
-            square[j][j] += _DAMPING * abs(_dot(multipliers, first[j])) / reach[j] if free else 1.0
+            own = select(held[j], abs(square[j][j]), square[j][j])
+            square[j][j] = own + (_DAMPING * abs(gradient[j]) / reach[j] if free else 1.0)
         definite = _is_definite(square)
         for j in each:  # otherwise each row's diagonal must outweigh the rest of it
             others = [abs(square[j][k]) * reach[k] / reach[j] for k in each if k != j]

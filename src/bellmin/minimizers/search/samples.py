@@ -18,7 +18,7 @@ class Samples(NamedTuple):
     reach: Array  # (m, K): along each control, the distance to the farther neighbour
     neighbours: Array  # (K, 2m): below and above along each control; itself where there is none
     # (K, 2m): a convex function falls below a sample, on the far side from a neighbour, by at most
-    # this times its rise to that neighbour. inf on the boundary, where there is no such bound.
+    # this times its rise to that neighbour.
     leverage: Array
     inner: Array  # (K,): whether it is off the boundary
     rest: int  # the one nearest to zero, which wins a tie
@@ -67,5 +67,5 @@ def lattice(
         for side, (gap, other) in enumerate([(below, above), (above, below)]):
             samples.neighbours[:, 2 * j + side] += (2 * side - 1) * stride * (gap > 0)
             ratio = np.divide(other, gap, out=np.zeros_like(gap), where=gap > 0)
-            samples.leverage[:, 2 * j + side] = np.where((other == 0) & (gap > 0), np.inf, ratio)
+            samples.leverage[:, 2 * j + side] = np.where(other == 0, 1.0, ratio)
     return samples._replace(line=len(lines[-1]))

@@ -27,9 +27,10 @@ class Stage(NamedTuple):
 class Stages(NamedTuple):
     state: Program  # from x, the slopes and the last control
     given: Array  # rows of its registers: for each start that it gives, the control and its value
-    axes: Array  # likewise: for each driven state, its offset and its two slopes
+    axes: Array  # likewise: each driven state's two slopes
+    offsets: Array  # likewise: each driven state's, and then those of the functions' own kinks
     sampled: Array  # (values, samples): the first inputs of the next
-    sample: Stage  # gives the cost's rest, and each driven state's
+    sample: Stage  # gives the cost's rest, and then the rest that goes with each offset
     value: Stage  # from u: H, and the size of its terms
     slope: Stage  # those, and H's gradient
     model: (
@@ -49,11 +50,13 @@ def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> S
     if not isinstance(controls, Ball):  # before the first search it is 0
         last = list(map(np.clip, objective.u, controls.lower, controls.upper))
     given = steps([v for u in [last, *([mark] for mark in marks)] for v in (*u, objective.at(u))])
-    axes = steps([v for axis in objective.driven for v in (axis.f.offset, axis.a, axis.b)])
+    axes = steps([v for axis in objective.driven for v in (axis.a, axis.b)])
+    kinks = [*(axis.f for axis in objective.driven), *objective.switches()]
+    offsets = steps([kink.offset for kink in kinks])
     slopes, matrix = objective.model()
     numbers = [entry for row in matrix for entry in row]
     outputs = [
-        steps([objective.running.rest, *(axis.f.rest for axis in objective.driven)]),
+        steps([objective.running.rest, *(kink.rest for kink in kinks)]),
         steps([objective.value, objective.size]),
         steps([objective.value, objective.size, *objective.gradient()]),
         steps([*slopes, sum(row[-1] for row in matrix), *numbers]),
@@ -68,7 +71,7 @@ def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> S
         return sorted(k for k in used if uses[k] == kind)
 
     held, by_sample = [border(ends, 1) for ends in outputs], border(outputs[0], 2)
-    kept = [*given, *axes, *(k for own in held for k in own)]
+    kept = [*given, *axes, *offsets, *(k for own in held for k in own)]
     state = program_of(recorder.tape(kept, range(objective.reach[0].step)))
     row_of, point = (
         dict(zip(kept, state.outputs, strict=True)),
@@ -87,7 +90,8 @@ def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> S
     return Stages(
         state,
         rows(given).reshape(-1, m + 1),
-        rows(axes).reshape(-1, 3),
+        rows(axes).reshape(-1, 2),
+        rows(offsets),
         sampled.reshape(-1, samples.points.shape[1]),
         sample,
         value,

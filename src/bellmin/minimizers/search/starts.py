@@ -1,7 +1,11 @@
 """The first half of the search: from all samples at one state to the few that are worth refining.
 
 Those are the lowest, and each other local minimum of the lattice whose dip could reach below it.
-A start's column holds its control, its reach and its value.
+Two minima may share one dip. So there are starts on both sides of any kink that passes next to it,
+and at the samples beside it if their values bend the wrong way.
+
+A start's column holds its control, its reach and its value. That is inf for one beside a dip,
+which counts only as long as it stays near.
 """
 
 import numpy as np
@@ -13,6 +17,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import FIRST_INPUT, run
 
 _ONE = np.uint64(1)  # unsigned, so that no index is checked for a minus sign
+_ASIDE = 0.03  # of the way between two samples: about how far a straight line misplaces a kink
+_STRAIGHT = 0.999  # of the last rise: rounding is no bend
 _CAUTION = 2.0  # times the dip that a convex function allows
 
 
@@ -30,8 +36,8 @@ def sample_values(stages: Stages, state: Array, n: int, registers: Array, values
     for s in range(count):
         values[s] = cost[s]
     for i in range(len(stages.axes)):
-        rest, rows = registers[stage.program.outputs[1 + i]], stages.axes[i]
-        offset, a, b = state[rows[0], n], state[rows[1], n], state[rows[2], n]
+        rest, offset = registers[stage.program.outputs[1 + i]], state[stages.offsets[i], n]
+        a, b = state[stages.axes[i, 0], n], state[stages.axes[i, 1], n]
         for s in range(count):
             flow = offset + rest[s]
             values[s] += flow * (a if flow > 0 else -b)
@@ -79,17 +85,55 @@ def _could_win(samples: Samples, values: Array, s: int, least: float) -> bool:
             rise = values[other] - values[s]
             if rise < 0 or (rise == 0 and other < s):
                 return False
-            own = max(own, rise * samples.leverage[s, side]) if rise > 0 else own
+            own = max(own, rise * samples.leverage[s, side])
+            if samples.neighbours[s, side ^ 1] == s and rise < np.inf:  # a dip lies before `other`
+                beyond = values[samples.neighbours[other, side]] - values[other]
+                own = max(own, beyond * samples.leverage[other, side])
         dip += own
     return values[s] - _CAUTION * dip < least
 
 
 @inline
+def _crossing(
+    stages: Stages, state: Array, n: int, registers: Array, k: int, s: int, other: int
+) -> float:
+    """The share of the way from one sample to another at which kink k lies, or -1."""
+    rest, offset = registers[stages.sample.program.outputs[1 + k]], state[stages.offsets[k], n]
+    here, there = offset + rest[s], offset + rest[other]
+    return here / (here - there) if (here > 0) != (there > 0) else -1.0
+
+
+@inline
+def _put(samples: Samples, s: int, value: float, count: int, starts: Array) -> int:
+    m = len(samples.points)
+    for j in range(m):
+        starts[j, count], starts[m + j, count] = samples.points[j, s], samples.reach[j, s]
+    starts[2 * m, count] = value
+    return count + 1
+
+
+@inline
+def _replace(rows: Array, state: Array, n: int, column: int, starts: Array) -> None:
+    """Put a given start in a sample's place. It keeps that sample's reach."""
+    m = len(rows) - 1
+    for j in range(m):
+        starts[j, column] = state[rows[j], n]
+    starts[2 * m, column] = state[rows[m], n]
+
+
+@inline
+def most_starts(stages: Stages, samples: Samples) -> int:
+    """That one state can have: its dips, as many samples beside them, and the given ones."""
+    return 2 * samples.points.shape[1] + 3 + len(stages.given)
+
+
+@inline
 def add_starts(
-    given: Array,
+    stages: Stages,
     samples: Samples,
     state: Array,
     n: int,
+    registers: Array,
     values: Array,
     dips: Array,
     best: int,
@@ -97,26 +141,41 @@ def add_starts(
     starts: Array,
 ) -> int:
     """Append state n's starts to the `count` that there are. Returns the new count."""
-    m, least, last, last_is_used = len(samples.points), values[best], given[0], False
+    m, least, last, last_is_used = len(samples.points), values[best], stages.given[0], False
+    full = count + len(values)
     for k in range(-1, len(dips)):
         s = dips[k] if k >= 0 else best
-        if k >= 0 and (s == best or not _could_win(samples, values, s, least)):
+        if k >= 0 and (
+            s == best or values[s] == np.inf or not _could_win(samples, values, s, least)
+        ):
             continue
-        warm = state[last[m], n] < values[s]
+        count, warm = _put(samples, s, values[s], count, starts), state[last[m], n] < values[s]
         for j in range(m):
             warm &= abs(state[last[j], n] - samples.points[j, s]) <= samples.reach[j, s]
-        for j in range(m):
-            starts[j, count] = state[last[j], n] if warm else samples.points[j, s]
-            starts[m + j, count] = samples.reach[j, s]
-        starts[2 * m, count] = state[last[m], n] if warm else values[s]
-        count, last_is_used = count + 1, last_is_used | warm
-    for k in range(int(last_is_used), len(given)):
-        if -np.inf < state[given[k, m], n] < least:
-            for j in range(m):
-                starts[j, count], starts[m + j, count] = (
-                    state[given[k, j], n],
-                    samples.reach[j, best],
-                )
-            starts[2 * m, count] = state[given[k, m], n]
-            count += 1
+        if warm:
+            _replace(last, state, n, count - 1, starts)
+        last_is_used |= warm
+        for side in range(2 * m):
+            near = samples.neighbours[s, side]
+            far = samples.neighbours[near, side]
+            if near == s or values[near] == np.inf or count > full:
+                continue
+            ahead = (values[far] - values[near]) * samples.leverage[near, side]
+            bends = far != near and ahead < _STRAIGHT * (values[near] - values[s])
+            if bends:
+                count = _put(samples, near, np.inf, count, starts)
+                count = _put(samples, far, np.inf, count, starts)
+            for kink in range(len(stages.offsets)):
+                crossing = _crossing(stages, state, n, registers, kink, s, near)
+                # With several controls, the kink's lowest point may be anywhere along it.
+                for aside in (-_ASIDE, _ASIDE, 1.0 if m > 1 else -1.0):
+                    if crossing >= 0 and crossing + aside > 0 and count <= full:
+                        count = _put(samples, s, np.inf, count, starts)
+                        for j in range(m):
+                            gap = samples.points[j, near] - samples.points[j, s]
+                            starts[j, count - 1] += min(crossing + aside, 1.0) * gap
+    for k in range(int(last_is_used), len(stages.given)):
+        if -np.inf < state[stages.given[k, m], n] < least:
+            count = _put(samples, best, least, count, starts)
+            _replace(stages.given[k], state, n, count - 1, starts)
     return count

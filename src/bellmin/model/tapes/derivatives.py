@@ -16,7 +16,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "subtract": lambda y, a, b: (1, -1),
     "multiply": lambda y, a, b: (b, a),
     "divide": lambda y, a, b: (1 / b, -y / b),
-    "power": lambda y, a, b: (b * a ** (b - 1), y * np.log(a)),
+    "power": lambda y, a, b: (b * select(a == 0, 0.0 ** (b - 1), y / a), y * np.log(a)),
     "remainder": lambda y, a, b: (1, (y - a) / b),
     "arctan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "hypot": lambda y, a, b: (a / y, b / y),

@@ -106,19 +106,25 @@ def _first_run(env: dict[str, str]) -> float:
         return time.perf_counter() - start
 
 
-def _row(*cells: Any) -> None:
+def row(*cells: Any) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def released(folder: Path) -> None:
+def released_source(folder: Path) -> Path:
     if not (source := folder / RELEASE).exists():
         archive = folder / f"{RELEASE}.tar"
         subprocess.check_call(["git", "archive", "-o", archive, RELEASE, "src"], cwd=ROOT)
         with tarfile.open(archive) as file:
             file.extractall(source, filter="data")
-    envs = [os.environ | {"PYTHONPATH": str(root / "src")} for root in (source, ROOT)]
-    _row("problem", "nodes", f"{RELEASE}: seconds, error", "now", "times as fast")
-    _row(*["---"] * 5)
+    return source / "src"
+
+
+def released(folder: Path) -> None:
+    envs = [
+        os.environ | {"PYTHONPATH": str(path)} for path in (released_source(folder), ROOT / "src")
+    ]
+    row("problem", "nodes", f"{RELEASE}: seconds, error", "now", "times as fast")
+    row(*["---"] * 5)
     with _server(envs[0]) as old, _server(envs[1]) as new:
         for name, counts in GRIDS.items():
             for count in counts:
@@ -139,7 +145,7 @@ def released(folder: Path) -> None:
     for name in ("saturated", "cart-pole"):
         runs = [run_alone(name, (41,) * 4, env=env) for env in envs]
         cells = [f"{run['seconds']:.3g}; {run['grown'] / 41**4:.0f} bytes a node" for run in runs]
-        _row(f"{name}, 4-D", 41, *cells, f"{runs[0]['seconds'] / runs[1]['seconds']:.2f}")
+        row(f"{name}, 4-D", 41, *cells, f"{runs[0]['seconds'] / runs[1]['seconds']:.2f}")
 
 
 if __name__ == "__main__":

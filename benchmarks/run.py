@@ -6,13 +6,16 @@ from pathlib import Path
 
 import matplotlib
 from against_peers import peers
+from general import general
 from kernels import core, phases, threads
 from large import mpi, scale
 from released import released
 
 import bellmin as bm
 
-BENCHMARKS = {part.__name__: part for part in (core, phases, threads, peers, released, scale, mpi)}
+BENCHMARKS = {
+    part.__name__: part for part in (core, phases, threads, general, peers, released, scale, mpi)
+}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(BENCHMARKS):

@@ -22,6 +22,7 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
 # Without "nnan" and "ninf": an infinite value marks a forbidden state.
 _KEEPS_INFINITY = {"contract", "nsz"}
+_ENTRY_POINTS: dict[Any, Callable[..., Any]] = {}
 
 
 def _cache_candidates() -> Iterator[Path]:
@@ -108,7 +109,16 @@ def for_types_of(compiled: Any, *arguments: Any) -> Callable[..., Any]:
     """
     if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT
         return cast(Callable[..., Any], compiled)
-    return cast(Callable[..., Any], compiled.compile(tuple(map(numba.typeof, arguments))))
+    if (key := (compiled, _kind(arguments))) not in _ENTRY_POINTS:
+        _ENTRY_POINTS[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
+    return _ENTRY_POINTS[key]
+
+
+def _kind(value: Any) -> Any:
+    """All that Numba's type of a value depends on."""
+    if isinstance(value, tuple):
+        return type(value), *map(_kind, value)
+    return (value.dtype, value.ndim, value.flags.num) if hasattr(value, "flags") else type(value)
 
 
 def loop(function: Function) -> Function:

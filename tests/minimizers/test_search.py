@@ -141,6 +141,22 @@ def test_a_cost_may_be_undefined_at_a_bound(log, nodes):
     assert solution.controls[0] == pytest.approx(0.1 * k, rel=1e-5)
 
 
+def test_a_cost_may_be_undefined_at_a_bound_before_a_horizon():
+    """Eat a cake: with log utility and a log bequest, spread it evenly over 2 - t."""
+    problem = bm.Problem(
+        states={"cake": (0.2, 4)},
+        controls=bm.Box({"c": (0, 5)}),
+        dynamics=lambda x, u: [-u[0]],
+        cost=lambda x, u: -np.log(u[0]),
+        terminal_cost=lambda x: -np.log(x[0]),
+        horizon=1,
+    )
+    solution = bm.solve(problem, 101)
+    for t in (0, 0.5, 1):
+        assert solution.value(3, t) == pytest.approx((t - 2) * np.log(3 / (2 - t)), abs=1e-3)
+    assert solution.achieved(3) == pytest.approx(-2 * np.log(1.5), abs=1e-5)
+
+
 def test_a_finite_set_may_have_a_point_of_infinite_cost():
     problem = bm.Problem(
         states={"k": (1, 9)},

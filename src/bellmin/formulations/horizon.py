@@ -152,8 +152,9 @@ def _bounds(task: Task, placed: Placed, work: Workspace, terminal: Array, blocke
     def bounds(left: float) -> tuple[float, float]:
         fading = math.exp(-discount * left)
         lasting = -math.expm1(-discount * left) / discount if discount else left
-        floor, ceiling = (
-            rate * lasting + paid * fading for rate, paid in zip(running, ending, strict=True)
+        floor, ceiling = (  # a cost that is infinite at a bound leaves no ceiling
+            (lasting and rate * lasting) + paid * fading
+            for rate, paid in zip(running, ending, strict=True)
         )
         return min(floor, placed.paid[0]), max(ceiling, placed.paid[1])
 

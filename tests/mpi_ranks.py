@@ -61,6 +61,7 @@ RANDOM = {
     for drawn in [random_problem(kind, seed)]
 }
 CASES |= RANDOM
+STARTS = np.array([[0.3, 0.8, 0], [0.4, -0.1, 0]])
 
 
 def cases_for(ranks):
@@ -82,6 +83,10 @@ def solve_all(comm, folder):
         found = solution.value(x), solution.control(x), solution.control(x[:, 0]), solution.error(x)
         if comm.rank == comm.size - 1:
             np.savez(folder / f"{name}.npz", *found)
+        if name == "obstacle" and comm.size == 2:
+            paid = solution.achieved(STARTS)
+            if comm.rank == 1:
+                np.save(folder / "achieved.npy", paid)
 
 
 def interrupt(comm, folder):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from grids import COARSE, NARROW, OFF_NODE, THIN, UNTRACED
 from known import saturated
-from mpi_ranks import CASES, cases_for, points
+from mpi_ranks import CASES, STARTS, cases_for, points
 from random_problems import apart
 
 import bellmin as bm
@@ -61,6 +61,9 @@ def test_ranks_agree_with_one_process(ranks, tmp_path):
         assert np.array_equal(error, shared.error(x), equal_nan=True), name
         assert control == pytest.approx(shared.control(x), abs=1e-6), name
         assert first == pytest.approx(control[:, 0], abs=1e-6), name
+    if ranks == 2:
+        paid = expected["obstacle"].achieved(STARTS)
+        assert np.load(tmp_path / "achieved.npy") == pytest.approx(paid, rel=1e-5)
 
 
 def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):

@@ -5,6 +5,8 @@ one more, and runs compiled. Otherwise it runs on arrays, and calls them.
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -103,6 +105,8 @@ class Plant:
 
     def step_on_arrays(self, inputs: Array) -> Array:
         with np.errstate(all="ignore"):
+            if inputs.shape[1] == 1:  # numbers are several times quicker than arrays of one
+                return np.array(self._step(_at_one_point, list(inputs[:, 0])), float)[:, None]
             rows = self._step(lambda function, *at: function(*at), list(inputs))
         result = np.empty((len(rows), inputs.shape[1]))
         for k, row in enumerate(rows):
@@ -122,6 +126,12 @@ class Plant:
         return program_of(
             recorder.tape([step_of(recorder, np.asarray(row, object)[()]) for row in rows])
         )
+
+
+def _at_one_point(function: UserFunction, *at: Sequence[Any]) -> Sequence[Any]:
+    tape = function.tape
+    found = tape.evaluate([*itertools.chain(*at)]) if tape else [*function.at(*at)]
+    return found if math.isfinite(sum(found)) else function(*at)
 
 
 def may_enter(before: Any, middle: Any, after: Any) -> Any:

@@ -108,7 +108,7 @@ class UserFunction:
     def is_looped(self) -> bool:
         return self.tape is None and self._calls.is_looped
 
-    def at(self, *point: Array) -> Array:
+    def at(self, *point: Components) -> Array:
         """The components at one point, from the function itself."""
         try:
             returned = self.function(*[np.array(part, dtype=float) for part in point])
@@ -178,7 +178,7 @@ class UserFunction:
             "narrow those, or guard the formula."
         )
 
-    def _where(self, point: Sequence[Array]) -> str:
+    def _where(self, point: Sequence[Components]) -> str:
         parts = zip(("state", "control"), (self._states, self._controls.names), point, strict=False)
         return " and ".join(f"{kind} ({named_point(names, at)})" for kind, names, at in parts)
 

@@ -63,7 +63,7 @@ class CompiledSearch(Minimizer):
             moving,
         )
         self.name, self.samples, self.refines = NAME if refines else "comparison", samples, refines
-        self.batch_size = max(16, 2**17 // samples.points.shape[1])
+        self.batch_size = max(16, 2**18 // samples.points.shape[1])
         self._functions, self._recipe = functions, (functions, with_cost, points)
         coupling = radius if len(controls) > 1 else None
         self._fixed = stages, samples, bounds_of(controls), radius, coupling, refines

@@ -16,23 +16,35 @@ _MOST_STEPS = 16  # enough to walk a valley across the usual lattice
 # A step is over below the first share of the distance to 0 or to a bound, where functions are
 # singular; the next would be its square. The second, of the range, is for a minimum at those.
 _SETTLED, _RESOLUTION = 1e-7, 1e-14
+# Off any kink, an error costs only its square; and one control converges quadratically for sure.
+_SETTLED_SMOOTHLY, _ON_KINK = 3e-5, 1e-9
 _ROUNDING = 1e-12  # of the size of the objective's terms
 _NEAR = 2.5  # times the reach
 _ARRIVED, _STAYED, _FAILED = range(3)
 
 
 @inline
-def _step(bounds: Array, proposal: Array, n: int, trial: Array, c: int) -> bool:
+def _step(bounds: Array, tolerance: float, proposal: Array, n: int, trial: Array, c: int) -> bool:
     """Move trial c towards proposal n, within its reach. Returns whether it has settled."""
     m, share, settled = len(proposal), 1.0, True
     for j in range(m):
         u, lo, hi = trial[j, c], bounds[0, j], bounds[1, j]
         length = abs(proposal[j, n] - u)
-        settled &= length <= _SETTLED * min(abs(u), min(u - lo, hi - u)) + _RESOLUTION * (hi - lo)
+        settled &= length <= tolerance * min(abs(u), min(u - lo, hi - u)) + _RESOLUTION * (hi - lo)
         share = min(share, trial[m + j, c] / length) if length > trial[m + j, c] else share
     for j in range(m):
         trial[j, c] = proposal[j, n] + (1 - share) * (trial[j, c] - proposal[j, n])
     return settled
+
+
+@inline
+def _on_kink(slots: Array, models: Array, u: float, n: int) -> bool:
+    """For one control."""
+    found = False
+    for i in range(len(slots) - 2):
+        gain, drift = models[np.uint64(slots[i, 0]), n], models[np.uint64(slots[i, 1]), n]
+        found |= abs(drift + gain * u) <= _ON_KINK * abs(drift)
+    return found
 
 
 @inline
@@ -87,8 +99,12 @@ def refine_by_newton(
         still, total = 0, models[outputs[sides]]
         for n in range(left):
             c = going[n]
+            smooth = m == 1 and not _on_kink(stages.slots, models, proposal[0, n], n)
+            tolerance = _SETTLED_SMOOTHLY if smooth else _SETTLED
             if abs(total[n]) < np.inf:
-                if _step(bounds, proposal, n, trial, c) or _strays(starts, which[c], trial, c):
+                if _step(bounds, tolerance, proposal, n, trial, c) or _strays(
+                    starts, which[c], trial, c
+                ):
                     fates[c] = _ARRIVED if attempt else _STAYED
                 else:
                     going[still], still = c, still + 1

@@ -37,6 +37,7 @@ class Split:
 
     offset: Symbol
     terms: list[tuple[Symbol, Symbol]]
+    alone: bool = True  # there is one control, so the terms cannot cancel along a whole curve
 
     @functools.cached_property
     def rest(self) -> Any:
@@ -44,6 +45,11 @@ class Split:
 
     @functools.cached_property
     def size(self) -> Any:
+        """Of its parts, where it vanishes. The offset then cancels the rest."""
+        return 2 * abs(self.offset) if self.offset.constant != 0 and self.alone else self.total
+
+    @functools.cached_property
+    def total(self) -> Any:
         return sum((abs(weight * term) for weight, term in self.terms), abs(self.offset))
 
 
@@ -91,7 +97,7 @@ class Objective:
         ]
         self.driven = [axis for axis in self.axes if axis.f.terms]
         self.value = sum((axis.slope * axis.flow for axis in self.driven), self.running.rest)
-        terms = Split(self.zero, self.running.terms).size
+        terms = Split(self.zero, self.running.terms).total
         self.size = sum((abs(axis.slope * axis.flow) for axis in self.driven), terms)
 
     def steered(self) -> list[int]:
@@ -122,7 +128,7 @@ class Objective:
                 terms.append((weight, Symbol(recorder, k)))
             for part, share in passed:
                 weights[part.step] = weights.get(part.step, self.zero) + share
-        return Split(offset, terms)
+        return Split(offset, terms, len(self.u) == 1)
 
     def switches(self) -> list[Split]:
         """What changes sign where the functions have their own kinks and jumps in the controls."""
@@ -197,10 +203,11 @@ class Objective:
         for i, kink in enumerate(kinks, 1):
             gains, flow, slope = [row[i] for row in first], kink.raw, kink.slope
             concave = kink.a + kink.b < 0  # then its other side belongs to another start
-            slopes += [select(concave, slope, kink.a), select(concave, -slope, kink.b)]
+            ahead, behind = select(concave, -kink.b, kink.a), select(concave, -kink.a, kink.b)
+            slopes += [select(flow > 0, kink.a, ahead), select(flow > 0, behind, kink.b)]
             matrix.append([*gains, flow - _dot(gains, self.u)])
             gentlest = np.minimum(np.maximum(-kink.b, 0.0), kink.a)
-            on_kink = ~concave & (abs(flow) <= _ON_KINK * kink.f.size)
+            on_kink = abs(flow) <= select(concave, -1.0, _ON_KINK * kink.f.size)
             multipliers.append(select(on_kink, gentlest, slope))
         square = self._curvature(first, multipliers)
         matrix += [[*row, first[j][0] - _dot(row, self.u)] for j, row in enumerate(square)]

@@ -41,7 +41,13 @@ def listed(controls: ControlSet, points: Array, reach: float = 0.0) -> Samples:
     inner = ~np.broadcast_to(controls.on_boundary(points), count)
     rest = int(np.abs(points).sum(axis=0).argmin())
     return Samples(
-        points.copy(), reaches, own.repeat(2 * m, 1), np.zeros((count, 2 * m)), inner, rest, 1
+        points.copy(),
+        reaches,
+        own.repeat(2 * m, 1).astype(np.uint64),
+        np.zeros((count, 2 * m)),
+        inner,
+        rest,
+        1,
     )
 
 
@@ -65,7 +71,9 @@ def lattice(
         below, above = gaps[i], gaps[i + 1]
         samples.reach[j] = np.maximum(below, above)
         for side, (gap, other) in enumerate([(below, above), (above, below)]):
-            samples.neighbours[:, 2 * j + side] += (2 * side - 1) * stride * (gap > 0)
+            samples.neighbours[:, 2 * j + side] = np.arange(len(i)) + (2 * side - 1) * stride * (
+                gap > 0
+            )
             ratio = np.divide(other, gap, out=np.zeros_like(gap), where=gap > 0)
             samples.leverage[:, 2 * j + side] = np.where(other == 0, 1.0, ratio)
     return samples._replace(line=len(lines[-1]))

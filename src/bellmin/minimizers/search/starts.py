@@ -8,6 +8,8 @@ A start's column holds its control, its reach and its value. That is inf for one
 which counts only as long as it stays near.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bellmin._jit import helper, inline
@@ -32,18 +34,21 @@ def sample_values(stages: Stages, state: Array, n: int, registers: Array, values
             out[s] = held
     if len(stage.program.code):
         run(stage.program, registers, count)
-    cost = registers[stage.program.outputs[0]]
-    for s in range(count):
-        values[s] = cost[s]
-    for i in range(len(stages.axes)):
-        rest, offset = registers[stage.program.outputs[1 + i]], state[stages.offsets[i], n]
-        a, b = state[stages.axes[i, 0], n], state[stages.axes[i, 1], n]
-        for s in range(count):
+    rows, undefined = stage.program.outputs, 0
+    cost = registers[rows[0]]
+    for i in range(max(len(stages.axes), 1)):  # with no driven state, row 0 adds nothing
+        rest, offset, a, b = registers[0], 0.0, 0.0, 0.0
+        if len(stages.axes):
+            rest, offset = registers[rows[1 + i]], state[stages.offsets[i], n]
+            a, b = state[stages.axes[i, 0], n], -state[stages.axes[i, 1], n]
+        for s in range(count if i == 0 else 0):
             flow = offset + rest[s]
-            values[s] += flow * (a if flow > 0 else -b)
-    undefined = 0
-    for s in range(count):
-        undefined += not abs(values[s]) < np.inf
+            values[s] = value = cost[s] + flow * (a if flow > 0 else b)
+            undefined += not abs(value) < np.inf
+        for s in range(0 if i == 0 else count):
+            flow = offset + rest[s]
+            values[s] = value = values[s] + flow * (a if flow > 0 else b)
+            undefined += not abs(value) < np.inf
     return undefined == 0
 
 
@@ -76,7 +81,7 @@ def find_dips(samples: Samples, values: Array, dips: Array) -> tuple[int, int]:
 
 
 @inline
-def _could_win(samples: Samples, values: Array, s: int, least: float) -> bool:
+def _could_win(samples: Samples, values: Array, s: Any, least: float) -> bool:
     dip = 0.0
     for j in range(len(samples.points)):
         own = 0.0
@@ -94,17 +99,7 @@ def _could_win(samples: Samples, values: Array, s: int, least: float) -> bool:
 
 
 @inline
-def _crossing(
-    stages: Stages, state: Array, n: int, registers: Array, k: int, s: int, other: int
-) -> float:
-    """The share of the way from one sample to another at which kink k lies, or -1."""
-    rest, offset = registers[stages.sample.program.outputs[1 + k]], state[stages.offsets[k], n]
-    here, there = offset + rest[s], offset + rest[other]
-    return here / (here - there) if (here > 0) != (there > 0) else -1.0
-
-
-@inline
-def _put(samples: Samples, s: int, value: float, count: int, starts: Array) -> int:
+def _put(samples: Samples, s: Any, value: float, count: int, starts: Array) -> int:
     m = len(samples.points)
     for j in range(m):
         starts[j, count], starts[m + j, count] = samples.points[j, s], samples.reach[j, s]
@@ -122,9 +117,47 @@ def _replace(rows: Array, state: Array, n: int, column: int, starts: Array) -> N
 
 
 @inline
+def _add_beside(
+    stages: Stages,
+    samples: Samples,
+    state: Array,
+    n: int,
+    registers: Array,
+    values: Array,
+    s: Any,
+    side: Any,
+    count: int,
+    starts: Array,
+) -> int:
+    """The starts to one side of dip s."""
+    m, near = len(samples.points), samples.neighbours[s, side]
+    far = samples.neighbours[near, side]
+    if near == s or values[near] == np.inf:
+        return count
+    ahead = (values[far] - values[near]) * samples.leverage[near, side]
+    if far != near and ahead < _STRAIGHT * (values[near] - values[s]):
+        count = _put(samples, near, np.inf, count, starts)
+        count = _put(samples, far, np.inf, count, starts)
+    for kink in range(len(stages.offsets)):
+        row = np.uint64(stages.sample.program.outputs[1 + kink])
+        offset = state[np.uint64(stages.offsets[kink]), n]
+        here, there = offset + registers[row, s], offset + registers[row, near]
+        if (here > 0) == (there > 0):
+            continue
+        # With several controls, the kink's lowest point may be anywhere along it.
+        for aside in (-_ASIDE, _ASIDE, 1.0 if m > 1 else -1.0):
+            share = min(here / (here - there) + aside, 1.0)
+            if share > 0:
+                count = _put(samples, s, np.inf, count, starts)
+                for j in range(m):
+                    starts[j, count - 1] += share * (samples.points[j, near] - samples.points[j, s])
+    return count
+
+
+@inline
 def most_starts(stages: Stages, samples: Samples) -> int:
     """That one state can have: its dips, as many samples beside them, and the given ones."""
-    return 2 * samples.points.shape[1] + 3 + len(stages.given)
+    return 2 * samples.points.shape[1] + 3 * len(stages.offsets) + 3 + len(stages.given)
 
 
 @inline
@@ -144,9 +177,9 @@ def add_starts(
     m, least, last, last_is_used = len(samples.points), values[best], stages.given[0], False
     full = count + len(values)
     for k in range(-1, len(dips)):
-        s = dips[k] if k >= 0 else best
+        s = np.uint64(dips[k] if k >= 0 else best)
         if k >= 0 and (
-            s == best or values[s] == np.inf or not _could_win(samples, values, s, least)
+            dips[k] == best or values[s] == np.inf or not _could_win(samples, values, s, least)
         ):
             continue
         count, warm = _put(samples, s, values[s], count, starts), state[last[m], n] < values[s]
@@ -155,25 +188,11 @@ def add_starts(
         if warm:
             _replace(last, state, n, count - 1, starts)
         last_is_used |= warm
-        for side in range(2 * m):
-            near = samples.neighbours[s, side]
-            far = samples.neighbours[near, side]
-            if near == s or values[near] == np.inf or count > full:
-                continue
-            ahead = (values[far] - values[near]) * samples.leverage[near, side]
-            bends = far != near and ahead < _STRAIGHT * (values[near] - values[s])
-            if bends:
-                count = _put(samples, near, np.inf, count, starts)
-                count = _put(samples, far, np.inf, count, starts)
-            for kink in range(len(stages.offsets)):
-                crossing = _crossing(stages, state, n, registers, kink, s, near)
-                # With several controls, the kink's lowest point may be anywhere along it.
-                for aside in (-_ASIDE, _ASIDE, 1.0 if m > 1 else -1.0):
-                    if crossing >= 0 and crossing + aside > 0 and count <= full:
-                        count = _put(samples, s, np.inf, count, starts)
-                        for j in range(m):
-                            gap = samples.points[j, near] - samples.points[j, s]
-                            starts[j, count - 1] += min(crossing + aside, 1.0) * gap
+        for side in range(np.uint64(2 * m)):
+            if count <= full:
+                count = _add_beside(
+                    stages, samples, state, n, registers, values, s, side, count, starts
+                )
     for k in range(int(last_is_used), len(stages.given)):
         if -np.inf < state[stages.given[k, m], n] < least:
             count = _put(samples, best, least, count, starts)

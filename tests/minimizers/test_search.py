@@ -60,20 +60,29 @@ def random_problem(rng, m, shape, rough):
     return posed(box if shape == "box" else bm.Ball(names), dynamics, cost)
 
 
+def assert_unbeaten(m, shape, rough, seed):
+    rng = seeded("search", m, shape, rough, seed)
+    problem = random_problem(rng, m, shape, rough)
+    x, slopes = rng.uniform(-1, 1, (2, 100)), rng.normal(size=(4, 100))
+    slopes[seed % 4, :20] = 1e6  # a barrier
+    least = brute_force(problem, x, slopes, rng)
+    for last in (0.0, problem.controls.from_cube(rng.random((m, 100)))):
+        assert (searched(problem, x, slopes, last)[1] <= least + 1e-7 * (1 + np.abs(least))).all()
+
+
 @pytest.mark.parametrize("rough", [0, 1])
 @pytest.mark.parametrize(
     ("m", "shape"), [(1, "box"), (2, "box"), (2, "ball"), (3, "box"), (3, "ball")]
 )
 def test_never_beaten_by_brute_force(m, shape, rough):
     for seed in range(4):
-        rng = seeded("search", m, shape, rough, seed)
-        problem = random_problem(rng, m, shape, rough)
-        x, slopes = rng.uniform(-1, 1, (2, 100)), rng.normal(size=(4, 100))
-        slopes[seed, :20] = 1e6  # a barrier
-        least = brute_force(problem, x, slopes, rng)
-        for last in (0.0, problem.controls.from_cube(rng.random((m, 100)))):
-            value = searched(problem, x, slopes, last)[1]
-            assert (value <= least + 1e-7 * (1 + np.abs(least))).all()
+        assert_unbeaten(m, shape, rough, seed)
+
+
+@pytest.mark.xfail(reason="two minima share a dip, on a slant, beside a cusp", strict=True)
+@pytest.mark.parametrize(("m", "seed"), [(2, 5), (3, 6)])
+def test_the_known_misses(m, seed):
+    assert_unbeaten(m, "box", 1, seed)
 
 
 @pytest.mark.parametrize(
@@ -96,12 +105,12 @@ def test_a_well_far_narrower_than_the_samples_is_found(well, at):
 
 def test_kinks_and_bounds_are_met_exactly():
     problem = posed(
-        bm.Box({"u": (-1, 1), "v": (-1, 0.5)}),
+        bm.Box({"u": (-1, 1), "v": (-1, 0.5), "fixed": (2, 2)}),
         lambda x, u: [u[0] + u[0] ** 3, u[1]],
-        lambda x, u: abs(u[0]) + np.cosh(u[1]),
+        lambda x, u: abs(u[0]) + np.cosh(u[1]) * u[2],
     )
     slopes = np.array([[0.3, -0.3, -9, 9]]).T
-    assert searched(problem, np.zeros((2, 1)), slopes)[0].tolist() == [[0], [0.5]]
+    assert searched(problem, np.zeros((2, 1)), slopes)[0].tolist() == [[0], [0.5], [2]]
 
 
 @pytest.mark.filterwarnings(UNTRACED)

@@ -6,6 +6,7 @@ import math
 import pickle
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from grids import COARSE, UNTRACED
@@ -116,6 +117,8 @@ class Model:
     def dynamics(self, x, u):
         return np.linalg.inv(np.eye(2) * 9 + np.outer(x, u) / 9) @ x
 
+    __call__ = dynamics
+
 
 @pytest.mark.parametrize(
     "function",
@@ -124,6 +127,8 @@ class Model:
         filled_in,
         gears,
         Model().dynamics,
+        Model(),
+        numba.njit(lambda x, u: np.sin(x[0]) * u[1]),
         functools.partial(lambda k, x, u: solve([[k, x[0]], [-x[0], k]], u), 2.0),
         lambda x, u: np.linalg.solve(A, x) + np.linalg.det(np.array([x, u])),
         lambda x, u: [np.linalg.norm(x - u, order) for order in (None, 1, 2, 3, np.inf)],

@@ -1,6 +1,7 @@
 """Solution files."""
 
 import json
+import math
 import resource
 import shutil
 from dataclasses import replace
@@ -174,6 +175,16 @@ def test_version_1_files_still_open(tmp_path):
     resumed = bm.solve(bm.read_problem(DATA / "version-1.toml"), checkpoint=tmp_path / "c")
     assert resumed.values == pytest.approx(solution.values, abs=1e-4)
     assert resumed.stats.iterations - len(resumed.stats.inner_iterations) == 23
+
+
+def test_version_2_files_still_open(tmp_path):
+    """Log utility on a linear technology, as in `test_search.py`."""
+    solution = bm.load(DATA / "version-2.nc")
+    assert solution.value(5) == pytest.approx(10 * math.log(2), abs=1e-5)
+    assert solution.achieved(5) == pytest.approx(10 * math.log(2), abs=1e-5)
+    shutil.copy(DATA / "version-2.checkpoint", tmp_path / "c")
+    resumed = bm.solve(solution.problem, 41, checkpoint=tmp_path / "c")
+    assert resumed.values == pytest.approx(solution.values) and not resumed.stats.inner_iterations
 
 
 @pytest.fixture

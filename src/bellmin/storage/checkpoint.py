@@ -23,6 +23,7 @@ from bellmin.model.errors import ProblemError, warn
 from bellmin.model.files import check_writable, replacing
 from bellmin.storage.header import Header
 from bellmin.storage.identity import Identity, identity, is_of
+from bellmin.storage.signature import plain_data
 from bellmin.storage.states import VERSION, options_entry, state_entry, stored_state
 
 MAGIC = b"bellmin checkpoint\n"
@@ -83,13 +84,7 @@ class Checkpoint:
             whole = False
         if not whole:
             raise self._damaged()
-        try:
-            ours = is_of(header["signature"], self._task.functions, self._ranks)
-        except ProblemError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError):
-            raise self._damaged() from None
-        if not ours:
+        if not self._is_of_this_problem(header):
             raise ProblemError(f"The checkpoint {self._path} is of another problem. {_REMEDY}")
         for key, value in header["options"].items():
             if value != self._options[key]:
@@ -98,6 +93,19 @@ class Checkpoint:
                     + _REMEDY
                 )
         return header
+
+    def _is_of_this_problem(self, header: Header) -> bool:
+        try:
+            stored, own = header["signature"], list(self._task.options.nodes or header["stage"][1])
+            if stored.get("nodes", own) != own:  # the options differ, which is said next
+                return stored["plain"] == plain_data(self._task.problem) and (
+                    header["options"]["nodes"] != self._options["nodes"]
+                )
+            return is_of(stored, self._task.functions, self._ranks)
+        except ProblemError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise self._damaged() from None
 
     def _read_arrays(self, header: Header, grid: Grid) -> Iterator[tuple[str, Array]]:
         """Each nodal array, over this rank's slab; one that was not used is empty."""

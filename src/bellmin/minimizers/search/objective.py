@@ -237,7 +237,11 @@ class Objective:
             square[j][j] = own + (_DAMPING * abs(gradient[j]) / reach[j] if free else 1.0)
         definite = _is_definite(square)
         for j in each:  # otherwise each row's diagonal must outweigh the rest of it
-            others = [abs(square[j][k]) * reach[k] / reach[j] for k in each if k != j]
+            others = [
+                abs(square[j][k]) * reach[k] / reach[j]
+                for k in each
+                if k != j and square[j][k].constant != 0
+            ]
             square[j][j] = select(definite, square[j][j], abs(square[j][j]) + sum(others))
         return square
 

@@ -1,5 +1,6 @@
 """The searches of one problem, each built when it is first asked for."""
 
+import contextlib
 from typing import Any
 
 from bellmin.minimizers.local import Minimizer
@@ -8,6 +9,7 @@ from bellmin.minimizers.search.sampled import Sampled
 from bellmin.minimizers.settings import Comparison, Exact, Settings
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
+from bellmin.model.tapes.recorder import Untraceable
 
 
 class Searches:
@@ -33,6 +35,7 @@ class Searches:
         """With `points`, only compare that many controls."""
         functions, controls = self.functions, self.functions.problem.controls
         dynamics, cost = functions.dynamics, functions.cost if with_cost else None
-        if dynamics.tape is None or (cost is not None and cost.tape is None):
-            return Sampled(controls, dynamics, cost, points)
-        return CompiledSearch(functions, with_cost, points)
+        if dynamics.tape is not None and (cost is None or cost.tape is not None):
+            with contextlib.suppress(Untraceable):  # its derivatives pass the limit on a tape
+                return CompiledSearch(functions, with_cost, points)
+        return Sampled(controls, dynamics, cost, points)

@@ -89,12 +89,20 @@ class _Scope(dict[str, Any]):
         return found
 
 
+def traceable_copy(function: Any) -> Any:
+    """For the function that is traced, which may be an object with a `__call__`."""
+    copy = with_stand_ins(function)
+    return with_stand_ins(function.__call__) if copy is function else copy
+
+
 def with_stand_ins(value: Any, copying: tuple[Any, ...] = ()) -> Any:
     """What a function that is being traced sees in place of `value`."""
     if id(value) in _STAND_INS:
         return _STAND_INS[id(value)]
     if value is np or value is np.linalg:
         return _Module(value)
+    if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+        return with_stand_ins(value.py_func, copying)
     if isinstance(value, types.MethodType):
         return types.MethodType(with_stand_ins(value.__func__, copying), value.__self__)
     if isinstance(value, functools.partial):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.tapes.recorder import Recorder, Untraceable
-from bellmin.model.tapes.stand_ins import with_stand_ins
+from bellmin.model.tapes.stand_ins import traceable_copy
 from bellmin.model.tapes.symbols import Symbol, is_boolean, select, step_of, symbol_array, symbols
 from bellmin.model.tapes.tape import Tape
 
@@ -93,7 +93,7 @@ def trace(function: Callable[..., Any], sizes: Sequence[int], size: int) -> Tape
         except Exception:
             pass
         try:
-            return _record(with_stand_ins(function), sizes, size)
+            return _record(traceable_copy(function), sizes, size)
         except MemoryError:
             raise
         except Exception as error:

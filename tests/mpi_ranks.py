@@ -117,7 +117,8 @@ def fail(comm, folder):
 
 
 def measure(comm, folder):
-    bm.solve(saturated(3), 11, comm=comm).save(folder / "small.nc")
+    # Large enough to be shared, so that nothing is compiled while memory is traced.
+    bm.solve(saturated(3), (101, 41, 41), order=1, comm=comm).save(folder / "small.nc")
     tracemalloc.start()
     solution = bm.solve(
         saturated(3), (401, 61, 61), order=1, comm=comm, checkpoint=folder / f"c{comm.size}"

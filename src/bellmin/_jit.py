@@ -102,6 +102,11 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def subkernel(function: Function) -> Function:
+    """Compile a `kernel` that only kernels call."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
 def for_types_of(compiled: Any, *arguments: Any) -> Callable[..., Any]:
     """A kernel for arguments of just these types and layouts, which it then does not check.
 

@@ -26,8 +26,10 @@ def launch(ranks, *arguments, status=0):
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     command = [mpiexec, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    # A waiting rank must sleep: there may be more ranks than cores.
+    env = os.environ | {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
     done = subprocess.run(
-        command, capture_output=True, text=True, timeout=500, stdin=subprocess.DEVNULL
+        command, capture_output=True, text=True, timeout=500, stdin=subprocess.DEVNULL, env=env
     )
     assert done.returncode == status, done.stderr
     return done

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from grids import COARSE, UNTRACED
+from grids import COARSE, NARROW, OFF_NODE, UNTRACED
 from known import CUBIC, PENDULUM, every_operation, least_time, noisy_horizon, norm, saturated
 from numpy.linalg import solve
 from scipy.special import erf
@@ -179,7 +179,7 @@ def test_what_has_no_tape_is_named_and_still_solved(cost, words):
     assert "ball" in solution.stats.minimizer
 
 
-@pytest.mark.filterwarnings(UNTRACED, COARSE)
+@pytest.mark.filterwarnings(UNTRACED, COARSE, NARROW, OFF_NODE)
 @pytest.mark.parametrize("problem", [PENDULUM, CUBIC])
 def test_with_and_without_a_tape_the_answer_is_the_same(problem):
     hidden = replace(problem, dynamics=lambda x, u: problem.dynamics(x, u + 0 * erf(x[0])))

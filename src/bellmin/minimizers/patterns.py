@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from bellmin._jit import helper, kernel
+from bellmin._jit import helper, subkernel
 from bellmin.minimizers.local import ZERO
 from bellmin.model.arrays import Array
 
@@ -242,7 +242,7 @@ def _copy(source: Array, sign: float, count: int, out: Array) -> None:
         out[n] = sign * source[n]
 
 
-@kernel
+@subkernel
 def settle_by_patterns(
     slots: Array,
     bounds: Array,

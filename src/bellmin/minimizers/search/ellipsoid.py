@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from bellmin._jit import helper, kernel
+from bellmin._jit import helper, subkernel
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
@@ -66,7 +66,7 @@ def _begin(starts: Array, c: int, shape: Array, centre: Array, origin: Array) ->
             shape[j, k] = math.sqrt(m) * starts[m + j, c] if j == k else 0.0
 
 
-@kernel
+@subkernel
 def refine_by_ellipsoids(
     stages: Stages,
     bounds: Array,

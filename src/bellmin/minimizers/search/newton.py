@@ -6,7 +6,7 @@ are left as they were, for `ellipsoid`.
 
 import numpy as np
 
-from bellmin._jit import inline, kernel
+from bellmin._jit import inline, subkernel
 from bellmin.minimizers.box import minimize_box
 from bellmin.minimizers.coupled import minimize_coupled
 from bellmin.minimizers.search.stages import Stages, run_at
@@ -56,7 +56,7 @@ def _strays(starts: Array, start: int, trial: Array, c: int) -> bool:
     return strays
 
 
-@kernel
+@subkernel
 def refine_by_newton(
     stages: Stages,
     bounds: Array,

@@ -125,6 +125,14 @@ def general(folder: Path) -> None:
             *(lambda case=case: bm.solve(*case, progress=False) for case in pair)
         )
         row(name, f"{first:.2g} / {second:.2g}", f"{first / second:.2f}")
+    alone = _in_turn(
+        *(lambda p=p: bm.solve(p, 201, threads=1, progress=False) for p in (CUBIC, AFFINE))
+    )
+    row(
+        "the first pair, on one thread",
+        f"{alone[0]:.2g} / {alone[1]:.2g}",
+        f"{alone[0] / alone[1]:.2f}",
+    )
     print()
     row("path", "`control(x)`, µs", "as a share of SciPy's call")
     row(*["---"] * 3)

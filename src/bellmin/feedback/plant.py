@@ -25,7 +25,7 @@ Call = Callable[..., Sequence[Any]]  # a function's components, at lists of comp
 OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 _MOST_POINTS = 32  # of a target; with more, every step is looked at
-CLEAR, NEAR_AN_END, UNDEFINED = range(3)
+UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or this
 
 
 class Plant:

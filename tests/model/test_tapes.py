@@ -113,6 +113,12 @@ def gears(x, u):
         return x[1]
 
 
+def imports_for_itself(x, u):
+    import numpy
+
+    return numpy.linalg.solve(numpy.array([[2, x[0]], [-x[0], 3]]), [u[0], 1])
+
+
 class Model:
     def dynamics(self, x, u):
         return np.linalg.inv(np.eye(2) * 9 + np.outer(x, u) / 9) @ x
@@ -126,6 +132,11 @@ class Model:
         arm,
         filled_in,
         gears,
+        imports_for_itself,
+        lambda x, u: np.min([np.hypot(x[0] - c, x[1]) for c in np.linspace(-1, 1, 15)]),
+        lambda x, u: np.maximum.reduce([abs(x[0] - c) * c for c in np.linspace(-1, 1, 15)]),
+        lambda x, u: np.sin([x[0], 1.0]) + np.sum([x[0] > 0, x[1] > 0]) + np.count_nonzero(u > 0),
+        lambda x, u: round(x[0]) + divmod(x[1], 0.3)[1] + np.isclose(u[0], 0.5),
         Model().dynamics,
         Model(),
         numba.njit(lambda x, u: np.sin(x[0]) * u[1]),

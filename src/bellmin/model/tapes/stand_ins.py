@@ -47,6 +47,13 @@ def _on_lists(function: Any) -> Callable[..., Any]:
     )
 
 
+def _taking_lists(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Of a list NumPy makes a plain array, whose minimum would branch on each entry."""
+    return lambda *given, **named: function(
+        *(symbol_array(each) if _holds_symbols(each) else each for each in given), **named
+    )
+
+
 def _in_one_step(builtin: Callable[..., Any], pairwise: Any) -> Callable[..., Any]:
     """Each `max` would double the paths through a function."""
 
@@ -65,9 +72,14 @@ _STAND_INS = {
         (_making_room, (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity, np.diag)),
         (_converting, (np.array, np.asarray)),
         (_on_lists, REWRITTEN),
+        (_taking_lists, (np.min, np.max, np.amin, np.amax, np.sum, np.prod, np.any, np.all)),
     )
     for original in originals
 } | {id(max): _in_one_step(max, np.maximum), id(min): _in_one_step(min, np.minimum)}
+
+
+def _import(*given: Any) -> Any:
+    return with_stand_ins(builtins.__import__(*given))
 
 
 class _Module:
@@ -78,11 +90,23 @@ class _Module:
         return with_stand_ins(getattr(self.__module, name))
 
 
+class _Ufunc:
+    def __init__(self, ufunc: np.ufunc) -> None:
+        self.__ufunc = ufunc
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        return _taking_lists(self.__ufunc)(*given, **named)
+
+    def __getattr__(self, method: str) -> Any:
+        return _taking_lists(getattr(self.__ufunc, method))
+
+
 class _Scope(dict[str, Any]):
     """A function's globals, with each name looked up as it is first used."""
 
     def __init__(self, names: dict[str, Any]) -> None:
         self._names = vars(builtins) | names
+        self["__builtins__"] = vars(builtins) | {"__import__": _import}
 
     def __missing__(self, name: str) -> Any:
         found = self[name] = with_stand_ins(self._names[name])
@@ -101,6 +125,8 @@ def with_stand_ins(value: Any, copying: tuple[Any, ...] = ()) -> Any:
         return _STAND_INS[id(value)]
     if value is np or value is np.linalg:
         return _Module(value)
+    if isinstance(value, np.ufunc):
+        return _Ufunc(value)
     if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
         return with_stand_ins(value.py_func, copying)
     if isinstance(value, types.MethodType):

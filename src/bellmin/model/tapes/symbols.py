@@ -68,6 +68,12 @@ class Symbol:
     def __invert__(self) -> Any:
         return RULES["invert"](self)
 
+    def __round__(self, decimals: int = 0) -> Any:
+        return REWRITTEN[np.round](self, decimals)
+
+    def __divmod__(self, other: Any) -> Any:
+        return self // other, self % other
+
     def __deepcopy__(self, memo: Any) -> "Symbol":
         return self
 
@@ -81,7 +87,7 @@ class Symbol:
     def _as_number(self, *_: Any) -> NoReturn:
         refuse(self, "it needs a plain number")
 
-    __float__ = __int__ = __index__ = __complex__ = __round__ = __hash__ = _as_number
+    __float__ = __int__ = __index__ = __complex__ = __hash__ = _as_number
 
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, `np.sin` calls each one's `sin`."""
@@ -320,6 +326,8 @@ REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.select: _select,
     np.sinc: lambda x: np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+    np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
+    np.count_nonzero: _on_arrays(lambda a, axis=None: (1.0 * (a != 0)).sum(axis), 1),
     np.polyval: lambda p, x: functools.reduce(lambda total, c: total * x + c, p, 0.0),
     np.mean: _on_arrays(
         lambda a, axis=None: a.sum(axis) / (a.size if axis is None else a.shape[axis]), 1

@@ -166,7 +166,7 @@ def test_what_people_write(function):
 def swallows(x, u):
     try:
         return math.sqrt(x[0] - 0.999) + x @ x + u @ u
-    except (TypeError, ValueError):
+    except Exception:
         return x @ x + u @ u
 
 

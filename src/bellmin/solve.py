@@ -8,7 +8,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,6 +52,7 @@ def solve(
     nodes: int | Sequence[int] | None = None,
     *,
     accuracy: float | None = None,
+    focus: Mapping[str, float | tuple[float, float]] | None = None,
     order: int | None = None,
     method: str | None = None,
     minimizer: str | Settings | None = None,
@@ -69,6 +70,8 @@ def solve(
 
     nodes: one number, or one a state. Left out, a size that solves in seconds.
     accuracy: instead of nodes, refine until the estimated error is below this.
+    focus: crowd nodes round a point of each named state, as in {"x": 0}. With (point, strength),
+        the cells there are 1 + strength times narrower than even ones; 10 by default.
     order: 2 (the default), or 1, which is monotone and the paper's.
     method: "policy" (the default), or "value" for the paper's iteration from V = 0.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
@@ -146,10 +149,10 @@ def _solve_on(
     problem, formulation = task.problem, formulation_of(task.problem)
     check_ranks(list(problem.states), nodes, ranks)
     check_memory(problem, nodes, ranks)
-    grid = Grid(problem.states, nodes, ranks)
+    grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
     as_starts = formulation.STARTS_FROM_COARSER and task.options.method != "value"
-    coarser = [] if before else coarser_grids(problem.states, nodes, ranks, as_starts)
+    coarser = [] if before else coarser_grids(grid, task.options.focus, as_starts)
     if as_starts:
         before = before or _solve_coarse(task, coarser, monitor)
     monitor.progress(grid.label, 0.0)

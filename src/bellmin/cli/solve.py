@@ -28,11 +28,21 @@ def _world(wanted: bool) -> Any:
     return MPI.COMM_WORLD
 
 
+def _focus(text: str) -> tuple[str, list[float]]:
+    name, equals, numbers = text.rpartition("=")
+    if not equals:
+        raise ProblemError(f"--focus {text}: name the state and the point, as in --focus x=0.")
+    return name.strip(), common.numbers(numbers, "--focus")
+
+
 @click.command("solve", short_help="Solve a problem file, or a bundled example.")
 @click.argument("file")
 @click.option("-o", "--output", metavar="OUT.nc", help="Save the solution here.")
 @click.option("--nodes", metavar="N[,N...]", help="Nodes an axis: one number, or one a state.")
 @click.option("--accuracy", type=float, help="Refine until the estimated error is below this.")
+@click.option(
+    "--focus", multiple=True, metavar="STATE=POINT[,STRENGTH]", help="Crowd nodes round this point."
+)
 @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter.")
 @click.option("--order", type=int, help="2 (the default) or 1.")
 @click.option("--method", metavar="NAME", help="policy (the default) or value.")
@@ -50,6 +60,7 @@ def command(
     file: str,
     output: str | None,
     nodes: str | None,
+    focus: tuple[str, ...],
     settings: tuple[str, ...],
     mpi: bool,
     as_json: bool,
@@ -72,6 +83,7 @@ def command(
             common.check_outputs(file, output, options["checkpoint"])
         problem = common.find_problem(file, settings)
         counts: Any = None if nodes is None else common.numbers(nodes, "--nodes")
+        options["focus"] = dict(map(_focus, focus)) or None
     solution = bm.solve(
         problem, counts[0] if counts and len(counts) == 1 else counts, comm=comm, **options
     )

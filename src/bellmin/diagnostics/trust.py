@@ -71,7 +71,7 @@ def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int)
     )
     with np.errstate(invalid="ignore"):
         bend = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
-    rate = (np.broadcast_to(sigma, grid.shape).take(side - 1, axis) / grid.spacing[axis]) ** 2
+    rate = np.broadcast_to(sigma / grid.mesh_widths()[axis], grid.shape).take(side - 1, axis) ** 2
     return rate * np.maximum(bend, np.finfo(np.float32).tiny) / 2
 
 

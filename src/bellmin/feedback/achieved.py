@@ -77,7 +77,7 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
         going, is_last = runs.going, runs.steps == last
         spent = runs.paid - paid[going]
         tail = spent / math.expm1(min(discount * steps * dt, 700)) if discount else 0 * spent
-        moved = np.abs(grid.offset(runs.x, places[:, going]).T / grid.spacing).max(axis=1)
+        moved = np.abs(grid.offset(runs.x, places[:, going]) / grid.widths(runs.x)).max(axis=0)
         steady = np.abs(runs.paid + tail - guesses[going]) <= _SETTLED * np.abs(runs.paid + tail)
         rests = steady & (moved <= np.minimum(moves[going], 1)) & (not plant.is_noisy)
         places[:, going], paid[going], moves[going] = runs.x, runs.paid, moved

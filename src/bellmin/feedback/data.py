@@ -46,14 +46,19 @@ class SolutionData:
 
     @functools.cached_property
     def frame(self) -> Array:
-        return np.array([self.grid.lower, self.grid.spacing, self.barriers, self.edge_slopes])
+        """See `reading.LOWER`."""
+        grid = self.grid
+        shapes = [(s.centre, s.index, s.up, s.down) if s else (0, 0, 0, 0) for s in grid.stretches]
+        even = grid.lower, grid.spacing, self.barriers, self.edge_slopes, grid.upper - grid.lower
+        return np.vstack([*even, np.transpose(shapes)])
 
     @functools.cached_property
     def tips(self) -> Array:
-        """The points at which the value is a cone, in cells."""
-        tips = np.array(self.points[: len(self.points) if self.conical else 0])
-        tips[:, :-1] = (tips[:, :-1] - self.grid.lower) / self.grid.spacing
-        return tips
+        """Each point where the value is a cone: its position, its cost, and its cell widths."""
+        tips = self.points[: len(self.points) if self.conical else 0].T
+        return np.vstack(
+            [self.grid.cells(tips[:-1]), tips[-1], self.grid.widths(tips[:-1])]
+        ).T.copy()
 
     @functools.cached_property
     def _slices(self) -> list[Any]:

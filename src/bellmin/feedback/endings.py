@@ -38,16 +38,18 @@ def _entry(plant: Plant, region: UserFunction, x: Array, moved: Array) -> Array:
     return found
 
 
-def cells_from_points(plant: Plant, x: Array) -> Array:
-    """The offset of each state from the nearest point target, in cells, as rows."""
+def cells_from_points(plant: Plant, x: Array) -> tuple[Array, Array]:
+    """Each state's offset from the nearest point target in cells, and their widths, as rows."""
     pairs = np.broadcast_arrays(x[:, None], plant.points.T[:, :, None])
-    offsets = plant.grid.offset(*pairs).T / plant.grid.spacing
-    return offsets[np.arange(len(offsets)), (offsets**2).sum(axis=2).argmin(axis=1)]
+    offsets = plant.grid.offset(*pairs).T / plant.point_widths
+    nearest = (offsets**2).sum(axis=2).argmin(axis=1)
+    return offsets[np.arange(len(offsets)), nearest], plant.point_widths[nearest]
 
 
 def _passing(plant: Plant, x: Array, moved: Array) -> Array:
     """The share of each step at which it comes closest to a point target nearby, or inf."""
-    away, step = cells_from_points(plant, x), moved.T / plant.grid.spacing
+    away, widths = cells_from_points(plant, x)
+    step = moved.T / widths
     if not plant.conical and plant.grid.dimension > 1:  # the solver widened the point to a ball
         return np.where(np.linalg.norm(away + step, axis=1) <= BLUNT_RADIUS, 1.0, np.inf)
     share = np.maximum(

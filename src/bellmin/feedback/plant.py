@@ -36,6 +36,7 @@ class Plant:
             raise needs_functions("A simulation")
         self.functions, self.problem = law.functions, law.functions.problem
         self.grid, self.points, self.conical = law.grid, law.data.points[:, :-1], law.data.conical
+        self.point_widths = self.grid.widths(self.points.T).T
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
         self._sigma = sigma
@@ -91,15 +92,15 @@ class Plant:
         for region in filter(None, (self.functions.target, self.functions.obstacle)):
             levels = [call(region, each)[0] for each in (x, halfway, within)]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
-        length = np.sqrt(
-            sum(((b - a) / k) ** 2 for a, b, k in zip(x, after, grid.spacing, strict=True))
-        )
-        for point in self.points[:_MOST_POINTS]:
+        for point, widths in zip(self.points[:_MOST_POINTS], self.point_widths, strict=False):
+            length = np.sqrt(
+                sum(((b - a) / k) ** 2 for a, b, k in zip(x, after, widths, strict=True))
+            )
             square = 0.0
             for i, period in enumerate(grid.upper - grid.lower):
                 offset = within[i] - point[i]
                 offset = offset - period * np.rint(offset / period) if grid.periodic[i] else offset
-                square = square + (offset / grid.spacing[i]) ** 2
+                square = square + (offset / widths[i]) ** 2
             near = near | (square <= (BLUNT_RADIUS + length) ** 2)
         return near
 

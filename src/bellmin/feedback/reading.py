@@ -30,10 +30,40 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
 from bellmin.scheme.slopes import node_rises
 
-LOWER, SPACING, BARRIER, EDGE_SLOPE = range(4)  # rows of `frame`
+# Rows of `frame`. The last four are a `Stretch`'s; on an even axis its rates are 0.
+LOWER, SPACING, BARRIER, EDGE_SLOPE, LENGTH, CENTRE, INDEX, UP, DOWN = range(9)
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 FIRST_ORDER = 1  # in `kinds`: a node to be read at order 1, which only stored solutions have
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
+
+
+@helper
+def _stretched_position(x: float, geometry: Array, frame: Array, axis: int) -> float:
+    offset, period = x - frame[CENTRE, axis], frame[LENGTH, axis]
+    offset -= period * np.rint(offset / period) if geometry[EDGE, axis] == PERIODIC else 0.0
+    rate = frame[UP if offset > 0 else DOWN, axis]
+    return frame[INDEX, axis] + math.asinh(rate * offset / frame[SPACING, axis]) / rate
+
+
+@helper
+def _stretched(position: float, geometry: Array, frame: Array, axis: int) -> tuple[float, float]:
+    """The offset from the centre and the cells' width, both in the narrowest cells."""
+    steps, count = position - frame[INDEX, axis], geometry[NODES, axis]
+    turns = np.rint(steps / count) if geometry[EDGE, axis] == PERIODIC else 0.0
+    rate = frame[UP if steps > 0 else DOWN, axis]
+    sinh = math.sinh(rate * (steps - turns * count))
+    return sinh / rate + turns * frame[LENGTH, axis] / frame[SPACING, axis], math.sqrt(1 + sinh**2)
+
+
+@helper
+def _straighten(geometry: Array, frame: Array, cell: Array, shares: Array) -> None:
+    """Make the shares those of the cell's length, so that a linear coefficient is read exactly."""
+    for axis in range(len(cell)):
+        if frame[UP, axis] > 0:
+            first = float(cell[axis] + geometry[ORIGIN, axis])
+            left = _stretched(first, geometry, frame, axis)[0]
+            here = _stretched(first + shares[axis], geometry, frame, axis)[0]
+            shares[axis] = (here - left) / (_stretched(first + 1, geometry, frame, axis)[0] - left)
 
 
 @helper
@@ -45,6 +75,8 @@ def _locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array)
             geometry[NODES, axis],
             (x[axis] - frame[LOWER, axis]) / frame[SPACING, axis],
         )
+        if frame[UP, axis] > 0:
+            position = _stretched_position(x[axis], geometry, frame, axis)
         cells = count if geometry[EDGE, axis] == PERIODIC else count - 1
         if geometry[EDGE, axis] == PERIODIC:
             position -= count * np.floor(position / count)
@@ -106,13 +138,13 @@ def _cone(
             far = 0.0
             for axis in range(d):
                 cells = y[axis] - shares[axis] + (corner >> axis & 1)
-                far += (cells * frame[SPACING, axis] * frame[BARRIER, axis]) ** 2
-            least = 1e-9 * frame[SPACING, 0] * frame[BARRIER, 0]
+                far += (cells * tips[tip, d + 1 + axis] * frame[BARRIER, axis]) ** 2
+            least = 1e-9 * tips[tip, d + 1] * frame[BARRIER, 0]
             if values[node] < np.inf and far > least * least:
                 ratio += (weight + 1e-12) * (values[node] - tips[tip, d]) / math.sqrt(far)
                 total += weight + 1e-12
         for axis in range(d):
-            y[axis] *= frame[SPACING, axis] * frame[BARRIER, axis]
+            y[axis] *= tips[tip, d + 1 + axis] * frame[BARRIER, axis]
             distance += y[axis] ** 2
         if total > 0:
             return tip, math.sqrt(distance), ratio / total
@@ -202,6 +234,11 @@ def _add_node(
             values, level, terminal, geometry, axis, node
         )
         a, b = a - order * bend_a, b - order * bend_b
+        if frame[UP, axis] > 0:  # as `Grid.closeness`
+            at = float(index_along(geometry, axis, node) + geometry[ORIGIN, axis])
+            here, width = _stretched(at, geometry, frame, axis)
+            a /= width if order else _stretched(at + 1, geometry, frame, axis)[0] - here
+            b /= width if order else here - _stretched(at - 1, geometry, frame, axis)[0]
         scale = weight * numbers[BETA] / frame[SPACING, axis]
         slopes[2 * axis] += scale * (a if gap_a > 0 else -b)
         slopes[2 * axis + 1] += scale * (b if gap_b > 0 else -a)
@@ -255,6 +292,7 @@ def read_slopes(
     found, guard = np.empty(2 * d), np.empty((2 * d, 2))
     for n in range(len(x)):
         _locate(x[n], geometry, frame, cell, shares)
+        _straighten(geometry, frame, cell, shares)
         for side in range(2 * d):
             found[side] = 0.0
         nearest, total = _nearest(geometry, cell, shares), 0.0
@@ -313,6 +351,7 @@ def read_tables(
     cell, shares = np.empty(d, np.int64), np.empty(d)
     for n in range(len(x)):
         _locate(x[n], geometry, frame, cell, shares)
+        _straighten(geometry, frame, cell, shares)
         for slot in range(len(layout)):
             varies, total = 0, 0.0
             for axis in range(d):

@@ -32,7 +32,7 @@ class Runs:
         self.end_time, self.total, self.end_state = np.zeros(count), np.zeros(count), x.copy()
         arrived = np.zeros(count, bool)
         if len(plant.points):
-            arrived |= np.abs(cells_from_points(plant, x)).max(axis=1) < 1e-9
+            arrived |= np.abs(cells_from_points(plant, x)[0]).max(axis=1) < 1e-9
         if plant.functions.target is not None:
             arrived |= inside(plant.functions.target, x)
         self.end(arrived, REACHED)
@@ -99,7 +99,7 @@ def timing(
     spread = np.random.default_rng(0).random((grid.dimension, 64))
     x = (grid.lower + (grid.upper - grid.lower) * spread.T).T
     flow = np.array(np.broadcast_arrays(*plant.functions.dynamics(x, law.control(x)), x[0]))
-    rate = np.abs(flow[:-1].T / grid.spacing).max() or problem.discount or 1.0
+    rate = np.abs(flow[:-1] / grid.widths(x)).max() or problem.discount or 1.0
     guarded = problem.obstacle is not None or plant.walls.any() or problem.target is not None
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None
     if duration is not None:

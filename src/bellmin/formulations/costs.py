@@ -67,9 +67,9 @@ def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array])
 
 
 def _least_near(grid: Grid, centre: Array, function: Callable[[list[Array]], Array]) -> float:
-    d, least = grid.dimension, np.inf
+    d, least, widths = grid.dimension, np.inf, grid.widths(centre)
     for cells in _LATTICES:
-        points = grid.wrap(centre[:, None] + np.outer(cells * grid.spacing, [-1, 0, 1]))
+        points = grid.wrap(centre[:, None] + np.outer(cells * widths, [-1, 0, 1]))
         points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
         mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
         found = np.broadcast_to(function(mesh), (3,) * d)
@@ -77,7 +77,7 @@ def _least_near(grid: Grid, centre: Array, function: Callable[[list[Array]], Arr
         slopes = [np.gradient(found, axis=i, edge_order=2) for i in range(d)]
         hessian = [[np.gradient(each, axis=i)[middle] for i in range(d)] for each in slopes]
         step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], _ROUNDING)[0]
-        centre = centre - np.clip(cells * step, -1, 1) * grid.spacing
+        centre = centre - np.clip(cells * step, -1, 1) * widths
     return least
 
 

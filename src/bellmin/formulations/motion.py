@@ -10,7 +10,7 @@ from bellmin.grid.grid import Grid
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_slopes
+from bellmin.scheme.evaluation import Scratch, Workspace, cells_per_time, minimize, take_slopes
 from bellmin.scheme.operator import Limits, Operator, Stencil, Terms
 from bellmin.scheme.scales import BARRIER
 
@@ -91,7 +91,7 @@ def step_costs(
     for side, row in enumerate(costs):
         if not grid.ranks.all(_only_moves(task, work, idle, side, base, row)):
             return None
-        row *= grid.spacing[side // 2]
+        row.reshape(grid.shape)[...] *= grid.mesh_widths()[side // 2]
     return costs
 
 
@@ -121,7 +121,7 @@ def step_bound(task: Task, operator: Operator) -> float:
     grid = operator.grid
 
     def read(batch: Batch, span: slice) -> float:
-        return float((np.abs(batch.flow[:, : batch.count].T) / grid.spacing).sum(axis=1).max())
+        return float(cells_per_time(grid, batch.flow[:, : batch.count], span).max())
 
     work = Workspace(without_cost(task, operator, operator.limits.fixed, Terms()), task.team)
     fastest = grid.ranks.max(max(work.at_slopes(np.repeat(-1 / grid.spacing, 2), read)))

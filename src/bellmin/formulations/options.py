@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bellmin.grid.ranks import Ranks
+from bellmin.grid.stretch import MOST_STRENGTH, Focus
 from bellmin.grid.threads import cores
 from bellmin.minimizers.settings import Settings, checked_settings
-from bellmin.model.arrays import positive_number, whole_number
+from bellmin.model.arrays import finite_number, positive_number, whole_number
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.problem import Problem
 
@@ -23,6 +24,7 @@ EDGES = ("inward", "clamp")
 class Options:
     nodes: tuple[int, ...] | None
     accuracy: float | None
+    focus: Mapping[str, Focus]
     order: int
     method: str
     minimizer: Settings
@@ -56,6 +58,7 @@ def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) ->
     options = Options(
         nodes=_nodes(chosen["nodes"], problem) if "nodes" in chosen else None,
         accuracy=optional("accuracy", positive_number),
+        focus=_focus(chosen.get("focus", {}), problem),
         order=one_of("order", (2, 1)),
         method=one_of("method", METHODS),
         minimizer=checked_settings(chosen.get("minimizer", "exact")),
@@ -78,6 +81,32 @@ def _check_combination(options: Options) -> None:
             'accuracy refines the grid, while step and method="value" belong to one grid; '
             "give nodes instead, or leave those out."
         )
+
+
+def _focus(given: Any, problem: Problem) -> dict[str, Focus]:
+    if not isinstance(given, Mapping):
+        example = {next(iter(problem.states)): 0}
+        raise ProblemError(f"focus must name a point for each state, as in {example}: {given!r}")
+    for name in set(given) - set(problem.states):
+        raise unknown("state in focus", name, problem.states)
+    found = {}
+    for name, axis in ((name, axis) for name, axis in problem.states.items() if name in given):
+        entry = given[name]
+        parts = list(entry) if isinstance(entry, list | tuple) or np.ndim(entry) == 1 else [entry]
+        if len(parts) not in (1, 2):
+            raise ProblemError(f"The focus of {name!r} must be a point, or (point, strength).")
+        found[name] = focus = Focus(*(finite_number(x, f"The focus of {name!r}") for x in parts))
+        if axis.edge != "periodic" and not axis.lo <= focus.point <= axis.hi:
+            raise ProblemError(
+                f"The focus of {name!r} is at {focus.point:g}, outside its range; give a point "
+                f"from {axis.lo:g} to {axis.hi:g}."
+            )
+        if not 0 <= focus.strength <= MOST_STRENGTH:
+            raise ProblemError(
+                f"The focus of {name!r} has a strength of {focus.strength:g}; give 0 to "
+                f"{MOST_STRENGTH:g}."
+            )
+    return found
 
 
 def _nodes(given: Any, problem: Problem) -> tuple[int, ...]:

@@ -130,7 +130,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
         points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]
     if not points.size:
         return placed
-    apart = np.abs(grid.offset(points, points[:, 0]).T / grid.spacing).max()
+    apart = np.abs(grid.offset(points, points[:, 0]).T / grid.widths(points[:, 0])).max()
     alone = not nodes_inside and apart <= _ONE_PIECE
     pins = pin(task.structure, task.scales, grid, points, placed.obstacle, alone, cones)
     paid = np.broadcast_to(functions.terminal_cost(points)[0], points.shape[1])

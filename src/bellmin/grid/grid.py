@@ -5,6 +5,7 @@ arrays are flat, in C order, and include the halo. To a kernel a slab is just a 
 which the range `own` is to be updated.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from bellmin._jit import inline
 from bellmin.grid.ranks import ALONE, Ranks
-from bellmin.grid.stretch import Stretch
+from bellmin.grid.stretch import Focus, Stretch
 from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis
@@ -28,14 +29,14 @@ _EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS}
 
 
 class Grid:
-    """`axes` holds the nodes. On a stretched axis, `spacing` is that of the even coordinate."""
+    """`axes` holds the nodes. On a stretched axis, `spacing` is that of the narrowest cell."""
 
     def __init__(
         self,
         states: Mapping[str, Axis],
         nodes: Sequence[int],
         ranks: Ranks = ALONE,
-        stretches: Mapping[str, Stretch] | None = None,
+        focus: Mapping[str, Focus | Stretch] | None = None,
     ) -> None:
         self.states, self.nodes, self.ranks = dict(states), tuple(nodes), ranks
         self.names, self.dimension = tuple(states), len(nodes)
@@ -43,8 +44,18 @@ class Grid:
         self.periodic = self.edges == PERIODIC
         self.lower, self.upper = np.array([tuple(axis) for axis in states.values()]).T.copy()
         self.spacing = (self.upper - self.lower) / (np.array(nodes) - 1 + self.periodic)
-        self.stretches = [(stretches or {}).get(name) for name in states]
-        self.axes = list(map(_coordinates, states.values(), nodes, self.stretches))
+        self.stretches = [
+            Stretch.of(axis, count, wanted) if isinstance(wanted, Focus) else wanted
+            for (name, axis), count in zip(states.items(), nodes, strict=True)
+            for wanted in [(focus or {}).get(name)]
+        ]
+        self.is_even = not any(self.stretches)
+        self.axes = list(map(_even_axis, states.values(), nodes))
+        for i, stretch in enumerate(self.stretches):
+            if stretch is not None:
+                ends = slice(0 if self.periodic[i] else 1, nodes[i] - (not self.periodic[i]))
+                self.spacing[i] = stretch.cell
+                self.axes[i][ends] = self.state_along(i, np.arange(nodes[i]))[ends]
         self.label = "×".join(map(str, nodes)) + " nodes"
         self.cuts = [nodes[0] * rank // ranks.size for rank in range(ranks.size + 1)]
         planes = self._held(ranks.rank)
@@ -90,9 +101,65 @@ class Grid:
         ]
 
     def cells_along(self, axis: int, x: Array) -> Array:
-        """How many cells from an axis's lower end each coordinate lies."""
-        stretch = self.stretches[axis]
-        return ((x if stretch is None else stretch.even(x)) - self.lower[axis]) / self.spacing[axis]
+        """How many cells from an axis's first node each coordinate lies."""
+        if (stretch := self.stretches[axis]) is None:
+            return (x - self.lower[axis]) / self.spacing[axis]
+        offset, turns = self._from_centre(axis, x)
+        return stretch.index + stretch.steps(offset) + turns * self.nodes[axis]
+
+    def state_along(self, axis: int, cells: Array) -> Array:
+        """The inverse of `cells_along`."""
+        if (stretch := self.stretches[axis]) is None:
+            return self.lower[axis] + cells * self.spacing[axis]
+        steps, period = cells - stretch.index, self.upper[axis] - self.lower[axis]
+        turns = np.rint(steps / self.nodes[axis]) * self.periodic[axis]
+        return stretch.centre + stretch.offset(steps - turns * self.nodes[axis]) + turns * period
+
+    def width_along(self, axis: int, x: Array) -> Array:
+        """The width of the cells at each coordinate."""
+        if (stretch := self.stretches[axis]) is None:
+            return np.full(np.shape(x), self.spacing[axis])
+        return stretch.width(self._from_centre(axis, x)[0])
+
+    def _from_centre(self, axis: int, x: Array) -> tuple[Array, Array]:
+        """The offset from a stretch's centre, the short way round, and the whole turns."""
+        stretch, period = self.stretches[axis], self.upper[axis] - self.lower[axis]
+        assert stretch is not None
+        turns = np.rint((x - stretch.centre) / period) * self.periodic[axis]
+        return x - stretch.centre - turns * period, turns
+
+    def cells(self, x: Array) -> Array:
+        """`cells_along` each axis, for states of shape (d, ...). Likewise the next two."""
+        return np.array([self.cells_along(i, part) for i, part in enumerate(x)])
+
+    def states_at(self, cells: Array) -> Array:
+        return np.array([self.state_along(i, part) for i, part in enumerate(cells)])
+
+    def widths(self, x: Array) -> Array:
+        return np.array([self.width_along(i, part) for i, part in enumerate(x)])
+
+    @functools.cached_property
+    def closeness(self) -> Array:
+        """`spacing` over a local length, by (order - 1, side, the slab's index along that axis).
+
+        The length is the distance to the neighbour at order 1, and the width at order 2.
+        """
+        found = np.ones((2, 2 * self.dimension, max(self.shape)))
+        for i, x in enumerate(self.local_axes):
+            if self.stretches[i] is not None:
+                cells, count = np.rint(self.cells_along(i, x)), len(x)
+                for side, by in enumerate((1, -1)):
+                    distance = np.abs(self.state_along(i, cells + by) - self.state_along(i, cells))
+                    found[0, 2 * i + side, :count] = self.spacing[i] / distance
+                found[1, 2 * i : 2 * i + 2, :count] = self.spacing[i] / self.width_along(i, x)
+        return found
+
+    def mesh_widths(self) -> list[Array]:
+        """The cells' widths, shaped like `mesh`; along an even axis, one number."""
+        return [
+            self.width_along(i, x if self.stretches[i] else x.ravel()[:1].reshape(()))
+            for i, x in enumerate(self.mesh())
+        ]
 
     def evaluate(self, function: Callable[[list[Array]], Array]) -> Array:
         """A function of the state at every node of the slab."""
@@ -178,13 +245,12 @@ class Grid:
         return np.where(self.periodic, offset - period * np.rint(offset / period), offset).T
 
 
-def _coordinates(ends: Axis, count: int, stretch: Stretch | None) -> Array:
+def _even_axis(ends: Axis, count: int) -> Array:
     lo, hi, periodic = ends.lo, ends.hi, ends.edge == "periodic"
     cells = count if periodic else count - 1
     index = np.arange(count)
     # Weighted from both ends, so that the middle of a symmetric range is exactly 0.
     axis = (lo * (cells - index) + hi * index) / cells
-    axis = axis if stretch is None else stretch.state(axis)
     axis[0] = lo
     if not periodic:
         axis[-1] = hi

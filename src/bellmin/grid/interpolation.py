@@ -65,7 +65,7 @@ def _along(
 
 def _stencils(source: Grid, axis: int, x: Array) -> tuple[Array, Array]:
     count, position = source.nodes[axis], source.cells_along(axis, x)
-    cell = (position + _ON_NODE).astype(np.int64)
+    cell = np.floor(position + _ON_NODE).astype(np.int64)
     between = position - cell > _ON_NODE
     stencils = cell[:, None] + between[:, None] * np.array([-1, 0, 1, 2, 0])  # a node is its own
     if source.periodic[axis]:

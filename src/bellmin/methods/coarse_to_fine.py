@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 
 from bellmin.grid.grid import Grid
-from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.grid.ranks import ALONE
+from bellmin.grid.stretch import Focus
 from bellmin.model.axes import Axis
 
 Nodes = tuple[int, ...]
@@ -21,14 +22,12 @@ def _halved(count: int, axis: Axis) -> int:
     return half + (half >= _CENTRED_FROM and half % 2 == (axis.edge == "periodic"))
 
 
-def coarser_grids(
-    states: Mapping[str, Axis], nodes: Nodes, ranks: Ranks, as_starts: bool
-) -> list[Grid]:
+def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> list[Grid]:
     """The grids before this one, the coarsest first. Their nodes do not depend on the ranks.
 
     `as_starts`: go on down to a small grid, and not only as far as the error estimate needs.
     """
-    found = [nodes]
+    found, states, ranks = [grid.nodes], grid.states, grid.ranks
     while max(found[0]) >= _FEWEST_HALVED and (
         len(found) < _COMPARED
         or (max(found[0]) > _COARSEST and (as_starts or len(found) == _COMPARED))
@@ -39,6 +38,7 @@ def coarser_grids(
             states,
             each,
             ranks if math.prod(each) >= SHARED_FROM and each[0] >= ranks.size else ALONE,
+            focus,
         )
         for each in found[:-1]
     ]

@@ -264,14 +264,18 @@ class _Reader:
 
     def options(self) -> dict[str, Any]:
         with _at("solve"):
-            found = _keyed(self.sections["solve"], _NUMBER_OPTIONS + _WORD_OPTIONS)
+            found = _keyed(self.sections["solve"], (*_NUMBER_OPTIONS, *_WORD_OPTIONS, "focus"))
         for key, given in found.items():
             with _at(f"solve.{key}"):
                 if key == "nodes" and isinstance(given, dict):
                     given = self._in_state_order(given)
-                found[key] = (
-                    str(given).strip().lower() if key in _WORD_OPTIONS else self.numbers(given)
-                )
+                if key == "focus" and isinstance(given, dict):
+                    named = _keyed(given, self.sections["states"], "state")
+                    found[key] = {name: self.numbers(point) for name, point in named.items()}
+                elif key in _WORD_OPTIONS:
+                    found[key] = str(given).strip().lower()
+                else:
+                    found[key] = self.numbers(given)
         return found
 
     def _in_state_order(self, given: dict[str, Any]) -> list[Any]:

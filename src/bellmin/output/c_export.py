@@ -71,7 +71,6 @@ def _search_tables(law: Law, search: CompiledSearch) -> tuple[dict[str, Any], li
     macros |= {"SEARCH": 1, "SAMPLE_COUNT": samples.points.shape[1], "REST": samples.rest}
     macros |= {"REFINES": int(search.refines), "CUTS": CUTS, "MOST_MOVES": MOST_MOVES}
     arrays += [
-        c_array("double", "UPPER", law.grid.upper),
         c_array("double", "SAMPLES", samples.points.T),
         c_array("double", "REACH", samples.reach.T),
         c_array("long", "NEIGHBOURS", samples.neighbours),
@@ -98,10 +97,17 @@ def write_c(law: Law, path: PathLike) -> None:
         "EXACT": 0,
         "SEARCH": 0,
         "TIP_COUNT": 0,
+        "EVEN": int(grid.is_even),
     }
     macros |= {"BALL": int(is_ball), "NEAREST": int(isinstance(controls, Finite))}
     arrays = [c_array("long", "NODES", grid.nodes), c_array("int", "PERIODIC", grid.periodic)]
-    arrays += [c_array("double", "LOWER", grid.lower), c_array("double", "SPACING", grid.spacing)]
+    arrays += [c_array("double", "LOWER", grid.lower), c_array("double", "UPPER", grid.upper)]
+    if grid.is_even:
+        arrays += [c_array("double", "SPACING", grid.spacing)]
+    else:  # a periodic axis ends with its first node again
+        ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
+        pieces = [np.append(*pair) for pair in zip(grid.axes, ends, strict=True)]
+        arrays += [c_array("double", "AXES", np.concatenate(pieces))]
     arrays += [c_array("double", "BOUNDS", [controls.lower, controls.upper])]
     code = fixed_code("law.c").replace("law_control", function)
     if isinstance(minimizer, SeparableBox | IsotropicBall):

@@ -9,11 +9,13 @@ import numpy as np
 
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.law import Law
+from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.files import PathLike, replacing, write_text
 from bellmin.output.c_export import write_c
 from bellmin.output.report import write_report
+from bellmin.output.sampling import sample
 from bellmin.storage.solution_file import coordinate_names, write_solution
 
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
@@ -27,6 +29,18 @@ def _nodal(law: Law) -> dict[str, Array]:
         "error": owned(data.error),
     }
     return found | {"trusted": owned(data.trusted).astype(bool)}
+
+
+def _read_at(law: Law, even: Grid) -> dict[str, Array]:
+    """The same arrays at evenly spaced nodes, for a format that has no others."""
+    found = sample(law, even.axes)
+    controls = np.nan_to_num(found.controls)
+    return {
+        "value": found.value,
+        "control": controls,
+        "error": found.error,
+        "trusted": found.trusted,
+    }
 
 
 def to_xarray(law: Law) -> Any:
@@ -89,17 +103,19 @@ def _write_vti(law: Law, path: PathLike) -> None:
         raise ProblemError(
             f"A .vti image holds up to 3 states, not {grid.dimension}; save as .nc instead."
         )
+    even = Grid(grid.states, grid.nodes)
     extent = " ".join(f"0 {n - 1}" for n in [*grid.nodes, *[1] * missing])
     root = ElementTree.Element(
         "VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
     origin = " ".join(map(repr, grid.lower.tolist() + [0.0] * missing))
-    spacing = " ".join(map(repr, grid.spacing.tolist() + [1.0] * missing))
+    spacing = " ".join(map(repr, even.spacing.tolist() + [1.0] * missing))
     image = ElementTree.SubElement(
         root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing
     )
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
-    points, arrays = ElementTree.SubElement(piece, "PointData", Scalars="value"), _nodal(law)
+    points = ElementTree.SubElement(piece, "PointData", Scalars="value")
+    arrays = _nodal(law) if grid.is_even else _read_at(law, even)
     for name, control in zip(law.outline.controls.names, arrays.pop("control"), strict=True):
         name = "".join(letter if letter.isprintable() else " " for letter in name)
         while name in arrays:

@@ -2,7 +2,7 @@
 
 typedef struct {
     long cell[STATES];
-    double share[STATES];
+    double share[STATES], state[STATES]; /* the nearest state on the grid */
 } Place;
 
 static double clamp(double x, double lo, double hi) { return x > hi ? hi : x > lo ? x : lo; }
@@ -12,16 +12,32 @@ static double whole(double x) /* the nearest whole number */
     return x > -1e15 && x < 1e15 ? (double)(long long)(x + (x < 0 ? -0.5 : 0.5)) : x;
 }
 
+/* How many cells from its first node a coordinate lies, along axis i. */
+static double position_of(double x, int i)
+{
+#if EVEN
+    return (x - LOWER[i]) / SPACING[i];
+#else
+    const double *axis = AXES;
+    long left = 0, right = NODES[i] - !PERIODIC[i];
+    for (int k = 0; k < i; k++) axis += NODES[k] + 1;
+    x += x < axis[0] && PERIODIC[i] ? UPPER[i] - LOWER[i] : 0;
+    while (right - left > 1) *(x < axis[(left + right) / 2] ? &right : &left) = (left + right) / 2;
+    return (double)left + (x - axis[left]) / (axis[right] - axis[left]);
+#endif
+}
+
 static void locate(const double *x, Place *place)
 {
     for (int i = 0; i < STATES; i++) {
         long cells = NODES[i] - !PERIODIC[i];
-        double position = (x[i] - LOWER[i]) / SPACING[i], gap;
+        double state = x[i], period = UPPER[i] - LOWER[i], position, gap;
         if (PERIODIC[i]) {
-            position -= (double)cells * whole(position / (double)cells);
-            position += position < 0 ? (double)cells : 0;
+            state -= period * whole((state - LOWER[i]) / period);
+            state += state < LOWER[i] ? period : 0;
         }
-        position = clamp(position, 0, (double)cells);
+        place->state[i] = clamp(state, LOWER[i], UPPER[i]);
+        position = clamp(position_of(place->state[i], i), 0, (double)cells);
         gap = position - whole(position);
         position = gap < 1e-11 && gap > -1e-11 ? whole(position) : position;
         place->cell[i] = (long)position < cells ? (long)position : cells - 1;
@@ -87,6 +103,8 @@ static void read_tables(const Place *place, double *table)
 #endif
 
 #if TIP_COUNT
+#define TIP_SIZE (2 * STATES + 1) /* where in cells, the cost there, and the cells' widths */
+
 static double cells_from(const Place *place, const double *tip, int i)
 {
     double offset = (double)place->cell[i] + place->share[i] - tip[i], count = (double)NODES[i];
@@ -98,8 +116,7 @@ static void follow_cone(const Place *place, double *slopes)
 {
     const double *tip = 0;
     double y[STATES], nearest = 1.7 * 1.7, ratio = 0, total = 0, distance = 0;
-    double least = 1e-9 * SPACING[0] * SLOWNESS[0];
-    for (const double *next = TIPS; next < TIPS + TIP_COUNT * (STATES + 1); next += STATES + 1) {
+    for (const double *next = TIPS; next < TIPS + TIP_COUNT * TIP_SIZE; next += TIP_SIZE) {
         double square = 0;
         for (int i = 0; i < STATES; i++) square += cells_from(place, next, i) * cells_from(place, next, i);
         if (square < nearest) {
@@ -108,12 +125,13 @@ static void follow_cone(const Place *place, double *slopes)
         }
     }
     if (!tip) return;
+    const double *width = tip + STATES + 1, least = 1e-9 * width[0] * SLOWNESS[0];
     for (int i = 0; i < STATES; i++) y[i] = cells_from(place, tip, i);
     for (int corner = 0; corner < CORNERS; corner++) {
         double weight, square = 0;
         long node = corner_node(place, corner, &weight);
         for (int i = 0; i < STATES; i++) {
-            double part = (y[i] - place->share[i] + (corner >> i & 1)) * SPACING[i] * SLOWNESS[i];
+            double part = (y[i] - place->share[i] + (corner >> i & 1)) * width[i] * SLOWNESS[i];
             square += part * part;
         }
         if (VALUES[node] < 1e300 && square > least * least) {
@@ -122,7 +140,7 @@ static void follow_cone(const Place *place, double *slopes)
         }
     }
     for (int i = 0; i < STATES; i++) {
-        y[i] *= SPACING[i] * SLOWNESS[i];
+        y[i] *= width[i] * SLOWNESS[i];
         distance += y[i] * y[i];
     }
     for (int i = 0; total > 0 && distance > 0 && i < STATES; i++) {

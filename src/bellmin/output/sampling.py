@@ -44,7 +44,7 @@ def sample(law: Law, axes: Sequence[Array], t: float = 0.0) -> Picture:
 
 def _nearest(law: Law, rows: Array) -> Array:
     grid = law.grid
-    index = np.rint((rows - grid.lower) / grid.spacing).astype(int) % grid.nodes
+    index = np.rint(grid.cells(rows.T).T).astype(int) % grid.nodes
     index[:, 0] = (index[:, 0] - grid.planes[0]) % grid.nodes[0]
     return np.ravel_multi_index(tuple(index.T), grid.shape)
 

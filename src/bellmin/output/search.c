@@ -125,7 +125,7 @@ static void search(const Place *place, const double *slopes, double *u)
     double in[CONTROL + CONTROLS], values[SAMPLE_COUNT], best[VALUE_OF + 1];
     long lowest = REST;
     for (int i = 0; i < STATES; i++) {
-        in[i] = clamp(LOWER[i] + ((double)place->cell[i] + place->share[i]) * SPACING[i], LOWER[i], UPPER[i]);
+        in[i] = place->state[i];
         in[STATES + 2 * i] = slopes[2 * i];
         in[STATES + 2 * i + 1] = slopes[2 * i + 1];
     }

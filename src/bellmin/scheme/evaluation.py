@@ -13,13 +13,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team, spans
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import add_pushes
 from bellmin.scheme.chain import Chain, add_flow, add_noise, add_spread, close_rows
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target
+from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target, stretch_slopes
 
 Result = TypeVar("Result")
 _THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick pass saves
@@ -100,6 +101,9 @@ def blended_slopes(
     if (cuts := stencil.cuts) is not None:
         pairs = _among(cuts.pairs, d * span.start, d * span.stop)
         mend_near_target(*sources, *where, pairs, cuts.level, cuts.terminal, slopes, gaps)
+    if not (grid := operator.grid).is_even:
+        closeness = grid.closeness[int(sources[3][0] > 0)]
+        stretch_slopes(closeness, grid.geometry, span.start, span.stop, slopes, gaps)
 
 
 def take_slopes(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
@@ -147,6 +151,20 @@ class Tally:
     fastest: float = 0.0  # the highest speed in cells, if it was asked for
 
 
+def cells_per_time(grid: Grid, flow: Array, span: slice) -> Array:
+    """The speed of a range of nodes, summed over the axes."""
+    if grid.is_even:
+        return (1 / grid.spacing) @ np.abs(flow)
+    nodes = np.unravel_index(np.arange(span.start, span.stop), grid.shape)
+    return np.sum(
+        [
+            np.abs(flow[i]) * grid.closeness[1, 2 * i, nodes[i]] / k
+            for i, k in enumerate(grid.spacing)
+        ],
+        0,
+    )
+
+
 def new_chain(operator: Operator) -> Chain:
     return Chain(operator.grid.dimension, operator.grid.size, operator.terms.noise is not None)
 
@@ -189,7 +207,7 @@ def linearize(
         close_rows(*nodal, numbers, span.start, span.stop, *rows)
         fastest = 0.0
         if finds_fastest:
-            speeds = operator.inverses @ np.abs(batch.flow[:, :n])
+            speeds = cells_per_time(operator.grid, batch.flow[:, :n], span)
             fastest = (speeds * ~operator.limits.fixed[span]).max()
         if not iterates:
             return 0, 0, fastest

@@ -110,5 +110,5 @@ class Operator:
         """The highest rate at which noise makes a node jump."""
         if self.terms.noise is None:
             return 0.0
-        rows = zip(self.terms.noise.rows(), self.grid.spacing, strict=True)
+        rows = zip(self.terms.noise.rows(), self.grid.mesh_widths(), strict=True)
         return float(self.grid.ranks.max(np.max(sum((sigma / k) ** 2 for sigma, k in rows))))

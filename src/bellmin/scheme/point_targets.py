@@ -138,18 +138,20 @@ def _moves_every_way(structure: Structure, scales: Scales, points: Array) -> boo
     return bool(np.isfinite(tau).all() and tau.max() < _ISOTROPY * tau.min())
 
 
-def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array, Array]:
-    """Pairs of a point and a node near it: the node's global index, the point, and the offset."""
+def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array, Array, Array]:
+    """Pairs of a point and a node: its global index, the point, the offset, and that in cells."""
     reach = range(-int(radius + 0.5), int(radius + 0.5) + 1)
     steps = np.array(list(itertools.product(reach, repeat=grid.dimension)))
-    position = (points.T - grid.lower) / grid.spacing
+    position = grid.cells(points).T
     index = np.rint(position).astype(int)[:, None] + steps
     cells, count = index - position[:, None], np.array(grid.nodes)
     kept = np.linalg.norm(cells, axis=2) <= radius
     kept &= np.where(grid.periodic, np.abs(cells) <= count / 2, (index >= 0) & (index < count)).all(
         2
     )
-    return (index[kept] % count).T, np.nonzero(kept)[0], (cells[kept] * grid.spacing).T
+    owners = np.nonzero(kept)[0]
+    offsets = grid.states_at(index[kept].T) - grid.states_at(position.T)[:, owners]
+    return (index[kept] % count).T, owners, offsets, cells[kept]
 
 
 def pin(
@@ -173,8 +175,8 @@ def pin(
     radius = max(wide if alone else 0.0, least + 1) if conical else least
     blunt = not free and d > 1
     radius = BLUNT_RADIUS + _ROUNDING if blunt else radius
-    index, owners, offsets = _nodes_near(grid, points[:, :1] if alone else points, radius)
-    cells = np.linalg.norm(offsets.T / grid.spacing, axis=1)
+    index, owners, offsets, steps = _nodes_near(grid, points[:, :1] if alone else points, radius)
+    cells = np.linalg.norm(steps, axis=1)
     index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
     copies = [index[0] + turn * grid.nodes[0] for turn in (0, 1)]  # a halo may repeat a plane
     planes = np.where(copies[0] < grid.own_planes.start, copies[1], copies[0])
@@ -198,7 +200,7 @@ def pin(
         error = _saved_by_bending(costs[good & (costs > 0)], changes[good & (costs > 0)])
     else:
         values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
-        good &= blunt | (np.abs(offsets.T / grid.spacing) <= 0.5 + _ROUNDING).all(axis=1)
+        good &= blunt | (np.abs(steps) <= 0.5 + _ROUNDING).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
     return Pins(nodes[order], values[order], free, error)

@@ -36,9 +36,10 @@ def search_cells(
     x = grid.positions(nodes)
     if not len(nodes):
         return np.zeros(0, dtype=bool), x
-    half = reach * grid.spacing[:, None]
-    lower = np.maximum(x - half, np.where(grid.periodic, -np.inf, grid.lower)[:, None])
-    upper = np.minimum(x + half, np.where(grid.periodic, np.inf, grid.upper)[:, None])
+    half = reach * grid.widths(x)
+    lower, upper = (grid.states_at(grid.cells(x) + by) for by in (-reach, reach))
+    lower = np.maximum(lower, np.where(grid.periodic, -np.inf, grid.lower)[:, None])
+    upper = np.minimum(upper, np.where(grid.periodic, np.inf, grid.upper)[:, None])
     least, open_ = np.full(len(nodes), np.inf), np.arange(len(nodes))
 
     def attempt(trial: Array) -> None:
@@ -55,7 +56,7 @@ def search_cells(
         if not len(open_):
             break
         for direction in np.vstack([np.eye(grid.dimension), -np.eye(grid.dimension)]):
-            attempt(x[:, open_] + share * half * direction[:, None])
+            attempt(x[:, open_] + share * half[:, open_] * direction[:, None])
     return least <= _TOUCHING * change, grid.wrap(x)
 
 

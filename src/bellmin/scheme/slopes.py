@@ -152,6 +152,23 @@ def fill_slopes(
             node += length * every
 
 
+@loop
+def stretch_slopes(
+    closeness: Array, geometry: Array, start: int, stop: int, slopes: Array, gaps: Array
+) -> None:
+    """Turn the slopes and gaps of the narrowest cell into each node's own."""
+    for side in range(len(slopes)):
+        count, stride = geometry[COUNT, side // 2], geometry[STRIDE, side // 2]
+        index, left = index_along(geometry, side // 2, start), stride - start % stride
+        for n in range(stop - start):
+            factor = closeness[side, index] if gaps[side, n] > 0 else 1.0
+            slopes[side, n] *= factor
+            gaps[side, n] *= factor
+            left -= 1
+            if left == 0:
+                index, left = index + 1 if index + 1 < count else 0, stride
+
+
 @inline
 def stencil_at(
     values: Array, geometry: Array, axis: int, index: int, node: int

@@ -86,7 +86,7 @@ class Checkpoint:
             raise self._damaged()
         if not self._is_of_this_problem(header):
             raise ProblemError(f"The checkpoint {self._path} is of another problem. {_REMEDY}")
-        for key, value in header["options"].items():
+        for key, value in ({"focus": "{}"} | header["options"]).items():
             if value != self._options[key]:
                 raise ProblemError(
                     f"The checkpoint {self._path} is of another solve, with {key} = {value}. "

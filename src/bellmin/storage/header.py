@@ -7,6 +7,8 @@ import numpy as np
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
+from bellmin.grid.grid import Grid
+from bellmin.grid.stretch import Stretch
 from bellmin.minimizers.settings import BY_NAME, Settings
 from bellmin.model.axes import AXIS_KINDS
 from bellmin.model.controls import control_set
@@ -32,6 +34,7 @@ _STATS = {
     "warnings": "warnings",
     "converged": "converged",
 }
+_STRETCH = ("centre", "index", "cell", "up", "down")
 # A minimiser's keys are its public arguments.
 _SETTINGS = {
     "exact": (),
@@ -87,6 +90,18 @@ def stored_outline(header: Header) -> Outline:
     )
 
 
+def stored_grid(header: Header, outline: Outline) -> Grid:
+    stretches = {
+        name: Stretch(*(entry[key] for key in _STRETCH))
+        for name, entry in header.get("stretches", {}).items()
+    }
+    grid = Grid(outline.states, header["nodes"], focus=stretches)
+    rates = [rate for each in stretches.values() for rate in (each.up, each.down)]
+    if not all((np.diff(axis) > 0).all() for axis in grid.axes) or min(rates, default=1) <= 0:
+        raise ValueError("its nodes are out of order")
+    return grid
+
+
 def _model_entry(law: Law) -> Header | None:
     if law.model is None or law.model.minimizer.reads_states:
         return None
@@ -103,6 +118,11 @@ def header_of(law: Law, stats: Stats) -> Header:
     return {
         "problem": _problem_entry(law),
         "nodes": law.grid.nodes,
+        "stretches": {
+            name: {key: getattr(stretch, key) for key in _STRETCH}
+            for name, stretch in zip(law.grid.names, law.grid.stretches, strict=True)
+            if stretch is not None
+        },
         "field": {
             "order": data.order,
             "beta": data.beta,

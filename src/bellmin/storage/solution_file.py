@@ -37,7 +37,14 @@ from bellmin.model.problem_file import parse_problem
 from bellmin.model.version import VERSION
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
-from bellmin.storage.header import Header, header_of, stored_outline, stored_settings, stored_stats
+from bellmin.storage.header import (
+    Header,
+    header_of,
+    stored_grid,
+    stored_outline,
+    stored_settings,
+    stored_stats,
+)
 from bellmin.storage.identity import is_of, stored_functions
 
 FORMAT_VERSION = 2
@@ -267,7 +274,7 @@ def _as_damage(path: Path) -> Iterator[None]:
 def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
     header, arrays = _read(path)
     outline, settings, model = stored_outline(header), stored_settings(header["minimizer"]), None
-    grid, functions = Grid(outline.states, header["nodes"]), given
+    grid, functions = stored_grid(header, outline), given
     if outline.identity and outline.identity.get("nodes", header["nodes"]) != header["nodes"]:
         raise ValueError("it names two grids")
     if functions is None and (problem := _own_problem(outline, path)) is not None:

@@ -20,6 +20,7 @@ def options_entry(options: Options) -> Header:
     return {
         "nodes": repr(options.nodes),
         "accuracy": repr(options.accuracy),
+        "focus": repr({name: (f.point, f.strength) for name, f in options.focus.items()}),
         "order": repr(options.order),
         "method": repr(options.method),
         "minimizer": repr(options.minimizer),

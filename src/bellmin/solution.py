@@ -81,13 +81,13 @@ class Solution:
         """The optimal control at x; outside the grid, that of the nearest state inside."""
         return self._law.control(x, t)
 
-    def error(self, x: Any) -> Any:
-        """The estimated absolute error of `value(x)`."""
-        return self._law.error(x)
+    def error(self, x: Any, t: float = 0.0) -> Any:
+        """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
+        return self._law.error(x, t)
 
-    def trusted(self, x: Any) -> Any:
+    def trusted(self, x: Any, t: float = 0.0) -> Any:
         """Whether the edges of the states' windows leave the answer at x unaffected."""
-        return self._law.trusted(x)
+        return self._law.trusted(x, t)
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """The cost that the closed loop really pays from x: inf if it fails, a mean under noise."""

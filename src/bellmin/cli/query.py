@@ -27,11 +27,10 @@ def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> N
     for x in [common.numbers(place, "--at", list(solution.state_names)) for place in places]:
         value, control = solution.value(x, time), solution.control(x, time).tolist()
         status = "outside" if math.isnan(value) else "infeasible" if math.isinf(value) else "ok"
-        found = {"value": value, "control": control, "error": solution.error(x)}
+        found = {"value": value, "control": control, "error": solution.error(x, time)}
+        trusted = solution.trusted(x, time)
         if as_json:
-            common.print_json(
-                {"state": x, **found, "trusted": solution.trusted(x), "status": status}
-            )
+            common.print_json({"state": x, **found, "trusted": trusted, "status": status})
             continue
         from bellmin.model.functions import named_point
 
@@ -40,6 +39,4 @@ def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> N
         click.echo(f"value    {value:.8g}{note[status]}")
         click.echo(f"control  {named_point(solution.control_names, control)}")
         click.echo(f"error    {found['error']:.2g}")
-        click.echo(
-            f"trusted  {'yes' if solution.trusted(x) else 'no: widen the ranges of the states'}"
-        )
+        click.echo(f"trusted  {'yes' if trusted else 'no: widen the ranges of the states'}")

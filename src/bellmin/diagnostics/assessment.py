@@ -1,8 +1,4 @@
-"""From the grids' outcomes to the finest one's controls, error, trust and doubts.
-
-The error is the greatest of the grids' estimate, the edges' effect and what the formulation knows
-of, plus what the iteration has left undone.
-"""
+"""From the grids' outcomes and the closed loop to the finest grid's error, trust and doubts."""
 
 import math
 from collections.abc import Sequence
@@ -10,71 +6,111 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bellmin.diagnostics.doubts import Doubt, doubts_about
+from bellmin.diagnostics.combination import Grids, error_and_trust
+from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
 from bellmin.diagnostics.estimate import richardson
+from bellmin.diagnostics.moments import moments_of, through_time
 from bellmin.diagnostics.transport import Transport
 from bellmin.diagnostics.trust import EdgeEffects, edge_effects, flows_inward
-from bellmin.formulations.task import Outcome
+from bellmin.diagnostics.witness import Witness, witnesses
+from bellmin.feedback.law import Law
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 COVERED = 0.95  # the share of the trusted nodes that the summary's one figure speaks for
-_SAMPLES = 100_000  # enough for that quantile to three digits
-_ROUNDING = 1e-15  # of a value
+_SAMPLES = 20_000  # enough for that quantile to two digits
+_MOSTLY = 0.8  # trusted; with less, the chain's blur may be to blame, and the witness is asked
+_VAGUE = 0.5  # of a value: an estimated error that leaves little of it
+_SMALL = 0.1  # of the median size: a value near 0 is judged as if it were this large
 
 
 @dataclass(frozen=True)
 class Assessment:
     controls: Array
+    error_times: Array  # as in `SolutionData`, like the next two
     error: Array
     trusted: Array
     usual_error: float
+    relative_error: float  # the median, over the values' median height above their least
     trusted_share: float
+    undecided_share: float
     finite_nodes: int
     widen: str | None
     doubts: list[Doubt]
 
 
-def _quantile(grid: Grid, error: Array, counted: Array) -> float:
-    found = grid.sample(error, _SAMPLES)[grid.sample(counted, _SAMPLES)]
-    if not len(found):  # so few are counted that the sample missed them all
-        found = np.concatenate(grid.ranks.gather(error[grid.own][counted[grid.own]]))
-    rank = math.ceil(COVERED * (len(found) - 1))
-    return float(np.partition(found, rank)[rank])
-
-
-def _closed_loop(outcome: Outcome, team: Team) -> tuple[Array, EdgeEffects | None]:
+def _closed_loop(
+    outcome: Outcome, moments: list[int], team: Team
+) -> tuple[Array, dict[int, EdgeEffects]]:
     """The nodal controls, and what the edges do."""
     operator = outcome.operator_at(0)
     transport = Transport(operator, team)
     controls = np.zeros((len(operator.hamiltonian.controls), outcome.grid.size))
     transport.follow(operator, outcome.values[0], 0.0, controls)
     if len(outcome.times) == 1 and flows_inward(operator, transport.chain):
-        return controls, None
-    return controls, edge_effects(outcome, transport)
+        return controls, {}
+    return controls, edge_effects(outcome, transport, moments)
 
 
-def assess(outcomes: Sequence[Outcome], team: Team) -> Assessment:
-    """`outcomes` are of successive grids, the finest last."""
-    outcome, grid = outcomes[-1], outcomes[-1].grid
-    controls, edges = _closed_loop(outcome, team)
-    estimate = richardson(outcomes, team)
-    lowest, highest = grid.finite_range(outcome.values[0])
-    error = np.full(grid.size, highest - lowest, np.float32) if estimate is None else estimate.error
-    if edges is not None:
-        np.maximum(error, edges.error, out=error)
-    np.maximum(error, outcome.known_error + _ROUNDING * max(-lowest, highest), out=error)
-    error += outcome.record.remaining
-    finite = outcome.values[0] < np.inf
-    error[~finite] = 0.0
-    trusted = np.ones(grid.size, dtype=bool) if edges is None else edges.trusted
-    grid.exchange(error)
-    grid.exchange(trusted)
-    counted, nodes = finite & trusted, max(grid.count(finite), 1)
-    share, widen = grid.count(counted) / nodes, grid.names[edges.worst_axis] if edges else None
-    usual_error = _quantile(grid, error, counted if share else finite)
-    doubts = doubts_about(outcome, estimate, share, widen)
+def _witnesses(
+    task: Task, grids: Grids, law: Law, moments: list[int], edges: dict[int, EdgeEffects]
+) -> Sequence[Witness | None]:
+    """None where they are not needed, or cannot be had: under noise, or point by point."""
+    grid, functions, convergence = grids.fine.grid, task.functions, grids.convergence
+    distrusts = 0 in edges and grid.count(edges[0].trusted) < _MOSTLY * grid.total
+    needed = convergence is None or not convergence.at_full_order or distrusts
+    possible = functions.noise is None and not any(f.is_looped for f in functions.untraced())
+    if not (needed and possible and grids.fine.record.settled):
+        return [None] * len(moments)
+    clear = [edges[k].clear if k in edges else np.ones(grid.size, bool) for k in moments]
+    return witnesses(task, grids.fine, law, moments, clear)
+
+
+def _sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:
+    """Each array's entries at some of the counted nodes."""
+    if (chosen := grid.sample(counted, _SAMPLES)).any():
+        return [grid.sample(each, _SAMPLES)[chosen] for each in nodal]
+    mine = counted[grid.own]  # so few are counted that the sample missed them all
+    return [np.concatenate(grid.ranks.gather(each[grid.own][mine])) for each in nodal]
+
+
+def _quantile(found: Array, share: float) -> float:
+    rank = math.ceil(share * (len(found) - 1))
+    return float(np.partition(found, rank)[rank]) if len(found) else math.inf
+
+
+def assess(task: Task, outcomes: Sequence[Outcome], law: Law) -> Assessment:
+    """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
+    outcome, grid, team = outcomes[-1], outcomes[-1].grid, task.team
+    moments = moments_of(outcome)
+    controls, edges = _closed_loop(outcome, moments, team)
+    grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, richardson(outcomes, team), team)
+    seen = zip(moments, _witnesses(task, grids, law, moments, edges), strict=True)
+    found = [error_and_trust(grids, k, edges.get(k), witness) for k, witness in seen]
+
+    (error, trusted), finite = found[0], outcome.values[0] < np.inf
+    nodes, widen = (
+        max(grid.count(finite), 1),
+        grid.names[edges[0].worst_axis] if 0 in edges else None,
+    )
+    share = grid.count(finite & trusted) / nodes
+    errors, values = _sampled(grid, finite & trusted if share else finite, error, outcome.values[0])
+    height, size = (
+        _quantile(each, 0.5) for each in (values - values.min(initial=np.inf), np.abs(values))
+    )
+    vague = (errors > _VAGUE * (np.abs(values) + _SMALL * (size or np.abs(values).mean()))).mean()
+    median = _quantile(errors, 0.5)
     return Assessment(
-        controls, error, trusted.view(np.uint8), usual_error, share, nodes, widen, doubts
+        controls,
+        outcome.times[moments],
+        *through_time(outcome, moments, found),
+        usual_error=_quantile(errors[errors < np.inf], COVERED),
+        relative_error=median / height if height else 0.0,
+        trusted_share=share,
+        undecided_share=grid.count(np.isinf(error)) / grid.total,
+        finite_nodes=nodes,
+        widen=widen,
+        doubts=doubts_about(Evidence(outcome, grids.convergence, share, widen, float(vague))),
     )

@@ -1,14 +1,16 @@
 """Each doubt about an answer: its code, its test and its message."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bellmin.diagnostics.estimate import Estimate
+from bellmin.diagnostics.estimate import Convergence
 from bellmin.formulations.task import Finding, Outcome
 
 _FEWEST_NODES = 5  # an axis with fewer is not halved, so the grids agree along it by default
 _FAR = 0.15  # of the values' size: a mean difference from the coarser grid that no rate explains
 _STALLED, _MATTERS = 1.2, 0.02  # a ratio of differences near 1; the share of the range that counts
+_OFTEN = 1 / 3  # of the trusted nodes: with so many vague values, the answer is too
 _MOSTLY_UNTRUSTED = 0.05  # the share of nodes that may still be trusted
 
 _BETWEEN = (
@@ -56,6 +58,10 @@ _MESSAGES = {
         "The grid of {grid} is too coarse for the error estimate to mean much: {reason}. "
         "Use more nodes."
     ),
+    "inaccurate": (
+        "On the grid of {grid}, the estimated error is over half the value at {share:.0%} of the "
+        "trusted nodes. Use more nodes, or crowd them where the value bends with focus=."
+    ),
     "edges": (
         "The edges of the grid affect the answer almost everywhere. Widen the range of "
         "{state!r}, or make it Walls or Periodic if it is so."
@@ -65,7 +71,7 @@ _MESSAGES = {
         'or use "exact".'
     ),
 }
-_LIFTED_BY_NODES = {"too-coarse", "narrow-gap", "thin-target"}
+_LIFTED_BY_NODES = {"too-coarse", "inaccurate", "narrow-gap", "thin-target"}
 
 
 @dataclass(frozen=True)
@@ -78,34 +84,53 @@ class Doubt:
         return self.code in _LIFTED_BY_NODES
 
 
-def _why_too_coarse(outcome: Outcome, estimate: Estimate | None) -> str | None:
-    if estimate is None or min(outcome.grid.nodes) < _FEWEST_NODES:
+@dataclass(frozen=True)
+class Evidence:
+    outcome: Outcome
+    convergence: Convergence | None
+    trusted_share: float
+    widen: str | None
+    vague_share: float  # of the trusted nodes, where the error leaves little of the value
+
+
+def _why_too_coarse(outcome: Outcome, found: Convergence | None) -> str | None:
+    if found is None or min(outcome.grid.nodes) < _FEWEST_NODES:
         return "there is no coarser grid to compare it with"
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
-    if estimate.difference > _FAR * max(highest - lowest, abs(lowest)) > 0:
+    if found.difference > _FAR * max(highest - lowest, abs(lowest)) > 0:
         return "its values are far from the next coarser grid's"
-    if estimate.slowest < _STALLED and estimate.difference > _MATTERS * (highest - lowest) > 0:
+    if found.slowest < _STALLED and found.difference > _MATTERS * (highest - lowest) > 0:
         return "its values are not yet converging"
     return None
 
 
-def _findings(
-    outcome: Outcome, estimate: Estimate | None, trusted_share: float, widen: str | None
-) -> Iterator[Finding]:
+def _findings(evidence: Evidence) -> Iterator[Finding]:
+    outcome = evidence.outcome
     yield from outcome.findings
-    if reason := _why_too_coarse(outcome, estimate):
+    if reason := _why_too_coarse(outcome, evidence.convergence):
         yield Finding("too-coarse", {"grid": outcome.grid.label, "reason": reason})
-    if trusted_share < _MOSTLY_UNTRUSTED and widen is not None:
-        yield Finding("edges", {"state": widen})
+    elif evidence.vague_share > _OFTEN:
+        yield Finding("inaccurate", {"grid": outcome.grid.label, "share": evidence.vague_share})
+    if evidence.trusted_share < _MOSTLY_UNTRUSTED and evidence.widen is not None:
+        yield Finding("edges", {"state": evidence.widen})
     if count := outcome.record.unsettled_nodes:
         name = outcome.operator.hamiltonian.minimizer.name
         yield Finding("minimizer-unsettled", {"minimizer": name, "count": count})
 
 
-def doubts_about(
-    outcome: Outcome, estimate: Estimate | None, trusted_share: float, widen: str | None
-) -> list[Doubt]:
+def doubts_about(evidence: Evidence) -> list[Doubt]:
     return [
         Doubt(finding.code, _MESSAGES[finding.code].format(**finding.facts))
-        for finding in _findings(outcome, estimate, trusted_share, widen)
+        for finding in _findings(evidence)
     ]
+
+
+def code_of(message: str) -> str:
+    """For a file that holds the words alone: the code whose own words they share the most of."""
+    words = set(re.findall(r"[a-z]+", message))
+
+    def shared(code: str) -> float:
+        own = set(re.findall(r"[a-z]+", re.sub(r"{.*?}", "", _MESSAGES[code])))
+        return len(own & words) / len(own | words)
+
+    return max(_MESSAGES, key=shared)

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bellmin.diagnostics.roughness import roughness
 from bellmin.formulations.task import Outcome
+from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
@@ -29,19 +29,24 @@ _SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothin
 _SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
 _SLOWEST, _ONE_RATIO = 1.5, 2.25  # the least rho believed: an order of 0.6; of one ratio, 1.2
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
-_BY_CHANCE = (
-    12.0  # a ratio well above any order's; after a low one, the last two grids agree by accident
-)
+_FASTEST = {1: 2.5, 2: 8.0}  # by order: the most that a halving is believed to gain
+_FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
+_BY_CHANCE = 12.0  # well above any order's ratio; after a low one, two grids agree by accident
 _SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
 _TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 _SAMPLES = 10_000  # enough for a median
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Convergence:
+    """What the grids say at time 0."""
+
     error: Array  # at the finest grid's nodes
+    by_chance: Array | float  # the same from the grids before, in case the last two agree by luck
+    factor: float  # the error over the last difference
     difference: float  # the mean, from the next coarser grid, beyond what stopping early explains
     slowest: float  # rho, if the grids agree that it is no higher; else inf
+    at_full_order: bool
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,10 @@ class _Difference:
     mean: float
 
 
-def _difference(coarse: Outcome, fine: Outcome, team: Team) -> _Difference:
+def _difference(coarse: Outcome, fine: Outcome, t: float, team: Team) -> _Difference:
     grid = coarse.grid
     with np.errstate(invalid="ignore"):
-        gap = np.abs(resample(fine.values[0], fine.grid, grid, team) - coarse.values[0])
+        gap = np.abs(resample(fine.values_at(t), fine.grid, grid, team) - coarse.values_at(t))
     known = gap < np.inf
     gap[~known] = 0.0
     mean = float(grid.ranks.sum(gap[grid.own].sum())) / max(grid.count(known), 1)
@@ -77,26 +82,51 @@ def _unfinished(outcome: Outcome) -> float:
     return outcome.record.remaining if isinstance(outcome.record.remaining, float) else 0.0
 
 
-def richardson(outcomes: Sequence[Outcome], team: Team) -> Estimate | None:
+def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
+    """From a coarser grid's nodes. Where it knows none around, the greatest that it knows."""
+    source.exchange(error)
+    found = resample(error, source, grid, team, cubic=False).astype(np.float32)
+    if source.count(np.isinf(error)):
+        found[np.isinf(found)] = max(source.finite_range(error)[1], 0.0)
+    return found
+
+
+def _spread(last: _Difference, grid: Grid, factor: float) -> Array:
+    sample = grid.sample(np.where(last.known, last.at_nodes, np.inf), _SAMPLES)
+    sample = np.sort(np.append(sample[sample < np.inf], last.mean))
+    background = _SHARE_OF_MEAN * min(last.mean, _MEDIANS * sample[len(sample) // 2])
+    return np.where(last.known, (grid.grown(last.at_nodes) + background) * factor, np.inf)
+
+
+def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
+    error = _spread(_difference(coarse, fine, t, team), coarse.grid, factor)
+    return carried(error, coarse.grid, fine.grid, team)
+
+
+def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
     """From successive grids, the finest last. None if there is only one."""
     if len(outcomes) < 2:
         return None
     outcomes, (coarse, fine) = outcomes[-USED:], outcomes[-2:]
-    differences = [_difference(*pair, team) for pair in itertools.pairwise(outcomes)]
+    differences = [_difference(*pair, 0.0, team) for pair in itertools.pairwise(outcomes)]
     last, grid, order = differences[-1], coarse.grid, fine.operator.stencil.order
     ratios = [a.mean / b.mean for a, b in itertools.pairwise(differences) if b.mean and last.mean]
     sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.nodes) >= _TELLING)
     slowest = max(ratios) if sure else math.inf
     all_finite = grid.count(last.known) == grid.total
-    sample = grid.sample(np.where(last.known, last.at_nodes, np.inf), _SAMPLES)
-    sample = np.sort(np.append(sample[sample < np.inf], last.mean))
-    background = _SHARE_OF_MEAN * min(last.mean, _MEDIANS * sample[len(sample) // 2])
-    error = (grid.grown(last.at_nodes) + background) * _factor(order, ratios, slowest, all_finite)
-    if order == 2:
-        np.maximum(error, roughness(coarse, team), out=error)
-    error[~last.known] = np.inf
-    grid.exchange(error)
-    on_fine = resample(error, grid, fine.grid, team, cubic=False).astype(np.float32)
-    if not all_finite:
-        on_fine[np.isinf(on_fine)] = max(grid.finite_range(error)[1], 0.0)
-    return Estimate(on_fine, max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0), slowest)
+    factor = _factor(order, ratios, slowest, all_finite)
+    full = all_finite and min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
+    by_chance: Array | float = 0.0
+    if len(differences) > 1 and last.mean:
+        first_order = order == 1 or not all_finite or fine.stand_in
+        rate, before = _FASTEST[1 if first_order else 2], outcomes[-3].grid
+        local = differences[-2].at_nodes * factor / rate
+        by_chance = carried(np.where(differences[-2].known, local, 0.0), before, fine.grid, team)
+    return Convergence(
+        carried(_spread(last, grid, factor), grid, fine.grid, team),
+        by_chance,
+        factor,
+        max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0),
+        slowest,
+        full,
+    )

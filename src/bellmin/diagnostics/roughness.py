@@ -67,15 +67,15 @@ def _jumps(operator: Operator) -> Array:
     return jumps.ravel()
 
 
-def roughness(outcome: Outcome, team: Team) -> Array | float:
-    """The bound at each node, for a grid of half this spacing."""
+def roughness(outcome: Outcome, team: Team) -> Array | None:
+    """The bound at each node, for a grid of half this spacing; None if it is 0."""
     operator, values, grid = outcome.operator_at(0), outcome.values[0], outcome.grid
     transport, right = Transport(operator, team), np.zeros(grid.size)
     transport.follow(operator, values, outcome.times[-1])
     nodal = values, operator.limits.fixed, grid.geometry, transport.chain.drift, _jumps(operator)
     _limited_part(*nodal, grid.own.start, grid.own.stop, right)
     if not grid.ranks.any(right.any()):
-        return 0.0
+        return None
     lowest, highest = grid.finite_range(values)
     return np.minimum(
         np.abs(transport.solve(right * transport.chain.inverse, _ROUGHLY)) / 2, highest - lowest

@@ -1,6 +1,6 @@
 """How a solve went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bellmin.diagnostics.assessment import COVERED
 from bellmin.feedback.outline import Outline
@@ -28,6 +28,9 @@ class Stats:
     warnings: list[str]
     converged: bool
     finest_seconds: float = 0.0  # the part spent on the finest grid; 0 if a file does not say
+    doubts: list[str] = field(default_factory=list)  # a code for each of the warnings
+    undecided_share: float = 0.0  # of the nodes, where the value might be finite or infinite
+    stand_in: dict[str, float] = field(default_factory=dict)  # a ball's radii, for a point target
 
 
 def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tuple[str, str]]:
@@ -37,10 +40,14 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
     trusted = f"{stats.trusted_share:.0%} of the grid"
     if stats.widen is not None and stats.trusted_share < _MUCH_AFFECTED:
         trusted += f"; widen the range of {stats.widen}"
+    radii = ", ".join(f"{name} ± {radius:.2g}" for name, radius in stats.stand_in.items())
+    undecided = f"whether the value is finite, at {stats.undecided_share:.1%} of the nodes"
     return [
         ("grid", f"{shape} nodes in {', '.join(outline.states)}; order {stats.order}"),
         ("time", f"{stats.seconds:.3g} s, {stats.iterations} {counted}; {stats.minimizer}"),
         ("estimated error", f"below {stats.error:.2g} at {COVERED:.0%} of the trusted nodes"),
+        *[("undecided", undecided)] * bool(stats.undecided_share),
+        *[("target", f"a ball of {radii} stands in for the point")] * bool(radii),
         ("trusted", trusted),
         *(("warning", text) for text in stats.warnings),
     ]

@@ -6,6 +6,7 @@ chance of meeting such a node says who is affected. How much that pass changes t
 carried along the chain, says by about how much. With a horizon, both are carried back through time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
-from bellmin.grid.grid import WINDOW
+from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
 from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_slopes
@@ -24,6 +25,7 @@ from bellmin.scheme.operator import Operator
 _TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
 _SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
 _SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
+_CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
 _STEPS = 24  # through time, at most
 _ERROR_TOLERANCE, _CHANCE_TOLERANCE = 1e-2, 1e-5  # the chance is compared with small thresholds
 
@@ -32,6 +34,7 @@ _ERROR_TOLERANCE, _CHANCE_TOLERANCE = 1e-2, 1e-5  # the chance is compared with 
 class EdgeEffects:
     error: Array
     trusted: Array
+    clear: Array  # the nodes that are not near an edge that holds the state back
     worst_axis: int
 
 
@@ -130,12 +133,25 @@ def flows_inward(operator: Operator, chain: Chain) -> bool:
     return grid.ranks.all(inward)
 
 
-def edge_effects(outcome: Outcome, transport: Transport) -> EdgeEffects | None:
-    """At time 0; None if no edge matters."""
+def _clear_of(grid: Grid, nodes: Array) -> Array:
+    near = np.zeros(grid.size, dtype=bool)
+    near[nodes] = True
+    for _ in range(max(_CLEAR_CELLS, int(_CLEAR_SHARE * min(grid.nodes)))):
+        grid.exchange(near)
+        near = grid.grown(near)
+    grid.exchange(near)
+    return ~near
+
+
+def edge_effects(
+    outcome: Outcome, transport: Transport, moments: Sequence[int]
+) -> dict[int, EdgeEffects]:
+    """At those of these time slices at which an edge matters."""
     grid, last = outcome.grid, len(outcome.times) - 1
     error, chance = np.zeros((2, grid.size), np.float32)
-    worst_axis, later = None, last
-    for k in np.unique(np.linspace(0, max(last - 1, 0), _STEPS).round().astype(int))[::-1]:
+    worst_axis, later, found = None, last, {}
+    evenly = np.linspace(0, max(last - 1, 0), _STEPS).round().astype(int).tolist()
+    for k in sorted({*evenly, *moments[:-1]}, reverse=True):
         operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
         duration, later = outcome.times[later] - outcome.times[k], k
         grid.exchange(values)
@@ -158,6 +174,7 @@ def edge_effects(outcome: Outcome, transport: Transport) -> EdgeEffects | None:
         share = error[nodes] / (_SURELY * (highest - lowest) or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _CHANCE_TOLERANCE)
-    if worst_axis is None:
-        return None
-    return EdgeEffects(error, chance < _TRUSTED_BELOW[outcome.operator.stencil.order], worst_axis)
+        if k in moments:
+            trusted = chance < _TRUSTED_BELOW[outcome.operator.stencil.order]
+            found[k] = EdgeEffects(error.copy(), trusted, _clear_of(grid, nodes), worst_axis)
+    return found

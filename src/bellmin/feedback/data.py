@@ -24,6 +24,7 @@ class SolutionData:
     edge_slopes: Array
     points: Array  # a row for each target smaller than a cell: where, then its terminal cost
     conical: bool  # whether the value is a cone at those points
+    stand_in: Array  # the radii in cells of a ball that stands in for each, if one does
     times: Array  # of the stored slices, rising from 0
     bounds: Array  # (slices, 2): the floor and the ceiling
     values: Array  # (slices, nodes)
@@ -31,7 +32,8 @@ class SolutionData:
     kinds: Array  # see `reading.FIRST_ORDER`
     level: Array  # the target's function
     terminal: Array
-    controls: Array  # (m, nodes), at time 0 like the next two
+    controls: Array  # (m, nodes), at time 0
+    error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
     error: Array
     trusted: Array
 
@@ -100,10 +102,13 @@ class SolutionData:
         arguments = self._slices[0][:-2] + self._slices[0][-1:]  # no tips
         return read_nodes(*arguments)
 
-    def doubt_at(self, x: Array) -> tuple[Array, Array]:
-        found = np.empty(len(x)), np.empty(len(x), dtype=bool)
-        read_doubt(x, self.grid.geometry, self.frame, self.error, self.trusted, *found)
-        return found
+    def doubt_at(self, x: Array, t: float) -> tuple[Array, Array]:
+        """The error and the trust. A file that has them at time 0 alone claims no error later."""
+        found, last = (np.empty(len(x)), np.empty(len(x), dtype=bool)), len(self.error) - 1
+        k = int(np.searchsorted(self.error_times, t)) if t else 0
+        nodal = self.error[min(k, last)], self.trusted[min(k, last)]
+        read_doubt(x, self.grid.geometry, self.frame, *nodal, *found)
+        return found if k <= last else (found[0] + np.inf, found[1])
 
     def across_ranks(self, read: Callable[[Array], Array], x: Array) -> Array:
         """`read(x)`, each state on the rank that holds it. The result's last axis counts states."""

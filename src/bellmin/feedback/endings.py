@@ -5,7 +5,6 @@ import numpy as np
 from bellmin.feedback.plant import OVERSHOOT, Plant, may_enter
 from bellmin.model.arrays import Array
 from bellmin.model.functions import UserFunction, level
-from bellmin.scheme.point_targets import BLUNT_RADIUS
 
 STATUSES = ("finished", "reached", "blocked", "left")
 FINISHED, REACHED, BLOCKED, LEFT = range(4)
@@ -50,8 +49,8 @@ def _passing(plant: Plant, x: Array, moved: Array) -> Array:
     """The share of each step at which it comes closest to a point target nearby, or inf."""
     away, widths = cells_from_points(plant, x)
     step = moved.T / widths
-    if not plant.conical and plant.grid.dimension > 1:  # the solver widened the point to a ball
-        return np.where(np.linalg.norm(away + step, axis=1) <= BLUNT_RADIUS, 1.0, np.inf)
+    if len(plant.stand_in):
+        return np.where(np.linalg.norm((away + step) / plant.stand_in, axis=1) <= 1, 1.0, np.inf)
     share = np.maximum(
         -(away * step).sum(axis=1) / np.maximum((step * step).sum(axis=1), 1e-300), 0
     )

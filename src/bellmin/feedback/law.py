@@ -73,15 +73,15 @@ class Law:
         controller, batch = self.controller, self.controller.batch(capacity)
         return lambda x, t: controller.controls(np.ascontiguousarray(x.T), t, batch)
 
-    def error(self, x: Any) -> Any:
-        return self._doubt(x, 0)
+    def error(self, x: Any, t: Any = 0.0) -> Any:
+        return self._doubt(x, self.time(t), 0)
 
-    def trusted(self, x: Any) -> Any:
-        return self._doubt(x, 1)
+    def trusted(self, x: Any, t: Any = 0.0) -> Any:
+        return self._doubt(x, self.time(t), 1)
 
-    def _doubt(self, x: Any, part: int) -> Any:
+    def _doubt(self, x: Any, t: float, part: int) -> Any:
         rows, shape = self.rows(x)
-        found = self.data.across_ranks(lambda mine: self.data.doubt_at(mine)[part], rows)
+        found = self.data.across_ranks(lambda mine: self.data.doubt_at(mine, t)[part], rows)
         return found.reshape(shape) if shape else found[0].item()
 
     def rows(self, x: Any) -> tuple[Array, tuple[int, ...]]:

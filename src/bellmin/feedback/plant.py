@@ -19,12 +19,12 @@ from bellmin.model.functions import UserFunction
 from bellmin.model.tapes.program import FIRST_INPUT, Program, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
-from bellmin.scheme.point_targets import BLUNT_RADIUS
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
 OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 _MOST_POINTS = 32  # of a target; with more, every step is looked at
+_PASSED_WITHIN = 2.0  # cells: `endings` takes a point as reached from no further
 UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or this
 
 
@@ -35,8 +35,9 @@ class Plant:
         if law.functions is None:
             raise needs_functions("A simulation")
         self.functions, self.problem = law.functions, law.functions.problem
-        self.grid, self.points, self.conical = law.grid, law.data.points[:, :-1], law.data.conical
+        self.grid, self.points = law.grid, law.data.points[:, :-1]
         self.point_widths = self.grid.widths(self.points.T).T
+        self.stand_in = law.data.stand_in
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
         self._sigma = sigma
@@ -92,16 +93,17 @@ class Plant:
         for region in filter(None, (self.functions.target, self.functions.obstacle)):
             levels = [call(region, each)[0] for each in (x, halfway, within)]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
-        for point, widths in zip(self.points[:_MOST_POINTS], self.point_widths, strict=False):
+        radii = self.point_widths * (self.stand_in if len(self.stand_in) else _PASSED_WITHIN)
+        for point, radius in zip(self.points[:_MOST_POINTS], radii, strict=False):
             length = np.sqrt(
-                sum(((b - a) / k) ** 2 for a, b, k in zip(x, after, widths, strict=True))
+                sum(((b - a) / r) ** 2 for a, b, r in zip(x, after, radius, strict=True))
             )
             square = 0.0
             for i, period in enumerate(grid.upper - grid.lower):
                 offset = within[i] - point[i]
                 offset = offset - period * np.rint(offset / period) if grid.periodic[i] else offset
-                square = square + (offset / widths[i]) ** 2
-            near = near | (square <= (BLUNT_RADIUS + length) ** 2)
+                square = square + (offset / radius[i]) ** 2
+            near = near | (square <= (1 + length) ** 2)
         return near
 
     def step_on_arrays(self, inputs: Array) -> Array:
@@ -165,10 +167,23 @@ class Stepper:
         inputs[:d], inputs[d : -d - 4], inputs[-4:] = x, u, times
         if draws is not None:
             inputs[-d - 4 : -4] = draws * dt**0.5
-        if not plant.is_compiled:
-            return plant.step_on_arrays(inputs)
-        run(plant.program, self._registers, n)
-        return self._registers[plant.program.outputs, :n]
+        return self._run(n)
+
+    def apart(self, x: Array, u: Array, t: Array, dt: Array) -> Array:
+        """The same with no noise, where each state has its own time and step."""
+        d, inputs, discount = self._d, self._inputs[:, : x.shape[1]], self._plant.problem.discount
+        inputs[:d], inputs[d : -d - 4], inputs[-4], inputs[-3:] = x, u, dt, 1.0
+        if discount:
+            inputs[-3], fading = np.exp(-discount * t), np.exp(-discount / 2 * dt)
+            inputs[-2] = inputs[-3] * fading
+            inputs[-1] = inputs[-2] * fading
+        return self._run(x.shape[1])
+
+    def _run(self, count: int) -> Array:
+        if not self._plant.is_compiled:
+            return self._plant.step_on_arrays(self._inputs[:, :count])
+        run(self._plant.program, self._registers, count)
+        return self._registers[self._plant.program.outputs, :count]
 
     def checked(self, which: Array) -> Array:
         """The last step of these states again, with the functions' own errors and excuses."""

@@ -13,6 +13,7 @@ from bellmin.model.errors import ProblemError
 from bellmin.model.functions import inside
 
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
+_NEAR_FOCUS = 4  # cells: about a stand-in's radius
 _FEWEST_STEPS, MOST_STEPS = 400, 20_000
 PATIENCE = 100_000  # steps, for a run with a target and no duration
 _OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
@@ -91,6 +92,12 @@ def budgets(law: Law, x: Array) -> Array:
     return np.where(expected > 0, _OVERSPENT * expected, np.inf)
 
 
+def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
+    """In cells a unit of time."""
+    flow = np.array(np.broadcast_arrays(*plant.functions.dynamics(x, law.control(x)), x[0]))
+    return float(np.abs(flow[:-1].T / widths).max() or plant.problem.discount or 1.0)
+
+
 def timing(
     law: Law, plant: Plant, duration: object = None, dt: object = None
 ) -> tuple[float, float]:
@@ -98,10 +105,19 @@ def timing(
     problem, grid = plant.problem, plant.grid
     spread = np.random.default_rng(0).random((grid.dimension, 64))
     x = (grid.lower + (grid.upper - grid.lower) * spread.T).T
-    flow = np.array(np.broadcast_arrays(*plant.functions.dynamics(x, law.control(x)), x[0]))
-    rate = np.abs(flow[:-1] / grid.widths(x)).max() or problem.discount or 1.0
+    rate = _fastest(
+        law, plant, x, (grid.upper - grid.lower) / (np.array(grid.nodes) - ~grid.periodic)
+    )
     guarded = problem.obstacle is not None or plant.walls.any() or problem.target is not None
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None
+    if not grid.is_even:  # elsewhere the narrow cells are crossed where the value is smooth
+        centre = [s.index if s else n / 2 for s, n in zip(grid.stretches, grid.nodes, strict=True)]
+        near = grid.states_at((centre + _NEAR_FOCUS * (2 * spread.T - 1)).T)
+        step = min(
+            step,
+            _CELLS_PER_STEP
+            / _fastest(law, plant, np.array(plant.inside(list(near))), grid.spacing),
+        )
     if duration is not None:
         length = positive_number(duration, "The duration")
         if problem.horizon is not None and length > problem.horizon * (1 + 1e-12):

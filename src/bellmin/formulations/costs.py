@@ -25,12 +25,13 @@ _LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)  # spacings, in cells: each about New
 _ROUNDING = 1e-9  # of the rise over a cell
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Least:
     value: float
     at_node: float  # the least at any node
     rise: float  # within a cell of there
-    place: str
+    place: str  # of that node
+    point: Array  # where the least lies
 
     @property
     def between_nodes(self) -> bool:
@@ -62,11 +63,15 @@ def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array])
         k, rise, tilted = _steepest(nodal, grid.geometry, ties)
         found = rise, tilted, grid.positions(ties[k : k + 1])[:, 0].tolist()
     rise, tilted, centre = max(grid.ranks.gather(found))
-    value = min(lowest, _least_near(grid, np.array(centre), function)) if tilted else lowest
-    return Least(value, lowest, rise, named_point(grid.names, centre))
+    value, point = lowest, np.array(centre)
+    if tilted:
+        value, point = _least_near(grid, point, function)
+    return Least(min(value, lowest), lowest, rise, named_point(grid.names, centre), point)
 
 
-def _least_near(grid: Grid, centre: Array, function: Callable[[list[Array]], Array]) -> float:
+def _least_near(
+    grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
+) -> tuple[float, Array]:
     d, least, widths = grid.dimension, np.inf, grid.widths(centre)
     for cells in _LATTICES:
         points = grid.wrap(centre[:, None] + np.outer(cells * widths, [-1, 0, 1]))
@@ -78,7 +83,7 @@ def _least_near(grid: Grid, centre: Array, function: Callable[[list[Array]], Arr
         hessian = [[np.gradient(each, axis=i)[middle] for i in range(d)] for each in slopes]
         step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], _ROUNDING)[0]
         centre = centre - np.clip(cells * step, -1, 1) * widths
-    return least
+    return least, np.where(grid.periodic, centre, centre.clip(grid.lower, grid.upper))
 
 
 def cheapest_costs(operator: Operator, work: Workspace, blocked: Array) -> Array:

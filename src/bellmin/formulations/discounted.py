@@ -10,6 +10,7 @@ constant, the excess cost over the discount, which is large when the discount is
 from dataclasses import replace
 
 from bellmin.formulations.costs import (
+    Least,
     budget_above,
     cheapest_costs,
     greatest_running_cost,
@@ -50,15 +51,17 @@ def solve_grid(
     operator = operator.within(floor, ceiling)
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs, excess)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
-    return _with_offset(outcome, excess, floor, least.place) if excess else outcome
+    return _with_offset(outcome, excess, floor, least) if excess else outcome
 
 
-def _with_offset(outcome: Outcome, excess: float, floor: float, place: str) -> Outcome:
+def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) -> Outcome:
     """Own up to what is left of the excess."""
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     offset = max(min(excess, 2 * (lowest - floor)), 0.0)
     owned_up = replace(outcome, known_error=outcome.known_error + offset)
     if offset > NOTICEABLE * (highest - lowest) > 0:
-        finding = Finding("rest-adds-offset", {"place": place, "offset": offset})
+        finding = Finding(
+            "rest-adds-offset", {"place": least.place, "point": least.point, "offset": offset}
+        )
         return replace(owned_up, findings=(*outcome.findings, finding))
     return owned_up if outcome.operator.stencil.order == 1 else outcome

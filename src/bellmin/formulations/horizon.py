@@ -79,7 +79,7 @@ def solve_grid(
     march = Marching(operator, task.team, Schedule(horizon, bounds, task.options.step))
     march_risk = _RiskMarch(task, placed, hazards.crashed) if hazards.dooms else None
 
-    count, state = stored_slices(grid.nodes, grid.ranks.size) if final else 2, monitor.stored(grid)
+    count, state = stored_slices(grid.nodes, grid.ranks.size), monitor.stored(grid)
     if not isinstance(state, MarchState) or len(state.slices) > count:  # more ranks kept more
         state = _at_the_horizon(task, grid, terminal, feasible.risk, risks, count, hazards.dooms)
     moments, record = state.moments, Record(state.steps)
@@ -117,6 +117,8 @@ def solve_grid(
         risks=state.risks,
         points=placed.points,
         conical=placed.pins.conical,
+        stand_in=placed.pins.stand_in,
+        obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=(*placed.findings, *few),
     )

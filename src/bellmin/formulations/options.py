@@ -34,6 +34,7 @@ class Options:
     max_iterations: int | None
     threads: int
     checkpoint: Path | None
+    leaves_grid_open: bool  # whether the solver may crowd and refine it
 
 
 def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) -> Options:
@@ -68,6 +69,8 @@ def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) ->
         max_iterations=optional("max_iterations", whole_number),
         threads=optional("threads", whole_number) or available,
         checkpoint=Path(chosen["checkpoint"]) if "checkpoint" in chosen else None,
+        leaves_grid_open=not {"nodes", "step", "tol", "max_iterations"} & set(chosen)
+        and chosen.get("method") != "value",
     )
     _check_combination(options)
     return options

@@ -24,6 +24,7 @@ _ONE_PIECE = 1.5  # cells; points this close were found from the neighbouring ce
 class Placed:
     operator: Operator  # its fixed nodes are those where the run ends
     obstacle: Array  # the nodes that one comes near
+    within_obstacle: Array  # those that lie in one
     pins: Pins  # values that are given next to a point
     points: Array  # as in `Outcome`
     paid: tuple[float, float]  # the least and the greatest that ending the run can cost
@@ -51,7 +52,7 @@ class Placed:
 def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> Placed:
     """`cones`: with no noise, the value next to a point target is the cost of a straight line."""
     functions, barriers = task.functions, task.scales.barriers
-    obstacle, findings = _obstacle(grid, functions.obstacle)
+    obstacle, within, findings = _obstacle(grid, functions.obstacle)
     cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
     clamps = (task.options.edges == "clamp") & (grid.edges != WALLS)
     operator = Operator(
@@ -69,7 +70,8 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
         for region in (functions.target, functions.obstacle)
         if region is not None and region.returns_booleans
     )
-    placed = Placed(operator, obstacle, _NO_PINS, np.zeros((0, grid.dimension + 1)), paid, findings)
+    points = np.zeros((0, grid.dimension + 1))
+    placed = Placed(operator, obstacle, within, _NO_PINS, points, paid, findings)
     if task.problem.target is None:
         return placed
     placed = _with_points(task, placed, cones and functions.noise is None)
@@ -81,12 +83,15 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
     return placed
 
 
-def _obstacle(grid: Grid, obstacle: UserFunction | None) -> tuple[Array, tuple[Finding, ...]]:
+def _obstacle(
+    grid: Grid, obstacle: UserFunction | None
+) -> tuple[Array, Array, tuple[Finding, ...]]:
     if obstacle is None:
-        return np.zeros(grid.size, dtype=bool), ()
+        return (none := np.zeros(grid.size, dtype=bool)), none, ()
     found = forbidden(grid, obstacle)
     places = {"thin-wall": found.thin_wall, "narrow-gap": found.narrow_gap}
-    return found.nodes, tuple(Finding(code, {"place": at}) for code, at in places.items() if at)
+    findings = tuple(Finding(code, {"place": at}) for code, at in places.items() if at)
+    return found.nodes, found.within, findings
 
 
 def _noise(grid: Grid, noise: UserFunction | None) -> Tables | None:

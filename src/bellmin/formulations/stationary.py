@@ -10,6 +10,7 @@ import numpy as np
 
 from bellmin.formulations.motion import step_bound
 from bellmin.formulations.placing import Placed
+from bellmin.formulations.regulator import Regulator
 from bellmin.formulations.task import Feasible, Outcome, Task
 from bellmin.grid.interpolation import resample
 from bellmin.methods.passes import Method, Passes, solve_in_passes, solve_monotone
@@ -20,7 +21,7 @@ from bellmin.methods.stopping import Sizes, Stopping, shrunk, sizes_of, usual_to
 from bellmin.methods.value_iteration import ValueIteration
 from bellmin.model.arrays import Array
 from bellmin.scheme.correction import Budget
-from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.evaluation import Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
 _VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
@@ -34,6 +35,7 @@ _THOROUGH = 32  # where the values are smooth, each pass halves what is left: th
 # Passes that cost next to nothing are made anyway. In nodes times passes: about the time that a
 # solve takes to set up, and Python's part of a pass.
 _SPARE_WORK, _PYTHON = 15_000, 900
+_SAMPLES = 10_000  # enough for a median
 _ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
 
 
@@ -48,6 +50,7 @@ class Stationary:
     budget: Budget
     step_costs: Array | None  # see `motion.step_costs`
     excess: float = 0.0  # the constant that order 1 is known to add
+    regulator: Regulator | None = None
 
 
 def check(task: Task) -> None:
@@ -111,6 +114,8 @@ def solve_stationary(
         risks=posed.risks,
         points=posed.placed.points,
         conical=posed.placed.pins.conical,
+        stand_in=posed.placed.pins.stand_in,
+        obstacle=posed.placed.within_obstacle,
         record=record,
         findings=posed.placed.findings + posed.feasible.findings,
         known_error=posed.placed.pins.error,
@@ -142,7 +147,9 @@ def _by_policy(
     stopping = Stopping(given or tolerance, usual_limit(operator.grid), sizes.span, bool(given))
     state = IterationState(_first_guess(task, posed, coarser, sizes.span), 0)
     if options.order == 2 and coarser is not None:
-        state = _at_reference(state, operator, 0.0)
+        state = _at_reference(
+            replace(state, values=_nearer(posed, work, state.values)), operator, 0.0
+        )
     return PolicyIteration(operator, work), stopping, state
 
 
@@ -178,6 +185,21 @@ def _first_guess(task: Task, posed: Stationary, coarser: Outcome | None, span: f
     if (coarser is None or coarser.risks.size) and grid.count(holes := np.isinf(values) & ~blocked):
         values = filled(grid, values, holes, span)
     return np.clip(values, limits.floor, limits.ceiling, out=values, where=~limits.fixed)
+
+
+def _nearer(posed: Stationary, work: Workspace, start: Array) -> Array:
+    """`start` or the regulator's values, whichever has the smaller residual at most nodes."""
+    if posed.regulator is None:
+        return start
+    operator, grid, regulator = posed.operator, posed.operator.grid, posed.regulator
+    quadratic = grid.evaluate(lambda x: regulator.values(grid, np.array(np.broadcast_arrays(*x))))
+    chain = new_chain(operator)
+
+    def residual(values: Array) -> float:
+        linearize(operator, values, work, chain)
+        return float(np.median(np.abs(grid.sample(chain.step, _SAMPLES))))
+
+    return min(start, posed.placed.imposed(quadratic, posed.feasible.blocked), key=residual)
 
 
 def _at_reference(state: IterationState, operator: Operator, lowered_by: float) -> IterationState:

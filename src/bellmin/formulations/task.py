@@ -18,6 +18,9 @@ from bellmin.scheme.operator import Operator
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
 
+# In passes of order 2, as timed: a step through time, and all that a solve does once.
+_TIME_STEP, _SETTING_UP = 0.25, 3
+
 
 class GridTooCoarse(ProblemError):
     """This grid holds no target, or no feasible state. A finer one may."""
@@ -71,6 +74,8 @@ class Outcome:
     risks: Array  # in steps: (1 or slices, nodes), or (1, 0) if no value is infinite
     points: Array  # a row for each target smaller than a cell: where, then its terminal cost
     conical: bool  # whether the value is a cone at those points
+    stand_in: tuple[float, ...]  # as in `Pins`
+    obstacle: Array  # the nodes that truly lie in one
     record: Record
     findings: tuple[Finding, ...]
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
@@ -78,6 +83,20 @@ class Outcome:
     @property
     def grid(self) -> Grid:
         return self.operator.grid
+
+    @property
+    def work(self) -> float:
+        """In nodes times passes, whatever the machine, the ranks and the threads."""
+        rounds = _TIME_STEP * self.record.iterations if len(self.times) > 1 else self.record.passes
+        return self.grid.total * (rounds + _SETTING_UP)
+
+    def values_at(self, t: float) -> Array:
+        """Read between the slices."""
+        k = int(np.searchsorted(self.times, t, side="right")) - 1
+        if t == self.times[k]:
+            return self.values[k]
+        share = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
+        return (1 - share) * self.values[k] + share * self.values[k + 1]
 
     def operator_at(self, k: int) -> Operator:
         """The operator that slice k solves, or is moving under."""

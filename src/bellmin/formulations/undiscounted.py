@@ -1,6 +1,7 @@
 """No discount, no target and no horizon: the value is finite only if the system can rest for free.
 
-The nodes at which it can are fixed at 0, like a target. A vanishing discount stands in for none,
+The nodes at which it can are fixed, like a target: at 0, or round a rest between nodes at the
+`regulator`'s values. A vanishing discount stands in for none,
 so that a value which is in truth infinite comes out as a huge constant, and can be refused.
 """
 
@@ -19,6 +20,7 @@ from bellmin.formulations.costs import (
 from bellmin.formulations.discounted import NOTICEABLE
 from bellmin.formulations.feasible import confine, find_hazards, safe_states, without_dead_ends
 from bellmin.formulations.placing import Placed, place
+from bellmin.formulations.regulator import Regulator, regulator_at, rest_near
 from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
@@ -41,6 +43,7 @@ _NEAR_LEAST = 0.2  # of its change over a cell: a parabola half a cell from its 
 # In cells: the step that finds the cost's tangent, and how far off that may reach 0. A convex cost
 # needs 1; the square root of a distance, 2.
 _TANGENT, _TANGENT_REACH = 1e-4, 2.0
+_ROUND_ONE = 3  # cells: the nodes of one resting point lie within so many
 _LASTING = 1e-5  # of the cost's scale: a finite value times the vanishing discount is far less
 
 
@@ -56,8 +59,9 @@ def solve_grid(
         least = replace(least, value=0.0)
     if least.value > 0 and not least.between_nodes:
         raise _infinite(least.value, final)
+    regulator = None
     if least.value >= 0 and task.functions.noise is None:
-        placed = _resting_for_free(task, placed, work, least)
+        placed, regulator = _resting_for_free(task, placed, work, least)
     pinned = placed.paid[0] == 0
     least = replace(least, value=0.0) if pinned else least
     hazards = find_hazards(task, placed, work)
@@ -72,7 +76,7 @@ def solve_grid(
 
     operator = operator.within(floor, max(greatest_running_cost(task, operator), 0.0) / discount)
     excess = (least.at_node - least.value) / discount * (not pinned)
-    posed = Stationary(placed, feasible, operator, risks, budget, None, excess)
+    posed = Stationary(placed, feasible, operator, risks, budget, None, excess, regulator)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
     return _without_offset(task, outcome, work, least, 0.0 if pinned else least.rise, final)
 
@@ -85,8 +89,10 @@ def _infinite(rate: float, final: bool) -> ProblemError:
     )
 
 
-def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least) -> Placed:
-    """Fix the value 0 at the nodes that are within a cell of a rest that costs nothing."""
+def _resting_for_free(
+    task: Task, placed: Placed, work: Workspace, least: Least
+) -> tuple[Placed, Regulator | None]:
+    """Fix the value at the nodes that are within a cell of a rest that costs nothing."""
     grid = placed.operator.grid
     stopping = np.zeros((grid.dimension + 1, grid.size))  # the flow and the cost, trying to stop
 
@@ -108,13 +114,29 @@ def _resting_for_free(task: Task, placed: Placed, work: Workspace, least: Least)
     between[grid.own_nodes(between)] = _heads_for_zero(task, grid, grid.own_nodes(between))
     grid.exchange(between)
     if not grid.count(exactly | between):
-        return placed
+        return placed, None
     nodes = grid.own_nodes(exactly | between)
-    placed = placed.pinned(Pins(nodes, np.zeros(len(nodes)), False), np.zeros(1))
+    rest = _only_rest(task, grid, nodes)
+    regulator = rest and regulator_at(task, *rest)
+    values = np.zeros(len(nodes))
+    if regulator is not None:
+        values = np.maximum(regulator.values(grid, grid.positions(nodes)), 0) * between[nodes]
+    placed = placed.pinned(Pins(nodes, values, False), np.zeros(1))
     if place := grid.first_place(grid.own_nodes(between)):
-        finding = Finding("rest-between-nodes", {"place": place})
-        return replace(placed, findings=(*placed.findings, finding))
-    return placed
+        finding = Finding("rest-between-nodes", {"place": place, "point": rest and rest[0]})
+        placed = replace(placed, findings=(*placed.findings, finding))
+    return placed, regulator
+
+
+def _only_rest(task: Task, grid: Grid, nodes: Array) -> tuple[Array, Array] | None:
+    """Its state and control, if all these nodes lie round one smooth rest."""
+    if grid.ranks.sum(len(nodes)) > _ROUND_ONE**grid.dimension:
+        return None
+    x = np.hstack(grid.ranks.gather(grid.positions(nodes)))
+    rest = rest_near(task, x[:, 0] + grid.offset(x, x[:, 0]).mean(axis=1))
+    if rest is None or np.abs(grid.offset(x, rest[0]).T / grid.widths(rest[0])).max() > _ROUND_ONE:
+        return None
+    return rest
 
 
 def _heads_for_zero(task: Task, grid: Grid, nodes: Array) -> Array:

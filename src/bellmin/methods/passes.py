@@ -103,6 +103,7 @@ def solve_in_passes(
         remaining=move * np.float32(min(max(shrink / (1 - shrink), 1.0), _MOST_TO_COME))
         + np.float32(record.remaining),
         fallback_nodes=fallbacks,
+        passes=done,
         moving_nodes=grid.count(move > max(first, stopping.tolerance)),
     )
 

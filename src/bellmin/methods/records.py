@@ -19,6 +19,7 @@ class Record:
     remaining: Array | float = field(default=0.0, repr=False)  # how far more iterations would go
     fallback_nodes: int = 0  # where order 2 had to drop most of its added part
     moving_nodes: int = 0  # where the last pass of order 2 still moved the value
+    passes: int = 0  # of order 2; unlike the iterations, the same on any ranks and threads
 
     def then(self, later: "Record") -> "Record":
         """This run, and then another from where it ended."""

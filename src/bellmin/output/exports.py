@@ -26,9 +26,9 @@ def _nodal(law: Law) -> dict[str, Array]:
     found = {
         "value": owned(data.values[0]),
         "control": owned(data.controls),
-        "error": owned(data.error),
+        "error": owned(data.error[0]),
     }
-    return found | {"trusted": owned(data.trusted).astype(bool)}
+    return found | {"trusted": owned(data.trusted[0]).astype(bool)}
 
 
 def _read_at(law: Law, even: Grid) -> dict[str, Array]:

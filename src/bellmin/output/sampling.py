@@ -39,7 +39,7 @@ def sample(law: Law, axes: Sequence[Array], t: float = 0.0) -> Picture:
         nodes = data.across_ranks(lambda mine: data.level[_nearest(law, mine)], rows)
         arrived = nodes.reshape(shape) <= 0
     motion = np.where(np.isfinite(value) & ~arrived, motion.reshape(-1, *shape), np.nan)
-    return Picture(value, law.error(x), law.trusted(x), motion[:m], motion[m:], arrived)
+    return Picture(value, law.error(x, t), law.trusted(x, t), motion[:m], motion[m:], arrived)
 
 
 def _nearest(law: Law, rows: Array) -> Array:

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 
-from bellmin.formulations.task import Task
+import numpy as np
+
+from bellmin.diagnostics.assessment import Assessment
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.controls import Finite
@@ -12,6 +15,11 @@ from bellmin.model.errors import ProblemError
 _USUAL = (401, 201, 51, 21, 13, 9)
 _WHEN_LOOPED = (201, 41, 17, 9, 7, 5)  # for functions that are searched, point by point
 _FIRST_TRY = (33, 33, 17, 13, 9, 9)
+# A default grid is halved if its median relative error is above the first of a pair, and the finer
+# one's work below the second. On one core those take hundredths of a second, and seconds.
+_WORTH_HALVING = ((1e-5, 5e4), (1e-3, 4e6))
+_LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
+_SEARCH_COST = 6  # times the work of a minimiser in closed form
 
 
 def _centred(task: Task, count: int) -> Nodes:
@@ -27,6 +35,19 @@ def usual_nodes(task: Task) -> Nodes:
         return _centred(task, usual)
     between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
     return _centred(task, fewest if any(each.is_looped for each in functions) else between)
+
+
+def worth_halving(task: Task, outcome: Outcome, found: Assessment) -> Nodes | None:
+    """The next grid, if this default one is poor and has cost little."""
+    grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
+    if minimizer.calls_functions or not outcome.record.settled:
+        return None
+    growth = 2 ** (grid.dimension + (task.problem.horizon is not None))
+    work = max(outcome.work, _LEAST_PASSES * grid.total) * growth * (1 if minimizer.is_quick else _SEARCH_COST)
+    error = 1.0 if any(doubt.needs_more_nodes for doubt in found.doubts) else found.relative_error
+    if any(error > poor and work < small for poor, small in _WORTH_HALVING):
+        return tuple((2 * np.array(grid.nodes) - ~grid.periodic).tolist())
+    return None
 
 
 def ever_finer_nodes(task: Task, ranks: Ranks) -> Iterator[Nodes]:

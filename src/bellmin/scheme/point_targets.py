@@ -9,8 +9,9 @@ and H is the minimum of the local problem. It differs from the value by O(|y|^3)
 about sqrt(nodes) cells get T, by Simpson's rule along the line; from there the scheme's error is
 O(k^3 / radius^2) = O(k^2). The radius shrinks where the line is a poor path: at an obstacle, or
 where the speed or the cost changes quickly. A system that cannot move in every direction has no
-cone. The chain would circle the point many times before it hit one node, so the point becomes a
-ball of two cells, about as wide as the scheme smears a path.
+cone. The chain would circle the point many times before it hit one node, so a small ball stands
+in for the point, about as wide as the scheme smears a path. That is two cells on a coarse grid, and
+then shrinks as the spacing to the power 2/3. A ball that shrank faster would be ever harder to hit.
 """
 
 import itertools
@@ -27,7 +28,8 @@ from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
 
-BLUNT_RADIUS = 2.0  # cells
+# The stand-in's radius in cells, and the cells across the range from which the smear is wider.
+LEAST_STAND_IN, _SMEARS_FROM = 2.0, 200
 _RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
 _MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
 _ROUNDING = 1e-9  # of a cell, or of a speed
@@ -49,6 +51,7 @@ class Pins:
     values: Array
     conical: bool
     error: float = 0.0  # by which the straight lines may be too dear
+    stand_in: tuple[float, ...] = ()  # the radii in cells of a ball that stands in for each point
 
 
 def _steepness(
@@ -128,7 +131,7 @@ def _saved_by_bending(costs: Array, changes: Array) -> float:
     return float(longest * (longest * np.nan_to_num(changes / costs).max(initial=0.0)) ** 2 / 24)
 
 
-def _moves_every_way(structure: Structure, scales: Scales, points: Array) -> bool:
+def moves_every_way(structure: Structure, scales: Scales, points: Array) -> bool:
     d = len(points)
     normals = np.hstack([np.eye(d), -np.eye(d), directions(d, 16 * d * d)])
     x = np.repeat(points[:, :: max(1, points.shape[1] // 8)], normals.shape[1], axis=1)
@@ -168,13 +171,17 @@ def pin(
     `cones`: the value may be a cone there, as it is not in time or under noise.
     """
     functions, d = structure.functions, grid.dimension
-    free = _moves_every_way(structure, scales, points)
+    free = moves_every_way(structure, scales, points)
     conical = free and cones
     least = 0.5 * np.sqrt(d) + _ROUNDING
     wide = min(_RADIUS * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d)) + _ROUNDING
     radius = max(wide if alone else 0.0, least + 1) if conical else least
-    blunt = not free and d > 1
-    radius = BLUNT_RADIUS + _ROUNDING if blunt else radius
+    across = (grid.upper - grid.lower) / grid.widths(points[:, 0])
+    blunt, radii = (
+        not free and d > 1,
+        LEAST_STAND_IN * np.maximum(across / _SMEARS_FROM, 1) ** (1 / 3),
+    )
+    radius = radii.max() + _ROUNDING if blunt else radius
     index, owners, offsets, steps = _nodes_near(grid, points[:, :1] if alone else points, radius)
     cells = np.linalg.norm(steps, axis=1)
     index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
@@ -200,7 +207,10 @@ def pin(
         error = _saved_by_bending(costs[good & (costs > 0)], changes[good & (costs > 0)])
     else:
         values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
-        good &= blunt | (np.abs(steps) <= 0.5 + _ROUNDING).all(axis=1)
+        if blunt:
+            good &= np.linalg.norm(steps / radii, axis=1) <= 1 + _ROUNDING
+        else:
+            good &= (np.abs(steps) <= 0.5 + _ROUNDING).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
-    return Pins(nodes[order], values[order], free, error)
+    return Pins(nodes[order], values[order], free, error, tuple(radii.tolist()) * blunt)

@@ -74,6 +74,7 @@ class Forbidden:
     """The nodes that an obstacle comes near, and where the grid cannot resolve it, in words."""
 
     nodes: Array
+    within: Array  # those that lie in it
     thin_wall: str
     narrow_gap: str
 
@@ -102,7 +103,20 @@ def forbidden(grid: Grid, obstacle: UserFunction) -> Forbidden:
     thin_wall = grid.first_place(grid.own_nodes(blocked & ~grid.grown(beside)))
     nodes = grid.own_nodes(blocked & _ridges(grid, phi, blocked) & (phi > -change))
     found, _ = search_cells(grid, lambda x: -level(obstacle, x), nodes, change[nodes], 0.5)
-    return Forbidden(blocked, thin_wall, grid.first_place(nodes[found]))
+    pinched = grid.own_nodes(_pinches(grid, blocked, phi > 0))
+    return Forbidden(
+        blocked, phi <= 0, thin_wall, grid.first_place(np.union1d(nodes[found], pinched))
+    )
+
+
+def _pinches(grid: Grid, blocked: Array, outside: Array) -> Array:
+    """Free nodes with a free diagonal neighbour, which only the margin keeps the chain from."""
+    found = np.zeros(grid.size, dtype=bool)
+    for (i, j), by in itertools.product(itertools.combinations(range(grid.dimension), 2), (1, -1)):
+        first, second = grid.shifted(blocked, i, 1), grid.shifted(blocked, j, by)
+        is_open = grid.shifted(outside, i, 1) | grid.shifted(outside, j, by)
+        found |= ~blocked & first & second & is_open & ~grid.shifted(first, j, by)
+    return found
 
 
 def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.diagnostics.doubts import code_of
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
@@ -132,7 +133,9 @@ def header_of(law: Law, stats: Stats) -> Header:
             "edge_slopes": data.edge_slopes,
             "points": data.points,
             "conical": data.conical,
+            "stand_in": data.stand_in,
             "times": data.times,
+            "error_times": data.error_times,
         },
         "model": _model_entry(law),
         "minimizer": settings_entry(law.settings),
@@ -140,9 +143,18 @@ def header_of(law: Law, stats: Stats) -> Header:
         # Optional: a reader may ignore them, and a file may lack them.
         "bounds": data.bounds,
         "finest_seconds": stats.finest_seconds,
+        "doubts": stats.doubts,
+        "undecided_share": stats.undecided_share,
+        "stand_in": stats.stand_in,
     }
 
 
 def stored_stats(header: Header) -> Stats:
     parts = {name: header["stats"][key] for key, name in _STATS.items()}
-    return Stats(**parts, finest_seconds=header.get("finest_seconds", 0.0))
+    return Stats(
+        **parts,
+        finest_seconds=header.get("finest_seconds", 0.0),
+        doubts=header.get("doubts") or list(map(code_of, parts["warnings"])),
+        undecided_share=header.get("undecided_share", 0.0),
+        stand_in=header.get("stand_in", {}),
+    )

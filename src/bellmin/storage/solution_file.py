@@ -52,7 +52,10 @@ MAPPED_FROM = (
     2**26
 )  # bytes; a smaller file is read, and its checksums checked, in a tenth of a second
 _PUBLIC = ("value", "control", "error", "trusted")
-_TYPES = {"error": "<f4", "solver/risk": "<f4", "trusted": "u1", "solver/kinds": "u1"}  # else <f8
+_TYPES = {  # any other is <f8
+    **dict.fromkeys(["error", "solver/errors", "solver/risk"], "<f4"),
+    **dict.fromkeys(["trusted", "solver/trust", "solver/kinds"], "u1"),
+}
 _RESERVED = {*_PUBLIC, "control_name", "solver"}
 
 
@@ -75,8 +78,10 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         "value": data.values[0],
         "solver/values": data.values[: len(data.values) * (len(data.values) > 1)],
         "control": data.controls,
-        "error": data.error,
-        "trusted": data.trusted,
+        "error": data.error[0],
+        "trusted": data.trusted[0],
+        "solver/errors": data.error[: len(data.error) * (len(data.error) > 1)],
+        "solver/trust": data.trusted[: len(data.error) * (len(data.error) > 1)],
         "solver/risk": data.risk,
         "solver/kinds": data.kinds,
         "solver/level": data.level,
@@ -207,6 +212,10 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         return arrays[name].reshape(*rows, grid.total)
 
     bounds = header.get("bounds", [[field["floor"], np.inf]] * len(times))
+    points = np.array(field["points"], float).reshape(-1, grid.dimension + 1)
+    had_stand_in = len(points) and not field["conical"] and grid.dimension > 1  # in version 1
+    stand_in = np.array(field.get("stand_in", [2.0] * grid.dimension * had_stand_in), float)
+    error_times = np.array(field.get("error_times", [0.0]), float)
     return SolutionData(
         grid=grid,
         order=field["order"],
@@ -214,8 +223,9 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         caution=field["caution"],
         barriers=np.array(field["barriers"], float),
         edge_slopes=np.array(field["edge_slopes"], float),
-        points=np.array(field["points"], float).reshape(-1, grid.dimension + 1),
+        points=points,
         conical=field["conical"],
+        stand_in=stand_in.reshape(grid.dimension if stand_in.size else 0),
         times=times,
         bounds=np.array(bounds, float).reshape(len(times), 2),
         values=arrays.get("solver/values", arrays["value"]).reshape(len(times), grid.total),
@@ -224,8 +234,9 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         level=nodal("solver/level"),
         terminal=nodal("solver/terminal"),
         controls=arrays["control"].reshape(-1, grid.total),
-        error=arrays["error"].reshape(grid.total),
-        trusted=arrays["trusted"].reshape(grid.total),
+        error_times=error_times,
+        error=arrays.get("solver/errors", arrays["error"]).reshape(len(error_times), grid.total),
+        trusted=arrays.get("solver/trust", arrays["trusted"]).reshape(len(error_times), grid.total),
     )
 
 

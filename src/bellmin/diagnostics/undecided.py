@@ -1,0 +1,39 @@
+"""`inf` is a claim too. These are the nodes at which a finer grid might decide otherwise.
+
+They lie on the border between finite and infinite values, or within the blur of the chance of
+failure that placed it, or where the coarser grid disagrees. A node in an obstacle is certain, and
+so is a finite value beside one, for a system that no obstacle can doom.
+"""
+
+import numpy as np
+
+from bellmin.formulations.task import Outcome
+from bellmin.grid.interpolation import resample
+from bellmin.grid.threads import Team
+from bellmin.model.arrays import Array
+
+# The chances of failure between which a node is in doubt. The border is at 1/2, and order 1 errs
+# towards failing: so one deviation of the blur on the finite side, and two on the other.
+_SURELY_SAFE, _SURELY_LOST = 0.16, 0.98
+_MAY_HIDE_A_WAY = {"narrow-gap", "thin-wall", "thin-target", "feasible-set-unsettled"}
+
+
+def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> Array | None:
+    """At time slice k; None if no value is infinite."""
+    if not outcome.risks.size:
+        return None
+    grid, infinite = outcome.grid, np.isinf(outcome.values[k])
+    risk = outcome.risks[min(k, len(outcome.risks) - 1)]
+    maybe_finite = grid.grown(~infinite) | (risk < _SURELY_LOST)
+    maybe_infinite = risk > _SURELY_SAFE
+    if grid.count((risk > 0) & (risk < 1)):
+        maybe_infinite |= grid.grown(infinite)
+    if coarser is not None:
+        lost = np.isinf(coarser.values_at(outcome.times[k])) * 1.0
+        lost = resample(lost, coarser.grid, grid, team, cubic=False)
+        maybe_finite |= lost < 1
+        maybe_infinite |= ~grid.grown(lost < 1)
+    if any(finding.code in _MAY_HIDE_A_WAY for finding in outcome.findings):
+        maybe_finite[:] = True
+    found = np.where(infinite, maybe_finite & ~outcome.obstacle, maybe_infinite)
+    return found & ~(outcome.operator.limits.fixed & ~infinite)

@@ -1,0 +1,209 @@
+"""The gap G = J - V between what the closed loop really pays and what the value promises.
+
+J uses none of the grid's tables, so it does not share the scheme's blind spots. To run every state
+to its end would take far longer than the solve. So each node of a lattice runs one *leg*, to y in
+the time T, and the rest of its gap is read between the lattice's nodes:
+
+    G(x) = cost of the leg + exp(-discount T) V(y) - V(x) + exp(-discount T) G(y).
+
+That blurs G by one cell a leg, where the scheme's chain blurs V by one cell a cell. Whether a path
+meets an edge is carried along the legs in the same way. The legs are as long as the solve's own
+work allows. With a horizon they run from one moment to the next.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.feedback.law import Law
+from bellmin.feedback.legs import ARRIVED, STOPPED, Legs, Pace, Watch, run_legs, steps_per_time
+from bellmin.feedback.plant import Plant
+from bellmin.formulations.task import Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.grid.threads import Team, spans
+from bellmin.model.arrays import Array
+
+_MOST_NODES = 40_000  # of the lattice, which every rank holds whole
+_TOGETHER = 2048  # runs: their registers fit the cache
+_STEPS_PER_WORK = (
+    0.5  # steps of a run, for each node's pass in the solve: about two thirds of its time
+)
+_PYTHON = 100  # runs: what a step costs with none
+_FEWEST_STEPS, _MOST_STEPS = 20, 400  # of a leg: well across a cell of the lattice; the whole way
+_FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
+_LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
+_SETTLED = 1e-3  # of a gap, in a sweep
+
+
+@dataclass(frozen=True)
+class Witness:
+    """At the nodes of a lattice."""
+
+    lattice: Grid
+    gap: Array  # inf where the value is
+    edge_chance: Array  # discounted, that the path comes to a node that is not clear
+
+
+def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
+    marks = (ARRIVED * (ending & ~blocked) + STOPPED * blocked).astype(np.float32)
+    data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
+
+    def watch(x: Array) -> tuple[Array, Array]:
+        found = data.across_ranks(lambda mine: np.array(data.doubt_at(mine, 0.0)), x.T.copy())
+        return np.rint(np.nan_to_num(found[0], nan=STOPPED)), found[1] > 0
+
+    return watch
+
+
+def _flow(law: Law, x: Array, t: float) -> Array:
+    motion = law.data.across_ranks(lambda mine: law.controller.motion(mine, t), x.T.copy())
+    return motion[-len(x) :]
+
+
+def _corners(lattice: Grid, x: Array) -> tuple[Array, Array]:
+    """The nodes round each state, and their multilinear weights, as rows."""
+    counts, wraps = np.array(lattice.nodes)[:, None], lattice.periodic[:, None]
+    position = lattice.cells(x)
+    cell = np.where(wraps, np.floor(position), np.floor(position).clip(0, counts - 2)).astype(int)
+    share, nodes, weights = (position - cell).clip(0, 1), [], []
+    for corner in itertools.product((0, 1), repeat=len(x)):
+        far = np.array(corner)[:, None]
+        nodes.append(np.ravel_multi_index(tuple(cell + far), lattice.nodes, mode="wrap"))
+        weights.append(np.where(far, share, 1 - share).prod(axis=0))
+    return np.transpose(nodes).copy(), np.transpose(weights).copy()
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """For the lattice's nodes that ran: own + sum of weights * the same at `corners`."""
+
+    nodes: Array
+    own: Array  # rows of the leg's own gap, and its own chance of an edge
+    corners: Array
+    weights: Array
+    fading: Array
+
+
+@loop
+def _sweep(
+    nodes: Array, own: Array, corners: Array, weights: Array, source: Array, out: Array
+) -> None:
+    for k in range(len(nodes)):
+        gap = chance = 0.0
+        for corner in range(corners.shape[1]):
+            gap += weights[k, corner] * source[0, corners[k, corner]]
+            chance += weights[k, corner] * source[1, corners[k, corner]]
+        out[0, nodes[k]], out[1, nodes[k]] = own[0, k] + gap, max(own[1, k], chance)
+
+
+@dataclass(frozen=True)
+class _Check:
+    """What all the legs of one check share."""
+
+    law: Law
+    outcome: Outcome
+    lattice: Grid
+    plant: Plant
+    team: Team
+
+    def _equation(self, k: int, later: int, clear: Array, steps: float) -> _Equation:
+        """For legs from the time slice k to a later one; with no horizon, both are 0."""
+        law, lattice, outcome = self.law, self.lattice, self.outcome
+        start, end = outcome.times[[k, later]].tolist()
+        states = lattice.positions(np.arange(lattice.size))
+        values = law.value(states, start)
+        nodes = np.flatnonzero(np.isfinite(values))
+        x, flow = states[:, nodes], _flow(law, states[:, nodes], start)
+        rates = np.append(steps_per_time(law.grid, x, flow), 0.0)
+        if later == k:
+            slowest = max(np.median(rates), rates.mean() / 2, outcome.operator.terms.discount)
+            pace = Pace(int(steps), slowest or 1.0)
+        else:
+            count = math.ceil(min(np.quantile(rates, _FAST) * (end - start), steps)) + 1
+            pace = Pace(count, count / (end - start), start, is_fixed=True)
+        blocked = np.isinf(outcome.values[later])
+        watch = _watch(law, outcome.operator.limits.fixed, blocked, clear)
+        legs = self._run(x, flow, pace, watch)
+        fading, onward = (
+            np.exp(-self.plant.problem.discount * legs.times),
+            law.value(legs.ends, end),
+        )
+        if later != k:  # a run that ended early is priced between the two moments
+            share = legs.times / (end - start)
+            with np.errstate(invalid="ignore"):
+                onward = share * onward + (1 - share) * law.value(legs.ends, start)
+        gap = np.nan_to_num(legs.costs + fading * onward - values[nodes], posinf=0.0)
+        corners, weights = _corners(lattice, legs.ends)
+        weights *= np.isfinite(values if later == k else law.value(states, end))[corners]
+        weights *= (fading * ~legs.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        return _Equation(nodes, np.array([gap, ~legs.clear]), corners, weights, fading)
+
+    def _run(self, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
+        alone = self.law.grid.ranks.size == 1
+        threaded = (
+            alone
+            and self.plant.is_compiled
+            and not self.law.controller.model.minimizer.calls_functions
+        )
+        parts = (self.team if threaded else Team()).map(
+            lambda each, _: run_legs(self.law, self.plant, x[:, each], flow[:, each], pace, watch),
+            spans(0, x.shape[1], _TOGETHER if alone else _MOST_NODES) or [slice(0, 0)],
+        )
+        return Legs(*(np.hstack([getattr(p, f.name) for p in parts]) for f in fields(Legs)))
+
+    def _witness(self, equation: _Equation, found: Array) -> Witness:
+        gap = np.full(self.lattice.size, np.inf)
+        gap[equation.nodes] = found[0, equation.nodes]
+        return Witness(self.lattice, gap, found[1].copy())
+
+    def through_time(
+        self, moments: Sequence[int], clear: Sequence[Array], steps: float
+    ) -> list[Witness]:
+        times, found = self.outcome.times, np.zeros((2, self.lattice.size))
+        witnesses = [Witness(self.lattice, *found)]
+        for j in reversed(range(len(moments) - 1)):
+            k, later = moments[j], moments[j + 1]
+            each = self._equation(k, later, clear[j], steps * (times[later] - times[k]) / times[-1])
+            source, found = found, np.zeros_like(found)
+            _sweep(each.nodes, each.own, each.corners, each.weights, source, found)
+            witnesses.insert(0, self._witness(each, found))
+        return witnesses
+
+    def for_ever(self, clear: Array, steps: float) -> Witness:
+        """Sum the legs. Once a discounted run rests, the sum goes on as a geometric series."""
+        equation = self._equation(0, 0, clear, steps)
+        found, before = np.zeros((2, 2, self.lattice.size))
+        parts = equation.nodes, equation.own, equation.corners, equation.weights
+        across = max(self.outcome.grid.nodes) / steps
+        for _ in range(math.ceil(_LONGEST_PATH * max(across, 1))):
+            found, before = before, found
+            _sweep(*parts, before, found)
+            if (np.abs(found - before) <= _SETTLED * np.abs(found)).all():
+                break
+        if self.law.outline.discount:
+            fading = equation.fading.min(initial=1.0)  # a run at rest takes the longest steps
+            found[0] += (found[0] - before[0]) * fading / max(1 - fading, 1e-12)
+        return self._witness(equation, found)
+
+
+def witnesses(
+    task: Task, outcome: Outcome, law: Law, moments: Sequence[int], clear: Sequence[Array]
+) -> list[Witness]:
+    """At these time slices. `clear` holds, for each, the nodes that no edge is near.
+
+    The lattice has half as many nodes along each axis, or fewer if the legs would be too short.
+    """
+    grid, budget = outcome.grid, _STEPS_PER_WORK * outcome.work
+    needed = _FEWEST_STEPS if len(moments) == 1 else max(grid.nodes)
+    share = min(0.5, (min(_MOST_NODES, budget / needed) / grid.total) ** (1 / grid.dimension))
+    counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
+    lattice = Grid(grid.states, counts, focus=task.options.focus)
+    check = _Check(law, outcome, lattice, Plant(law, confined=True), task.team)
+    steps = max(budget / (lattice.size + _PYTHON), needed)
+    if len(moments) == 1:
+        return [check.for_ever(clear[0], min(steps, _MOST_STEPS))]
+    return check.through_time(moments, clear, steps)

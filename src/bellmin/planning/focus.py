@@ -1,0 +1,83 @@
+"""Where to crowd the nodes, if the user leaves the grid open.
+
+Round a small target that the system cannot approach from every side. Any other has a cone, which
+needs no help. A point is left alone if the system cannot rest there: a path that misses it must go
+all the way round, and a smaller stand-in would only be missed more often.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bellmin.formulations.task import Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.grid.stretch import Focus
+from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.minimizers.settings import Exact
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction, inside
+from bellmin.scheme.local_model import local_model
+from bellmin.scheme.point_targets import moves_every_way
+from bellmin.scheme.regions import hidden_points, level_at_nodes
+
+_ACROSS = 6  # cells: a target this wide holds the scheme's smear of a path
+_STRONGEST = 30.0  # the widest cells are then five times the even ones
+_SAMPLES = 64  # a cell, along a line through a target
+_STILL = 1e-4  # of a top speed
+_MILD = 1.0  # a strength that puts a node on a point, and changes little else
+
+
+def _can_rest(task: Task, point: Array) -> bool:
+    model = local_model(task.structure, list(point[:, None]), Exact())
+    flow = model.solve(np.repeat(task.scales.barriers, 2)[:, None]).flow[:, 0]
+    return bool((np.abs(flow) <= _STILL * task.scales.speeds).all())
+
+
+def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focus]:
+    level = level_at_nodes(grid, target)
+    points = np.hstack(
+        [grid.positions(np.flatnonzero(level <= 0)), hidden_points(grid, target, level)]
+    )
+    if not points.size:
+        return {}
+    offsets = grid.offset(points, points[:, 0])
+    thin = np.flatnonzero(np.ptp(offsets, axis=1) < (_ACROSS - 1.5) * grid.spacing)
+    centre = points[
+        :, np.linalg.norm((offsets.T - offsets.mean(axis=1)) / grid.spacing, axis=1).argmin()
+    ]
+    if not len(thin) or moves_every_way(task.structure, task.scales, centre[:, None]):
+        return {}
+    found = {}
+    for i in thin:
+        line = np.repeat(centre[:, None], 2 * _ACROSS * _SAMPLES + 1, axis=1)
+        line[i] += grid.spacing[i] * np.linspace(-_ACROSS, _ACROSS, line.shape[1])
+        line = np.clip(grid.wrap(line).T, grid.lower, grid.upper).T
+        within = grid.offset(line, centre)[i, np.broadcast_to(inside(target, line), line.shape[1])]
+        lo, hi = within.min(initial=0.0), within.max(initial=0.0)
+        strength = _ACROSS * grid.spacing[i] / max(hi - lo, 1e-300) - 1
+        if strength > 0:
+            found[grid.names[i]] = Focus(centre[i] + (lo + hi) / 2, min(strength, _STRONGEST))
+    return found
+
+
+def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
+    problem, target = task.problem, task.functions.target
+    if problem.target is None or len(nodes) == 1 or task.functions.noise is not None:
+        return {}
+    if target is not None:
+        return _round_a_set(task, Grid(problem.states, nodes), target)
+    point = np.array(problem.target, float)
+    if moves_every_way(task.structure, task.scales, point[:, None]) or not _can_rest(task, point):
+        return {}
+    return dict(zip(problem.states, map(Focus, point.tolist()), strict=True))
+
+
+def on_the_rest(outcome: Outcome) -> dict[str, Focus]:
+    """A focus that puts a node on a resting point that this grid missed; empty if there is none."""
+    for finding in outcome.findings:
+        if (point := finding.facts.get("point")) is not None:
+            return {
+                name: Focus(float(x), _MILD)
+                for name, x in zip(outcome.grid.names, point, strict=True)
+            }
+    return {}

@@ -1,0 +1,77 @@
+"""Which grids to solve on: the one that is given, the usual one and finer, or until accurate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bellmin.formulations.task import GridTooCoarse, Task
+from bellmin.grid.ranks import Ranks
+from bellmin.grid.stretch import Focus
+from bellmin.planning.focus import on_the_rest, usual_focus
+from bellmin.planning.memory import TooLarge
+from bellmin.planning.nodes import ever_finer_nodes, usual_nodes, worth_halving
+from bellmin.planning.reporter import Reporter
+from bellmin.planning.sequence import Solved, solve_on
+
+# Under `accuracy`. A doubt about the grid, or a target that it cannot see, is not waited out beyond
+# this many nodes. Three halvings of the spacing must cut the error to this share, an order of 1/6.
+_PATIENT_UP_TO, _LEAST_GAIN = 100_000, 0.7
+
+
+def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:
+    """The best solve, and why it falls short of the accuracy that was asked for, if it does."""
+    options = task.options
+    nodes = options.nodes or usual_nodes(task)
+    if options.leaves_grid_open and not options.focus:
+        task = _focused(task, usual_focus(task, nodes))
+    if options.accuracy is not None:
+        return _until_accurate(task, options.accuracy, ranks, monitor)
+    solved = solve_on(task, nodes, [], ranks, monitor)
+    if not options.leaves_grid_open:
+        return solved, None
+    if not task.options.focus and (focus := on_the_rest(solved.outcomes[-1])):
+        task = _focused(task, focus)
+        solved = solve_on(task, nodes, [], ranks, monitor)
+    while finer := worth_halving(task, solved.outcomes[-1], solved.assessment):
+        attempt = solve_on(task, finer, solved.outcomes, ranks, monitor)
+        if not attempt.outcomes[-1].record.settled:
+            break
+        solved = attempt
+    return solved, None
+
+
+def _focused(task: Task, focus: Mapping[str, Focus]) -> Task:
+    return replace(task, options=replace(task.options, focus=focus))
+
+
+def _until_accurate(
+    task: Task, accuracy: float, ranks: Ranks, monitor: Reporter
+) -> tuple[Solved, str | None]:
+    """Halve the spacing until the estimated error is below `accuracy`."""
+    best, errors, afresh = None, [], True
+    for nodes in ever_finer_nodes(task, ranks):
+        patient = math.prod(nodes) < _PATIENT_UP_TO
+        try:
+            best = solve_on(
+                task, nodes, [] if afresh or not best else best.outcomes, ranks, monitor
+            )
+        except (TooLarge, MemoryError) as error:
+            if best is None:
+                raise
+            return best, f"memory ran out. {error}"
+        except GridTooCoarse:
+            if not patient:
+                raise
+            afresh = True
+            continue
+        outcome, found, afresh = best.outcomes[-1], best.assessment, False
+        if not task.options.focus and (focus := on_the_rest(outcome)):
+            task, afresh = _focused(task, focus), True
+        doubtful = afresh or (patient and any(doubt.needs_more_nodes for doubt in found.doubts))
+        if not outcome.record.settled or (found.usual_error <= accuracy and not doubtful):
+            break
+        errors.append(found.usual_error)
+        if len(errors) > 4 and errors[-1] > _LEAST_GAIN * errors[-4]:
+            return best, "finer grids have stopped helping. Ask for less."
+    assert best is not None
+    return best, None

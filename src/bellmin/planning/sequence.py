@@ -1,0 +1,99 @@
+"""One solve from coarse to fine, up to a given grid, and its assessment."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bellmin.diagnostics.assessment import Assessment, assess
+from bellmin.diagnostics.estimate import USED
+from bellmin.feedback.data import SolutionData
+from bellmin.feedback.law import Law
+from bellmin.feedback.outline import Outline
+from bellmin.formulations.kinds import formulation_of
+from bellmin.formulations.motion import check_step
+from bellmin.formulations.task import GridTooCoarse, Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.grid.ranks import Ranks
+from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
+from bellmin.methods.records import Monitor
+from bellmin.planning.memory import check_memory
+from bellmin.planning.nodes import check_ranks
+from bellmin.planning.reporter import Reporter
+
+
+@dataclass(frozen=True)
+class Solved:
+    outcomes: list[Outcome]  # of successive grids, the finest last
+    law: Law  # with no controls, error or trust yet
+    assessment: Assessment
+    finest_seconds: float
+
+
+def solve_on(
+    task: Task, nodes: Nodes, before: list[Outcome], ranks: Ranks, monitor: Reporter
+) -> Solved:
+    """On one grid, and on coarser ones unless their outcomes are given."""
+    problem, formulation = task.problem, formulation_of(task.problem)
+    check_ranks(list(problem.states), nodes, ranks)
+    check_memory(problem, nodes, ranks)
+    grid = Grid(problem.states, nodes, ranks, task.options.focus)
+    check_step(task, grid)
+    as_starts = formulation.STARTS_FROM_COARSER and task.options.method != "value"
+    coarser = [] if before else coarser_grids(grid, task.options.focus, as_starts)
+    if as_starts:
+        before = before or _solve_coarse(task, coarser, monitor)
+    monitor.progress(grid.label, 0.0)
+    began = time.perf_counter()
+    finest = formulation.solve_grid(
+        task, grid, before[-1] if as_starts and before else None, True, monitor
+    )
+    seconds = time.perf_counter() - began
+    if not as_starts:  # they serve the error estimate alone
+        before = before or _solve_coarse(task, coarser, replace(monitor, checkpoint=None))
+    outcomes = [*before[1 - USED :], finest]
+    law = _law(task, finest)
+    return Solved(outcomes, law, assess(task, outcomes, law), seconds)
+
+
+def _solve_coarse(task: Task, grids: list[Grid], monitor: Monitor) -> list[Outcome]:
+    """The last few outcomes. A grid that fails would mislead the next, so it starts them afresh."""
+    outcomes: list[Outcome] = []
+    for grid in grids:
+        monitor.progress(grid.label, 0.0)
+        try:
+            outcome = formulation_of(task.problem).solve_grid(
+                task, grid, outcomes[-1] if outcomes else None, False, monitor
+            )
+        except GridTooCoarse:
+            outcome = None
+        outcomes = [*outcomes[2 - USED :], outcome] if outcome and outcome.record.settled else []
+    return outcomes
+
+
+def _law(task: Task, outcome: Outcome) -> Law:
+    grid, stencil, options = outcome.grid, outcome.operator.stencil, task.options
+    data = SolutionData(
+        grid=grid,
+        order=options.order,
+        beta=stencil.beta,
+        caution=outcome.feasible.caution,
+        barriers=stencil.barriers,
+        edge_slopes=stencil.edge_slopes,
+        points=outcome.points,
+        conical=outcome.conical,
+        stand_in=np.array(outcome.stand_in),
+        times=outcome.times,
+        bounds=outcome.bounds,
+        values=outcome.values,
+        risk=outcome.risks,
+        kinds=np.zeros(grid.size, np.uint8),
+        level=stencil.cuts.level if stencil.cuts else np.zeros(0),
+        terminal=stencil.cuts.terminal if stencil.cuts else np.zeros(0),
+        controls=np.zeros((0, 0)),
+        error_times=np.zeros(1),
+        error=np.zeros((1, 0), np.float32),
+        trusted=np.zeros((1, 0), np.uint8),
+    )
+    model = outcome.operator.hamiltonian
+    return Law(data, Outline.of(task.problem), task.functions, model, options.minimizer)

@@ -4,8 +4,8 @@ The error is the greatest of the grids' estimate, the witness's, the edges' effe
 formulation knows of; plus what a stand-in for a point saves, and what the iteration left undone.
 
 The grids' estimate must allow for slow convergence everywhere, since it cannot tell which states
-pass a kink. The witness can, so with one that allowance is dropped. But where the grid has changed
-the geometry, at a border or a stand-in, the closed loop is misled as the value is, and it stays.
+pass a kink. The witness can, and so may lower it. But not where the grid alters the geometry,
+at a wall, a border or a target: there the closed loop is misled as the value is.
 """
 
 from dataclasses import dataclass
@@ -13,19 +13,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from bellmin.diagnostics.estimate import Convergence, carried, error_at
-from bellmin.diagnostics.roughness import roughness
+from bellmin.diagnostics.roughness import roughness, within_cells
 from bellmin.diagnostics.trust import EdgeEffects
 from bellmin.diagnostics.undecided import undecided
 from bellmin.diagnostics.witness import Witness
 from bellmin.formulations.task import Outcome
+from bellmin.grid.grid import WALLS, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 _ROUNDING = 1e-15  # of a value
-_GAP = 1.5  # times |J - V|: J is several times nearer to the truth than V, on either side
-_WITNESSED = 0.75  # the error over the grids' difference, at an order of 1.2
+# Times the gap |J - V|. J is several times nearer to the truth than V; but beside a steep rise,
+# which both grids smear alike, the lattice blurs the gap as well.
+_LEAST_GAPS, _MOST_GAPS = 1.5, 3.0
+# Times the grids' difference: at the fastest convergence, with a margin of 2; and at the slowest.
+_LEAST_DIFFERENCES, _MOST_DIFFERENCES = 0.25, 3.0
 _EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the true boundary
-_STAND_IN = 1.5  # times the cost of crossing its radius: a path also gains by passing to one side
+# Times the values round it: what it saves, and as much of the scheme's error that this hides.
+_STAND_IN = 2.0
+_UNDER_NOISE = 2.0  # times the grids' estimate, since nothing else checks it
+_GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
 
 
 @dataclass(frozen=True)
@@ -36,27 +43,51 @@ class Grids:
     team: Team
 
 
-def _by_grids(grids: Grids, k: int, witnessed: bool) -> Array:
+def _by_grids(grids: Grids, k: int) -> tuple[Array, float]:
+    """Their estimate, and how many times their difference that is."""
     fine, coarse, convergence = grids.fine, grids.coarse, grids.convergence
     if coarse is None or convergence is None:
         lowest, highest = fine.grid.finite_range(fine.values[k])
-        return np.full(fine.grid.size, highest - lowest, np.float32)
-    error = convergence.error
+        return np.full(fine.grid.size, highest - lowest, np.float32), _LEAST_DIFFERENCES
     if k:
-        error = error_at(coarse, fine, fine.times[k], convergence.factor, grids.team)
-    second_order = fine.operator.stencil.order == 2
-    if witnessed and second_order and not (fine.risks.size or fine.stand_in):
-        error = error * np.float32(min(_WITNESSED / convergence.factor, 1.0))
-    else:
-        error = np.maximum(error, convergence.by_chance)
-    rough = roughness(coarse, grids.team) if second_order and not witnessed and not k else None
-    if rough is not None:
-        np.maximum(error, carried(rough, coarse.grid, fine.grid, grids.team), out=error)
-    return error
+        return error_at(
+            coarse, fine, fine.times[k], convergence.factor, grids.team
+        ), convergence.factor
+    return convergence.error.copy(), convergence.factor
+
+
+def _beyond_chance(grids: Grids, error: Array) -> None:
+    """Raise the error to what two grids that agree by luck would hide."""
+    fine, coarse, convergence = grids.fine, grids.coarse, grids.convergence
+    if coarse is not None and convergence is not None:
+        error += convergence.by_chance
+        rough = roughness(coarse, grids.team) if fine.operator.stencil.order == 2 else None
+        if rough is not None:
+            np.maximum(error, carried(rough, coarse.grid, fine.grid, grids.team), out=error)
+
+
+def _has_plain_geometry(outcome: Outcome) -> bool:
+    operator = outcome.operator
+    has_target = operator.stencil.cuts is not None or len(outcome.points)
+    return not (
+        has_target or outcome.risks.size or outcome.findings or WALLS in operator.grid.edges
+    )
+
+
+def _gap_around(witness: Witness, grid: Grid, plain: bool, team: Team) -> Array:
+    """The largest on the lattice nearby, but for paths that meet an edge."""
+    known, lattice = np.isfinite(witness.gap), witness.lattice
+    size = np.where(known, np.abs(witness.gap), 0.0)
+    if not plain or min(lattice.nodes) >= _GROWN_FROM:
+        size = np.maximum(size, lattice.grown(size * (witness.edge_chance < _EDGE_CHANCE)))
+    return carried(np.where(known, size, np.inf), lattice, grid, team)
 
 
 def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
-    """About the least cost of a path from a radius outside the ball."""
+    """From the values within a radius outside the ball; those of the ways in count.
+
+    Where a miss is fatal, that is all of them. Otherwise most are of paths that turn back.
+    """
     grid, values = outcome.grid, outcome.values[k]
     if not outcome.stand_in or len(outcome.times) > 1:
         return 0.0
@@ -65,9 +96,15 @@ def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
         cells = np.abs(grid.cells_along(i, x) - grid.cells_along(i, point[i]))
         cells = np.minimum(cells, grid.nodes[i] - cells) if grid.periodic[i] else cells
         square = square + (cells / outcome.stand_in[i]) ** 2
-    beyond = (np.ravel(square) >= 4) & ~outcome.operator.limits.fixed
-    least = grid.finite_range(np.where(beyond, np.abs(values - point[-1]), np.inf))[0]
-    return _STAND_IN * least if least < np.inf else 0.0
+    ring = grid.own_nodes(
+        (np.ravel(square) <= 4) & ~outcome.operator.limits.fixed & (values < np.inf)
+    )
+    costs = np.abs(np.concatenate(grid.ranks.gather(values[ring])) - point[-1])
+    return (
+        _STAND_IN * float(np.quantile(costs, 1.0 if outcome.risks.size else 0.25))
+        if len(costs)
+        else 0.0
+    )
 
 
 def error_and_trust(
@@ -75,27 +112,34 @@ def error_and_trust(
 ) -> tuple[Array, Array]:
     """At time slice k."""
     outcome, grid, team = grids.fine, grids.fine.grid, grids.team
-    error, trusted = _by_grids(grids, k, witness is not None), np.ones(grid.size, dtype=bool)
+    (error, factor), trusted = _by_grids(grids, k), np.ones(grid.size, dtype=bool)
     cleared = np.zeros(grid.size, dtype=bool)
-    if witness is not None:
-        lattice, known = witness.lattice, np.isfinite(witness.gap)
-        gap = np.where(known, _GAP * lattice.grown(np.where(known, np.abs(witness.gap), 0)), np.inf)
-        np.maximum(error, carried(gap, lattice, grid, team), out=error)
-        if edges is not None:  # what an edge does to a path that keeps clear of it is in the gap
-            cleared = edges.clear & (
-                carried(witness.edge_chance, lattice, grid, team) < _EDGE_CHANCE
-            )
-    if edges is not None:
+    if edges is not None and witness is not None:
+        chance = carried(witness.edge_chance, witness.lattice, grid, team)
+        cleared = edges.clear & (chance < _EDGE_CHANCE)
+    plain = _has_plain_geometry(outcome)
+    gap = None if witness is None else _gap_around(witness, grid, plain, team)
+    if gap is not None and plain:
+        difference = error / np.float32(factor)
+        error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_GAPS * gap)
+        if edges is not None:  # the coarser grid feels an edge from twice as far
+            difference[cleared & ~edges.trusted] = 0.0
+        np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)
+    elif not k:
+        _beyond_chance(grids, error)
+    if outcome.operator.terms.noise is not None:
+        error *= _UNDER_NOISE
+    if gap is None:
+        error += outcome.record.remaining
+    else:
+        np.maximum(error, np.maximum(_LEAST_GAPS * gap, outcome.record.remaining), out=error)
+    if grids.convergence is None or not grids.convergence.at_full_order:
+        np.maximum(error, within_cells(grid, outcome.values[k]), out=error)
+    if edges is not None:  # what an edge does to a path that keeps clear of it is in the gap
         np.maximum(error, edges.error, out=error, where=~cleared)
         trusted = edges.trusted | cleared
-    with np.errstate(invalid="ignore"):
-        np.maximum(
-            error,
-            outcome.known_error + _ROUNDING * np.abs(outcome.values[k]),
-            out=error,
-            casting="same_kind",
-        )
-    error += outcome.record.remaining
+    known = outcome.known_error + _ROUNDING * np.abs(outcome.values[k])
+    np.maximum(error, known, out=error, casting="same_kind")
     error += _saved_by_stand_in(outcome, k)
     error[np.isinf(outcome.values[k])] = 0.0
     if (open_ := undecided(outcome, grids.coarse, k, team)) is not None:

@@ -29,7 +29,14 @@ _SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothin
 _SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
 _SLOWEST, _ONE_RATIO = 1.5, 2.25  # the least rho believed: an order of 0.6; of one ratio, 1.2
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
-_FASTEST = {1: 2.5, 2: 8.0}  # by order: the most that a halving is believed to gain
+_BLURRED_BORDER = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
+_CLOSE = {
+    1: 2e-2,
+    2: 1e-3,
+}  # of the range, by order: grids further apart may have a good ratio by luck
+# Ratios that are lower, or further apart, show an error that depends on where in its cell a kink
+# lies. That can vary it fourfold, to this share of the difference before the last.
+_REGULAR, _ALIKE, _BEFORE = {1: 1.75, 2: 3.5}, 2.0, 0.4
 _FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
 _BY_CHANCE = 12.0  # well above any order's ratio; after a low one, two grids agree by accident
 _SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
@@ -42,7 +49,7 @@ class Convergence:
     """What the grids say at time 0."""
 
     error: Array  # at the finest grid's nodes
-    by_chance: Array | float  # the same from the grids before, in case the last two agree by luck
+    by_chance: Array | float  # what the grids before add, in case the last two agree by luck
     factor: float  # the error over the last difference
     difference: float  # the mean, from the next coarser grid, beyond what stopping early explains
     slowest: float  # rho, if the grids agree that it is no higher; else inf
@@ -115,13 +122,15 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
     slowest = max(ratios) if sure else math.inf
     all_finite = grid.count(last.known) == grid.total
     factor = _factor(order, ratios, slowest, all_finite)
-    full = all_finite and min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
+    if fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1)):
+        factor = max(factor, _BLURRED_BORDER)
+    lowest, highest = grid.finite_range(coarse.values[0])
+    full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
+    full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
     by_chance: Array | float = 0.0
-    if len(differences) > 1 and last.mean:
-        first_order = order == 1 or not all_finite or fine.stand_in
-        rate, before = _FASTEST[1 if first_order else 2], outcomes[-3].grid
-        local = differences[-2].at_nodes * factor / rate
-        by_chance = carried(np.where(differences[-2].known, local, 0.0), before, fine.grid, team)
+    if ratios and not (min(ratios) > _REGULAR[order] and max(ratios) < _ALIKE * min(ratios)):
+        local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
+        by_chance = carried(local, outcomes[-3].grid, fine.grid, team)
     return Convergence(
         carried(_spread(last, grid, factor), grid, fine.grid, team),
         by_chance,

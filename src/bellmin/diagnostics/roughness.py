@@ -13,7 +13,7 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
-from bellmin.grid.grid import index_along, step_along
+from bellmin.grid.grid import WRAPS, Grid, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
@@ -65,6 +65,21 @@ def _jumps(operator: Operator) -> Array:
                 marks[1:-2] |= sudden * np.uint8(1 << axis)
                 marks[2:-1] |= sudden * np.uint8(1 << axis)
     return jumps.ravel()
+
+
+def within_cells(grid: Grid, values: Array) -> Array:
+    """The error of reading across a kink or a jump: the second difference that the limiter cuts."""
+    found = np.zeros(grid.size, np.float32)
+    for axis in range(grid.dimension):
+        with np.errstate(invalid="ignore"):
+            bend = grid.shifted(values, axis, 1) - 2 * values + grid.shifted(values, axis, -1)
+        bend = np.nan_to_num(np.abs(bend), posinf=0.0).astype(np.float32)
+        along = np.moveaxis(bend.reshape(grid.shape), axis, 0)
+        if not grid.geometry[WRAPS, axis]:
+            along[0], along[-1] = along[1], along[-2]
+        calmer = np.minimum(grid.shifted(bend, axis, 2), grid.shifted(bend, axis, -2))
+        np.maximum(found, bend - _SUDDEN * calmer, out=found)
+    return found
 
 
 def roughness(outcome: Outcome, team: Team) -> Array | None:

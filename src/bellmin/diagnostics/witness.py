@@ -20,20 +20,28 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.feedback.law import Law
-from bellmin.feedback.legs import ARRIVED, STOPPED, Legs, Pace, Watch, run_legs, steps_per_time
+from bellmin.feedback.legs import (
+    ARRIVED,
+    PYTHON,
+    STOPPED,
+    Legs,
+    Pace,
+    Watch,
+    run_legs,
+    steps_per_time,
+)
 from bellmin.feedback.plant import Plant
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
-from bellmin.grid.threads import Team, spans
+from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 _MOST_NODES = 40_000  # of the lattice, which every rank holds whole
 _TOGETHER = 2048  # runs: their registers fit the cache
-_STEPS_PER_WORK = (
-    0.5  # steps of a run, for each node's pass in the solve: about two thirds of its time
-)
-_PYTHON = 100  # runs: what a step costs with none
-_FEWEST_STEPS, _MOST_STEPS = 20, 400  # of a leg: well across a cell of the lattice; the whole way
+# Steps of a run, for each unit of the solve's work: about half of its time. A horizon's slices are
+# read two at a time, and its grids are seldom misled.
+_STEPS_PER_WORK, _WITH_A_HORIZON = 0.5, 0.12
+_FEWEST_STEPS = 20  # of a leg: well across a cell of the lattice
 _FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
 _LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
 _SETTLED = 1e-3  # of a gap, in a sweep
@@ -149,11 +157,17 @@ class _Check:
             and self.plant.is_compiled
             and not self.law.controller.model.minimizer.calls_functions
         )
+        count = max(-(-x.shape[1] // _TOGETHER), 1)  # each part is a fair sample, on any ranks
         parts = (self.team if threaded else Team()).map(
-            lambda each, _: run_legs(self.law, self.plant, x[:, each], flow[:, each], pace, watch),
-            spans(0, x.shape[1], _TOGETHER if alone else _MOST_NODES) or [slice(0, 0)],
+            lambda k, _: run_legs(
+                self.law, self.plant, x[:, k::count], flow[:, k::count], pace, watch
+            ),
+            range(count),
         )
-        return Legs(*(np.hstack([getattr(p, f.name) for p in parts]) for f in fields(Legs)))
+        order = np.argsort(np.argsort(np.arange(x.shape[1]) % count, kind="stable"))
+        return Legs(
+            *(np.hstack([getattr(p, f.name) for p in parts])[..., order] for f in fields(Legs))
+        )
 
     def _witness(self, equation: _Equation, found: Array) -> Witness:
         gap = np.full(self.lattice.size, np.inf)
@@ -179,10 +193,10 @@ class _Check:
         found, before = np.zeros((2, 2, self.lattice.size))
         parts = equation.nodes, equation.own, equation.corners, equation.weights
         across = max(self.outcome.grid.nodes) / steps
-        for _ in range(math.ceil(_LONGEST_PATH * max(across, 1))):
+        for sweep in range(math.ceil(_LONGEST_PATH * max(across, 1))):
             found, before = before, found
             _sweep(*parts, before, found)
-            if (np.abs(found - before) <= _SETTLED * np.abs(found)).all():
+            if sweep % 8 == 7 and (np.abs(found - before) <= _SETTLED * np.abs(found)).all():
                 break
         if self.law.outline.discount:
             fading = equation.fading.min(initial=1.0)  # a run at rest takes the longest steps
@@ -197,13 +211,17 @@ def witnesses(
 
     The lattice has half as many nodes along each axis, or fewer if the legs would be too short.
     """
-    grid, budget = outcome.grid, _STEPS_PER_WORK * outcome.work
+    grid, budget = (
+        outcome.grid,
+        outcome.work * (_WITH_A_HORIZON if moments[1:] else _STEPS_PER_WORK),
+    )
     needed = _FEWEST_STEPS if len(moments) == 1 else max(grid.nodes)
     share = min(0.5, (min(_MOST_NODES, budget / needed) / grid.total) ** (1 / grid.dimension))
     counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
     lattice = Grid(grid.states, counts, focus=task.options.focus)
+    law = replace(law, data=law.data.tabulated())
     check = _Check(law, outcome, lattice, Plant(law, confined=True), task.team)
-    steps = max(budget / (lattice.size + _PYTHON), needed)
+    steps = max(budget / (lattice.size + PYTHON), needed)
     if len(moments) == 1:
-        return [check.for_ever(clear[0], min(steps, _MOST_STEPS))]
+        return [check.for_ever(clear[0], steps)]
     return check.through_time(moments, clear, steps)

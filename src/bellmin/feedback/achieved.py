@@ -9,6 +9,7 @@ it is most of what makes one path differ from the next.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -48,7 +49,9 @@ class _Loop:
             draws = (
                 self._random.standard_normal((len(x), PATHS))[:, going % PATHS] if noisy else None
             )
-            kicks = runs.advance(self._steer(x, now), draws, until)
+            kicks = runs.advance(
+                self._steer(x, now), draws, until, functools.partial(self._law.control, t=now)
+            )
             if noisy:
                 self.luck[going] += fading * self._odd_part(x, kicks, now)
 

@@ -2,12 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.reading import first_plane, read_doubt, read_nodes, read_slopes, read_values
+from bellmin.feedback.reading import (
+    first_plane,
+    read_doubt,
+    read_nodes,
+    read_slopes,
+    read_values,
+    tabulate_slopes,
+)
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
 
@@ -36,6 +43,7 @@ class SolutionData:
     error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
     error: Array
     trusted: Array
+    slope_table: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
     def __post_init__(self) -> None:
         # Read-only in memory as in a mapped file, so that one compiled kernel serves both.
@@ -92,11 +100,17 @@ class SolutionData:
 
     def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
         k, share = self._bracket(t)
-        read_slopes(x, slopes, *self._slices[k])
+        read_slopes(x, slopes, self.slope_table, *self._slices[k])
         if share:
             later = np.zeros_like(slopes)
-            read_slopes(x, later, *self._slices[k + 1])
+            read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
+
+    def tabulated(self) -> "SolutionData":
+        """The same, with slopes that are quicker to read at many states, if time plays no part."""
+        if len(self.times) > 1:
+            return self
+        return replace(self, slope_table=tabulate_slopes(*self._slices[0][:-2]))
 
     def nodal_slopes(self) -> tuple[Array, Array, Array]:
         arguments = self._slices[0][:-2] + self._slices[0][-1:]  # no tips

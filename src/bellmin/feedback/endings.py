@@ -9,6 +9,7 @@ from bellmin.model.functions import UserFunction, level
 STATUSES = ("finished", "reached", "blocked", "left")
 FINISHED, REACHED, BLOCKED, LEFT = range(4)
 _PIECES, _ROUNDS = 32, 8  # a step is cut into pieces, and one or two of them again: to 1e-10
+_LATER = 1e-9  # of a step: a target that lies on an edge is met first
 _TOUCHING = 1e-8  # of the function at the step's ends: a wall of no thickness only touches 0
 
 
@@ -70,6 +71,7 @@ def endings(plant: Plant, x: Array, moved: Array) -> tuple[Array, Array]:
     for i in np.flatnonzero(plant.ends_at_edge):
         beyond = np.maximum(x[i] + moved[i] - grid.upper[i], grid.lower[i] - x[i] - moved[i])
         share = np.maximum(1 - beyond.clip(0) / np.maximum(np.abs(moved[i]), 1e-200), 0)
+        share = np.minimum(share + _LATER, 1)
         crosses = beyond > OVERSHOOT * grid.spacing[i]
         ends.append((np.where(crosses, share, np.inf), BLOCKED if plant.walls[i] else LEFT))
     shares, statuses = zip(*ends, (np.ones(x.shape[1]), FINISHED), strict=True)

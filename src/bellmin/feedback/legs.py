@@ -17,6 +17,8 @@ from bellmin.model.arrays import Array
 
 ARRIVED, GOING, STOPPED = 1, 0, -1
 _CELLS_PER_STEP, _SHARE_OF_RANGE = 0.7, 0.01  # a step is no longer than either
+_MOST_STEPS = 600  # of a leg: about the whole way
+PYTHON = 60  # runs: what a step costs with none
 _REMEMBERED = 0.9  # of the last step's pace: a control that switches may be as fast again
 # For states as columns: whether each has ARRIVED, is GOING or must be STOPPED; and if it is clear.
 Watch = Callable[[Array], tuple[Array, Array]]
@@ -24,7 +26,7 @@ Watch = Callable[[Array], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Legs:
-    """A run that arrives, or is stopped, ends one step short of that."""
+    """A run that arrives, is stopped or is no longer clear ends one step short of that."""
 
     ends: Array
     times: Array  # that each took
@@ -35,7 +37,7 @@ class Legs:
 
 @dataclass(frozen=True)
 class Pace:
-    steps: int
+    steps: int  # on average: with no horizon, a run that ends leaves its steps to the others
     slowest: float  # in steps a unit of time; a run at rest takes steps of this length
     start: float = 0.0
     is_fixed: bool = False  # all runs take such steps, as they must with a horizon
@@ -61,8 +63,8 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         legs.ends[:, runs], legs.times[runs] = x[:, which], t[which]
         legs.costs[runs], legs.clear[runs] = paid[which], clear[which]
 
-    rate = np.zeros(count)
-    for step in range(pace.steps):
+    rate, left = np.zeros(count), pace.steps * (count + PYTHON)
+    for step in range(pace.steps if pace.is_fixed else _MOST_STEPS):
         if not pace.is_fixed:
             rate = np.maximum(_REMEMBERED * rate, steps_per_time(law.grid, x, flow))
         dt = 1 / np.maximum(rate, pace.slowest)
@@ -74,6 +76,7 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         status[(unconfined != found[:d])[plant.walls].any(axis=0)] = STOPPED
         flow, clear = (unconfined - x) / dt, clear & is_clear
         later, after, cost = t + dt, found[:d], paid + found[d]
+        status[~clear] = STOPPED
         if status.any():
             end(status != GOING)
             legs.arrived[going[status == ARRIVED]] = True
@@ -81,7 +84,8 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
             going, later, cost, clear = going[kept], later[kept], cost[kept], clear[kept]
             after, flow, rate = after[:, kept], flow[:, kept], rate[kept]
         x, t, paid = after, later, cost
-        if not len(going):
+        left -= len(going) + PYTHON
+        if not len(going) or left <= 0:
             break
     end(np.ones(len(going), bool))
     return legs

@@ -7,6 +7,8 @@ target's function is interpolated instead; next to a point target, its ratio to 
 The controller interpolates the one-sided slopes, not the controls. That keeps an l1 cost's exact
 zeros, and picks one side on a ridge. Edges and the border are guarded as at the nearest node,
 and on the border that node's slopes stand alone: a blend could leave the state with no way forward.
+In a cell with a crash on a wall as its corner, that corner's guard holds, since the chain can stop
+within a cell and the system cannot.
 
 `output/law.c` repeats `read_slopes` in C: change the two together.
 """
@@ -23,6 +25,7 @@ from bellmin.grid.grid import (
     ORIGIN,
     PERIODIC,
     STRIDE,
+    WALLS,
     index_along,
     step_along,
 )
@@ -34,6 +37,8 @@ from bellmin.scheme.slopes import node_rises
 LOWER, SPACING, BARRIER, EDGE_SLOPE, LENGTH, CENTRE, INDEX, UP, DOWN = range(9)
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 FIRST_ORDER = 1  # in `kinds`: a node to be read at order 1, which only stored solutions have
+ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
+_VALLEY = 0.5  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
 
 
@@ -257,6 +262,7 @@ def _guard(
 ) -> bool:
     """Near this node the slope on side s becomes out[s, 0] * slope + out[s, 1].
 
+    Where the value bottoms out at an edge, the state may come right up to it: see `ON_THE_EDGE`.
     Returns whether the node is on the border.
     """
     guarded = False
@@ -267,16 +273,38 @@ def _guard(
         step = step_along(geometry, axis, index_along(geometry, axis, node), by)
         out[side, 0] = 0.0 if step == 0 or values[node + step] == np.inf else 1.0
         out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
+        if step == 0 and not guarded:
+            index = index_along(geometry, axis, node)
+            inner, next_ = (
+                step_along(geometry, axis, index, -by),
+                step_along(geometry, axis, index, -2 * by),
+            )
+            rise, onward = (
+                values[node + inner] - values[node],
+                values[node + next_] - values[node + inner],
+            )
+            out[side, 0] = ON_THE_EDGE if 0 <= rise < _VALLEY * onward < np.inf else 0.0
         if risk is not None:
             pushed = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
             out[side, 1] = pushed if guarded else out[side, 1]
     return guarded
 
 
+@helper
+def _crashes(geometry: Array, values: Array, node: int) -> bool:
+    """Whether a node lies on a wall and has no finite value."""
+    on_wall = False
+    for axis in range(geometry.shape[1] if values[node] == np.inf else 0):
+        index = index_along(geometry, axis, node) + geometry[ORIGIN, axis]
+        on_wall |= geometry[EDGE, axis] == WALLS and index in (0, geometry[NODES, axis] - 1)
+    return on_wall
+
+
 @kernel
 def read_slopes(
     x: Array,
     slopes: Array,
+    table: Array,
     geometry: Array,
     frame: Array,
     numbers: Array,
@@ -287,6 +315,7 @@ def read_slopes(
     tips: Array | None,
     risk: Array | None,
 ) -> None:
+    """`table` is empty, or `tabulate_slopes`, which is several times quicker to read."""
     d = x.shape[1]
     cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
     found, guard = np.empty(2 * d), np.empty((2 * d, 2))
@@ -296,17 +325,28 @@ def read_slopes(
         for side in range(2 * d):
             found[side] = 0.0
         nearest, total = _nearest(geometry, cell, shares), 0.0
+        if risk is not None:
+            heaviest = 0.0
+            for corner in range(1 << d):
+                node, weight = _corner(geometry, cell, shares, corner)
+                if weight > heaviest and _crashes(geometry, values, node):
+                    nearest, heaviest = node, weight
         guarded = _guard(geometry, frame, numbers, values, risk, nearest, guard)
         for corner in range(-1 if guarded else 0, 1 << d):  # -1: the nearest node, alone
             node, weight = (
                 _corner(geometry, cell, shares, corner) if corner >= 0 else (nearest, 1.0)
             )
-            if _add_node(
-                geometry, frame, numbers, values, kinds, level, terminal, node, weight, found
-            ):
-                total += weight
-                if corner < 0:
-                    break
+            if len(table):
+                usable = weight > 0 and table[node, 0] < np.inf
+                for side in range(2 * d if usable else 0):
+                    found[side] += weight * table[node, side]
+            else:
+                usable = _add_node(
+                    geometry, frame, numbers, values, kinds, level, terminal, node, weight, found
+                )
+            total += weight * usable
+            if usable and corner < 0:
+                break
         for side in range(2 * d):
             found[side] = found[side] / total if total else 0.0
         if tips is not None:
@@ -315,7 +355,37 @@ def read_slopes(
                 steepness = ratio * frame[BARRIER, side // 2] * y[side // 2] / distance
                 found[side] = (1 - side % 2 * 2) * steepness
         for side in range(2 * d):
-            slopes[side, n] = guard[side, 0] * found[side] + guard[side, 1]
+            kept, added = guard[side, 0], guard[side, 1]
+            if kept == ON_THE_EDGE:
+                kept = 1.0 if abs(shares[side // 2] - 1 + side % 2) > _THIN else 0.0
+                added *= 1 - kept
+            slopes[side, n] = kept * found[side] + added
+
+
+@kernel
+def tabulate_slopes(
+    geometry: Array,
+    frame: Array,
+    numbers: Array,
+    values: Array,
+    kinds: Array,
+    level: Array | None,
+    terminal: Array,
+) -> Array:
+    """Each node's slopes as a row, in single precision; inf if it has none."""
+    table, found = (
+        np.empty((len(values), 2 * geometry.shape[1]), np.float32),
+        np.empty(2 * geometry.shape[1]),
+    )
+    for node in range(len(values)):
+        for side in range(len(found)):
+            found[side] = 0.0
+        usable = _add_node(
+            geometry, frame, numbers, values, kinds, level, terminal, node, 1.0, found
+        )
+        for side in range(len(found)):
+            table[node, side] = found[side] if usable else np.inf
+    return table
 
 
 @kernel
@@ -329,7 +399,10 @@ def read_nodes(
     terminal: Array,
     risk: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """What `read_slopes` interpolates: a node's slopes, use (0 no, 1 yes, 2 alone) and guard."""
+    """What `read_slopes` interpolates: a node's slopes, use, and guard.
+
+    The use is 0 for none, 1 for yes, 2 for alone, and 3 for a crash on a wall.
+    """
     count, sides = len(values), 2 * geometry.shape[1]
     slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
     usable, nodal = (
@@ -339,6 +412,7 @@ def read_nodes(
     for node in range(count):
         guarded = _guard(geometry, frame, numbers, values, risk, node, guards[node])
         usable[node] = 1 + guarded if _add_node(*nodal, node, 1.0, slopes[node]) else 0
+        usable[node] += 3 * _crashes(geometry, values, node)
     return slopes, usable, guards
 
 

@@ -1,7 +1,7 @@
 """Runs of a plant that start together and take the same steps, until each one ends."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from bellmin.feedback.endings import FINISHED, REACHED, cells_from_points, endin
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
 from bellmin.model.arrays import Array, positive_number
+from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import inside
 
@@ -16,6 +17,8 @@ _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _NEAR_FOCUS = 4  # cells: about a stand-in's radius
 _FEWEST_STEPS, MOST_STEPS = 400, 20_000
 PATIENCE = 100_000  # steps, for a run with a target and no duration
+Steer = Callable[[Array], Array]
+_ROUNDING = 1e-6  # of a step's move
 _OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
 
 
@@ -29,6 +32,7 @@ class Runs:
         count, self._plant, self._stepper = x.shape[1], plant, Stepper(plant, x.shape[1])
         self.going, self.x, self.paid = np.arange(count), x, np.zeros(count)
         self.t, self.steps = 0.0, 0
+        self._blends = not plant.is_noisy and not isinstance(plant.problem.controls, Finite)
         self.status, self.last_step = np.zeros((2, count), int)
         self.end_time, self.total, self.end_state = np.zeros(count), np.zeros(count), x.copy()
         arrived = np.zeros(count, bool)
@@ -38,13 +42,39 @@ class Runs:
             arrived |= inside(plant.functions.target, x)
         self.end(arrived, REACHED)
 
-    def advance(self, u: Array, draws: Array | None, until: float) -> Array:
-        """Take one step. Returns what the noise added to each state that took it."""
+    def _held_inside(self, u: Array, found: Array, length: float, steer: Steer) -> Array:
+        """Step again, where holding the control has carried the state over an edge.
+
+        The law would have turned at the edge. So `u` is blended with the law's control there, by
+        as much as ends the step on the edge, if any blend does.
+        """
+        d, before = len(self.x), u.copy()
+        after = found[d + 2 : 2 * d + 2]
+        beyond = (after - found[:d]) * self._plant.ends_at_edge[:, None]
+        if not beyond.any():
+            return found
+        there = steer(found[:d]).copy()
+        other = self._stepper(self.x, there, None, self.t, length)[d + 2 : 2 * d + 2]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.where(beyond != 0, beyond / (after - other), 0.0)
+        helps = ((shares >= 0) & (shares <= 1 + _ROUNDING)).all(axis=0)
+        share = np.where(helps, shares.max(axis=0).clip(0, 1), 0.0)
+        u[:] = before + share * (there - before)
+        return self._stepper(self.x, u, None, self.t, length)
+
+    def advance(self, u: Array, draws: Array | None, until: float, steer: Steer | None) -> Array:
+        """Take one step. Returns what the noise added to each state that took it.
+
+        Given the law as `steer`, `u` may be changed, to the control that was held.
+        """
         d, before, length = len(self.x), self.x, until - self.t
         found = self._stepper(before, u, draws, self.t, length)
-        self.x, cost = found[:d], found[d]
+        warned = np.count_nonzero(found[d + 1])
+        if warned and steer is not None and self._blends:
+            found = self._held_inside(u, found, length, steer)
+        self.x, cost, warnings = found[:d], found[d], found[d + 1]
         self.t, self.steps = until, self.steps + 1
-        if not np.count_nonzero(warnings := found[d + 1]):
+        if not warned:
             self.paid += cost
             return found[-d:]
         if len(undefined := np.flatnonzero(warnings == UNDEFINED)):

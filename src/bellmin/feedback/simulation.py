@@ -1,5 +1,6 @@
 """The closed loop's trajectories, from one start or many."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -79,8 +80,12 @@ def _roll_out(
     policy: Policy,
     process: _Draws | None = None,
     budget: Array | None = None,
+    sees_state: bool = True,
 ) -> list[Rollout]:
-    """`times` is the duration and the step. `budget` is the cost at which to give up."""
+    """`times` is the duration and the step. `budget` is the cost at which to give up.
+
+    `sees_state`: the policy is the law's, at the true state.
+    """
     problem, grid, runs, d = plant.problem, plant.grid, Runs(plant, x), len(x)
     log, clock = np.empty((_AT_A_TIME, d + len(problem.controls) + 1, x.shape[1])), [0.0]
     for until in moments(*times):
@@ -90,8 +95,10 @@ def _roll_out(
             log = np.concatenate([log, np.empty_like(log)])
         entry, u = log[runs.steps], policy(runs)
         columns = going if len(going) < x.shape[1] else slice(None)
-        entry[:d, columns], entry[d:-1, columns], entry[-1, columns] = runs.x, u, runs.paid
-        runs.advance(u, process(runs) if process else None, until)
+        entry[:d, columns], entry[-1, columns] = runs.x, runs.paid
+        steer = functools.partial(law.control, t=runs.t) if sees_state else None
+        runs.advance(u, process(runs) if process else None, until, steer)
+        entry[d:-1, columns] = u
         clock.append(until)
         if budget is not None and runs.steps % _AT_A_TIME == 0:
             runs.end(runs.paid > budget[runs.going], FINISHED)
@@ -116,7 +123,7 @@ def _replayed(
 
     process = _Draws([seed], len(plan.states)) if plant.is_noisy else None
     times = float(plan.time[-1]) or times[0], times[1]
-    return _roll_out(law, plant, plan.states[:, :1], times, policy, process)[0]
+    return _roll_out(law, plant, plan.states[:, :1], times, policy, process, sees_state=False)[0]
 
 
 def simulate(
@@ -154,7 +161,7 @@ def simulate(
         policy = _feedback(law, count, blur, _Draws(seeds[1::2], d) if blur.any() else None)
         process = _Draws(seeds[::2], d) if plant.is_noisy else None
         budget = budgets(law, x) if until_arrival and not plant.is_noisy else None
-        rollouts = _roll_out(law, plant, x, times, policy, process, budget)
+        rollouts = _roll_out(law, plant, x, times, policy, process, budget, not blur.any())
     if until_arrival and (lost := [run for run in rollouts if run.status == "finished"]):
         which = f"{len(lost)} of the runs" if shape else "The run"
         warn(

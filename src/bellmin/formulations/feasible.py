@@ -50,7 +50,7 @@ NO_RISK = np.zeros((1, 0), np.float32)
 class Hazards:
     """What ends a run badly."""
 
-    crashed: Array  # the nodes in obstacles, and those on walls where every control leaves
+    crashed: Array  # in obstacles, or on walls with no noise where every control leaves
     dooms: bool  # whether they may doom other states
     step_costs: Array | None  # see `motion.step_costs`; only found where they are of use
 
@@ -58,8 +58,9 @@ class Hazards:
 def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     operator, arrived = placed.operator, placed.operator.limits.fixed
     crashed = placed.obstacle.copy()
-    for leaving in filter(len, forced_exits(task, operator, work, WALLS)):
-        crashed |= leaving & ~arrived
+    for side, leaving in enumerate(forced_exits(task, operator, work, WALLS)):
+        if len(leaving):
+            crashed |= leaving & ~arrived & ~operator.shaken(side // 2)
     idle = crashed | arrived
     may_doom = operator.grid.count(crashed) > 0 and not stops_anywhere(task, operator, work, idle)
     wanted = may_doom or task.problem.target is not None

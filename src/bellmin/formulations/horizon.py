@@ -34,6 +34,7 @@ from bellmin.scheme.operator import Terms
 STARTS_FROM_COARSER = False
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
+_STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
 _ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
 
 
@@ -49,7 +50,12 @@ def check(task: Task) -> None:
 
 
 def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
-    return max(2, min(intervals_for(nodes) + 1, SLICE_BYTES * ranks // (8 * math.prod(nodes))))
+    return max(
+        2,
+        min(
+            intervals_for(nodes) + _MOST_HALVINGS + 1, SLICE_BYTES * ranks // (8 * math.prod(nodes))
+        ),
+    )
 
 
 def intervals_for(nodes: tuple[int, ...]) -> int:
@@ -60,6 +66,14 @@ def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Arra
     """Times left, from 0. A long horizon settles down, so they crowd near its end."""
     share, even = np.linspace(0, 1, intervals + 1), min(1, crossing_time / horizon)
     return horizon * share * (even + (1 - even) * share)
+
+
+def _halvings(task: Task, terminal_range: float) -> int:
+    """Of the last interval. A steep terminal cost is paid off in a short share of the time."""
+    assert task.problem.horizon is not None
+    running = task.scales.running_cost * task.problem.horizon
+    steepness = terminal_range / running if running else 0.0
+    return min(math.ceil(math.log2(steepness)), _MOST_HALVINGS) if steepness > _STEEP else 0
 
 
 def solve_grid(
@@ -132,6 +146,11 @@ def _at_the_horizon(
     moments = spaced_moments(
         intervals_for(grid.nodes), task.problem.horizon, task.scales.crossing_time
     )
+    lowest, highest = grid.finite_range(terminal)
+    moments = np.insert(
+        moments, 1, moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
+    )
+    count = min(count, len(moments))
     slices = np.zeros((count, grid.size))
     slices[-1] = terminal
     step = min(COURANT / (task.scales.speeds / grid.spacing).sum(), moments[1])

@@ -14,6 +14,7 @@ from bellmin.scheme.local_model import local_model, tabulate
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.point_targets import Pins, pin
 from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes
+from bellmin.scheme.sticking import mesh_beside
 from bellmin.scheme.tables import Tables, compact
 
 _NO_PINS = Pins(np.zeros(0, dtype=np.int64), np.zeros(0), False)
@@ -54,14 +55,16 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
     functions, barriers = task.functions, task.scales.barriers
     obstacle, within, findings = _obstacle(grid, functions.obstacle)
     cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
+    mesh = mesh_beside(grid, task.structure.sticking_points)
     clamps = (task.options.edges == "clamp") & (grid.edges != WALLS)
     operator = Operator(
         grid,
         Stencil(task.options.order, beta, barriers, barriers * ~clamps, cuts),
-        local_model(task.structure, grid.mesh(), task.options.minimizer, grid.ranks),
+        local_model(task.structure, mesh, task.options.minimizer, grid.ranks),
         Terms(discount, noise=_noise(grid, functions.noise)),
         Limits(np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0),
     )
+    operator = operator if functions.noise is None else _reflecting(operator)
     paid = math.inf, -math.inf
     if cuts is not None:
         paid = grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
@@ -81,6 +84,16 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
             "it. Move one of them, or use more nodes."
         )
     return placed
+
+
+def _reflecting(operator: Operator) -> Operator:
+    """Walls that the noise reflects from hold the state for free, as the slope is 0 on them."""
+    grid, reflects = operator.grid, operator.grid.edges == WALLS
+    shaken = {i: operator.shaken(i).reshape(grid.shape) for i in np.flatnonzero(reflects).tolist()}
+    for axis, _, face in grid.faces(WALLS):
+        reflects[axis] &= shaken[axis][face].all()
+    slopes = operator.stencil.edge_slopes * grid.ranks.max(~reflects)
+    return replace(operator, stencil=replace(operator.stencil, edge_slopes=slopes))
 
 
 def _obstacle(

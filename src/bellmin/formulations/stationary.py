@@ -96,7 +96,7 @@ def solve_stationary(
             state = _at_reference(state, operator, max(excess, 0.0))
     if state.reference is not None:
         passes = Passes(
-            method, stopping, posed.budget, sizes.typical, *_extent_of_passes(task, operator, final)
+            method, stopping, posed.budget, sizes.typical, *_extent_of_passes(task, posed, final)
         )
         state, record = solve_in_passes(operator, state, record, passes, work, watch)
     monitor.offer(
@@ -122,12 +122,15 @@ def solve_stationary(
     )
 
 
-def _extent_of_passes(task: Task, operator: Operator, final: bool) -> tuple[int, int, float]:
+def _extent_of_passes(task: Task, posed: Stationary, final: bool) -> tuple[int, int, float]:
     """The fewest, the most, and the share of the first one's move that may be left."""
     if not final:
         return 0, *_AS_A_START
     if task.options.method == "value" or task.options.tol:
         return _THOROUGH, _THOROUGH, 0.0
+    if posed.regulator is not None:  # the first move is mostly the edges', and no yardstick
+        return _AS_THE_ANSWER[0], *_AS_THE_ANSWER
+    operator = posed.operator
     free = _SPARE_WORK // (operator.grid.total + _PYTHON) * operator.hamiltonian.minimizer.is_quick
     return max(free, _FEWEST), *_AS_THE_ANSWER
 

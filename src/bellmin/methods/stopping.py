@@ -16,6 +16,7 @@ _FINAL_TOLERANCE = 1e-10  # at order 1 one more Newton step gives this, and the 
 _SEARCH_TOLERANCE = 1e-8  # a search finds its controls no more exactly
 _ROUNDING = 2.0**-46  # of a value: 64 units in the last place
 _LEAST_TYPICAL = 1e-3  # of the range; for values that are mostly at their least
+_SAMPLES, _MOST_MEDIANS = 500, 1e3  # a penalty can lift that far above the median height
 _LEAST_SPAN = 1e-8  # of the problem's scale; for values that a coarse grid found to be constant
 
 # Called after each iteration with the values, the iterations so far, and the share of the way.
@@ -73,7 +74,10 @@ def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
     span, own = max(highest - lowest, _LEAST_SPAN * scale), values[grid.own]
     logs = np.log(own[own < np.inf] - lowest + _LEAST_TYPICAL * span)
     total, count = grid.ranks.sum((logs.sum(), len(logs)))
-    return Sizes(span, min(math.exp(total / count), scale))
+    heights = grid.sample(values, _SAMPLES) - lowest
+    heights = heights[(heights > _ROUNDING * span) & (heights < np.inf)]
+    most = max(_MOST_MEDIANS * np.median(heights), _LEAST_SPAN * span) if len(heights) else span
+    return Sizes(span, min(math.exp(total / count), scale, float(most)))
 
 
 def shrunk(guessed: Sizes, grid: Grid, solved: Array) -> Sizes | None:

@@ -155,13 +155,17 @@ static void follow_cone(const Place *place, double *slopes)
 static void read_slopes(const Place *place, double *slopes)
 {
     long nearest = nearest_node(place);
+    double total = 0, weight, heaviest = 0;
+    for (int corner = 0; corner < CORNERS; corner++) { /* a crash on a wall guards all its cells */
+        long node = corner_node(place, corner, &weight);
+        if (USABLE[node] == 3 && weight > heaviest) nearest = node, heaviest = weight;
+    }
     const double *guard = GUARDS + 4L * STATES * GUARD_OF[nearest];
-    double total = 0, weight;
     for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
     for (int corner = 0; corner < CORNERS; corner++) {
         long node = corner_node(place, corner, &weight);
         if (USABLE[nearest] == 2) weight = node == nearest; /* on the border, its slopes alone */
-        total += USABLE[node] ? weight : 0;
+        total += USABLE[node] % 3 ? weight : 0;
         for (int side = 0; side < 2 * STATES; side++)
             slopes[side] += weight * SLOPES[2 * STATES * node + side];
     }
@@ -169,8 +173,11 @@ static void read_slopes(const Place *place, double *slopes)
 #if TIP_COUNT
     follow_cone(place, slopes);
 #endif
-    for (int side = 0; side < 2 * STATES; side++)
-        slopes[side] = guard[2 * side] * slopes[side] + guard[2 * side + 1];
+    for (int side = 0; side < 2 * STATES; side++) {
+        double kept = guard[2 * side], inside = side % 2 ? place->share[side / 2] : 1 - place->share[side / 2];
+        if (kept < 0 && inside > 1e-6) continue; /* a barrier that acts only on the edge itself */
+        slopes[side] = (kept < 0 ? 0 : kept) * slopes[side] + guard[2 * side + 1];
+    }
 }
 #endif
 

@@ -17,9 +17,9 @@ _WHEN_LOOPED = (201, 41, 17, 9, 7, 5)  # for functions that are searched, point 
 _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 # A default grid is halved if its median relative error is above the first of a pair, and the finer
 # one's work below the second. On one core those take hundredths of a second, and seconds.
-_WORTH_HALVING = ((1e-5, 5e4), (1e-3, 4e6))
+_WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
 _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
-_SEARCH_COST = 6  # times the work of a minimiser in closed form
+_ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
 
 
 def _centred(task: Task, count: int) -> Nodes:
@@ -43,7 +43,11 @@ def worth_halving(task: Task, outcome: Outcome, found: Assessment) -> Nodes | No
     if minimizer.calls_functions or not outcome.record.settled:
         return None
     growth = 2 ** (grid.dimension + (task.problem.horizon is not None))
-    work = max(outcome.work, _LEAST_PASSES * grid.total) * growth * (1 if minimizer.is_quick else _SEARCH_COST)
+    work = (
+        max(outcome.work, _LEAST_PASSES * grid.total)
+        * growth
+        * (_SEARCHED if minimizer.reads_states else 1 if minimizer.is_quick else _ITERATED)
+    )
     error = 1.0 if any(doubt.needs_more_nodes for doubt in found.doubts) else found.relative_error
     if any(error > poor and work < small for poor, small in _WORTH_HALVING):
         return tuple((2 * np.array(grid.nodes) - ~grid.periodic).tolist())

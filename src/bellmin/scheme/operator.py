@@ -20,6 +20,8 @@ from bellmin.scheme.border import Border
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 
+_ROUNDING = 1e-12  # of the noise
+
 
 @dataclass(frozen=True)
 class CutCells:
@@ -105,6 +107,15 @@ class Operator:
         if self.terms.noise is None:
             return np.zeros(self.grid.dimension, dtype=bool)
         return self.grid.ranks.max(np.array([row.any() for row in self.terms.noise.rows()]))
+
+    def shaken(self, axis: int) -> Array:
+        """The nodes at which there is noise along an axis."""
+        if self.terms.noise is None:
+            return np.zeros(self.grid.size, dtype=bool)
+        sigma = self.terms.noise.rows()[axis]
+        return np.broadcast_to(
+            sigma > _ROUNDING * self.grid.ranks.max(sigma.max()), self.grid.shape
+        ).ravel()
 
     def diffusion_rate(self) -> float:
         """The highest rate at which noise makes a node jump."""

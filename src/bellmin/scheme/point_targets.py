@@ -42,7 +42,7 @@ _BISECTIONS = 30  # of a line, for where it enters the target: to a billionth
 _ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
 # A line is a good path while tau bends by less than the first share along it and changes by less
 # than the second, and the discount takes less than the third. Each keeps its error below 1%.
-_BEND, _CHANGE, _FADING = 0.01, 0.2, 0.1
+_BEND, _CHANGE, _FADING = 0.01, 0.1, 0.1
 
 
 @dataclass(frozen=True)

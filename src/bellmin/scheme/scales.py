@@ -25,6 +25,7 @@ class Scales:
     crossing_time: float  # of the grid at top speed, along the slowest axis that moves at all
     cost_rate: float  # how much the cost varies
     value: float  # how much the value might
+    running_cost: float  # how much the running cost alone does
 
     @property
     def barriers(self) -> Array:
@@ -67,4 +68,4 @@ def find_scales(functions: Functions) -> Scales:
     cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)
     speeds = np.where(moving, rates, 1 / crossing_time) * lengths
     time = crossing_time / max(1.0, problem.discount * crossing_time)
-    return Scales(speeds, crossing_time, cost_rate, cost_rate * time)
+    return Scales(speeds, crossing_time, cost_rate, cost_rate * time, float(np.ptp(costs)))

@@ -12,6 +12,7 @@ from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions, UserFunction
 from bellmin.scheme.form import Term, form_of
 from bellmin.scheme.probing import Fit, trial_points
+from bellmin.scheme.sticking import sticking_points
 
 
 class Coefficients(Protocol):
@@ -23,6 +24,10 @@ class Coefficients(Protocol):
 class Structure:
     functions: Functions
     fits: tuple[Coefficients, Coefficients] | None  # of the dynamics and the cost, for the tables
+
+    @functools.cached_property
+    def sticking_points(self) -> list[list[float]]:
+        return sticking_points(self.functions)
 
     @functools.cached_property
     def searches(self) -> Searches:

@@ -31,6 +31,7 @@ _LEAST_DIFFERENCES, _MOST_DIFFERENCES = 0.25, 3.0
 _EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the true boundary
 # Times the values round it: what it saves, and as much of the scheme's error that this hides.
 _STAND_IN = 2.0
+_UNRESOLVED = 2.0  # times that least, while the grids are too far apart to show a rate
 _UNDER_NOISE = 2.0  # times the grids' estimate, since nothing else checks it
 _GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
 
@@ -122,6 +123,9 @@ def error_and_trust(
     if gap is not None and plain:
         difference = error / np.float32(factor)
         error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_GAPS * gap)
+        if grids.convergence is not None and not k:
+            np.maximum(difference, grids.convergence.by_chance, out=difference)
+            difference *= 1 if grids.convergence.is_resolved else _UNRESOLVED
         if edges is not None:  # the coarser grid feels an edge from twice as far
             difference[cleared & ~edges.trusted] = 0.0
         np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)

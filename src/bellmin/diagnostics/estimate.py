@@ -29,6 +29,7 @@ _SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothin
 _SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
 _SLOWEST, _ONE_RATIO = 1.5, 2.25  # the least rho believed: an order of 0.6; of one ratio, 1.2
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
+_RESOLVED = 5e-3  # of the range: a line's width in a plot
 _BLURRED_BORDER = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
 _CLOSE = {
     1: 2e-2,
@@ -54,6 +55,7 @@ class Convergence:
     difference: float  # the mean, from the next coarser grid, beyond what stopping early explains
     slowest: float  # rho, if the grids agree that it is no higher; else inf
     at_full_order: bool
+    is_resolved: bool  # whether the last two grids are near enough for a rate to mean much
 
 
 @dataclass(frozen=True)
@@ -138,4 +140,5 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
         max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0),
         slowest,
         full,
+        last.mean <= _RESOLVED * (highest - lowest),
     )

@@ -40,10 +40,11 @@ _MOST_NODES = 40_000  # of the lattice, which every rank holds whole
 _TOGETHER = 2048  # runs: their registers fit the cache
 # Steps of a run, for each unit of the solve's work: about half of its time. A horizon's slices are
 # read two at a time, and its grids are seldom misled.
-_STEPS_PER_WORK, _WITH_A_HORIZON = 0.5, 0.12
+_STEPS_PER_WORK, _WITH_A_HORIZON = 0.5, 0.07
 _FEWEST_STEPS = 20  # of a leg: well across a cell of the lattice
 _FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
 _LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
+_JUMP = 30  # times the median rise over a cell of the lattice
 _SETTLED = 1e-3  # of a gap, in a sweep
 
 
@@ -83,6 +84,17 @@ def _corners(lattice: Grid, x: Array) -> tuple[Array, Array]:
         nodes.append(np.ravel_multi_index(tuple(cell + far), lattice.nodes, mode="wrap"))
         weights.append(np.where(far, share, 1 - share).prod(axis=0))
     return np.transpose(nodes).copy(), np.transpose(weights).copy()
+
+
+def _likeness(lattice: Grid, values: Array, corners: Array, at_ends: Array) -> Array:
+    """1 for a corner whose value is like a leg's end's, and next to 0 for one across a jump."""
+    with np.errstate(invalid="ignore"):
+        rises = lattice.variation(values)
+        rises = rises[(rises > 0) & (rises < np.inf)]
+        jumps = (values[corners] - at_ends[:, None]) / (
+            _JUMP * np.median(rises) if len(rises) else 1
+        )
+    return np.nan_to_num(1 / (1 + jumps**4))
 
 
 @dataclass(frozen=True)
@@ -146,7 +158,9 @@ class _Check:
                 onward = share * onward + (1 - share) * law.value(legs.ends, start)
         gap = np.nan_to_num(legs.costs + fading * onward - values[nodes], posinf=0.0)
         corners, weights = _corners(lattice, legs.ends)
-        weights *= np.isfinite(values if later == k else law.value(states, end))[corners]
+        weights *= _likeness(
+            lattice, values if later == k else law.value(states, end), corners, onward
+        )
         weights *= (fading * ~legs.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         return _Equation(nodes, np.array([gap, ~legs.clear]), corners, weights, fading)
 

@@ -38,7 +38,7 @@ LOWER, SPACING, BARRIER, EDGE_SLOPE, LENGTH, CENTRE, INDEX, UP, DOWN = range(9)
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 FIRST_ORDER = 1  # in `kinds`: a node to be read at order 1, which only stored solutions have
 ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
-_VALLEY = 0.5  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1
+_VALLEY = 0.75  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
 
 

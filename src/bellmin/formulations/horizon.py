@@ -35,6 +35,7 @@ STARTS_FROM_COARSER = False
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
 _STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
+_SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the border's steps
 _ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
 
 
@@ -188,11 +189,19 @@ class _RiskMarch:
     def __init__(self, task: Task, placed: Placed, crashed: Array) -> None:
         fixed = placed.operator.limits.fixed | crashed
         self._task, self._chance = task, without_cost(task, placed.operator, fixed, Terms())
-        step = step_bound(task, self._chance)
+        step, self._settled = step_bound(task, self._chance), False
         self._march = Marching(
             self._chance, task.team, Schedule(math.inf, lambda s: (0.0, 1.0), step)
         )
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
+        """Once the risk has settled it stays so, since the system does not change with time."""
+        if self._settled:
+            return feasible
+        grid, horizon = self._chance.grid, self._task.problem.horizon or end
         risk = self._march(self._chance, feasible.risk, begin, end, end - begin)[0]
-        return feasible_where(self._task, self._chance.grid, np.maximum(risk, feasible.risk))
+        rate = grid.finite_range(risk - feasible.risk)[1] / (end - begin)
+        self._settled = rate * horizon < _SETTLED
+        if self._settled:
+            return feasible
+        return feasible_where(self._task, grid, np.maximum(risk, feasible.risk))

@@ -69,7 +69,7 @@ class Marching:
         while end - now > _ROUNDING * (end - begin):
             h = _even_step(end - now, given or longest)
             shift = 1 / h
-            tally = linearize(operator, values, *self._where, shift=shift, finds_fastest=True)
+            tally = linearize(operator, values, *self._where, shift=shift, finds_fastest=not given)
             rate = tally.fastest + self._other_rates
             stable = COURANT / rate if rate else math.inf
             stiff = not given and end - begin > self._linear.cost * stable

@@ -97,12 +97,17 @@ def _alike(
     far_ahead = np.uint64(node + step_along(geometry, axis, index, 2))
     reach, other = reach_at(geometry, axis, index), side + np.uint64(1)
     to_ahead, to_behind = inverse if reach % 3 else 0.0, inverse if reach >= 3 else 0.0
+    # Towards an edge, L has no second difference beyond to limit it. Unless a factor holds it in
+    # check, it may then only double the slope: or a value could sink below the edge's, and stay.
+    free_a, free_b = (blend[2] < np.inf) | (reach % 3 != 1), (blend[2] < np.inf) | (reach // 3 != 1)
     for k in range(np.uint64(length)):
         n = k * np.uint64(every)
         old, old_a, old_b = reference[here + n], reference[ahead + n], reference[behind + n]
         forward, backward = bends(
             reference[far_behind + n], old_b, old, old_a, reference[far_ahead + n], reach
         )
+        forward = forward if free_a else min(forward, 2 * abs(old_a - old))
+        backward = backward if free_b else min(backward, 2 * abs(old_b - old))
         a, b = values[ahead + n] - values[here + n], values[behind + n] - values[here + n]
         share = shares[at + n]
         a, gap_a = _side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)

@@ -43,7 +43,7 @@ def _falls(functions: Functions, axis: int, share: float) -> list[float]:
         ]
         return -np.diff(np.broadcast_to(functions.dynamics(x, u)[axis], line.shape))
 
-    line, found = np.linspace(*ranges[axis], _SAMPLES), []
+    line, found = np.linspace(ranges[axis].lo, ranges[axis].hi, _SAMPLES), []
     drop = drops(line)
     around = np.abs(np.append(drop[2:], [0, 0])) + np.abs(np.append([0, 0], drop[:-2]))
     for k in np.flatnonzero(drop > _SUDDEN * around):

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test invariants benchmarks browser
+.PHONY: demo test accuracy invariants benchmarks browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -12,6 +12,9 @@ test: .venv/test browser
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -q -n 2
+
+accuracy: .venv/accuracy
+	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
 
 invariants: .venv/test
 	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py
@@ -37,6 +40,10 @@ browser: .venv/test
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e ".[test]"
 	touch $@ .venv/core
+
+.venv/accuracy: .venv/core
+	$(BIN)/python -m pip install -q -e ".[accuracy]"
+	touch $@
 
 .venv-peers/ready: benchmarks/peers.txt
 	test -x .venv-peers/bin/python || $(PYTHON) -m venv .venv-peers

@@ -53,6 +53,10 @@ CASES = {
     ),
     "noise": (replace(saturated(2), noise=lambda x: [0.5 + 0.1 * x[0], 0.5]), {"nodes": 47}),
     "pendulum": (PENDULUM, {"nodes": 150}),
+    "focus": (
+        replace(DOUBLE_INTEGRATOR, target=[0, 0]),
+        {"nodes": (45, 41), "focus": {"x": 0, "v": (0, 5)}},
+    ),
     "accuracy": (saturated(2), {"accuracy": 2e-3}),
 }
 RANDOM = {

@@ -28,7 +28,10 @@ def obvious_slope(line, j, by, periodic):
         1.5 * abs(onward),
         abs(2 * centre + onward) / 3,
     )
-    return at(j + by) - at(j) - (centre * onward > 0) * np.sign(centre) * min(sizes) / 2
+    rise, limited = at(j + by) - at(j), (centre * onward > 0) * np.sign(centre) * min(sizes)
+    if not periodic and j + by in (0, n - 1):
+        limited = min(limited, 2 * abs(rise))
+    return rise - limited / 2
 
 
 @pytest.mark.parametrize("shape", SHAPES)

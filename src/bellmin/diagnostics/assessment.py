@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bellmin.diagnostics.combination import Grids, error_and_trust
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
 from bellmin.diagnostics.estimate import richardson
 from bellmin.diagnostics.moments import moments_of, through_time
+from bellmin.diagnostics.roughness import switches
 from bellmin.diagnostics.transport import Transport
 from bellmin.diagnostics.trust import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.witness import Witness, witnesses
@@ -43,15 +44,16 @@ class Assessment:
 
 def _closed_loop(
     outcome: Outcome, moments: list[int], team: Team
-) -> tuple[Array, dict[int, EdgeEffects]]:
-    """The nodal controls, and what the edges do."""
+) -> tuple[Array, bool, dict[int, EdgeEffects]]:
+    """The nodal controls, whether they switch, and what the edges do."""
     operator = outcome.operator_at(0)
     transport = Transport(operator, team)
     controls = np.zeros((len(operator.hamiltonian.controls), outcome.grid.size))
     transport.follow(operator, outcome.values[0], 0.0, controls)
+    switching = switches(operator, transport.chain.drift)
     if len(outcome.times) == 1 and flows_inward(operator, transport.chain):
-        return controls, {}
-    return controls, edge_effects(outcome, transport, moments)
+        return controls, switching, {}
+    return controls, switching, edge_effects(outcome, transport, moments)
 
 
 def _witnesses(
@@ -85,8 +87,11 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law) -> Assessment:
     """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
     outcome, grid, team = outcomes[-1], outcomes[-1].grid, task.team
     moments = moments_of(outcome)
-    controls, edges = _closed_loop(outcome, moments, team)
-    grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, richardson(outcomes, team), team)
+    controls, switching, edges = _closed_loop(outcome, moments, team)
+    convergence = richardson(outcomes, team)
+    if convergence is not None and switching:
+        convergence = replace(convergence, at_full_order=False)
+    grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, convergence, team)
     seen = zip(moments, _witnesses(task, grids, law, moments, edges), strict=True)
     found = [error_and_trust(grids, k, edges.get(k), witness) for k, witness in seen]
 

@@ -32,7 +32,6 @@ _EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the tr
 # Times the values round it: what it saves, and as much of the scheme's error that this hides.
 _STAND_IN = 2.0
 _UNRESOLVED = 2.0  # times that least, while the grids are too far apart to show a rate
-_UNDER_NOISE = 2.0  # times the grids' estimate, since nothing else checks it
 _GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
 
 
@@ -57,11 +56,12 @@ def _by_grids(grids: Grids, k: int) -> tuple[Array, float]:
     return convergence.error.copy(), convergence.factor
 
 
-def _beyond_chance(grids: Grids, error: Array) -> None:
+def _beyond_chance(grids: Grids, error: Array, is_witnessed: bool) -> None:
     """Raise the error to what two grids that agree by luck would hide."""
     fine, coarse, convergence = grids.fine, grids.coarse, grids.convergence
     if coarse is not None and convergence is not None:
-        error += convergence.by_chance
+        if not is_witnessed:
+            np.maximum(error, convergence.by_chance, out=error)
         rough = roughness(coarse, grids.team) if fine.operator.stencil.order == 2 else None
         if rough is not None:
             np.maximum(error, carried(rough, coarse.grid, fine.grid, grids.team), out=error)
@@ -70,9 +70,15 @@ def _beyond_chance(grids: Grids, error: Array) -> None:
 def _has_plain_geometry(outcome: Outcome) -> bool:
     operator = outcome.operator
     has_target = operator.stencil.cuts is not None or len(outcome.points)
-    return not (
-        has_target or outcome.risks.size or outcome.findings or WALLS in operator.grid.edges
-    )
+    is_altered = outcome.risks.size or outcome.findings or outcome.has_thin_layer
+    return not (has_target or is_altered or WALLS in operator.grid.edges)
+
+
+def _is_read_plainly(outcome: Outcome) -> Array | bool:
+    """Not beside a target's boundary or a cone's tip, whose kinks the reading knows of."""
+    if outcome.operator.stencil.cuts is None and not outcome.conical:
+        return True
+    return ~outcome.grid.grown(outcome.operator.limits.fixed)
 
 
 def _gap_around(witness: Witness, grid: Grid, plain: bool, team: Team) -> Array:
@@ -130,15 +136,15 @@ def error_and_trust(
             difference[cleared & ~edges.trusted] = 0.0
         np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)
     elif not k:
-        _beyond_chance(grids, error)
-    if outcome.operator.terms.noise is not None:
-        error *= _UNDER_NOISE
+        _beyond_chance(grids, error, gap is not None)
     if gap is None:
         error += outcome.record.remaining
     else:
         np.maximum(error, np.maximum(_LEAST_GAPS * gap, outcome.record.remaining), out=error)
     if grids.convergence is None or not grids.convergence.at_full_order:
-        np.maximum(error, within_cells(grid, outcome.values[k]), out=error)
+        np.maximum(
+            error, within_cells(grid, outcome.values[k]), out=error, where=_is_read_plainly(outcome)
+        )
     if edges is not None:  # what an edge does to a path that keeps clear of it is in the gap
         np.maximum(error, edges.error, out=error, where=~cleared)
         trusted = edges.trusted | cleared

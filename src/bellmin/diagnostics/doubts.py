@@ -14,12 +14,12 @@ _OFTEN = 1 / 3  # of the trusted nodes: with so many vague values, the answer is
 _MOSTLY_UNTRUSTED = 0.05  # the share of nodes that may still be trusted
 
 _BETWEEN = (
-    "The resting point near ({place}) lies between nodes{effect} Choose nodes or ranges that put "
-    "a node on it: an odd count does, on a symmetric range."
+    "The resting point near ({place}) lies between nodes{effect} Put a node on it: with focus=, "
+    "or on a symmetric range with an odd count."
 )
 _PAYS = ", and the scheme pays the nearest node's cost for ever. "
 _ASSUMED = "on the assumption that resting there is free."
-_MESSAGES = {
+MESSAGES = {
     "thin-wall": (
         "The obstacle is thinner than a cell near ({place}). The grid cannot hold such a "
         "wall, so it is treated as about a cell thick; use more nodes to thin it."
@@ -42,7 +42,7 @@ _MESSAGES = {
         "infinite values may be misplaced. Try another number of nodes."
     ),
     "rest-between-nodes": _BETWEEN.replace(
-        "{effect}", ". The value is taken as 0 at the nodes around it, " + _ASSUMED
+        "{effect}", ". The values around it are set " + _ASSUMED
     ),
     "rest-adds-offset": _BETWEEN.replace(
         "{effect}", _PAYS + "The values may be {offset:.2g} too high."
@@ -59,8 +59,9 @@ _MESSAGES = {
         "Use more nodes."
     ),
     "inaccurate": (
-        "On the grid of {grid}, the estimated error is over half the value at {share:.0%} of the "
-        "trusted nodes. Use more nodes, or crowd them where the value bends with focus=."
+        "The grid of {grid} is too coarse for this problem: the estimated error is over half the "
+        "value at {share:.0%} of the trusted nodes. Use more nodes, or crowd them where the value "
+        "bends with focus=."
     ),
     "edges": (
         "The edges of the grid affect the answer almost everywhere. Widen the range of "
@@ -120,7 +121,7 @@ def _findings(evidence: Evidence) -> Iterator[Finding]:
 
 def doubts_about(evidence: Evidence) -> list[Doubt]:
     return [
-        Doubt(finding.code, _MESSAGES[finding.code].format(**finding.facts))
+        Doubt(finding.code, MESSAGES[finding.code].format(**finding.facts))
         for finding in _findings(evidence)
     ]
 
@@ -130,7 +131,7 @@ def code_of(message: str) -> str:
     words = set(re.findall(r"[a-z]+", message))
 
     def shared(code: str) -> float:
-        own = set(re.findall(r"[a-z]+", re.sub(r"{.*?}", "", _MESSAGES[code])))
+        own = set(re.findall(r"[a-z]+", re.sub(r"{.*?}", "", MESSAGES[code])))
         return len(own & words) / len(own | words)
 
-    return max(_MESSAGES, key=shared)
+    return max(MESSAGES, key=shared)

@@ -27,15 +27,13 @@ from bellmin.model.arrays import Array
 USED = 4  # grids: three differences, and so two ratios
 _SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothing cancels it
 _SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
-_SLOWEST, _ONE_RATIO = 1.5, 2.25  # the least rho believed: an order of 0.6; of one ratio, 1.2
+_SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
-_BLURRED_BORDER = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
-_CLOSE = {
-    1: 2e-2,
-    2: 1e-3,
-}  # of the range, by order: grids further apart may have a good ratio by luck
-# Ratios that are lower, or further apart, show an error that depends on where in its cell a kink
+_BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
+# Of the range, by order: grids further apart may have a good ratio by luck.
+_CLOSE = {1: 2e-2, 2: 1e-3}
+# Ratios that are lower, or that rise faster, show an error that depends on where in its cell a kink
 # lies. That can vary it fourfold, to this share of the difference before the last.
 _REGULAR, _ALIKE, _BEFORE = {1: 1.75, 2: 3.5}, 2.0, 0.4
 _FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
@@ -81,9 +79,12 @@ def _factor(order: int, ratios: list[float], slowest: float, all_finite: bool) -
     if order == 1 or not ratios or erratic or not all_finite:  # a forbidden border is first order
         return _SAFETY[order] / (min(max(slowest, _SLOWEST), 2.0) - 1)
     if ratios[-1] < _KINKED and slowest < math.inf:
-        least = _SLOWEST if len(ratios) > 1 else _ONE_RATIO
-        return _SAFETY[order] / (min(max(slowest, least), _KINKED) - 1)
+        return _SAFETY[order] / (min(max(slowest, _SLOWEST), _KINKED) - 1)
     return _THIRD_ORDER if min(ratios) > _SMOOTH else _SECOND_ORDER
+
+
+def _is_regular(ratios: list[float], order: int) -> bool:
+    return min(ratios) > _REGULAR[order] and ratios[-1] < _ALIKE * ratios[0]
 
 
 def _unfinished(outcome: Outcome) -> float:
@@ -124,17 +125,21 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
     slowest = max(ratios) if sure else math.inf
     all_finite = grid.count(last.known) == grid.total
     factor = _factor(order, ratios, slowest, all_finite)
-    if fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1)):
-        factor = max(factor, _BLURRED_BORDER)
+    blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
+    if blurs or fine.has_thin_layer:
+        factor = max(factor, _BLURRED)
     lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
+    error = carried(_spread(last, grid, factor), grid, fine.grid, team)
     by_chance: Array | float = 0.0
-    if ratios and not (min(ratios) > _REGULAR[order] and max(ratios) < _ALIKE * min(ratios)):
+    if ratios and (fine.has_thin_layer or not _is_regular(ratios, order)):
         local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
         by_chance = carried(local, outcomes[-3].grid, fine.grid, team)
+    if fine.has_thin_layer:  # its error is of first order, with a constant that jumps about
+        error += factor * by_chance
     return Convergence(
-        carried(_spread(last, grid, factor), grid, fine.grid, team),
+        error,
         by_chance,
         factor,
         max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0),

@@ -5,8 +5,11 @@ it makes depends on where. Two grids may then agree by chance. But the limiter a
 grid. How far it moves a slope, carried along the chain, is a bound that does not vanish by chance.
 
 A jump in the dynamics or the cost is misplaced by up to half a cell in the same way. There the
-whole second difference counts.
+whole second difference counts. Under noise a switch of the control makes no kink, and the two
+controls tie at it, so that an eighth as much is lost.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -32,6 +35,7 @@ def _limited_part(
     geometry: Array,
     drift: Array,
     jumps: Array,
+    ties: Array,
     start: int,
     stop: int,
     out: Array,
@@ -49,18 +53,36 @@ def _limited_part(
             plain = reach_at(geometry, axis, index) == INTERIOR
             if jumps[node] >> axis & 1 and abs(centre) < np.inf:
                 out[node] += abs(rate * centre)
+            elif ties[node] >> axis & 1 and abs(centre) < np.inf:
+                out[node] += abs(rate * centre) / 8
             elif plain & (cut < np.inf) and not (fixed[behind] | fixed[ahead] | fixed[beyond]):
                 out[node] += abs(rate) * min(cut, min(abs(centre), abs(onward))) / 2
 
 
-def _jumps(operator: Operator) -> Array:
+def _steps(along: Array) -> Array:
+    """For each inner cell along the first axis, whether the array steps in it."""
+    change = np.abs(along[1:] - along[:-1])
+    return change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + _ROUNDING * change.max()
+
+
+def switches(operator: Operator, drift: Array) -> bool:
+    """Whether the closed loop's flow jumps, away from a target. The error then has a phase."""
+    grid, found = operator.grid, False
+    free = ~operator.limits.fixed.reshape(grid.shape)
+    for axis, row in enumerate(drift.reshape(-1, *grid.shape)):
+        grid.exchange(drift[axis])
+        if row.shape[axis] > 3 and (steps := _steps(row.swapaxes(0, axis))).any():
+            along = free.swapaxes(0, axis)
+            found |= bool((steps & along[1:-2] & along[2:-1]).any())
+    return grid.ranks.any(found)
+
+
+def _jumps(grid: Grid, rows: Iterable[Array]) -> Array:
     """Bit i marks the nodes on both sides of a step, along axis i, in some coefficient."""
-    jumps = np.zeros(operator.grid.shape, dtype=np.uint8)
-    for row in operator.hamiltonian.tables.rows():
+    jumps = np.zeros(grid.shape, dtype=np.uint8)
+    for row in rows:
         for axis in (i for i, count in enumerate(row.shape) if count > 3):
-            along, marks = row.swapaxes(0, axis), jumps.swapaxes(0, axis)
-            change = np.abs(along[1:] - along[:-1])
-            sudden = change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + _ROUNDING * change.max()
+            sudden, marks = _steps(row.swapaxes(0, axis)), jumps.swapaxes(0, axis)
             if sudden.any():
                 marks[1:-2] |= sudden * np.uint8(1 << axis)
                 marks[2:-1] |= sudden * np.uint8(1 << axis)
@@ -87,7 +109,10 @@ def roughness(outcome: Outcome, team: Team) -> Array | None:
     operator, values, grid = outcome.operator_at(0), outcome.values[0], outcome.grid
     transport, right = Transport(operator, team), np.zeros(grid.size)
     transport.follow(operator, values, outcome.times[-1])
-    nodal = values, operator.limits.fixed, grid.geometry, transport.chain.drift, _jumps(operator)
+    drift = transport.chain.drift
+    jumps = _jumps(grid, operator.hamiltonian.tables.rows())
+    ties = _jumps(grid, () if operator.terms.noise is None else drift.reshape(-1, *grid.shape))
+    nodal = values, operator.limits.fixed, grid.geometry, drift, jumps, ties
     _limited_part(*nodal, grid.own.start, grid.own.stop, right)
     if not grid.ranks.any(right.any()):
         return None

@@ -45,6 +45,7 @@ _FEWEST_STEPS = 20  # of a leg: well across a cell of the lattice
 _FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
 _LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
 _JUMP = 30  # times the median rise over a cell of the lattice
+_ANY_CORNER = 1e-3  # of a cell
 _SETTLED = 1e-3  # of a gap, in a sweep
 
 
@@ -58,12 +59,15 @@ class Witness:
 
 
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
+    """A run ends at the nearest node; but a target's own boundary may lie anywhere in a cell."""
+    reach = _ANY_CORNER if len(law.data.level) else 0.5
     marks = (ARRIVED * (ending & ~blocked) + STOPPED * blocked).astype(np.float32)
     data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
 
     def watch(x: Array) -> tuple[Array, Array]:
         found = data.across_ranks(lambda mine: np.array(data.doubt_at(mine, 0.0)), x.T.copy())
-        return np.rint(np.nan_to_num(found[0], nan=STOPPED)), found[1] > 0
+        mark = np.nan_to_num(found[0], nan=STOPPED)
+        return np.where(mark > reach, ARRIVED, np.rint(mark)), found[1] > 0
 
     return watch
 
@@ -156,7 +160,7 @@ class _Check:
             share = legs.times / (end - start)
             with np.errstate(invalid="ignore"):
                 onward = share * onward + (1 - share) * law.value(legs.ends, start)
-        gap = np.nan_to_num(legs.costs + fading * onward - values[nodes], posinf=0.0)
+        gap = np.nan_to_num(legs.costs + fading * onward - values[nodes], posinf=0.0, neginf=0.0)
         corners, weights = _corners(lattice, legs.ends)
         weights *= _likeness(
             lattice, values if later == k else law.value(states, end), corners, onward

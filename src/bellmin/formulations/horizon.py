@@ -69,12 +69,16 @@ def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Arra
     return horizon * share * (even + (1 - even) * share)
 
 
+def _steep_above(task: Task) -> float:
+    """A range of the values that dwarfs the running cost; inf if there is none to dwarf."""
+    assert task.problem.horizon is not None
+    return _STEEP * task.scales.running_cost * task.problem.horizon or math.inf
+
+
 def _halvings(task: Task, terminal_range: float) -> int:
     """Of the last interval. A steep terminal cost is paid off in a short share of the time."""
-    assert task.problem.horizon is not None
-    running = task.scales.running_cost * task.problem.horizon
-    steepness = terminal_range / running if running else 0.0
-    return min(math.ceil(math.log2(steepness)), _MOST_HALVINGS) if steepness > _STEEP else 0
+    excess = terminal_range / _steep_above(task)
+    return min(math.ceil(math.log2(_STEEP * excess)), _MOST_HALVINGS) if excess > 1 else 0
 
 
 def solve_grid(
@@ -91,7 +95,8 @@ def solve_grid(
         grid.evaluate(lambda x: task.functions.terminal_cost(x)[0]), feasible.blocked
     )
     bounds = _bounds(task, placed, work, terminal, feasible.blocked)
-    march = Marching(operator, task.team, Schedule(horizon, bounds, task.options.step))
+    schedule = Schedule(horizon, bounds, task.options.step, _steep_above(task))
+    march = Marching(operator, task.team, schedule)
     march_risk = _RiskMarch(task, placed, hazards.crashed) if hazards.dooms else None
 
     count, state = stored_slices(grid.nodes, grid.ranks.size), monitor.stored(grid)
@@ -136,6 +141,7 @@ def solve_grid(
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=(*placed.findings, *few),
+        has_thin_layer=bool(np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
     )
 
 

@@ -79,6 +79,7 @@ class Outcome:
     record: Record
     findings: tuple[Finding, ...]
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
+    has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
 
     @property
     def grid(self) -> Grid:

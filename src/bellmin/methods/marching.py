@@ -10,6 +10,10 @@ then solved through the chain A (the Rosenbrock method ROS2 of Verwer, Spee, Blo
 That is second order for any A, with Heun's error constant, and with A = 0 it is Heun's method. It
 is stable while the true Jacobian is at most 4 A. Every stage is held within the bounds that the
 costs give for its time.
+
+Such a step undershoots at the foot of a front, by a share of the front's height. While a steep
+terminal cost is being paid off, that is more than all that will be left. So until then no step
+outruns the flow.
 """
 
 import math
@@ -44,6 +48,7 @@ class Schedule:
     horizon: float
     bounds: Bounds
     given_step: float | None = None
+    steep_above: float = math.inf  # a range of the values
 
 
 class Marching:
@@ -66,6 +71,8 @@ class Marching:
         values, now, rounds = start.copy(), begin, self._linear.rounds
         inner: list[float] = []
         given, order, accurate = self._schedule.given_step, operator.stencil.order, math.inf
+        lowest, highest = operator.grid.finite_range(start)
+        steep = highest - lowest > self._schedule.steep_above
         while end - now > _ROUNDING * (end - begin):
             h = _even_step(end - now, given or longest)
             shift = 1 / h
@@ -78,6 +85,8 @@ class Marching:
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
             self._step(operator, values, (now + h, h, shift), implicit, order == 2 or gauged)
             accurate = h * self._accurate_growth(operator, values) if gauged else accurate
+            if steep and tally.fastest:
+                accurate = min(accurate, COURANT / tally.fastest)
             longest = min(_GROWTH * longest, max(accurate, stable), 2 * (end - begin))
             inner.append(tally.inner_iterations)
             now += h

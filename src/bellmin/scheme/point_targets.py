@@ -42,7 +42,8 @@ _BISECTIONS = 30  # of a line, for where it enters the target: to a billionth
 _ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
 # A line is a good path while tau bends by less than the first share along it and changes by less
 # than the second, and the discount takes less than the third. Each keeps its error below 1%.
-_BEND, _CHANGE, _FADING = 0.01, 0.1, 0.1
+# The change is also below 1 over the line's length in cells, or the scheme would do better.
+_BEND, _CHANGE, _FADING = 0.01, 0.2, 0.1
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def _best_normal(
 
 
 def _line_cost(
-    structure: Structure, scales: Scales, grid: Grid, ends: Array, offsets: Array
+    structure: Structure, scales: Scales, grid: Grid, ends: Array, offsets: Array, cells: Array
 ) -> tuple[Array, Array, Array, Array]:
     """From ends + offsets straight to ends: the value, and whether the line is a good path.
 
@@ -120,7 +121,8 @@ def _line_cost(
     length = (normal * y).sum(axis=0)
     cost = (near + 4 * tau + far) / 6 * length
     fading = np.maximum(discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
-    good = (np.abs(near - 2 * tau + far) < _BEND * tau) & (np.abs(near - far) < _CHANGE * tau)
+    good = np.abs(near - 2 * tau + far) < _BEND * tau
+    good &= np.abs(near - far) * np.maximum(cells, 1 / _CHANGE) < tau
     value = paid + cost * -np.expm1(-fading) / fading
     return value, good & (fading < _FADING), cost, np.abs(there / here - 1)
 
@@ -200,7 +202,9 @@ def pin(
                 short, long = np.where(entered, middle, short), np.where(entered, long, middle)
             ends, offsets = ends + short * offsets, (1 - short) * offsets
         with np.errstate(all="ignore"):
-            values, smooth, costs, changes = _line_cost(structure, scales, grid, ends, offsets)
+            values, smooth, costs, changes = _line_cost(
+                structure, scales, grid, ends, offsets, cells
+            )
         good &= np.isfinite(values)
         radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - _ROUNDING)
         good &= cells <= radius

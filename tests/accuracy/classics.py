@@ -1,0 +1,27 @@
+"""The accuracy suite's problems, by name."""
+
+from accuracy import along_walls, least_time, one_state, regulators, transcribed
+
+CLOSED_FORMS = {
+    "fishery": one_state.fishery(),
+    "liquidation": one_state.liquidation(),
+    "saver": one_state.saver(),
+    "leaving an interval": one_state.leaving(),
+    "Fuller": regulators.fuller(),
+    "two masses": regulators.two_masses(),
+    "double integrator": least_time.double_integrator(),
+    "oscillator": least_time.oscillator(),
+    "Zermelo": least_time.zermelo(),
+    "brachistochrone": least_time.brachistochrone(),
+    "round a disc": least_time.round_a_disc(),
+    "corridor": least_time.corridor(),
+    "car to a pose": least_time.car(),
+    "epidemic": along_walls.epidemic(),
+    "soft landing": along_walls.soft_landing(),
+    "lander": along_walls.lander(),
+}
+CLASSICS = CLOSED_FORMS | {
+    "pendulum": transcribed.pendulum(),
+    "turn at a wall": transcribed.wall(),
+    "reactor": transcribed.reactor(),
+}

@@ -1,0 +1,24 @@
+"""The quick part of `make accuracy`: no transcription, and few or small grids."""
+
+import pytest
+from accuracy.classics import CLOSED_FORMS
+from accuracy.scoring import score
+from grids import drawn, seeded
+
+SMALL = {1: (60, 300), 2: (41, 101), 3: (21, 27), 4: (11, 15)}  # nodes an axis
+BY_DEFAULT = ["fishery", "liquidation", "saver", "leaving an interval", "Fuller", "brachistochrone"]
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_no_answer_is_silently_wrong(name):
+    case = CLOSED_FORMS[name]
+    (nodes,) = drawn(name, *SMALL[len(case.region)])
+    found = score(case, *case.sample(seeded(name)), nodes)
+    assert found.faults(case, by_default=False) == [], found
+
+
+@pytest.mark.parametrize("name", BY_DEFAULT)
+def test_the_default_answer_is_right_and_says_so(name):
+    case = CLOSED_FORMS[name]
+    found = score(case, *case.sample(seeded(name)))
+    assert found.faults(case, by_default=True) == [], found

@@ -9,7 +9,7 @@ import bellmin as bm
 
 
 def test_walls_reflect_noise_against_any_drift():
-    """V = x - 1/2 + a exp(2x) + b exp(-x) solves V = x - V'/2 + V''/2, with V' = 0 at both walls."""
+    """V = x - 1/2 + a exp(2x) + b exp(-x) solves V = x - V'/2 + V''/2; V' = 0 at the walls."""
     problem = bm.Problem(
         states={"x": bm.Walls(0, 2)},
         controls=bm.Box({"u": (0, 0)}),

@@ -67,7 +67,7 @@ def _witnesses(
     if not (needed and possible and grids.fine.record.settled):
         return [None] * len(moments)
     clear = [edges[k].clear if k in edges else np.ones(grid.size, bool) for k in moments]
-    return witnesses(task, grids.fine, law, moments, clear)
+    return witnesses(task, grids.fine, law, moments, clear, convergence.error if convergence else None)
 
 
 def _sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:

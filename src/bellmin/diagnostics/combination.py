@@ -32,6 +32,7 @@ _EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the tr
 # Times the values round it: what it saves, and as much of the scheme's error that this hides.
 _STAND_IN = 2.0
 _UNRESOLVED = 2.0  # times that least, while the grids are too far apart to show a rate
+_PEAK_MISSED = 2.0  # at a smeared jump the gap has a cusp, which the lattice misses by about half
 _GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
 
 
@@ -90,6 +91,34 @@ def _gap_around(witness: Witness, grid: Grid, plain: bool, team: Team) -> Array:
     return carried(np.where(known, size, np.inf), lattice, grid, team)
 
 
+def _peaks(lattice: Grid, grid: Grid, nodal: Array) -> Array:
+    """For each node of the lattice, the largest entry among the grid's nodes nearest to it."""
+    found, axes = grid.owned(nodal), [grid.local_axes[0][grid.own_planes], *grid.axes[1:]]
+    places = []
+    for i, x in enumerate(axes):
+        nearest, firsts = np.unique(np.rint(lattice.cells_along(i, x)), return_index=True)
+        found = np.maximum.reduceat(found, firsts, axis=i)
+        places.append(nearest.astype(int) % lattice.nodes[i])
+    peaks = np.zeros(lattice.nodes, nodal.dtype)
+    np.maximum.at(peaks, np.ix_(*places), found)
+    return grid.ranks.max(peaks.ravel())
+
+
+def _narrowed(gap: Array, witness: Witness, grids: Grids, k: int) -> Array:
+    """The lattice blurs the gap at a smeared jump, where it falls off as slope squared.
+
+    So between the least gap nearby and the largest, a node takes that share of the steepest one's.
+    """
+    lattice, grid, team = witness.lattice, grids.fine.grid, grids.team
+    if min(lattice.nodes) < _GROWN_FROM:
+        return gap
+    least = carried(-lattice.grown(-np.abs(witness.gap)), lattice, grid, team)
+    slope = grid.variation(grids.fine.values[k]).astype(np.float32)
+    peak = carried(lattice.grown(_peaks(lattice, grid, slope)), lattice, grid, team)
+    share = np.divide(slope, peak, out=np.ones_like(peak), where=slope < peak)
+    return least + _PEAK_MISSED * share**2 * np.maximum(gap - least, 0)
+
+
 def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
     """From the values within a radius outside the ball; those of the ways in count.
 
@@ -126,12 +155,13 @@ def error_and_trust(
         cleared = edges.clear & (chance < _EDGE_CHANCE)
     plain = _has_plain_geometry(outcome)
     gap = None if witness is None else _gap_around(witness, grid, plain, team)
-    if gap is not None and plain:
+    if witness is not None and gap is not None and plain:
         difference = error / np.float32(factor)
+        gap = _narrowed(gap, witness, grids, k)
         error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_GAPS * gap)
         if grids.convergence is not None and not k:
-            np.maximum(difference, grids.convergence.by_chance, out=difference)
             difference *= 1 if grids.convergence.is_resolved else _UNRESOLVED
+            np.maximum(difference, grids.convergence.by_chance, out=difference)
         if edges is not None:  # the coarser grid feels an edge from twice as far
             difference[cleared & ~edges.trusted] = 0.0
         np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)

@@ -31,6 +31,7 @@ _SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
 _BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
+_STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
 # Of the range, by order: grids further apart may have a good ratio by luck.
 _CLOSE = {1: 2e-2, 2: 1e-3}
 # Ratios that are lower, or that rise faster, show an error that depends on where in its cell a kink
@@ -53,7 +54,7 @@ class Convergence:
     difference: float  # the mean, from the next coarser grid, beyond what stopping early explains
     slowest: float  # rho, if the grids agree that it is no higher; else inf
     at_full_order: bool
-    is_resolved: bool  # whether the last two grids are near enough for a rate to mean much
+    is_resolved: bool  # whether the last two grids are mostly near enough for a rate to mean much
 
 
 @dataclass(frozen=True)
@@ -101,15 +102,20 @@ def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
     return found
 
 
-def _spread(last: _Difference, grid: Grid, factor: float) -> Array:
+def _median(last: _Difference, grid: Grid) -> float:
     sample = grid.sample(np.where(last.known, last.at_nodes, np.inf), _SAMPLES)
     sample = np.sort(np.append(sample[sample < np.inf], last.mean))
-    background = _SHARE_OF_MEAN * min(last.mean, _MEDIANS * sample[len(sample) // 2])
+    return float(sample[len(sample) // 2])
+
+
+def _spread(last: _Difference, median: float, grid: Grid, factor: float) -> Array:
+    background = _SHARE_OF_MEAN * min(last.mean, _MEDIANS * median)
     return np.where(last.known, (grid.grown(last.at_nodes) + background) * factor, np.inf)
 
 
 def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
-    error = _spread(_difference(coarse, fine, t, team), coarse.grid, factor)
+    last = _difference(coarse, fine, t, team)
+    error = _spread(last, _median(last, coarse.grid), coarse.grid, factor)
     return carried(error, coarse.grid, fine.grid, team)
 
 
@@ -128,10 +134,13 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
     blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
     if blurs or fine.has_thin_layer:
         factor = max(factor, _BLURRED)
+    if fine.stand_in:
+        factor = max(factor, _STAND_IN)
     lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
-    error = carried(_spread(last, grid, factor), grid, fine.grid, team)
+    median = _median(last, grid)
+    error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
     by_chance: Array | float = 0.0
     if ratios and (fine.has_thin_layer or not _is_regular(ratios, order)):
         local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
@@ -145,5 +154,5 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
         max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0),
         slowest,
         full,
-        last.mean <= _RESOLVED * (highest - lowest),
+        median <= _RESOLVED * (highest - lowest),
     )

@@ -38,13 +38,15 @@ from bellmin.model.arrays import Array
 
 _MOST_NODES = 40_000  # of the lattice, which every rank holds whole
 _TOGETHER = 2048  # runs: their registers fit the cache
-# Steps of a run, for each unit of the solve's work: about half of its time. A horizon's slices are
-# read two at a time, and its grids are seldom misled.
-_STEPS_PER_WORK, _WITH_A_HORIZON = 0.5, 0.07
-_FEWEST_STEPS = 20  # of a leg: well across a cell of the lattice
+# Steps of a run, for each unit of the solve's work. A unit takes a fifth of a step's time, and on a
+# small grid, where Python's own cost counts, about as long as one. That cost is worth at most so
+# many steps. A horizon's slices are read two at a time, and its grids are seldom misled.
+_STEPS_PER_WORK, _WHEN_SMALL, _OVERHEAD, _WITH_A_HORIZON = 0.1, 0.5, 150_000, 0.07
+_FEWEST_STEPS, _ENOUGH_STEPS = 20, 200  # of a leg. Short ones blur more than a coarse lattice does
 _FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
 _LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
 _JUMP = 30  # times the median rise over a cell of the lattice
+_ALIKE = 1.5  # times the grids' difference: what it may change by over such a cell, where smooth
 _ANY_CORNER = 1e-3  # of a cell
 _SETTLED = 1e-3  # of a gap, in a sweep
 
@@ -133,6 +135,20 @@ class _Check:
     lattice: Grid
     plant: Plant
     team: Team
+    difference: Array | None  # from the last grid, at time 0
+
+    def _as_smeared(self, states: Array, corners: Array, ends: Array) -> Array | float:
+        """Next to 0 for a corner within a smeared rise, if the leg's end is not."""
+        if self.difference is None:
+            return 1.0
+        trusted = np.zeros((1, len(self.difference)), np.uint8)
+        data = replace(self.law.data, error=self.difference[None], trusted=trusted)
+        at_nodes, at_ends = (
+            data.across_ranks(lambda mine: data.doubt_at(mine, 0.0)[0], x.T.copy())
+            for x in (states, ends)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.nan_to_num(np.fmin(_ALIKE * at_ends[:, None] / at_nodes[corners], 1) ** 4)
 
     def _equation(self, k: int, later: int, clear: Array, steps: float) -> _Equation:
         """For legs from the time slice k to a later one; with no horizon, both are 0."""
@@ -165,6 +181,7 @@ class _Check:
         weights *= _likeness(
             lattice, values if later == k else law.value(states, end), corners, onward
         )
+        weights *= self._as_smeared(states, corners, legs.ends)
         weights *= (fading * ~legs.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         return _Equation(nodes, np.array([gap, ~legs.clear]), corners, weights, fading)
 
@@ -223,22 +240,22 @@ class _Check:
 
 
 def witnesses(
-    task: Task, outcome: Outcome, law: Law, moments: Sequence[int], clear: Sequence[Array]
+    task: Task, outcome: Outcome, law: Law, moments: Sequence[int], clear: Sequence[Array], difference: Array | None,
 ) -> list[Witness]:
     """At these time slices. `clear` holds, for each, the nodes that no edge is near.
 
     The lattice has half as many nodes along each axis, or fewer if the legs would be too short.
     """
-    grid, budget = (
-        outcome.grid,
-        outcome.work * (_WITH_A_HORIZON if moments[1:] else _STEPS_PER_WORK),
-    )
-    needed = _FEWEST_STEPS if len(moments) == 1 else max(grid.nodes)
+    grid, work = outcome.grid, outcome.work
+    budget = min(_STEPS_PER_WORK * work + _OVERHEAD, _WHEN_SMALL * work)
+    budget = _WITH_A_HORIZON * work if moments[1:] else budget
+    across = max(grid.nodes)
+    needed = across if moments[1:] else min(max(across / 3, _FEWEST_STEPS), _ENOUGH_STEPS)
     share = min(0.5, (min(_MOST_NODES, budget / needed) / grid.total) ** (1 / grid.dimension))
     counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
     lattice = Grid(grid.states, counts, focus=task.options.focus)
     law = replace(law, data=law.data.tabulated())
-    check = _Check(law, outcome, lattice, Plant(law, confined=True), task.team)
+    check = _Check(law, outcome, lattice, Plant(law, confined=True), task.team, None if moments[1:] else difference)
     steps = max(budget / (lattice.size + PYTHON), needed)
     if len(moments) == 1:
         return [check.for_ever(clear[0], steps)]

@@ -119,6 +119,13 @@ def test_nothing_is_lost_to_a_bad_output_path(run, monkeypatch):
     assert "may hold your edits" in run("examples pendulum -o mine", 2)
 
 
+def test_focus(run):
+    run("solve eikonal --nodes 21 --focus x1=0.5,3 -o s.nc")
+    nodes = bm.load("s.nc").axes[0]
+    assert np.sort(abs(nodes - 0.5))[:2] == pytest.approx([0, 0.1 / 4], rel=0.05, abs=1e-12)
+    assert "as in --focus x=0" in run("solve eikonal --focus 0.5", status=2)
+
+
 def test_reproduce_quick(run, tmp_path):
     claims = json.loads(run("reproduce --quick -o paper --json"))["claims"]
     timed = [claim for claim in claims if "equal time" in claim]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from accuracy.classics import CLOSED_FORMS
-from grids import drawn, seeded
+from grids import COARSE, drawn, seeded
 from known import PENDULUM, TRANSCRIBED, no_discount, noisy_horizon, scatter
 
 import bellmin as bm
@@ -47,6 +47,7 @@ def test_inf_at_rest_is_not_certain():
     assert solution.error([1, 1]) < 0.01 and "undecided" in repr(solution)
 
 
+@pytest.mark.filterwarnings(COARSE)
 def test_only_the_border_of_the_doomed_states_is_undecided():
     case = CLOSED_FORMS["soft landing"]
     solution = bm.solve(case.problem, 101, focus={"height": 0, "speed": 0})

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from grids import drawn
+from grids import COARSE, drawn
 from known import (
     PENDULUM,
     current,
@@ -58,6 +58,7 @@ def test_the_error_estimate_covers_without_being_wild(name, order, count):
     assert estimated.mean() / true.mean() <= 10
 
 
+@pytest.mark.filterwarnings(COARSE)
 def test_the_estimate_includes_an_early_stop():
     solution = bm.solve(saturated(2), 41, method="value", order=1, tol=0.3)
     x = mesh(solution)

@@ -67,6 +67,7 @@ def test_a_run_with_no_end_pays_the_closed_form(case):
     assert solution.achieved(x) == pytest.approx(case[1](x), rel=2e-3)
 
 
+@pytest.mark.filterwarnings(COARSE)
 def test_it_does_not_take_the_values_word():
     """At order 1 the value is far too high, and the law is nearly optimal all the same."""
     problem, exact = slow_discount(0.1)

@@ -38,6 +38,7 @@ CLOSED_FORMS = {
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
+@pytest.mark.filterwarnings(COARSE)
 def test_order_1_converges_at_order_1(name):
     problem, exact = CLOSED_FORMS[name]
     nodes, errors = [count | 1 for count in drawn(name, 40, 320, 3)], []  # odd: a node at rest
@@ -85,6 +86,7 @@ def test_sparse_controls_are_exactly_zero_in_the_band(order):
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 @pytest.mark.parametrize("what", ["cost", "states", "time", "controls"])
 @pytest.mark.parametrize("base", [saturated(2), COUPLED, CUBIC], ids=["ball", "coupled", "cubic"])
+@pytest.mark.filterwarnings(COARSE)
 def test_units_do_not_matter(base, what, factor):
     c, s, t, v = (factor if what == key else 1.0 for key in ("cost", "states", "time", "controls"))
     controls = base.controls

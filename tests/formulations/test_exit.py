@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import drawn
+from grids import COARSE, drawn
 from known import (
     ARRIVAL_TIMES,
     DOUBLE_INTEGRATOR,
@@ -242,6 +242,7 @@ def test_a_target_an_obstacle_and_an_l1_cost_combine():
     arrives(solution, [-0.8, 0])
 
 
+@pytest.mark.filterwarnings(COARSE)
 def test_a_dubins_car_between_obstacles():
     solution = bm.solve(find_problem("dubins"), (61, 61, 40))
     for start in np.array([(-2, 0, 0), (-2, 0, 0.8), (1.5, -1.8, 1.0)]):

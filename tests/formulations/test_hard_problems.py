@@ -59,10 +59,6 @@ def fishery():
 
 
 FISHERY_NODES = [2001, *drawn("fishery", 100, 3000, 6)]
-BY_CHANCE = pytest.mark.xfail(
-    reason="a coarser grid has a node nearer the held stock, so the grids differ by too little",
-    strict=True,
-)
 
 
 @pytest.mark.parametrize("nodes", FISHERY_NODES)
@@ -71,13 +67,11 @@ def test_a_fishery_with_a_singular_arc(nodes):
     assert bm.solve(problem, nodes).value(x) == pytest.approx(truth, rel=20 / nodes**2)
 
 
-@pytest.mark.parametrize(
-    "nodes", [pytest.param(n, marks=BY_CHANCE if n in (452, 2532) else ()) for n in FISHERY_NODES]
-)
+@pytest.mark.parametrize("nodes", FISHERY_NODES)
 def test_the_fisherys_error_is_covered(nodes):
     problem, x, truth = fishery()
     solution = bm.solve(problem, nodes)
-    assert (np.abs(solution.value(x) - truth) <= solution.error(x)).mean() > 0.9
+    assert (np.abs(solution.value(x) - truth) <= solution.error(x)).mean() >= 0.95
 
 
 @pytest.mark.parametrize("nodes", drawn("liquidation", 60, 1000, 4))

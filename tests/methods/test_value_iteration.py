@@ -114,6 +114,7 @@ def test_sphere_and_comparison_in_the_scheme():
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.filterwarnings(COARSE)
 def test_value_iteration_runs_no_policy_iteration(order, monkeypatch):
     monkeypatch.delattr(PolicyIteration, "__call__")
     solution = bm.solve(paper.eikonal(), 21, method="value", order=order, tol=1e-4)

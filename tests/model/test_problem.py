@@ -38,6 +38,7 @@ def mutating(x, u):
         {"dynamics": lambda x, u: [u[0:1], u[1]]},
     ],
 )
+@pytest.mark.filterwarnings(COARSE)
 def test_a_call_on_one_point_defines_a_function(parts):
     solution = bm.solve(replace(BASE, **parts), 21, order=1)
     assert solution.values == pytest.approx(bm.solve(BASE, 21, order=1).values, abs=1e-9)
@@ -87,6 +88,7 @@ def test_very_wide_bounds_do_not_drown_small_terms():
     assert solved(1e7) == pytest.approx(solved(5), abs=1e-7)
 
 
+@pytest.mark.filterwarnings(COARSE)
 def test_the_search_agrees_with_the_tables():
     disguised = replace(BASE, cost=lambda x, u: BASE.cost(x, u) + 1e-8 * u[0] ** 4)
     assert bm.solve(disguised, 13, order=1).values == pytest.approx(

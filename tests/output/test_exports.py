@@ -7,6 +7,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from accuracy.classics import CLASSICS
 from grids import COARSE, NARROW
 from known import (
     COUPLED,
@@ -29,12 +30,13 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 import bellmin as bm
 from bellmin.output.c_text import c_function, with_operations
 
+NAMED = bm.Ball(['<u & "v">', "value"])
+
 
 @pytest.fixture(scope="module")
 def solution():
-    controls = bm.Ball(['<u & "v">', "value"])
     return bm.solve(
-        replace(saturated(2), states={"x": (-4, 4), "θ": (-2, 3)}, controls=controls), (21, 31)
+        replace(saturated(2), states={"x": (-4, 4), "θ": (-2, 3)}, controls=NAMED), (21, 31)
     )
 
 
@@ -63,6 +65,10 @@ def test_vti(solution, tmp_path):
     assert vtk_to_numpy(image.GetPointData().GetArray("value")) == pytest.approx(solution.value(x))
     first = vtk_to_numpy(image.GetPointData().GetArray('<u & "v">'))
     assert first == pytest.approx(solution.control(x)[0], abs=1e-9)
+
+
+def test_vti_reads_a_focused_solution_on_even_nodes(tmp_path):
+    test_vti(bm.solve(replace(saturated(2), controls=NAMED), (21, 31), focus={"x1": 1}), tmp_path)
 
 
 def test_an_unknown_suffix(solution, tmp_path):
@@ -103,20 +109,24 @@ def compiled(solution, folder, stem="law", function="law_control"):
 
 @pytest.mark.filterwarnings(COARSE, NARROW)
 @pytest.mark.parametrize(
-    ("problem", "nodes"),
+    ("problem", "nodes", "focus"),
     [
-        (paper.eikonal(gamma1=1, half_width=4, jump=True), 31),
-        (PENDULUM, 41),
-        (paper.car(1), 11),
-        (replace(DOUBLE_INTEGRATOR, obstacle=lambda x: 1.5 - x[0]), 41),
-        (least_time(target=[0.61, 0.13], obstacle=lambda x: norm(x) - 0.3), 21),
-        (noisy_horizon(0.2)[0], 41),
+        (paper.eikonal(gamma1=1, half_width=4, jump=True), 31, None),
+        (PENDULUM, 41, None),
+        (PENDULUM, (40, 41), {"theta": (0, 2), "omega": 0}),
+        (paper.car(1), 11, None),
+        (replace(DOUBLE_INTEGRATOR, obstacle=lambda x: 1.5 - x[0]), 41, None),
+        (CLASSICS["soft landing"].problem, 41, {"height": 0, "speed": 0}),
+        (CLASSICS["liquidation"].problem, 61, None),
+        (least_time(target=[0.61, 0.13], obstacle=lambda x: norm(x) - 0.3), 21, None),
+        (least_time(target=[0.61, 0.13]), 21, {"x": (0.5, 2)}),
+        (noisy_horizon(0.2)[0], 41, None),
     ],
 )
-def test_c_agrees_with_control(problem, nodes, tmp_path):
-    solution = bm.solve(problem, nodes)
+def test_c_agrees_with_control(problem, nodes, focus, tmp_path):
+    solution = bm.solve(problem, nodes, focus=focus)
     x = scatter(solution, share=1.3)
-    assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), abs=1e-9)
+    assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), 1e-12, 1e-9)
 
 
 @pytest.mark.filterwarnings(COARSE, NARROW)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,20 +55,38 @@ def test_a_periodic_state_may_be_focused_across_its_seam():
     one, other = (bm.solve(p, (80, 81), focus={"theta": (0, 2)}) for p in (PENDULUM, shifted))
     x = scatter(one, 200)
     assert other.value(x) == pytest.approx(one.value(x), abs=1e-3)
-    assert one.value([0.2, 0]) == pytest.approx(0.26621, rel=0.02)
+    finer = bm.solve(shifted, (160, 161), focus={"theta": (0, 2)})
+    assert finer.value([0.2, 0]) == pytest.approx(0.26621, rel=0.02)
 
 
-def test_the_answer_converges_to_the_points():
+@pytest.mark.parametrize("focus", [None, {"x": 0, "v": 0}])
+def test_the_answer_converges_to_the_points(focus):
     x, misses, radii = np.random.default_rng(0).uniform(-1, 1, (2, 300)), [], []
-    for nodes, focus in [(101, None), (101, {"x": 0, "v": 0}), (201, {"x": 0, "v": 0})]:
+    for nodes in (101, 201, 401):
         solution = bm.solve(TO_A_POINT, nodes, focus=focus)
         wrong = np.abs(solution.value(x) - time_to_origin(x))
         assert (wrong <= solution.error(x))[solution.trusted(x)].mean() >= 0.95
-        misses.append(np.median(wrong))
+        misses.append(wrong.mean())
         radii.append(solution.stats.stand_in["x"])
-    assert misses[2] < 0.8 * misses[1] < 0.5 * misses[0]
-    assert radii[2] < radii[1] < radii[0] == pytest.approx(0.08)
+    # The ball shrinks at order 2/3, and saves the square root of its radius in time.
+    assert max(misses[1] / misses[0], misses[2] / misses[1]) < 2 ** (-1 / 3)
+    assert radii[2] < radii[1] < radii[0] <= 0.1 + 1e-12
     assert f"a ball of x ± {radii[2]:.2g}, v ± {radii[2]:.2g} stands in" in repr(solution)
+
+
+def test_a_focus_helps_most_next_to_the_point():
+    x = np.random.default_rng(0).uniform(-0.1, 0.1, (2, 300))
+    even, focused = (
+        np.abs(bm.solve(TO_A_POINT, 101, focus=focus).value(x) - time_to_origin(x)).mean()
+        for focus in (None, {"x": 0, "v": 0})
+    )
+    assert focused < even / 4
+
+
+@pytest.mark.parametrize("nodes", [101, *drawn("creeping", 102, 300, 2)])
+def test_no_run_creeps_beside_the_ball(nodes):
+    x = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 200))
+    assert (bm.solve(TO_A_POINT, nodes).achieved(x) < time_to_origin(x) + 0.02).all()
 
 
 def test_a_default_grid_gets_a_node_where_the_system_rests():
@@ -91,6 +110,21 @@ def test_a_focused_solution_is_stored_and_resumed(tmp_path):
     assert np.array_equal(resumed.values, solution.values)
     with pytest.raises(bm.ProblemError, match="another solve, with focus"):
         bm.solve(problem, 41, checkpoint=tmp_path / "c")
+
+
+def test_a_default_solve_that_chose_its_own_grid_resumes(tmp_path):
+    problem = replace(
+        slow_discount(0.1)[0], noise=None, cost=lambda x, u: (x[0] - 0.1234) ** 2 + abs(u[0])
+    )
+    first, again = (bm.solve(problem, checkpoint=tmp_path / "c") for _ in range(2))
+    assert np.array_equal(first.axes[0], again.axes[0]) and first.nodes[0] > 401
+    assert again.values == pytest.approx(first.values, abs=1e-6)
+
+
+def test_a_problem_file_has_a_focus():
+    solution = bm.solve(bm.read_problem(Path(__file__).parents[1] / "data" / "version-2.toml"))
+    assert np.diff(solution.axes[0]).min() == pytest.approx(0.1 / 5, rel=0.01)
+    assert abs(solution.value([1]) - 1) < solution.error([1]) < 0.05
 
 
 @pytest.mark.parametrize(

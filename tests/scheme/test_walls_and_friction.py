@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grids import drawn
+from grids import COARSE, drawn
 from known import cube, norm
 
 import bellmin as bm
@@ -27,6 +27,7 @@ def test_walls_reflect_noise_against_any_drift():
 
 @pytest.mark.parametrize("nodes", [61, *drawn("friction", 40, 120, 2)])
 @pytest.mark.parametrize("sign", [np.sign, lambda v: np.where(v > 0, 1.0, -1.0)])
+@pytest.mark.filterwarnings(COARSE)
 def test_friction_that_is_stronger_than_the_control_wins(nodes, sign):
     problem = bm.Problem(
         states=cube(2, 3),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import drawn
+from grids import COARSE, drawn
 from known import (
     PENDULUM,
     least_time,
@@ -40,6 +40,7 @@ def iterations_in(path):
         (noisy_horizon(0.3)[0], {"nodes": 61}),
     ],
 )
+@pytest.mark.filterwarnings(COARSE)
 def test_a_solve_resumes_from_any_moment(problem, options, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN", 0)
     monkeypatch.setattr(checkpoint, "SHARE_OF_TIME", np.inf)

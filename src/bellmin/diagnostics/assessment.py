@@ -24,7 +24,7 @@ COVERED = 0.95  # the share of the trusted nodes that the summary's one figure s
 _SAMPLES = 20_000  # enough for that quantile to two digits
 _MOSTLY = 0.8  # trusted; with less, the chain's blur may be to blame, and the witness is asked
 _VAGUE = 0.5  # of a value: an estimated error that leaves little of it
-_SMALL = 0.1  # of the median size: a value near 0 is judged as if it were this large
+_SMALL = 0.1  # of the usual size: a value near 0 is judged as if it were this large
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,9 @@ def _witnesses(
     if not (needed and possible and grids.fine.record.settled):
         return [None] * len(moments)
     clear = [edges[k].clear if k in edges else np.ones(grid.size, bool) for k in moments]
-    return witnesses(task, grids.fine, law, moments, clear, convergence.error if convergence else None)
+    return witnesses(
+        task, grids.fine, law, moments, clear, convergence.error if convergence else None
+    )
 
 
 def _sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:
@@ -105,7 +107,7 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law) -> Assessment:
     height, size = (
         _quantile(each, 0.5) for each in (values - values.min(initial=np.inf), np.abs(values))
     )
-    vague = (errors > _VAGUE * (np.abs(values) + _SMALL * (size or np.abs(values).mean()))).mean()
+    vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
     median = _quantile(errors, 0.5)
     return Assessment(
         controls,

@@ -21,6 +21,7 @@ from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.scheme.point_targets import RIM
 
 _ROUNDING = 1e-15  # of a value
 # Times the gap |J - V|. J is several times nearer to the truth than V; but beside a steep rise,
@@ -32,6 +33,7 @@ _EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the tr
 # Times the values round it: what it saves, and as much of the scheme's error that this hides.
 _STAND_IN = 2.0
 _UNRESOLVED = 2.0  # times that least, while the grids are too far apart to show a rate
+_HARMLESS = 2.5e-3  # of the range: half of what an edge may do to a trusted value
 _PEAK_MISSED = 2.0  # at a smeared jump the gap has a cusp, which the lattice misses by about half
 _GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
 
@@ -131,7 +133,7 @@ def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
     for i, x in enumerate(grid.mesh()):
         cells = np.abs(grid.cells_along(i, x) - grid.cells_along(i, point[i]))
         cells = np.minimum(cells, grid.nodes[i] - cells) if grid.periodic[i] else cells
-        square = square + (cells / outcome.stand_in[i]) ** 2
+        square = square + (cells / (outcome.stand_in[i] - RIM)) ** 2
     ring = grid.own_nodes(
         (np.ravel(square) <= 4) & ~outcome.operator.limits.fixed & (values < np.inf)
     )
@@ -177,7 +179,11 @@ def error_and_trust(
         )
     if edges is not None:  # what an edge does to a path that keeps clear of it is in the gap
         np.maximum(error, edges.error, out=error, where=~cleared)
-        trusted = edges.trusted | cleared
+        trusted = edges.trusted
+        if gap is not None:  # the chain's blur may reach an edge that the path does not
+            lowest, highest = grid.finite_range(outcome.values[k])
+            harmless = np.minimum(_LEAST_GAPS * gap, edges.error) < _HARMLESS * (highest - lowest)
+            trusted = trusted | (cleared & harmless)
     known = outcome.known_error + _ROUNDING * np.abs(outcome.values[k])
     np.maximum(error, known, out=error, casting="same_kind")
     error += _saved_by_stand_in(outcome, k)

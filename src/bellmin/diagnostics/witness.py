@@ -61,8 +61,8 @@ class Witness:
 
 
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
-    """A run ends at the nearest node; but a target's own boundary may lie anywhere in a cell."""
-    reach = _ANY_CORNER if len(law.data.level) else 0.5
+    """A run ends at the nearest node; but a target's boundary may lie anywhere in a cell."""
+    reach = _ANY_CORNER if len(law.data.level) or len(law.data.stand_in) else 0.5
     marks = (ARRIVED * (ending & ~blocked) + STOPPED * blocked).astype(np.float32)
     data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
 
@@ -240,7 +240,12 @@ class _Check:
 
 
 def witnesses(
-    task: Task, outcome: Outcome, law: Law, moments: Sequence[int], clear: Sequence[Array], difference: Array | None,
+    task: Task,
+    outcome: Outcome,
+    law: Law,
+    moments: Sequence[int],
+    clear: Sequence[Array],
+    difference: Array | None,
 ) -> list[Witness]:
     """At these time slices. `clear` holds, for each, the nodes that no edge is near.
 
@@ -255,7 +260,14 @@ def witnesses(
     counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
     lattice = Grid(grid.states, counts, focus=task.options.focus)
     law = replace(law, data=law.data.tabulated())
-    check = _Check(law, outcome, lattice, Plant(law, confined=True), task.team, None if moments[1:] else difference)
+    check = _Check(
+        law,
+        outcome,
+        lattice,
+        Plant(law, confined=True),
+        task.team,
+        None if moments[1:] else difference,
+    )
     steps = max(budget / (lattice.size + PYTHON), needed)
     if len(moments) == 1:
         return [check.for_ever(clear[0], steps)]

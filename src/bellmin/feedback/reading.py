@@ -273,7 +273,7 @@ def _guard(
         step = step_along(geometry, axis, index_along(geometry, axis, node), by)
         out[side, 0] = 0.0 if step == 0 or values[node + step] == np.inf else 1.0
         out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
-        if step == 0 and not guarded:
+        if step == 0 and not guarded and frame[EDGE_SLOPE, axis] > 0:
             index = index_along(geometry, axis, node)
             inner, next_ = (
                 step_along(geometry, axis, index, -by),

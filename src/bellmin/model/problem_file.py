@@ -20,7 +20,7 @@ from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
 
-FORMAT = 1
+FORMAT = 2
 MAX_ENTRIES = 1000
 _TOP = ("name", "cost", "discount", "target", "obstacle", "horizon", "terminal_cost", "format")
 _SECTIONS = ("parameters", "states", "controls", "dynamics", "noise", "solve")

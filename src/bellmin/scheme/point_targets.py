@@ -30,6 +30,7 @@ from bellmin.scheme.structure import Structure
 
 # The stand-in's radius in cells, and the cells across the range from which the smear is wider.
 LEAST_STAND_IN, _SMEARS_FROM = 2.0, 200
+RIM = 0.5  # cells that the ball reaches beyond its nodes, or a run would creep up to one for ever
 _RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
 _MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
 _ROUNDING = 1e-9  # of a cell, or of a speed
@@ -217,4 +218,4 @@ def pin(
             good &= (np.abs(steps) <= 0.5 + _ROUNDING).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
-    return Pins(nodes[order], values[order], free, error, tuple(radii.tolist()) * blunt)
+    return Pins(nodes[order], values[order], free, error, tuple((radii + RIM).tolist()) * blunt)

@@ -32,7 +32,7 @@ class Scales:
         return BARRIER * self.cost_rate / self.speeds
 
 
-def _extreme_controls(controls: ControlSet) -> Array:
+def extreme_controls(controls: ControlSet) -> Array:
     if isinstance(controls, Finite):
         return controls.points.T
     middle, half = (controls.upper + controls.lower) / 2, (controls.upper - controls.lower) / 2
@@ -52,7 +52,7 @@ def find_scales(functions: Functions) -> Scales:
         (axis.lo + length * shares).reshape((-1,) + (1,) * (d - 1 - i))
         for i, (axis, length) in enumerate(zip(problem.states.values(), lengths, strict=True))
     ]
-    u = _extreme_controls(problem.controls)[(..., *[None] * d)]
+    u = extreme_controls(problem.controls)[(..., *[None] * d)]
     rates = np.array([np.abs(f).max() for f in functions.dynamics(x, u)]) / lengths
     if functions.noise is not None:
         rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2

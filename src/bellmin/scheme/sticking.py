@@ -1,10 +1,11 @@
 """Surfaces on which the state can stick, such as v = 0 under dry friction.
 
-There one state's own flow jumps, downward. The chain then hops between the nodes on both sides, and
-while it does it moves along the other axes at those nodes' speeds, not at the surface's. So it
-creeps where the system stands still, ever more slowly on finer grids, and reaches what the system
-cannot. The nodes next to such a surface therefore take the functions' limits on it. A path that
-crosses it feels that for one cell, which is an error of second order.
+There one state's own flow jumps, and points at the surface from both sides. The chain then hops
+between the nodes on both sides, and while it does it moves along the other axes at those nodes'
+speeds, not at the surface's. So it creeps where the system stands still, ever more slowly on finer
+grids, and reaches what the system cannot. The nodes next to such a surface therefore take the
+functions' limits on it. A path that crosses it feels that for one cell, which is an error of second
+order.
 """
 
 import numpy as np
@@ -13,14 +14,12 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
+from bellmin.scheme.scales import extreme_controls
 
 _JUMPING = {"sign", "less", "less_equal", "equal", "where", "floor", "rint", "remainder"}
 _AS_A_SIGN = {"divide", "absolute"}  # v / abs(v)
-_SAMPLES, _ZOOM, _ZOOMS = (
-    256,
-    64,
-    6,
-)  # along an axis; then within a step, down to 6e-14 of the range
+_SAMPLES, _ZOOM, _ZOOMS = 256, 64, 6  # along an axis; then within a step, to 6e-14 of the range
+_ON_THE_SURFACE = 7  # points along each other axis
 _SUDDEN = 4  # a jump is this many times its two neighbours together, as in `roughness`
 _BESIDE = 1e-10  # of the range: where a limit is taken; far above the search's resolution
 _OTHERS = np.array([0.29, 0.5, 0.77])  # shares of the other ranges, at which the surface must agree
@@ -57,6 +56,18 @@ def _falls(functions: Functions, axis: int, share: float) -> list[float]:
     return found
 
 
+def _holds(functions: Functions, axis: int, point: float) -> bool:
+    """Whether, for some control and somewhere on the surface, both sides flow towards it."""
+    ranges = list(functions.problem.states.values())
+    shares = (np.arange(_ON_THE_SURFACE) + 0.5) / _ON_THE_SURFACE
+    x = [a.lo + (a.hi - a.lo) * shares for a in ranges]
+    x[axis] = point + _BESIDE * (ranges[axis].hi - ranges[axis].lo) * np.array([-1, 1])
+    u = extreme_controls(functions.problem.controls)[(..., *[None] * len(x))]
+    flow = functions.dynamics(list(np.ix_(*x)), u)[axis]
+    below, above = np.moveaxis(np.broadcast_to(flow, (u.shape[1], *map(len, x))), axis + 1, 0)
+    return bool(((below > 0) & (above < 0)).any())
+
+
 def sticking_points(functions: Functions) -> list[list[float]]:
     """For each axis, the coordinates of such surfaces across it."""
     ranges, tape = functions.problem.states.values(), functions.dynamics.tape
@@ -70,7 +81,7 @@ def sticking_points(functions: Functions) -> list[list[float]]:
         agreed = [
             x for x in everywhere if sum((np.abs(line - x) < near).any() for line in lines) > 1
         ]
-        found.append([float(x) for x in agreed])
+        found.append([float(x) for x in agreed if _holds(functions, axis, x)])
     return found
 
 

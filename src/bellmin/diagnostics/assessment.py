@@ -13,6 +13,7 @@ from bellmin.diagnostics.moments import moments_of, through_time
 from bellmin.diagnostics.roughness import switches
 from bellmin.diagnostics.transport import Transport
 from bellmin.diagnostics.trust import EdgeEffects, edge_effects, flows_inward
+from bellmin.diagnostics.variants import SolveAgain, variants_of
 from bellmin.diagnostics.witness import Witness, witnesses
 from bellmin.feedback.law import Law
 from bellmin.formulations.task import Outcome, Task
@@ -85,15 +86,18 @@ def _quantile(found: Array, share: float) -> float:
     return float(np.partition(found, rank)[rank]) if len(found) else math.inf
 
 
-def assess(task: Task, outcomes: Sequence[Outcome], law: Law) -> Assessment:
+def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Assessment:
     """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
     outcome, grid, team = outcomes[-1], outcomes[-1].grid, task.team
     moments = moments_of(outcome)
     controls, switching, edges = _closed_loop(outcome, moments, team)
-    convergence = richardson(outcomes, team)
+    convergence = richardson(outcomes, edges[0].trusted if 0 in edges else None, team)
     if convergence is not None and switching:
         convergence = replace(convergence, at_full_order=False)
-    grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, convergence, team)
+    variants = None
+    if convergence is not None:
+        variants = variants_of(task, outcomes[-2], convergence.at_full_order, again)
+    grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, variants, convergence, team)
     seen = zip(moments, _witnesses(task, grids, law, moments, edges), strict=True)
     found = [error_and_trust(grids, k, edges.get(k), witness) for k, witness in seen]
 

@@ -5,7 +5,7 @@ formulation knows of; plus what a stand-in for a point saves, and what the itera
 
 The grids' estimate must allow for slow convergence everywhere, since it cannot tell which states
 pass a kink. The witness can, and so may lower it. But not where the grid alters the geometry,
-at a wall, a border or a target: there the closed loop is misled as the value is.
+at a wall, a border, a target or a horizon: there the closed loop is misled as the value is.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from bellmin.diagnostics.estimate import Convergence, carried, error_at
 from bellmin.diagnostics.roughness import roughness, within_cells
 from bellmin.diagnostics.trust import EdgeEffects
 from bellmin.diagnostics.undecided import undecided
+from bellmin.diagnostics.variants import Variants
 from bellmin.diagnostics.witness import Witness
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WALLS, Grid
@@ -42,6 +43,7 @@ _GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to sp
 class Grids:
     fine: Outcome
     coarse: Outcome | None
+    variants: Variants | None
     convergence: Convergence | None
     team: Team
 
@@ -157,17 +159,17 @@ def error_and_trust(
         cleared = edges.clear & (chance < _EDGE_CHANCE)
     plain = _has_plain_geometry(outcome)
     gap = None if witness is None else _gap_around(witness, grid, plain, team)
-    if witness is not None and gap is not None and plain:
+    if witness is not None and gap is not None and plain and len(outcome.times) == 1:
         difference = error / np.float32(factor)
         gap = _narrowed(gap, witness, grids, k)
         error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_GAPS * gap)
-        if grids.convergence is not None and not k:
+        if grids.convergence is not None:
             difference *= 1 if grids.convergence.is_resolved else _UNRESOLVED
             np.maximum(difference, grids.convergence.by_chance, out=difference)
         if edges is not None:  # the coarser grid feels an edge from twice as far
             difference[cleared & ~edges.trusted] = 0.0
         np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)
-    elif not k:
+    elif not k and not (plain and gap is not None):
         _beyond_chance(grids, error, gap is not None)
     if gap is None:
         error += outcome.record.remaining
@@ -186,6 +188,9 @@ def error_and_trust(
             trusted = trusted | (cleared & harmless)
     known = outcome.known_error + _ROUNDING * np.abs(outcome.values[k])
     np.maximum(error, known, out=error, casting="same_kind")
+    if (variants := grids.variants) is not None:
+        np.maximum(error, variants.by_margin(grid, outcome.times[k], team), out=error)
+        error += variants.by_place(grid, outcome.times[k], team)
     error += _saved_by_stand_in(outcome, k)
     error[np.isinf(outcome.values[k])] = 0.0
     if (open_ := undecided(outcome, grids.coarse, k, team)) is not None:

@@ -102,8 +102,8 @@ def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
     return found
 
 
-def _median(last: _Difference, grid: Grid) -> float:
-    sample = grid.sample(np.where(last.known, last.at_nodes, np.inf), _SAMPLES)
+def _median(last: _Difference, grid: Grid, counted: Array | bool = True) -> float:
+    sample = grid.sample(np.where(last.known & counted, last.at_nodes, np.inf), _SAMPLES)
     sample = np.sort(np.append(sample[sample < np.inf], last.mean))
     return float(sample[len(sample) // 2])
 
@@ -119,8 +119,13 @@ def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team
     return carried(error, coarse.grid, fine.grid, team)
 
 
-def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
-    """From successive grids, the finest last. None if there is only one."""
+def richardson(
+    outcomes: Sequence[Outcome], trusted: Array | None, team: Team
+) -> Convergence | None:
+    """From successive grids, the finest last. None if there is only one.
+
+    `trusted` is None if all the finest grid's nodes are.
+    """
     if len(outcomes) < 2:
         return None
     outcomes, (coarse, fine) = outcomes[-USED:], outcomes[-2:]
@@ -139,7 +144,8 @@ def richardson(outcomes: Sequence[Outcome], team: Team) -> Convergence | None:
     lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
-    median = _median(last, grid)
+    counted = trusted is None or resample(trusted * 1.0, fine.grid, grid, team, cubic=False) > 0.5
+    median = _median(last, grid, counted)
     error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
     by_chance: Array | float = 0.0
     if ratios and (fine.has_thin_layer or not _is_regular(ratios, order)):

@@ -22,6 +22,7 @@ from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import Operator
 
 _LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)  # spacings, in cells: each about Newton's last error
+_ALIKE, _HALVINGS = 4, 16  # curvatures at two scales, where smooth; of a cell, at a corner
 _ROUNDING = 1e-9  # of the rise over a cell
 
 
@@ -32,6 +33,7 @@ class Least:
     rise: float  # within a cell of there
     place: str  # of that node
     point: Array  # where the least lies
+    is_smooth: bool = True  # there, as far as is known
 
     @property
     def between_nodes(self) -> bool:
@@ -63,27 +65,54 @@ def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array])
         k, rise, tilted = _steepest(nodal, grid.geometry, ties)
         found = rise, tilted, grid.positions(ties[k : k + 1])[:, 0].tolist()
     rise, tilted, centre = max(grid.ranks.gather(found))
-    value, point = lowest, np.array(centre)
+    value, point, smooth = lowest, np.array(centre), True
     if tilted:
-        value, point = _least_near(grid, point, function)
-    return Least(min(value, lowest), lowest, rise, named_point(grid.names, centre), point)
+        value, point, smooth = _least_near(grid, point, function)
+    if not smooth:
+        value, point = min(
+            _corner_near(grid, np.array(centre), function), (value, point), key=lambda pair: pair[0]
+        )
+    return Least(min(value, lowest), lowest, rise, named_point(grid.names, centre), point, smooth)
+
+
+def _lattice(
+    grid: Grid, centre: Array, steps: Array, function: Callable[[list[Array]], Array]
+) -> tuple[Array, Array]:
+    """Three coordinates an axis, and the function at all their combinations."""
+    points = grid.wrap(centre[:, None] + np.outer(steps, [-1, 0, 1]))
+    points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
+    mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
+    return points, np.broadcast_to(function(mesh), (3,) * grid.dimension)
+
+
+def _corner_near(
+    grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
+) -> tuple[float, Array]:
+    """By ever finer lattices, which need no smoothness."""
+    widths = grid.widths(centre)
+    for cells in 0.5 ** np.arange(1, _HALVINGS):
+        points, found = _lattice(grid, centre, cells * widths, function)
+        best = np.unravel_index(found.argmin(), found.shape)
+        if found[best] < found[(1,) * len(best)]:
+            centre = points[np.arange(len(best)), best]
+    return float(found.min()), centre
 
 
 def _least_near(
     grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
-) -> tuple[float, Array]:
-    d, least, widths = grid.dimension, np.inf, grid.widths(centre)
+) -> tuple[float, Array, bool]:
+    """By Newton's method; and whether the curvature stayed what it was."""
+    d, least, widths, bends = grid.dimension, np.inf, grid.widths(centre), []
     for cells in _LATTICES:
-        points = grid.wrap(centre[:, None] + np.outer(cells * widths, [-1, 0, 1]))
-        points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
-        mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
-        found = np.broadcast_to(function(mesh), (3,) * d)
+        found = _lattice(grid, centre, cells * widths, function)[1]
         least, middle = min(least, float(found.min())), (1,) * d
         slopes = [np.gradient(found, axis=i, edge_order=2) for i in range(d)]
         hessian = [[np.gradient(each, axis=i)[middle] for i in range(d)] for each in slopes]
         step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], _ROUNDING)[0]
         centre = centre - np.clip(cells * step, -1, 1) * widths
-    return least, np.where(grid.periodic, centre, centre.clip(grid.lower, grid.upper))
+        bends.append(np.trace(hessian) / cells**2)
+    smooth = bool(bends[0] / _ALIKE < bends[-1] < _ALIKE * bends[0])
+    return least, np.where(grid.periodic, centre, centre.clip(grid.lower, grid.upper)), smooth
 
 
 def cheapest_costs(operator: Operator, work: Workspace, blocked: Array) -> Array:

@@ -64,4 +64,5 @@ def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) ->
             "rest-adds-offset", {"place": least.place, "point": least.point, "offset": offset}
         )
         return replace(owned_up, findings=(*outcome.findings, finding))
-    return owned_up if outcome.operator.stencil.order == 1 else outcome
+    cured = outcome.operator.stencil.order == 2 and least.is_smooth
+    return outcome if cured else owned_up

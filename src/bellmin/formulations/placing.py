@@ -54,6 +54,8 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
     """`cones`: with no noise, the value next to a point target is the cost of a straight line."""
     functions, barriers = task.functions, task.scales.barriers
     obstacle, within, findings = _obstacle(grid, functions.obstacle)
+    if task.swells_obstacles:
+        grid.exchange(obstacle := grid.grown(obstacle))
     cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
     mesh = mesh_beside(grid, task.structure.sticking_points)
     clamps = (task.options.edges == "clamp") & (grid.edges != WALLS)

@@ -34,6 +34,7 @@ class Task:
     scales: Scales
     options: Options
     team: Team
+    swells_obstacles: bool = False  # by one more cell, to see what their margin costs
 
     @property
     def functions(self) -> Functions:

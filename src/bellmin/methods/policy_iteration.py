@@ -3,7 +3,8 @@
 Each iteration finds the best policy at the values, and solves that policy's chain roughly for the
 correction. This is Newton's method, and on a monotone operator it converges from any start to the
 one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
-throwing the values far off. The cap follows a fixed schedule.
+throwing the values far off. The cap grows, for values that have far to go. It shrinks while they
+move by that much both ways: a rough solve then makes new traps as deep as the cap, as old ones go.
 """
 
 import math
@@ -22,6 +23,7 @@ from bellmin.scheme.operator import Operator
 # digit costs more than an iteration, and the second is used.
 _LINEAR_TOLERANCE, _WHEN_CIRCLING = 0.01, 0.1
 _CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a slow discount adds
+_CHURNING = 0.25  # of the cap
 _SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
 RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
 _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
@@ -30,6 +32,11 @@ _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less tha
 def usual_limit(grid: Grid) -> int:
     """A policy's front may advance only a cell an iteration; this lets it cross the grid twice."""
     return 400 + 2 * sum(grid.nodes)
+
+
+def _both_ways(grid: Grid, correction: Array) -> float:
+    own = correction[grid.own]
+    return float(min(grid.ranks.max([own.max(), -own.min()])))
 
 
 class PolicyIteration:
@@ -61,7 +68,9 @@ class PolicyIteration:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
-            first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
+            churns = change > _CHURNING * cap and _both_ways(operator.grid, x) > _CHURNING * cap
+            cap = max(cap / _CAP_GROWTH, stopping.span) if churns else _CAP_GROWTH * cap
+            first, cap = first or change, min(cap, largest_cap)
             watch(values, len(inner), stopping.share_done(first, change))
             if change > RUNAWAY / 4 * stopping.span:
                 break

@@ -1,5 +1,6 @@
 """One solve from coarse to fine, up to a given grid, and its assessment."""
 
+import functools
 import time
 from dataclasses import dataclass, replace
 
@@ -53,21 +54,27 @@ def solve_on(
         before = before or _solve_coarse(task, coarser, replace(monitor, checkpoint=None))
     outcomes = [*before[1 - USED :], finest]
     law = _law(task, finest)
-    return Solved(outcomes, law, assess(task, outcomes, law), seconds)
+    start, quiet = before[-2] if before[1:] else None, replace(monitor, checkpoint=None)
+    again = functools.partial(_attempt, coarser=start, monitor=quiet)
+    return Solved(outcomes, law, assess(task, outcomes, law, again), seconds)
+
+
+def _attempt(task: Task, grid: Grid, coarser: Outcome | None, monitor: Monitor) -> Outcome | None:
+    """On a grid that is not the finest; None if it is too coarse, or does not settle."""
+    monitor.progress(grid.label, 0.0)
+    try:
+        outcome = formulation_of(task.problem).solve_grid(task, grid, coarser, False, monitor)
+    except GridTooCoarse:
+        return None
+    return outcome if outcome.record.settled else None
 
 
 def _solve_coarse(task: Task, grids: list[Grid], monitor: Monitor) -> list[Outcome]:
     """The last few outcomes. A grid that fails would mislead the next, so it starts them afresh."""
     outcomes: list[Outcome] = []
     for grid in grids:
-        monitor.progress(grid.label, 0.0)
-        try:
-            outcome = formulation_of(task.problem).solve_grid(
-                task, grid, outcomes[-1] if outcomes else None, False, monitor
-            )
-        except GridTooCoarse:
-            outcome = None
-        outcomes = [*outcomes[2 - USED :], outcome] if outcome and outcome.record.settled else []
+        outcome = _attempt(task, grid, outcomes[-1] if outcomes else None, monitor)
+        outcomes = [*outcomes[2 - USED :], outcome] if outcome else []
     return outcomes
 
 

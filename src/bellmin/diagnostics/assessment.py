@@ -24,6 +24,7 @@ from bellmin.model.arrays import Array
 COVERED = 0.95  # the share of the trusted nodes that the summary's one figure speaks for
 _SAMPLES = 20_000  # enough for that quantile to two digits
 _MOSTLY = 0.8  # trusted; with less, the chain's blur may be to blame, and the witness is asked
+_INNER = 0.5  # of the trusted nodes
 _VAGUE = 0.5  # of a value: an estimated error that leaves little of it
 _SMALL = 0.1  # of the usual size: a value near 0 is judged as if it were this large
 
@@ -86,12 +87,18 @@ def _quantile(found: Array, share: float) -> float:
     return float(np.partition(found, rank)[rank]) if len(found) else math.inf
 
 
+def _inner(grid: Grid, edges: EdgeEffects) -> Array:
+    """The trusted nodes, but for those at which the edges still do the most."""
+    (errors,) = _sampled(grid, edges.trusted, edges.error)
+    return edges.trusted & (edges.error <= _quantile(errors, _INNER))
+
+
 def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Assessment:
     """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
     outcome, grid, team = outcomes[-1], outcomes[-1].grid, task.team
     moments = moments_of(outcome)
     controls, switching, edges = _closed_loop(outcome, moments, team)
-    convergence = richardson(outcomes, edges[0].trusted if 0 in edges else None, team)
+    convergence = richardson(outcomes, _inner(grid, edges[0]) if 0 in edges else None, team)
     if convergence is not None and switching:
         convergence = replace(convergence, at_full_order=False)
     variants = None

@@ -190,7 +190,7 @@ def error_and_trust(
     np.maximum(error, known, out=error, casting="same_kind")
     if (variants := grids.variants) is not None:
         np.maximum(error, variants.by_margin(grid, outcome.times[k], team), out=error)
-        error += variants.by_place(grid, outcome.times[k], team)
+        np.maximum(error, variants.by_place(outcome, outcome.times[k], factor, team), out=error)
     error += _saved_by_stand_in(outcome, k)
     error[np.isinf(outcome.values[k])] = 0.0
     if (open_ := undecided(outcome, grids.coarse, k, team)) is not None:

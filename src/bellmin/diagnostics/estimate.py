@@ -31,6 +31,7 @@ _SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
 _BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
+_MIXED = 0.8  # noise and time steps are of order 2 and the flow of 3, so their errors can cancel
 _STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
 # Of the range, by order: grids further apart may have a good ratio by luck.
 _CLOSE = {1: 2e-2, 2: 1e-3}
@@ -61,17 +62,24 @@ class Convergence:
 class _Difference:
     at_nodes: Array  # of the coarser grid; 0 where either value is infinite
     known: Array  # where neither is
+    counted: Array  # those of them that speak for the whole
     mean: float
 
 
-def _difference(coarse: Outcome, fine: Outcome, t: float, team: Team) -> _Difference:
+def _difference(
+    coarse: Outcome, fine: Outcome, t: float, team: Team, inner: tuple[Grid, Array] | None = None
+) -> _Difference:
+    """An edge's effect converges slowly, so the nodes that it reaches say nothing of the others."""
     grid = coarse.grid
     with np.errstate(invalid="ignore"):
         gap = np.abs(resample(fine.values_at(t), fine.grid, grid, team) - coarse.values_at(t))
-    known = gap < np.inf
+    counted = known = gap < np.inf
     gap[~known] = 0.0
-    mean = float(grid.ranks.sum(gap[grid.own].sum())) / max(grid.count(known), 1)
-    return _Difference(gap, known, mean)
+    if inner is not None:
+        counted = known & (resample(inner[1], inner[0], grid, team, cubic=False) > 0.5)
+        counted = counted if grid.count(counted) >= _TELLING else known
+    total = grid.ranks.sum(gap[grid.own].sum(where=counted[grid.own]))
+    return _Difference(gap, known, counted, float(total) / max(grid.count(counted), 1))
 
 
 def _factor(order: int, ratios: list[float], slowest: float, all_finite: bool) -> float:
@@ -102,8 +110,8 @@ def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
     return found
 
 
-def _median(last: _Difference, grid: Grid, counted: Array | bool = True) -> float:
-    sample = grid.sample(np.where(last.known & counted, last.at_nodes, np.inf), _SAMPLES)
+def _median(last: _Difference, grid: Grid) -> float:
+    sample = grid.sample(np.where(last.counted, last.at_nodes, np.inf), _SAMPLES)
     sample = np.sort(np.append(sample[sample < np.inf], last.mean))
     return float(sample[len(sample) // 2])
 
@@ -119,17 +127,16 @@ def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team
     return carried(error, coarse.grid, fine.grid, team)
 
 
-def richardson(
-    outcomes: Sequence[Outcome], trusted: Array | None, team: Team
-) -> Convergence | None:
+def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> Convergence | None:
     """From successive grids, the finest last. None if there is only one.
 
-    `trusted` is None if all the finest grid's nodes are.
+    `inner` marks the finest grid's nodes that the edges leave alone; None stands for all.
     """
     if len(outcomes) < 2:
         return None
     outcomes, (coarse, fine) = outcomes[-USED:], outcomes[-2:]
-    differences = [_difference(*pair, 0.0, team) for pair in itertools.pairwise(outcomes)]
+    weights = None if inner is None else (fine.grid, inner * 1.0)
+    differences = [_difference(*pair, 0.0, team, weights) for pair in itertools.pairwise(outcomes)]
     last, grid, order = differences[-1], coarse.grid, fine.operator.stencil.order
     ratios = [a.mean / b.mean for a, b in itertools.pairwise(differences) if b.mean and last.mean]
     sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.nodes) >= _TELLING)
@@ -139,16 +146,21 @@ def richardson(
     blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
     if blurs or fine.has_thin_layer:
         factor = max(factor, _BLURRED)
+    if mixed := fine.operator.terms.noise is not None or len(fine.times) > 1:
+        factor = max(factor, _MIXED)
+    if len(fine.times) > 1 and ratios and ratios[-1] < _KINKED:
+        factor = max(factor, _SAFETY[2])
     if fine.stand_in:
         factor = max(factor, _STAND_IN)
     lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
+    full = full and (len(ratios) != 1 or grid.dimension > 1)  # on a line, nothing averages out
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
-    counted = trusted is None or resample(trusted * 1.0, fine.grid, grid, team, cubic=False) > 0.5
-    median = _median(last, grid, counted)
+    median = _median(last, grid)
     error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
     by_chance: Array | float = 0.0
-    if ratios and (fine.has_thin_layer or not _is_regular(ratios, order)):
+    too_good = mixed and ratios and ratios[-1] > _SMOOTH
+    if ratios and (fine.has_thin_layer or too_good or not _is_regular(ratios, order)):
         local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
         by_chance = carried(local, outcomes[-3].grid, fine.grid, team)
     if fine.has_thin_layer:  # its error is of first order, with a constant that jumps about

@@ -256,7 +256,9 @@ def witnesses(
     budget = _WITH_A_HORIZON * work if moments[1:] else budget
     across = max(grid.nodes)
     needed = across if moments[1:] else min(max(across / 3, _FEWEST_STEPS), _ENOUGH_STEPS)
-    share = min(0.5, (min(_MOST_NODES, budget / needed) / grid.total) ** (1 / grid.dimension))
+    share = min(
+        0.5, (min(_MOST_NODES, max(budget / needed, PYTHON)) / grid.total) ** (1 / grid.dimension)
+    )
     counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
     lattice = Grid(grid.states, counts, focus=task.options.focus)
     law = replace(law, data=law.data.tabulated())

@@ -83,7 +83,10 @@ class Marching:
             implicit = stiff and h > self._linear.cost * stable
             h = h if implicit or given else _even_step(end - now, min(h, stable))
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
-            self._step(operator, values, (now + h, h, shift), implicit, order == 2 or gauged)
+            timing = now + h, h, shift
+            if sudden := self._step(operator, values, timing, implicit, order == 2 or gauged):
+                longest = COURANT / sudden
+                continue
             accurate = h * self._accurate_growth(operator, values) if gauged else accurate
             if steep and tally.fastest:
                 accurate = min(accurate, COURANT / tally.fastest)
@@ -101,8 +104,11 @@ class Marching:
         timing: tuple[float, float, float],
         implicit: bool,
         two_stages: bool,
-    ) -> None:
-        """Advance `values`, whose chain is written. Leaves k1 in `_rate`, k1 + k2 in `_change`."""
+    ) -> float:
+        """Advance `values`, whose chain is written. Leaves k1 in `_rate`, k1 + k2 in `_change`.
+
+        But if the control switches to a flow that the step outruns, only return that flow's rate.
+        """
         (arrival, h, shift), chain, rate, change = timing, self._where[1], self._rate, self._change
         limits = operator.limits.fixed, *self._schedule.bounds(arrival)
         if implicit:
@@ -111,7 +117,12 @@ class Marching:
             explicit_rates(chain.step, chain.inverse, shift, h, rate)
         if two_stages:
             _advance(values, h, rate, 0.0, rate, *limits, self._trial)
-            linearize(operator, self._trial, *self._where, shift=shift)
+            checks = not (implicit or self._schedule.given_step)
+            tally = linearize(
+                operator, self._trial, *self._where, shift=shift, finds_fastest=checks
+            )
+            if h * tally.fastest > 1:
+                return tally.fastest + self._other_rates
             if implicit:
                 right = shift * (chain.step - 2 * rate * chain.inverse)
                 np.add(rate, self._linear.solve(right, _LINEAR_TOLERANCE), out=change)
@@ -119,6 +130,7 @@ class Marching:
                 explicit_rates(chain.step, chain.inverse, shift, h, change)
                 change -= rate
         _advance(values, h, rate, h * (operator.stencil.order - 1) / 2, change, *limits, values)
+        return 0.0
 
     def _accurate_growth(self, operator: Operator, values: Array) -> float:
         """How many times longer than the last step accuracy would let a step be."""

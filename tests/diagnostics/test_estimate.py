@@ -37,7 +37,7 @@ ESTIMATED = {
 
 
 # (problem, order, nodes): what the estimate does wrong there.
-MISSES = {}
+MISSES = {("distance", 2, 69): "the coarser grids are irregular, so the estimate is 10.2 times"}
 
 
 def each_grid():

@@ -1,7 +1,8 @@
 """One moment's error and trust, from all the evidence.
 
-The error is the greatest of the grids' estimate, the witness's, the edges' effect and what the
-formulation knows of; plus what a stand-in for a point saves, and what the iteration left undone.
+The error is the greatest of the grids' estimate, their variants', the witness's, the edges' effect
+and what the formulation knows of; plus what a stand-in for a point saves, and what the iteration
+left undone.
 
 The grids' estimate must allow for slow convergence everywhere, since it cannot tell which states
 pass a kink. The witness can, and so may lower it. But not where the grid alters the geometry,

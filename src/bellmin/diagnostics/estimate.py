@@ -31,7 +31,7 @@ _SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
 _BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
-_MIXED = 0.8  # noise and time steps are of order 2 and the flow of 3, so their errors can cancel
+_MIXED = 0.8  # noise is of order 2 and the flow of 3, so their errors can cancel on a coarse grid
 _STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
 # Of the range, by order: grids further apart may have a good ratio by luck.
 _CLOSE = {1: 2e-2, 2: 1e-3}
@@ -111,9 +111,13 @@ def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
 
 
 def _median(last: _Difference, grid: Grid) -> float:
-    sample = grid.sample(np.where(last.counted, last.at_nodes, np.inf), _SAMPLES)
-    sample = np.sort(np.append(sample[sample < np.inf], last.mean))
-    return float(sample[len(sample) // 2])
+    """Of the counted nodes, or of all if that is less."""
+    found = []
+    for nodes in [last.known, last.counted][: 1 + (last.counted is not last.known)]:
+        sample = grid.sample(np.where(nodes, last.at_nodes, np.inf), _SAMPLES)
+        sample = np.sort(np.append(sample[sample < np.inf], last.mean))
+        found.append(float(sample[len(sample) // 2]))
+    return min(found)
 
 
 def _spread(last: _Difference, median: float, grid: Grid, factor: float) -> Array:
@@ -125,6 +129,12 @@ def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team
     last = _difference(coarse, fine, t, team)
     error = _spread(last, _median(last, coarse.grid), coarse.grid, factor)
     return carried(error, coarse.grid, fine.grid, team)
+
+
+def second_opinion(other: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
+    """From another grid as coarse as the last."""
+    difference = _difference(other, fine, t, team).at_nodes
+    return carried(factor * difference, other.grid, fine.grid, team)
 
 
 def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> Convergence | None:
@@ -146,15 +156,15 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
     if blurs or fine.has_thin_layer:
         factor = max(factor, _BLURRED)
-    if mixed := fine.operator.terms.noise is not None or len(fine.times) > 1:
+    if mixed := fine.operator.terms.noise is not None:
         factor = max(factor, _MIXED)
-    if len(fine.times) > 1 and ratios and ratios[-1] < _KINKED:
+    if len(fine.times) > 1 and math.prod(ratio / _KINKED for ratio in ratios) < 1:
         factor = max(factor, _SAFETY[2])
     if fine.stand_in:
         factor = max(factor, _STAND_IN)
     lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
-    full = full and (len(ratios) != 1 or grid.dimension > 1)  # on a line, nothing averages out
+    full = full and (len(ratios) != 1 or len(fine.times) == 1)  # a switch in time has a phase too
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
     median = _median(last, grid)
     error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)

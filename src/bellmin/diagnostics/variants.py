@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bellmin.diagnostics.estimate import carried, error_at
+from bellmin.diagnostics.estimate import carried, second_opinion
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
@@ -20,6 +20,7 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.regions import MARGIN
 
 _SWALLOWED = 2  # coarse cells: the finest grid's free nodes lie this far within swollen obstacles
+_FIRST_ORDER = 1.5  # the error over a difference at that order, with the usual margin
 SolveAgain = Callable[[Task, Grid], Outcome | None]
 
 
@@ -28,6 +29,7 @@ class Variants:
     coarse: Outcome
     swollen: Outcome | None
     moved: Outcome | None
+    least_factor: float  # of the error, over the difference from `moved`
 
     def by_margin(self, grid: Grid, t: float, team: Team) -> Array | float:
         if self.swollen is None:
@@ -41,7 +43,9 @@ class Variants:
         return (1 + MARGIN) / 2 * carried(change, coarse, grid, team)
 
     def by_place(self, fine: Outcome, t: float, factor: float, team: Team) -> Array | float:
-        return 0.0 if self.moved is None else error_at(self.moved, fine, t, factor, team)
+        if self.moved is None:
+            return 0.0
+        return second_opinion(self.moved, fine, t, max(factor, self.least_factor), team)
 
 
 def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain) -> Variants:
@@ -56,4 +60,5 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
     if problem.noise is not None or ((ends or grid.dimension == 1) and not is_regular):
         nodes = [count + 1 for count in grid.nodes]
         moved = again(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))
-    return Variants(coarse, swollen, moved)
+    unwitnessed = ends or problem.noise is not None  # or the closed loop is misled as the value is
+    return Variants(coarse, swollen, moved, _FIRST_ORDER * (unwitnessed and not is_regular))

@@ -59,8 +59,9 @@ def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
     )
 
 
-def intervals_for(nodes: tuple[int, ...]) -> int:
-    return max(_FEWEST_INTERVALS, max(nodes) // 2)
+def intervals_for(nodes: tuple[int, ...], final: bool = True) -> int:
+    """A coarser grid must take longer steps, or no comparison would show their error."""
+    return max(_FEWEST_INTERVALS if final else 1, max(nodes) // 2)
 
 
 def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Array:
@@ -101,7 +102,8 @@ def solve_grid(
 
     count, state = stored_slices(grid.nodes, grid.ranks.size), monitor.stored(grid)
     if not isinstance(state, MarchState) or len(state.slices) > count:  # more ranks kept more
-        state = _at_the_horizon(task, grid, terminal, feasible.risk, risks, count, hazards.dooms)
+        sizes = intervals_for(grid.nodes, final), count
+        state = _at_the_horizon(task, grid, terminal, feasible.risk, risks, sizes, hazards.dooms)
     moments, record = state.moments, Record(state.steps)
     kept = np.rint(np.linspace(len(moments) - 1, 0, len(state.slices))).astype(int).tolist()
     if march_risk is not None:
@@ -146,13 +148,18 @@ def solve_grid(
 
 
 def _at_the_horizon(
-    task: Task, grid: Grid, terminal: Array, risk: Array, risks: Array, count: int, dooms: bool
+    task: Task,
+    grid: Grid,
+    terminal: Array,
+    risk: Array,
+    risks: Array,
+    sizes: tuple[int, int],
+    dooms: bool,
 ) -> MarchState:
-    """The moments do not depend on how many slices are kept, which depends on the ranks."""
+    """`sizes` counts the intervals, and the slices that are kept, which depend on the ranks."""
     assert task.problem.horizon is not None
-    moments = spaced_moments(
-        intervals_for(grid.nodes), task.problem.horizon, task.scales.crossing_time
-    )
+    intervals, count = sizes
+    moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
     lowest, highest = grid.finite_range(terminal)
     moments = np.insert(
         moments, 1, moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 from against_peers import peers
+from checking import check
 from general import general
 from kernels import core, phases, threads
 from large import mpi, scale
@@ -14,7 +15,8 @@ from released import released
 import bellmin as bm
 
 BENCHMARKS = {
-    part.__name__: part for part in (core, phases, threads, general, peers, released, scale, mpi)
+    part.__name__: part
+    for part in (core, phases, threads, general, check, peers, released, scale, mpi)
 }
 
 if __name__ == "__main__":

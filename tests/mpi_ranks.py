@@ -69,8 +69,9 @@ STARTS = np.array([[0.3, 0.8, 0], [0.4, -0.1, 0]])
 
 
 def cases_for(ranks):
-    """More ranks than cores are slow, so those share the random problems between them."""
-    skipped = [] if ranks == 2 else [name for k, name in enumerate(RANDOM) if k % 5 != ranks]
+    """More ranks than cores are slow, so those share the problems between them."""
+    skipped = [name for k, name in enumerate(CASES) if ranks > 2 and k % 2 == ranks % 2]
+    skipped += [name for k, name in enumerate(RANDOM) if ranks > 2 and k % 5 < 3]
     return {name: case for name, case in CASES.items() if name not in skipped}
 
 

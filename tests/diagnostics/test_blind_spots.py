@@ -137,7 +137,6 @@ def test_a_point_source_on_an_edge_where_the_speed_rises_steeply():
     assert covered(problem, 56, region, lambda x, y: math.acosh(1 + (x * x + y * y) / (2 + 2 * y)))
 
 
-@pytest.mark.xfail(strict=True, reason="far out, the error hardly changes from 201 to 401 nodes")
 def test_a_kink_in_a_terminal_cost_under_weak_noise():
     """By the transform of Cole and Hopf."""
     problem = bm.Problem(

@@ -31,7 +31,7 @@ _SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
 _BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
-_MIXED = 0.8  # noise is of order 2 and the flow of 3, so their errors can cancel on a coarse grid
+_MIXED = 0.75  # noise and cut cells are of order 2 and the flow of 3, so their errors can cancel
 _STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
 # Of the range, by order: grids further apart may have a good ratio by luck.
 _CLOSE = {1: 2e-2, 2: 1e-3}
@@ -156,7 +156,8 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
     if blurs or fine.has_thin_layer:
         factor = max(factor, _BLURRED)
-    if mixed := fine.operator.terms.noise is not None:
+    noisy = fine.operator.terms.noise is not None
+    if noisy or fine.operator.stencil.cuts is not None:
         factor = max(factor, _MIXED)
     if len(fine.times) > 1 and math.prod(ratio / _KINKED for ratio in ratios) < 1:
         factor = max(factor, _SAFETY[2])
@@ -169,7 +170,7 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     median = _median(last, grid)
     error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
     by_chance: Array | float = 0.0
-    too_good = mixed and ratios and ratios[-1] > _SMOOTH
+    too_good = noisy and ratios and ratios[-1] > _SMOOTH
     if ratios and (fine.has_thin_layer or too_good or not _is_regular(ratios, order)):
         local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
         by_chance = carried(local, outcomes[-3].grid, fine.grid, team)

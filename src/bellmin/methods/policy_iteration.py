@@ -3,8 +3,8 @@
 Each iteration finds the best policy at the values, and solves that policy's chain roughly for the
 correction. This is Newton's method, and on a monotone operator it converges from any start to the
 one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
-throwing the values far off. The cap grows, for values that have far to go. It shrinks while they
-move by that much both ways: a rough solve then makes new traps as deep as the cap, as old ones go.
+throwing the values far off. The cap grows, for values that have far to go. At first it shrinks if
+they move by that much both ways: a rough solve then makes traps as deep as the cap, as old ones go.
 """
 
 import math
@@ -69,6 +69,7 @@ class PolicyIteration:
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             churns = change > _CHURNING * cap and _both_ways(operator.grid, x) > _CHURNING * cap
+            churns = churns and len(inner) < max(operator.grid.nodes)  # traps go a cell a step
             cap = max(cap / _CAP_GROWTH, stopping.span) if churns else _CAP_GROWTH * cap
             first, cap = first or change, min(cap, largest_cap)
             watch(values, len(inner), stopping.share_done(first, change))

@@ -1,7 +1,7 @@
 """A classic problem, with a way to its true values that owes nothing to a grid."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Case:
     doubt: float = 1e-8  # of the truth itself, as a share of its median size
     count: int = 120
     place: Callable = lambda x: x  # from the region to the states, as columns
+    misses: Mapping = field(default_factory=dict)  # known faults at default settings, and why
 
     def sample(self, rng):
         """States as columns, and their true values."""

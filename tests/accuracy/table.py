@@ -60,12 +60,15 @@ def main():
     parser.add_argument("--others", type=int, default=6, help="grids beside the default one")
     given = parser.parse_args()
     print(f"| {HEADINGS} |\n{'|---' * (HEADINGS.count('|') + 1)}|")
-    count = 0
+    count, known = 0, []
     for name in given.names or CLASSICS:
         cells, faults = row(name, given.seed, given.others)
         print(f"| {' | '.join(cells)} |", flush=True)
-        count += len(faults)
-    print(f"\n{count} faults. A silent one covers under {COVERED:.0%} with no warning.")
+        misses = CLASSICS[name].misses
+        known += [f"{name} ({fault}): {misses[fault]}." for fault in faults if fault in misses]
+        count += sum(fault not in misses for fault in faults)
+    print("", *(f"Known: {line}" for line in known), sep="\n")
+    print(f"{count} other faults. A silent one covers under {COVERED:.0%} with no warning.")
     return bool(count)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bellmin.diagnostics.combination import Grids, error_and_trust
+from bellmin.diagnostics.combination import Grids, error_and_trust, least_error
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
 from bellmin.diagnostics.estimate import richardson
 from bellmin.diagnostics.moments import moments_of, through_time
@@ -24,6 +24,7 @@ from bellmin.model.arrays import Array
 COVERED = 0.95  # the share of the trusted nodes that the summary's one figure speaks for
 _SAMPLES = 20_000  # enough for that quantile to two digits
 _MOSTLY = 0.8  # trusted; with less, the chain's blur may be to blame, and the witness is asked
+_LOW = 0.25  # a quantile over all nodes that is seldom above the trusted ones' median
 _INNER = 0.5  # of the trusted nodes
 _VAGUE = 0.5  # of a value: an estimated error that leaves little of it
 _SMALL = 0.1  # of the usual size: a value near 0 is judged as if it were this large
@@ -44,18 +45,27 @@ class Assessment:
     doubts: list[Doubt]
 
 
-def _closed_loop(
-    outcome: Outcome, moments: list[int], team: Team
-) -> tuple[Array, bool, dict[int, EdgeEffects]]:
-    """The nodal controls, whether they switch, and what the edges do."""
+def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
+    """The closed loop's chain and its nodal controls, at time 0."""
     operator = outcome.operator_at(0)
     transport = Transport(operator, team)
     controls = np.zeros((len(operator.hamiltonian.controls), outcome.grid.size))
     transport.follow(operator, outcome.values[0], 0.0, controls)
+    return transport, controls
+
+
+def _closed_loop(
+    outcome: Outcome, moments: list[int], team: Team
+) -> tuple[Array, bool, dict[int, EdgeEffects]]:
+    """The nodal controls, whether they switch, and what the edges do."""
+    operator, (transport, controls) = outcome.operator_at(0), _followed(outcome, team)
     switching = switches(operator, transport.chain.drift)
     if len(outcome.times) == 1 and flows_inward(operator, transport.chain):
         return controls, switching, {}
-    return controls, switching, edge_effects(outcome, transport, moments)
+    del controls  # the edges' linear solves are the peak of a solve's memory
+    edges = edge_effects(outcome, transport, moments)
+    del transport
+    return _followed(outcome, team)[1], switching, edges
 
 
 def _witnesses(
@@ -69,9 +79,9 @@ def _witnesses(
     if not (needed and possible and grids.fine.record.settled):
         return [None] * len(moments)
     clear = [edges[k].clear if k in edges else np.ones(grid.size, bool) for k in moments]
-    return witnesses(
-        task, grids.fine, law, moments, clear, convergence.error if convergence else None
-    )
+    difference = convergence.error if convergence else None
+    solves = grids.variants.count if grids.variants else 0
+    return witnesses(task, grids.fine, law, moments, clear, difference, solves)
 
 
 def _sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:
@@ -91,6 +101,20 @@ def _inner(grid: Grid, edges: EdgeEffects) -> Array:
     """The trusted nodes, but for those at which the edges still do the most."""
     (errors,) = _sampled(grid, edges.trusted, edges.error)
     return edges.trusted & (edges.error <= _quantile(errors, _INNER))
+
+
+def _relative(error: float, values: Array) -> float:
+    height = _quantile(values - values.min(initial=np.inf), 0.5)
+    return error / height if height else 0.0
+
+
+def least_relative_error(outcomes: Sequence[Outcome], team: Team) -> float:
+    """A floor for the assessment's `relative_error`, from the grids alone, at a small cost."""
+    grid, nodal = outcomes[-1].grid, outcomes[-1].values[0]
+    if (convergence := richardson(outcomes, None, team)) is None:
+        return 0.0
+    errors, values = _sampled(grid, nodal < np.inf, least_error(convergence), nodal)
+    return _relative(_quantile(errors, _LOW), values)
 
 
 def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Assessment:
@@ -115,17 +139,14 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     )
     share = grid.count(finite & trusted) / nodes
     errors, values = _sampled(grid, finite & trusted if share else finite, error, outcome.values[0])
-    height, size = (
-        _quantile(each, 0.5) for each in (values - values.min(initial=np.inf), np.abs(values))
-    )
+    size = _quantile(np.abs(values), 0.5)
     vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
-    median = _quantile(errors, 0.5)
     return Assessment(
         controls,
         outcome.times[moments],
         *through_time(outcome, moments, found),
         usual_error=_quantile(errors[errors < np.inf], COVERED),
-        relative_error=median / height if height else 0.0,
+        relative_error=_relative(_quantile(errors, 0.5), values),
         trusted_share=share,
         undecided_share=grid.count(np.isinf(error)) / grid.total,
         finite_nodes=nodes,

@@ -62,6 +62,11 @@ def _by_grids(grids: Grids, k: int) -> tuple[Array, float]:
     return convergence.error.copy(), convergence.factor
 
 
+def least_error(convergence: Convergence) -> Array:
+    """About as low as any other evidence could bring the grids' estimate."""
+    return convergence.error * np.float32(_LEAST_DIFFERENCES / convergence.factor)
+
+
 def _beyond_chance(grids: Grids, error: Array, is_witnessed: bool) -> None:
     """Raise the error to what two grids that agree by luck would hide."""
     fine, coarse, convergence = grids.fine, grids.coarse, grids.convergence

@@ -62,7 +62,9 @@ def _limited_part(
 def _steps(along: Array) -> Array:
     """For each inner cell along the first axis, whether the array steps in it."""
     change = np.abs(along[1:] - along[:-1])
-    return change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + _ROUNDING * change.max()
+    last_place = np.finfo(along.dtype).eps * max(along.max(), -along.min())
+    rounding = _ROUNDING * change.max() + _SUDDEN * last_place
+    return change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + rounding
 
 
 def switches(operator: Operator, drift: Array) -> bool:
@@ -93,14 +95,17 @@ def within_cells(grid: Grid, values: Array) -> Array:
     """The error of reading across a kink or a jump: the second difference that the limiter cuts."""
     found = np.zeros(grid.size, np.float32)
     for axis in range(grid.dimension):
+        bend = grid.shifted(values, axis, 1)
         with np.errstate(invalid="ignore"):
-            bend = grid.shifted(values, axis, 1) - 2 * values + grid.shifted(values, axis, -1)
-        bend = np.nan_to_num(np.abs(bend), posinf=0.0).astype(np.float32)
+            bend += grid.shifted(values, axis, -1)
+            bend -= 2 * values
+        bend = np.abs(bend, out=bend).astype(np.float32)
+        bend[~np.isfinite(bend)] = 0.0
         along = np.moveaxis(bend.reshape(grid.shape), axis, 0)
         if not grid.geometry[WRAPS, axis]:
             along[0], along[-1] = along[1], along[-2]
-        calmer = np.minimum(grid.shifted(bend, axis, 2), grid.shifted(bend, axis, -2))
-        np.maximum(found, bend - _SUDDEN * calmer, out=found)
+        bend -= _SUDDEN * np.minimum(grid.shifted(bend, axis, 2), grid.shifted(bend, axis, -2))
+        np.maximum(found, bend, out=found)
     return found
 
 

@@ -176,5 +176,7 @@ def edge_effects(
         chance[:] = transport.solve(right, _CHANCE_TOLERANCE)
         if k in moments:
             trusted = chance < _TRUSTED_BELOW[outcome.operator.stencil.order]
-            found[k] = EdgeEffects(error.copy(), trusted, _clear_of(grid, nodes), worst_axis)
+            found[k] = EdgeEffects(
+                error.copy() if k else error, trusted, _clear_of(grid, nodes), worst_axis
+            )
     return found

@@ -31,6 +31,10 @@ class Variants:
     moved: Outcome | None
     least_factor: float  # of the error, over the difference from `moved`
 
+    @property
+    def count(self) -> int:
+        return (self.swollen is not None) + (self.moved is not None)
+
     def by_margin(self, grid: Grid, t: float, team: Team) -> Array | float:
         if self.swollen is None:
             return 0.0

@@ -41,7 +41,7 @@ _TOGETHER = 2048  # runs: their registers fit the cache
 # Steps of a run, for each unit of the solve's work. A unit takes a fifth of a step's time, and on a
 # small grid, where Python's own cost counts, about as long as one. That cost is worth at most so
 # many steps. A horizon's slices are read two at a time, and its grids are seldom misled.
-_STEPS_PER_WORK, _WHEN_SMALL, _OVERHEAD, _WITH_A_HORIZON = 0.1, 0.5, 150_000, 0.07
+_STEPS_PER_WORK, _WHEN_SMALL, _OVERHEAD, _WITH_A_HORIZON = 0.1, 0.4, 150_000, 0.07
 _FEWEST_STEPS, _ENOUGH_STEPS = 20, 200  # of a leg. Short ones blur more than a coarse lattice does
 _FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
 _LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
@@ -68,7 +68,7 @@ def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
 
     def watch(x: Array) -> tuple[Array, Array]:
         found = data.across_ranks(lambda mine: np.array(data.doubt_at(mine, 0.0)), x.T.copy())
-        mark = np.nan_to_num(found[0], nan=STOPPED)
+        mark = np.fmax(found[0], STOPPED)  # also where it is NaN, outside the grid
         return np.where(mark > reach, ARRIVED, np.rint(mark)), found[1] > 0
 
     return watch
@@ -246,13 +246,15 @@ def witnesses(
     moments: Sequence[int],
     clear: Sequence[Array],
     difference: Array | None,
+    shared_with: int,
 ) -> list[Witness]:
     """At these time slices. `clear` holds, for each, the nodes that no edge is near.
 
     The lattice has half as many nodes along each axis, or fewer if the legs would be too short.
+    `shared_with` counts the check's further solves, which have Python's cost too.
     """
     grid, work = outcome.grid, outcome.work
-    budget = min(_STEPS_PER_WORK * work + _OVERHEAD, _WHEN_SMALL * work)
+    budget = min(_STEPS_PER_WORK * work + _OVERHEAD / (1 + shared_with), _WHEN_SMALL * work)
     budget = _WITH_A_HORIZON * work if moments[1:] else budget
     across = max(grid.nodes)
     needed = across if moments[1:] else min(max(across / 3, _FEWEST_STEPS), _ENOUGH_STEPS)

@@ -53,7 +53,7 @@ def steps_per_time(grid: Grid, x: Array, flow: Array) -> Array:
 
 def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
     """`flow` is the closed loop's at x."""
-    d, count = x.shape
+    (d, count), walls = x.shape, np.flatnonzero(plant.walls).tolist()
     steer, stepper = law.steering(count), Stepper(plant, count)
     legs = Legs(x.copy(), np.zeros(count), np.zeros(count), np.zeros(count, bool), watch(x)[1])
     going, (t, paid), clear = np.arange(count), np.zeros((2, count)), legs.clear.copy()
@@ -73,7 +73,8 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         status, is_clear = watch(found[:d])
         status[found[d + 1] == UNDEFINED] = STOPPED
         unconfined = found[d + 2 : 2 * d + 2]
-        status[(unconfined != found[:d])[plant.walls].any(axis=0)] = STOPPED
+        for axis in walls:
+            status[unconfined[axis] != found[axis]] = STOPPED
         flow, clear = (unconfined - x) / dt, clear & is_clear
         later, after, cost = t + dt, found[:d], paid + found[d]
         status[~clear] = STOPPED
@@ -82,7 +83,7 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
             legs.arrived[going[status == ARRIVED]] = True
             kept = np.flatnonzero(status == GOING)
             going, later, cost, clear = going[kept], later[kept], cost[kept], clear[kept]
-            after, flow, rate = after[:, kept], flow[:, kept], rate[kept]
+            after, flow, rate = after.take(kept, axis=1), flow.take(kept, axis=1), rate[kept]
         x, t, paid = after, later, cost
         left -= len(going) + PYTHON
         if not len(going) or left <= 0:

@@ -1,15 +1,15 @@
-"""The finest grid, where the user leaves it open; and whether it can be shared between ranks."""
+"""The finest grid, where the user leaves it open."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from bellmin.diagnostics.assessment import Assessment
-from bellmin.formulations.task import Outcome, Task
+from bellmin.diagnostics.assessment import least_relative_error
+from bellmin.formulations.task import Task
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.controls import Finite
-from bellmin.model.errors import ProblemError
+from bellmin.planning.sequence import Solved
 
 # Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
 _USUAL = (401, 201, 51, 21, 13, 9)
@@ -37,8 +37,9 @@ def usual_nodes(task: Task) -> Nodes:
     return _centred(task, fewest if any(each.is_looped for each in functions) else between)
 
 
-def worth_halving(task: Task, outcome: Outcome, found: Assessment) -> Nodes | None:
+def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     """The next grid, if this default one is poor and has cost little."""
+    outcome = solved.outcomes[-1]
     grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
     if minimizer.calls_functions or not outcome.record.settled:
         return None
@@ -48,8 +49,12 @@ def worth_halving(task: Task, outcome: Outcome, found: Assessment) -> Nodes | No
         * growth
         * (_SEARCHED if minimizer.reads_states else 1 if minimizer.is_quick else _ITERATED)
     )
-    error = 1.0 if any(doubt.needs_more_nodes for doubt in found.doubts) else found.relative_error
-    if any(error > poor and work < small for poor, small in _WORTH_HALVING):
+    poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
+    if poor is not None and (
+        least_relative_error(solved.outcomes, task.team) > poor
+        or solved.assessment.relative_error > poor
+        or any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
+    ):
         return tuple((2 * np.array(grid.nodes) - ~grid.periodic).tolist())
     return None
 
@@ -61,12 +66,3 @@ def ever_finer_nodes(task: Task, ranks: Ranks) -> Iterator[Nodes]:
         if count // 2 >= ranks.size:
             yield _centred(task, count)
         count = 2 * count - 1
-
-
-def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
-    if ranks.size > max(1, nodes[0] // 2):
-        raise ProblemError(
-            f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
-            f"{names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
-            "fewer ranks, or put the state with the most nodes first."
-        )

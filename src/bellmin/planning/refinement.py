@@ -32,7 +32,7 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
     if not task.options.focus and (focus := on_the_rest(solved.outcomes[-1])):
         task = _focused(task, focus)
         solved = solve_on(task, nodes, [], ranks, monitor)
-    while finer := worth_halving(task, solved.outcomes[-1], solved.assessment):
+    while finer := worth_halving(task, solved):
         attempt = solve_on(task, finer, solved.outcomes, ranks, monitor)
         if not attempt.outcomes[-1].record.settled:
             break
@@ -48,13 +48,14 @@ def _until_accurate(
     task: Task, accuracy: float, ranks: Ranks, monitor: Reporter
 ) -> tuple[Solved, str | None]:
     """Halve the spacing until the estimated error is below `accuracy`."""
-    best, errors, afresh = None, [], True
+    best: Solved | None = None
+    errors, afresh = [], True
     for nodes in ever_finer_nodes(task, ranks):
         patient = math.prod(nodes) < _PATIENT_UP_TO
         try:
-            best = solve_on(
-                task, nodes, [] if afresh or not best else best.outcomes, ranks, monitor
-            )
+            before = [] if afresh or not best else best.outcomes
+            solved = solve_on(task, nodes, before, ranks, monitor)
+            found, best = solved.assessment, solved
         except (TooLarge, MemoryError) as error:
             if best is None:
                 raise
@@ -64,7 +65,7 @@ def _until_accurate(
                 raise
             afresh = True
             continue
-        outcome, found, afresh = best.outcomes[-1], best.assessment, False
+        outcome, afresh = best.outcomes[-1], False
         if not task.options.focus and (focus := on_the_rest(outcome)):
             task, afresh = _focused(task, focus), True
         doubtful = afresh or (patient and any(doubt.needs_more_nodes for doubt in found.doubts))

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +19,8 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
 from bellmin.methods.records import Monitor
+from bellmin.model.errors import ProblemError
 from bellmin.planning.memory import check_memory
-from bellmin.planning.nodes import check_ranks
 from bellmin.planning.reporter import Reporter
 
 
@@ -27,8 +28,22 @@ from bellmin.planning.reporter import Reporter
 class Solved:
     outcomes: list[Outcome]  # of successive grids, the finest last
     law: Law  # with no controls, error or trust yet
-    assessment: Assessment
     finest_seconds: float
+    _assess: Callable[[], Assessment]
+
+    @functools.cached_property
+    def assessment(self) -> Assessment:
+        """Made on demand, so that a grid which only leads to another is spared it."""
+        return self._assess()
+
+
+def _check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
+    if ranks.size > max(1, nodes[0] // 2):
+        raise ProblemError(
+            f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
+            f"{names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
+            "fewer ranks, or put the state with the most nodes first."
+        )
 
 
 def solve_on(
@@ -36,7 +51,7 @@ def solve_on(
 ) -> Solved:
     """On one grid, and on coarser ones unless their outcomes are given."""
     problem, formulation = task.problem, formulation_of(task.problem)
-    check_ranks(list(problem.states), nodes, ranks)
+    _check_ranks(list(problem.states), nodes, ranks)
     check_memory(problem, nodes, ranks)
     grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
@@ -56,7 +71,7 @@ def solve_on(
     law = _law(task, finest)
     start, quiet = before[-2] if before[1:] else None, replace(monitor, checkpoint=None)
     again = functools.partial(_attempt, coarser=start, monitor=quiet)
-    return Solved(outcomes, law, assess(task, outcomes, law, again), seconds)
+    return Solved(outcomes, law, seconds, functools.partial(assess, task, outcomes, law, again))
 
 
 def _attempt(task: Task, grid: Grid, coarser: Outcome | None, monitor: Monitor) -> Outcome | None:

@@ -137,22 +137,30 @@ def test_a_point_source_on_an_edge_where_the_speed_rises_steeply():
     assert covered(problem, 56, region, lambda x, y: math.acosh(1 + (x * x + y * y) / (2 + 2 * y)))
 
 
-def test_a_kink_in_a_terminal_cost_under_weak_noise():
+REGULAR = pytest.mark.xfail(strict=True, reason="the grids seem regular; the error is 1.07 times")
+
+
+@pytest.mark.parametrize(
+    ("sigma", "kink", "nodes"),
+    [(0.3, 0.31, 401), (0.5, -0.47, 586), pytest.param(0.3, 0.31, 271, marks=REGULAR)],
+)
+def test_a_kink_in_a_terminal_cost_under_weak_noise(sigma, kink, nodes):
     """By the transform of Cole and Hopf."""
     problem = bm.Problem(
         states={"x": (-5, 5)},
         controls=bm.Box({"u": (-4, 4)}),
         dynamics=lambda x, u: u,
         cost=lambda x, u: u @ u / 2,
-        noise=[0.3],
+        noise=[sigma],
         horizon=1,
-        terminal_cost=lambda x: 1 + abs(x[0] - 0.31),
+        terminal_cost=lambda x: 1 + abs(x[0] - kink),
     )
 
     def truth(x):
         def weight(y):
-            return math.exp(-(abs(y - 0.31) + (y - x) ** 2 / 2) / 0.09) / math.sqrt(0.18 * math.pi)
+            return math.exp(-(abs(y - kink) + (y - x) ** 2 / 2) / sigma**2)
 
-        return 1 - 0.09 * math.log(quad(weight, -6, 6, points=[0.31, x - 1, x + 1], epsabs=0)[0])
+        total = quad(weight, -6, 6, points=[kink, x - 1, x + 1], epsabs=0)[0]
+        return 1 - sigma**2 * math.log(total / sigma / math.sqrt(2 * math.pi))
 
-    assert covered(problem, 401, [(-2, 2)], truth)
+    assert covered(problem, nodes, [(-2, 2)], truth)

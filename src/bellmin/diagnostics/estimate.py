@@ -38,6 +38,8 @@ _CLOSE = {1: 2e-2, 2: 1e-3}
 # Ratios that are lower, or that rise faster, show an error that depends on where in its cell a kink
 # lies. That can vary it fourfold, to this share of the difference before the last.
 _REGULAR, _ALIKE, _BEFORE = {1: 1.75, 2: 3.5}, 2.0, 0.4
+# Noise is of order 2 at best, so the first of three differences is at most 48 times the last error.
+_FIRST = 2 / 48
 _FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
 _BY_CHANCE = 12.0  # well above any order's ratio; after a low one, two grids agree by accident
 _SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
@@ -172,8 +174,10 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     by_chance: Array | float = 0.0
     too_good = noisy and ratios and ratios[-1] > _SMOOTH
     if ratios and (fine.has_thin_layer or too_good or not _is_regular(ratios, order)):
-        local = np.where(differences[-2].known, _BEFORE * differences[-2].at_nodes, 0.0)
-        by_chance = carried(local, outcomes[-3].grid, fine.grid, team)
+        by_chance = carried(_BEFORE * differences[-2].at_nodes, outcomes[-3].grid, fine.grid, team)
+    if noisy and len(differences) > 2:
+        first = carried(_FIRST * differences[0].at_nodes, outcomes[0].grid, fine.grid, team)
+        by_chance = np.maximum(by_chance, first)
     if fine.has_thin_layer:  # its error is of first order, with a constant that jumps about
         error += factor * by_chance
     return Convergence(

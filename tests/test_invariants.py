@@ -17,7 +17,9 @@ from random_problems import KINDS, apart, changes_of_units, random_problem
 import bellmin as bm
 from bellmin.linear import smoother
 from bellmin.methods import policy_iteration
+from bellmin.model.functions import Functions
 from bellmin.planning.progress import Progress
+from bellmin.scheme.sticking import sticking_points
 from bellmin.storage import checkpoint
 
 # The grids are small and the problems wild, so the solver may doubt them. That is tested elsewhere.
@@ -35,12 +37,12 @@ MISSES = {
 }
 
 
-def each_problem(invariant, kinds=KINDS):
+def each_problem(invariant, kinds=KINDS, also=()):
     cases = [
         pytest.param(
             kind, seed, marks=pytest.mark.xfail(reason=reason, strict=True) if reason else ()
         )
-        for kind, seed in itertools.product(kinds, SEEDS)
+        for kind, seed in itertools.product(kinds, sorted({*SEEDS, *also}))
         for reason in [MISSES.get((invariant, kind, seed))]
     ]
     return pytest.mark.parametrize(("kind", "seed"), cases)
@@ -99,7 +101,16 @@ def test_with_positive_cost_and_no_discount_there_is_no_false_minimum(kind, seed
     assert (lowest_neighbour[away] < values[away]).all()
 
 
-@each_problem("residual", ["discounted"])
+def where_functions_are_read(solution):
+    """At the nodes; but beside a surface on which the state can stick, on their side of it."""
+    axes = [axis.copy() for axis in solution.axes]
+    for axis, points in zip(axes, sticking_points(Functions(solution.problem)), strict=True):
+        for point, above in zip(points, np.searchsorted(axis, points), strict=True):
+            axis[above - 1], axis[above] = point - 2e-10, point + 2e-10
+    return np.array(np.meshgrid(*axes, indexing="ij"))
+
+
+@each_problem("residual", ["discounted"], also=[39, 41])  # these two can stick
 def test_converged_means_that_order_1s_equation_holds(kind, seed):
     """Against the obvious version of the scheme, which compares a list of controls."""
     drawn, rng = random_problem(kind, seed), seeded("points", seed)
@@ -111,7 +122,7 @@ def test_converged_means_that_order_1s_equation_holds(kind, seed):
         **dict.fromkeys(["target", "obstacle", "noise", "terminal_cost"]),
     )
     solution = bm.solve(problem, drawn.nodes, order=1, edges="clamp")
-    x, values, best = mesh(solution), solution.values, np.inf
+    x, values, best = where_functions_are_read(solution), solution.values, np.inf
     for u in problem.controls.points:
         total = problem.cost(x, u)
         for i, (f, axis) in enumerate(zip(problem.dynamics(x, u), solution.axes, strict=True)):

@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 
-.PHONY: demo test accuracy invariants benchmarks browser
+.PHONY: demo test slow accuracy invariants benchmarks test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
 
-test: .venv/test browser
+test: test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+slow: .venv/test
+	$(BIN)/pytest -q -m slow
 
 accuracy: .venv/accuracy
 	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
@@ -23,13 +27,15 @@ invariants: .venv/test
 benchmarks: .venv/test .venv-peers/ready
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-# The report's tests skip without Chromium, except in CI.
-browser: .venv/test
-	@command -v chromium >/dev/null \
-	|| command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
+# The report's tests skip without Chromium, except in CI. Side by side, the installs take less time.
+test-tools:
+	@$(MAKE) --no-print-directory -s -j2 .venv/test debian-browser
+	@$(HAS_BROWSER) || $(BIN)/playwright install chromium || echo "Chromium could not be installed."
+
+debian-browser:
+	@$(HAS_BROWSER) \
 	|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } \
-	|| $(BIN)/playwright install chromium \
-	|| echo "Chromium could not be installed."
+	|| true
 
 .venv/core: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -25,6 +25,7 @@ def test_the_error_covers_what_the_closed_loop_disproves(nodes):
     assert np.quantile(proven, 0.95) < solution.stats.error
 
 
+@pytest.mark.slow
 def test_accuracy_is_delivered_on_the_pendulum():
     solution = bm.solve(PENDULUM, accuracy=0.5)
     assert solution.stats.error <= 0.5

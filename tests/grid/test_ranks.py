@@ -41,7 +41,7 @@ def alone(name):
     return bm.solve(problem, **options)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_ranks_agree_with_one_process(ranks, tmp_path):
     expected = {name: alone(name) for name in cases_for(ranks)}
     launch(ranks, SCRIPT, "solve_all", tmp_path)

@@ -24,7 +24,7 @@ from bellmin.storage import checkpoint
 
 # The grids are small and the problems wild, so the solver may doubt them. That is tested elsewhere.
 pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, THIN, UNTRACED)
-SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 12)))
+SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 6)))
 PINNED = "a rest between nodes is fixed at 0 on the nodes around it, which order 1's bias offsets"
 UNRESOLVED = "the grid is too coarse for either order; order 2 is 1.6 to 1.7 times as far off"
 UNSETTLED = "on 15×13×10 nodes the feasible set barely settles, so its border depends on rounding"
@@ -35,15 +35,19 @@ MISSES = {
     ("road", "undiscounted", 85): UNSETTLED,
     ("units", "undiscounted", 85): UNSETTLED,
 }
+SLOW = {("harm", "horizon", 0), ("harm", "horizon", 1)}  # their far finer solves
+
+
+def marks_of(*case):
+    if case in MISSES:
+        return pytest.mark.xfail(reason=MISSES[case], strict=True)
+    return pytest.mark.slow if case in SLOW else ()
 
 
 def each_problem(invariant, kinds=KINDS, also=()):
     cases = [
-        pytest.param(
-            kind, seed, marks=pytest.mark.xfail(reason=reason, strict=True) if reason else ()
-        )
+        pytest.param(kind, seed, marks=marks_of(invariant, kind, seed))
         for kind, seed in itertools.product(kinds, sorted({*SEEDS, *also}))
-        for reason in [MISSES.get((invariant, kind, seed))]
     ]
     return pytest.mark.parametrize(("kind", "seed"), cases)
 

@@ -126,6 +126,7 @@ def test_focus(run):
     assert "as in --focus x=0" in run("solve eikonal --focus 0.5", status=2)
 
 
+@pytest.mark.slow
 def test_reproduce_quick(run, tmp_path):
     claims = json.loads(run("reproduce --quick -o paper --json"))["claims"]
     timed = [claim for claim in claims if "equal time" in claim]

@@ -41,7 +41,7 @@ def alone(name):
     return bm.solve(problem, **options)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))])
 def test_ranks_agree_with_one_process(ranks, tmp_path):
     expected = {name: alone(name) for name in cases_for(ranks)}
     launch(ranks, SCRIPT, "solve_all", tmp_path)
@@ -85,6 +85,7 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
         assert "Cannot write" in third
 
 
+@pytest.mark.slow
 def test_no_rank_holds_the_whole_grid(tmp_path):
     one, four = (int(launch(ranks, SCRIPT, "measure", tmp_path).stdout) for ranks in (1, 4))
     assert four < 0.4 * one

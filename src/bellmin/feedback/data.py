@@ -7,14 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.reading import (
-    first_plane,
-    read_doubt,
-    read_nodes,
-    read_slopes,
-    read_values,
-    tabulate_slopes,
-)
+from bellmin.feedback.cells import first_plane
+from bellmin.feedback.reading import read_doubt, read_values
+from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
 
@@ -56,7 +51,7 @@ class SolutionData:
 
     @functools.cached_property
     def frame(self) -> Array:
-        """See `reading.LOWER`."""
+        """See `cells.LOWER`."""
         grid = self.grid
         shapes = [(s.centre, s.index, s.up, s.down) if s else (0, 0, 0, 0) for s in grid.stretches]
         even = grid.lower, grid.spacing, self.barriers, self.edge_slopes, grid.upper - grid.lower

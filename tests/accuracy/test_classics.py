@@ -1,9 +1,11 @@
 """The quick part of `make accuracy`: no transcription, and few or small grids."""
 
 import pytest
-from accuracy.classics import CLOSED_FORMS
+from accuracy.classics import CLASSICS, CLOSED_FORMS
 from accuracy.scoring import score
 from grids import drawn, seeded
+
+import bellmin as bm
 
 SMALL = {1: (60, 300), 2: (41, 101), 3: (21, 27), 4: (11, 15)}  # nodes an axis
 BY_DEFAULT = ["fishery", "liquidation", "saver", "leaving an interval", "Fuller", "brachistochrone"]
@@ -23,3 +25,12 @@ def test_the_default_answer_is_right_and_says_so(name):
     case = CLOSED_FORMS[name]
     found = score(case, *case.sample(seeded(name)))
     assert found.faults(case, by_default=True) == [], found
+
+
+@pytest.mark.xfail(
+    reason=CLASSICS["reactor"].misses["drives badly"], raises=AssertionError, strict=True
+)
+def test_a_run_from_a_trusted_state_stays_in_the_window():
+    """The best path from here takes the concentration to 0.202, and the window ends at 0.2."""
+    solution, start = bm.solve(CLASSICS["reactor"].problem), [-0.048, 0.053]
+    assert not solution.trusted(start) or solution.simulate(start).status == "finished"

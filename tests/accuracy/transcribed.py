@@ -138,6 +138,9 @@ def reactor():
     )
     guesses = [lambda x, t: 0.0, lambda x, t: 40 * x[0]]
     truth = _least_cost(problem, 0.78, 100, lambda x: 0, guesses)
-    region = [(-0.04, 0.1), (-0.1, 0.1)]  # from a colder start the concentration can pass 0.2
-    misses = {"vague": "the estimate is about 10 times the error, over or under by the sample"}
+    region = [(-0.05, 0.1), (-0.1, 0.1)]
+    misses = {
+        "vague": "the estimate is about 10 times the error, over or under by the sample",
+        "drives badly": "a best path that just passes the window's edge is trusted; its run leaves",
+    }
     return Case(problem, truth, region, 1e-3, doubt=3e-4, count=40, misses=misses)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 
-.PHONY: demo test slow accuracy invariants benchmarks test-tools debian-browser
+.PHONY: demo test slow lowest fuzz accuracy invariants benchmarks test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -16,6 +16,10 @@ test: test-tools
 
 slow: .venv/test
 	$(BIN)/pytest -q -m slow
+
+lowest: .venv-lowest/ready
+	.venv-lowest/bin/pytest -q -n 2 -m "not slow"
+	PYTHONPATH=tests .venv-lowest/bin/python -m accuracy.table >/dev/null
 
 accuracy: .venv/accuracy
 	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
@@ -49,6 +53,12 @@ debian-browser:
 
 .venv/accuracy: .venv/core
 	$(BIN)/python -m pip install -q -e ".[accuracy]"
+	touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python tests/lowest_versions.py >.venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install -q -r .venv-lowest/pins.txt -e ".[test]"
 	touch $@
 
 .venv-peers/ready: benchmarks/peers.txt

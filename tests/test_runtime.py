@@ -1,4 +1,4 @@
-"""Threads, the kernel cache, progress, Ctrl-C and installation."""
+"""Threads, compilation, progress, Ctrl-C and installation."""
 
 import os
 import pty
@@ -16,7 +16,6 @@ from known import PENDULUM, paper, saturated
 from numba.core import event
 
 import bellmin as bm
-from bellmin import _jit
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,31 +52,6 @@ def test_importing_loads_no_heavy_library():
         python(code).split()
     )
     assert "numba" not in python("import sys, bellmin.cli.main; print(*sys.modules)").split()
-
-
-def test_editing_a_callee_moves_its_callers_cache(tmp_path, monkeypatch):
-    shutil.copytree(_jit._PACKAGE, tmp_path / "copy", ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setattr(_jit, "_PACKAGE", tmp_path / "copy")
-    caller = tmp_path / "copy" / "feedback" / "reading.py"
-    before = _jit.source_digest(caller)
-    with open(tmp_path / "copy" / "scheme" / "slopes.py", "a") as callee:
-        callee.write("# edited\n")
-    _jit.source_digest.cache_clear()
-    assert _jit.source_digest(caller) != before
-
-
-def test_runs_where_the_install_folder_cannot_be_written(tmp_path):
-    """A file in place of each __pycache__ stops even root from writing there."""
-    shutil.copytree(
-        _jit._PACKAGE, tmp_path / "bellmin", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for package in list(tmp_path.rglob("__init__.py")):
-        (package.parent / "__pycache__").touch()
-    env = os.environ | {"PYTHONPATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    env.pop("NUMBA_CACHE_DIR", None)
-    code = "import bellmin as bm; print(bm.minimize(bm.Ball('u'), linear=1).value, bm.__file__)"
-    assert python(code, env=env).split() == ["-1.0", str(tmp_path / "bellmin" / "__init__.py")]
-    assert list((tmp_path / "cache").rglob("*.nbi"))
 
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_is_heard():

@@ -1,64 +1,19 @@
-"""Compiler options and the on-disk cache, set in one place.
-
-Numba rebuilds a cached kernel when its own file changes, but not when a callee's does. So each
-module caches into a folder named after the text of everything that it imports from this package.
-"""
+"""Compiler options, set in one place."""
 
 import functools
 import gc
-import hashlib
-import os
-import re
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
+from bellmin._kernel_cache import cache_for
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
 # Without "nnan" and "ninf": an infinite value marks a forbidden state.
 _KEEPS_INFINITY = {"contract", "nsz"}
 _ENTRY_POINTS: dict[Any, Callable[..., Any]] = {}
-
-
-def _cache_candidates() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "bellmin"
-    yield _PACKAGE / "__pycache__" / "kernels"
-    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "bellmin"
-    if hasattr(os, "getuid"):
-        private = Path(tempfile.gettempdir()) / f"bellmin-{os.getuid()}"
-        # Cached kernels are code: never load them from a folder that someone else made.
-        if not private.exists() or private.lstat().st_uid == os.getuid():
-            yield private
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    for folder in _cache_candidates():
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
-
-
-@functools.cache
-def source_digest(path: Path) -> str:
-    """A hash of a module and, in turn, of the package's modules that it imports."""
-    text = path.read_bytes()
-    digest = hashlib.sha256(text)
-    for name in _IMPORT.findall(text):
-        imported = _PACKAGE.joinpath(*name.decode().split(".")).with_suffix(".py")
-        if imported.is_file():
-            digest.update(source_digest(imported).encode())
-    return digest.hexdigest()[:16]
 
 
 def _uncollected(compile_for: Callable[[Any], Any], signature: Any) -> Any:
@@ -86,15 +41,9 @@ def _quick_to_compile(compiled: Any) -> Any:
 def _compile(function: Function, **options: Any) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": _KEEPS_INFINITY, **options}
     options["no_cfunc_wrapper"] = True
-    root, source = _cache_root(), Path(function.__code__.co_filename)
-    if root is None or not source.is_file():
-        return cast(Function, _quick_to_compile(numba.njit(**options)(function)))
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(source))
-    try:
-        return cast(Function, _quick_to_compile(numba.njit(cache=True, **options)(function)))
-    finally:
-        config.CACHE_DIR = previous
+    compiled = numba.njit(**options)(function)
+    compiled._cache = cache_for(function)
+    return cast(Function, _quick_to_compile(compiled))
 
 
 def kernel(function: Function) -> Function:

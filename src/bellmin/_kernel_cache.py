@@ -1,0 +1,144 @@
+"""Compiled kernels on disk: one checksummed file for each kernel and signature.
+
+Numba's own cache does not notice an edit to a callee, raises on a damaged file or a full disk, and
+makes paths too long for Windows. Here a module's folder is named after the text of all that it
+imports from this package, and a file that cannot be read or written only costs a compilation.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import re
+import secrets
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+
+PACKAGE = Path(__file__).parent
+KEPT_FOR = 7 * 86400  # seconds since its last use: another environment may share the folder
+_IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
+_DIGITS = 16
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:_DIGITS]
+
+
+@functools.cache
+def source_digest(path: Path) -> str:
+    """A hash of a module and, in turn, of the package's modules that it imports."""
+    text = path.read_bytes()
+    imported = (PACKAGE.joinpath(*name.decode().split(".")) for name in _IMPORT.findall(text))
+    files = [file for each in imported if (file := each.with_suffix(".py")).is_file()]
+    return _digest(hashlib.sha256(text).digest(), *map(source_digest, files))
+
+
+def _folder_name(source: Path) -> str:
+    return _digest(source_digest(source), sys.version, numba.__version__, np.__version__)
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "bellmin"
+    yield PACKAGE / "__pycache__" / "kernels"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "bellmin"
+    if hasattr(os, "getuid"):
+        private = Path(tempfile.gettempdir()) / f"bellmin-{os.getuid()}"
+        # Cached kernels are code: never load them from a folder that someone else made.
+        if not private.exists() or private.lstat().st_uid == os.getuid():
+            yield private
+
+
+@functools.cache
+def _root() -> Path | None:
+    with contextlib.suppress(OSError):  # as when there is no temporary folder either
+        for folder in _candidates():
+            with contextlib.suppress(OSError):
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    return None
+
+
+@functools.cache
+def _prune(root: Path) -> None:
+    """Delete the folders of other versions that nothing has used lately."""
+    sources = [path for path in PACKAGE.rglob("*.py") if b"bellmin._jit" in path.read_bytes()]
+    current = set(map(_folder_name, sources))
+    for folder in root.glob("[0-9a-f]" * _DIGITS):
+        with contextlib.suppress(OSError):
+            if folder.name not in current and folder.stat().st_mtime < time.time() - KEPT_FOR:
+                shutil.rmtree(folder)
+
+
+@functools.cache
+def _complain(root: Path, reason: str) -> None:
+    """Not a warning, which a filter could turn into an error."""
+    logging.getLogger("bellmin").warning(
+        "bellmin cannot keep compiled kernels in %s (%s), so each run compiles them again. "
+        "Make room there, or set NUMBA_CACHE_DIR to another folder.",
+        root,
+        reason,
+    )
+
+
+class KernelCache(caching.NullCache):
+    """What a Numba dispatcher asks of its cache."""
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._name, self._folder = (function.__module__, function.__qualname__), folder
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        return self._folder / _digest(self._name, str(signature), codegen.magic_tuple())
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        try:
+            data = self._path(signature, context.codegen()).read_bytes()
+            checksum, payload = data[:_CHECKSUM_SIZE], data[_CHECKSUM_SIZE:]
+            if hashlib.sha256(payload).digest() != checksum:
+                return None
+            stored_signature, parts = pickle.loads(payload)
+            if stored_signature != signature:
+                return None
+            found = compiler.CompileResult._rebuild(context, *parts)
+        except Exception:  # whatever is wrong with the file, compiling mends it
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(self._folder)
+        return found
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses, which mean nothing in another process
+            return
+        payload = serialize.dumps((signature, result._reduce()))
+        partial = self._folder / secrets.token_hex(_DIGITS // 2)
+        try:
+            _prune(self._folder.parent)
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+            partial.replace(self._path(signature, result.codegen))
+        except OSError as error:
+            _complain(self._folder.parent, error.strerror)
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+
+def cache_for(function: Callable[..., Any]) -> caching.NullCache:
+    root, source = _root(), Path(function.__code__.co_filename)
+    if root is None or not source.is_file():
+        return caching.NullCache()
+    return KernelCache(function, root / _folder_name(source))

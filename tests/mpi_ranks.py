@@ -23,6 +23,7 @@ from known import (
 from random_problems import KINDS, random_problem
 
 import bellmin as bm
+from bellmin.grid.ranks import Ranks
 from bellmin.methods import coarse_to_fine
 
 CASES = {
@@ -119,6 +120,22 @@ def fail(comm, folder):
         except bm.ProblemError as error:
             with open(folder / f"error{comm.rank}", "a") as file:
                 print(error, file=file)
+
+
+def talk(comm, folder):
+    """A message is under way and a receive is open, both with our tag, all through a solve."""
+    other, own = 1 - comm.rank, comm.Dup()
+    waiting = own.irecv(source=other) if comm.rank else own.isend("late", other)
+    sent = comm.isend("early", other)
+    for each in (comm, own):
+        solution = bm.solve(saturated(2), 31, comm=each)
+        solution.save(folder / "s.nc")
+        assert abs(bm.load(folder / "s.nc").value([1, 0]) - 0.6588723) < 1e-3
+    assert comm.recv(source=other) == "early" and waiting.wait() == ("late" if comm.rank else None)
+    sent.wait()
+    own.Free()
+    assert Ranks(comm).comm == Ranks(comm).comm != comm
+    print("heard")
 
 
 def measure(comm, folder):

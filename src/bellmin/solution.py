@@ -12,6 +12,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.files import PathLike
 from bellmin.model.functions import named_point
 from bellmin.model.problem import Problem
+from bellmin.output.encoding import printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +30,9 @@ class Trajectory(Rollout):
         return (
             f"Trajectory({self.status} at t = {self.time[-1]:.6g}, {end}, cost {self.cost[-1]:.6g})"
         )
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
 
 class Solution:
@@ -158,6 +162,9 @@ class Solution:
         title = f"Solution of {outline.name}" if outline.name else "Solution"
         lines = summary(self.stats, outline, self.nodes)
         return "\n".join([title, *(f"  {key:<16} {text}" for key, text in lines)])
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_html_(self) -> str:
         outline = self._law.outline

@@ -1,9 +1,13 @@
 """The command line, and the bundled examples."""
 
 import csv
+import io
 import json
 import math
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -117,6 +121,70 @@ def test_nothing_is_lost_to_a_bad_output_path(run, monkeypatch):
     assert "Cannot write" in run("solve mine -o nowhere/out.nc", 2)
     assert "already an input" in run("solve mine -o mine", 2)
     assert "may hold your edits" in run("examples pendulum -o mine", 2)
+
+
+def write_named(folder, states, control="u"):
+    keys = [json.dumps(name) for name in states]
+    lines = ['name = "маятник ☃"', "discount = 1", 'cost = "1"', "[states]"]
+    lines += [f"{key} = [-1, 1]" for key in keys]
+    lines += ["[controls]", f"{json.dumps(control)} = [-1, 1]", "[dynamics]"]
+    lines += [f"{key} = 0" for key in keys]
+    (folder / "p.toml").write_text("\n".join([*lines, "[solve]", "nodes = 5"]), encoding="utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp1251", "cp437"])
+def test_every_command_prints_in_any_encoding(encoding, run, tmp_path, monkeypatch):
+    write_named(tmp_path, ["θ", "я"], "ü")
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", stream)
+    print(bm.solve(bm.read_problem("p.toml")))
+    stream.reconfigure(errors="strict")
+    for line in ["solve p.toml -o ☃.nc", "query ☃.nc --at 0,0", "reproduce --help", "examples"]:
+        run(line)
+    run("simulate ☃.nc --from 0,0 --duration 1")
+    stream.flush()
+    printed = stream.buffer.getvalue().decode(encoding)
+    assert len(re.findall("5 [x×] 5 nodes", printed)) == 2
+    assert "time,\\u03b8," in printed and ("маятник" in printed) == (encoding == "cp1251")
+
+
+@pytest.mark.parametrize(
+    "names", [["\r=1+1", "a\n@b"], ["a;=1", "\t+2"], ["time", "cost"], ["=a", "'=a"], ['"=1', "-"]]
+)
+def test_names_in_a_csv_stay_distinct_and_stay_text(names, run, tmp_path):
+    write_named(tmp_path, names)
+    run("simulate p.toml --from 0.5,0.25 --duration 1 -o run.csv")
+    with open("run.csv", newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    assert len(set(header)) == 5 and (header[0], header[-1]) == ("time", "cost")
+    assert [float(cell) for cell in rows[-1][:3]] == pytest.approx([1, 0.5, 0.25])
+    cells = [cell for heading in header for cell in re.split("[;\t\r\n]", heading)]
+    assert not any(cell.strip(' "').startswith(tuple("=+-@")) for cell in cells)
+
+
+BATCH_SCRIPT = {"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
+SRUN = {"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "4"}
+
+
+@pytest.mark.filterwarnings("error:This was started")
+@pytest.mark.parametrize(
+    "variables", [BATCH_SCRIPT, SRUN | {"SLURM_PTY_PORT": "1"}, {"PMIX_RANK": "3"}]
+)
+def test_a_lone_process_on_a_cluster_solves_and_reports(variables, run, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert "41 × 41" in run("solve eikonal --nodes 41")
+    assert "Unknown order" in run("solve eikonal --order 3", 2)
+
+
+def test_srun_is_recognised():
+    def stderr(*flags):
+        command = [sys.executable, "-m", "bellmin", "solve", "eikonal", "--order", "3", *flags]
+        return subprocess.run(command, env=os.environ | SRUN, capture_output=True, text=True).stderr
+
+    assert re.search("warning: .* 4 ranks.*Add --mpi.*\nerror: Unknown order", stderr())
+    assert stderr("--no-mpi").startswith("error: Unknown order")
+    assert "sees only one" in stderr("--mpi")
 
 
 def test_focus(run):

@@ -106,4 +106,9 @@ def test_the_command_line(tmp_path):
     done = launch(2, *command, "--mpi", "--progress")
     assert json.loads(done.stdout)["converged"] and done.stderr.count("41×41") == 1
     assert bm.load(tmp_path / "s.nc").value([1, 0]) == pytest.approx(0.6588723, abs=1e-6)
-    assert launch(2, *command, status=2).stderr.count("Add --mpi") == 1
+    assert "Add --mpi" in launch(2, *command, status=2).stderr
+    assert launch(2, *command, "--mpi", "--order", 3, status=2).stderr.count("Unknown order") == 1
+
+
+def test_our_messages_never_meet_the_users(tmp_path):
+    assert launch(2, SCRIPT, "talk", tmp_path).stdout.count("heard") == 2

@@ -17,19 +17,6 @@ from bellmin.model.files import check_writable
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
 
-def _launcher_number(*names: str) -> int:
-    return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), 0)
-
-
-def launched_ranks() -> int:
-    """How many copies mpiexec or srun started, or 0."""
-    return _launcher_number("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
-
-
-def launched_rank() -> int:
-    return _launcher_number("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
-
-
 def bundled() -> dict[str, str]:
     """The bundled examples' texts, by name."""
     files = sorted((resources.files("bellmin") / "bundled").iterdir(), key=lambda file: file.name)

@@ -9,8 +9,9 @@ import click
 
 import bellmin
 from bellmin.cli import examples, export, query, report, reproduce, simulate, solve
-from bellmin.cli.common import launched_rank
+from bellmin.cli.launcher import another_rank_speaks
 from bellmin.model.errors import NotConverged, ProblemError
+from bellmin.output.encoding import never_fail_to_encode
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -33,11 +34,12 @@ for _module in (solve, query, simulate, report, export, examples, reproduce):
 
 
 def _tell(kind: str, message: Any) -> None:
-    if launched_rank() == 0:
+    if not another_rank_speaks():
         click.echo(f"{kind}: {message}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    never_fail_to_encode(sys.stdout, sys.stderr)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *place, **more: _tell("warning", message)
         try:

@@ -1,5 +1,3 @@
-import csv
-import io
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +6,9 @@ import click
 from bellmin.cli import common
 from bellmin.model.errors import unknown
 from bellmin.model.files import replacing, write_text
+from bellmin.output.csv_text import run_as_csv
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
-
-
-def _csv(run: Any) -> str:
-    text = io.StringIO()
-    writer, names = csv.writer(text, lineterminator="\n"), (*run.state_names, *run.control_names)
-    # A spreadsheet would run a name that starts like a formula.
-    writer.writerow(
-        ["time", *("'" * (name.lstrip()[0] in "=+-@") + name for name in names), "cost"]
-    )
-    writer.writerows(
-        zip(*(c.tolist() for c in (run.time, *run.states, *run.controls, run.cost)), strict=True)
-    )
-    return text.getvalue()
 
 
 @click.command("simulate", short_help="Run the closed loop, to CSV and a plot.")
@@ -53,7 +39,7 @@ def command(
     solution = common.find_solution(file)
     run = solution.simulate(common.numbers(start, "--from", list(solution.state_names)), **options)
     if output:
-        write_text(output, _csv(run))
+        write_text(output, run_as_csv(run))
     if plot:
         import matplotlib
 
@@ -64,4 +50,4 @@ def command(
         end = {"time": run.time[-1], "state": run.states[:, -1].tolist(), "cost": run.cost[-1]}
         common.print_json({"status": run.status, **end})
     else:
-        click.echo(f"{run!r}\n" if output or plot else _csv(run), nl=False)
+        click.echo(f"{run!r}\n" if output or plot else run_as_csv(run), nl=False)

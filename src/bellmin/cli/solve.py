@@ -5,27 +5,8 @@ from typing import Any
 import click
 
 import bellmin as bm
-from bellmin.cli import common
+from bellmin.cli import common, launcher
 from bellmin.model.errors import ProblemError
-
-
-def _world(wanted: bool) -> Any:
-    if not wanted:
-        if common.launched_ranks() > 1:
-            raise ProblemError(
-                f"This was started as {common.launched_ranks()} MPI ranks, and each would solve "
-                "the whole problem. Add --mpi to share the grid between them."
-            )
-        return None
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise ProblemError(
-            f'--mpi needs mpi4py and an MPI library; install the "mpi" extra: {error}'
-        ) from None
-    if common.launched_ranks() > MPI.COMM_WORLD.Get_size():
-        raise ProblemError("mpiexec is not from the MPI library that mpi4py loads; use that one's.")
-    return MPI.COMM_WORLD
 
 
 def _focus(text: str) -> tuple[str, list[float]]:
@@ -54,7 +35,9 @@ def _focus(text: str) -> tuple[str, list[float]]:
 @click.option("--threads", type=int, help="All cores by default.")
 @click.option("--checkpoint", metavar="PATH", help="Write progress here, and resume from it.")
 @click.option("--progress/--no-progress", default=None, help="By default, on a terminal only.")
-@click.option("--mpi", is_flag=True, help="Share the grid between the ranks of mpiexec.")
+@click.option(
+    "--mpi/--no-mpi", default=None, help="Share the grid between mpiexec's or srun's ranks."
+)
 @common.json_option
 def command(
     file: str,
@@ -62,7 +45,7 @@ def command(
     nodes: str | None,
     focus: tuple[str, ...],
     settings: tuple[str, ...],
-    mpi: bool,
+    mpi: bool | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -72,7 +55,7 @@ def command(
     """
     from bellmin.grid.ranks import Ranks
 
-    comm = _world(mpi)
+    comm = launcher.world(mpi)
     ranks = Ranks(comm)
     with ranks.together():
         if output and Path(output).suffix.lower() in (".toml", ".mat", ".vti", ".c", ".html"):

@@ -5,6 +5,7 @@ others raise it too and none waits for ever.
 """
 
 import contextlib
+import functools
 import pickle
 import socket
 from collections.abc import Iterator, Sequence
@@ -23,11 +24,28 @@ class _Failure:
     error: BaseException
 
 
+@functools.cache
+def _attribute_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def _private(comm: Any) -> Any:
+    """A duplicate, so that our messages cannot meet the user's.
+
+    It is kept on their communicator and freed with it, since MPI has only a few thousand.
+    """
+    if comm.Get_attr(_attribute_key()) is None:
+        comm.Set_attr(_attribute_key(), comm.Dup())
+    return comm.Get_attr(_attribute_key())
+
+
 class Ranks:
     def __init__(self, comm: Any = None) -> None:
         self.size = 1 if comm is None else comm.Get_size()
         self.rank = 0 if comm is None else comm.Get_rank()
-        self.comm: Any = comm if self.size > 1 else None
+        self.comm: Any = _private(comm) if self.size > 1 else None
         self.bytes_sent = 0
         self._shared: BaseException | None = None
 

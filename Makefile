@@ -21,6 +21,9 @@ lowest: .venv-lowest/ready
 	.venv-lowest/bin/pytest -q -n 2 -m "not slow"
 	PYTHONPATH=tests .venv-lowest/bin/python -m accuracy.table >/dev/null
 
+fuzz: .venv/test
+	BELLMIN_FUZZ=$(or $(ROUNDS),50) $(BIN)/pytest -q -n 2 tests/test_fuzz.py
+
 accuracy: .venv/accuracy
 	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
 

@@ -10,13 +10,14 @@ from checking import check
 from general import general
 from kernels import core, phases, threads
 from large import mpi, scale
+from memory import memory
 from released import released
 
 import bellmin as bm
 
 BENCHMARKS = {
     part.__name__: part
-    for part in (core, phases, threads, general, check, peers, released, scale, mpi)
+    for part in (core, phases, threads, general, check, peers, released, scale, memory, mpi)
 }
 
 if __name__ == "__main__":

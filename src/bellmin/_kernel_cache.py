@@ -123,15 +123,15 @@ class KernelCache(caching.NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses, which mean nothing in another process
             return
-        payload = serialize.dumps((signature, result._reduce()))
         partial = self._folder / secrets.token_hex(_DIGITS // 2)
         try:
+            payload = serialize.dumps((signature, result._reduce()))
             _prune(self._folder.parent)
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             partial.write_bytes(hashlib.sha256(payload).digest() + payload)
             partial.replace(self._path(signature, result.codegen))
-        except OSError as error:
-            _complain(self._folder.parent, error.strerror)
+        except Exception as error:  # the kernel itself works
+            _complain(self._folder.parent, getattr(error, "strerror", type(error).__name__))
         finally:
             with contextlib.suppress(OSError):
                 partial.unlink()

@@ -43,11 +43,15 @@ class Solution:
     """
 
     def __init__(self, law: Law, stats: Stats) -> None:
-        self._law, self.stats = law, stats
+        self._unchecked, self.stats = law, stats
         self.problem = law.functions.problem if law.functions else None
 
     def __reduce__(self) -> Any:
         return Solution, (self._law, self.stats)
+
+    @property
+    def _law(self) -> Law:
+        return self._unchecked.intact()
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -139,11 +143,21 @@ class Solution:
 
         write_report(self._law, self.stats, path)
 
-    def export(self, path: PathLike) -> None:
-        """Write .nc, .mat, .vti, .c or .html, by the suffix."""
+    def export(
+        self, path: PathLike, max_bytes: int | None = None, precision: str = "double"
+    ) -> Any:
+        """Write .nc, .mat, .vti, .c or .html, by the suffix.
+
+        For .c, the feedback law in C99:
+        max_bytes: the most that its tables may take. If the full law is larger, one of affine
+            pieces is fitted, which takes some seconds.
+        precision: "single" makes every double a float.
+        Returns its `.bytes`, its `.excess_cost` (the mean relative rise in `achieved`), and its
+        `.failures` (the share of runs that fail with it alone).
+        """
         from bellmin.output.exports import export
 
-        export(self._law, self.stats, path)
+        return export(self._law, self.stats, path, max_bytes, precision)
 
     def to_xarray(self) -> Any:
         """The nodal arrays at time 0, as a Dataset with the solution file's names."""

@@ -123,6 +123,14 @@ def test_nothing_is_lost_to_a_bad_output_path(run, monkeypatch):
     assert "may hold your edits" in run("examples pendulum -o mine", 2)
 
 
+def test_export_reports_what_a_smaller_law_loses(run, tmp_path):
+    run("solve eikonal --nodes 41 -o s.nc")
+    found = json.loads(run("export s.nc -o law.c --max-bytes 1.5kB --precision single --json"))
+    assert found["bytes"] <= 1500 and abs(found["excess_cost"]) < 0.01 and not found["failures"]
+    assert "const float *x" in (tmp_path / "law.c").read_text()
+    assert "32kB" in run("export s.nc -o law.c --max-bytes small", 2)
+
+
 def write_named(folder, states, control="u"):
     keys = [json.dumps(name) for name in states]
     lines = ['name = "маятник ☃"', "discount = 1", 'cost = "1"', "[states]"]

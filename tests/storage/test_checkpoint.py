@@ -22,6 +22,8 @@ import bellmin as bm
 from bellmin.cli.common import find_problem
 from bellmin.planning.progress import Progress
 from bellmin.storage import checkpoint
+from bellmin.storage.checkpoint_file import read_header
+from bellmin.storage.damage import as_damage
 
 
 def iterations_in(path):
@@ -107,3 +109,15 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
         path.write_bytes(data)
         with pytest.raises(bm.ProblemError, match=words):
             bm.solve(problem, 21, checkpoint=path)
+
+
+def test_a_change_to_any_byte_is_noticed(tmp_path):
+    path = tmp_path / "c"
+    bm.solve(saturated(1), 11, checkpoint=path)
+    whole = path.read_bytes()
+    for k in range(len(whole)):
+        path.write_bytes(whole[:k] + bytes([whole[k] ^ (3 if k % 2 else 1)]) + whole[k + 1 :])
+        with pytest.raises(bm.ProblemError), as_damage("It", ""):
+            read_header(path)
+    with pytest.raises(bm.ProblemError, match=r"damaged .*checksum"):
+        bm.solve(saturated(1), 11, checkpoint=path)

@@ -1,9 +1,13 @@
 """Solution files."""
 
-import json
+import errno
 import math
+import os
 import resource
 import shutil
+import subprocess
+import sys
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,11 +28,13 @@ from known import (
     saturated,
     scatter,
 )
+from mutations import edit_solution_header
 from scipy.special import erf
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
-from bellmin.storage import solution_file
+from bellmin.model import files
+from bellmin.storage import mapping, netcdf
 
 DATA = Path(__file__).parents[1] / "data"
 KINDS = {
@@ -53,7 +59,7 @@ def test_a_loaded_solution_gives_the_same_bits(kind, mapped, tmp_path, monkeypat
     problem, options = KINDS[kind]
     solution = bm.solve(problem, 41, **options)
     solution.save(tmp_path / "first.nc")
-    monkeypatch.setattr(solution_file, "MAPPED_FROM", 0 if mapped else 2**40)
+    monkeypatch.setattr(netcdf, "MAPPED_FROM", 0 if mapped else 2**40)
     bm.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
     loaded, x = bm.load(tmp_path / "second.nc"), scatter(solution, 300, share=1.1)
     for t in (0, 0.4):
@@ -124,10 +130,12 @@ def test_a_file_holds_the_functions_as_they_were_solved(tmp_path):
 )
 def test_a_tape_in_a_file_is_checked(step, tmp_path):
     bm.solve(saturated(2), 11).save(tmp_path / "s.nc")
-    with h5py.File(tmp_path / "s.nc", "r+") as file:
-        header = json.loads(file["solver"].attrs["header"])
+
+    def edit(header):
         header["problem"]["signature"]["tapes"]["cost"]["steps"].append(step)
-        file["solver"].attrs["header"] = json.dumps(header)
+        return header
+
+    edit_solution_header(tmp_path / "s.nc", edit)
     for problem in (None, saturated(2)):
         with pytest.raises(bm.ProblemError, match=r"damaged .*tape"):
             bm.load(tmp_path / "s.nc", problem)
@@ -198,7 +206,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path, full_disk):
     small, large = bm.solve(saturated(2), 11), bm.solve(saturated(2), 101)
     small.save(tmp_path / "s.nc")
     full_disk()
-    with pytest.raises(OSError):
+    with pytest.raises(OSError, match=r"Cannot write .*s.nc.* Make room"):
         large.save(tmp_path / "s.nc")
     with pytest.warns(UserWarning, match="checkpoint was not updated"):
         bm.solve(saturated(2), 101, checkpoint=tmp_path / "c")
@@ -208,3 +216,112 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path, full_disk):
             bm.solve(saturated(2), 101, checkpoint=tmp_path / "c").values, large.values
         )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c", "s.nc"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    solution = bm.solve(saturated(2), 21)
+    solution.save(tmp_path / "s.nc")
+    return solution, tmp_path / "s.nc"
+
+
+def failing(number):
+    def fail(*arguments, **named):
+        raise OSError(number, os.strerror(number))
+
+    return fail
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_changed_byte_is_noticed_in_the_header_the_axes_and_the_values(
+    mapped, saved, monkeypatch
+):
+    monkeypatch.setattr(netcdf, "MAPPED_FROM", 0 if mapped else 2**40)
+    solution, path = saved
+    whole = path.read_bytes()
+    marks = [
+        b'"discount": 0.1',
+        b'"beta": 1',
+        solution.axes[0].tobytes(),
+        solution.values[3].tobytes(),
+    ]
+    for end in (whole.index(mark) + len(mark) for mark in marks):
+        path.write_bytes(whole[: end - 1] + bytes([whole[end - 1] ^ 2]) + whole[end:])
+        with pytest.raises(bm.ProblemError, match="fails its checksum"):
+            bm.load(path)
+
+
+def test_a_note_that_another_tool_adds_does_no_harm(saved):
+    with netCDF4.Dataset(saved[1], "a") as file:
+        file.history = "checked on Monday"
+    assert np.array_equal(bm.load(saved[1]).values, saved[0].values)
+
+
+@pytest.mark.parametrize("new", [b"", bytes(10**5)], ids=["emptied", "overwritten"])
+def test_a_mapped_solution_outlives_its_file(new, saved, monkeypatch):
+    monkeypatch.setattr(netcdf, "MAPPED_FROM", 0)
+    loaded, x = bm.load(saved[1]), scatter(saved[0], 50)
+    saved[1].write_bytes(new)
+    assert np.array_equal(loaded.values, saved[0].values)
+    assert np.array_equal(loaded.control(x), saved[0].control(x))
+
+
+@pytest.mark.parametrize("reason", ["too large", "no room"])
+def test_a_file_that_cannot_be_copied_is_watched(reason, saved, monkeypatch):
+    monkeypatch.setattr(netcdf, "MAPPED_FROM", 0)
+    if reason == "too large":
+        monkeypatch.setattr(mapping, "COPIED_BELOW", 0)
+    else:
+        monkeypatch.setattr(tempfile, "TemporaryFile", failing(errno.ENOSPC))
+    solution, path = saved
+    first = bm.load(path)
+    first.save(path)  # a rename, which leaves the mapped file as it is
+    second = bm.load(path)
+    system = second.to_control()
+    path.write_bytes(b"")
+    assert first.value([1, 0]) == solution.value([1, 0])
+    for use in (lambda: second.value([1, 0]), lambda: second.values, lambda: system([1, 0])):
+        with pytest.raises(bm.ProblemError, match="overwritten after it was loaded"):
+            use()
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
+def test_load_and_save_while_xarray_has_the_file_open(engine, saved):
+    solution, path = saved
+    with xarray.open_dataset(path, engine=engine) as dataset:
+        bm.load(path).save(path)
+        assert np.array_equal(bm.load(path).values, dataset["value"])
+    assert np.array_equal(bm.load(path).values, solution.values)
+
+
+def test_a_file_system_with_no_locks(saved, tmp_path):
+    (tmp_path / "none.c").write_text(
+        "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n"
+        "int fsync(int file) { errno = EINVAL; return -1; }\n"
+    )
+    subprocess.run(["cc", "-shared", "-fPIC", "none.c", "-o", "none.so"], cwd=tmp_path, check=True)
+    code = "import bellmin as bm; bm.load('s.nc').save('again.nc')"
+    env = os.environ | {"LD_PRELOAD": str(tmp_path / "none.so"), "HDF5_USE_FILE_LOCKING": "TRUE"}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
+    assert np.array_equal(bm.load(tmp_path / "again.nc").values, saved[0].values)
+
+
+@pytest.mark.parametrize("name", ["s.nc", "law.c", "s.mat"])
+def test_a_file_keeps_its_mode_and_is_private_meanwhile(name, saved, tmp_path, monkeypatch):
+    path, seen, sync = tmp_path / name, [], files._sync
+    monkeypatch.setattr(files, "_sync", lambda new: (seen.append(new.stat().st_mode), sync(new)))
+    for mode in (0o600, 0o664):
+        path.touch()
+        path.chmod(mode)
+        saved[0].export(path)
+        assert path.stat().st_mode & 0o777 == mode and seen.pop() & 0o777 == 0o600
+
+
+def test_a_file_in_use_on_windows_loses_neither_solution(saved, tmp_path, monkeypatch):
+    other = bm.solve(saturated(2), 11)
+    monkeypatch.setattr(os, "replace", failing(errno.EACCES))
+    with pytest.raises(PermissionError, match="in use") as caught:
+        other.save(saved[1])
+    (rescued,) = tmp_path.glob("s-*.nc")
+    assert rescued.name in str(caught.value) and len(list(tmp_path.iterdir())) == 2
+    assert (bm.load(saved[1]).nodes, bm.load(rescued).nodes) == ((21, 21), (11, 11))

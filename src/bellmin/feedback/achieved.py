@@ -19,7 +19,7 @@ import numpy as np
 from bellmin.feedback.endings import FINISHED, REACHED
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, moments, timing
+from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, check_length, moments, timing
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.model.arrays import Array
 from bellmin.model.functions import inside
@@ -117,6 +117,8 @@ def achieved(law: Law, x: Any, t: Any) -> Any:
         free = ~np.broadcast_to(inside(obstacle, x), len(usable))
         usable, x = usable[free], x[:, free]
     dt, paths = timing(law, plant)[1], PATHS if plant.is_noisy else 1
+    left = (plant.problem.horizon or 0.0) - start
+    check_length(plant, left, dt, "Ask at a time nearer the horizon, or leave the horizon out.")
     threaded = plant.is_compiled and not plant.functions.untraced() and law.grid.ranks.size == 1
     threads = (
         max(1, min(cores(law.grid.ranks), 2 * len(usable) * paths // _THREADED_FROM))

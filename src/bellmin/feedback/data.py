@@ -107,8 +107,8 @@ class SolutionData:
             return self
         return replace(self, slope_table=tabulate_slopes(*self._slices[0][:-2]))
 
-    def nodal_slopes(self) -> tuple[Array, Array, Array]:
-        arguments = self._slices[0][:-2] + self._slices[0][-1:]  # no tips
+    def nodal_slopes(self, k: int) -> tuple[Array, Array, Array]:
+        arguments = self._slices[k][:-2] + self._slices[k][-1:]  # no tips
         return read_nodes(*arguments)
 
     def doubt_at(self, x: Array, t: float) -> tuple[Array, Array]:

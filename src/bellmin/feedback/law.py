@@ -30,6 +30,12 @@ class Law:
     functions: Functions | None  # as they were when it was solved
     model: LocalModel | None
     settings: Settings  # of the minimiser
+    watch: Callable[[], None] | None = None  # raises if a file under the arrays has changed
+
+    def intact(self) -> "Law":
+        if self.watch is not None:
+            self.watch()
+        return self
 
     def __reduce__(self) -> Any:
         if self.grid.ranks.size > 1:

@@ -10,13 +10,14 @@ import numpy as np
 from bellmin.feedback.endings import FINISHED, STATUSES
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import Runs, budgets, moments, timing
+from bellmin.feedback.runs import Runs, budgets, check_length, moments, timing
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import inside, named_point
 
 Policy = Callable[[Runs], Array]  # the controls of the runs that are going
 _AT_A_TIME = 256  # steps whose random numbers are drawn together, or whose budgets are checked
+_MOST_STRETCH = 16  # times the usual step, for a picture: a longer one would misdraw the path
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,7 @@ def simulate(
     if not len(rows):
         return []
     x, count, times = _checked_starts(law, plant, rows), len(rows), timing(law, plant, duration, dt)
+    check_length(plant, *times, "Give a shorter duration, or a longer dt.")
     # Two streams a run, so that open and closed loop meet the same disturbance.
     seeds = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count)
     until_arrival = duration is None and plant.problem.horizon is None
@@ -177,7 +179,7 @@ def brief_runs(law: Law, x: Array) -> list[Rollout]:
     duration, dt = timing(law, plant)
     steps = 600 if law.controller.model.minimizer.calls_functions else 4000
     if plant.problem.horizon is not None:
-        dt = max(dt, duration / steps)
+        dt = min(max(dt, duration / steps), _MOST_STRETCH * dt)
     found = simulate(law, x, min(duration, steps * dt), dt, None, None, False, 0)
     assert isinstance(found, list)
     return found

@@ -26,6 +26,7 @@ from bellmin.formulations.task import Feasible, Finding, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.marching import COURANT, Bounds, Marching, Schedule
 from bellmin.methods.records import MarchState, Monitor, Record
+from bellmin.methods.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace
@@ -36,6 +37,7 @@ SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond t
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
 _STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
 _SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the border's steps
+_STEPS_UNWATCHED = 4  # for each node of an axis, between two looks at whether the risk has settled
 _ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
 
 
@@ -48,6 +50,9 @@ def check(task: Task) -> None:
                 f"A problem with a horizon is stepped through time, not iterated, so {key} has "
                 "no meaning for it; leave it out."
             )
+    horizon = task.problem.horizon or 0.0
+    if options.step and horizon / options.step > MOST_STEPS:
+        raise too_many_steps(horizon, horizon / options.step, "Give a longer step, or none.")
 
 
 def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
@@ -101,7 +106,7 @@ def solve_grid(
     march_risk = _RiskMarch(task, placed, hazards.crashed) if hazards.dooms else None
 
     count, state = stored_slices(grid.nodes, grid.ranks.size), monitor.stored(grid)
-    if not isinstance(state, MarchState) or len(state.slices) > count:  # more ranks kept more
+    if not isinstance(state, MarchState) or not _fits(state, count, risks, hazards.dooms):
         sizes = intervals_for(grid.nodes, final), count
         state = _at_the_horizon(task, grid, terminal, feasible.risk, risks, sizes, hazards.dooms)
     moments, record = state.moments, Record(state.steps)
@@ -145,6 +150,13 @@ def solve_grid(
         findings=(*placed.findings, *few),
         has_thin_layer=bool(np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
     )
+
+
+def _fits(state: MarchState, count: int, risks: Array, dooms: bool) -> bool:
+    """More ranks may have kept more slices, and another release may have seen other hazards."""
+    shape = len(state.slices) if dooms else 1, risks.shape[1]
+    alike = state.risks.shape == shape and state.risks.dtype == risks.dtype
+    return len(state.slices) <= count and alike and state.risk.shape == shape[1:]
 
 
 def _at_the_horizon(
@@ -202,19 +214,19 @@ class _RiskMarch:
     def __init__(self, task: Task, placed: Placed, crashed: Array) -> None:
         fixed = placed.operator.limits.fixed | crashed
         self._task, self._chance = task, without_cost(task, placed.operator, fixed, Terms())
-        step, self._settled = step_bound(task, self._chance), False
-        self._march = Marching(
-            self._chance, task.team, Schedule(math.inf, lambda s: (0.0, 1.0), step)
-        )
+        self._horizon, self._settled = task.problem.horizon or 0.0, False
+        step = step_bound(task, self._chance)
+        schedule = Schedule(self._horizon, lambda s: (0.0, 1.0), step)
+        self._march = Marching(self._chance, task.team, schedule)
+        self._stretch = _STEPS_UNWATCHED * max(self._chance.grid.nodes) * step
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
         """Once the risk has settled it stays so, since the system does not change with time."""
-        if self._settled:
-            return feasible
-        grid, horizon = self._chance.grid, self._task.problem.horizon or end
-        risk = self._march(self._chance, feasible.risk, begin, end, end - begin)[0]
-        rate = grid.finite_range(risk - feasible.risk)[1] / (end - begin)
-        self._settled = rate * horizon < _SETTLED
-        if self._settled:
-            return feasible
-        return feasible_where(self._task, grid, np.maximum(risk, feasible.risk))
+        grid, risk = self._chance.grid, feasible.risk
+        while begin < end and not self._settled:
+            until = min(begin + self._stretch, end)
+            later = self._march(self._chance, risk, begin, until, until - begin)[0]
+            rate = grid.finite_range(later - risk)[1] / (until - begin)
+            self._settled = rate * self._horizon < _SETTLED
+            risk, begin = risk if self._settled else np.maximum(later, risk), until
+        return feasible if risk is feasible.risk else feasible_where(self._task, grid, risk)

@@ -1,5 +1,6 @@
 """The options of `solve`, checked."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from bellmin.model.problem import Problem
 
 METHODS = ("policy", "value")
 EDGES = ("inward", "clamp")
+MOST_NODES = 10**15
+MOST_THREADS = 1024  # each has buffers of its own
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) ->
         leaves_grid_open=not {"nodes", "step", "tol", "max_iterations"} & set(chosen)
         and chosen.get("method") != "value",
     )
+    if "threads" in chosen and options.threads > MOST_THREADS:
+        raise ProblemError(f"threads is past the limit of {MOST_THREADS:,}; leave it out.")
     _check_combination(options)
     return options
 
@@ -125,4 +130,12 @@ def _nodes(given: Any, problem: Problem) -> tuple[int, ...]:
             f"nodes has {len(counts)} entries; give one number, or one for each of the "
             f"{len(names)} states ({', '.join(names)})."
         )
-    return tuple(whole_number(n, f"nodes for {s!r}", 3) for n, s in zip(counts, names, strict=True))
+    nodes = tuple(
+        whole_number(n, f"nodes for {s!r}", 3) for n, s in zip(counts, names, strict=True)
+    )
+    if math.prod(nodes) > MOST_NODES:
+        raise ProblemError(
+            f"A grid of {' × '.join(f'{n:.3g}' for n in nodes)} nodes is past the limit of "
+            f"{MOST_NODES:.0e} in all, and no memory holds it. Use fewer nodes."
+        )
+    return nodes

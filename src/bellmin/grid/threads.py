@@ -1,15 +1,19 @@
 """A team of threads for kernels that release the GIL. Each solve has its own."""
 
+import functools
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from bellmin.grid.cgroups import cpu_quota
 from bellmin.grid.ranks import Ranks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_quota = functools.cache(cpu_quota)
 
 
 class Team:
@@ -61,12 +65,14 @@ def _take(queue: deque[int], own: bool) -> int | None:
 
 
 def cores(ranks: Ranks) -> int:
-    """This process's share of the cores that it may run on."""
+    """This process's share of the cores that it may run on, and of their time."""
     if hasattr(os, "sched_getaffinity"):
         mine = os.sched_getaffinity(0)
     else:
         mine = set(range(os.cpu_count() or 1))
-    return max(1, len(mine) // sum(bool(mine & others) for others in ranks.on_this_host(mine)))
+    neighbours = ranks.on_this_host(mine)
+    share = len(mine) // sum(bool(mine & others) for others in neighbours)
+    return max(1, math.ceil(min(share, _quota() / len(neighbours))))
 
 
 def spans(start: int, stop: int, most: int) -> list[slice]:

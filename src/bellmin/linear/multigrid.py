@@ -81,7 +81,8 @@ class Multigrid:
 
         rows, columns, exists = self._pattern
         entries = [*(-chance for chance in self._chances()), np.full(self._shape, 1 + _ROUNDING)]
-        self._factors = splu(csc_array((np.ravel(entries)[exists], (rows, columns))))
+        places = rows.astype(np.intc), columns.astype(np.intc)  # SciPy 1.11 takes no others
+        self._factors = splu(csc_array((np.ravel(entries)[exists], places)))
 
     def refresh(self) -> None:
         """Build the coarser chains from this one."""

@@ -26,6 +26,7 @@ from bellmin._jit import loop
 from bellmin.grid.threads import Team
 from bellmin.linear.solver import LinearSolver
 from bellmin.methods.records import Record
+from bellmin.methods.step_limit import StepLimit
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import explicit_rates
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain
@@ -59,6 +60,7 @@ class Marching:
         self._schedule, self._where = schedule, (Workspace(operator, team), chain)
         self._linear = LinearSolver(operator.grid, chain, team, operator.noisy_axes())
         self._rate, self._change, self._trial = np.zeros((3, operator.grid.size))
+        self._limit = StepLimit(schedule.horizon, operator.grid)
         self._other_rates = operator.diffusion_rate() + _DISCOUNT_STEPS * operator.terms.discount
 
     def __call__(
@@ -93,6 +95,7 @@ class Marching:
             longest = min(_GROWTH * longest, max(accurate, stable), 2 * (end - begin))
             inner.append(tally.inner_iterations)
             now += h
+            self._limit.count(h, now)
         operator.grid.exchange(values)
         sweeps = self._linear.rounds - rounds
         return values, Record(len(inner), sweeps, 0.0, True, tuple(inner), tally.unsettled), longest

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.grid.threads import spans
 from bellmin.minimizers import settings as named
 from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
@@ -22,6 +23,13 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.errors import ProblemError
 
+_AT_ONCE = 2**14  # matrices
+
+
+def _is_convex(matrices: Array) -> bool:
+    root = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 1e-150))
+    return bool(np.linalg.eigvalsh(matrices / root[:, None] / root[:, :, None]).min() >= -1e-12)
+
 
 @dataclass(frozen=True)
 class Convexity:
@@ -36,10 +44,10 @@ class Convexity:
         convex = all(np.min(rows[slot]) >= 0 for slot in square.diagonal())
         if convex and np.count_nonzero(square) > np.count_nonzero(square.diagonal()):
             entries = np.broadcast_arrays(*(rows[slot] for slot in square.ravel()))
-            matrices = np.stack(entries, axis=-1).reshape(-1, m, m)
-            root = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 1e-150))
-            scaled = matrices / root[:, None] / root[:, :, None]
-            convex = bool(np.linalg.eigvalsh(scaled).min() >= -1e-12)
+            convex = all(
+                _is_convex(np.stack([entry.flat[part] for entry in entries], -1).reshape(-1, m, m))
+                for part in spans(0, entries[0].size, _AT_ONCE)
+            )
         return cls(convex, all(np.min(rows[slot]) >= 0 for slot in weights))
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ def finite_number(value: Any, what: str) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ProblemError(f"{what} must be a number, not {value!r}.")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ProblemError(f"{what} is past the limit of {sys.float_info.max:.1e} for a number.")
     if not math.isfinite(value):
         raise ProblemError(f"{what} is {value}; give a finite number.")
     return float(value)
@@ -43,7 +46,7 @@ def float_array(value: Any, what: str) -> Array:
         if np.iscomplexobj(value) or value is None:
             raise TypeError
         return np.array(value, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ProblemError(f"{what} must be real numbers in a regular array.") from None
 
 

@@ -49,12 +49,20 @@ def _fold(key: str) -> str:
     return plain(key).casefold().replace("-", "_").replace(" ", "_")
 
 
+def _by_fold(names: Iterable[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(_fold(name), []).append(name)
+    return found
+
+
 def _keyed(given: Mapping[str, Any], valid: Iterable[str], kind: str = "key") -> dict[str, Any]:
     """A table under its keys' proper spellings. Letter case matters only if it tells keys apart."""
     valid, found = list(valid), {}
+    alike = _by_fold(valid)
     for key, value in given.items():
-        matches = [name for name in valid if plain(name) == plain(key)]
-        matches = matches or [name for name in valid if _fold(name) == _fold(key)]
+        matches = alike.get(_fold(key), [])
+        matches = [name for name in matches if plain(name) == plain(key)] or matches
         if len(matches) != 1:
             error = unknown(kind, key[:100], valid)
             raise ProblemError(f"{error} {_MISPLACED}") if _fold(key) in _TOP else error
@@ -72,7 +80,7 @@ def _formula(given: Any) -> Formula:
     if isinstance(given, float):
         finite_number(given, "The value")
     if isinstance(given, int) and abs(given) > 1e300:
-        raise ProblemError("The number is too large.")
+        raise ProblemError("The number is past the limit of 1e300.")
     return Formula(str(given))
 
 
@@ -112,14 +120,14 @@ class _Reader:
                 other = self.declared[plain(name)][0]
                 raise ProblemError(f"{name!r} names both a {other} and a {role}; rename one.")
             self.declared[plain(name)] = role, name if role == "parameter" else index
+        self.alike = _by_fold(self.declared)
 
     def _lookup(self, name: str, roles: tuple[str, ...]) -> tuple[str, Any]:
         if name not in self.declared and name in CONSTANTS:
             return "constant", CONSTANTS[name]
         # M and m are often two things, so case is forgiven only where the key's spelling is unused.
-        matches = [
-            key for key in self.declared if _fold(key) == _fold(name) and key not in self.used
-        ]
+        alike = [] if name in self.declared else self.alike.get(_fold(name), [])
+        matches = [key for key in alike if key not in self.used]
         if name not in self.declared and len(matches) != 1:
             if name.lower() == "pi":
                 return "constant", CONSTANTS["pi"]

@@ -18,6 +18,7 @@ _MARKS = [
 _PIECE = re.compile(
     r'''(?P<kept>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
     r"""|[“”„«"](?P<double>[^“”»"\n]*)[“”»"]|[‘’‚'](?P<single>[^‘’'\n]*)[‘’']"""
+    r"""|(?P<unclosed>[“”„«"‘’‚'][^\n]*)"""  # or each later quote would search the line again
     r"|(?P<word>[\w\u0300-\u036f]+)|(?P<other>[^\x00-\x7f])",
     re.DOTALL,
 )
@@ -74,7 +75,9 @@ def parse(text: str) -> dict[str, Any]:
     if depth > MAX_NESTING or "." * MAX_NESTING in re.sub(r"[x \t-]", "", bare):
         raise ProblemError(f"The file is nested past the limit of {MAX_NESTING} levels.")
     try:
-        return tomllib.loads(mended)
+        document = tomllib.loads(mended)
+        repr(document)  # raises on a hexadecimal number too long for any message to quote
+        return document
     except ValueError as error:
         place, lines = re.search(r"at line (\d+)", str(error)), text.split("\n")
         line = (lines[int(place[1]) - 1] if place else text.strip().split("\n")[-1]).strip()[:200]

@@ -1,34 +1,76 @@
-"""The feedback law as one C99 file: its tables, then the fixed code of `law.c`.
+"""The feedback law as one C99 file: a header, its tables, and then fixed code."""
 
-The one-sided slopes and the guards are worked out here, node by node, so the C code only
-interpolates and minimises. For a search, the objective's tape and `search.c` follow.
-"""
-
+import functools
 import json
+import math
 import re
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.law import Law
-from bellmin.minimizers.ball import IsotropicBall
-from bellmin.minimizers.box import SeparableBox
-from bellmin.minimizers.search.compiled import CompiledSearch
-from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
-from bellmin.model.controls import Ball, Finite
-from bellmin.model.files import PathLike, write_text
-from bellmin.output.c_text import c_array, c_function, fixed_code, with_operations
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.feedback.small.loss import Loss, loss_of
+from bellmin.model.arrays import Array, whole_number
+from bellmin.model.errors import unknown, warn
+from bellmin.model.files import PathLike, check_writable, write_text
+from bellmin.output.c_full import full_law, numbers_a_slice
+from bellmin.output.c_parts import CLaw
+from bellmin.output.c_small import small_law
+from bellmin.output.c_text import in_single_precision
 
-_EXACT = "It minimises at the state itself, and agrees with bellmin's `control` to rounding."
-_SEARCHED = "It searches at the state itself, and agrees with bellmin's `control` to about 1e-6."
-_INTERPOLATED = (
-    "It INTERPOLATES the nodal controls, and stays admissible. This problem's minimiser has no C "
-    "version, so between nodes the law only approximates bellmin's `control`: it blurs switches "
-    "and exact zeros."
-)
-_NEAREST = "It takes the nearest node's control, so it interpolates by steps and stays admissible."
+PRECISIONS = ("double", "single")
+_MUCH = 0.1  # a mean rise in cost that gets a warning
+
+
+class ExportedLaw:
+    """What a law in C takes, and what it loses in closed loop against the solution's own.
+
+    bytes: of its tables.
+    excess_cost: the mean relative rise in `achieved`, over trusted states; inf if a run fails.
+    failures: the share of those runs that fail with the exported law alone.
+
+    Without `max_bytes`, the last two are measured when they are first read.
+    """
+
+    def __init__(self, size: int, measure: Callable[[], Loss]) -> None:
+        self.bytes, self._loss = size, functools.cache(measure)
+
+    @property
+    def excess_cost(self) -> float:
+        return math.inf if self.failures else self._loss().mean_rise
+
+    @property
+    def failures(self) -> float:
+        return self._loss().failures
+
+    def __str__(self) -> str:
+        size = f"{self.bytes:,} bytes of tables"
+        if not self._loss.cache_info().currsize:
+            return size
+        rise = f"{self._loss().mean_rise:+z.2%} in cost"
+        rise = (
+            f"{self.failures:.1%} of runs FAIL, with {rise} in the rest" if self.failures else rise
+        )
+        return f"{size}; in closed loop, {rise}"
+
+    def __repr__(self) -> str:
+        return f"ExportedLaw({self})"
+
+
+def _measured(law: Law, written: CLaw, single: bool) -> Loss:
+    """In single precision the states and the controls are rounded; the arithmetic is not."""
+    if written.policy is None and not single:
+        return Loss(0.0, 0.0)
+    policy, controls = written.policy or law.control, law.outline.controls
+
+    def rounded(x: Array, t: float) -> Array:
+        u = policy(x.astype(np.float32).astype(float), t)
+        return controls.project(u.astype(np.float32).astype(float))
+
+    return loss_of(law.intact(), rounded if single else policy)
 
 
 def _quoted(text: str) -> str:
@@ -36,103 +78,68 @@ def _quoted(text: str) -> str:
     return json.dumps(text).replace("*", r"\u002a").replace("?", r"\u003f")
 
 
-def _slope_tables(law: Law) -> tuple[dict[str, Any], list[str]]:
-    data = law.data
-    slopes, usable, guards = data.nodal_slopes()
-    guards, guard_of = np.unique(guards.reshape(len(guards), -1), axis=0, return_inverse=True)
-    arrays = [
-        c_array("double", "SLOPES", slopes),
-        c_array("unsigned char", "USABLE", usable),
-        c_array("double", "GUARDS", guards),
-        c_array("unsigned char" if len(guards) < 256 else "long", "GUARD_OF", guard_of),
+def _header(law: Law, function: str, real: str, timed: bool, notes: list[str]) -> str:
+    outline = law.outline
+    calls = [f"    void {function}(const {real} *x, {real} *u);"]
+    calls += [f"    void {function}_at(const {real} *x, {real} t, {real} *u);"] * timed
+    notes = [
+        *notes,
+        "Outside the grid it gives the control of the nearest state inside; for a state that holds "
+        "NaN, the smallest admissible control.",
     ]
-    if len(data.tips):
-        finite = np.isfinite(data.values[0])
-        arrays += [
-            c_array("double", "TIPS", data.tips),
-            c_array("double", "SLOWNESS", data.barriers),
-        ]
-        arrays += [c_array("double", "VALUES", np.where(finite, data.values[0], 1e300))]
-    return {"TIP_COUNT": len(data.tips)}, arrays
-
-
-def _exact_tables(law: Law) -> tuple[dict[str, Any], list[str]]:
-    (macros, arrays), model = _slope_tables(law), law.controller.model
-    arrays += [
-        c_array("int", "SLOTS", model.minimizer.slots),
-        c_array("long", "LAYOUT", model.tables.layout),
-        c_array("double", "TABLES", model.tables.flat),
-    ]
-    return macros | {"EXACT": 1, "SLOT_COUNT": len(model.tables)}, arrays
-
-
-def _search_tables(law: Law, search: CompiledSearch) -> tuple[dict[str, Any], list[str]]:
-    (macros, arrays), samples = _slope_tables(law), search.samples
-    macros |= {"SEARCH": 1, "SAMPLE_COUNT": samples.points.shape[1], "REST": samples.rest}
-    macros |= {"REFINES": int(search.refines), "CUTS": CUTS, "MOST_MOVES": MOST_MOVES}
-    arrays += [
-        c_array("double", "SAMPLES", samples.points.T),
-        c_array("double", "REACH", samples.reach.T),
-        c_array("long", "NEIGHBOURS", samples.neighbours),
-        c_array("double", "LEVERAGE", samples.leverage),
-    ]
-    return macros | {"LANDMARK_COUNT": len(search.tapes["landmarks"].outputs)}, arrays
-
-
-def _search_code(search: CompiledSearch) -> str:
-    functions = [c_function(name, tape) for name, tape in search.tapes.items() if tape.outputs]
-    return with_operations("\n".join([*functions, fixed_code("search.c")]))
-
-
-def write_c(law: Law, path: PathLike) -> None:
-    grid, outline, model = law.grid, law.outline, law.model
-    controls, minimizer = outline.controls, model and model.minimizer
-    function = (
-        re.sub(r"^(?=\d)", "law_", re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII)) + "_control"
-    )
-    is_ball = isinstance(controls, Ball) and not isinstance(minimizer, SeparableBox)
-    macros = {
-        "STATES": grid.dimension,
-        "CONTROLS": len(controls),
-        "EXACT": 0,
-        "SEARCH": 0,
-        "TIP_COUNT": 0,
-        "EVEN": int(grid.is_even),
-    }
-    macros |= {"BALL": int(is_ball), "NEAREST": int(isinstance(controls, Finite))}
-    arrays = [c_array("long", "NODES", grid.nodes), c_array("int", "PERIODIC", grid.periodic)]
-    arrays += [c_array("double", "LOWER", grid.lower), c_array("double", "UPPER", grid.upper)]
-    if grid.is_even:
-        arrays += [c_array("double", "SPACING", grid.spacing)]
-    else:  # a periodic axis ends with its first node again
-        ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
-        pieces = [np.append(*pair) for pair in zip(grid.axes, ends, strict=True)]
-        arrays += [c_array("double", "AXES", np.concatenate(pieces))]
-    arrays += [c_array("double", "BOUNDS", [controls.lower, controls.upper])]
-    code = fixed_code("law.c").replace("law_control", function)
-    if isinstance(minimizer, SeparableBox | IsotropicBall):
-        (counts, tables), notes = _exact_tables(law), [_EXACT]
-    elif isinstance(minimizer, CompiledSearch):
-        (counts, tables), notes = _search_tables(law, minimizer), [_SEARCHED]
-        code += "\n" + _search_code(minimizer)
-    else:
-        counts, tables = {}, [c_array("double", "NODAL_CONTROLS", law.data.controls.T)]
-        notes = [_NEAREST if isinstance(controls, Finite) else _INTERPOLATED]
-    notes += ["Outside the grid it gives the control of the nearest state inside."]
-    notes += ["The problem has a horizon: this is the law at time 0."] * (
-        outline.horizon is not None
-    )
-    header = [
+    if outline.horizon is not None:
+        notes += [f"The horizon is {outline.horizon:g}, and {function} is the law at time 0."]
+    lines = [
         f"The feedback law of {_quoted(outline.name or 'a problem')}, written by bellmin.",
         "C99, with no headers, no libraries and no allocation.\n",
-        f"    void {function}(const double *x, double *u);\n",
+        "\n".join(calls) + "\n",
         *(
             f"x[{i}]: {_quoted(n)}, {a.lo:g} to {a.hi:g}"
             for i, (n, a) in enumerate(outline.states.items())
         ),
-        *(f"u[{j}]: {_quoted(name)}" for j, name in enumerate(controls.names)),
-        "\n" + textwrap.fill(" ".join(notes), 92),
+        *(f"u[{j}]: {_quoted(name)}" for j, name in enumerate(outline.controls.names)),
+        "\n" + textwrap.fill(" ".join(notes), 92, break_on_hyphens=False),
     ]
-    comment = "/*\n" + textwrap.indent("\n".join(header), " * ", lambda line: True) + "\n */\n"
-    defines = "".join(f"#define {key} {value}\n" for key, value in (macros | counts).items())
-    write_text(path, "\n".join([comment, defines, *arrays, *tables, code]))
+    return "/*\n" + textwrap.indent("\n".join(lines), " * ", lambda line: True) + "\n */\n"
+
+
+def _source(law: Law, written: CLaw, stem: str, single: bool, notes: list[str]) -> str:
+    function = re.sub(r"^(?=\d)", "law_", re.sub(r"\W", "_", stem, flags=re.ASCII)) + "_control"
+    defines = "".join(f"#define {key} {value}\n" for key, value in written.macros.items())
+    if any(table.qualifier for table in written.tables):
+        defines += "#ifndef LAW_MEMORY\n#define LAW_MEMORY\n#endif\n"
+    code = in_single_precision(written.code) if single else written.code
+    timed = len(law.data.times) > 1 and law.model is not None
+    header = _header(law, function, "float" if single else "double", timed, notes)
+    tables = (table.text(single) for table in written.tables)
+    return "\n".join([header, defines, *tables, code.replace("law_control", function)])
+
+
+def checked_c_options(max_bytes: Any, precision: Any) -> tuple[int | None, bool]:
+    """The limit, and whether the precision is single."""
+    if not isinstance(precision, str) or precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    limit = None if max_bytes is None else whole_number(max_bytes, "max_bytes")
+    return limit, precision == "single"
+
+
+def _within(law: Law, limit: int | None, single: bool) -> CLaw:
+    if limit is None or numbers_a_slice(law) * (4 if single else 8) < limit:
+        whole = full_law(law, single)
+        if limit is None or whole.bytes(single) <= limit:
+            return whole
+    if law.functions is None:
+        raise needs_functions("A smaller law")
+    return small_law(law, limit, single)
+
+
+def write_c(law: Law, path: PathLike, limit: int | None, single: bool) -> ExportedLaw:
+    check_writable(path)
+    written = _within(law, limit, single)
+    found = ExportedLaw(written.bytes(single), functools.partial(_measured, law, written, single))
+    loses_much = limit is not None and law.functions is not None and found.excess_cost > _MUCH
+    notes = [*written.notes, f"It has {found}."]
+    write_text(path, _source(law, written, Path(path).stem, single, notes))
+    if loses_much:
+        warn(f"The law in {path} loses much: it has {found}. Raise max_bytes.")
+    return found

@@ -2,14 +2,21 @@
 
 import math
 import re
+from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
 from bellmin.model.tapes.operations import ON_CURVES
 from bellmin.model.tapes.tape import Tape
 
+# The most that a type takes, on any usual machine.
+_SIZES = {"unsigned char": 1, "short": 2, "unsigned short": 2, "int": 4, "long": 8, "double": 8}
+_LEAST_FLOAT, _DUST = 1e-37, 1e-20
+_REAL = re.compile(r"(?<![\w.])(?:\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)(?![\w.])")
 _OPERATORS = {
     "add": "{} + {}",
     "subtract": "{} - {}",
@@ -27,13 +34,55 @@ def fixed_code(name: str) -> str:
     return resources.files("bellmin.output").joinpath(name).read_text(encoding="utf-8")
 
 
-def c_array(kind: str, name: str, values: Any) -> str:
-    entries = [
-        repr(entry)
-        for entry in np.ravel(values).astype(float if kind == "double" else int).tolist()
-    ]
-    lines = (", ".join(entries[k : k + 8]) for k in range(0, len(entries), 8))
-    return f"static const {kind} {name}[] = {{\n    " + ",\n    ".join(lines) + "\n};\n"
+@dataclass(frozen=True)
+class Table:
+    kind: str
+    name: str
+    values: Any
+    qualifier: str = ""
+
+    def bytes(self, single: bool) -> int:
+        return np.size(self.values) * (4 if single and self.kind == "double" else _SIZES[self.kind])
+
+    def text(self, single: bool) -> str:
+        kind, values = self.kind, np.ravel(self.values)
+        if kind != "double":
+            entries = list(map(str, values.astype(int).tolist()))
+        elif single:
+            kind, entries = "float", [f"{entry!s}f" for entry in _narrowed(values, self.name)]
+        else:
+            entries = list(map(repr, _without_dust(values.astype(float)).tolist()))
+        width = 8 if self.kind == "double" else 16
+        lines = (", ".join(entries[k : k + width]) for k in range(0, len(entries), width))
+        start = f"static const {self.qualifier}{kind} {self.name}[] = {{\n    "
+        return start + ",\n    ".join(lines) + "\n};\n"
+
+
+def _without_dust(values: Array) -> Array:
+    """A compiler with 32 bits would warn of entries that are negligible, and too small for it."""
+    size = np.abs(values)
+    return np.where(size < min(_LEAST_FLOAT, _DUST * size.max()), 0.0, values)
+
+
+def _narrowed(values: Any, what: str) -> Array:
+    """Floats, as long as their squares fit too."""
+    largest = np.abs(values).max()
+    if largest and not _LEAST_FLOAT < largest**2 < 1 / _LEAST_FLOAT:
+        raise ProblemError(
+            f"The law's {what.lower()} reach {largest:.1e}, which is out of range for single "
+            'precision. State the problem in other units, or give precision="double".'
+        )
+    return np.where(np.abs(values) < _LEAST_FLOAT, 0, values).astype(np.float32)
+
+
+def in_single_precision(code: str) -> str:
+    def narrowed(constant: re.Match[str]) -> str:
+        size = float(constant[0])
+        if size > 1 / _LEAST_FLOAT:
+            _narrowed(size, "constants")
+        return f"{constant[0]}f" if size >= _LEAST_FLOAT else "0.0f"
+
+    return _REAL.sub(narrowed, re.sub(r"\bdouble\b", "float", code))
 
 
 def _number(value: float) -> str:
@@ -42,14 +91,19 @@ def _number(value: float) -> str:
     return repr(value) if math.isfinite(value) else "-" * (value < 0) + "op_infinity()"
 
 
+def curves_of(name: str, tape: Tape) -> list[Table]:
+    """The tables that `c_function` reads."""
+    found = ((k, rest) for k, (operation, *rest) in enumerate(tape.steps) if operation == "curve")
+    return [Table("double", f"{name.upper()}_CURVE_{k}", rest) for k, rest in found]
+
+
 def c_function(name: str, tape: Tape) -> str:
     """`static void name(const double *in, double *out)`, a line a step."""
-    curves, lines = [], ["(void)in;"]
+    lines = ["(void)in;"]
     for k, (operation, *rest) in enumerate(tape.steps):
-        used = [f"v{j}" for j in rest] if operation != "curve" else []
         if operation == "curve":
-            curves.append(c_array("double", f"{name.upper()}_CURVE_{k}", rest))
             continue
+        used = [f"v{j}" for j in rest]
         if operation in ON_CURVES:
             used[1] = f"{name.upper()}_CURVE_{rest[1]}, {len(tape.steps[rest[1]][1])}"
         if operation == "input":
@@ -63,9 +117,7 @@ def c_function(name: str, tape: Tape) -> str:
         lines.append(f"const double v{k} = {value};")
     lines += [f"out[{i}] = v{k};" for i, k in enumerate(tape.outputs)]
     body = "".join(f"    {line}\n" for line in lines)
-    return "\n".join(
-        [*curves, f"static void {name}(const double *in, double *out)\n{{\n{body}}}\n"]
-    )
+    return f"static void {name}(const double *in, double *out)\n{{\n{body}}}\n"
 
 
 def with_operations(code: str) -> str:

@@ -13,10 +13,11 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.files import PathLike, replacing, write_text
-from bellmin.output.c_export import write_c
+from bellmin.output.c_export import ExportedLaw, checked_c_options, write_c
 from bellmin.output.report import write_report
 from bellmin.output.sampling import sample
-from bellmin.storage.solution_file import coordinate_names, write_solution
+from bellmin.storage.netcdf import coordinate_names
+from bellmin.storage.solution_file import write_solution
 
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
@@ -69,7 +70,7 @@ def to_control(law: Law) -> Any:
     law.control(law.grid.lower)  # fails now, and not in the middle of a run, if it cannot work
 
     def output(t: float, own_state: Array, plant_state: Array, parameters: Any) -> Array:
-        return law.control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
+        return law.intact().control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
 
     # python-control reads a dot in a signal's name as "system.signal".
     inputs, outputs = (
@@ -130,21 +131,30 @@ def _write_vti(law: Law, path: PathLike) -> None:
     write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode"))
 
 
-def checked_suffix(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
+def checked_export(path: PathLike, max_bytes: Any, precision: Any) -> tuple[str, int | None, bool]:
+    """The suffix, the limit, and whether the precision is single."""
+    suffix, (limit, single) = Path(path).suffix.lower(), checked_c_options(max_bytes, precision)
     if suffix not in SUFFIXES:
         raise unknown("suffix to export to,", suffix, SUFFIXES)
-    return suffix
+    if suffix != ".c" and (limit or single):
+        raise ProblemError(
+            f"max_bytes and precision are for a .c file, not {suffix}; leave them out."
+        )
+    return suffix, limit, single
 
 
-def export(law: Law, stats: Stats, path: PathLike) -> None:
-    suffix = checked_suffix(path)
+def export(
+    law: Law, stats: Stats, path: PathLike, max_bytes: Any, precision: Any
+) -> ExportedLaw | None:
+    suffix, limit, single = checked_export(path, max_bytes, precision)
     if suffix in (".nc", ".html"):
-        return (write_solution if suffix == ".nc" else write_report)(law, stats, path)
-    if law.grid.ranks.size > 1:
+        (write_solution if suffix == ".nc" else write_report)(law, stats, path)
+    elif law.grid.ranks.size > 1:
         raise ProblemError(
             f"A {suffix} file needs the whole grid: save, then load and export in one process."
         )
-    if suffix == ".c":
-        return write_c(law, path)
-    return _write_mat(law, path) if suffix == ".mat" else _write_vti(law, path)
+    elif suffix == ".c":
+        return write_c(law, path, limit, single)
+    else:
+        (_write_mat if suffix == ".mat" else _write_vti)(law, path)
+    return None

@@ -5,12 +5,12 @@ typedef struct {
     double share[STATES], state[STATES]; /* the nearest state on the grid */
 } Place;
 
-static double clamp(double x, double lo, double hi) { return x > hi ? hi : x > lo ? x : lo; }
-
-static double whole(double x) /* the nearest whole number */
-{
-    return x > -1e15 && x < 1e15 ? (double)(long long)(x + (x < 0 ? -0.5 : 0.5)) : x;
-}
+typedef struct { /* what changes with time */
+    const double *numbers; /* each node's slopes, or else its controls */
+    const unsigned char *usable;
+    const GuardNumber *guard_of;
+    const double *values;
+} Slice;
 
 /* How many cells from its first node a coordinate lies, along axis i. */
 static double position_of(double x, int i)
@@ -31,15 +31,11 @@ static void locate(const double *x, Place *place)
 {
     for (int i = 0; i < STATES; i++) {
         long cells = NODES[i] - !PERIODIC[i];
-        double state = x[i], period = UPPER[i] - LOWER[i], position, gap;
-        if (PERIODIC[i]) {
-            state -= period * whole((state - LOWER[i]) / period);
-            state += state < LOWER[i] ? period : 0;
-        }
-        place->state[i] = clamp(state, LOWER[i], UPPER[i]);
+        double near = clamp(4 * EPSILON * (double)cells, 1e-11, 0.5), position, gap;
+        place->state[i] = on_the_grid(x[i], i);
         position = clamp(position_of(place->state[i], i), 0, (double)cells);
         gap = position - whole(position);
-        position = gap < 1e-11 && gap > -1e-11 ? whole(position) : position;
+        position = gap < near && gap > -near ? whole(position) : position;
         place->cell[i] = (long)position < cells ? (long)position : cells - 1;
         place->share[i] = position - (double)place->cell[i];
     }
@@ -64,18 +60,6 @@ static long nearest_node(const Place *place)
     double weight;
     for (int i = 0; i < STATES; i++) corner |= (place->share[i] > 0.5) << i;
     return corner_node(place, corner, &weight);
-}
-#endif
-
-#if (BALL && !SEARCH) || TIP_COUNT
-static double root(double square)
-{
-    double scale = 1, x = 1;
-    if (!(square > 0 && square < 1e308)) return square;
-    for (; square > 4; square /= 16) scale *= 4;
-    for (; square < 0.25; square *= 16) scale /= 4;
-    for (int k = 0; k < 6; k++) x = (x + square / x) / 2;
-    return x * scale;
 }
 #endif
 
@@ -112,7 +96,7 @@ static double cells_from(const Place *place, const double *tip, int i)
 }
 
 /* Next to a point target the value is a cone, and the slopes are the cone's. */
-static void follow_cone(const Place *place, double *slopes)
+static void follow_cone(const Place *place, const Slice *slice, double *slopes)
 {
     const double *tip = 0;
     double y[STATES], nearest = 1.7 * 1.7, ratio = 0, total = 0, distance = 0;
@@ -125,7 +109,7 @@ static void follow_cone(const Place *place, double *slopes)
         }
     }
     if (!tip) return;
-    const double *width = tip + STATES + 1, least = 1e-9 * width[0] * SLOWNESS[0];
+    const double *width = tip + STATES + 1, least = (1e-9 + 1e3 * EPSILON) * width[0] * SLOWNESS[0];
     for (int i = 0; i < STATES; i++) y[i] = cells_from(place, tip, i);
     for (int corner = 0; corner < CORNERS; corner++) {
         double weight, square = 0;
@@ -134,8 +118,8 @@ static void follow_cone(const Place *place, double *slopes)
             double part = (y[i] - place->share[i] + (corner >> i & 1)) * width[i] * SLOWNESS[i];
             square += part * part;
         }
-        if (VALUES[node] < 1e300 && square > least * least) {
-            ratio += (weight + 1e-12) * (VALUES[node] - tip[STATES]) / root(square);
+        if (slice->usable[node] < 4 && square > least * least) {
+            ratio += (weight + 1e-12) * (slice->values[node] - tip[STATES]) / root(square);
             total += weight + 1e-12;
         }
     }
@@ -152,26 +136,26 @@ static void follow_cone(const Place *place, double *slopes)
 
 #if EXACT || SEARCH
 /* The value's slopes ahead of and behind the state, guarded at edges and obstacles. */
-static void read_slopes(const Place *place, double *slopes)
+static void read_slopes(const Place *place, const Slice *slice, double *slopes)
 {
     long nearest = nearest_node(place);
     double total = 0, weight, heaviest = 0;
     for (int corner = 0; corner < CORNERS; corner++) { /* a crash on a wall guards all its cells */
         long node = corner_node(place, corner, &weight);
-        if (USABLE[node] == 3 && weight > heaviest) nearest = node, heaviest = weight;
+        if (slice->usable[node] % 4 == 3 && weight > heaviest) nearest = node, heaviest = weight;
     }
-    const double *guard = GUARDS + 4L * STATES * GUARD_OF[nearest];
+    const double *guard = GUARDS + 4L * STATES * slice->guard_of[nearest];
     for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
     for (int corner = 0; corner < CORNERS; corner++) {
         long node = corner_node(place, corner, &weight);
-        if (USABLE[nearest] == 2) weight = node == nearest; /* on the border, its slopes alone */
-        total += USABLE[node] % 3 ? weight : 0;
+        if (slice->usable[nearest] == 2) weight = node == nearest; /* on the border, its slopes alone */
+        total += slice->usable[node] % 4 % 3 ? weight : 0;
         for (int side = 0; side < 2 * STATES; side++)
-            slopes[side] += weight * SLOPES[2 * STATES * node + side];
+            slopes[side] += weight * slice->numbers[2 * STATES * node + side];
     }
     for (int side = 0; side < 2 * STATES; side++) slopes[side] = total > 0 ? slopes[side] / total : 0;
 #if TIP_COUNT
-    follow_cone(place, slopes);
+    follow_cone(place, slice, slopes);
 #endif
     for (int side = 0; side < 2 * STATES; side++) {
         double kept = guard[2 * side], inside = side % 2 ? place->share[side / 2] : 1 - place->share[side / 2];
@@ -199,8 +183,8 @@ static void minimize(const double *table, const double *slopes, double *u)
         u[j] = up <= down ? (up < 0 ? -up : 0) : (down < 0 ? down : 0);
         square += u[j] * u[j];
     }
-    divisor = clamp(root(square), divisor > 1e-200 ? divisor : 1e-200, 1e308);
-    for (int j = 0; j < CONTROLS; j++) u[j] = u[j] * (radius / divisor);
+    divisor = root(square) > divisor ? root(square) : divisor;
+    for (int j = 0; j < CONTROLS; j++) u[j] = divisor > 0 ? u[j] / divisor * radius : 0;
 }
 #elif EXACT
 /* For each control, a soft threshold on each interval between the turns of its states. */
@@ -240,35 +224,68 @@ static void minimize(const double *table, const double *slopes, double *u)
 }
 #endif
 
-void law_control(const double *x, double *u);
+#if EXACT || SEARCH
+#define READINGS (2 * STATES)
+#define read_slice read_slopes
+#else
+#define READINGS CONTROLS
 
-void law_control(const double *x, double *u)
+static void read_slice(const Place *place, const Slice *slice, double *u)
 {
-    Place place;
-    locate(x, &place);
-#if EXACT
-    double table[SLOT_COUNT], slopes[2 * STATES];
-    read_tables(&place, table);
-    read_slopes(&place, slopes);
-    minimize(table, slopes, u);
-#elif SEARCH
-    double slopes[2 * STATES];
-    read_slopes(&place, slopes);
-    search(&place, slopes, u);
-#elif NEAREST
-    for (int j = 0; j < CONTROLS; j++) u[j] = NODAL_CONTROLS[CONTROLS * nearest_node(&place) + j];
+#if NEAREST
+    for (int j = 0; j < CONTROLS; j++) u[j] = slice->numbers[CONTROLS * nearest_node(place) + j];
 #else
     for (int j = 0; j < CONTROLS; j++) u[j] = 0;
     for (int corner = 0; corner < CORNERS; corner++) {
         double weight;
-        long node = corner_node(&place, corner, &weight);
-        for (int j = 0; j < CONTROLS; j++) u[j] += weight * NODAL_CONTROLS[CONTROLS * node + j];
+        long node = corner_node(place, corner, &weight);
+        for (int j = 0; j < CONTROLS; j++) u[j] += weight * slice->numbers[CONTROLS * node + j];
     }
-#if BALL
-    double square = 0;
-    for (int j = 0; j < CONTROLS; j++) square += u[j] * u[j];
-    for (int j = 0; j < CONTROLS; j++) u[j] /= clamp(root(square) / BOUNDS[CONTROLS], 1, 2);
 #endif
-#endif
-    for (int j = 0; j < CONTROLS; j++) u[j] = clamp(u[j], BOUNDS[j], BOUNDS[CONTROLS + j]);
 }
+#endif
+
+/* At this share of the way from one slice of time to the next. */
+static void control(const double *x, const Slice *slice, const Slice *next, double share, double *u)
+{
+    Place place;
+    double now[READINGS], later[READINGS];
+    locate(x, &place);
+    read_slice(&place, slice, now);
+    if (share > 0) {
+        read_slice(&place, next, later);
+        for (int k = 0; k < READINGS; k++) now[k] += share * (later[k] - now[k]);
+    }
+#if EXACT
+    double table[SLOT_COUNT];
+    read_tables(&place, table);
+    minimize(table, now, u);
+#elif SEARCH
+    search(&place, now, u);
+#else
+    for (int j = 0; j < CONTROLS; j++) u[j] = now[j];
+#endif
+    make_admissible(x, u);
+}
+
+void law_control(const double *x, double *u);
+
+void law_control(const double *x, double *u)
+{
+    const Slice first = FIRST_SLICE;
+    control(x, &first, &first, 0, u);
+}
+
+#if SLICE_COUNT > 1
+void law_control_at(const double *x, double t, double *u);
+
+void law_control_at(const double *x, double t, double *u)
+{
+    static const Slice slices[] = {FIRST_SLICE, LATER_SLICES};
+    int k = 0;
+    t = clamp(t, 0, TIMES[SLICE_COUNT - 1]);
+    while (k + 2 < SLICE_COUNT && TIMES[k + 1] <= t) k++;
+    t = t < TIMES[k + 1] ? (t - TIMES[k]) / (TIMES[k + 1] - TIMES[k]) : 1;
+    control(x, slices + k + (NEAREST && t > 0.5), slices + k + 1, NEAREST ? 0 : t, u);
+}
+#endif

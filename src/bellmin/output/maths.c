@@ -1,7 +1,8 @@
 static double op_infinity(void)
 {
-    volatile double big = 1e308;
-    return big * big;
+    volatile double big = 1e30; /* a number that every width holds */
+    for (int k = 0; k < 4; k++) big = big * big;
+    return big;
 }
 
 static double op_undefined(void) { return op_infinity() * 0; }

@@ -1,7 +1,7 @@
 """Matplotlib figures of solutions and trajectories."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -119,6 +119,12 @@ def unbroken(values: Array, period: float) -> Array:
     return np.where(np.abs(np.diff(values, append=values[-1])) > period / 2, np.nan, values)
 
 
+def _legend(panel: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """Matplotlib before 3.10 would drop a name that starts with an underscore."""
+    for text, name in zip(panel.legend(lines, ["name"] * len(names)).texts, names, strict=True):
+        text.set_text(name)
+
+
 def plot_rollout(run: Rollout) -> Any:
     with plt.rc_context(STYLE):
         figure, (states, controls, cost) = plt.subplots(
@@ -126,8 +132,8 @@ def plot_rollout(run: Rollout) -> Any:
         )
         pairs = zip(run.states, run.periods, strict=True)
         lines = [states.plot(run.time, unbroken(*pair))[0] for pair in pairs]
-        states.legend(lines, run.state_names)
-        controls.legend(controls.step(run.time, run.controls.T, where="post"), run.control_names)
+        _legend(states, lines, run.state_names)
+        _legend(controls, controls.step(run.time, run.controls.T, where="post"), run.control_names)
         cost.plot(run.time, run.cost, color="0.3")
         for panel, label in [(states, "states"), (controls, "controls"), (cost, "cost so far")]:
             panel.set_ylabel(label)

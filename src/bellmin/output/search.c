@@ -1,6 +1,7 @@
 /* The search: compare all samples, then refine each dip that could win by the ellipsoid method.
  * `in` holds the state, the slopes and a control. A start holds a control, its reach and its value. */
 #define CONTROL (3 * STATES)
+#define TIE (1e-13 + 4 * EPSILON) /* of the objective's terms */
 #define REACH_OF CONTROLS
 #define VALUE_OF (2 * CONTROLS)
 
@@ -74,7 +75,7 @@ static int shrink_around(double *in, double *start) /* 1 if the best point ended
             slope = op_absolute(slope) < op_infinity() ? slope : slope < 0 ? -1 : 1;
             normal[j] = outside ? centre[j] - point[j] : misleads ? facing : slope;
         }
-        if (cut(shape, centre, normal) <= (outside || misleads ? 0 : 1e-15 * found[1])) break;
+        if (cut(shape, centre, normal) <= (outside || misleads ? 0 : 4.5 * EPSILON * found[1])) break;
     }
     for (int j = 0; j < CONTROLS; j++) far |= op_absolute(start[j] - origin[j]) > 0.9 * start[REACH_OF + j];
     return far;
@@ -97,9 +98,9 @@ static void refine(double *in, const double *from, long sample, double *best)
     }
     admit(tidy, in + CONTROL);
     objective_and_gradient(in, found);
-    if (found[0] > -op_infinity() && found[0] - 1e-13 * found[1] < start[VALUE_OF])
+    if (found[0] > -op_infinity() && found[0] - TIE * found[1] < start[VALUE_OF])
         for (int j = 0; j < CONTROLS; j++) start[j] = in[CONTROL + j];
-    if (start[VALUE_OF] + 1e-13 * found[1] < best[VALUE_OF] || best[VALUE_OF] == op_infinity())
+    if (start[VALUE_OF] + TIE * found[1] < best[VALUE_OF] || best[VALUE_OF] == op_infinity())
         for (int j = 0; j <= VALUE_OF; j++) best[j] = start[j];
 }
 

@@ -1,58 +1,117 @@
-"""Refuse a grid that cannot fit, before anything of its size is allocated."""
+"""Refuse a grid that cannot fit, before anything of its size is allocated.
+
+The peak is the larger of two: building the tables, which holds them twice; and solving, which holds
+them, the working arrays and any slices of time. The tables' shapes come from a sample of the nodes.
+The other figures are bytes a node, fitted to what `benchmarks/memory.py` measures.
+"""
 
 import math
-from pathlib import Path
+import sys
 
+import numpy as np
 import psutil
 
 from bellmin.formulations.kinds import formulation_of
-from bellmin.grid.grid import HALO
-from bellmin.grid.ranks import Ranks
+from bellmin.formulations.task import Task
+from bellmin.grid.cgroups import spare_bytes
+from bellmin.grid.grid import HALO, Grid
+from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.model.problem import Problem
+from bellmin.scheme.local_model import rows_of
+from bellmin.scheme.sticking import mesh_beside
+from bellmin.scheme.tables import compact, share
 
-_CHECKED_FROM = 2**25  # bytes; asking the system takes longer than solving a smaller grid
-# Bytes a node, as `benchmarks` measures them; and more for a target, an obstacle or noise.
-_PER_NODE, _PER_PART = 100, 30
+_CHECKED_FROM = 2**25  # bytes; to predict and to ask takes longer than to solve a smaller grid
+_SAMPLED, _LONGEST_AXIS = 2000, 10**6 + 1  # nodes; a longer axis might itself fill the memory
+# A constant, and so much a state: for every problem, and more with a target or a way to crash.
+_WORKING, _ENDINGS = (80, 15), (35, 15)
+_ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
+_NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
+_HORIZON = 40  # errors and trust at several moments
+_WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
 
 
 class TooLarge(ProblemError):
     pass
 
 
-def bytes_needed(problem: Problem, nodes: tuple[int, ...], ranks: int = 1) -> int:
-    """One process's peak: the values, the chain, the Krylov vectors, and a table or two."""
-    per_node = _PER_NODE + 4 * len(nodes) + 8 * len(problem.controls)
-    per_node += _PER_PART * sum(
-        part is not None for part in (problem.target, problem.obstacle, problem.noise)
+def _held_nodes(nodes: Nodes, ranks: int) -> int:
+    return (nodes[0] if ranks == 1 else -(-nodes[0] // ranks) + 2 * HALO) * math.prod(nodes[1:])
+
+
+def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int) -> float:
+    d, walls = len(nodes), any(axis.edge == "walls" for axis in problem.states.values())
+    crashes = walls or problem.obstacle is not None
+    each: float = _WORKING[0] + _WORKING[1] * d + _ONE_STATE * (d == 1)
+    if crashes or problem.target is not None:
+        each += _ENDINGS[0] + _ENDINGS[1] * d
+    if noisy_axes and d > 1:
+        each += _NOISE + _MULTIGRID / (2**noisy_axes - 1)
+    if problem.horizon is None:
+        return each * _held_nodes(nodes, ranks)
+    # The error estimate keeps two coarser grids, and the variants of the finer of them.
+    half, quarter = (tuple(count // k + 1 for count in nodes) for k in (2, 4))
+    slices = sum(
+        8 * formulation_of(problem).stored_slices(grid, ranks) * _held_nodes(grid, ranks)
+        for grid in (nodes, half, quarter, *[half] * (crashes or problem.target is not None))
     )
-    per_node += 8 * formulation_of(problem).stored_slices(nodes, ranks)
-    planes = nodes[0] if ranks == 1 else -(-nodes[0] // ranks) + 2 * HALO
-    return per_node * planes * math.prod(nodes[1:])
+    return (each + _HORIZON) * _held_nodes(nodes, ranks) + slices * (_WITH_RISKS if crashes else 1)
+
+
+def _sampled_mesh(task: Task, nodes: Nodes) -> list[Array]:
+    counts = [min(count, _LONGEST_AXIS) for count in nodes]
+    grid = Grid(task.problem.states, counts, ALONE, task.options.focus)
+    count = max(3, round(_SAMPLED ** (1 / len(nodes))))
+    return [
+        x.take(np.linspace(0, x.size - 1, min(count, x.size)).astype(int), axis)
+        for axis, x in enumerate(mesh_beside(grid, task.structure.sticking_points))
+    ]
+
+
+def bytes_needed(task: Task, nodes: Nodes, ranks: int = 1) -> int:
+    """One process's peak, above what it holds before."""
+    x, noise = _sampled_mesh(task, nodes), task.functions.noise
+    rows, sigma = rows_of(task.structure, x, ALONE) or x, [] if noise is None else noise(x)
+    held = np.array([_held_nodes(nodes, ranks) // math.prod(nodes[1:]), *nodes[1:]], float)
+
+    def size(tables: list[Array]) -> float:
+        return sum(8 * held[np.array(row.shape) > 1].prod() for row in tables if row.size > 1)
+
+    kept = size([*share(rows, ALONE)[1], *map(compact, sigma)]) * (1 + 2 / 2 ** len(nodes))
+    working = _without_tables(task.problem, nodes, ranks, sum(bool(np.any(s)) for s in sigma))
+    return int(max(working + kept, (2 + 1 / 2 ** len(nodes)) * size(rows)))
+
+
+def _surely_small(task: Task, nodes: Nodes) -> bool:
+    controls, d = task.problem.controls, len(nodes)
+    most_rows = (d + len(controls) + 1) * (len(getattr(controls, "points", controls.names)) + 1)
+    most = _without_tables(task.problem, nodes, 1, 1) + 16 * most_rows * math.prod(nodes)
+    return most < _CHECKED_FROM
 
 
 def bytes_available() -> int:
-    limits = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - process.memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(most - process.memory_info().vms)
+    limits, process = [psutil.virtual_memory().available, spare_bytes()], psutil.Process()
+    if sys.platform == "linux":
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            limits += [most - taken] if (most := process.rlimit(resource)[0]) > 0 else []
     return int(min(limits))
 
 
-def check_memory(problem: Problem, nodes: tuple[int, ...], ranks: Ranks) -> None:
-    needed = bytes_needed(problem, nodes, ranks.size)
-    if needed < _CHECKED_FROM:
-        return
+def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
+    """Returns the bytes that the grid needs, unless they are few."""
+    if _surely_small(task, nodes):
+        return None
     available = min(ranks.gather(bytes_available() // len(ranks.on_this_host(None))))
+    needed = bytes_needed(task, nodes, ranks.size)
     if needed > available:
         shrink = (max(available, 0) / needed) ** (1 / len(nodes))
         raise TooLarge(
-            f"A grid of {'×'.join(map(str, nodes))} nodes needs about {needed / 1e9:,.1f} GB of "
-            f"memory a process, and {available / 1e9:,.1f} GB is available. Use at most about "
+            f"A grid of {'×'.join(map(str, nodes))} nodes needs about {needed / 1e9:,.2f} GB of "
+            f"memory a process, and {available / 1e9:,.2f} GB is available. Use at most about "
             f"{'×'.join(str(int(n * shrink)) for n in nodes)} nodes, or more machines with MPI."
         )
+    return needed

@@ -52,7 +52,7 @@ def solve_on(
     """On one grid, and on coarser ones unless their outcomes are given."""
     problem, formulation = task.problem, formulation_of(task.problem)
     _check_ranks(list(problem.states), nodes, ranks)
-    check_memory(problem, nodes, ranks)
+    check_memory(task, nodes, ranks)
     grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
     as_starts = formulation.STARTS_FROM_COARSER and task.options.method != "value"

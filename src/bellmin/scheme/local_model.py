@@ -138,16 +138,22 @@ def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Arr
     return [*rows, compact(first)]
 
 
+def rows_of(structure: Structure, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:
+    """Every coefficient, before equal ones share a slot. None if the problem must be searched."""
+    functions, controls = structure.functions, structure.functions.problem.controls
+    if isinstance(controls, Finite):
+        return tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
+    if structure.fits is None:
+        return None
+    return tabulate(lambda block: _fitted_rows(structure, block), x, ranks)
+
+
 def local_model(
     structure: Structure, x: Sequence[Array], settings: Settings, ranks: Ranks = ALONE
 ) -> LocalModel:
     """The model at states whose components broadcast: a grid's mesh, or a list of points."""
-    functions, controls = structure.functions, structure.functions.problem.controls
-    shape, d, rows = np.broadcast(*x).shape, len(x), None
-    if isinstance(controls, Finite):
-        rows = tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
-    elif structure.fits is not None:
-        rows = tabulate(lambda block: _fitted_rows(structure, block), x, ranks)
+    controls, rows = structure.functions.problem.controls, rows_of(structure, x, ranks)
+    shape, d = np.broadcast(*x).shape, len(x)
     if rows is None:
         minimizer = structure.searches.minimizer(settings)
         return LocalModel(Tables.pack(x, shape), minimizer, controls, d, Convexity())

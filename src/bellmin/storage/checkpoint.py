@@ -1,34 +1,28 @@
 """Checkpoints: the state of the finest grid reached so far.
 
-The file is a line of magic, a line of JSON, and then the arrays that the JSON lists, raw and
-little-endian, over the whole grid. So it does not depend on the number of ranks. On resuming, the
-coarser grids are solved again, which is cheap and gives the same result, and the stored one takes
-up where it stopped. `states` has the keys of what is stored, in each version.
+On resuming, the coarser grids are solved again, which is cheap and gives the same result, and the
+stored one takes up where it stopped. `checkpoint_file` has the bytes, and `states` the keys.
 """
 
-import json
 import math
 import time
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
-
-import numpy as np
 
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.records import State
-from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, warn
-from bellmin.model.files import check_writable, replacing
+from bellmin.model.files import check_writable
+from bellmin.storage.checkpoint_file import REMEDY, read_arrays, read_header, write_checkpoint
+from bellmin.storage.damage import as_damage
 from bellmin.storage.header import Header
 from bellmin.storage.identity import Identity, identity, is_of
 from bellmin.storage.signature import plain_data
 from bellmin.storage.states import VERSION, options_entry, state_entry, stored_state
 
-MAGIC = b"bellmin checkpoint\n"
 SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.05  # the least between two writes; the most spent on them
-_REMEDY = "Delete it, or give another checkpoint path."
 
 
 class Checkpoint:
@@ -37,8 +31,11 @@ class Checkpoint:
         self._options = options_entry(task.options)
         self._identity: Identity = {}
         self._due, self._complained = time.perf_counter() + SECONDS_BETWEEN, False
-        exists = ranks.of_first(self._path.exists() and self._path.stat().st_size > 0)
-        self._waiting = self._read_header() if exists else None  # until its grid comes
+        header = ranks.of_first(self._read_header() if ranks.rank == 0 else None)
+        if header is not None:
+            with self._as_damage():
+                self._check_belongs(header)
+        self._waiting: Header | None = header  # until its grid comes
 
     def stored(self, grid: Grid) -> State | None:
         """The stored state, if it is of this grid."""
@@ -48,10 +45,9 @@ class Checkpoint:
         self._waiting = None
         if header["stage"][1] != list(grid.nodes):
             return None
-        try:
-            return stored_state(header, dict(self._read_arrays(header, grid)), self._task)
-        except (KeyError, TypeError, ValueError):
-            raise self._damaged() from None
+        with self._as_damage():
+            arrays = dict(read_arrays(self._path, header, grid))
+            return stored_state(header, arrays, self._task, grid.size)
 
     def offer(self, grid: Grid, state: State, last: bool) -> None:
         # Never replace a finer grid by a coarser one, nor write a grid that is not shared.
@@ -63,65 +59,36 @@ class Checkpoint:
             now = time.perf_counter()
             self._due = now + max(SECONDS_BETWEEN, (now - began) / SHARE_OF_TIME)
 
-    def _damaged(self) -> ProblemError:
-        return ProblemError(f"The checkpoint {self._path} is truncated or damaged. {_REMEDY}")
+    def _as_damage(self) -> AbstractContextManager[None]:
+        return as_damage(f"The checkpoint {self._path}", REMEDY)
 
-    def _read_header(self) -> Header:
-        with open(self._path, "rb") as file:
-            if file.read(len(MAGIC)) != MAGIC:
-                raise ProblemError(f"{self._path} is not a bellmin checkpoint. {_REMEDY}")
-            line = file.readline()
-        try:
-            header: Header = json.loads(line)
-            header["offset"] = len(MAGIC) + len(line)
-            if header["version"] > VERSION:
-                raise ProblemError(f"{self._path} is from a newer bellmin; upgrade to resume it.")
-            sizes = [
-                np.dtype(kind).itemsize * math.prod(shape) for _, kind, shape in header["arrays"]
-            ]
-            whole = self._path.stat().st_size == header["offset"] + sum(sizes)
-        except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
-            whole = False
-        if not whole:
-            raise self._damaged()
+    def _read_header(self) -> Header | None:
+        if not self._path.exists() or not self._path.stat().st_size:
+            return None
+        with self._as_damage():
+            return read_header(self._path)
+
+    def _check_belongs(self, header: Header) -> None:
+        if not all(type(count) is int and count > 1 for count in header["stage"][1]):
+            raise ValueError("it names no grid")
         if not self._is_of_this_problem(header):
-            raise ProblemError(f"The checkpoint {self._path} is of another problem. {_REMEDY}")
+            raise ProblemError(f"The checkpoint {self._path} is of another problem. {REMEDY}")
         for key, value in ({"focus": "{}"} | header["options"]).items():
             if value != self._options[key]:
                 raise ProblemError(
                     f"The checkpoint {self._path} is of another solve, with {key} = {value}. "
-                    + _REMEDY
+                    + REMEDY
                 )
-        return header
 
     def _is_of_this_problem(self, header: Header) -> bool:
-        try:
-            stored, own = header["signature"], list(self._task.options.nodes or header["stage"][1])
-            if stored.get("nodes", own) != own:  # the options differ, which is said next
-                return stored["plain"] == plain_data(self._task.problem) and (
-                    header["options"]["nodes"] != self._options["nodes"]
-                )
-            return is_of(stored, self._task.functions, self._ranks)
-        except ProblemError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError):
-            raise self._damaged() from None
-
-    def _read_arrays(self, header: Header, grid: Grid) -> Iterator[tuple[str, Array]]:
-        """Each nodal array, over this rank's slab; one that was not used is empty."""
-        offset, width = header["offset"], grid.plane_size
-        with open(self._path, "rb") as file:
-            for name, code, shape in header["arrays"]:
-                kind, nodal = np.dtype(code), shape[-1] == grid.total
-                array = np.empty((*shape[:-1], grid.size * nodal), kind.newbyteorder("="))
-                for k, row in enumerate(
-                    array.reshape(-1, len(grid.planes), width) if nodal else []
-                ):
-                    for plane, slot in zip(grid.planes, row, strict=True):
-                        file.seek(offset + kind.itemsize * (k * grid.total + int(plane) * width))
-                        slot[:] = np.frombuffer(file.read(kind.itemsize * width), kind)
-                offset += kind.itemsize * math.prod(shape)
-                yield name, array
+        stored, own = header["signature"], list(self._task.options.nodes or header["stage"][1])
+        if stored.get("nodes", own) != own:  # the options differ, which is said next
+            return stored["plain"] == plain_data(self._task.problem) and (
+                header["options"]["nodes"] != self._options["nodes"]
+            )
+        if math.prod(own) * 8 > self._path.stat().st_size and not self._task.options.nodes:
+            raise ValueError("its grid is larger than the file")
+        return is_of(stored, self._task.functions, self._ranks)
 
     def _write(self, grid: Grid, state: State) -> None:
         stage, numbers, arrays = state_entry(state)
@@ -135,22 +102,10 @@ class Checkpoint:
             "tol": self._task.options.tol,
             "stage": [stage, grid.nodes],
             "state": numbers,
-            "arrays": [
-                [key, a.dtype.newbyteorder("<").str, [*a.shape[:-1], grid.total * bool(a.size)]]
-                for key, a in arrays.items()
-            ],
         }
-        rows = [row for array in arrays.values() if array.size for row in np.atleast_2d(array)]
-        stream = (piece for row in rows for piece in grid.ranks.stream(row[grid.own]))
         try:
-            if self._ranks.rank == 0:
-                with replacing(self._path) as partial, open(partial, "wb") as file:
-                    file.write(MAGIC + json.dumps(header).encode() + b"\n")
-                    for piece in stream:
-                        file.write(piece.astype(piece.dtype.newbyteorder("<"), copy=False).data)
+            write_checkpoint(self._path, grid, header, arrays)
         except (OSError, ProblemError) as error:
             if not self._complained:
                 warn(f"The checkpoint was not updated, and the solve goes on: {error}", UserWarning)
             self._complained = True
-        for _ in stream:  # the other ranks send their slabs whether or not they are written
-            pass

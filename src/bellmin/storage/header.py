@@ -1,5 +1,6 @@
 """A solution file's JSON header. A key here is stored, and never changes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,23 +18,16 @@ from bellmin.storage.identity import identity
 
 Header = dict[str, Any]
 
-# The stored key, then the attribute that holds it.
-_STATS = {
-    "iterations": "iterations",
-    "residual": "residual",
-    "seconds": "seconds",
-    "inner_iterations": "inner_iterations",
-    "minimizer": "minimizer",
-    "method": "method",
-    "order": "order",
-    "sweeps": "sweeps",
-    "fallback_share": "fallback_share",
-    "frozen_share": "frozen_share",
-    "error": "error",
-    "trusted_share": "trusted_share",
-    "widen": "widen",
-    "warnings": "warnings",
-    "converged": "converged",
+# The stored key, which is also the attribute's name, and how it is read.
+_STATS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["iterations", "order", "sweeps"], int),
+    **dict.fromkeys(["residual", "seconds", "fallback_share", "frozen_share"], float),
+    **dict.fromkeys(["error", "trusted_share"], float),
+    **dict.fromkeys(["minimizer", "method"], str),
+    "inner_iterations": lambda means: list(map(float, means)),
+    "widen": lambda name: name and str(name),
+    "warnings": lambda texts: list(map(str, texts)),
+    "converged": bool,
 }
 _STRETCH = ("centre", "index", "cell", "up", "down")
 # A minimiser's keys are its public arguments.
@@ -139,7 +133,7 @@ def header_of(law: Law, stats: Stats) -> Header:
         },
         "model": _model_entry(law),
         "minimizer": settings_entry(law.settings),
-        "stats": {key: getattr(stats, name) for key, name in _STATS.items()},
+        "stats": {key: getattr(stats, key) for key in _STATS},
         # Optional: a reader may ignore them, and a file may lack them.
         "bounds": data.bounds,
         "finest_seconds": stats.finest_seconds,
@@ -150,11 +144,11 @@ def header_of(law: Law, stats: Stats) -> Header:
 
 
 def stored_stats(header: Header) -> Stats:
-    parts = {name: header["stats"][key] for key, name in _STATS.items()}
+    parts = {key: read(header["stats"][key]) for key, read in _STATS.items()}
     return Stats(
         **parts,
-        finest_seconds=header.get("finest_seconds", 0.0),
+        finest_seconds=float(header.get("finest_seconds", 0.0)),
         doubts=header.get("doubts") or list(map(code_of, parts["warnings"])),
-        undecided_share=header.get("undecided_share", 0.0),
-        stand_in=header.get("stand_in", {}),
+        undecided_share=float(header.get("undecided_share", 0.0)),
+        stand_in={name: float(radius) for name, radius in header.get("stand_in", {}).items()},
     )

@@ -1,5 +1,8 @@
 """What a checkpoint holds, key by key, in each format version. A stored key never changes."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from bellmin.formulations.horizon import intervals_for, spaced_moments
@@ -56,10 +59,45 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
     return "horizon", timing, arrays
 
 
-def stored_state(header: Header, arrays: dict[str, Array], task: Task) -> State | None:
-    """None if the file holds nothing that this solve can go on from."""
-    if header["version"] == 1:
-        return _from_version_1(header, arrays, task)
+def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int) -> State | None:
+    """None if the file holds nothing to go on from. `size` counts this rank's nodes."""
+    state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)
+    if isinstance(state, IterationState):
+        _check_iteration(state, size)
+    elif state is not None:
+        _check_march(state, size, task.problem.horizon or 0.0)
+    return state
+
+
+def _check(counts: list[Any], numbers: list[Any], arrays: list[Array], size: int) -> None:
+    """Kernels trust their arguments, and version 1 has no checksum."""
+    if not all(type(n) is int and 0 <= n < 2**53 for n in counts):
+        raise ValueError("a count is not a whole number")
+    if not all(type(x) in (int, float) and 0 <= x < np.inf for x in numbers):
+        raise ValueError("a step is not a number")
+    if any(array.shape != (size,) or array.dtype != np.float64 for array in arrays):
+        raise ValueError("an array does not fit the grid")
+
+
+def _check_iteration(state: IterationState, size: int) -> None:
+    moves = [state.first_move, state.last_move, state.last_change or 0]
+    arrays = [state.values] + ([] if state.reference is None else [state.reference])
+    _check([state.iterations, state.passes], moves, arrays, size)
+
+
+def _check_march(state: MarchState, size: int, horizon: float) -> None:
+    moments, risk = state.moments, [state.risk] * bool(state.risk.size)
+    _check([state.intervals, state.steps], [state.step], [state.values, *state.slices, *risk], size)
+    rising = moments.ndim == 1 and moments[0] == 0 and (np.diff(moments) > 0).all()
+    if not (rising and math.isclose(moments[-1], horizon) and state.step > 1e-30 * horizon):
+        raise ValueError("its times do not fit the horizon")
+    if not (1 < len(state.slices) <= len(moments) > state.intervals):
+        raise ValueError("its slices do not fit its times")
+    if not all((array > -np.inf).all() for array in (state.values, state.slices, *risk)):
+        raise ValueError("its values hold NaN")
+
+
+def _from_version_2(header: Header, arrays: dict[str, Array], task: Task) -> State:
     numbers = header["state"]
     if header["stage"][0] == "stationary":
         finished = numbers["last_change"] if header["tol"] == task.options.tol else None
@@ -73,7 +111,7 @@ def stored_state(header: Header, arrays: dict[str, Array], task: Task) -> State 
         return IterationState(arrays["values"], numbers["iterations"], *passes)
     nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
     counts = numbers["intervals"], numbers["steps"], numbers["step"]
-    return MarchState(np.array(numbers["moments"]), *nodal, *counts)
+    return MarchState(np.array(numbers["moments"], float), *nodal, *counts)
 
 
 def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> State | None:
@@ -87,7 +125,8 @@ def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> Sta
             if stage == task.options.method
             else None
         )
-    assert task.problem.horizon is not None
+    if task.problem.horizon is None:
+        return None
     gaps = len(arrays["slices"]) - 1
     intervals = -(-intervals_for(tuple(nodes)) // gaps) * gaps
     moments = spaced_moments(

@@ -1,0 +1,69 @@
+"""What another controller pays in closed loop, beyond what the law itself does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.achieved import achieved
+from bellmin.feedback.law import Law
+from bellmin.model.arrays import Array
+from bellmin.model.functions import inside
+
+Policy = Callable[[Array, float], Array]  # columns of controls, at columns of states and a time
+RUNS, _NOISY_RUNS = 400, 64  # under noise each is the mean of many paths
+_CANDIDATES = 20_000
+_NEAR_ZERO = 0.01  # of the mean cost: a smaller one would make any rise look large
+
+
+@dataclass(frozen=True)
+class Loss:
+    mean_rise: float  # relative, over the runs that both finish
+    failures: float  # the share of the law's finished runs that the other does not finish
+
+
+@dataclass(frozen=True)
+class _Steered(Law):
+    policy: Policy = field(kw_only=True)
+
+    def steering(self, capacity: int) -> Policy:
+        return self.policy
+
+    def control(self, x: Any, t: Any = 0.0) -> Array:
+        return self.policy(x, t)
+
+
+def in_play(law: Law, x: Array, t: float) -> Array:
+    """Whether a run can be at each state and go on."""
+    found = np.isfinite(law.value(x, t))
+    if law.functions is not None and law.functions.target is not None:
+        found &= ~inside(law.functions.target, x)
+    return found
+
+
+def starts(law: Law, count: int, random: np.random.Generator) -> Array:
+    """Up to so many states, spread evenly over where the answer is finite and trusted."""
+    grid = law.grid
+    x = random.uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension)).T
+    usable = in_play(law, x, 0.0)
+    trusted = usable & law.trusted(x)
+    return x[:, trusted if trusted.sum() >= count else usable][:, :count]
+
+
+def sizes_of(costs: Array) -> Array:
+    """What a rise of each cost is measured against."""
+    return np.maximum(np.abs(costs), _NEAR_ZERO * np.abs(costs).mean() or 1.0)
+
+
+def loss_of(law: Law, policy: Policy) -> Loss:
+    noisy = law.functions is not None and law.functions.noise is not None
+    x = starts(law, _NOISY_RUNS if noisy else RUNS, np.random.default_rng(0))
+    own = achieved(law, x, 0.0)
+    x, own = x[:, np.isfinite(own)], own[np.isfinite(own)]
+    if not len(own):
+        return Loss(np.nan, 0.0)
+    parts = {each.name: getattr(law, each.name) for each in fields(law)}
+    rises = (achieved(_Steered(**parts, policy=policy), x, 0.0) - own) / sizes_of(own)
+    finished = np.isfinite(rises)
+    return Loss(float(rises[finished].sum() / max(finished.sum(), 1)), float(1 - finished.mean()))

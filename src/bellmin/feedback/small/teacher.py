@@ -1,0 +1,64 @@
+"""The full law as a source of examples, and the price of departing from it.
+
+To use u in place of the best control costs, per unit of time, the *regret* H(x, u) - min H(x, .),
+where H is the local problem that the controller minimises. Over a run, regrets add up to its excess
+cost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.feedback.small.loss import Policy, in_play
+from bellmin.feedback.small.tree import MOST_HALVINGS
+from bellmin.model.arrays import Array
+
+_MOMENTS = 128  # at which a horizon's law is asked; each is one call
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Columns, but for the last."""
+
+    unit: Array  # where each point was really taken
+    x: Array
+    u: Array
+    slopes: Array
+    in_play: Array
+
+
+def finest_halvings(law: Law) -> Array:
+    """Of each axis of the unit cube. A leaf must span several moments."""
+    in_time = [_MOMENTS.bit_length() - 3] * bool(law.outline.horizon)
+    return np.array([MOST_HALVINGS] * law.grid.dimension + in_time)
+
+
+def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
+    grid, d, horizon = law.grid, law.grid.dimension, law.outline.horizon
+    x = (grid.lower + (grid.upper - grid.lower) * unit[:d].T).T
+    count, unit = x.shape[1], unit.copy()
+    u, slopes = np.empty((len(law.outline.controls), count)), np.empty((2 * d, count))
+    playing, moments = np.empty(count, bool), np.zeros(count)
+    if horizon:
+        moments = unit[d] = (np.floor(unit[d] * _MOMENTS).clip(0, _MOMENTS - 1) + 0.5) / _MOMENTS
+    for moment in np.unique(moments).tolist():
+        now, t = np.flatnonzero(moments == moment), moment * (horizon or 0.0)
+        found = np.empty((2 * d, len(now)))
+        law.data.slopes_at(x[:, now].T.copy(), t, found)
+        u[:, now], slopes[:, now] = policy(x[:, now], t), found
+        playing[now] = in_play(law, x[:, now], t)
+    return Lesson(unit, x, u, slopes, playing)
+
+
+def hamiltonian(law: Law, taught: Lesson, u: Array) -> tuple[Array, Array]:
+    """Its value at the lesson's states, and the size of its terms."""
+    if law.functions is None:
+        raise needs_functions("A smaller law")
+    terms = [law.functions.cost(taught.x, u)[0]]
+    for i, flow in enumerate(law.functions.dynamics(taught.x, u)):
+        terms.append(
+            np.where(flow > 0, flow * taught.slopes[2 * i], -flow * taught.slopes[2 * i + 1])
+        )
+    stacked = np.array(np.broadcast_arrays(*terms))
+    return stacked.sum(axis=0), np.abs(stacked).sum(axis=0)

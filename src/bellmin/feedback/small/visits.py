@@ -1,0 +1,35 @@
+"""Where the closed loop spends its time: there a smaller law must be good."""
+
+import math
+
+import numpy as np
+
+from bellmin.feedback.law import Law
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.runs import Runs, timing
+from bellmin.feedback.small.loss import Policy, sizes_of, starts
+from bellmin.feedback.small.tree import to_unit
+from bellmin.model.arrays import Array
+
+_RUNS, _MOST_STEPS, _KEPT = 2000, 1200, 8  # one state in so many is kept
+_STRIDE = 3  # times the usual step: only the whereabouts matter
+
+
+def visits(law: Law, policy: Policy, count: int, random: np.random.Generator) -> Array:
+    """Columns of the unit cube, as dense as each run's discounted time over its cost."""
+    plant, x = Plant(law, confined=True), starts(law, _RUNS, random)
+    if not x.size:
+        return to_unit(law, x, 0.0)
+    (duration, dt), shares = timing(law, plant), 1 / sizes_of(law.value(x))
+    dt = max(_STRIDE * dt, (plant.problem.horizon or 0.0) / _MOST_STEPS)
+    runs, places, weights = Runs(plant, x), [], []
+    for step in range(min(math.ceil(duration / dt), _MOST_STEPS)):
+        if not len(going := runs.going):
+            break
+        kept = (going + step) % _KEPT == 0
+        places.append(to_unit(law, runs.x[:, kept], runs.t))
+        weights.append(shares[going[kept]] * math.exp(-plant.problem.discount * runs.t))
+        draws = random.standard_normal(runs.x.shape) if plant.is_noisy else None
+        runs.advance(policy(runs.x, runs.t), draws, min(runs.t + dt, duration), None)
+    chances = np.concatenate(weights)
+    return np.hstack(places)[:, random.choice(len(chances), count, p=chances / chances.sum())]

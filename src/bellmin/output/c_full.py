@@ -1,0 +1,162 @@
+"""The tables of the law on the solution's own grid, for the fixed code of `law.c`.
+
+The one-sided slopes and the guards are worked out here, node by node, so the C code only
+interpolates and minimises. For a search, the objective's tape and `search.c` follow.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.law import Law
+from bellmin.feedback.small.nodal import nodal_controls, nodal_policy
+from bellmin.minimizers.ball import IsotropicBall
+from bellmin.minimizers.box import SeparableBox
+from bellmin.minimizers.search.compiled import CompiledSearch
+from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
+from bellmin.model.controls import Finite
+from bellmin.output.c_parts import CLaw, common_parts
+from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+
+MOST_NUMBERS = 2_500_000  # in all the slices of time: 50 MB of source, which a compiler still takes
+_INFINITE = 4  # added to a node's use
+_EXACT = "It minimises at the state itself, and agrees with bellmin's `control` to rounding."
+_SEARCHED = "It searches at the state itself, and agrees with bellmin's `control` to about {}."
+_INTERPOLATED = (
+    "It INTERPOLATES the nodal controls, and stays admissible. This problem's minimiser has no C "
+    "version, so between nodes the law only approximates bellmin's `control`: it blurs switches "
+    "and exact zeros."
+)
+_NEAREST = "It takes the nearest node's control, so it interpolates by steps and stays admissible."
+_THINNED = "After time 0 it is coarser: it keeps {} of the solution's {} slices of time."
+Parts = tuple[dict[str, Any], list[Table]]
+
+
+def _grid_parts(law: Law) -> Parts:
+    grid = law.grid
+    if grid.is_even:
+        places = Table("double", "SPACING", grid.spacing)
+    else:  # a periodic axis ends with its first node again
+        ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
+        pieces = [np.append(*pair) for pair in zip(grid.axes, ends, strict=True)]
+        places = Table("double", "AXES", np.concatenate(pieces))
+    times = [Table("double", "TIMES", law.data.times)] * (len(law.data.times) > 1)
+    macros = {"EVEN": int(grid.is_even), "SLICE_COUNT": len(law.data.times)}
+    return macros, [Table("long", "NODES", grid.nodes), places, *times]
+
+
+def _sliced(slices: list[list[Table]], guard_number: str = "unsigned char") -> Parts:
+    """Each slice has arrays of its own, so that a linker can drop those that are never read."""
+    named = [[replace(t, name=f"{t.name}_{k}") for t in each] for k, each in enumerate(slices)]
+    fields = ([table.name for table in each] + ["0"] * (4 - len(each)) for each in named)
+    first, *later = ("{" + ", ".join(names) + "}" for names in fields)
+    macros = {"GuardNumber": guard_number, "FIRST_SLICE": first}
+    macros |= {"LATER_SLICES": ", \\\n    ".join(later)} if later else {}
+    return macros, [table for each in named for table in each]
+
+
+def _slope_parts(law: Law) -> Parts:
+    data = law.data
+    slopes, usable, nodal = zip(*map(data.nodal_slopes, range(len(data.times))), strict=True)
+    guards, guard_of = np.unique(
+        np.reshape(nodal, (-1, nodal[0][0].size)), axis=0, return_inverse=True
+    )
+    kind, slices = "unsigned char" if len(guards) < 256 else "long", []
+    for k, (values, numbers) in enumerate(
+        zip(data.values, guard_of.reshape(len(slopes), -1), strict=True)
+    ):
+        each = [
+            Table("double", "SLOPES", slopes[k]),
+            Table("unsigned char", "USABLE", usable[k] + _INFINITE * np.isinf(values)),
+            Table(kind, "GUARD_OF", numbers),
+            Table("double", "VALUES", np.nan_to_num(values, posinf=0.0)),
+        ]
+        slices.append(each[: 3 + bool(len(data.tips))])
+    macros, tables = _sliced(slices, kind)
+    tables += [Table("double", "GUARDS", guards)]
+    if len(data.tips):
+        tables += [Table("double", "TIPS", data.tips), Table("double", "SLOWNESS", data.barriers)]
+    return macros | {"TIP_COUNT": len(data.tips)}, tables
+
+
+def _exact(law: Law) -> CLaw:
+    (macros, tables), model = _slope_parts(law), law.controller.model
+    tables += [
+        Table("int", "SLOTS", model.minimizer.slots),
+        Table("long", "LAYOUT", model.tables.layout),
+        Table("double", "TABLES", model.tables.flat),
+    ]
+    macros |= {"EXACT": 1, "SLOT_COUNT": len(model.tables)}
+    return CLaw(
+        macros | {"BALL": int(isinstance(model.minimizer, IsotropicBall))},
+        tables,
+        "",
+        [_EXACT],
+        None,
+    )
+
+
+def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
+    (macros, tables), samples = _slope_parts(law), search.samples
+    macros |= {"SEARCH": 1, "SAMPLE_COUNT": samples.points.shape[1], "REST": samples.rest}
+    macros |= {"REFINES": int(search.refines), "CUTS": CUTS, "MOST_MOVES": MOST_MOVES}
+    macros |= {"LANDMARK_COUNT": len(search.tapes["landmarks"].outputs)}
+    tapes = {name: tape for name, tape in search.tapes.items() if tape.outputs}
+    tables += [
+        Table("double", "SAMPLES", samples.points.T),
+        Table("double", "REACH", samples.reach.T),
+        Table("long", "NEIGHBOURS", samples.neighbours),
+        Table("double", "LEVERAGE", samples.leverage),
+        *(curve for name, tape in tapes.items() for curve in curves_of(name, tape)),
+    ]
+    functions = [c_function(name, tape) for name, tape in tapes.items()]
+    code = with_operations("\n".join([*functions, fixed_code("search.c")]))
+    return CLaw(macros, tables, "\n" + code, [_SEARCHED.format("1e-3" if single else "1e-6")], None)
+
+
+def _interpolated(law: Law) -> CLaw:
+    controls, nearest = nodal_controls(law), isinstance(law.outline.controls, Finite)
+    macros, tables = _sliced([[Table("double", "NODAL_CONTROLS", each.T)] for each in controls])
+    note = _NEAREST if nearest else _INTERPOLATED
+    return CLaw(macros | {"NEAREST": int(nearest)}, tables, "", [note], nodal_policy(law, controls))
+
+
+def _minimizes(law: Law) -> bool:
+    return isinstance(
+        law.model and law.model.minimizer, SeparableBox | IsotropicBall | CompiledSearch
+    )
+
+
+def numbers_a_slice(law: Law) -> int:
+    each = 2 * law.grid.dimension if _minimizes(law) else len(law.outline.controls)
+    return each * law.grid.total
+
+
+def _thinned(law: Law) -> Law:
+    data, count = law.data, max(2, MOST_NUMBERS // numbers_a_slice(law))
+    if law.model is None:  # a file without its functions has the controls of time 0 alone
+        count = 1
+    if count >= len(data.times):
+        return law
+    kept = np.linspace(0, len(data.times) - 1, count).round().astype(int)
+    parts = {name: getattr(data, name)[kept] for name in ("times", "values", "bounds")}
+    risk = data.risk[kept] if len(data.risk) > 1 else data.risk
+    return replace(law, data=replace(data, risk=risk, **parts))
+
+
+def full_law(whole: Law, single: bool) -> CLaw:
+    law = _thinned(whole)
+    minimizer = law.model and law.model.minimizer
+    if isinstance(minimizer, CompiledSearch):
+        own = _searched(law, minimizer, single)
+    else:
+        own = _exact(law) if _minimizes(law) else _interpolated(law)
+    (common, ranges), (placing, places) = common_parts(law, single, False), _grid_parts(law)
+    macros = common | placing | {"EXACT": 0, "SEARCH": 0, "NEAREST": 0} | own.macros
+    notes, policy = own.notes, own.policy
+    if law is not whole:
+        notes = [*notes, _THINNED.format(len(law.data.times), len(whole.data.times))]
+        policy = policy or law.control
+    code = "\n".join(map(fixed_code, ("common.c", "law.c"))) + own.code
+    return CLaw(macros, [*ranges, *places, *own.tables], code, notes, policy)

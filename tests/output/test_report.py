@@ -1,12 +1,15 @@
 """The report, in headless Chromium."""
 
 import os
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
-from known import noisy_horizon, paper, saturated
+from grids import COARSE, NARROW
+from known import mesh, no_discount, noisy_horizon, paper, saturated
 from playwright.sync_api import sync_playwright
 
 import bellmin as bm
@@ -86,3 +89,37 @@ def test_a_slider_moves_through_time(show):
 def test_a_large_grid_stays_under_15_mb(tmp_path):
     bm.solve(paper.eikonal(4), 27, order=1).report(tmp_path / "report.html")
     assert 6e6 < (tmp_path / "report.html").stat().st_size < 15e6
+
+
+@pytest.mark.parametrize("width", [1280, 420])
+def test_the_toolbar_is_clear_of_the_titles(width, show):
+    page = show(bm.solve(saturated(2), 21))
+    page.set_viewport_size({"width": width, "height": 900})
+    for plot in page.locator(".plot").all():
+        plot.hover()
+        bar, title = (plot.locator(part).bounding_box() for part in (".modebar", ".gtitle"))
+        assert bar["y"] + bar["height"] <= title["y"]
+
+
+@pytest.mark.filterwarnings(COARSE, NARROW)
+def test_the_error_map_is_scaled_to_the_trusted_states(show):
+    solution = bm.solve(no_discount()[0], 61)
+    x = mesh(solution)
+    error, trusted = solution.error(x), solution.trusted(x)
+    assert error.max() > 5 * error[trusted].max()
+    top = show(solution).evaluate("document.querySelector('#maps').lastChild.data[0].zmax")
+    assert np.quantile(error[trusted], 0.9) < top <= error[trusted].max()
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize(
+    ("controls", "words"),
+    [
+        (bm.Box({"u": (-1, 1), "v": (0, 2.5)}), "u from -1 to 1</td>.*v from 0 to 2.5"),
+        (bm.Ball(["u", "v"], 2), r"\(u, v\) of length at most 2"),
+        (bm.Finite(["u", "v"], [[0, 0], [1, -1]]), r"is one of \(0, 0\), \(1, -1\)"),
+    ],
+)
+def test_the_control_set_is_in_words(controls, words, tmp_path):
+    bm.solve(replace(saturated(2), controls=controls, discount=3), 11).report(tmp_path / "r.html")
+    assert re.search(words, (tmp_path / "r.html").read_text(encoding="utf-8")[:9000])

@@ -8,7 +8,9 @@ const flow = data.flow.map(unpack);
 const { axes, states, times } = data;
 const d = axes.length;
 const config = { responsive: true, displaylogo: false, showSendToCloud: false };
-const margin = { l: 60, r: 20, t: 40, b: 50 };
+// The toolbar takes the top 30 pixels, so a title goes below it.
+const margin = { l: 60, r: 20, t: 62, b: 50 };
+const heading = (text, size) => ({ text: label(text), font: { size }, yref: "paper", y: 1, yanchor: "bottom", pad: { b: 10 } });
 const smallest = (axis) => axis.reduce((best, x, i) => (Math.abs(x) < Math.abs(axis[best]) ? i : best), 0);
 const view = { time: 0, index: axes.map(smallest), path: null };
 
@@ -30,10 +32,17 @@ const finite = (array) => (at) => (Number.isFinite(array[at]) && Number.isFinite
 const maps = [
   { title: "value", array: value, colorscale: "Viridis" },
   ...data.controls.map((name, j) => ({ title: "control " + name, array: unpack(data.control[j]), colorscale: "RdBu", zmid: 0 })),
-  { title: "estimated error" + (times.length > 1 ? " at time 0" : ""), array: error, colorscale: "Cividis" },
+  { title: "estimated error", array: error, colorscale: "Cividis", scaled: true },
 ].map((map) => ({ ...map, plot: element("div", document.getElementById("maps"), { className: "plot" }) }));
 
-function mapTraces({ array, colorscale, zmid }) {
+// The error's scale is set by the trusted states, less the worst few; the others are far larger.
+function errorTop() {
+  const among = (counts) => rows((at) => (counts(at) ? finite(error)(at) : null)).flat().filter((e) => e > 0).sort((a, b) => a - b);
+  const errors = [among((at) => trusted[at]), among(() => true)].find((each) => each.length) ?? [1];
+  return errors[Math.floor(0.98 * (errors.length - 1))];
+}
+
+function mapTraces({ array, colorscale, zmid, scaled }) {
   const z = rows(finite(array));
   if (d === 1) {
     const doubted = rows((at) => (trusted[at] ? null : finite(array)(at)))[0];
@@ -42,7 +51,7 @@ function mapTraces({ array, colorscale, zmid }) {
   const sheet = { type: "heatmap", x: axes[0], y: axes[1] };
   const cover = (test, colour) => ({ ...sheet, z: rows((at) => (test(at) ? 1 : null)), colorscale: [[0, colour], [1, colour]], zmin: 0, zmax: 1, showscale: false, hoverinfo: "skip" });
   const traces = [
-    { ...sheet, z, colorscale, zmid, name: "", colorbar: { thickness: 14, exponentformat: "e" } },
+    { ...sheet, z, colorscale, zmid, ...(scaled && { zmin: 0, zmax: errorTop() }), name: "", colorbar: { thickness: 14, exponentformat: "e" } },
     cover((at) => !trusted[at], "rgba(255,255,255,0.55)"),
     cover((at) => !Number.isFinite(value[at]), "#444"),
     cover((at) => arrived[at], "#2ca02c"),
@@ -54,7 +63,8 @@ function mapTraces({ array, colorscale, zmid }) {
 function drawMaps() {
   const axis = (i) => ({ title: { text: label(states[i]) }, range: [axes[i][0], axes[i].at(-1)] });
   for (const map of maps) {
-    const layout = { title: { text: label(map.title) }, xaxis: axis(0), yaxis: d > 1 ? axis(1) : {}, margin, showlegend: false, uirevision: 1 };
+    const height = map.scaled ? { range: [0, 1.5 * errorTop()], exponentformat: "e" } : {};
+    const layout = { title: heading(map.title, 16), xaxis: axis(0), yaxis: d > 1 ? axis(1) : height, margin, showlegend: false, uirevision: 1 };
     Plotly.react(map.plot, mapTraces(map), layout, config);
   }
 }
@@ -156,7 +166,7 @@ function drawRuns() {
       const y = series.map((part, n) => (Math.abs(part - series[n - 1]) > period / 2 ? null : part));
       return { x: run.time, y, mode: "lines", name: label(names[k]), line: { dash: k < d ? "solid" : "dot" } };
     });
-    const layout = { title: { text: label(run.label), font: { size: 13 } }, xaxis: { title: { text: "time" } }, margin };
+    const layout = { title: heading(run.label, 13), xaxis: { title: { text: "time" } }, margin };
     Plotly.newPlot(element("div", holder, { className: "plot" }), traces, layout, config).then(Plotly.Plots.resize);
   }
 }

@@ -14,6 +14,7 @@ from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.law import Law
 from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.files import PathLike, write_text
 from bellmin.model.functions import named_point
 from bellmin.output.sampling import picture_axis, sample
@@ -21,7 +22,7 @@ from bellmin.output.sampling import picture_axis, sample
 _NUMBERS = 1_400_000  # in all; with Plotly's own 5 MB this keeps the file under 15 MB
 _SLOW_POINTS = 40_000  # where each point needs a search
 _TIMES, _RUNS, _RUN_POINTS = 9, 3, 500
-_TEXT_SHOWN = 100_000
+_TEXT_SHOWN, _POINTS_SHOWN = 100_000, 12
 
 
 def _packed(array: Array) -> str:
@@ -92,14 +93,31 @@ def _rows(lines: list[tuple[str, str]]) -> str:
     return "".join(f'<tr class="{k}"><th>{k}</th><td>{text}</td></tr>' for k, text in cells)
 
 
+def _control_lines(controls: ControlSet) -> list[tuple[str, str]]:
+    def listed(parts: Any) -> str:
+        return f"({', '.join(parts)})" if len(controls) > 1 else "".join(parts)
+
+    if isinstance(controls, Finite):
+        shown = [listed(f"{part:g}" for part in point) for point in controls.points[:_POINTS_SHOWN]]
+        more = len(controls.points) - len(shown)
+        choices = ", ".join(shown) + f" and {more:,} more" * bool(more)
+        return [("controls", f"{listed(controls.names)} is one of {choices}")]
+    if isinstance(controls, Ball) and len(controls) > 1:
+        return [("controls", f"{listed(controls.names)} of length at most {controls.radius:g}")]
+    bounds = zip(controls.names, controls.lower, controls.upper, strict=True)
+    return [("control", f"{name} from {lo:g} to {hi:g}") for name, lo, hi in bounds]
+
+
 def _statement(law: Law) -> list[tuple[str, str]]:
     outline = law.outline
     lines = [
         ("state", f"{n} from {a.lo:g} to {a.hi:g} ({a.edge})") for n, a in outline.states.items()
     ]
-    lines += [("controls", repr(outline.controls)), ("discount", f"{outline.discount:g}")]
+    lines += [*_control_lines(outline.controls), ("discount", f"{outline.discount:g}")]
     lines += [("horizon", f"{outline.horizon:g}")] if outline.horizon else []
-    lines += [("also has", ", ".join(outline.features))] if outline.features else []
+    lines += (
+        [("also has", ", ".join(outline.features).replace("_", " "))] if outline.features else []
+    )
     if outline.parameters:
         lines += [("set to", named_point(list(outline.parameters), outline.parameters.values()))]
     if outline.text is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 from against_peers import peers
 from checking import check
+from chip import chip
 from general import general
 from kernels import core, phases, threads
 from large import mpi, scale
@@ -17,7 +18,7 @@ import bellmin as bm
 
 BENCHMARKS = {
     part.__name__: part
-    for part in (core, phases, threads, general, check, peers, released, scale, memory, mpi)
+    for part in (core, phases, threads, general, check, peers, released, scale, memory, mpi, chip)
 }
 
 if __name__ == "__main__":

@@ -247,8 +247,16 @@ def test_a_changed_byte_is_noticed_in_the_header_the_axes_and_the_values(
     ]
     for end in (whole.index(mark) + len(mark) for mark in marks):
         path.write_bytes(whole[: end - 1] + bytes([whole[end - 1] ^ 2]) + whole[end:])
-        with pytest.raises(bm.ProblemError, match="fails its checksum"):
+        with pytest.raises(bm.ProblemError, match=r"damaged .*checksum"):
             bm.load(path)
+
+
+def test_an_edited_header_is_noticed(saved):
+    with h5py.File(saved[1], "r+") as file:
+        attributes = file["solver"].attrs
+        attributes["header"] = attributes["header"].decode().replace('"beta": 1', '"beta": 3')
+    with pytest.raises(bm.ProblemError, match="header fails its checksum"):
+        bm.load(saved[1])
 
 
 def test_a_note_that_another_tool_adds_does_no_harm(saved):
@@ -325,3 +333,10 @@ def test_a_file_in_use_on_windows_loses_neither_solution(saved, tmp_path, monkey
     (rescued,) = tmp_path.glob("s-*.nc")
     assert rescued.name in str(caught.value) and len(list(tmp_path.iterdir())) == 2
     assert (bm.load(saved[1]).nodes, bm.load(rescued).nodes) == ((21, 21), (11, 11))
+
+
+def test_loading_keeps_out_of_the_heap_where_damage_would_hang_hdf5(tmp_path):
+    solution = bm.solve(replace(saturated(1), name="long " * 30_000), 11)
+    solution.save(tmp_path / "s.nc")
+    (tmp_path / "s.nc").write_bytes((tmp_path / "s.nc").read_bytes().replace(b"GCOL", b"none"))
+    assert repr(bm.load(tmp_path / "s.nc")) == repr(solution)

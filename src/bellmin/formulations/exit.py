@@ -20,7 +20,7 @@ from bellmin.formulations.feasible import (
 )
 from bellmin.formulations.motion import forced_exits
 from bellmin.formulations.placing import Placed, place
-from bellmin.formulations.stationary import Stationary, check, solve_stationary, stored_slices
+from bellmin.formulations.stationary import Stationary, check, solve_stationary
 from bellmin.formulations.task import Feasible, Finding, Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.records import Monitor
@@ -29,7 +29,7 @@ from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
 
-__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid", "stored_slices"]
+__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid"]
 
 STARTS_FROM_COARSER = True
 _BOTTOMLESS = 1e6  # times the problem's scale of values: no path that ends gains so much

@@ -57,10 +57,6 @@ def check(task: Task) -> None:
     """Every option has a meaning."""
 
 
-def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
-    return 1
-
-
 def solve_stationary(
     task: Task,
     posed: Stationary,

@@ -116,9 +116,6 @@ class Formulation(Protocol):
     def check(self, task: Task) -> None:
         """Refuse the options that have no meaning for this kind."""
 
-    def stored_slices(self, nodes: tuple[int, ...], ranks: int) -> int:
-        """How many nodal arrays of values an outcome holds."""
-
     def solve_grid(
         self, task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
     ) -> Outcome: ...

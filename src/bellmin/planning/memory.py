@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import psutil
 
-from bellmin.formulations.kinds import formulation_of
+from bellmin.formulations.horizon import intervals_for, stored_slices
 from bellmin.formulations.task import Task
 from bellmin.grid.cgroups import spare_bytes
 from bellmin.grid.grid import HALO, Grid
@@ -52,11 +52,13 @@ def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int)
         each += _NOISE + _MULTIGRID / (2**noisy_axes - 1)
     if problem.horizon is None:
         return each * _held_nodes(nodes, ranks)
-    # The error estimate keeps two coarser grids, and the variants of the finer of them.
+    # The error estimate keeps two coarser grids, and a variant of the finer of them.
     half, quarter = (tuple(count // k + 1 for count in nodes) for k in (2, 4))
     slices = sum(
-        8 * formulation_of(problem).stored_slices(grid, ranks) * _held_nodes(grid, ranks)
-        for grid in (nodes, half, quarter, *[half] * (crashes or problem.target is not None))
+        8
+        * _held_nodes(grid, ranks)
+        * min(stored_slices(grid, ranks), intervals_for(grid, final) + 4)
+        for grid, final in ((nodes, True), (half, False), (half, False), (quarter, False))
     )
     return (each + _HORIZON) * _held_nodes(nodes, ranks) + slices * (_WITH_RISKS if crashes else 1)
 

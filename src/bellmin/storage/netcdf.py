@@ -85,7 +85,8 @@ def _lay_out(
             file.create_variable(dimension, (dimension,), data=axis).attrs["long_name"] = name
         file.create_variable("control_name", ("control_name",), h5py.string_dtype())[:] = controls
         solver = file.create_group("solver")
-        solver.attrs["header"] = text
+        # Of fixed length: a changed byte in HDF5's heap of other strings can make it loop for ever.
+        solver.attrs["header"] = np.bytes_(text)
         solver.attrs["header_checksum"] = np.uint32(zlib.crc32(text.encode()))
         for name, size in sizes.items():
             if name in _PUBLIC:

@@ -80,7 +80,11 @@ def _check(counts: list[Any], numbers: list[Any], arrays: list[Array], size: int
 
 
 def _check_iteration(state: IterationState, size: int) -> None:
-    moves = [state.first_move, state.last_move, state.last_change or 0]
+    moves = [
+        state.first_move,
+        state.last_move,
+        0 if state.last_change is None else state.last_change,
+    ]
     arrays = [state.values] + ([] if state.reference is None else [state.reference])
     _check([state.iterations, state.passes], moves, arrays, size)
 

@@ -89,7 +89,8 @@ def rest_near(task: Task, state: Array) -> tuple[Array, Array] | None:
         matrix = np.block(
             [[hessian / size, slopes[:d].T / rate], [slopes[:d] / rate, np.zeros((d, d))]]
         )
-        step = np.linalg.lstsq(matrix, -np.append(slopes[d] / size, flow / rate))[0][: len(centre)]
+        right = -np.append(slopes[d] / size, flow / rate)
+        step = np.linalg.lstsq(matrix, right, rcond=None)[0][: len(centre)]
         centre = centre + step * near.steps
         if np.abs(step).max() < _FOUND:
             return (centre[:d], centre[d:]) if np.abs(flow).max() < rate else None

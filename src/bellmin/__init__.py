@@ -9,6 +9,7 @@ from bellmin.model.version import VERSION
 
 if TYPE_CHECKING:
     from bellmin.diagnostics.stats import Stats
+    from bellmin.load import load
     from bellmin.minimizers.settings import ChambollePock, Comparison, Newton, Sphere, Splitting
     from bellmin.minimizers.standalone import Minimum, minimize
     from bellmin.model.axes import Periodic, Walls
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
     from bellmin.model.problem import Problem
     from bellmin.model.problem_file import read_problem
-    from bellmin.solution import Solution, Trajectory, load
+    from bellmin.model.reachability import Reachability
+    from bellmin.set_solution import SetSolution
+    from bellmin.solution import Solution, Trajectory
     from bellmin.solve import solve
 
 __version__ = VERSION
@@ -34,6 +37,8 @@ __all__ = [
     "Periodic",
     "Problem",
     "ProblemError",
+    "Reachability",
+    "SetSolution",
     "Solution",
     "Sphere",
     "Splitting",
@@ -56,7 +61,10 @@ _HOMES = {
     "model.problem": "Problem",
     "model.problem_file": "read_problem",
     "diagnostics.stats": "Stats",
-    "solution": "Solution Trajectory load",
+    "model.reachability": "Reachability",
+    "solution": "Solution Trajectory",
+    "set_solution": "SetSolution",
+    "load": "load",
     "solve": "solve",
 }
 
@@ -75,7 +83,7 @@ def __dir__() -> list[str]:
 
 class _Package(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
-        """Importing the module `solve` would put it in the place of the function."""
+        """Importing the module `solve` or `load` would put it in the place of the function."""
         if not (name in __all__ and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 

@@ -11,7 +11,6 @@ from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.model.arrays import Array
 from bellmin.model.files import PathLike
 from bellmin.model.functions import named_point
-from bellmin.model.problem import Problem
 from bellmin.output.encoding import printable
 
 
@@ -35,6 +34,12 @@ class Trajectory(Rollout):
         return printable(repr(self))
 
 
+def as_trajectories(found: Rollout | list[Rollout]) -> Any:
+    if isinstance(found, list):
+        return [Trajectory(**vars(each)) for each in found]
+    return Trajectory(**vars(found))
+
+
 class Solution:
     """The value function and the feedback law.
 
@@ -47,7 +52,7 @@ class Solution:
         self.problem = law.functions.problem if law.functions else None
 
     def __reduce__(self) -> Any:
-        return Solution, (self._law, self.stats)
+        return type(self), (self._law, self.stats)
 
     @property
     def _law(self) -> Law:
@@ -89,6 +94,10 @@ class Solution:
         """The optimal control at x; outside the grid, that of the nearest state inside."""
         return self._law.control(x, t)
 
+    def gradient(self, x: Any, t: float = 0.0) -> Array:
+        """The value's gradient, component-first; NaN where the value is not finite."""
+        return self._law.gradient(x, t)
+
     def error(self, x: Any, t: float = 0.0) -> Any:
         """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
         return self._law.error(x, t)
@@ -120,10 +129,7 @@ class Solution:
         open_loop: replay the controls of the noise-free run instead of feeding back.
         """
         noises = process_noise, measurement_noise
-        found = simulate(self._law, x0, duration, dt, *noises, open_loop, seed)
-        if isinstance(found, list):
-            return [Trajectory(**vars(each)) for each in found]
-        return Trajectory(**vars(found))
+        return as_trajectories(simulate(self._law, x0, duration, dt, *noises, open_loop, seed))
 
     def plot(self, at: dict[str, float] | None = None, t: float = 0.0) -> Any:
         """A Matplotlib figure of the value, each control and the flow. `at` fixes other states."""
@@ -187,10 +193,3 @@ class Solution:
             f'<tr><th>{k}</th><td style="text-align:left">{v}</td></tr>' for k, v in cells
         )
         return f"<table><caption>{html.escape(outline.name)}</caption>{rows}</table>"
-
-
-def load(path: PathLike, problem: Problem | None = None) -> Solution:
-    """Read what `Solution.save` wrote. A `problem` must be its own, and supplies its functions."""
-    from bellmin.storage.solution_file import read_solution
-
-    return Solution(*read_solution(path, problem))

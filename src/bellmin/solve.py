@@ -12,8 +12,10 @@ from dataclasses import replace
 from typing import Any
 
 from bellmin.diagnostics.stats import Stats
+from bellmin.formulations import reachability
 from bellmin.formulations.kinds import formulation_of
-from bellmin.formulations.options import checked_options
+from bellmin.formulations.options import Options, checked_options
+from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
@@ -21,18 +23,22 @@ from bellmin.minimizers.settings import Settings
 from bellmin.model.errors import NotConverged, PerformanceWarning, ProblemError, unknown, warn
 from bellmin.model.functions import Functions, UserFunction
 from bellmin.model.problem import Problem
+from bellmin.model.reachability import Reachability, SetFunctions
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.sequence import Solved
+from bellmin.planning.sets import set_law, set_stats, solve_sets
+from bellmin.scheme.players import Players
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.structure import find_structure
+from bellmin.set_solution import SetSolution
 from bellmin.solution import Solution
 from bellmin.storage.checkpoint import Checkpoint
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Reachability,
     nodes: int | Sequence[int] | None = None,
     *,
     accuracy: float | None = None,
@@ -49,8 +55,10 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     comm: Any = None,
     **others: Any,
-) -> Solution:
+) -> Any:
     """Solve the Hamilton-Jacobi-Bellman equation of a problem on a grid.
+
+    Returns a `Solution`; for a `Reachability`, a `SetSolution`.
 
     nodes: one number, or one a state. Left out, a grid is chosen that solves in seconds.
     accuracy: instead of nodes, refine until the estimated error is below this.
@@ -75,26 +83,30 @@ def solve(
     started = time.perf_counter()
     for key in others:
         raise unknown("option", key, given)
-    if not isinstance(problem, Problem):
-        raise ProblemError(f"solve takes a Problem, not {problem!r}; for a file, use read_problem.")
+    if not isinstance(problem, Problem | Reachability):
+        raise ProblemError(
+            f"solve takes a Problem or a Reachability, not {problem!r}; for a file, use read_problem."
+        )
     if comm is not None and not hasattr(comm, "allgather"):
         raise ProblemError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD: {comm!r}")
     ranks = Ranks(comm)
     with ranks.together(), contextlib.ExitStack() as closing:
-        options, functions = checked_options(problem, given, ranks), Functions(problem)
+        options = checked_options(problem, given, ranks)
         team = closing.enter_context(contextlib.closing(Team(options.threads)))
-        task = Task(
-            find_structure(functions, options.minimizer), find_scales(functions), options, team
-        )
-        formulation_of(problem).check(task)
+        task = _task(problem, options, team)
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
-        solved, shortfall = solve_as_planned(task, ranks, Reporter(bar, store))
-        solution = _solution(task, solved, started)
+        solution, shortfall = _carry_out(task, ranks, Reporter(bar, store), started)
     if shortfall is not None:
         raise NotConverged(
             f"The estimated error is {solution.stats.error:.2g}, not yet {options.accuracy:g}, and "
             f"{shortfall} The best solution so far is in this error's .solution.",
+            solution,
+        )
+    if not solution.stats.converged and isinstance(problem, Reachability):
+        raise NotConverged(
+            f"The set did not settle in {solution.stats.iterations} time steps. Give a horizon, or "
+            "raise max_iterations or tol. The last iterate is in this error's .solution.",
             solution,
         )
     if not solution.stats.converged:
@@ -105,11 +117,33 @@ def solve(
             solution,
         )
     if ranks.rank == 0:
-        for function in functions.untraced():
+        for function in task.functions.untraced():
             warn(_slow_path(function), PerformanceWarning)
         for doubt in solution.stats.warnings:
             warn(doubt)
     return solution
+
+
+def _task(problem: Problem | Reachability, options: Options, team: Team) -> Task | SetTask:
+    if isinstance(problem, Reachability):
+        parts = SetFunctions(problem)
+        reachability.check(sets := SetTask(parts, Players(parts), options, team))
+        return sets
+    functions = Functions(problem)
+    task = Task(find_structure(functions, options.minimizer), find_scales(functions), options, team)
+    formulation_of(problem).check(task)
+    return task
+
+
+def _carry_out(
+    task: Task | SetTask, ranks: Ranks, monitor: Reporter, started: float
+) -> tuple[Solution, str | None]:
+    """The solution, and why it falls short of the accuracy that was asked for, if it does."""
+    if isinstance(task, SetTask):
+        sets, shortfall = solve_sets(task, ranks, monitor)
+        return SetSolution(set_law(task, sets), set_stats(task, sets, started)), shortfall
+    solved, shortfall = solve_as_planned(task, ranks, monitor)
+    return _solution(task, solved, started), shortfall
 
 
 def _slow_path(function: UserFunction) -> str:

@@ -67,12 +67,24 @@ MESSAGES = {
         "The edges of the grid affect the answer almost everywhere. Widen the range of "
         "{state!r}, or make it Walls or Periodic if it is so."
     ),
+    "set-unseen": (
+        "No node lies in the {region} set: its function is above 0 at all of them. The set is empty, "
+        "off the grid, or smaller than a cell. Check that the function is <= 0 inside; then widen "
+        "the ranges, or use more nodes."
+    ),
+    "nobody-wins": (
+        "The {kind} set is empty: the controls win from no node. If you expected otherwise, check "
+        "the signs, the bounds and the horizon, or use more nodes."
+    ),
+    "set-edges": (
+        "The edges of the grid affect the answer almost everywhere. Widen the range of {state!r}."
+    ),
     "minimizer-unsettled": (
         'The minimizer "{minimizer}" did not settle at {count} nodes. Raise its max_iterations, '
         'or use "exact".'
     ),
 }
-_LIFTED_BY_NODES = {"too-coarse", "inaccurate", "narrow-gap", "thin-target"}
+_LIFTED_BY_NODES = {"too-coarse", "inaccurate", "narrow-gap", "thin-target", "set-unseen"}
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,9 @@ class Stats:
 def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tuple[str, str]]:
     """Headings and their lines."""
     shape = " × ".join(map(str, nodes))
-    counted = "time steps" if outline.horizon else f"{stats.method} iterations"
+    counted = (
+        "time steps" if outline.horizon or outline.is_of_sets else f"{stats.method} iterations"
+    )
     trusted = f"{stats.trusted_share:.0%} of the grid"
     if stats.widen is not None and stats.trusted_share < _MUCH_AFFECTED:
         trusted += f"; widen the range of {stats.widen}"

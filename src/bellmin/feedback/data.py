@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.cells import first_plane
+from bellmin.feedback.descent import read_descent
 from bellmin.feedback.reading import read_doubt, read_values
 from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.grid import Grid
@@ -100,6 +101,17 @@ class SolutionData:
             later = np.zeros_like(slopes)
             read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
+
+    def descent_at(self, x: Array, t: float, sign: float) -> Array:
+        """See `read_descent`; its last row gets the value's rate of change with time."""
+        k = min(self._bracket(t)[0], max(len(self.times) - 2, 0))
+        found = read_descent(x, sign, *self._slices[k][:-2])
+        if len(self.times) > 1:
+            change = read_descent(x, sign, *self._slices[k + 1][:-2]) - found
+            length = self.times[k + 1] - self.times[k]
+            found += (t - self.times[k]) / length * change
+            found[-1] = change[-2] / length
+        return found
 
     def tabulated(self) -> "SolutionData":
         """The same, with slopes that are quicker to read at many states, if time plays no part."""

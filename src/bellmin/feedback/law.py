@@ -72,6 +72,25 @@ class Law:
         found = self.data.across_ranks(lambda mine: controller.motion(mine, t)[:m], rows)
         return found.reshape(m, *shape)
 
+    @property
+    def steers(self) -> bool:
+        """Whether it knows its control between the nodes."""
+        return self.model is not None
+
+    @property
+    def is_slow(self) -> bool:
+        return self.model is not None and self.model.minimizer.calls_functions
+
+    def motion(self, rows: Array, time: float) -> Array:
+        """Rows of the controls, then of the closed loop's flow."""
+        return self.data.across_ranks(lambda mine: self.controller.motion(mine, time), rows)
+
+    def gradient(self, x: Any, t: Any) -> Array:
+        (rows, shape), time, d = self.rows(x), self.time(t), self.grid.dimension
+        found = self.data.across_ranks(lambda mine: self.data.descent_at(mine, time, 1.0), rows)
+        slopes = found[d : 2 * d] / self.data.beta
+        return np.where(np.isfinite(self.value(rows.T, t)), slopes, np.nan).reshape(d, *shape)
+
     def steering(self, capacity: int) -> Callable[[Array, float], Array]:
         """`control` for a loop: unchecked, for up to so many columns, valid until the next call."""
         if self.grid.ranks.size > 1:

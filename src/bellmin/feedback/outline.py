@@ -6,7 +6,10 @@ from typing import Any
 
 from bellmin.model.axes import Axis
 from bellmin.model.controls import ControlSet
-from bellmin.model.problem import Problem
+from bellmin.model.reachability import REGIONS
+from bellmin.model.statement import Statement
+
+_OPTIONAL = ("target", "obstacle", "terminal_cost", "noise", *REGIONS, "at_end")
 
 
 @dataclass(frozen=True)
@@ -18,21 +21,27 @@ class Outline:
     controls: ControlSet
     discount: float
     horizon: float | None
-    features: list[str]  # which of target, obstacle, terminal_cost and noise it has
+    features: list[str]  # which of `_OPTIONAL` it has
     text: str | None  # its problem file, if it came from one
     parameters: dict[str, Any]  # what was set from outside that file
     identity: dict[str, Any] | None = None  # as read from a solution file
+    disturbances: ControlSet | None = None
+
+    @property
+    def is_of_sets(self) -> bool:
+        return bool(set(REGIONS) & set(self.features))
 
     @classmethod
-    def of(cls, problem: Problem) -> "Outline":
-        optional, source = ("target", "obstacle", "terminal_cost", "noise"), problem.source
+    def of(cls, problem: Statement) -> "Outline":
+        source, parts = problem.source, vars(problem)
         return cls(
             problem.name,
             dict(problem.states),
             problem.controls,
-            problem.discount,
+            parts.get("discount", 0.0),
             problem.horizon,
-            [key for key in optional if getattr(problem, key) is not None],
+            [key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False],
             source.text if source else None,
             dict(source.parameters) if source else {},
+            disturbances=problem.disturbances,
         )

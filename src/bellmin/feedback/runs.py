@@ -17,7 +17,7 @@ _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _NEAR_FOCUS = 4  # cells: about a stand-in's radius
 _FEWEST_STEPS, MOST_STEPS = 400, 20_000
 PATIENCE = 100_000  # steps, for a run with a target and no duration
-_STEP_LIMIT = 10_000_000  # of a run that no target ends: ten minutes, and gigabytes if recorded
+STEP_LIMIT = 10_000_000  # of a run that no target ends: ten minutes, and gigabytes if recorded
 Steer = Callable[[Array], Array]
 _ROUNDING = 1e-6  # of a step's move
 _OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
@@ -118,10 +118,10 @@ def moments(duration: float, dt: float) -> Iterator[float]:
 
 
 def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:
-    if duration / dt > (_STEP_LIMIT if plant.problem.target is None else 2**53):
+    if duration / dt > (STEP_LIMIT if plant.problem.target is None else 2**53):
         raise ProblemError(
             f"A run of {duration:g} takes {duration / dt:.0e} steps of {dt:.2g}, past the limit "
-            f"of {_STEP_LIMIT:,}. {remedy}"
+            f"of {STEP_LIMIT:,}. {remedy}"
         )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Rollout:
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
     periods: tuple[float, ...]  # of each state; inf if it is not periodic
+    disturbances: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    disturbance_names: tuple[str, ...] = ()
 
 
 class _Draws:
@@ -47,7 +49,7 @@ class _Draws:
         return self._drawn[runs.steps % _AT_A_TIME][:, runs.going]
 
 
-def _levels(given: Any, what: str, d: int) -> Array:
+def noise_levels(given: Any, what: str, d: int) -> Array:
     sigma = finite_array(given, what)
     if sigma.shape not in ((), (d,)) or (sigma < 0).any():
         raise ProblemError(f"{what} must be one number >= 0, or one for each of the {d} states.")
@@ -140,9 +142,11 @@ def simulate(
     """A list for a batch of starts."""
     d = law.grid.dimension
     plant = Plant(
-        law, None if process_noise is None else _levels(process_noise, "process_noise", d)
+        law, None if process_noise is None else noise_levels(process_noise, "process_noise", d)
     )
-    blur = _levels(0 if measurement_noise is None else measurement_noise, "measurement_noise", d)
+    blur = noise_levels(
+        0 if measurement_noise is None else measurement_noise, "measurement_noise", d
+    )
     rows, shape = law.rows(finite_array(x0, "The start"))
     if len(shape) > 1:
         raise ProblemError(f"The starts have shape {(d, *shape)}; reshape them to ({d}, n).")

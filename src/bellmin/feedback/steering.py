@@ -41,7 +41,7 @@ _VALLEY = 0.75  # the first cell's rise over the second's: a parabola's is 1/3, 
 
 
 @helper
-def _add_node(
+def add_node(
     geometry: Array,
     frame: Array,
     numbers: Array,
@@ -168,7 +168,7 @@ def read_slopes(
                 for side in range(2 * d if usable else 0):
                     found[side] += weight * table[node, side]
             else:
-                usable = _add_node(
+                usable = add_node(
                     geometry, frame, numbers, values, kinds, level, terminal, node, weight, found
                 )
             total += weight * usable
@@ -207,7 +207,7 @@ def tabulate_slopes(
     for node in range(len(values)):
         for side in range(len(found)):
             found[side] = 0.0
-        usable = _add_node(
+        usable = add_node(
             geometry, frame, numbers, values, kinds, level, terminal, node, 1.0, found
         )
         for side in range(len(found)):
@@ -238,6 +238,6 @@ def read_nodes(
     )
     for node in range(count):
         guarded = _guard(geometry, frame, numbers, values, risk, node, guards[node])
-        usable[node] = 1 + guarded if _add_node(*nodal, node, 1.0, slopes[node]) else 0
+        usable[node] = 1 + guarded if add_node(*nodal, node, 1.0, slopes[node]) else 0
         usable[node] += 3 * _crashes(geometry, values, node)
     return slopes, usable, guards

@@ -15,7 +15,7 @@ from bellmin.grid.threads import cores
 from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import finite_number, positive_number, whole_number
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.model.problem import Problem
+from bellmin.model.statement import Statement
 
 METHODS = ("policy", "value")
 EDGES = ("inward", "clamp")
@@ -40,7 +40,7 @@ class Options:
     leaves_grid_open: bool  # whether the solver may crowd and refine it
 
 
-def checked_options(problem: Problem, given: Mapping[str, Any], ranks: Ranks) -> Options:
+def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) -> Options:
     """Options left as None come from the problem's file, if it has them, or else are defaults."""
     chosen = dict(problem.source.options) if problem.source else {}
     if given["nodes"] is not None or given["accuracy"] is not None:
@@ -91,7 +91,7 @@ def _check_combination(options: Options) -> None:
         )
 
 
-def _focus(given: Any, problem: Problem) -> dict[str, Focus]:
+def _focus(given: Any, problem: Statement) -> dict[str, Focus]:
     if not isinstance(given, Mapping):
         example = {next(iter(problem.states)): 0}
         raise ProblemError(f"focus must name a point for each state, as in {example}: {given!r}")
@@ -117,7 +117,7 @@ def _focus(given: Any, problem: Problem) -> dict[str, Focus]:
     return found
 
 
-def _nodes(given: Any, problem: Problem) -> tuple[int, ...]:
+def _nodes(given: Any, problem: Statement) -> tuple[int, ...]:
     names = list(problem.states)
     if isinstance(given, Mapping):
         for name in set(given) - set(names):

@@ -61,7 +61,19 @@ class MarchState:
     step: float  # the length that the next step may have
 
 
-State = IterationState | MarchState
+@dataclass(frozen=True)
+class FrontState:
+    """Enough to take up a game's march. The first two are in the `Game`'s own units."""
+
+    values: Array
+    other: Array  # the least values so far; with no horizon, those of the look before
+    slices: Array
+    looks: int = 0  # intervals of time that are done
+    steps: int = 0
+    changes: list[list[float]] = field(default_factory=list)  # at each look, with no horizon
+
+
+State = IterationState | MarchState | FrontState
 
 
 class Monitor:

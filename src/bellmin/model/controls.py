@@ -158,10 +158,10 @@ def control_set(description: Mapping[str, Any]) -> ControlSet:
     return kinds[arguments.pop("kind")](**arguments)
 
 
-def checked_controls(controls: Any) -> ControlSet:
+def checked_controls(controls: Any, what: str = "controls") -> ControlSet:
     if not isinstance(controls, ControlSet):
         raise ProblemError(
-            f"controls must be a Box, a Ball or a Finite set, not {controls!r}; "
+            f"{what} must be a Box, a Ball or a Finite set, not {controls!r}; "
             'for example bm.Box({"u": (-1, 1)}).'
         )
     return controls

@@ -15,23 +15,16 @@ from bellmin.model.arrays import Array
 from bellmin.model.calling import ArrayCalls, Groups, entries
 from bellmin.model.errors import ProblemError
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.signatures import SHAPES, extras_of, on_groups
 from bellmin.model.tapes.recorder import Untraceable
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tapes.tracing import trace
 
 if TYPE_CHECKING:
     from bellmin.model.problem import Problem
+    from bellmin.model.statement import Statement
 
 Components = Sequence[Any] | Array
-# Each function's arguments, and whether it has a component for each state.
-SHAPES = {
-    "dynamics": ("x, u", True),
-    "cost": ("x, u", False),
-    "terminal_cost": ("x", False),
-    "target": ("x", False),
-    "obstacle": ("x", False),
-    "noise": ("x", True),
-}
 _CHECKS = 16  # points at which a tape is compared with its function
 _MISFIT, _NOISE = 1e-10, 1e-13  # of a value, and of the largest: the rounding of another order
 
@@ -40,7 +33,7 @@ def named_point(names: Sequence[str], point: Any) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=True))
 
 
-def general_points(problem: "Problem", count: int) -> tuple[Array, Array]:
+def general_points(problem: "Statement", count: int) -> tuple[Array, Array]:
     """States and admissible controls in general position, as columns."""
     lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
     unit = low_discrepancy(len(lower) + len(problem.controls), count)
@@ -48,14 +41,29 @@ def general_points(problem: "Problem", count: int) -> tuple[Array, Array]:
     return x, problem.controls.from_cube(unit[len(lower) :])
 
 
+def extra_points(problem: "Statement", extras: Sequence[str], unit: Array) -> list[Array]:
+    """A disturbance and a time for each column of numbers from 0 to 1, if they are wanted."""
+    opposed = problem.disturbances
+    found = [opposed.from_cube(unit[:-1])] if opposed is not None and "d" in extras else []
+    return found + [unit[-1:] * (problem.horizon or 0.0)] * ("t" in extras)
+
+
+def extra_count(problem: "Statement") -> int:
+    """How many rows `extra_points` takes."""
+    return 1 + len(problem.disturbances or ())
+
+
 class UserFunction:
-    """One function of (x) or (x, u). `excused`: inside it the function may be undefined."""
+    """One function of (x) or (x, u), and then of its `extras`, each a list of components.
+
+    `excused`: inside it the function may be undefined.
+    """
 
     def __init__(
         self,
         function: Callable[..., Any],
         label: str,
-        problem: "Problem",
+        problem: "Statement",
         excused: "UserFunction | None" = None,
     ) -> None:
         arguments, self.listed = SHAPES[label]
@@ -63,6 +71,11 @@ class UserFunction:
         self.size = len(problem.states) if self.listed else 1
         self.takes_controls = "u" in arguments
         self._states, self._controls = tuple(problem.states), problem.controls
+        self.extras = extras_of(function, label)
+        opposed = problem.disturbances.names if problem.disturbances else ()
+        kinds = {"d": ("disturbance", opposed), "t": ("time", ("t",))}
+        self._kinds = [("state", self._states), ("control", self._controls.names)]
+        self._kinds[1 + self.takes_controls :] = map(kinds.__getitem__, self.extras)
         self.returns_booleans = False
         self.tape: Tape | None = None
         self.why_untraced = ""
@@ -72,14 +85,17 @@ class UserFunction:
         except Untraceable as reason:
             self.why_untraced = str(reason)
 
-    def _checked_tape(self, problem: "Problem") -> Tape:
-        sizes = [len(problem.states), len(problem.controls)][: 1 + self.takes_controls]
+    def _checked_tape(self, problem: "Statement") -> Tape:
+        sizes = [len(names) for _, names in self._kinds]
         if isinstance(self.function, TapedFunction) and self.function.fits(sizes, self.size):
             return self.function.tape
-        points = general_points(problem, _CHECKS)[: len(sizes)]
+        points = [*general_points(problem, _CHECKS)[: 1 + self.takes_controls]]
+        if self.extras:
+            unit = low_discrepancy(extra_count(problem), _CHECKS)[:, ::-1]
+            points += extra_points(problem, self.extras, unit)
         with np.errstate(all="ignore"):
             alone = np.array(list(map(self.at, *(part.T for part in points)))).T
-            tape = trace(self.function, sizes, self.size)
+            tape = trace(self.function, sizes, self.size, lambda each: on_groups(each, self.label))
             found = np.empty_like(alone)
             for k, part in enumerate(tape.evaluate(np.vstack(points))):
                 found[k] = part
@@ -95,14 +111,19 @@ class UserFunction:
         """The function as data, if it has a tape."""
         if self.tape is None:
             return self.function
-        return TapedFunction(self.tape, len(self._states), self.listed)
+        return TapedFunction(self.tape, len(self._states), self.listed, self.extras)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_calls"} | {"function": self.portable}
+        kept = {k: v for k, v in vars(self).items() if k not in ("_calls", "_on_groups")}
+        return kept | {"function": self.portable}
+
+    @functools.cached_property
+    def _on_groups(self) -> Callable[..., Any]:
+        return on_groups(self.function, self.label)
 
     @functools.cached_property
     def _calls(self) -> ArrayCalls:
-        return ArrayCalls(self.function, self.at, self.size)
+        return ArrayCalls(self._on_groups, self.at, self.size)
 
     @property
     def is_looped(self) -> bool:
@@ -111,7 +132,7 @@ class UserFunction:
     def at(self, *point: Components) -> Array:
         """The components at one point, from the function itself."""
         try:
-            returned = self.function(*[np.array(part, dtype=float) for part in point])
+            returned = self._on_groups(*[np.array(part, dtype=float) for part in point])
         except (ValueError, ArithmeticError):  # how `math` says that it is undefined
             if self.label == "cost" and self._controls.on_boundary(point[1]):
                 return np.full(1, np.inf)
@@ -147,6 +168,18 @@ class UserFunction:
             shape = np.broadcast_shapes(*(part.shape for part in flat))
             return self.checked(self._calls(groups, shape), groups)
 
+    def groups(self, x: Components, *inputs: Components, t: float) -> Groups:
+        """Its arguments, out of the state, each player's input and the time."""
+        used = [
+            x,
+            *inputs[: self.takes_controls + ("d" in self.extras)],
+            *[[t]] * ("t" in self.extras),
+        ]
+        return [[np.asarray(part, dtype=float) for part in group] for group in used]
+
+    def given(self, x: Components, *inputs: Components, t: float) -> list[Array]:
+        return self(*self.groups(x, *inputs, t=t))
+
     def checked(self, parts: Sequence[Array], groups: Groups) -> list[Array]:
         """Values that stand for this function at these points, with as many axes as they have."""
         axes = max(part.ndim for group in groups for part in group)
@@ -179,17 +212,17 @@ class UserFunction:
         )
 
     def _where(self, point: Sequence[Components]) -> str:
-        parts = zip(("state", "control"), (self._states, self._controls.names), point, strict=False)
-        return " and ".join(f"{kind} ({named_point(names, at)})" for kind, names, at in parts)
+        parts = zip(self._kinds, point, strict=False)
+        return " and ".join(f"{kind} ({named_point(names, at)})" for (kind, names), at in parts)
 
 
 def _all_finite(part: Array) -> bool:
     return math.isfinite(part.item()) if part.size == 1 else bool(np.isfinite(part).all())
 
 
-def level(region: UserFunction, x: Components) -> Array:
+def level(region: UserFunction, x: Components, t: float = 0.0) -> Array:
     """A target's or obstacle's function, <= 0 inside. True counts as inside."""
-    found = region(x)[0]
+    found = (region(x, [t]) if region.extras else region(x))[0]
     return 1 - 2 * found if region.returns_booleans else found
 
 
@@ -197,8 +230,32 @@ def inside(region: UserFunction, x: Components) -> Array:
     return level(region, x) <= 0
 
 
-class Functions:
-    """All of a problem's functions as they are now, with the defaults filled in."""
+class FunctionSet:
+    """All of a problem's functions as they are now."""
+
+    LABELS: tuple[str, ...]
+    problem: "Statement"
+
+    def given(self) -> dict[str, UserFunction]:
+        """Those that the problem states as functions."""
+        return {
+            key: getattr(self, key) for key in self.LABELS if callable(getattr(self.problem, key))
+        }
+
+    def untraced(self) -> list[UserFunction]:
+        return [function for function in self.given().values() if function.tape is None]
+
+    def portable(self) -> dict[str, Callable[..., Any]]:
+        return {key: function.portable for key, function in self.given().items()}
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.problem.with_functions(self.portable()),)
+
+
+class Functions(FunctionSet):
+    """A `Problem`'s, with the defaults filled in."""
+
+    LABELS = ("dynamics", "cost", "terminal_cost", "target", "obstacle", "noise")
 
     def __init__(self, problem: "Problem") -> None:
         d, m = len(problem.states), len(problem.controls)
@@ -212,7 +269,7 @@ class Functions:
             tape = Tape(d + m * (label == "cost"), steps, tuple(range(len(steps))))
             return UserFunction(TapedFunction(tape, d, SHAPES[label][1]), label, problem)
 
-        self.problem = problem
+        self.problem: Problem = problem
         self.obstacle, self.target = given("obstacle"), given("target")
         self.dynamics = UserFunction(problem.dynamics, "dynamics", problem, self.obstacle)
         self.cost = given("cost", self.obstacle) or constant("cost", [problem.target is not None])
@@ -221,16 +278,3 @@ class Functions:
         self.noise = (
             constant("noise", sigma.tolist()) if isinstance(sigma, np.ndarray) else given("noise")
         )
-
-    def given(self) -> dict[str, UserFunction]:
-        """Those that the problem states as functions."""
-        return {key: getattr(self, key) for key in SHAPES if callable(getattr(self.problem, key))}
-
-    def untraced(self) -> list[UserFunction]:
-        return [function for function in self.given().values() if function.tape is None]
-
-    def portable(self) -> dict[str, Callable[..., Any]]:
-        return {key: function.portable for key, function in self.given().items()}
-
-    def __reduce__(self) -> Any:
-        return Functions, (self.problem.with_functions(self.portable()),)

@@ -1,7 +1,5 @@
 """The optimal control problem, as the user states it."""
 
-import copy
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from types import MappingProxyType
@@ -15,27 +13,17 @@ from bellmin.model.arrays import (
     finite_number,
     positive_number,
     read_only,
-    read_only_arrays,
 )
-from bellmin.model.axes import Axis, Periodic, checked_axis
+from bellmin.model.axes import Axis, Periodic
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.model.functions import SHAPES, Functions
-
-MAX_STATES = 6
-
-
-@dataclass(frozen=True)
-class Source:
-    """The problem file that a problem was read from."""
-
-    text: str
-    parameters: Mapping[str, float]  # those that were set from outside the file
-    options: Mapping[str, Any]  # its [solve] section
+from bellmin.model.functions import Functions
+from bellmin.model.signatures import checked_function
+from bellmin.model.statement import Source, Statement, checked_states
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Problem:
+class Problem(Statement):
     """Minimise the integral of exp(-discount t) cost(x, u), subject to x' = dynamics(x, u).
 
     states: name -> `(lo, hi)`, `Periodic(lo, hi)` or `Walls(lo, hi)`; 1 to 6 of them.
@@ -82,7 +70,7 @@ class Problem:
     ) -> None:
         for key in others:
             raise unknown("argument of Problem", key, [f.name for f in fields(self) if f.init])
-        axes = _checked_states(states)
+        axes = checked_states(states)
         controls = checked_controls(controls)
         checked_names([*axes, *controls.names], "state and control")
         if dynamics is None:
@@ -90,33 +78,20 @@ class Problem:
         vars(self).update(
             states=MappingProxyType(axes),
             controls=controls,
-            dynamics=_checked_function(dynamics, "dynamics"),
-            cost=_checked_function(cost, "cost"),
+            dynamics=checked_function(dynamics, "dynamics"),
+            cost=checked_function(cost, "cost"),
             discount=finite_number(discount, "The discount"),
             target=_function_or(_checked_point, target, "target", axes),
-            obstacle=_checked_function(obstacle, "obstacle"),
+            obstacle=checked_function(obstacle, "obstacle"),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
-            terminal_cost=_checked_function(terminal_cost, "terminal_cost"),
+            terminal_cost=checked_function(terminal_cost, "terminal_cost"),
             noise=_function_or(_checked_noise, noise, "noise", axes),
             name=str(name),
         )
         self._check_combination()
 
-    def with_functions(self, functions: Mapping[str, Callable[..., Any]]) -> "Problem":
-        """The same problem, source included, with its functions in another form."""
-        return _restored({**vars(self), **functions})
-
-    def __reduce__(self) -> Any:
-        """Functions travel as their tapes, so a lambda can; one with no tape goes as it is."""
-        return _restored, (
-            {**vars(self), **Functions(self).portable(), "states": dict(self.states)},
-        )
-
-    def __copy__(self) -> "Problem":
-        return self.with_functions({})
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
-        return _restored(copy.deepcopy({**vars(self), "states": dict(self.states)}, memo))
+    def traced(self) -> Functions:
+        return Functions(self)
 
     def _check_combination(self) -> None:
         ends = self.target is not None or self.horizon is not None
@@ -141,48 +116,8 @@ class Problem:
             )
 
 
-def _restored(state: dict[str, Any]) -> Problem:
-    problem = object.__new__(Problem)
-    vars(problem).update(read_only_arrays(state), states=MappingProxyType(dict(state["states"])))
-    return problem
-
-
-def _checked_states(states: Any) -> dict[str, Axis]:
-    if not isinstance(states, Mapping):
-        raise ProblemError('Give states as names and ranges, as in states={"x": (-1, 1)}.')
-    names = checked_names(states, "state")
-    if len(names) > MAX_STATES:
-        raise ProblemError(
-            f"There are {len(names)} states, and a grid holds 1 to {MAX_STATES}; reduce the model."
-        )
-    return {name: checked_axis(name, states[name]) for name in names}
-
-
-def _checked_function(function: Any, what: str) -> Any:
-    arguments = SHAPES[what][0]
-    if function is not None and not callable(function):
-        raise ProblemError(
-            f"{what} must be a function, not {function!r}; write {what}=lambda {arguments}: ..."
-        )
-    try:
-        takes = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # None, or a compiled function that does not tell
-        return function
-    try:
-        takes.bind(*arguments.split(","))
-    except TypeError:
-        raise ProblemError(
-            f"{what}({', '.join(takes.parameters)}) has the wrong arguments: it is called as "
-            f"{what}({arguments}), where x holds all the states"
-            f"{' and u all the controls' * ('u' in arguments)}. Give any other parameter a default."
-        ) from None
-    return function
-
-
 def _function_or(check: Callable[..., Any], given: Any, what: str, axes: Mapping[str, Axis]) -> Any:
-    return (
-        _checked_function(given, what) if given is None or callable(given) else check(given, axes)
-    )
+    return checked_function(given, what) if given is None or callable(given) else check(given, axes)
 
 
 def _one_per_state(given: Any, what: str, axes: Mapping[str, Axis]) -> Array:

@@ -15,7 +15,8 @@ from bellmin.model.axes import AXIS_KINDS, Axis, checked_axis
 from bellmin.model.controls import Ball, Box, ControlSet, Finite, checked_names
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.expressions import CONSTANTS, Formula, plain
-from bellmin.model.problem import MAX_STATES, Problem, Source
+from bellmin.model.problem import Problem
+from bellmin.model.statement import MAX_STATES, Source
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction

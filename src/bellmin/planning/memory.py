@@ -5,13 +5,16 @@ them, the working arrays and any slices of time. The tables' shapes come from a 
 The other figures are bytes a node, fitted to what `benchmarks/memory.py` measures.
 """
 
+import functools
 import math
 import sys
 
 import numpy as np
 import psutil
 
+from bellmin.formulations import reachability
 from bellmin.formulations.horizon import intervals_for, stored_slices
+from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.grid.cgroups import spare_bytes
 from bellmin.grid.grid import HALO, Grid
@@ -31,6 +34,7 @@ _WORKING, _ENDINGS = (80, 15), (35, 15)
 _ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
 _NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
 _HORIZON = 40  # errors and trust at several moments
+_SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
 _WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
 
 
@@ -66,22 +70,27 @@ def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int)
 def _sampled_mesh(task: Task, nodes: Nodes) -> list[Array]:
     counts = [min(count, _LONGEST_AXIS) for count in nodes]
     grid = Grid(task.problem.states, counts, ALONE, task.options.focus)
-    count = max(3, round(_SAMPLED ** (1 / len(nodes))))
+    return _sampled(mesh_beside(grid, task.structure.sticking_points))
+
+
+def _sampled(mesh: list[Array]) -> list[Array]:
+    count = max(3, round(_SAMPLED ** (1 / len(mesh))))
     return [
         x.take(np.linspace(0, x.size - 1, min(count, x.size)).astype(int), axis)
-        for axis, x in enumerate(mesh_beside(grid, task.structure.sticking_points))
+        for axis, x in enumerate(mesh)
     ]
+
+
+def _table_bytes(sampled: list[Array], nodes: Nodes, ranks: int) -> float:
+    held = np.array([_held_nodes(nodes, ranks) // math.prod(nodes[1:]), *nodes[1:]], float)
+    return sum(8 * held[np.array(row.shape) > 1].prod() for row in sampled if row.size > 1)
 
 
 def bytes_needed(task: Task, nodes: Nodes, ranks: int = 1) -> int:
     """One process's peak, above what it holds before."""
     x, noise = _sampled_mesh(task, nodes), task.functions.noise
     rows, sigma = rows_of(task.structure, x, ALONE) or x, [] if noise is None else noise(x)
-    held = np.array([_held_nodes(nodes, ranks) // math.prod(nodes[1:]), *nodes[1:]], float)
-
-    def size(tables: list[Array]) -> float:
-        return sum(8 * held[np.array(row.shape) > 1].prod() for row in tables if row.size > 1)
-
+    size = functools.partial(_table_bytes, nodes=nodes, ranks=ranks)
     kept = size([*share(rows, ALONE)[1], *map(compact, sigma)]) * (1 + 2 / 2 ** len(nodes))
     working = _without_tables(task.problem, nodes, ranks, sum(bool(np.any(s)) for s in sigma))
     return int(max(working + kept, (2 + 1 / 2 ** len(nodes)) * size(rows)))
@@ -107,8 +116,33 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     """Returns the bytes that the grid needs, unless they are few."""
     if _surely_small(task, nodes):
         return None
+    return _checked(bytes_needed(task, nodes, ranks.size), nodes, ranks)
+
+
+def check_set_memory(task: SetTask, nodes: Nodes, ranks: Ranks) -> int | None:
+    """The tables are built in double precision, scaled, and then kept in single."""
+    players, held = task.players, _held_nodes(nodes, ranks.size)
+    slices = reachability.stored_slices(nodes, ranks.size) if task.problem.horizon else 1
+    if (
+        players.affine is not None
+        and held * (_SETS + 8 * slices + 20 * len(players.affine.outputs)) < _CHECKED_FROM
+    ):
+        return None
+    x = _sampled(
+        Grid(
+            task.problem.states, [min(n, _LONGEST_AXIS) for n in nodes], ALONE, task.options.focus
+        ).mesh()
+    )
+    rows = players.rows(x, 0.0, players.samples(max(nodes)))
+    tables = 2.5 * _table_bytes(
+        [part for row in rows for part in row if part is not None], nodes, ranks.size
+    )
+    working = _SETS + 8 * len(task.problem.controls) + 8 * slices + _SET_MOMENTS * (slices > 1)
+    return _checked(int(max(working * held + tables / 5, tables + 8 * slices * held)), nodes, ranks)
+
+
+def _checked(needed: int, nodes: Nodes, ranks: Ranks) -> int:
     available = min(ranks.gather(bytes_available() // len(ranks.on_this_host(None))))
-    needed = bytes_needed(task, nodes, ranks.size)
     if needed > available:
         shrink = (max(available, 0) / needed) ** (1 / len(nodes))
         raise TooLarge(

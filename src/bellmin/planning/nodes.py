@@ -9,6 +9,7 @@ from bellmin.formulations.task import Task
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.controls import Finite
+from bellmin.model.statement import Statement
 from bellmin.planning.sequence import Solved
 
 # Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
@@ -22,9 +23,9 @@ _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
 _ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
 
 
-def _centred(task: Task, count: int) -> Nodes:
+def centred(problem: Statement, count: int) -> Nodes:
     """Counts that put a node in the middle of each range, where systems tend to rest."""
-    return tuple(count - (axis.edge == "periodic") for axis in task.problem.states.values())
+    return tuple(count - (axis.edge == "periodic") for axis in problem.states.values())
 
 
 def usual_nodes(task: Task) -> Nodes:
@@ -32,9 +33,9 @@ def usual_nodes(task: Task) -> Nodes:
     controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
     quick_search = len(controls) == 1 and all(each.tape for each in functions)
     if task.structure.fits is not None or isinstance(controls, Finite) or quick_search:
-        return _centred(task, usual)
+        return centred(task.problem, usual)
     between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
-    return _centred(task, fewest if any(each.is_looped for each in functions) else between)
+    return centred(task.problem, fewest if any(each.is_looped for each in functions) else between)
 
 
 def worth_halving(task: Task, solved: Solved) -> Nodes | None:
@@ -59,10 +60,10 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     return None
 
 
-def ever_finer_nodes(task: Task, ranks: Ranks) -> Iterator[Nodes]:
+def ever_finer_nodes(problem: Statement, ranks: Ranks) -> Iterator[Nodes]:
     """Each with half the spacing of the last."""
-    count = _FIRST_TRY[len(task.problem.states) - 1]
+    count = _FIRST_TRY[len(problem.states) - 1]
     while True:
         if count // 2 >= ranks.size:
-            yield _centred(task, count)
+            yield centred(problem, count)
         count = 2 * count - 1

@@ -50,7 +50,7 @@ def _until_accurate(
     """Halve the spacing until the estimated error is below `accuracy`."""
     best: Solved | None = None
     errors, afresh = [], True
-    for nodes in ever_finer_nodes(task, ranks):
+    for nodes in ever_finer_nodes(task.problem, ranks):
         patient = math.prod(nodes) < _PATIENT_UP_TO
         try:
             before = [] if afresh or not best else best.outcomes

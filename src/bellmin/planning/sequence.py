@@ -37,7 +37,7 @@ class Solved:
         return self._assess()
 
 
-def _check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
+def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
     if ranks.size > max(1, nodes[0] // 2):
         raise ProblemError(
             f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
@@ -51,7 +51,7 @@ def solve_on(
 ) -> Solved:
     """On one grid, and on coarser ones unless their outcomes are given."""
     problem, formulation = task.problem, formulation_of(task.problem)
-    _check_ranks(list(problem.states), nodes, ranks)
+    check_ranks(list(problem.states), nodes, ranks)
     check_memory(task, nodes, ranks)
     grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)

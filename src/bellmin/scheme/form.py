@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.arrays import Array
-from bellmin.model.controls import ControlSet
+from bellmin.model.controls import Box, ControlSet
 from bellmin.model.functions import UserFunction
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, select
@@ -221,3 +221,19 @@ def form_of(function: UserFunction, controls: ControlSet, curved: bool) -> Form 
     tape = algebra.recorder.tape([factor.step for form in forms for factor in form.values()])
     middle = (controls.lower + controls.upper) / 2  # for the message about a coefficient's NaN
     return Form(function, [list(form) for form in forms], tape, middle)
+
+
+def affine_parts(tape: Tape, inputs: int) -> Tape | None:
+    """If a tape is affine in its last inputs, each from -1 to 1: a tape of the others.
+
+    That gives every output's constant, then every output's factor of the first input, and so on.
+    """
+    algebra = _Algebra(tape.inputs - inputs, Box({str(j): (-1, 1) for j in range(inputs)}))
+    try:
+        forms = algebra.forms(tape)
+    except _NoForm:
+        return None
+    terms = [CONSTANT, *(("linear", j, j) for j in range(inputs))]
+    if any(term not in terms for form in forms for term in form):
+        return None
+    return algebra.recorder.tape([f.get(term, algebra.zero).step for term in terms for f in forms])

@@ -61,6 +61,7 @@ def _problem_entry(law: Law) -> Header:
         "name": outline.name,
         "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in outline.states.items()],
         "controls": outline.controls.describe(),
+        "disturbances": outline.disturbances and outline.disturbances.describe(),
         "discount": outline.discount,
         "horizon": outline.horizon,
         "features": outline.features,
@@ -82,6 +83,7 @@ def stored_outline(header: Header) -> Outline:
         text=entry["text"],
         parameters=entry["parameters"],
         identity=entry["signature"],
+        disturbances=control_set(entry["disturbances"]) if entry.get("disturbances") else None,
     )
 
 

@@ -4,21 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.feedback.outline import Outline
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
+from bellmin.model.statement import Statement
 
 _POINTS = 1024
 
 
-def plain_data(problem: Problem) -> str:
+def plain_data(problem: Statement) -> str:
     """All but the functions."""
-    plain = {
+    plain: dict[str, Any] = {
         "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in problem.states.items()],
         "controls": problem.controls.describe(),
-        "numbers": [problem.discount, problem.horizon],
-        "point": problem.target.tolist() if isinstance(problem.target, np.ndarray) else None,
-        "has": [getattr(problem, key) is not None for key in ("target", "obstacle", "noise")],
     }
+    if isinstance(problem, Problem):
+        plain["numbers"] = [problem.discount, problem.horizon]
+        plain["point"] = problem.target.tolist() if isinstance(problem.target, np.ndarray) else None
+        plain["has"] = [
+            getattr(problem, key) is not None for key in ("target", "obstacle", "noise")
+        ]
+    else:
+        plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
+    if problem.disturbances is not None:
+        plain["disturbances"] = problem.disturbances.describe()
     return repr(plain)
 
 

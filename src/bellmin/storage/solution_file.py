@@ -15,6 +15,7 @@ from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
+from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.search.searches import Searches
@@ -23,9 +24,10 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
-from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.problem_file import parse_problem
+from bellmin.model.reachability import Reachability
+from bellmin.model.statement import Statement
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 from bellmin.storage.damage import as_damage
@@ -159,26 +161,26 @@ def _tabulated(
     return LocalModel(tables, minimizer, outline.controls, grid.dimension, convexity)
 
 
-def _own_problem(outline: Outline, path: Path) -> Problem | None:
+def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     """From the file's text, or else from its tapes if it has them all."""
     stored = outline.identity or {}
-    tapes = stored_functions(stored, len(outline.states), len(outline.controls))
+    tapes = stored_functions(stored, outline)
     if outline.text is not None:
         return parse_problem(outline.text, f"the problem in {path}", outline.parameters)
     if not tapes or stored["grid_sums"]:
         return None
-    return Problem(
-        states=outline.states,
-        controls=outline.controls,
-        discount=outline.discount,
-        horizon=outline.horizon,
-        name=outline.name,
-        **{label: tapes[label] for label in stored["given"]},
-        **stored["arrays"],
-    )
+    parts: dict[str, Any] = {
+        key: getattr(outline, key) for key in ("states", "controls", "horizon", "name")
+    }
+    parts |= {label: tapes[label] for label in stored["given"]}
+    if outline.is_of_sets:
+        return Reachability(
+            disturbances=outline.disturbances, at_end="at_end" in outline.features, **parts
+        )
+    return Problem(discount=outline.discount, **parts, **stored["arrays"])
 
 
-def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
+def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
     contents = read_netcdf(path)
     header, arrays = contents.header, contents.arrays
     outline, settings, model = stored_outline(header), stored_settings(header["minimizer"]), None
@@ -188,7 +190,7 @@ def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
     if outline.identity and outline.identity.get("nodes", header["nodes"]) != header["nodes"]:
         raise ValueError("it names two grids")
     if functions is None and (problem := _own_problem(outline, path)) is not None:
-        functions = Functions(problem)
+        functions = problem.traced()
     if functions and outline.identity and not is_of(outline.identity, functions, grid.ranks):
         if given is None:
             raise ValueError("its problem does not fit its description")
@@ -197,7 +199,7 @@ def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
         )
     if header["model"] is not None:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
-    elif functions is not None:
+    elif functions is not None and not outline.is_of_sets:
         minimizer, tables = (
             Searches(functions).minimizer(settings),
             Tables.pack(grid.mesh(), grid.nodes),
@@ -205,14 +207,15 @@ def _assembled(path: Path, given: Functions | None) -> tuple[Law, Stats]:
         model = LocalModel(tables, minimizer, outline.controls, grid.dimension, Convexity())
     data = _data(header, arrays, grid)
     _check_shapes(data, len(outline.controls))
-    return Law(data, outline, functions, model, settings, contents.watch), stored_stats(header)
+    kind = SetLaw if outline.is_of_sets else Law
+    return kind(data, outline, functions, model, settings, contents.watch), stored_stats(header)
 
 
-def read_solution(path: PathLike, problem: Problem | None) -> tuple[Law, Stats]:
+def read_solution(path: PathLike, problem: Statement | None) -> tuple[Law, Stats]:
     if not isinstance(path, str | os.PathLike):
         raise ProblemError(f"load takes a file's path, not {path!r:.60}.")
-    if problem is not None and not isinstance(problem, Problem):
-        raise ProblemError(f"problem must be a Problem, not {problem!r}.")
-    file, given = Path(path).expanduser(), None if problem is None else Functions(problem)
+    if problem is not None and not isinstance(problem, Statement):
+        raise ProblemError(f"problem must be a Problem or a Reachability, not {problem!r}.")
+    file, given = Path(path).expanduser(), None if problem is None else problem.traced()
     with as_damage(str(file), "Copy or solve it again."):
         return _assembled(file, given)

@@ -7,8 +7,9 @@ import numpy as np
 
 from bellmin.formulations.horizon import intervals_for, spaced_moments
 from bellmin.formulations.options import Options
+from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
-from bellmin.methods.records import IterationState, MarchState, State
+from bellmin.methods.records import FrontState, IterationState, MarchState, State
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
@@ -44,6 +45,13 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         }
         reference = {} if state.reference is None else {"reference": state.reference}
         return "stationary", numbers, {"values": state.values, **reference}
+    if isinstance(state, FrontState):
+        counts = {"looks": state.looks, "steps": state.steps, "changes": state.changes}
+        return (
+            "front",
+            counts,
+            {"values": state.values, "other": state.other, "slices": state.slices},
+        )
     timing = {
         "moments": state.moments.tolist(),
         "intervals": state.intervals,
@@ -59,14 +67,29 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
     return "horizon", timing, arrays
 
 
-def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int) -> State | None:
+def stored_state(
+    header: Header, arrays: dict[str, Array], task: Task | SetTask, size: int
+) -> State | None:
     """None if the file holds nothing to go on from. `size` counts this rank's nodes."""
+    if isinstance(task, SetTask):
+        return _front_state(header["state"], arrays, size)
     state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)
     if isinstance(state, IterationState):
         _check_iteration(state, size)
-    elif state is not None:
+    elif isinstance(state, MarchState):
         _check_march(state, size, task.problem.horizon or 0.0)
     return state
+
+
+def _front_state(numbers: Header, arrays: dict[str, Array], size: int) -> FrontState:
+    slices, single = arrays["slices"], [arrays["values"], arrays["other"]]
+    changes = np.array(numbers["changes"], float).reshape(len(numbers["changes"]), 3)
+    _check([numbers["looks"], numbers["steps"]], changes.ravel().tolist(), [*slices], size)
+    if any(a.shape != (size,) or a.dtype != np.float32 or not np.isfinite(a).all() for a in single):
+        raise ValueError("an array does not fit the grid")
+    return FrontState(
+        single[0], single[1], slices, numbers["looks"], numbers["steps"], changes.tolist()
+    )
 
 
 def _check(counts: list[Any], numbers: list[Any], arrays: list[Array], size: int) -> None:

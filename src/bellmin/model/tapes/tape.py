@@ -5,6 +5,7 @@ numbers of its operands' steps. A tape has no loops and no calls, so running one
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -119,9 +120,12 @@ class TapedFunction:
     tape: Tape
     states: int
     listed: bool  # whether it returns a list of components, or one number
+    extras: tuple[str, ...] = ()  # the further arguments that it takes: "d", "t" or both
 
-    def __call__(self, x: Any = (), u: Any = ()) -> Any:
-        found = self.tape.evaluate([*x[: self.states], *u])
+    def __call__(self, x: Any = (), *others: Any, **named: Any) -> Any:
+        groups = [*others, *(named[name] for name in ("u", *self.extras) if name in named)]
+        groups = [*groups[:-1], groups[-1:]] if "t" in self.extras else groups
+        found = self.tape.evaluate([*x[: self.states], *itertools.chain(*groups)])
         found = [part != 0 for part in found] if self.tape.boolean else found
         return found if self.listed else found[0]
 

@@ -83,17 +83,25 @@ def _record(function: Callable[..., Any], sizes: Sequence[int], size: int) -> Ta
     return explorer.tape(outputs, boolean=all(map(is_boolean, parts)))
 
 
-def trace(function: Callable[..., Any], sizes: Sequence[int], size: int) -> Tape:
-    """`sizes` counts each argument's components. `Untraceable` names the call that stopped it."""
+def trace(
+    function: Callable[..., Any],
+    sizes: Sequence[int],
+    size: int,
+    adapt: Callable[[Any], Any] = lambda same: same,
+) -> Tape:
+    """`sizes` counts the components of each argument of `adapt(function)`.
+
+    `Untraceable` names the call that stopped it.
+    """
     with np.errstate(all="ignore"):
         try:
-            return _record(function, sizes, size)
+            return _record(adapt(function), sizes, size)
         except MemoryError:
             raise
         except Exception:
             pass
         try:
-            return _record(traceable_copy(function), sizes, size)
+            return _record(adapt(traceable_copy(function)), sizes, size)
         except MemoryError:
             raise
         except Exception as error:

@@ -1,0 +1,149 @@
+"""The value of a solved `Reachability`, and what both players do, at a user's states."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.feedback.sets.play import AffinePlay, ListedPlay
+from bellmin.formulations.reachability import crossing_time
+from bellmin.model.arrays import Array, finite_array, finite_number, positive_number
+from bellmin.model.errors import ProblemError
+from bellmin.scheme.players import Players
+
+_RATE = 8.0  # over the crossing time: the filter lets the state close in at about its top speed
+
+
+@dataclass(frozen=True)
+class SetLaw(Law):
+    """The data's time is the user's, but for a forward set, where it counts back from the horizon."""
+
+    functions: Any
+
+    def __reduce__(self) -> Any:
+        return SetLaw, super().__reduce__()[1]
+
+    @property
+    def is_forward(self) -> bool:
+        return "start" in self.outline.features
+
+    @functools.cached_property
+    def sign(self) -> float:
+        return 1.0 if {"reach", "start"} & set(self.outline.features) else -1.0
+
+    @functools.cached_property
+    def players(self) -> Players:
+        if self.functions is None:
+            raise needs_functions("A game's control")
+        return Players(self.functions)
+
+    @functools.cached_property
+    def play(self) -> AffinePlay | ListedPlay:
+        if self.players.affine is not None:
+            return AffinePlay(self.players)
+        return ListedPlay(self.players, self.players.samples(max(self.grid.nodes)))
+
+    @functools.cached_property
+    def crossing_time(self) -> float:
+        return crossing_time(self.players, self.grid)
+
+    @property
+    def usual_rate(self) -> float:
+        return _RATE / self.crossing_time
+
+    @property
+    def steers(self) -> bool:
+        return self.functions is not None
+
+    @property
+    def is_slow(self) -> bool:
+        return self.steers and self.players.affine is None
+
+    def time(self, t: Any) -> float:
+        if t is None:
+            return 0.0
+        found = super().time(t)
+        return (self.outline.horizon or 0.0) - found if self.is_forward else found
+
+    def _users_time(self, time: float) -> float:
+        return (self.outline.horizon or 0.0) - time if self.is_forward else time
+
+    def wins(self, x: Any, t: Any) -> Any:
+        value = self.value(x, t)
+        return value <= 0 if self.sign > 0 else value > 0
+
+    def _posed(self, rows: Array, time: float) -> tuple[Array, float, Array, Array]:
+        """The nearest states on the grid, the user's time, W's gradient, and W with its rate."""
+        grid, sign = self.grid, self.sign
+        if not math.isfinite(rows.sum()):
+            raise ProblemError("The state holds NaN or infinity, so it has no control.")
+        found = self.data.across_ranks(lambda mine: self.data.descent_at(mine, time, sign), rows)
+        d = grid.dimension
+        return found[:d], self._users_time(time), found[d : 2 * d], found[2 * d :]
+
+    def gradient(self, x: Any, t: Any) -> Array:
+        rows, shape = self.rows(x)
+        found = self.sign * self._posed(rows, self.time(t))[2]
+        return np.where(np.isnan(self.value(rows.T, t)), np.nan, found).reshape(-1, *shape)
+
+    def control(self, x: Any, t: Any = None) -> Array:
+        rows, shape = self.rows(x)
+        found = self.play.control(*self._posed(rows, self.time(t))[:3])
+        return found.reshape(len(found), *shape)
+
+    def own_controls(self, rows: Array) -> Array:
+        """At the data's time 0, and at states of this rank's slab; no other rank is asked."""
+        found, d = self.data.descent_at(rows, 0.0, self.sign), self.grid.dimension
+        return self.play.control(found[:d], self._users_time(0.0), found[d : 2 * d])
+
+    def _controls(self, u: Any, shape: tuple[int, ...]) -> Array:
+        names, u = self.outline.controls.names, finite_array(u, "The control")
+        u = u[None] if len(names) == 1 and u.shape in ((), shape) and u.shape != (1,) else u
+        if u.shape not in ((len(names),), (len(names), *shape)):
+            raise ProblemError(
+                f"The control has shape {u.shape}; give the {len(names)} component(s) "
+                f"({', '.join(names)}) along the first axis, for one state or for each."
+            )
+        columns = u.reshape(len(names), -1)
+        return columns.repeat(math.prod(shape), 1) if u.ndim == 1 and shape else columns
+
+    def disturbance(self, x: Any, t: Any, u: Any) -> Array:
+        if self.outline.disturbances is None:
+            raise ProblemError("This problem has no disturbance; state it with disturbances=.")
+        rows, shape = self.rows(x)
+        posed = self._posed(rows, self.time(t))[:3]
+        against = self.play.control(*posed) if u is None else self._controls(u, shape)
+        found = self.play.disturbance(*posed, against)
+        return found.reshape(len(found), *shape)
+
+    def filter(self, x: Any, u: Any, t: Any, margin: Any, rate: Any) -> Array:
+        self.check_backward("filter")
+        rows, shape = self.rows(x)
+        rate = self.usual_rate if rate is None else positive_number(rate, "The rate")
+        *posed, (value, change) = self._posed(rows, self.time(t))
+        room = -rate * (value + finite_number(margin, "The margin")) - change
+        found = self.play.filter(*posed, room, self._controls(u, shape))  # type: ignore
+        return found.reshape(len(found), *shape)
+
+    def check_backward(self, what: str) -> None:
+        if self.is_forward:
+            raise ProblemError(
+                f"A forward set tells where the state can get to, and has no feedback law to {what}. "
+                "To steer somewhere, solve for reach=."
+            )
+
+    def inputs(self, x: Array, t: float) -> list[Array]:
+        """Each player's best, at columns of states."""
+        posed = self._posed(np.ascontiguousarray(x.T), self.time(t))[:3]
+        u = self.play.control(*posed)
+        return [u] if self.outline.disturbances is None else [u, self.play.disturbance(*posed, u)]
+
+    def motion(self, rows: Array, time: float) -> Array:
+        x, t = rows.T, self._users_time(time)
+        inputs = self.inputs(x, t)
+        return np.vstack(
+            [inputs[0], np.broadcast_arrays(*self.players.flow(x, t, *inputs), x[0])[:-1]]
+        )

@@ -1,0 +1,16 @@
+"""`load`: from a file to the solution that was saved in it."""
+
+from bellmin.feedback.sets.law import SetLaw
+from bellmin.model.files import PathLike
+from bellmin.model.problem import Problem
+from bellmin.model.reachability import Reachability
+from bellmin.set_solution import SetSolution
+from bellmin.solution import Solution
+
+
+def load(path: PathLike, problem: Problem | Reachability | None = None) -> Solution:
+    """Read what `Solution.save` wrote. A `problem` must be its own, and supplies its functions."""
+    from bellmin.storage.solution_file import read_solution
+
+    law, stats = read_solution(path, problem)
+    return (SetSolution if isinstance(law, SetLaw) else Solution)(law, stats)

@@ -1,0 +1,94 @@
+"""Which arguments a user's function takes: its usual ones, and then `d` or `t` if it asks."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from bellmin.model.errors import ProblemError
+from bellmin.model.tapes.tape import TapedFunction
+
+# Each function's usual arguments, and whether it has a component for each state.
+SHAPES = {
+    "dynamics": ("x, u", True),
+    "cost": ("x, u", False),
+    "noise": ("x", True),
+    **dict.fromkeys(["terminal_cost", "target", "obstacle"], ("x", False)),
+    **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
+}
+EXTRAS = ("d", "t")  # in the order of a tape's inputs
+_NEEDS = {"d": "the disturbance, which needs disturbances=", "t": "the time, which needs a horizon"}
+_GATHERING = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+def usual_arguments(label: str) -> list[str]:
+    return SHAPES[label][0].split(", ")
+
+
+def _signature(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return None
+
+
+def _required_after_usual(takes: inspect.Signature, label: str) -> list[str]:
+    """Raises a TypeError if the usual arguments do not fit."""
+    bound = takes.bind_partial(*usual_arguments(label)).arguments
+    rest = (each for each in takes.parameters.values() if each.name not in bound)
+    return [p.name for p in rest if p.default is p.empty and p.kind not in _GATHERING]
+
+
+def extras_of(function: Any, label: str) -> tuple[str, ...]:
+    """Of a function that has been checked."""
+    if isinstance(function, TapedFunction):
+        return function.extras
+    required = _required_after_usual(takes, label) if (takes := _signature(function)) else ()
+    return tuple(name for name in EXTRAS if name in required)
+
+
+def checked_function(
+    function: Any, label: str, allowed: Sequence[str] = (), offered: Sequence[str] = ()
+) -> Any:
+    """It may ask for the `allowed` extras. A problem of this kind could have the `offered` ones."""
+    usual = SHAPES[label][0]
+    if function is not None and not callable(function):
+        raise ProblemError(
+            f"{label} must be a function, not {function!r}; write {label}=lambda {usual}: ..."
+        )
+    if (takes := _signature(function)) is None:
+        return function
+    try:
+        required = {*_required_after_usual(takes, label), *extras_of(function, label)}
+    except TypeError:
+        required = {""}
+    if required <= set(allowed):
+        return function
+    written = f"{label}({', '.join(takes.parameters)})"
+    if required <= set(offered):
+        name = min(required - set(allowed))
+        raise ProblemError(
+            f"{written} asks for {name}, {_NEEDS[name]}. Give that, or remove {name}."
+        )
+    forms = [[], *([name] for name in offered), *[list(offered)] * (len(offered) > 1)]
+    raise ProblemError(
+        f"{written} has the wrong arguments: it is called as "
+        + " or ".join(f"{label}({', '.join([usual, *form])})" for form in forms)
+        + f", where x holds all the states{' and u all the controls' * ('u' in usual)}. "
+        "Give any other parameter a default."
+    )
+
+
+def on_groups(function: Callable[..., Any], label: str) -> Callable[..., Any]:
+    """The function of one list of components for each argument; that of `t` has one."""
+    extras, count = extras_of(function, label), len(usual_arguments(label))
+    if not extras:
+        return function
+    takes = None if isinstance(function, TapedFunction) else _signature(function)
+    parameters = takes.parameters.values() if takes else ()
+    unnamed = [p.name for p in parameters if p.kind == p.POSITIONAL_ONLY][count:]
+
+    def called(*groups: Any) -> Any:
+        named = {k: g[0] if k == "t" else g for k, g in zip(extras, groups[count:], strict=True)}
+        return function(*groups[:count], *[named.pop(k) for k in unnamed if k in named], **named)
+
+    return called

@@ -1,0 +1,93 @@
+"""A game on one grid. With s the time that has been marched, and W the value times its sign,
+
+    dW/ds = min over u of max over d of f.grad W,    -avoid <= W <= reach.
+
+A forward set marches -f from `start`, and both players lower W.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction, level
+from bellmin.model.reachability import SetFunctions
+from bellmin.scheme.game_stage import BlockTable
+from bellmin.scheme.players import Players
+
+
+@dataclass(frozen=True)
+class Flows:
+    table: BlockTable
+    fastest: float  # in cells a unit of time, summed over the axes
+
+
+@dataclass(frozen=True)
+class Game:
+    """Its arrays are in single precision, and hold W over `scale`."""
+
+    functions: SetFunctions
+    players: Players
+    grid: Grid
+    samples: list[Array]
+    order: int
+    edge_slope: float = 1.0  # how the values go on past a window's edge: 1 straight, 0 level
+
+    def time(self, marched: float) -> float:
+        horizon = self.functions.problem.horizon
+        return marched if self.players.is_forward or not horizon else max(horizon - marched, 0.0)
+
+    def level(self, region: UserFunction, marched: float) -> Array:
+        return level(region, self.grid.mesh(), self.time(marched))
+
+    @functools.cached_property
+    def scale(self) -> float:
+        """The largest change of a region's function from a node to the next."""
+        ends = {0.0, self.functions.problem.horizon or 0.0}
+        levels = [self.level(region, s) for region in self.functions.regions for s in ends]
+        rises = [np.abs(np.diff(a, axis=i)).max(initial=0) for a in levels for i in range(a.ndim)]
+        return float(self.grid.ranks.max(max(rises))) or 1.0
+
+    def _bounds(self, marched: float) -> tuple[Array | None, Array | None]:
+        below, above = self.functions.avoid, self.functions.reach or self.functions.start
+        return (
+            None if below is None else self.level(below, marched) / -self.scale,
+            None if above is None else self.level(above, marched) / self.scale,
+        )
+
+    def first_values(self) -> Array:
+        first = functools.reduce(np.maximum, (b for b in self._bounds(0.0) if b is not None))
+        return np.broadcast_to(first, self.grid.shape).astype(np.float32).ravel()
+
+    @property
+    def has_moving_flows(self) -> bool:
+        return "t" in self.functions.dynamics.extras
+
+    @property
+    def keeps_least(self) -> bool:
+        """A forward tube whose flow changes is the least of its sets. A ceiling would let paths set
+        out later than time 0."""
+        return (
+            self.players.is_forward and self.has_moving_flows and not self.functions.problem.at_end
+        )
+
+    @property
+    def has_moving_limits(self) -> bool:
+        counts = not (self.players.is_forward or self.functions.problem.at_end)
+        return counts and any(region.extras for region in self.functions.regions)
+
+    def limits(self, marched: float) -> BlockTable:
+        if self.functions.problem.at_end or self.keeps_least:
+            return BlockTable.of([[None, None]], self.grid)
+        return BlockTable.of([self._bounds(marched * self.has_moving_limits)], self.grid)
+
+    def flows(self, marched: float) -> Flows:
+        rows = self.players.rows(self.grid.mesh(), self.time(marched), self.samples)
+        widths = [-w if self.players.is_forward else w for w in self.grid.mesh_widths()]
+        rows = [
+            [p if p is None else p / w for p, w in zip(row, widths, strict=True)] for row in rows
+        ]
+        fastest = np.max(sum(self.players.top_speeds(rows)))
+        return Flows(BlockTable.of(rows, self.grid), float(self.grid.ranks.max(fastest)))

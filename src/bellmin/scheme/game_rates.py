@@ -1,0 +1,130 @@
+"""A game's rate H = min over u of max over d of f.p, on a block of nodes, from one-sided rises.
+
+Flows are in cells a unit of time. With a and b the rises ahead and behind, p = (a - b) / 2.
+
+Where the players enter affinely, each one's best input at p is in closed form, and gives the flow f:
+
+    H = f.p + sum over the axes of speed * (a + b) / 2.
+
+With speed = |f| that is the upwind scheme. An input that is best at p may not be so at every slope
+between a and -b; the speed then gains all that it could add, as in the local Lax-Friedrichs scheme of
+Osher and Shu. So a kink opens into its fan, and elsewhere nothing is smeared.
+
+Otherwise each player has a list of inputs, and H is the min-max of the upwind sums themselves.
+"""
+
+import numpy as np
+
+from bellmin._jit import helper, inline
+from bellmin.model.arrays import Array
+
+# A group is one input of a box, or all those of a ball. Its columns of the table start at `FIRST`.
+FIRST, SIZE, SIGN = range(3)
+ABSENT = -1  # in place of a row of zeros
+WORK_ROWS = 2
+_ZERO, _HALF, _ONE, _TINY = map(np.float32, (0, 0.5, 1, 1e-30))
+
+
+@inline
+def _fill(out: Array, count: int, value: float) -> None:
+    for n in range(count):
+        out[n] = value
+
+
+@helper
+def _switching(
+    flat: Array, at: Array, rises: Array, count: int, pull: Array, spread: Array
+) -> None:
+    """One input's gain on H, and how far that varies between the one-sided slopes; both doubled."""
+    _fill(pull, count, _ZERO)
+    for i in range(len(at)):
+        if at[i] != ABSENT:
+            gain, a, b = flat[at[i] :], rises[2 * i], rises[2 * i + 1]
+            for n in range(count):
+                here, ahead, behind = gain[n], a[n], b[n]
+                pull[n] += here * (ahead - behind)
+                spread[n] += abs(here * (ahead + behind))
+
+
+@helper
+def _add_group(
+    flat: Array, at: Array, sign: float, rises: Array, count: int, speeds: Array, work: Array, out: Array
+) -> None:  # fmt: skip
+    """Add a group's part of 2 H at p to `out`, and its part of the speeds.
+
+    For each axis, `speeds` has the flow of the inputs that are sure, and what the others could add.
+    No loop here has more than five arrays, or it would not be vectorised.
+    """
+    spread, length, pulls = work[0], work[1], work[WORK_ROWS:]
+    _fill(spread, count, _ZERO)
+    for j in range(len(at)):
+        _switching(flat, at[j], rises, count, pulls[j], spread)
+    if len(at) == 1:
+        pull = pulls[0]
+        for n in range(count):
+            size, best = abs(pull[n]), sign if pull[n] > 0 else -sign
+            out[n] += sign * size
+            pull[n], spread[n] = (_ZERO, _ONE) if spread[n] >= size else (best, _ZERO)
+    else:
+        _fill(length, count, _TINY)
+        for j in range(len(at)):
+            pull = pulls[j]
+            for n in range(count):
+                length[n] += pull[n] * pull[n]
+        for n in range(count):
+            size = np.sqrt(length[n])
+            out[n] += sign * size
+            spread[n] = doubt = min(spread[n] / size, _ONE)
+            length[n] = sign * (_ONE - doubt) / size
+        for j in range(len(at)):
+            pull = pulls[j]
+            for n in range(count):
+                pull[n] *= length[n]
+    for j in range(len(at)):
+        for i in range(at.shape[1]):
+            if at[j, i] != ABSENT:
+                gain, best, sure, unsure = flat[at[j, i] :], pulls[j], speeds[2 * i], speeds[2 * i + 1]
+                for n in range(count):
+                    sure[n] += gain[n] * best[n]
+                    unsure[n] += abs(gain[n]) * spread[n]
+
+
+@helper
+def affine_rate(
+    flat: Array, at: Array, groups: Array, rises: Array, count: int, speeds: Array, work: Array, out: Array
+) -> None:  # fmt: skip
+    """Row `at[0, i]` of `flat` is axis i's drift; `at[j, i]`, a gain of an input from -1 to 1."""
+    _fill(out, count, _ZERO)
+    for side in range(2 * at.shape[1]):
+        _fill(speeds[side], count, _ZERO)
+    for group in groups:
+        inputs = at[group[FIRST] : group[FIRST] + group[SIZE]]
+        _add_group(flat, inputs, np.float32(group[SIGN]), rises, count, speeds, work, out)
+    for i in range(at.shape[1]):
+        drift, sure, unsure = flat[at[0, i] :], speeds[2 * i], speeds[2 * i + 1]
+        a, b, share = rises[2 * i], rises[2 * i + 1], _HALF if i == at.shape[1] - 1 else _ONE
+        for n in range(count):
+            speed = abs(drift[n] + sure[n]) + unsure[n]
+            out[n] = share * (out[n] + drift[n] * (a[n] - b[n]) + speed * (a[n] + b[n]))
+
+
+@helper
+def listed_rate(
+    flat: Array, at: Array, groups: Array, rises: Array, count: int, work: Array, out: Array
+) -> None:
+    """Row `at[k, i]` is axis i's flow under a pair of inputs. A group is all pairs with one control."""
+    total, worst = work[0], work[1]
+    _fill(out, count, np.float32(np.inf))
+    for group in groups:
+        sign = np.float32(group[SIGN])
+        _fill(worst, count, np.float32(-np.inf))
+        for k in range(group[FIRST], group[FIRST] + group[SIZE]):
+            _fill(total, count, _ZERO)
+            for i in range(at.shape[1]):
+                flow, a, b = flat[at[k, i] :], rises[2 * i], rises[2 * i + 1]
+                for n in range(count):
+                    total[n] += max(flow[n], _ZERO) * a[n] - min(flow[n], _ZERO) * b[n]
+            for n in range(count):
+                worst[n] = max(worst[n], sign * total[n])
+        for n in range(count):
+            out[n] = min(out[n], sign * worst[n])

@@ -1,0 +1,112 @@
+"""One explicit stage of a game's march, over a range of blocks, in single precision.
+
+    out = clip(kept * start + (1 - kept) * (values + h H(values)), floor, ceiling)
+
+Every coefficient is a row of `BlockTable`, which is contiguous over each block.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bellmin._jit import inline, kernel
+from bellmin.grid.grid import COUNT, STRIDE, Grid
+from bellmin.model.arrays import Array
+from bellmin.scheme.game_rates import ABSENT, WORK_ROWS, affine_rate, listed_rate
+from bellmin.scheme.weno import REACH, SCRATCH_ROWS, rises_between_blocks, rises_within_block
+
+_FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 128, 4096  # a loop's start costs little; all fits the cache
+
+
+def outer_axes(grid: Grid) -> int:
+    """How many axes count the blocks. The first always does, if it can: ranks cut across it."""
+    outer = grid.dimension - 1
+    while outer > 1 and math.prod(grid.shape[outer:]) < _FEWEST_IN_A_BLOCK:
+        if math.prod(grid.shape[outer - 1 :]) > _MOST_IN_A_BLOCK:
+            break
+        outer -= 1
+    return outer
+
+
+class BlockTable(NamedTuple):
+    flat: Array
+    layout: (
+        Array  # (rows, columns, 1 + outer axes): each entry's offset or `ABSENT`, and its strides
+    )
+
+    @classmethod
+    def of(cls, rows: Sequence[Sequence[Array | None]], grid: Grid) -> "BlockTable":
+        """From arrays that broadcast over the slab."""
+        outer, parts, size = outer_axes(grid), [], 0
+        layout = np.zeros((len(rows), len(rows[0]), 1 + outer), np.int64)
+        layout[..., 0] = ABSENT
+        for k, i in np.ndindex(layout.shape[:2]):
+            if (entry := rows[k][i]) is not None:
+                shape = (*entry.shape[:outer], *grid.shape[outer:])
+                strides = [math.prod(shape[a + 1 :]) * (shape[a] > 1) for a in range(outer)]
+                layout[k, i], size = (size, *strides), size + math.prod(shape)
+                parts.append((entry, shape))
+        flat, start = np.empty(size, np.float32), 0
+        for entry, shape in parts:
+            flat[start : (start := start + math.prod(shape))].reshape(shape)[...] = entry
+        return cls(flat, layout)
+
+
+@inline
+def _offsets(layout: Array, geometry: Array, start: int, index: Array, out: Array) -> None:
+    for axis in range(len(index)):
+        index[axis] = start // geometry[STRIDE, axis] % geometry[COUNT, axis]
+    for k in range(layout.shape[0]):
+        for i in range(layout.shape[1]):
+            out[k, i] = layout[k, i, 0]
+            for axis in range(len(index)):
+                out[k, i] += index[axis] * layout[k, i, axis + 1]
+
+
+@kernel
+def stage(
+    values: Array, start: Array, out: Array, first: int, last: int, geometry: Array,
+    flat: Array, layout: Array, groups: Array, affine: bool, limits: Array, limit_layout: Array,
+    order: int, edge_slope: float, h: float, kept: float,
+) -> None:  # fmt: skip
+    """From node `first` to `last`, which bound whole blocks. The limits: the floor, then the ceiling."""
+    d, outer = geometry.shape[1], layout.shape[2] - 1
+    size = geometry[STRIDE, outer] * geometry[COUNT, outer]
+    widest = size + 2 * REACH * size // geometry[COUNT, outer:].min()
+    scratch, rises = (
+        np.empty((SCRATCH_ROWS, widest), np.float32),
+        np.empty((2 * d, size), np.float32),
+    )
+    speeds, rate = np.empty((2 * d, size), np.float32), np.empty(size, np.float32)
+    work = np.empty((WORK_ROWS + len(layout) * affine, size), np.float32)
+    at, ends = np.empty(layout.shape[:2], np.int64), np.empty((1, 2), np.int64)
+    index, step, old = np.empty(outer, np.int64), np.float32(h), np.float32(kept)
+    for node in range(first, last, size):
+        here, before, found = values[node:], start[node:], out[node:]
+        for axis in range(d):
+            a, b = rises[2 * axis], rises[2 * axis + 1]
+            if axis < outer:
+                rises_between_blocks(
+                    values, geometry, axis, node, size, order, edge_slope, scratch, a, b
+                )
+            else:
+                rises_within_block(here, geometry, axis, size, order, edge_slope, scratch, a, b)
+        _offsets(layout, geometry, node, index, at)
+        if affine:
+            affine_rate(flat, at, groups, rises, size, speeds, work, rate)
+        else:
+            listed_rate(flat, at, groups, rises, size, work, rate)
+        for n in range(size):
+            moved = here[n] + step * rate[n]
+            found[n] = moved + old * (before[n] - moved)
+        _offsets(limit_layout, geometry, node, index, ends)
+        if ends[0, 1] != ABSENT:
+            ceiling = limits[ends[0, 1] :]
+            for n in range(size):
+                found[n] = min(found[n], ceiling[n])
+        if ends[0, 0] != ABSENT:
+            floor = limits[ends[0, 0] :]
+            for n in range(size):
+                found[n] = max(found[n], floor[n])

@@ -1,0 +1,152 @@
+"""How a game's two players move the state: in affine pieces, or under each pair from two lists."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball, ControlSet, Finite
+from bellmin.model.functions import Components, UserFunction
+from bellmin.model.reachability import SetFunctions
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import Symbol, step_of
+from bellmin.model.tapes.tape import Tape
+from bellmin.scheme.form import affine_parts
+
+Rows = list[list[Array | None]]  # a column an axis; None stands for 0
+_FEWEST, _MOST, _PER_INPUT = 16, 96, 3  # samples of one input, and the factor for each further one
+
+
+@dataclass(frozen=True)
+class Player:
+    """Its inputs, of which an affine row gives the gain when they are scaled to -1..1."""
+
+    inputs: ControlSet
+    rows: slice
+    sign: int  # 1 if it raises the value
+
+    @functools.cached_property
+    def centre(self) -> Array:
+        return (self.inputs.lower + self.inputs.upper)[:, None] / 2
+
+    @functools.cached_property
+    def half(self) -> Array:
+        return (self.inputs.upper - self.inputs.lower)[:, None] / 2
+
+    @functools.cached_property
+    def is_round(self) -> bool:
+        return isinstance(self.inputs, Ball) and len(self.inputs) > 1
+
+    def groups(self) -> list[tuple[int, int, int]]:
+        """As `game_rates` reads them."""
+        if self.is_round:
+            return [(self.rows.start, len(self.inputs), self.sign)]
+        free = np.flatnonzero(self.half).tolist()
+        return [(self.rows.start + j, 1, self.sign) for j in free]
+
+    def samples(self, count: float, extremes: bool) -> Array:
+        """About so many, as columns. `extremes`: the best one is known to lie on the boundary."""
+        if isinstance(self.inputs, Finite):
+            return self.inputs.points.T
+        m, free = len(self.inputs), max(int(np.count_nonzero(self.half)), 1)
+        each = 2 if extremes and not self.is_round else 2 * round(count ** (1 / free) / 2) + 1
+        ticks = [np.linspace(-1, 1, max(each, 2)) if half else [0.0] for half in self.half.ravel()]
+        cube = np.array(list(itertools.product(*ticks))).T
+        if self.is_round:  # each shell of the cube becomes a sphere
+            shells = np.abs(cube).max(axis=0)
+            cube = cube * shells / np.maximum(np.linalg.norm(cube, axis=0), 1e-300)
+            cube = cube[:, shells == 1] if extremes else cube
+            if extremes and m == 2:
+                angles = np.linspace(0, 2 * np.pi, 4 * max(round(count / 8), 1), endpoint=False)
+                cube = np.array([np.cos(angles), np.sin(angles)])
+        return self.inputs.project(self.centre + self.half * cube)
+
+
+def _affine_tape(dynamics: UserFunction, players: Sequence[Player], d: int) -> Tape | None:
+    """From the state and the time: each axis's drift, and then each scaled input's gains.
+
+    Inputs of the players that are left out count as further states.
+    """
+    if dynamics.tape is None:
+        return None
+    total = dynamics.tape.inputs - d - ("t" in dynamics.extras)
+    recorder = Recorder(d + 1 + total)
+    inputs = [Symbol(recorder, d + 1 + j) for j in range(total)]
+    for player in players:
+        scaled = zip(player.centre.ravel(), player.half.ravel(), strict=True)
+        for j, (centre, half) in enumerate(scaled, player.rows.start - 1):
+            inputs[j] = centre + half * inputs[j]
+    steps = [*range(d), *(step_of(recorder, each) for each in inputs), d]
+    whole = recorder.tape(recorder.replay(dynamics.tape, steps))
+    return affine_parts(whole, sum(len(player.inputs) for player in players))
+
+
+class Players:
+    """`both` is the controller, and then any disturbance. `affine` is None if they must be listed."""
+
+    def __init__(self, functions: SetFunctions) -> None:
+        problem, self.dynamics = functions.problem, functions.dynamics
+        m, self.dimension = len(problem.controls), len(problem.states)
+        self.is_forward = problem.start is not None
+        self.both = [Player(problem.controls, slice(1, 1 + m), -1)]
+        if (opposed := problem.disturbances) is not None:
+            rows = slice(1 + m, 1 + m + len(opposed))
+            self.both += [Player(opposed, rows, -1 if self.is_forward else 1)]
+        tape = _affine_tape(self.dynamics, self.both, self.dimension)
+        self.affine = None if any(isinstance(p.inputs, Finite) for p in self.both) else tape
+        alone = self.both[1:] and _affine_tape(self.dynamics, self.both[1:], self.dimension)
+        self._at_extremes = [tape is not None, bool(alone)][: len(self.both)]
+
+    @property
+    def name(self) -> str:
+        if self.affine is not None:
+            return "exact (affine players)"
+        lists = all(isinstance(player.inputs, Finite) for player in self.both)
+        return "exact (finite sets)" if lists else "searched (sampled players)"
+
+    def samples(self, nodes: int, halvings: int = 0) -> list[Array]:
+        """Each player's. A coarse grid gets half as many an input, so that their error shows."""
+        count = min(max(nodes / 2, _FEWEST), _MOST) / (1 + (self._at_extremes == [False] * 2))
+        return [
+            player.samples(count * _PER_INPUT ** (m - 1) / 2 ** (m * halvings), extremes)
+            for player, extremes in zip(self.both, self._at_extremes, strict=True)
+            for m in [max(int(np.count_nonzero(player.half)), 1)]
+        ]
+
+    def flow(self, x: Components, t: float, *inputs: Components) -> list[Array]:
+        return self.dynamics.given(x, *inputs, t=t)
+
+    def rows(self, x: Sequence[Array], t: float, samples: list[Array]) -> Rows:
+        """The flow's affine pieces, or else the flow under each pair, at states that broadcast."""
+        d = self.dimension
+        if self.affine is None:
+            return [
+                [*self.flow(x, t, *pair)] for pair in itertools.product(*(s.T for s in samples))
+            ]
+        middle = [list(player.centre[:, 0]) for player in self.both]
+        groups = self.dynamics.groups(x, *middle, t=t)
+        parts = self.dynamics.checked(self.affine.evaluate([*x, np.float64(t)]), groups)
+        kept = [p if k < d or p.size > 1 or p.item() else None for k, p in enumerate(parts)]
+        return [kept[k : k + d] for k in range(0, len(kept), d)]
+
+    def groups(self, samples: list[Array]) -> Array:
+        if self.affine is not None:
+            found = [group for player in self.both for group in player.groups()]
+        else:
+            each = samples[1].shape[1] if samples[1:] else 1
+            found = [(k * each, each, self.both[-1].sign) for k in range(samples[0].shape[1])]
+        return np.array(found, np.int64).reshape(-1, 3)
+
+    def top_speeds(self, rows: Rows) -> list[Array]:
+        """Along each axis, the fastest that the players can make the state move."""
+        sizes = [[np.zeros(()) if part is None else np.abs(part) for part in row] for row in rows]
+        columns = list(zip(*sizes, strict=True))
+        if self.affine is None:
+            return [functools.reduce(np.maximum, column) for column in columns]
+        groups = [slice(first, first + size) for first, size, _ in self.groups([])]
+        return [
+            sum((functools.reduce(np.hypot, col[g]) for g in groups), col[0]) for col in columns
+        ]

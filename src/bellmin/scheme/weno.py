@@ -1,0 +1,121 @@
+"""One-sided rises of order 5 where the value is smooth, which keep to one side of a kink.
+
+With D the first differences round a node and C the second, the rises ahead and behind are
+
+    +-(7 (D[-1] + D[0]) - D[-2] - D[1]) / 12 + bend(the four C on that side),
+
+where `bend` weighs three parabolas by their smoothness. That is Jiang and Peng's WENO scheme for
+Hamilton-Jacobi equations, with the weights of Borges, Carmona, Costa and Don, which smear a kink less.
+
+The work is done a *block* at a time: the nodes of the last few axes, which are contiguous. It is in
+single precision, for values that are scaled so that no first difference is far above 1.
+"""
+
+import numpy as np
+
+from bellmin._jit import helper, inline
+from bellmin.grid.grid import COUNT, STRIDE, WRAPS
+from bellmin.model.arrays import Array
+
+REACH = 3  # nodes to each side
+SCRATCH_ROWS = 2 * REACH + 1
+_FLAT = np.float32(1e-10)  # a smoothness that counts as none; its cube is still a float
+_2, _3, _6, _7, _13 = map(np.float32, (2, 3, 6, 7, 13))
+_HALF, _THIRD, _SIXTH, _TWELFTH = map(np.float32, (1 / 2, 1 / 3, 1 / 6, 1 / 12))
+
+
+@inline
+def _bend(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
+    """From second differences, the furthest upwind first."""
+    ab, bc, cd = a - b, b - c, c - d
+    far, middle, near = a - _3 * b, b + c, _3 * c - d
+    far = _FLAT + _13 * ab * ab + _3 * far * far
+    middle = _FLAT + _13 * bc * bc + _3 * middle * middle
+    near = _FLAT + _13 * cd * cd + _3 * near * near
+    gap = abs(far - near)
+    first, last = (far + gap) * middle * near, _3 * (near + gap) * far * middle
+    total = first + _6 * (middle + gap) * far * near + last
+    return (_THIRD * first * (ab - bc) + _SIXTH * (last - _HALF * total) * (bc - cd)) / total
+
+
+@helper
+def _rises(rows: tuple, count: int, order: int, ahead: Array, behind: Array) -> None:
+    """`rows` holds the values from three nodes behind to three ahead."""
+    v0, v1, v2, v3, v4, v5, v6 = rows
+    if order == 1:
+        for n in range(count):
+            ahead[n], behind[n] = v4[n] - v3[n], v2[n] - v3[n]
+        return
+    for n in range(count):
+        d0, d1, d2 = v1[n] - v0[n], v2[n] - v1[n], v3[n] - v2[n]
+        d3, d4, d5 = v4[n] - v3[n], v5[n] - v4[n], v6[n] - v5[n]
+        c0, c1, c2, c3, c4 = d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4
+        central = _TWELFTH * (_7 * (d2 + d3) - d1 - d4)
+        ahead[n] = _bend(c4, c3, c2, c1) + central
+        behind[n] = _bend(c0, c1, c2, c3) - central
+
+
+@helper
+def rises_between_blocks(
+    values: Array, geometry: Array, axis: int, start: int, size: int, order: int, slope: float,
+    scratch: Array, ahead: Array, behind: Array,
+) -> None:  # fmt: skip
+    """Along an outer axis. Past an edge the values go on at `slope` times their last slope."""
+    count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
+    index = start // stride % count
+    line = values[start - index * stride :]
+    if geometry[WRAPS, axis] or REACH <= index < count - REACH:
+        rows = (
+            line[(index - 3) % count * stride :], line[(index - 2) % count * stride :],
+            line[(index - 1) % count * stride :], values[start:], line[(index + 1) % count * stride :],
+            line[(index + 2) % count * stride :], line[(index + 3) % count * stride :],
+        )  # fmt: skip
+        return _rises(rows, size, order, ahead, behind)
+    for row in range(SCRATCH_ROWS):
+        wanted = index + row - REACH
+        k = min(max(wanted, 0), count - 1)
+        edge, inner, out = line[k * stride :], line[(k - 1 if k else 1) * stride :], scratch[row]
+        cells = np.float32(slope * abs(wanted - k))
+        for n in range(size):
+            out[n] = edge[n] + cells * (edge[n] - inner[n])
+    rows = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5], scratch[6]
+    _rises(rows, size, order, ahead, behind)
+
+
+@inline
+def _copy(source: Array, count: int, out: Array) -> None:
+    for n in range(count):
+        out[n] = source[n]
+
+
+@helper
+def rises_within_block(
+    block: Array, geometry: Array, axis: int, size: int, order: int, slope: float,
+    scratch: Array, ahead: Array, behind: Array,
+) -> None:  # fmt: skip
+    """Along an inner axis: each run of it is padded, and all are then done in one loop."""
+    count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
+    run, pad, padded = count * stride, REACH * stride, scratch[0]
+    runs, length, last = size // run, run + 2 * pad, run - stride
+    for k in range(runs):
+        source, out = block[k * run :], padded[k * length :]
+        _copy(source, run, out[pad:])
+        for n in range(stride):
+            first, final = source[n], source[last + n]
+            down = np.float32(slope) * (first - source[stride + n])
+            up = np.float32(slope) * (final - source[last - stride + n])
+            for j in range(1, REACH + 1):
+                first, final = first + down, final + up
+                if geometry[WRAPS, axis]:
+                    first, final = source[run - j * stride + n], source[(j - 1) * stride + n]
+                out[pad - j * stride + n], out[pad + last + j * stride + n] = first, final
+    rows = (
+        padded, padded[stride:], padded[2 * stride :], padded[3 * stride :],
+        padded[4 * stride :], padded[5 * stride :], padded[6 * stride :],
+    )  # fmt: skip
+    if runs == 1:
+        return _rises(rows, run, order, ahead, behind)
+    _rises(rows, runs * length - 2 * pad, order, scratch[1], scratch[2])
+    for k in range(runs):
+        _copy(scratch[1][k * length :], run, ahead[k * run :])
+        _copy(scratch[2][k * length :], run, behind[k * run :])

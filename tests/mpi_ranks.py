@@ -20,6 +20,7 @@ from known import (
     paper,
     saturated,
 )
+from known_sets import AIR_3D, BARRIER, WALL
 from random_problems import KINDS, random_problem
 
 import bellmin as bm
@@ -93,6 +94,23 @@ def solve_all(comm, folder):
             paid = solution.achieved(STARTS)
             if comm.rank == 1:
                 np.save(folder / "achieved.npy", paid)
+
+
+SETS = {
+    "air": (AIR_3D, {"nodes": (23, 16, 14)}),
+    "wall": (WALL, {"nodes": 47}),
+    "barrier": (BARRIER, {"nodes": 61}),
+}
+
+
+def solve_sets(comm, folder):
+    coarse_to_fine.SHARED_FROM = 10
+    for name, (problem, options) in SETS.items():
+        solution, x = bm.solve(problem, comm=comm, **options), points(problem)
+        solution.save(folder / f"{name}.nc")
+        found = solution.filter(x, [0.3], margin=0.1)
+        if comm.rank == 1:
+            np.save(folder / f"{name}.npy", found)
 
 
 def interrupt(comm, folder):

@@ -79,10 +79,10 @@ class SetSolution(Solution):
         margin: float = 0.0,
         rate: float | None = None,
     ) -> Any:
-        """Play from x0, as `Solution.simulate` does, until a run is "blocked", "reached" or "left".
+        """Play from x0, as `Solution.simulate` does, until "blocked", "reached" or "left".
 
         disturbance: "worst", "random", or a function of (x, t).
-        policy: a function of (x, t) that replaces the law, behind `filter` with `margin` and `rate`.
+        policy: a function of (x, t) in place of the law, behind `filter` and its two options.
         A trajectory's `cost` is its score so far, such as the least `avoid`.
         """
         given = Choices(

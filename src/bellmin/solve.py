@@ -85,7 +85,8 @@ def solve(
         raise unknown("option", key, given)
     if not isinstance(problem, Problem | Reachability):
         raise ProblemError(
-            f"solve takes a Problem or a Reachability, not {problem!r}; for a file, use read_problem."
+            f"solve takes a Problem or a Reachability, not {problem!r}; "
+            "for a file, use read_problem."
         )
     if comm is not None and not hasattr(comm, "allgather"):
         raise ProblemError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD: {comm!r}")

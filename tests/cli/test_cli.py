@@ -58,6 +58,10 @@ KNOWN = {
     "dubins": ([-2, 0, 0.8], dubins_to_disc(np.array([-2, 0, 0.8]), (2, 0), 0.35, 0.5), 0.01),
     # On the v axis, braking all the way from (-0.125, 0.5) is both quickest and cheapest.
     "fuel": ([-0.125, 0.5], 3 * 0.4, 0.02),
+    "air3d": ([15, 0, math.pi], -2.2304, 0.05),
+    # Flying away from the mast; and 0.1 from the middle of a car that is 0.6 in radius.
+    "drone": ([3, 0, 1, 0], 2, 1e-3),
+    "crossing": ([0.8, -3.4, 0], 0.5, 0.15),
     "growth": ([3], growth_value(3), 1e-5),
 }
 
@@ -129,6 +133,33 @@ def test_export_reports_what_a_smaller_law_loses(run, tmp_path):
     assert found["bytes"] <= 1500 and abs(found["excess_cost"]) < 0.01 and not found["failures"]
     assert "const float *x" in (tmp_path / "law.c").read_text()
     assert "32kB" in run("export s.nc -o law.c --max-bytes small", 2)
+
+
+GAME = """avoid = "x >= 1.5 + {drift}"
+horizon = 4
+[states]
+x = [-3, 3]
+{speed} = [-2, 2]
+[controls]
+u = [-1, 1]
+[disturbances]
+d = [-0.5, 0.5]
+[dynamics]
+x = "{speed}"
+{speed} = "u + d"
+"""
+
+
+def test_a_game_from_a_file(run, tmp_path):
+    (tmp_path / "g.toml").write_text(GAME.format(drift="0.25*t", speed="v"))
+    run("solve g.toml --nodes 61 -o g.nc")
+    found = json.loads(run("query g.nc --at 0,1.25 -t 1 --json"))
+    assert found["wins"] and found["value"] == pytest.approx(0.75, abs=0.01)
+    assert "wins     no" in run("query g.nc --at 1,1.25")
+    rows = run("simulate g.nc --from 0,1 --disturbance random --seed 1").splitlines()
+    assert rows[0] == "time,x,v,u,d,cost" and len(rows) > 100
+    (tmp_path / "g.toml").write_text(GAME.format(drift="t", speed="t"))  # a state, and not the time
+    assert bm.read_problem("g.toml").avoid([0, 0.5]) == 2
 
 
 def write_named(folder, states, control="u"):

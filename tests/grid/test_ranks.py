@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from grids import COARSE, NARROW, OFF_NODE, THIN, UNTRACED
 from known import saturated
-from mpi_ranks import CASES, STARTS, cases_for, points
+from mpi_ranks import CASES, SETS, STARTS, cases_for, points
 from random_problems import apart
 
 import bellmin as bm
@@ -66,6 +66,19 @@ def test_ranks_agree_with_one_process(ranks, tmp_path):
     if ranks == 2:
         paid = expected["obstacle"].achieved(STARTS)
         assert np.load(tmp_path / "achieved.npy") == pytest.approx(paid, rel=1e-5)
+
+
+def test_ranks_find_the_same_sets(tmp_path):
+    expected = {name: bm.solve(problem, **options) for name, (problem, options) in SETS.items()}
+    launch(2, SCRIPT, "solve_sets", tmp_path)
+    for name, single in expected.items():
+        shared, x = bm.load(tmp_path / f"{name}.nc"), points(SETS[name][0])
+        assert shared.values == pytest.approx(single.values, abs=1e-6), name
+        assert shared.error(x) == pytest.approx(single.error(x), abs=1e-5, nan_ok=True), name
+        assert np.array_equal(shared.trusted(x), single.trusted(x)), name
+        assert np.array_equal(shared.controls, single.controls), name
+        filtered = np.load(tmp_path / f"{name}.npy")
+        assert filtered == pytest.approx(single.filter(x, [0.3], margin=0.1), abs=1e-5), name
 
 
 def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):

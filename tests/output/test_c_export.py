@@ -24,6 +24,7 @@ from known import (
     saturated,
     scatter,
 )
+from known_sets import AIR_3D, BARRIER, CATCH, WALL
 from scipy.special import erf
 
 import bellmin as bm
@@ -317,3 +318,31 @@ def test_a_law_that_is_too_small_says_so(tmp_path):
     ]:
         with pytest.raises(bm.ProblemError, match=words):
             solution.export(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("problem", [WALL, CATCH, BARRIER, AIR_3D])
+def test_the_filter_in_c(problem, precision, tmp_path):
+    solution, m = bm.solve(problem, 15), len(problem.controls)
+    solution.export(tmp_path / "law.c", precision=precision)
+    library, real = (
+        built(tmp_path / "law.c"),
+        ctypes.c_float if precision == "single" else ctypes.c_double,
+    )
+    x, t = scatter(solution, 300, share=1.1), 0.37 if problem.horizon else None
+    wanted = np.random.default_rng(1).uniform(-1.2, 1.2, (m, 300))
+    found = np.empty((300, m), real)
+    for state, own, out in zip(
+        x.T.astype(real, "C"), wanted.T.astype(real, "C"), found, strict=True
+    ):
+        if t is None:
+            library.law_filter(state.ctypes, own.ctypes, real(0.1), out.ctypes)
+        else:
+            library.law_filter_at(state.ctypes, real(t), own.ctypes, real(0.1), out.ctypes)
+    misses = [
+        found.T - solution.filter(x, wanted, t, 0.1),
+        caller(library, m, real)(x, t) - solution.control(x, t),
+    ]
+    for miss in misses:  # where the value is level, rounding decides
+        assert np.quantile(np.abs(miss), 0.9) < (1e-4 if precision == "single" else 1e-9)
+    assert 0.05 < (np.abs(found.T - problem.controls.project(wanted)) > 1e-3).mean() < 1

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from grids import COARSE, NARROW
 from known import mesh, no_discount, noisy_horizon, paper, saturated
+from known_sets import SPREADING
 from playwright.sync_api import sync_playwright
 
 import bellmin as bm
@@ -123,3 +124,12 @@ def test_the_error_map_is_scaled_to_the_trusted_states(show):
 def test_the_control_set_is_in_words(controls, words, tmp_path):
     bm.solve(replace(saturated(2), controls=controls, discount=3), 11).report(tmp_path / "r.html")
     assert re.search(words, (tmp_path / "r.html").read_text(encoding="utf-8")[:9000])
+
+
+@pytest.mark.filterwarnings(COARSE)
+def test_a_forward_set_opens_at_its_horizon_with_its_boundary(show):
+    page = show(bm.solve(SPREADING, 31))
+    assert first_map(page, ".at(-1).type") == "contour" and "orange band" in page.inner_text("body")
+    assert first_map(page, "[0].z[15][22]") < 0
+    page.locator("#sliders input").fill("0")
+    assert first_map(page, "[0].z[15][22]") == pytest.approx(1.15, abs=0.01)

@@ -13,7 +13,7 @@ import bellmin as bm
 from bellmin.grid import cgroups, threads
 from bellmin.grid.ranks import ALONE
 from bellmin.methods import marching
-from bellmin.model import problem_file
+from bellmin.model import file_keys, problem_file
 from bellmin.planning import memory, sequence
 
 ANGLES = np.linspace(0, 2 * np.pi, 40, endpoint=False)
@@ -128,8 +128,8 @@ def test_a_long_horizon_that_settles_is_solved_but_not_simulated():
 
 
 def test_reading_a_file_takes_work_in_step_with_its_size(monkeypatch):
-    calls, plain = [], problem_file.plain
-    monkeypatch.setattr(problem_file, "plain", lambda text: calls.append(1) or plain(text))
+    calls, plain = [], file_keys.plain
+    monkeypatch.setattr(file_keys, "plain", lambda text: calls.append(1) or plain(text))
     chain = "".join(f'p{k} = "p{k - 1} + 1"\n' for k in range(1, 1000))
     text = f'discount = "p999"\ncost = 1\n[parameters]\np0 = 1\n{chain}'
     text += "[states]\nx = [0, 1]\n[controls]\nu = [0, 1]\n[dynamics]\nx = 0"

@@ -16,6 +16,7 @@ from known import (
     norm,
     saturated,
 )
+from known_sets import BARRIER, TIDE, WALL
 from random_problems import apart
 
 import bellmin as bm
@@ -40,6 +41,9 @@ def iterations_in(path):
         (saturated(2), {"accuracy": 1e-4}),
         (least_time(target=[0.7, 0.1], obstacle=lambda x: norm(x) - 0.3), {"nodes": 61}),
         (noisy_horizon(0.3)[0], {"nodes": 61}),
+        (WALL, {"nodes": 41}),
+        (BARRIER, {"nodes": 61}),
+        (TIDE, {"nodes": 61}),
     ],
 )
 @pytest.mark.filterwarnings(COARSE)

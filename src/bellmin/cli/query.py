@@ -15,20 +15,23 @@ from bellmin.cli import common
     metavar="X,Y,...",
     help="A state; may be repeated.",
 )
-@click.option("-t", "--time", default=0.0, help="The time, for a problem with a horizon.")
+@click.option("-t", "--time", type=float, help="By default 0; for a forward set, its horizon.")
 @common.json_option
-def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> None:
+def command(file: str, places: tuple[str, ...], time: float | None, as_json: bool) -> None:
     """Print the value, the control, the estimated error and the trust at states of a solution.
 
     With --json, each state gives one line. A value that is not finite is null there, and "status"
     says whether the state is "infeasible" or "outside" the grid.
     """
     solution = common.find_solution(file)
+    wins = getattr(solution, "wins", None)
+    when = () if time is None else (time,)
     for x in [common.numbers(place, "--at", list(solution.state_names)) for place in places]:
-        value, control = solution.value(x, time), solution.control(x, time).tolist()
+        value, control = solution.value(x, *when), solution.control(x, *when).tolist()
         status = "outside" if math.isnan(value) else "infeasible" if math.isinf(value) else "ok"
-        found = {"value": value, "control": control, "error": solution.error(x, time)}
-        trusted = solution.trusted(x, time)
+        found = {"value": value, "control": control, "error": solution.error(x, *when)}
+        trusted = solution.trusted(x, *when)
+        found |= {"wins": wins(x, *when)} if wins else {}
         if as_json:
             common.print_json({"state": x, **found, "trusted": trusted, "status": status})
             continue
@@ -37,6 +40,9 @@ def command(file: str, places: tuple[str, ...], time: float, as_json: bool) -> N
         note = {"ok": "", "outside": " (outside the grid)", "infeasible": " (no admissible path)"}
         click.echo(f"state    {named_point(list(solution.state_names), x)}")
         click.echo(f"value    {value:.8g}{note[status]}")
+        if wins:
+            doubt = "" if abs(value) > found["error"] else ", but within the error"
+            click.echo(f"wins     {'yes' if found['wins'] else 'no'}{doubt}")
         click.echo(f"control  {named_point(solution.control_names, control)}")
         click.echo(f"error    {found['error']:.2g}")
         click.echo(f"trusted  {'yes' if trusted else 'no: widen the ranges of the states'}")

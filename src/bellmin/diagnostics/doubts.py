@@ -68,9 +68,9 @@ MESSAGES = {
         "{state!r}, or make it Walls or Periodic if it is so."
     ),
     "set-unseen": (
-        "No node lies in the {region} set: its function is above 0 at all of them. The set is empty, "
-        "off the grid, or smaller than a cell. Check that the function is <= 0 inside; then widen "
-        "the ranges, or use more nodes."
+        "No node lies in the {region} set: its function is above 0 at all of them. The set is "
+        "empty, off the grid, or smaller than a cell. Check that the function is <= 0 inside; "
+        "then widen the ranges, or use more nodes."
     ),
     "nobody-wins": (
         "The {kind} set is empty: the controls win from no node. If you expected otherwise, check "

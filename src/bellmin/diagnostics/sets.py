@@ -1,13 +1,13 @@
 """The error, the trust and the doubts of a reachable set.
 
-The error comes from the largest difference from the grid of half the nodes, within one of its cells.
-If that is r times less than the difference between the next two grids, the error is about 1 / (r - 1)
-of it. Two things escape that: reading across a kink, and a plateau, whose height is that of the kink
-from which it spread, and so depends on where the nodes happened to lie.
+The error comes from the largest difference from the grid of half the nodes, within one of its
+cells. If that is r times less than the difference between the next two grids, the error is about
+1 / (r - 1) of it. Two things escape that: reading across a kink; and a plateau, whose height is
+that of the kink from which it spread, and so depends on where the nodes happened to lie.
 
-Nothing is known beyond a window's edge. The solve lets the values go on straight; so the coarse grid
-is solved again with level ones. Where that changes the answer, or a set meets an edge, it is not
-trusted.
+Nothing is known beyond a window's edge. The solve lets the values go on straight; so the coarse
+grid is solved again with level ones. Where that changes the answer, or a set meets an edge, it is
+not trusted.
 """
 
 from collections.abc import Iterator
@@ -74,22 +74,33 @@ def _difference(fine: Array, grid: Grid, coarse: Array, small: Grid, team: Team)
 
 def _by_grids(fine: Array, grid: Grid, checks: Checks, j: int, team: Team) -> Array:
     """On the coarse grid."""
-    (small, coarse), (least, coarsest) = ((f.grid, f.values[j]) for f in (checks.coarse, checks.coarsest))
+    (small, coarse), (least, coarsest) = (
+        (f.grid, f.values[j]) for f in (checks.coarse, checks.coarsest)
+    )
     last = _difference(fine, grid, coarse, small, team)
     before = carried(_difference(coarse, small, coarsest, least, team), least, small, team)
+    least_factor = 1.0 if checks.coarse.game.players.affine is None else _LEAST  # samples' luck
     gain = np.maximum(before - small.grown(last), 1e-300) / np.maximum(small.grown(last), 1e-300)
-    return last * np.clip(_SAFETY / np.maximum(gain, 1e-9), _LEAST, _MOST)
+    return last * np.clip(_SAFETY / np.maximum(gain, 1e-9), least_factor, _MOST)
 
 
-def _at_one_time(fine: Front, k: int, checks: Checks, j: int, first_kink: float, team: Team) -> tuple[Array, Array]:
+def _at_one_time(
+    fine: Front, k: int, checks: Checks, j: int, first: tuple[float, float, float], team: Team
+) -> tuple[Array, Array]:
+    """`first` has the least and the greatest of the first values, and their sharpest kink."""
     grid, values, small, level = fine.grid, fine.values[k], checks.coarse.grid, checks.level
     error = _by_grids(values, grid, checks, j, team)
-    moved = np.zeros(small.size) if level is None else np.abs(level.values[j] - checks.coarse.values[j])
+    moved = (
+        np.zeros(small.size) if level is None else np.abs(level.values[j] - checks.coarse.values[j])
+    )
     spoilt = moved > np.maximum(error, _HARMLESS * fine.game.scale)
     found, kinks = carried(np.maximum(error, moved), small, grid, team), within_cells(grid, values)
     np.maximum(found, _AT_A_KINK * kinks, out=found)
-    if sharpest := max(first_kink, grid.finite_range(kinks)[1] * (first_kink > 0)):
-        np.maximum(found, sharpest, out=found, where=grid.variation(values) < _LEVEL * sharpest)
+    if first_kink := first[2]:
+        sharpest = max(first_kink, grid.finite_range(kinks)[1])
+        level_nodes = np.flatnonzero(grid.variation(values) < _LEVEL * sharpest)
+        worn = np.minimum(*(np.abs(values[level_nodes] - end) for end in first[:2]))
+        found[level_nodes] = np.maximum(found[level_nodes], np.minimum(worn + first_kink, sharpest))
     found += _ROUNDING * (np.abs(values) + fine.game.scale) + fine.remaining
     touches = (sum(_near_edges(grid)) > 0) & (values <= 0).reshape(grid.shape)
     trusted = ~touches.ravel()
@@ -133,10 +144,11 @@ def _findings(fine: Front, usual: float, share: float, widen: str | None) -> Ite
 
 
 def assess_sets(fine: Front, checks: Checks, team: Team) -> SetAssessment:
-    grid, count = fine.grid, len(checks.coarse.values) if len(fine.times) > 1 else 1
+    grid, count = fine.grid, len(checks.coarse.values) if fine.game.functions.problem.horizon else 1
     moments = np.linspace(0, len(fine.times) - 1, count).round().astype(int).tolist()
-    first_kink = grid.finite_range(within_cells(grid, fine.game.first_values()))[1] * fine.game.scale
-    found = [_at_one_time(fine, k, checks, j, first_kink, team) for j, k in enumerate(moments)]
+    start = fine.game.first_values() * np.float64(fine.game.functions.sign * fine.game.scale)
+    first = *grid.finite_range(start), grid.finite_range(within_cells(grid, start))[1]
+    found = [_at_one_time(fine, k, checks, j, first, team) for j, k in enumerate(moments)]
     error, trusted = found[0]
     share = grid.count(trusted) / grid.total
     spoilt = [

@@ -102,11 +102,11 @@ class SolutionData:
             read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
 
-    def descent_at(self, x: Array, t: float, sign: float) -> Array:
+    def descent_at(self, x: Array, t: float, sign: float, with_rate: bool = True) -> Array:
         """See `read_descent`; its last row gets the value's rate of change with time."""
         k = min(self._bracket(t)[0], max(len(self.times) - 2, 0))
         found = read_descent(x, sign, *self._slices[k][:-2])
-        if len(self.times) > 1:
+        if len(self.times) > 1 and (t or with_rate):
             change = read_descent(x, sign, *self._slices[k + 1][:-2]) - found
             length = self.times[k + 1] - self.times[k]
             found += (t - self.times[k]) / length * change

@@ -17,9 +17,13 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.game import Flows, Game
 from bellmin.scheme.game_stage import BlockTable, outer_axes, stage
 
-# Each stage: the share of the step at which it reads, that at which it lands, and the weight of the
-# step's first values. Then the most cells in a step: order 1 is monotone to 1, and order 5 stable to 1.43.
-_METHODS: dict[int, tuple[list[tuple[float, float, float]], float]] = {1: ([(0, 1, 0)], 0.95), 2: ([(0, 1, 0), (1, 0.5, 0.75), (0.5, 1, 1 / 3)], 1.4)}
+# For each order: its stages, and the most cells in a step. Order 1 is monotone up to 1, and order 5
+# stable up to 1.43. A stage reads at one share of the step and lands at another, and gives the
+# step's first values a weight.
+_METHODS: dict[int, tuple[list[tuple[float, float, float]], float]] = {
+    1: ([(0, 1, 0)], 0.95),
+    2: ([(0, 1, 0), (1, 0.5, 0.75), (0.5, 1, 1 / 3)], 1.4),
+}
 _THREADED_FROM = 20_000  # nodes
 _SHRINK = 0.98  # of a step that the flow at its end outruns
 
@@ -69,12 +73,16 @@ class FrontMarch:
         return h
 
     def _stage(
-        self, arrays: tuple[Array, ...], times: tuple[float, float], h: float, kept: float
+        self,
+        arrays: tuple[Array, ...],
+        times: tuple[float, float],
+        h: float,
+        weights: tuple[float, float, float],
     ) -> None:
         game, affine = self._game, self._game.players.affine is not None
         rest = (
             *(game.grid.geometry, *self._flows_at(times[0]).table, self._groups, affine),
-            *(*self._limits_at(times[1]), game.order, game.edge_slope, h, float(kept)),
+            *(*self._limits_at(times[1]), game.order, game.edge_slope, h, *weights),
         )
         run = self._kernel = self._kernel or for_types_of(stage, *arrays, 0, 0, *rest)
         self._team.map(lambda piece, _: run(*arrays, *piece, *rest), self._pieces)
@@ -83,13 +91,19 @@ class FrontMarch:
     def __call__(
         self, values: Array, now: float, end: float, least: Array | None
     ) -> tuple[Array, int]:
-        """The values at `end`, and the steps. `values` is overwritten, and `least` kept up to date."""
+        """The values at `end`, and the steps. It overwrites `values`, and updates `least`."""
         steps = 0
         while end - now > 1e-12 * end:
             h, latest = self._step_length(now, end), values
+            ends = self._game.range_kept(values)
             for k, (reads, lands, kept) in enumerate(self._stages):
                 out = self._spare[k % 2]
-                self._stage((latest, values, out), (now + reads * h, now + lands * h), h, kept)
+                self._stage(
+                    (latest, values, out),
+                    (now + reads * h, now + lands * h),
+                    h,
+                    (float(kept), *ends),
+                )
                 latest = out
             values, self._spare[0], now, steps = latest, values, now + h, steps + 1
             if least is not None:

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.law import Law, needs_functions
+from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.small.loss import Loss, loss_of
 from bellmin.model.arrays import Array, whole_number
 from bellmin.model.errors import unknown, warn
 from bellmin.model.files import PathLike, check_writable, write_text
 from bellmin.output.c_full import full_law, numbers_a_slice
 from bellmin.output.c_parts import CLaw
+from bellmin.output.c_sets import set_law
 from bellmin.output.c_small import small_law
 from bellmin.output.c_text import in_single_precision
 
@@ -64,6 +66,8 @@ def _measured(law: Law, written: CLaw, single: bool) -> Loss:
     """In single precision the states and the controls are rounded; the arithmetic is not."""
     if written.policy is None and not single:
         return Loss(0.0, 0.0)
+    if isinstance(law, SetLaw):  # it has no cost
+        return Loss(math.nan, 0.0)
     policy, controls = written.policy or law.control, law.outline.controls
 
     def rounded(x: Array, t: float) -> Array:
@@ -82,6 +86,10 @@ def _header(law: Law, function: str, real: str, timed: bool, notes: list[str]) -
     outline = law.outline
     calls = [f"    void {function}(const {real} *x, {real} *u);"]
     calls += [f"    void {function}_at(const {real} *x, {real} t, {real} *u);"] * timed
+    if outline.is_of_sets:
+        for at, t in [("", ""), ("_at", f"{real} t, ")][: 1 + timed]:
+            wanted = f"const {real} *x, {t}const {real} *wanted, {real} margin, {real} *u"
+            calls += [f"    void {function.removesuffix('control')}filter{at}({wanted});"]
     notes = [
         *notes,
         "Outside the grid it gives the control of the nearest state inside; for a state that holds "
@@ -109,10 +117,17 @@ def _source(law: Law, written: CLaw, stem: str, single: bool, notes: list[str]) 
     if any(table.qualifier for table in written.tables):
         defines += "#ifndef LAW_MEMORY\n#define LAW_MEMORY\n#endif\n"
     code = in_single_precision(written.code) if single else written.code
-    timed = len(law.data.times) > 1 and law.model is not None
+    timed = len(law.data.times) > 1 and law.steers
     header = _header(law, function, "float" if single else "double", timed, notes)
     tables = (table.text(single) for table in written.tables)
-    return "\n".join([header, defines, *tables, code.replace("law_control", function)])
+    return "\n".join(
+        [
+            header,
+            defines,
+            *tables,
+            re.sub(r"\blaw_(?=control|filter)", function.removesuffix("control"), code),
+        ]
+    )
 
 
 def checked_c_options(max_bytes: Any, precision: Any) -> tuple[int | None, bool]:
@@ -124,6 +139,8 @@ def checked_c_options(max_bytes: Any, precision: Any) -> tuple[int | None, bool]
 
 
 def _within(law: Law, limit: int | None, single: bool) -> CLaw:
+    if isinstance(law, SetLaw):
+        return set_law(law, limit, single)
     if limit is None or numbers_a_slice(law) * (4 if single else 8) < limit:
         whole = full_law(law, single)
         if limit is None or whole.bytes(single) <= limit:
@@ -137,7 +154,12 @@ def write_c(law: Law, path: PathLike, limit: int | None, single: bool) -> Export
     check_writable(path)
     written = _within(law, limit, single)
     found = ExportedLaw(written.bytes(single), functools.partial(_measured, law, written, single))
-    loses_much = limit is not None and law.functions is not None and found.excess_cost > _MUCH
+    loses_much = (
+        limit is not None
+        and not isinstance(law, SetLaw)
+        and law.functions is not None
+        and found.excess_cost > _MUCH
+    )
     notes = [*written.notes, f"It has {found}."]
     write_text(path, _source(law, written, Path(path).stem, single, notes))
     if loses_much:

@@ -29,11 +29,11 @@ _INTERPOLATED = (
     "and exact zeros."
 )
 _NEAREST = "It takes the nearest node's control, so it interpolates by steps and stays admissible."
-_THINNED = "After time 0 it is coarser: it keeps {} of the solution's {} slices of time."
+THINNED = "After time 0 it is coarser: it keeps {} of the solution's {} slices of time."
 Parts = tuple[dict[str, Any], list[Table]]
 
 
-def _grid_parts(law: Law) -> Parts:
+def grid_parts(law: Law) -> Parts:
     grid = law.grid
     if grid.is_even:
         places = Table("double", "SPACING", grid.spacing)
@@ -129,13 +129,14 @@ def _minimizes(law: Law) -> bool:
 
 
 def numbers_a_slice(law: Law) -> int:
-    each = 2 * law.grid.dimension if _minimizes(law) else len(law.outline.controls)
+    sloped = _minimizes(law) or law.outline.is_of_sets
+    each = 2 * law.grid.dimension if sloped else len(law.outline.controls)
     return each * law.grid.total
 
 
-def _thinned(law: Law) -> Law:
+def thinned(law: Law) -> Law:
     data, count = law.data, max(2, MOST_NUMBERS // numbers_a_slice(law))
-    if law.model is None:  # a file without its functions has the controls of time 0 alone
+    if not law.steers:  # a file without its functions has the controls of time 0 alone
         count = 1
     if count >= len(data.times):
         return law
@@ -146,17 +147,17 @@ def _thinned(law: Law) -> Law:
 
 
 def full_law(whole: Law, single: bool) -> CLaw:
-    law = _thinned(whole)
+    law = thinned(whole)
     minimizer = law.model and law.model.minimizer
     if isinstance(minimizer, CompiledSearch):
         own = _searched(law, minimizer, single)
     else:
         own = _exact(law) if _minimizes(law) else _interpolated(law)
-    (common, ranges), (placing, places) = common_parts(law, single, False), _grid_parts(law)
+    (common, ranges), (placing, places) = common_parts(law, single, False), grid_parts(law)
     macros = common | placing | {"EXACT": 0, "SEARCH": 0, "NEAREST": 0} | own.macros
     notes, policy = own.notes, own.policy
     if law is not whole:
-        notes = [*notes, _THINNED.format(len(law.data.times), len(whole.data.times))]
+        notes = [*notes, THINNED.format(len(law.data.times), len(whole.data.times))]
         policy = policy or law.control
-    code = "\n".join(map(fixed_code, ("common.c", "law.c"))) + own.code
+    code = "\n".join(map(fixed_code, ("common.c", "place.c", "law.c"))) + own.code
     return CLaw(macros, [*ranges, *places, *own.tables], code, notes, policy)

@@ -13,7 +13,12 @@ def _quoted(name: str) -> str:
 
 def _headings(run: Any) -> list[str]:
     headings = ["time", "cost"]
-    for role, names in (("state", run.state_names), ("control", run.control_names)):
+    roles = {
+        "state": run.state_names,
+        "control": run.control_names,
+        "disturbance": run.disturbance_names,
+    }
+    for role, names in roles.items():
         for name in names:
             heading = _FORMULA.sub("'", name)
             while heading in headings:
@@ -23,6 +28,9 @@ def _headings(run: Any) -> list[str]:
 
 
 def run_as_csv(run: Any) -> str:
-    columns = (column.tolist() for column in (run.time, *run.states, *run.controls, run.cost))
+    columns = (
+        column.tolist()
+        for column in (run.time, *run.states, *run.controls, *run.disturbances, run.cost)
+    )
     rows = [map(_quoted, _headings(run)), *(map(repr, row) for row in zip(*columns, strict=True))]
     return "".join(",".join(row) + "\n" for row in rows)

@@ -2,13 +2,14 @@
 
 import base64
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from xml.etree import ElementTree
 
 import numpy as np
 
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.law import Law
+from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
@@ -34,7 +35,7 @@ def _nodal(law: Law) -> dict[str, Array]:
 
 def _read_at(law: Law, even: Grid) -> dict[str, Array]:
     """The same arrays at evenly spaced nodes, for a format that has no others."""
-    found = sample(law, even.axes)
+    found = sample(law, even.axes, None if law.outline.is_of_sets else 0.0)
     controls = np.nan_to_num(found.controls)
     return {
         "value": found.value,
@@ -59,23 +60,29 @@ def to_xarray(law: Law) -> Any:
     return xarray.Dataset(variables, coordinates, {"title": outline.name})
 
 
-def to_control(law: Law) -> Any:
+def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
+    """With a margin, a `SetLaw`'s filter."""
     try:
         import control
     except ImportError:
         raise ImportError(
             'to_control needs python-control: install bellmin\'s "control" extra.'
         ) from None
-    outline = law.outline
-    law.control(law.grid.lower)  # fails now, and not in the middle of a run, if it cannot work
+    outline, d = law.outline, law.grid.dimension
 
-    def output(t: float, own_state: Array, plant_state: Array, parameters: Any) -> Array:
-        return law.intact().control(np.ravel(plant_state), min(max(t, 0.0), outline.horizon or 0.0))
+    def output(t: float, own_state: Array, given: Array, parameters: Any) -> Array:
+        (x, wanted), now = np.split(np.ravel(given), [d]), min(max(t, 0.0), outline.horizon or 0.0)
+        if isinstance(law.intact(), SetLaw) and margin is not None:
+            return cast(SetLaw, law).filter(x, wanted, now, margin, rate)
+        return law.control(x, now)
 
     # python-control reads a dot in a signal's name as "system.signal".
     inputs, outputs = (
         [n.replace(".", "_") for n in g] for g in (outline.states, outline.controls.names)
     )
+    inputs += [f"{name}_wanted" for name in outputs] * (margin is not None)
+    # It fails now, and not in the middle of a run, if it cannot work.
+    output(0.0, np.zeros(0), np.append(law.grid.lower, outline.controls.lower), None)
     return control.nlsys(None, output, inputs=inputs, outputs=outputs)
 
 

@@ -16,12 +16,12 @@ from bellmin.output.sampling import Picture, home, picture_axis, sample
 
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
-_POINTS = 201
+POINTS = 201
 _FORBIDDEN = "0.25"
-_DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
+DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
 
 
-def _panels(count: int, title: str) -> tuple[Any, list[Any]]:
+def new_panels(count: int, title: str) -> tuple[Any, list[Any]]:
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(4.4 * columns, 3.6 * rows + 0.5), layout="constrained")
@@ -29,7 +29,7 @@ def _panels(count: int, title: str) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def _slice(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
+def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
     """The axes to draw, and a state whose other components fix the slice."""
     grid, state = law.grid, home(law)
     for name, value in at.items():
@@ -47,8 +47,8 @@ def _slice(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
 
 def plot_law(law: Law, at: Mapping[str, float] | None, t: float) -> Any:
     grid, outline = law.grid, law.outline
-    shown, state = _slice(law, at or {})
-    most = _POINTS if len(shown) == 2 else 4 * _POINTS
+    shown, state = slice_at(law, at or {})
+    most = POINTS if len(shown) == 2 else 4 * POINTS
     axes = [
         picture_axis(law, i, most) if i in shown else state[i : i + 1] for i in range(len(state))
     ]
@@ -58,13 +58,13 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float) -> Any:
     title = " at ".join(filter(None, [outline.name, ", ".join(fixed)]))
     titles = ["value", *(f"control {name}" for name in outline.controls.names), "closed-loop flow"]
     with plt.rc_context(STYLE):
-        figure, panels = _panels(len(titles), title)
+        figure, panels = new_panels(len(titles), title)
         draw = _draw_maps if len(shown) == 2 else _draw_curves
         draw(panels, [axes[i] for i in shown], shown, picture)
         for panel, name in zip(panels, titles, strict=True):
             panel.set(title=name, xlabel=grid.names[shown[0]])
             panel.set_ylabel(grid.names[shown[1]] if len(shown) == 2 else "")
-        keys = [Patch(label="not trusted: an edge affects it", **_DOUBT)] * (
+        keys = [Patch(label="not trusted: an edge affects it", **DOUBT)] * (
             not picture.trusted.all()
         )
         keys += [Patch(label="infinite value", color=_FORBIDDEN)] * bool(
@@ -81,7 +81,7 @@ def _draw_curves(panels: list[Any], axes: list[Array], shown: list[int], picture
     for panel, curve in zip(panels, curves, strict=True):
         panel.plot(x, curve.ravel())
         band = {"x": x, "y1": 0, "y2": 1, "transform": panel.get_xaxis_transform(), "linewidth": 0}
-        panel.fill_between(where=~picture.trusted.ravel(), **band, **_DOUBT)
+        panel.fill_between(where=~picture.trusted.ravel(), **band, **DOUBT)
         panel.fill_between(where=np.isinf(value), **band, color=_FORBIDDEN)
         panel.grid(alpha=0.3)
 
@@ -109,8 +109,8 @@ def _draw_maps(panels: list[Any], axes: list[Array], shown: list[int], picture: 
                 panel.contourf(x, y, flat(mask) * 1.0, [0.5, 1.5], colors=[colour], zorder=3)
         if not picture.trusted.all():
             doubt = flat(~picture.trusted) * 1.0
-            fill = {"colors": [_DOUBT["facecolor"]], "hatches": [_DOUBT["hatch"]], "zorder": 2.5}
-            panel.contourf(x, y, doubt, [0.5, 1.5], **fill).set_edgecolor(_DOUBT["edgecolor"])
+            fill = {"colors": [DOUBT["facecolor"]], "hatches": [DOUBT["hatch"]], "zorder": 2.5}
+            panel.contourf(x, y, doubt, [0.5, 1.5], **fill).set_edgecolor(DOUBT["edgecolor"])
         panel.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
 
 
@@ -132,8 +132,13 @@ def plot_rollout(run: Rollout) -> Any:
         )
         pairs = zip(run.states, run.periods, strict=True)
         lines = [states.plot(run.time, unbroken(*pair))[0] for pair in pairs]
+        inputs = np.vstack([run.controls, *run.disturbances])
         _legend(states, lines, run.state_names)
-        _legend(controls, controls.step(run.time, run.controls.T, where="post"), run.control_names)
+        _legend(
+            controls,
+            controls.step(run.time, inputs.T, where="post"),
+            run.control_names + run.disturbance_names,
+        )
         cost.plot(run.time, run.cost, color="0.3")
         for panel, label in [(states, "states"), (controls, "controls"), (cost, "cost so far")]:
             panel.set_ylabel(label)

@@ -12,7 +12,7 @@ const config = { responsive: true, displaylogo: false, showSendToCloud: false };
 const margin = { l: 60, r: 20, t: 62, b: 50 };
 const heading = (text, size) => ({ text: label(text), font: { size }, yref: "paper", y: 1, yanchor: "bottom", pad: { b: 10 } });
 const smallest = (axis) => axis.reduce((best, x, i) => (Math.abs(x) < Math.abs(axis[best]) ? i : best), 0);
-const view = { time: 0, index: axes.map(smallest), path: null };
+const view = { time: data.isForward ? times.length - 1 : 0, index: axes.map(smallest), path: null };
 
 function element(tag, parent, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -56,6 +56,11 @@ function mapTraces({ array, colorscale, zmid, scaled }) {
     cover((at) => !Number.isFinite(value[at]), "#444"),
     cover((at) => arrived[at], "#2ca02c"),
   ];
+  if (data.isSet) {
+    const contours = { start: 0, end: 0, size: 1, coloring: "none" };
+    if (!scaled) traces.push(cover((at) => Math.abs(value[at]) <= error[at], "rgba(255,127,14,0.7)"));
+    traces.push({ ...sheet, type: "contour", z: rows(finite(value)), contours, line: { color: "#000", width: 1.5 }, showscale: false, hoverinfo: "skip" });
+  }
   if (view.path) traces.push({ ...view.path, mode: "lines", name: "path", line: { color: "#ff7f0e", width: 3 }, hoverinfo: "skip" });
   return traces;
 }
@@ -92,6 +97,7 @@ function drawSurfaces() {
   const trace = {
     type: "isosurface", x, y, z, value: found.map((v) => (Number.isFinite(v) ? v : quantile(1))),
     isomin: quantile(0.03), isomax: quantile(0.4), surface: { count: 3 }, opacity: 0.4, colorscale: "Viridis",
+    ...(data.isSet && { isomin: -1e-9, isomax: 0, surface: { count: 1 }, opacity: 1, showscale: false }),
     caps: { x: hidden, y: hidden, z: hidden },
   };
   const scene = Object.fromEntries(["xaxis", "yaxis", "zaxis"].map((key, i) => [key, { title: { text: label(states[i]) } }]));
@@ -159,7 +165,7 @@ function addSlider(name, points, start, choose) {
 function drawRuns() {
   const holder = document.getElementById("runs");
   const names = [...states, ...data.controls];
-  if (!data.runs.length) holder.textContent = "Trajectories need the problem's functions: load the solution with problem=.";
+  if (!data.runs.length) holder.textContent = data.isForward ? "A forward set has no closed loop." : "Trajectories need the problem's functions: load the solution with problem=.";
   for (const run of data.runs) {
     const traces = run.series.map((series, k) => {
       const period = data.periodic[k] ? axes[k].at(-1) - axes[k][0] : Infinity;
@@ -172,7 +178,11 @@ function drawRuns() {
 }
 
 for (let i = 2; i < d; i++) addSlider(states[i], axes[i], view.index[i], (k) => (view.index[i] = k));
-if (times.length > 1) addSlider("time", times, 0, (k) => (view.time = k));
+if (times.length > 1) addSlider("time", times, view.time, (k) => (view.time = k));
+if (data.isSet) {
+  document.querySelector(".note").append(" The black line is the set's boundary; in the orange band, the error leaves it open who wins.");
+  document.querySelector("#surfaces h2").textContent = "The set's boundary";
+}
 drawMaps();
 if (flow.length) {
   document.getElementById("path").textContent = "Click a map to draw the closed-loop path from there.";

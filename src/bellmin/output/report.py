@@ -12,6 +12,8 @@ import numpy as np
 
 from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.law import Law
+from bellmin.feedback.sets.law import SetLaw
+from bellmin.feedback.sets.simulation import played_runs
 from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
@@ -42,7 +44,7 @@ def _axes(law: Law, points: int) -> list[Array]:
 
 def _runs(law: Law) -> list[dict[str, Any]]:
     """Closed loops from a few states that are costly, feasible and, if possible, trusted."""
-    if law.functions is None:
+    if law.functions is None or "start" in law.outline.features:
         return []
     grid = law.grid
     unit = np.random.default_rng(0).uniform(0.1, 0.9, (200, grid.dimension))
@@ -50,23 +52,29 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     value, runs = law.value(x), []
     usable = np.isfinite(value) & law.trusted(x)
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
-    ranked = usable[np.argsort(-value[usable])]
+    # For a set, the states that only just win come first.
+    rank = np.abs(value) + np.ptp(value) * ~law.wins(x, 0.0) if isinstance(law, SetLaw) else -value
+    ranked = usable[np.argsort(rank[usable])]
     chosen = ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]
-    for k, run in zip(chosen, brief_runs(law, x[:, chosen]), strict=True):
+    found = (
+        played_runs(law, x[:, chosen]) if isinstance(law, SetLaw) else brief_runs(law, x[:, chosen])
+    )
+    paid = "score" if law.outline.is_of_sets else "cost"
+    for k, run in zip(chosen, found, strict=True):
         kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
         start = ", ".join(f"{part:.3g}" for part in x[:, k])
-        label = f"from ({start}): {run.status}, cost {run.cost[-1]:.4g}, value {value[k]:.4g}"
+        label = f"from ({start}): {run.status}, {paid} {run.cost[-1]:.4g}, value {value[k]:.4g}"
         series = np.vstack([run.states, run.controls])[:, kept]
         runs.append({"label": label, "time": run.time[kept].tolist(), "series": series.tolist()})
     return runs
 
 
 def _data(law: Law) -> dict[str, Any]:
-    grid, outline, model = law.grid, law.outline, law.model
+    grid, outline = law.grid, law.outline
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
-    clickable = grid.dimension == 2 and model is not None
+    clickable = grid.dimension == 2 and law.steers and "start" not in outline.features
     points = _NUMBERS // ((4 + len(outline.controls) + 2 * clickable) * len(times))
-    if model is not None and model.minimizer.calls_functions:
+    if law.is_slow:
         points = min(points, _SLOW_POINTS // len(times))
     axes = _axes(law, points)
     pictures = [sample(law, axes, float(t)) for t in times]
@@ -82,6 +90,8 @@ def _data(law: Law) -> dict[str, Any]:
         "times": times.tolist(),
         "points": law.data.points[:200, :-1].tolist(),
         "runs": _runs(law),
+        "isSet": outline.is_of_sets,
+        "isForward": "start" in outline.features,
         **{key: _packed(stacked(key)) for key in ("value", "error", "trusted", "arrived")},
         "control": [_packed(part) for part in stacked("controls").swapaxes(0, 1)],
         "flow": [_packed(part) for part in stacked("flow").swapaxes(0, 1)] if clickable else [],
@@ -93,7 +103,7 @@ def _rows(lines: list[tuple[str, str]]) -> str:
     return "".join(f'<tr class="{k}"><th>{k}</th><td>{text}</td></tr>' for k, text in cells)
 
 
-def _control_lines(controls: ControlSet) -> list[tuple[str, str]]:
+def _control_lines(controls: ControlSet, role: str) -> list[tuple[str, str]]:
     def listed(parts: Any) -> str:
         return f"({', '.join(parts)})" if len(controls) > 1 else "".join(parts)
 
@@ -101,11 +111,11 @@ def _control_lines(controls: ControlSet) -> list[tuple[str, str]]:
         shown = [listed(f"{part:g}" for part in point) for point in controls.points[:_POINTS_SHOWN]]
         more = len(controls.points) - len(shown)
         choices = ", ".join(shown) + f" and {more:,} more" * bool(more)
-        return [("controls", f"{listed(controls.names)} is one of {choices}")]
+        return [(f"{role}s", f"{listed(controls.names)} is one of {choices}")]
     if isinstance(controls, Ball) and len(controls) > 1:
-        return [("controls", f"{listed(controls.names)} of length at most {controls.radius:g}")]
+        return [(f"{role}s", f"{listed(controls.names)} of length at most {controls.radius:g}")]
     bounds = zip(controls.names, controls.lower, controls.upper, strict=True)
-    return [("control", f"{name} from {lo:g} to {hi:g}") for name, lo, hi in bounds]
+    return [(role, f"{name} from {lo:g} to {hi:g}") for name, lo, hi in bounds]
 
 
 def _statement(law: Law) -> list[tuple[str, str]]:
@@ -113,15 +123,24 @@ def _statement(law: Law) -> list[tuple[str, str]]:
     lines = [
         ("state", f"{n} from {a.lo:g} to {a.hi:g} ({a.edge})") for n, a in outline.states.items()
     ]
-    lines += [*_control_lines(outline.controls), ("discount", f"{outline.discount:g}")]
+    lines += _control_lines(outline.controls, "control")
+    lines += _control_lines(outline.disturbances, "disturbance") if outline.disturbances else []
+    lines += [] if outline.is_of_sets else [("discount", f"{outline.discount:g}")]
     lines += [("horizon", f"{outline.horizon:g}")] if outline.horizon else []
     lines += (
-        [("also has", ", ".join(outline.features).replace("_", " "))] if outline.features else []
+        [
+            (
+                "asks about" if outline.is_of_sets else "also has",
+                ", ".join(outline.features).replace("_", " "),
+            )
+        ]
+        if outline.features
+        else []
     )
     if outline.parameters:
         lines += [("set to", named_point(list(outline.parameters), outline.parameters.values()))]
     if outline.text is None:
-        lines += [("dynamics, cost", "given as Python functions")]
+        lines += [("functions", "given in Python")]
     return lines
 
 

@@ -26,14 +26,14 @@ def picture_axis(law: Law, axis: int, most: int) -> Array:
     return np.linspace(grid.lower[axis], grid.upper[axis], count)
 
 
-def sample(law: Law, axes: Sequence[Array], t: float = 0.0) -> Picture:
+def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
     x = np.array(np.meshgrid(*axes, indexing="ij"))
     rows, shape = law.rows(x)
-    data, m, t = law.data, len(law.outline.controls), law.time(t)
-    if law.model is None:  # loaded without its functions: the nearest node's control
+    data, m = law.data, len(law.outline.controls)
+    if not law.steers:  # loaded without its functions: the nearest node's control
         motion = np.vstack([data.controls[:, _nearest(law, rows)], np.zeros_like(rows.T)])
     else:
-        motion = data.across_ranks(lambda mine: law.controller.motion(mine, t), rows)
+        motion = law.motion(rows, law.time(t))
     value, arrived = law.value(x, t), np.zeros(shape, dtype=bool)
     if len(data.level):
         nodes = data.across_ranks(lambda mine: data.level[_nearest(law, mine)], rows)

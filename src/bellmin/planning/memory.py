@@ -122,7 +122,11 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
 def check_set_memory(task: SetTask, nodes: Nodes, ranks: Ranks) -> int | None:
     """The tables are built in double precision, scaled, and then kept in single."""
     players, held = task.players, _held_nodes(nodes, ranks.size)
-    slices = reachability.stored_slices(nodes, ranks.size) if task.problem.horizon else 1
+    slices = (
+        reachability.stored_slices(nodes, ranks.size)
+        if task.problem.horizon or task.problem.reach
+        else 1
+    )
     if (
         players.affine is not None
         and held * (_SETS + 8 * slices + 20 * len(players.affine.outputs)) < _CHECKED_FROM

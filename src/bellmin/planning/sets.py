@@ -49,20 +49,22 @@ def _solve_on(task: SetTask, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> S
     check_set_memory(task, nodes, ranks)
     grid, began = Grid(problem.states, nodes, ranks, focus), time.perf_counter()
     game, intervals = task.game(grid, grid, 0), intervals_for(nodes)
+    slices, quiet = stored_slices(nodes, ranks.size), replace(monitor, checkpoint=None)
     monitor.progress(grid.label, 0.0)
     if problem.horizon is None:
         front = march_until_settled(task, game, monitor)
+        if problem.reach is not None:  # the settled value is level, and shows no way there
+            again = march_for(task, game, front.duration, intervals, slices, quiet)
+            front = replace(front, times=again.times, values=again.values)
     else:
-        front = march_for(
-            task, game, problem.horizon, intervals, stored_slices(nodes, ranks.size), monitor
-        )
-    seconds, quiet = time.perf_counter() - began, replace(monitor, checkpoint=None)
+        front = march_for(task, game, problem.horizon, intervals, slices, monitor)
+    seconds = time.perf_counter() - began
     grids = coarser_grids(grid, focus, False)[::-1] or [grid]
 
     def check(halvings: int, edge_slope: float = 1.0) -> Front:
         small = replace(task.game(grids[:halvings][-1], grid, halvings), edge_slope=edge_slope)
-        slices = min(max(len(front.times), 2), _MOMENTS)
-        return march_for(task, small, front.duration, intervals >> halvings, slices, quiet)
+        moments = min(slices, _MOMENTS) if problem.horizon else 2
+        return march_for(task, small, front.duration, intervals >> halvings, moments, quiet)
 
     checks = Checks(check(1), check(2), None if grid.periodic.all() else check(1, 0.0))
     return SolvedSets(front, assess_sets(front, checks, task.team), seconds)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.functions import UserFunction, level
 from bellmin.model.reachability import SetFunctions
@@ -60,6 +60,27 @@ class Game:
     def first_values(self) -> Array:
         first = functools.reduce(np.maximum, (b for b in self._bounds(0.0) if b is not None))
         return np.broadcast_to(first, self.grid.shape).astype(np.float32).ravel()
+
+    @functools.cached_property
+    def _first_range(self) -> tuple[float, float]:
+        """Infinite on a side where the extreme lies on an edge, and may go on beyond it."""
+        grid, first = self.grid, self.first_values()
+        faces = [first.reshape(grid.shape)[face] for _, _, face in grid.faces(WINDOW)]
+        deepest, highest = grid.ranks.max(
+            [max((sign * face).max() for face in faces) if faces else -np.inf for sign in (-1, 1)]
+        )
+        ends, between = grid.finite_range(first), grid.dimension**0.5 / 2  # half a cell's diagonal
+        return (
+            ends[0] - between if ends[0] < -deepest else -np.inf,
+            ends[1] + between if ends[1] > highest else np.inf,
+        )
+
+    def range_kept(self, values: Array) -> tuple[float, float]:
+        """The flow makes no new extreme, though a moving limit may."""
+        lowest, highest = (
+            self.grid.finite_range(values) if self.has_moving_limits else self._first_range
+        )
+        return min(lowest, self._first_range[0]), max(highest, self._first_range[1])
 
     @property
     def has_moving_flows(self) -> bool:

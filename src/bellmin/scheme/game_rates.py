@@ -2,13 +2,13 @@
 
 Flows are in cells a unit of time. With a and b the rises ahead and behind, p = (a - b) / 2.
 
-Where the players enter affinely, each one's best input at p is in closed form, and gives the flow f:
+Where the players enter affinely, their best inputs at p are in closed form, and give the flow f:
 
     H = f.p + sum over the axes of speed * (a + b) / 2.
 
 With speed = |f| that is the upwind scheme. An input that is best at p may not be so at every slope
-between a and -b; the speed then gains all that it could add, as in the local Lax-Friedrichs scheme of
-Osher and Shu. So a kink opens into its fan, and elsewhere nothing is smeared.
+between a and -b; the speed then gains all that it could add, as in the local Lax-Friedrichs scheme
+of Osher and Shu. So a kink opens into its fan, and elsewhere nothing is smeared.
 
 Otherwise each player has a list of inputs, and H is the min-max of the upwind sums themselves.
 """
@@ -26,7 +26,7 @@ _ZERO, _HALF, _ONE, _TINY = map(np.float32, (0, 0.5, 1, 1e-30))
 
 
 @inline
-def _fill(out: Array, count: int, value: float) -> None:
+def _fill(out: Array, count: int, value: np.float32) -> None:
     for n in range(count):
         out[n] = value
 
@@ -48,8 +48,15 @@ def _switching(
 
 @helper
 def _add_group(
-    flat: Array, at: Array, sign: float, rises: Array, count: int, speeds: Array, work: Array, out: Array
-) -> None:  # fmt: skip
+    flat: Array,
+    at: Array,
+    sign: np.float32,
+    rises: Array,
+    count: int,
+    speeds: Array,
+    work: Array,
+    out: Array,
+) -> None:
     """Add a group's part of 2 H at p to `out`, and its part of the speeds.
 
     For each axis, `speeds` has the flow of the inputs that are sure, and what the others could add.
@@ -62,9 +69,11 @@ def _add_group(
     if len(at) == 1:
         pull = pulls[0]
         for n in range(count):
-            size, best = abs(pull[n]), sign if pull[n] > 0 else -sign
-            out[n] += sign * size
-            pull[n], spread[n] = (_ZERO, _ONE) if spread[n] >= size else (best, _ZERO)
+            out[n] += sign * abs(pull[n])
+        for n in range(count):
+            here, varies = pull[n], spread[n]
+            doubt = _ONE if varies >= abs(here) else _ZERO
+            spread[n], pull[n] = doubt, (_ONE - doubt) * (sign if here > 0 else -sign)
     else:
         _fill(length, count, _TINY)
         for j in range(len(at)):
@@ -83,16 +92,29 @@ def _add_group(
     for j in range(len(at)):
         for i in range(at.shape[1]):
             if at[j, i] != ABSENT:
-                gain, best, sure, unsure = flat[at[j, i] :], pulls[j], speeds[2 * i], speeds[2 * i + 1]
+                gain, best, sure, unsure = (
+                    flat[at[j, i] :],
+                    pulls[j],
+                    speeds[2 * i],
+                    speeds[2 * i + 1],
+                )
                 for n in range(count):
                     sure[n] += gain[n] * best[n]
+                for n in range(count):
                     unsure[n] += abs(gain[n]) * spread[n]
 
 
 @helper
 def affine_rate(
-    flat: Array, at: Array, groups: Array, rises: Array, count: int, speeds: Array, work: Array, out: Array
-) -> None:  # fmt: skip
+    flat: Array,
+    at: Array,
+    groups: Array,
+    rises: Array,
+    count: int,
+    speeds: Array,
+    work: Array,
+    out: Array,
+) -> None:
     """Row `at[0, i]` of `flat` is axis i's drift; `at[j, i]`, a gain of an input from -1 to 1."""
     _fill(out, count, _ZERO)
     for side in range(2 * at.shape[1]):
@@ -112,7 +134,7 @@ def affine_rate(
 def listed_rate(
     flat: Array, at: Array, groups: Array, rises: Array, count: int, work: Array, out: Array
 ) -> None:
-    """Row `at[k, i]` is axis i's flow under a pair of inputs. A group is all pairs with one control."""
+    """Row `at[k, i]` is axis i's flow under a pair of inputs. A group shares one control."""
     total, worst = work[0], work[1]
     _fill(out, count, np.float32(np.inf))
     for group in groups:

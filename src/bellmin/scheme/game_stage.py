@@ -69,9 +69,9 @@ def _offsets(layout: Array, geometry: Array, start: int, index: Array, out: Arra
 def stage(
     values: Array, start: Array, out: Array, first: int, last: int, geometry: Array,
     flat: Array, layout: Array, groups: Array, affine: bool, limits: Array, limit_layout: Array,
-    order: int, edge_slope: float, h: float, kept: float,
+    order: int, edge_slope: float, h: float, kept: float, lowest: float, highest: float,
 ) -> None:  # fmt: skip
-    """From node `first` to `last`, which bound whole blocks. The limits: the floor, then the ceiling."""
+    """From node `first` to `last`, in whole blocks. `limits` has the floor, then the ceiling."""
     d, outer = geometry.shape[1], layout.shape[2] - 1
     size = geometry[STRIDE, outer] * geometry[COUNT, outer]
     widest = size + 2 * REACH * size // geometry[COUNT, outer:].min()
@@ -83,6 +83,7 @@ def stage(
     work = np.empty((WORK_ROWS + len(layout) * affine, size), np.float32)
     at, ends = np.empty(layout.shape[:2], np.int64), np.empty((1, 2), np.int64)
     index, step, old = np.empty(outer, np.int64), np.float32(h), np.float32(kept)
+    low, high = np.float32(lowest), np.float32(highest)
     for node in range(first, last, size):
         here, before, found = values[node:], start[node:], out[node:]
         for axis in range(d):
@@ -100,7 +101,7 @@ def stage(
             listed_rate(flat, at, groups, rises, size, work, rate)
         for n in range(size):
             moved = here[n] + step * rate[n]
-            found[n] = moved + old * (before[n] - moved)
+            found[n] = min(max(moved + old * (before[n] - moved), low), high)
         _offsets(limit_layout, geometry, node, index, ends)
         if ends[0, 1] != ABSENT:
             ceiling = limits[ends[0, 1] :]

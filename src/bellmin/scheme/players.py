@@ -85,7 +85,7 @@ def _affine_tape(dynamics: UserFunction, players: Sequence[Player], d: int) -> T
 
 
 class Players:
-    """`both` is the controller, and then any disturbance. `affine` is None if they must be listed."""
+    """`both` is the controller, then any disturbance. With no `affine` tape, they are listed."""
 
     def __init__(self, functions: SetFunctions) -> None:
         problem, self.dynamics = functions.problem, functions.dynamics
@@ -107,9 +107,17 @@ class Players:
         lists = all(isinstance(player.inputs, Finite) for player in self.both)
         return "exact (finite sets)" if lists else "searched (sampled players)"
 
+    def _needs_many(self, k: int) -> bool:
+        player = self.both[k]
+        return not isinstance(player.inputs, Finite) and (
+            player.is_round or not self._at_extremes[k]
+        )
+
     def samples(self, nodes: int, halvings: int = 0) -> list[Array]:
         """Each player's. A coarse grid gets half as many an input, so that their error shows."""
-        count = min(max(nodes / 2, _FEWEST), _MOST) / (1 + (self._at_extremes == [False] * 2))
+        count = min(max(nodes / 2, _FEWEST), _MOST) / max(
+            sum(map(self._needs_many, range(len(self.both)))), 1
+        )
         return [
             player.samples(count * _PER_INPUT ** (m - 1) / 2 ** (m * halvings), extremes)
             for player, extremes in zip(self.both, self._at_extremes, strict=True)

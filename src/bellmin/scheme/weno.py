@@ -5,7 +5,7 @@ With D the first differences round a node and C the second, the rises ahead and 
     +-(7 (D[-1] + D[0]) - D[-2] - D[1]) / 12 + bend(the four C on that side),
 
 where `bend` weighs three parabolas by their smoothness. That is Jiang and Peng's WENO scheme for
-Hamilton-Jacobi equations, with the weights of Borges, Carmona, Costa and Don, which smear a kink less.
+Hamilton-Jacobi equations, with the sharper weights of Borges, Carmona, Costa and Don.
 
 The work is done a *block* at a time: the nodes of the last few axes, which are contiguous. It is in
 single precision, for values that are scaled so that no first difference is far above 1.
@@ -67,8 +67,9 @@ def rises_between_blocks(
     if geometry[WRAPS, axis] or REACH <= index < count - REACH:
         rows = (
             line[(index - 3) % count * stride :], line[(index - 2) % count * stride :],
-            line[(index - 1) % count * stride :], values[start:], line[(index + 1) % count * stride :],
-            line[(index + 2) % count * stride :], line[(index + 3) % count * stride :],
+            line[(index - 1) % count * stride :], values[start:],
+            line[(index + 1) % count * stride :], line[(index + 2) % count * stride :],
+            line[(index + 3) % count * stride :],
         )  # fmt: skip
         return _rises(rows, size, order, ahead, behind)
     for row in range(SCRATCH_ROWS):

@@ -19,7 +19,7 @@ _RATE = 8.0  # over the crossing time: the filter lets the state close in at abo
 
 @dataclass(frozen=True)
 class SetLaw(Law):
-    """The data's time is the user's, but for a forward set, where it counts back from the horizon."""
+    """The data's time is the user's; but for a forward set, it counts back from the horizon."""
 
     functions: Any
 
@@ -75,18 +75,38 @@ class SetLaw(Law):
         value = self.value(x, t)
         return value <= 0 if self.sign > 0 else value > 0
 
-    def _posed(self, rows: Array, time: float) -> tuple[Array, float, Array, Array]:
+    @property
+    def is_level(self) -> bool:
+        """With no horizon, all who reach the set get one value. The slices show the way."""
+        return self.outline.horizon is None and len(self.data.times) > 1
+
+    def _read(self, rows: Array, time: float, to_steer: bool, with_rate: bool = True) -> Array:
+        """`descent_at`; to steer on a level value, at the shortest horizon that clearly wins."""
+        data, sign = self.data, self.sign
+        found = data.descent_at(rows, time, sign, with_rate and not self.is_level)
+        waiting = np.flatnonzero(found[-2] < 0) if to_steer and self.is_level else np.zeros(0, int)
+        enough = found[-2] / 2
+        for later in data.times[:0:-1].tolist():
+            if not len(waiting):
+                break
+            there = data.descent_at(rows[waiting], later, sign, False)
+            wins = there[-2] <= enough[waiting]
+            found[:, waiting[wins]], waiting = there[:, wins], waiting[~wins]
+        return found
+
+    def _posed(
+        self, rows: Array, time: float, to_steer: bool = True
+    ) -> tuple[Array, float, Array, Array]:
         """The nearest states on the grid, the user's time, W's gradient, and W with its rate."""
-        grid, sign = self.grid, self.sign
         if not math.isfinite(rows.sum()):
             raise ProblemError("The state holds NaN or infinity, so it has no control.")
-        found = self.data.across_ranks(lambda mine: self.data.descent_at(mine, time, sign), rows)
-        d = grid.dimension
+        found = self.data.across_ranks(lambda mine: self._read(mine, time, to_steer), rows)
+        d = self.grid.dimension
         return found[:d], self._users_time(time), found[d : 2 * d], found[2 * d :]
 
     def gradient(self, x: Any, t: Any) -> Array:
         rows, shape = self.rows(x)
-        found = self.sign * self._posed(rows, self.time(t))[2]
+        found = self.sign * self._posed(rows, self.time(t), False)[2]
         return np.where(np.isnan(self.value(rows.T, t)), np.nan, found).reshape(-1, *shape)
 
     def control(self, x: Any, t: Any = None) -> Array:
@@ -96,7 +116,7 @@ class SetLaw(Law):
 
     def own_controls(self, rows: Array) -> Array:
         """At the data's time 0, and at states of this rank's slab; no other rank is asked."""
-        found, d = self.data.descent_at(rows, 0.0, self.sign), self.grid.dimension
+        found, d = self._read(rows, 0.0, True, False), self.grid.dimension
         return self.play.control(found[:d], self._users_time(0.0), found[d : 2 * d])
 
     def _controls(self, u: Any, shape: tuple[int, ...]) -> Array:
@@ -123,7 +143,7 @@ class SetLaw(Law):
         self.check_backward("filter")
         rows, shape = self.rows(x)
         rate = self.usual_rate if rate is None else positive_number(rate, "The rate")
-        *posed, (value, change) = self._posed(rows, self.time(t))
+        *posed, (value, change) = self._posed(rows, self.time(t), False)
         room = -rate * (value + finite_number(margin, "The margin")) - change
         found = self.play.filter(*posed, room, self._controls(u, shape))  # type: ignore
         return found.reshape(len(found), *shape)
@@ -131,7 +151,7 @@ class SetLaw(Law):
     def check_backward(self, what: str) -> None:
         if self.is_forward:
             raise ProblemError(
-                f"A forward set tells where the state can get to, and has no feedback law to {what}. "
+                f"A forward set tells where the state can get to, and has no law to {what}. "
                 "To steer somewhere, solve for reach=."
             )
 

@@ -120,7 +120,7 @@ class ListedPlay:
         self._players, self._samples = players, samples
 
     def _gains(self, x: Array, t: float, p: Array, u: Array, d: Array | None) -> Array:
-        """p.f for (states, controls, disturbances); the inputs are (components, states or 1, count)."""
+        """p.f by state, control and disturbance. Inputs are (components, states or 1, count)."""
         inputs = [u[..., None]] if d is None else [u[..., None], d[:, :, None]]
         shape = x.shape[1], u.shape[2], 1 if d is None else d.shape[2]
         found = np.empty(shape)

@@ -3,7 +3,6 @@
 A run's *score* is what the value promises of it: the least `avoid` or `reach` so far, or their mix.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -37,13 +36,9 @@ def plan_for(law: SetLaw, start: float, duration: Any, dt: Any) -> Plan:
     horizon, grid = law.outline.horizon, law.grid
     patience = _CROSSINGS * law.crossing_time * (5 if "reach" in law.outline.features else 1)
     length = patience if horizon is None else horizon - start
-    if duration is not None:
-        if (length := positive_number(duration, "The duration")) > (horizon or math.inf) * (
-            1 + 1e-12
-        ) - start:
-            raise ProblemError(
-                f"The duration is past the horizon; give at most {(horizon or 0) - start:g}."
-            )
+    length = length if duration is None else positive_number(duration, "The duration")
+    if horizon and start + length > horizon * (1 + 1e-12):
+        raise ProblemError(f"The duration is past the horizon; give at most {horizon - start:g}.")
     usual = _CELLS_PER_STEP * law.crossing_time * (grid.spacing / (grid.upper - grid.lower)).min()
     step = (
         min(usual, length / _FEWEST_STEPS or usual)
@@ -52,8 +47,8 @@ def plan_for(law: SetLaw, start: float, duration: Any, dt: Any) -> Plan:
     )
     if length / step > STEP_LIMIT:
         raise ProblemError(
-            f"A run of {length:g} takes {length / step:.0e} steps, past the limit of {STEP_LIMIT:,}. "
-            "Give a shorter duration, or a longer dt."
+            f"A run of {length:g} takes {length / step:.0e} steps, past the limit of "
+            f"{STEP_LIMIT:,}. Give a shorter duration, or a longer dt."
         )
     return Plan(start, length, step)
 

@@ -15,6 +15,7 @@ from bellmin.model.controls import Ball, ControlSet
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import named_point
 
+_PICTURED = 1000  # steps
 _HELD = 0.05  # of the crossing time: a random disturbance that changed every step would average out
 
 
@@ -145,3 +146,10 @@ def achieved(law: SetLaw, x: Any, t: Any) -> Any:
         runs = play(law, rows[inside].T, plan, lambda _, x, t: law.inputs(x, t), False)
         found[inside] = [run.cost[-1] for run in runs]
     return found.reshape(shape) if shape else float(found[0])
+
+
+def played_runs(law: SetLaw, x: Array) -> list[Rollout]:
+    """The default runs, with longer steps where they would take long. For pictures."""
+    plan = plan_for(law, 0.0, None, None)
+    plan = replace(plan, dt=max(plan.dt, plan.duration / _PICTURED))
+    return play(law, x, plan, lambda _, x, t: law.inputs(x, t), True)

@@ -1,0 +1,61 @@
+"""The tables of a `Reachability`'s law and filter, for the fixed code of `sets.c`."""
+
+from typing import cast
+
+import numpy as np
+
+from bellmin.feedback.sets.law import SetLaw
+from bellmin.model.errors import ProblemError
+from bellmin.output.c_full import THINNED, grid_parts, thinned
+from bellmin.output.c_parts import CLaw, common_parts
+from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+
+_NOTE = (
+    "The filter gives the admissible control nearest to `wanted` that keeps winning, as bellmin's "
+    "`filter` does; its rate is the table RATE."
+)
+
+
+def set_law(whole: SetLaw, limit: int | None, single: bool) -> CLaw:
+    whole.check_backward("export")
+    if (tape := whole.players.affine) is None:
+        raise ProblemError(
+            "A game's law in C needs dynamics that are affine in both players' inputs, on a Box or "
+            "a Ball, and that can be traced. Restate them so, or use the solution from Python."
+        )
+    if whole.is_level:
+        raise ProblemError("A law in C that reaches a set needs a horizon; solve again with one.")
+    law, opposed = cast(SetLaw, thinned(whole)), whole.players.both[1:]
+    (macros, tables), (placing, places) = common_parts(law, single, False), grid_parts(law)
+    slices = [
+        Table(
+            "double",
+            f"NODES_{k}",
+            law.sign * np.column_stack([law.data.nodal_slopes(k)[0], values]),
+        )
+        for k, values in enumerate(law.data.values)
+    ]
+    names = [table.name for table in slices]
+    macros |= placing | {
+        "DISTURBANCES": sum(len(player.inputs) for player in opposed),
+        "ROUND_DISTURBANCE": int(any(player.is_round for player in opposed)),
+        "FIRST_SLICES": "{" + ", ".join(names[:2]) + "}",
+        "ALL_SLICES": "{" + ", \\\n    ".join(names) + "}",
+    }
+    tables += [
+        *places,
+        Table("double", "RATE", [law.usual_rate]),
+        *curves_of("affine_pieces", tape),
+        *slices,
+    ]
+    own = with_operations(c_function("affine_pieces", tape) + "\n" + fixed_code("sets.c"))
+    code = "\n".join([*map(fixed_code, ("common.c", "place.c")), own])
+    notes = [_NOTE] + [THINNED.format(len(slices), len(whole.data.times))] * (law is not whole)
+    found = CLaw(macros, tables, code, notes, None if law is whole else law.control)
+    if limit is not None and (size := found.bytes(single)) > limit:
+        nodes = (int(n * (limit / size) ** (1 / law.grid.dimension)) for n in law.grid.nodes)
+        raise ProblemError(
+            f"The filter needs the values on the whole grid, which take {size:,} bytes. Solve on "
+            f"about {'×'.join(map(str, nodes))} nodes, where `error` then gives the margin."
+        )
+    return found

@@ -13,12 +13,26 @@ from kernels import core, phases, threads
 from large import mpi, scale
 from memory import memory
 from released import released
+from sets import sets
 
 import bellmin as bm
 
 BENCHMARKS = {
     part.__name__: part
-    for part in (core, phases, threads, general, check, peers, released, scale, memory, mpi, chip)
+    for part in (
+        core,
+        phases,
+        threads,
+        general,
+        check,
+        peers,
+        released,
+        scale,
+        memory,
+        mpi,
+        chip,
+        sets,
+    )
 }
 
 if __name__ == "__main__":

@@ -69,9 +69,9 @@ SWIRL = bm.Reachability(
 
 @pytest.mark.parametrize(("order", "least"), [(1, 0.8), (2, 2.9)])
 def test_the_order_where_the_value_is_smooth(order, least):
-    counts, errors = (20, 40, 80), []
+    counts, errors = (12, 24, 48), []  # beyond those, single precision is the limit
     for nodes in counts:
-        solution = bm.solve(SWIRL, nodes, order=order)
+        solution = bm.solve(SWIRL, nodes, order=order, step=0.3 / nodes)
         a, b = mesh(solution)
         errors.append(np.abs(solution.values - np.sin(a + 1) * np.cos(b - 0.5)).max())
     assert fitted_order(counts, errors) > least

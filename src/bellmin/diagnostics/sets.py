@@ -1,7 +1,7 @@
 """The error, the trust and the doubts of a reachable set.
 
-The error comes from the largest difference from the grid of half the nodes, within one of its
-cells. If that is r times less than the difference between the next two grids, the error is about
+The error comes from the largest difference from two grids of half the nodes, within one of
+their cells. If that is r times less than the difference between the next two grids, the error is about
 1 / (r - 1) of it. Two things escape that: reading across a kink; and a plateau, whose height is
 that of the kink from which it spread, and so depends on where the nodes happened to lie.
 
@@ -30,7 +30,7 @@ from bellmin.model.functions import UserFunction
 
 _SAFETY, _LEAST, _MOST = 2.0, 0.35, 2.0  # times 1 / (r - 1); the bounds on that factor
 _LEVEL = 0.1  # of the sharpest kink: a plateau varies less than this within a cell
-_AT_A_KINK = 0.25  # of a sudden second difference: what reading across it may miss
+_AT_A_KINK = 0.5  # of a sudden second difference: what reading across it may miss
 _ROUNDING = 2e-6  # of the values' size and a cell's rise, in single precision
 _HARMLESS = 1.0  # of a cell's rise: what an edge may change, if that is more than the error
 _SAMPLES, _MOSTLY_UNTRUSTED = 20_000, 0.05
@@ -62,6 +62,7 @@ class Checks:
     """Marches on coarser grids, with a slice at each moment that is assessed."""
 
     coarse: Front
+    shifted: Front  # with a node more along each axis, so that a kink falls elsewhere among them
     coarsest: Front
     level: Front | None  # the first again, with level edges
 
@@ -78,6 +79,9 @@ def _by_grids(fine: Array, grid: Grid, checks: Checks, j: int, team: Team) -> Ar
         (f.grid, f.values[j]) for f in (checks.coarse, checks.coarsest)
     )
     last = _difference(fine, grid, coarse, small, team)
+    other = checks.shifted.grid
+    again = _difference(fine, grid, checks.shifted.values[j], other, team)
+    np.maximum(last, carried(again, other, small, team), out=last)
     before = carried(_difference(coarse, small, coarsest, least, team), least, small, team)
     least_factor = 1.0 if checks.coarse.game.players.affine is None else _LEAST  # samples' luck
     gain = np.maximum(before - small.grown(last), 1e-300) / np.maximum(small.grown(last), 1e-300)
@@ -98,9 +102,12 @@ def _at_one_time(
     np.maximum(found, _AT_A_KINK * kinks, out=found)
     if first_kink := first[2]:
         sharpest = max(first_kink, grid.finite_range(kinks)[1])
-        level_nodes = np.flatnonzero(grid.variation(values) < _LEVEL * sharpest)
-        worn = np.minimum(*(np.abs(values[level_nodes] - end) for end in first[:2]))
-        found[level_nodes] = np.maximum(found[level_nodes], np.minimum(worn + first_kink, sharpest))
+        worn = np.minimum(*(np.abs(values - end) for end in first[:2]))
+        height = np.minimum(worn + first_kink, sharpest) * (
+            grid.variation(values) < _LEVEL * sharpest
+        )
+        grid.exchange(height)
+        np.maximum(found, grid.grown(height), out=found, casting="same_kind")  # its rim is smeared
     found += _ROUNDING * (np.abs(values) + fine.game.scale) + fine.remaining
     touches = (sum(_near_edges(grid)) > 0) & (values <= 0).reshape(grid.shape)
     trusted = ~touches.ravel()

@@ -1,4 +1,4 @@
-"""The solve of a `Reachability`: its grid, the two coarse marches that check it, and its law."""
+"""The solve of a `Reachability`: its grid, the coarse marches that check it, and its law."""
 
 import math
 import time
@@ -61,12 +61,16 @@ def _solve_on(task: SetTask, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> S
     seconds = time.perf_counter() - began
     grids = coarser_grids(grid, focus, False)[::-1] or [grid]
 
-    def check(halvings: int, edge_slope: float = 1.0) -> Front:
-        small = replace(task.game(grids[:halvings][-1], grid, halvings), edge_slope=edge_slope)
-        moments = min(slices, _MOMENTS) if problem.horizon else 2
-        return march_for(task, small, front.duration, intervals >> halvings, moments, quiet)
+    half, quarter = grids[0], grids[:2][-1]
+    shifted = Grid(problem.states, [count + 1 for count in half.nodes], half.ranks, focus)
 
-    checks = Checks(check(1), check(2), None if grid.periodic.all() else check(1, 0.0))
+    def check(small: Grid, halvings: int, edge_slope: float = 1.0) -> Front:
+        other = replace(task.game(small, grid, halvings), edge_slope=edge_slope)
+        moments = min(slices, _MOMENTS) if problem.horizon else 2
+        return march_for(task, other, front.duration, intervals >> halvings, moments, quiet)
+
+    level = None if grid.periodic.all() else check(half, 1, 0.0)
+    checks = Checks(check(half, 1), check(shifted, 1), check(quarter, 2), level)
     return SolvedSets(front, assess_sets(front, checks, task.team), seconds)
 
 

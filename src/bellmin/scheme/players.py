@@ -17,7 +17,7 @@ from bellmin.model.tapes.tape import Tape
 from bellmin.scheme.form import affine_parts
 
 Rows = list[list[Array | None]]  # a column an axis; None stands for 0
-_FEWEST, _MOST, _PER_INPUT = 16, 96, 3  # samples of one input, and the factor for each further one
+_FEWEST, _MOST, _PER_INPUT = 48, 96, 3  # samples of one input, and the factor for each further one
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Players:
             player.is_round or not self._at_extremes[k]
         )
 
-    def samples(self, nodes: int, halvings: int = 0) -> list[Array]:
+    def samples(self, nodes: int = 2 * _MOST, halvings: int = 0) -> list[Array]:
         """Each player's. A coarse grid gets half as many an input, so that their error shows."""
         count = min(max(nodes / 2, _FEWEST), _MOST) / max(
             sum(map(self._needs_many, range(len(self.both)))), 1

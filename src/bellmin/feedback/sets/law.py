@@ -44,7 +44,7 @@ class SetLaw(Law):
     def play(self) -> AffinePlay | ListedPlay:
         if self.players.affine is not None:
             return AffinePlay(self.players)
-        return ListedPlay(self.players, self.players.samples(max(self.grid.nodes)))
+        return ListedPlay(self.players, self.players.samples())
 
     @functools.cached_property
     def crossing_time(self) -> float:

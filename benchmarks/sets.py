@@ -13,7 +13,7 @@ from scipy.ndimage import map_coordinates
 
 ROOT = Path(__file__).parents[1]
 AIR_LOWER, AIR_UPPER, AIR_HORIZON = np.array([-6, -10, 0.0]), np.array([20, 10, 2 * np.pi]), 2.8
-REFERENCE = (126, 101, 124)
+REFERENCE = (111, 91, 110)
 
 
 def _ours(case: str, nodes: list[int]) -> Any:
@@ -105,9 +105,7 @@ def sets(folder: Path) -> None:
     x, exact = x[np.abs(exact) < 1], exact[np.abs(exact) < 1]
     runs = [("hj_reachability", "air3d", (51, 40, 50))]
     runs += [("bellmin", "air3d", nodes) for nodes in [(51, 40, 50), (41, 33, 40)]]
-    runs += [
-        (s, "chase", n) for n in [(33,) * 4, (13,) * 6] for s in ("hj_reachability", "bellmin")
-    ]
+    runs += [(s, "chase", n) for n in [(25,) * 4, (9,) * 6] for s in ("hj_reachability", "bellmin")]
     for solver, case, nodes in runs:
         found = _run(solver, case, nodes, folder)
         if case == "air3d":

@@ -14,11 +14,22 @@ import bellmin as bm
 def main(folder: Path) -> None:
     matplotlib.use("agg")
     bm.solve(replace(sparse, name=""), 161).plot().savefig(folder / "readme.png", dpi=80)
-    for name in ("pendulum", "cart-pole", "dubins", "fuel", "growth", "triple-integrator", "car"):
+    for name in (
+        "pendulum",
+        "cart-pole",
+        "dubins",
+        "fuel",
+        "growth",
+        "triple-integrator",
+        "car",
+        "air3d",
+    ):
         solution = bm.solve(
             bm.read_problem(str(resources.files("bellmin") / "bundled" / f"{name}.toml"))
         )
-        solution.plot().savefig(folder / f"{name}.png", dpi=72)
+        solution.plot({"heading": 3.14} if name == "air3d" else None).savefig(
+            folder / f"{name}.png", dpi=72
+        )
         if name == "pendulum":
             solution.simulate([3.14, 0], 10).plot().savefig(folder / "pendulum-run.png", dpi=80)
 

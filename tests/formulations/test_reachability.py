@@ -48,6 +48,22 @@ def test_the_error_is_covered_on_random_grids(name):
         assert (errors <= estimates).mean() >= 0.95, nodes
 
 
+@pytest.mark.xfail(
+    strict=True, reason="a plateau two cells wide is rounded off, and is not seen as one"
+)
+def test_the_error_is_covered_on_a_very_coarse_grid():
+    _, errors, estimates = compared(bm.solve(BARRIER, 15), KNOWN_SETS["behind a barrier"][1], 0.0)
+    assert (errors <= estimates).mean() >= 0.95
+
+
+@pytest.mark.xfail(strict=True, reason="the largest difference nearby is that of the ridges")
+def test_the_estimate_is_within_ten_times_the_error_on_air_3d():
+    solution, fine = bm.solve(AIR_3D, (31, 25, 30)), bm.solve(AIR_3D)
+    x = scatter(solution)
+    x = x[:, np.abs(fine.value(x)) < 1]
+    assert np.median(solution.error(x)) < 10 * np.median(np.abs(solution.value(x) - fine.value(x)))
+
+
 def test_air_3d():
     solution = bm.solve(AIR_3D, (51, 40, 50))
     for x, value in AIR_3D_VALUES.items():

@@ -1,9 +1,9 @@
 """The error, the trust and the doubts of a reachable set.
 
 The error comes from the largest difference from two grids of half the nodes, within one of
-their cells. If that is r times less than the difference between the next two grids, the error is about
-1 / (r - 1) of it. Two things escape that: reading across a kink; and a plateau, whose height is
-that of the kink from which it spread, and so depends on where the nodes happened to lie.
+their cells. If that is r times less than the difference between the next two grids, the error is
+about 1 / (r - 1) of it. Two things escape that: reading across a kink; and a plateau, whose height
+is that of the kink from which it spread, and so depends on where the nodes happened to lie.
 
 Nothing is known beyond a window's edge. The solve lets the values go on straight; so the coarse
 grid is solved again with level ones. Where that changes the answer, or a set meets an edge, it is
@@ -64,7 +64,7 @@ class Checks:
     coarse: Front
     shifted: Front  # with a node more along each axis, so that a kink falls elsewhere among them
     coarsest: Front
-    level: Front | None  # the first again, with level edges
+    level: Front | None = None  # the first again, with level edges
 
 
 def _difference(fine: Array, grid: Grid, coarse: Array, small: Grid, team: Team) -> Array:

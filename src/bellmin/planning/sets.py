@@ -21,8 +21,9 @@ from bellmin.formulations.reachability import (
 )
 from bellmin.grid.grid import BLOCK, Grid
 from bellmin.grid.ranks import Ranks
-from bellmin.grid.threads import spans
+from bellmin.grid.threads import Team, spans
 from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
+from bellmin.methods.records import Monitor
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.planning.memory import TooLarge, check_set_memory
@@ -32,6 +33,7 @@ from bellmin.planning.sequence import check_ranks
 
 # Nodes an axis, for 1 to 6 states, that take a few seconds: for affine players, and for lists.
 _USUAL, _WHEN_LISTED = (401, 201, 61, 27, 15, 11), (401, 121, 41, 17, 11, 7)
+_APART_BELOW = 50_000  # nodes
 _MOMENTS = 5  # at which the error is found
 _LEAST_GAIN = 0.7  # of the error, in three halvings of the spacing
 
@@ -64,13 +66,18 @@ def _solve_on(task: SetTask, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> S
     half, quarter = grids[0], grids[:2][-1]
     shifted = Grid(problem.states, [count + 1 for count in half.nodes], half.ranks, focus)
 
-    def check(small: Grid, halvings: int, edge_slope: float = 1.0) -> Front:
-        other = replace(task.game(small, grid, halvings), edge_slope=edge_slope)
-        moments = min(slices, _MOMENTS) if problem.horizon else 2
-        return march_for(task, other, front.duration, intervals >> halvings, moments, quiet)
+    plans = [(half, 1, 1.0), (shifted, 1, 1.0), (quarter, 2, 1.0), (half, 1, 0.0)]
+    # A small grid cannot keep threads busy, but each can take a march of its own.
+    apart = ranks.size == 1 and not task.functions.untraced() and half.total < _APART_BELOW
+    each, moments = replace(task, team=Team()) if apart else task, min(slices, _MOMENTS)
 
-    level = None if grid.periodic.all() else check(half, 1, 0.0)
-    checks = Checks(check(half, 1), check(shifted, 1), check(quarter, 2), level)
+    def check(plan: tuple[Grid, int, float], thread: int) -> Front:
+        small, halvings, edge_slope = plan
+        other = replace(task.game(small, grid, halvings), edge_slope=edge_slope)
+        counts = intervals >> halvings, moments if problem.horizon else 2
+        return march_for(each, other, front.duration, *counts, Monitor() if thread else quiet)
+
+    checks = Checks(*(task.team if apart else Team()).map(check, plans[: 4 - grid.periodic.all()]))
     return SolvedSets(front, assess_sets(front, checks, task.team), seconds)
 
 
@@ -98,11 +105,16 @@ def solve_sets(task: SetTask, ranks: Ranks, monitor: Reporter) -> tuple[SolvedSe
     return best, None
 
 
-def _nodal_controls(law: SetLaw) -> Array:
+def _nodal_controls(law: SetLaw, team: Team) -> Array:
     grid = law.grid
     found = np.zeros((len(law.outline.controls), grid.size))
-    for part in spans(grid.own.start, grid.own.stop, BLOCK // 16):
+
+    def fill(part: slice, thread: int) -> None:
         found[:, part] = law.own_controls(grid.positions(np.arange(part.start, part.stop)).T.copy())
+
+    (Team() if law.functions.untraced() else team).map(
+        fill, spans(grid.own.start, grid.own.stop, BLOCK // 16)
+    )
     return found
 
 
@@ -132,7 +144,7 @@ def set_law(task: SetTask, solved: SolvedSets) -> SetLaw:
         trusted=found.trusted,
     )
     law = SetLaw(data, Outline.of(task.problem), task.functions, None, Exact())
-    return replace(law, data=replace(data, controls=_nodal_controls(law)))
+    return replace(law, data=replace(data, controls=_nodal_controls(law, task.team)))
 
 
 def set_stats(task: SetTask, solved: SolvedSets, started: float) -> Stats:

@@ -12,6 +12,7 @@ from known_sets import AIR_3D, BARRIER, BY_HEADING, CATCH, SPREADING, WALL
 from scipy.optimize import minimize
 
 import bellmin as bm
+from bellmin.cli.common import find_problem
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
@@ -113,6 +114,14 @@ def test_with_no_horizon_the_law_still_makes_its_way():
     run = solution.simulate([2, -1.5])
     assert solution.value([2, -1.5]) == pytest.approx(-0.5, abs=0.1)
     assert run.status == "reached" and run.time[-1] == pytest.approx(4, abs=0.05)
+
+
+def test_a_winner_does_not_dawdle_out_of_the_window():
+    """With time to spare the value is level, and only the edges' price turns the car round."""
+    solution = bm.solve(replace(find_problem("crossing"), avoid=None), (61, 61, 36))
+    x = scatter(solution, 400)
+    x = x[:, solution.trusted(x) & (solution.value(x) < -solution.error(x))]
+    assert x.shape[1] > 150 and {run.status for run in solution.simulate(x, dt=0.02)} == {"reached"}
 
 
 def test_on_a_ridge_the_law_takes_a_side():

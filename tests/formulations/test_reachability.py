@@ -99,14 +99,14 @@ def test_every_number_of_states(d, nodes):
     normal = np.arange(1, d + 1) / d
     problem = bm.Reachability(
         states=cube(d, 1),
-        controls=bm.Ball([f"u{j}" for j in range(d)]),
-        disturbances=bm.Box({"d": (-0.1, 0.3)}),
+        controls=bm.Ball([f"u{j}" for j in range(d)], 0.1),
+        disturbances=bm.Box({"d": (-2, 0.3)}),
         dynamics=lambda x, u, d: [u[0] + d[0], *u[1:]],
-        reach=lambda x: normal @ x,
+        avoid=lambda x: normal @ x,
         horizon=0.1,
     )
     solution = bm.solve(problem, nodes)
-    fall = 0.1 * (np.linalg.norm(normal) - 0.3 * normal[0])
+    fall = 0.1 * (2 * normal[0] - 0.1 * np.linalg.norm(normal))
     assert solution.values == pytest.approx(
         np.tensordot(normal, mesh(solution), 1) - fall, abs=1e-4
     )

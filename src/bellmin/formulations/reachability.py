@@ -15,7 +15,7 @@ from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.model.reachability import Reachability, SetFunctions
-from bellmin.scheme.game import Game
+from bellmin.scheme.game import STRAIGHT, UPHILL, Game
 from bellmin.scheme.players import Players
 
 INTERVALS = 32  # of a horizon, times a power of 2 that makes them about a third of the nodes
@@ -40,7 +40,9 @@ class SetTask:
 
     def game(self, grid: Grid, finest: Grid, halvings: int) -> Game:
         samples = self.players.samples(max(finest.nodes), halvings)
-        return Game(self.functions, self.players, grid, samples, self.options.order)
+        # A run that leaves the window has not reached its set, so the law must see a price there.
+        edge = STRAIGHT if self.problem.reach is None else UPHILL
+        return Game(self.functions, self.players, grid, samples, self.options.order, edge)
 
 
 @dataclass(frozen=True)

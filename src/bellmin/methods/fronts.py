@@ -82,7 +82,7 @@ class FrontMarch:
         game, affine = self._game, self._game.players.affine is not None
         rest = (
             *(game.grid.geometry, *self._flows_at(times[0]).table, self._groups, affine),
-            *(*self._limits_at(times[1]), game.order, game.edge_slope, h, *weights),
+            *(*self._limits_at(times[1]), game.order, game.edge, h, *weights),
         )
         run = self._kernel = self._kernel or for_types_of(stage, *arrays, 0, 0, *rest)
         self._team.map(lambda piece, _: run(*arrays, *piece, *rest), self._pieces)

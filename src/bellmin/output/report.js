@@ -97,7 +97,7 @@ function drawSurfaces() {
   const trace = {
     type: "isosurface", x, y, z, value: found.map((v) => (Number.isFinite(v) ? v : quantile(1))),
     isomin: quantile(0.03), isomax: quantile(0.4), surface: { count: 3 }, opacity: 0.4, colorscale: "Viridis",
-    ...(data.isSet && { isomin: -1e-9, isomax: 0, surface: { count: 1 }, opacity: 1, showscale: false }),
+    ...(data.isSet && { isomin: -1e-9, isomax: 0, surface: { count: 1 }, opacity: 1, showscale: false, colorscale: [[0, "#d62728"], [1, "#d62728"]] }),
     caps: { x: hidden, y: hidden, z: hidden },
   };
   const scene = Object.fromEntries(["xaxis", "yaxis", "zaxis"].map((key, i) => [key, { title: { text: label(states[i]) } }]));

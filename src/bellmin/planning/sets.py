@@ -30,6 +30,7 @@ from bellmin.planning.memory import TooLarge, check_set_memory
 from bellmin.planning.nodes import centred, ever_finer_nodes
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.sequence import check_ranks
+from bellmin.scheme.game import LEVEL, STRAIGHT
 
 # Nodes an axis, for 1 to 6 states, that take a few seconds: for affine players, and for lists.
 _USUAL, _WHEN_LISTED = (401, 201, 61, 27, 15, 11), (401, 121, 41, 17, 11, 7)
@@ -66,14 +67,15 @@ def _solve_on(task: SetTask, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> S
     half, quarter = grids[0], grids[:2][-1]
     shifted = Grid(problem.states, [count + 1 for count in half.nodes], half.ranks, focus)
 
-    plans = [(half, 1, 1.0), (shifted, 1, 1.0), (quarter, 2, 1.0), (half, 1, 0.0)]
+    own, other_edge = game.edge, LEVEL if game.edge == STRAIGHT else STRAIGHT
+    plans = [(half, 1, own), (shifted, 1, own), (quarter, 2, own), (half, 1, other_edge)]
     # A small grid cannot keep threads busy, but each can take a march of its own.
     apart = ranks.size == 1 and not task.functions.untraced() and half.total < _APART_BELOW
     each, moments = replace(task, team=Team()) if apart else task, min(slices, _MOMENTS)
 
-    def check(plan: tuple[Grid, int, float], thread: int) -> Front:
-        small, halvings, edge_slope = plan
-        other = replace(task.game(small, grid, halvings), edge_slope=edge_slope)
+    def check(plan: tuple[Grid, int, tuple[float, float]], thread: int) -> Front:
+        small, halvings, edge = plan
+        other = replace(task.game(small, grid, halvings), edge=edge)
         counts = intervals >> halvings, moments if problem.horizon else 2
         return march_for(each, other, front.duration, *counts, Monitor() if thread else quiet)
 

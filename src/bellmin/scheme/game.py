@@ -17,6 +17,9 @@ from bellmin.model.reachability import SetFunctions
 from bellmin.scheme.game_stage import BlockTable
 from bellmin.scheme.players import Players
 
+# How W goes on past a window's edge: so many times its last rise, and so many steepest rises more.
+STRAIGHT, LEVEL, UPHILL = (1.0, 0.0), (0.0, 0.0), (0.0, 1.0)
+
 
 @dataclass(frozen=True)
 class Flows:
@@ -33,7 +36,7 @@ class Game:
     grid: Grid
     samples: list[Array]
     order: int
-    edge_slope: float = 1.0  # how the values go on past a window's edge: 1 straight, 0 level
+    edge: tuple[float, float] = STRAIGHT
 
     def time(self, marched: float) -> float:
         horizon = self.functions.problem.horizon

@@ -69,7 +69,7 @@ def _offsets(layout: Array, geometry: Array, start: int, index: Array, out: Arra
 def stage(
     values: Array, start: Array, out: Array, first: int, last: int, geometry: Array,
     flat: Array, layout: Array, groups: Array, affine: bool, limits: Array, limit_layout: Array,
-    order: int, edge_slope: float, h: float, kept: float, lowest: float, highest: float,
+    order: int, edge: tuple, h: float, kept: float, lowest: float, highest: float,
 ) -> None:  # fmt: skip
     """From node `first` to `last`, in whole blocks. `limits` has the floor, then the ceiling."""
     d, outer = geometry.shape[1], layout.shape[2] - 1
@@ -89,11 +89,9 @@ def stage(
         for axis in range(d):
             a, b = rises[2 * axis], rises[2 * axis + 1]
             if axis < outer:
-                rises_between_blocks(
-                    values, geometry, axis, node, size, order, edge_slope, scratch, a, b
-                )
+                rises_between_blocks(values, geometry, axis, node, size, order, edge, scratch, a, b)
             else:
-                rises_within_block(here, geometry, axis, size, order, edge_slope, scratch, a, b)
+                rises_within_block(here, geometry, axis, size, order, edge, scratch, a, b)
         _offsets(layout, geometry, node, index, at)
         if affine:
             affine_rate(flat, at, groups, rises, size, speeds, work, rate)

@@ -57,10 +57,10 @@ def _rises(rows: tuple, count: int, order: int, ahead: Array, behind: Array) -> 
 
 @helper
 def rises_between_blocks(
-    values: Array, geometry: Array, axis: int, start: int, size: int, order: int, slope: float,
+    values: Array, geometry: Array, axis: int, start: int, size: int, order: int, edge: tuple,
     scratch: Array, ahead: Array, behind: Array,
 ) -> None:  # fmt: skip
-    """Along an outer axis. Past an edge the values go on at `slope` times their last slope."""
+    """Along an outer axis. Past an edge a cell adds `edge[0]` times the last rise, and `edge[1]`."""
     count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
     index = start // stride % count
     line = values[start - index * stride :]
@@ -75,10 +75,10 @@ def rises_between_blocks(
     for row in range(SCRATCH_ROWS):
         wanted = index + row - REACH
         k = min(max(wanted, 0), count - 1)
-        edge, inner, out = line[k * stride :], line[(k - 1 if k else 1) * stride :], scratch[row]
-        cells = np.float32(slope * abs(wanted - k))
+        last, inner, out = line[k * stride :], line[(k - 1 if k else 1) * stride :], scratch[row]
+        cells, lift = np.float32(edge[0] * abs(wanted - k)), np.float32(edge[1] * abs(wanted - k))
         for n in range(size):
-            out[n] = edge[n] + cells * (edge[n] - inner[n])
+            out[n] = last[n] + cells * (last[n] - inner[n]) + lift
     rows = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5], scratch[6]
     _rises(rows, size, order, ahead, behind)
 
@@ -91,20 +91,21 @@ def _copy(source: Array, count: int, out: Array) -> None:
 
 @helper
 def rises_within_block(
-    block: Array, geometry: Array, axis: int, size: int, order: int, slope: float,
+    block: Array, geometry: Array, axis: int, size: int, order: int, edge: tuple,
     scratch: Array, ahead: Array, behind: Array,
 ) -> None:  # fmt: skip
     """Along an inner axis: each run of it is padded, and all are then done in one loop."""
     count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
     run, pad, padded = count * stride, REACH * stride, scratch[0]
     runs, length, last = size // run, run + 2 * pad, run - stride
+    slope, lift = np.float32(edge[0]), np.float32(edge[1])
     for k in range(runs):
         source, out = block[k * run :], padded[k * length :]
         _copy(source, run, out[pad:])
         for n in range(stride):
             first, final = source[n], source[last + n]
-            down = np.float32(slope) * (first - source[stride + n])
-            up = np.float32(slope) * (final - source[last - stride + n])
+            down = slope * (first - source[stride + n]) + lift
+            up = slope * (final - source[last - stride + n]) + lift
             for j in range(1, REACH + 1):
                 first, final = first + down, final + up
                 if geometry[WRAPS, axis]:

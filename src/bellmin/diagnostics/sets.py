@@ -5,8 +5,8 @@ their cells. If that is r times less than the difference between the next two gr
 about 1 / (r - 1) of it. Two things escape that: reading across a kink; and a plateau, whose height
 is that of the kink from which it spread, and so depends on where the nodes happened to lie.
 
-Nothing is known beyond a window's edge. So the coarse grid is solved again with another guess at the
-values there. Where that changes the answer, or a set meets an edge, it is not trusted.
+Nothing is known beyond a window's edge. So the coarse grid is solved again with another guess at
+the values there. Where that changes the answer, or a set meets an edge, it is not trusted.
 """
 
 from collections.abc import Iterator

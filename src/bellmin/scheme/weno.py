@@ -60,7 +60,7 @@ def rises_between_blocks(
     values: Array, geometry: Array, axis: int, start: int, size: int, order: int, edge: tuple,
     scratch: Array, ahead: Array, behind: Array,
 ) -> None:  # fmt: skip
-    """Along an outer axis. Past an edge a cell adds `edge[0]` times the last rise, and `edge[1]`."""
+    """Along an outer axis. Past an edge, a cell adds edge[0] times the last rise, and edge[1]."""
     count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
     index = start // stride % count
     line = values[start - index * stride :]

@@ -254,4 +254,4 @@ def test_any_text_gives_a_problem_or_a_problem_error(text, data):
         line = data.draw(st.sampled_from([line for line in text.split("\n") if " = " in line]))
         text = text.replace(line, f"{line.partition(' = ')[0]} = {data.draw(VALUES)}")
     with contextlib.suppress(bm.ProblemError):
-        assert isinstance(parse_problem(text, "any"), bm.Problem)
+        assert isinstance(parse_problem(text, "any"), bm.Problem | bm.Reachability)

@@ -77,7 +77,7 @@ def _solve_on(task: SetTask, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> S
         small, halvings, edge = plan
         other = replace(task.game(small, grid, halvings), edge=edge)
         counts = intervals >> halvings, moments if problem.horizon else 2
-        return march_for(each, other, front.duration, *counts, Monitor() if thread else quiet)
+        return march_for(each, other, front.duration, *counts, Monitor() if apart else quiet)
 
     checks = Checks(*(task.team if apart else Team()).map(check, plans[: 4 - grid.periodic.all()]))
     return SolvedSets(front, assess_sets(front, checks, task.team), seconds)

@@ -46,6 +46,7 @@ def growth_value(k, alpha=0.3, discount=0.05, delta=0.05, sigma=0.1):
     return -(share**-alpha) * (k ** (1 - alpha) / (1 - alpha) + 1 / discount)
 
 
+LARGE = ("cart-pole", "drone", "dubins")
 KNOWN = {
     "eikonal": ([1, 0], 0.6588723, 1e-6),
     "eikonal-3d": ([0, 0, -1], 0.6588723, 1e-5),
@@ -66,7 +67,9 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in bundled()]
+)
 def test_each_example_solves_to_a_known_number(name, run):
     x, value, within = KNOWN[name]
     assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]

@@ -81,6 +81,7 @@ def test_ranks_find_the_same_sets(tmp_path):
         assert filtered == pytest.approx(single.filter(x, [0.3], margin=0.1), abs=1e-5), name
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):
     assert launch(3, SCRIPT, "interrupt", tmp_path).stdout.count("stopped") == 3
     launch(2, SCRIPT, "resume", tmp_path)

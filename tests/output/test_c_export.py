@@ -278,7 +278,11 @@ def test_the_pendulums_law_fits_a_chip_and_swings_up(nodes, limit, tmp_path):
     [
         (replace(paper.eikonal(gamma1=1), discount=1), 1500),
         (replace(THREE, horizon=1), 1500),
-        (replace(saturated(1), discount=1, cost=lambda x, u: x[0] ** 2 + erf(u[0] ** 2)), 350),
+        pytest.param(
+            replace(saturated(1), discount=1, cost=lambda x, u: x[0] ** 2 + erf(u[0] ** 2)),
+            350,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_what_is_measured_of_a_small_law_is_what_c_does(problem, limit, tmp_path):
@@ -321,7 +325,9 @@ def test_a_law_that_is_too_small_says_so(tmp_path):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize("problem", [WALL, CATCH, BARRIER, AIR_3D])
+@pytest.mark.parametrize(
+    "problem", [WALL, CATCH, BARRIER, pytest.param(AIR_3D, marks=pytest.mark.slow)]
+)
 def test_the_filter_in_c(problem, precision, tmp_path):
     solution, m = bm.solve(problem, 15), len(problem.controls)
     solution.export(tmp_path / "law.c", precision=precision)

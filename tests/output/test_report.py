@@ -92,7 +92,7 @@ def test_a_large_grid_stays_under_15_mb(tmp_path):
     assert 6e6 < (tmp_path / "report.html").stat().st_size < 15e6
 
 
-@pytest.mark.parametrize("width", [1280, 420])
+@pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.slow), 420])
 def test_the_toolbar_is_clear_of_the_titles(width, show):
     page = show(bm.solve(saturated(2), 21))
     page.set_viewport_size({"width": width, "height": 900})

@@ -26,7 +26,11 @@ HEADINGS = least_time(
 
 @pytest.mark.parametrize(
     ("problem", "nodes"),
-    [(saturated(3), 71), (HEADINGS, 551), (replace(distance(3)[0], horizon=0.1), 51)],
+    [
+        (saturated(3), 71),
+        pytest.param(HEADINGS, 551, marks=pytest.mark.slow),
+        (replace(distance(3)[0], horizon=0.1), 51),
+    ],
     ids=["discounted", "large tables", "horizon"],
 )
 @pytest.mark.filterwarnings(COARSE)

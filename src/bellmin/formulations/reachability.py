@@ -89,7 +89,7 @@ def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
 
 
 def _for_the_user(game: Game, values: Array) -> Array:
-    return values * np.float64(game.functions.sign * game.scale)
+    return values.astype(float) * (game.functions.sign * game.scale)
 
 
 def march_for(

@@ -85,12 +85,38 @@ SWIRL = bm.Reachability(
 
 @pytest.mark.parametrize(("order", "least"), [(1, 0.8), (2, 2.9)])
 def test_the_order_where_the_value_is_smooth(order, least):
-    counts, errors = (12, 24, 48), []  # beyond those, single precision is the limit
+    counts, errors = (12, 24, 48), []
     for nodes in counts:
         solution = bm.solve(SWIRL, nodes, order=order, step=0.3 / nodes)
         a, b = mesh(solution)
         errors.append(np.abs(solution.values - np.sin(a + 1) * np.cos(b - 0.5)).max())
     assert fitted_order(counts, errors) > least
+
+
+@pytest.mark.xfail(
+    strict=True, reason="the error stalls at 6e-6; the step is the same on all three"
+)
+def test_the_order_at_the_default_step():
+    counts, errors = (20, 40, 80), []
+    for nodes in counts:
+        solution = bm.solve(SWIRL, nodes)
+        a, b = mesh(solution)
+        errors.append(np.abs(solution.values - np.sin(a + 1) * np.cos(b - 0.5)).max())
+    assert fitted_order(counts, errors) > 2.9
+
+
+@pytest.mark.xfail(strict=True, reason="the ridge y = 0 lies between nodes, and is 5.1% off")
+def test_air_3d_on_its_ridge_with_an_even_count():
+    assert bm.solve(AIR_3D, (51, 40, 50)).value([15, 0, math.pi]) == pytest.approx(
+        -2.2304, rel=0.05
+    )
+
+
+@pytest.mark.xfail(strict=True, reason="with reach, values rise beyond an edge, and do not go on")
+def test_a_plane_wave_that_leaves_through_an_edge():
+    problem = replace(BARRIER, avoid=None, reach=lambda x: x[0], horizon=0.1)
+    solution = bm.solve(problem, 41)
+    assert solution.values == pytest.approx(solution.axes[0] - 0.1, abs=1e-4)
 
 
 @pytest.mark.parametrize(("d", "nodes"), [(1, 41), (3, (17, 9, 12)), (4, 11), (5, 9), (6, 7)])

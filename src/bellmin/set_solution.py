@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from bellmin.feedback.choices import Choices
 from bellmin.feedback.sets.law import SetLaw
-from bellmin.feedback.sets.simulation import Choices, achieved, simulate
+from bellmin.feedback.sets.simulation import achieved, simulate
 from bellmin.model.arrays import Array
 from bellmin.solution import Solution, as_trajectories
 
@@ -85,9 +86,8 @@ class SetSolution(Solution):
         policy: a function of (x, t) in place of the law, behind `filter` and its two options.
         A trajectory's `cost` is its score so far, such as the least `avoid`.
         """
-        given = Choices(
-            disturbance, policy, margin, rate, process_noise, measurement_noise, open_loop
-        )
+        noises = process_noise, measurement_noise
+        given = Choices(disturbance, policy, *noises, open_loop, margin, rate)
         return as_trajectories(simulate(self._law, x0, (start_time, duration, dt), given, seed))
 
     def plot(self, at: dict[str, float] | None = None, t: float | None = None) -> Any:

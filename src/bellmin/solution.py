@@ -6,6 +6,7 @@ from typing import Any
 
 from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.achieved import achieved
+from bellmin.feedback.choices import Choices
 from bellmin.feedback.law import Law
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.model.arrays import Array
@@ -67,6 +68,10 @@ class Solution:
         return self._law.outline.controls.names
 
     @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return self._law.outline.disturbance_names
+
+    @property
     def nodes(self) -> tuple[int, ...]:
         """How many nodes the whole grid has along each axis."""
         return self._law.grid.nodes
@@ -98,6 +103,10 @@ class Solution:
         """The value's gradient, component-first; NaN where the value is not finite."""
         return self._law.gradient(x, t)
 
+    def disturbance(self, x: Any, t: float = 0.0, u: Any = None) -> Array:
+        """The worst disturbance against the control u, by default the law's own."""
+        return self._law.disturbance(x, t, u)
+
     def error(self, x: Any, t: float = 0.0) -> Any:
         """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
         return self._law.error(x, t)
@@ -120,6 +129,9 @@ class Solution:
         measurement_noise: Any = None,
         open_loop: bool = False,
         seed: int | None = None,
+        start_time: float = 0.0,
+        disturbance: Any = "worst",
+        policy: Any = None,
     ) -> Any:
         """Run the closed loop from x0, by RK4 with the control held over each step.
 
@@ -127,9 +139,12 @@ class Solution:
         process_noise: sigma for each state; by default the problem's own noise.
         measurement_noise: the standard deviation of what the controller sees, at each step.
         open_loop: replay the controls of the noise-free run instead of feeding back.
+        start_time: with a horizon, when the run begins.
+        disturbance: "worst", "random", or a function of (x, t).
+        policy: a function of (x, t) in place of the law. It is held to the control set.
         """
-        noises = process_noise, measurement_noise
-        return as_trajectories(simulate(self._law, x0, duration, dt, *noises, open_loop, seed))
+        given = Choices(disturbance, policy, process_noise, measurement_noise, open_loop)
+        return as_trajectories(simulate(self._law, x0, (start_time, duration, dt), given, seed))
 
     def plot(self, at: dict[str, float] | None = None, t: float = 0.0) -> Any:
         """A Matplotlib figure of the value, each control and the flow. `at` fixes other states."""

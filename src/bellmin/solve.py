@@ -31,7 +31,7 @@ from bellmin.planning.sequence import Solved
 from bellmin.planning.sets import set_law, set_stats, solve_sets
 from bellmin.scheme.players import Players
 from bellmin.scheme.scales import find_scales
-from bellmin.scheme.structure import find_structure
+from bellmin.scheme.varying import find_structure
 from bellmin.set_solution import SetSolution
 from bellmin.solution import Solution
 from bellmin.storage.checkpoint import Checkpoint

@@ -32,6 +32,8 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         found = {"value": value, "control": control, "error": solution.error(x, *when)}
         trusted = solution.trusted(x, *when)
         found |= {"wins": wins(x, *when)} if wins else {}
+        opposed = solution.disturbance_names if solution.problem is not None else ()
+        found |= {"disturbance": solution.disturbance(x, *when).tolist()} if opposed else {}
         if as_json:
             common.print_json({"state": x, **found, "trusted": trusted, "status": status})
             continue
@@ -44,5 +46,7 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
             doubt = "" if abs(value) > found["error"] else ", but within the error"
             click.echo(f"wins     {'yes' if found['wins'] else 'no'}{doubt}")
         click.echo(f"control  {named_point(solution.control_names, control)}")
+        if opposed:
+            click.echo(f"against  {named_point(opposed, found['disturbance'])}")
         click.echo(f"error    {found['error']:.2g}")
         click.echo(f"trusted  {'yes' if trusted else 'no: widen the ranges of the states'}")

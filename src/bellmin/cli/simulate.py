@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from bellmin.cli import common
-from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.errors import unknown
 from bellmin.model.files import replacing, write_text
 from bellmin.output.csv_text import run_as_csv
 
@@ -19,7 +19,13 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 @click.option("--process-noise", metavar="S[,S...]", help="Sigma; by default, the problem's own.")
 @click.option("--measurement-noise", metavar="S[,S...]", help="The sensor's standard deviation.")
 @click.option("--open-loop", is_flag=True, help="Replay the noise-free controls.")
-@click.option("--disturbance", metavar="NAME", help="In a game: worst (the default) or random.")
+@click.option("--start-time", type=float, default=0.0, help="With a horizon: when the run begins.")
+@click.option(
+    "--disturbance",
+    metavar="NAME",
+    default="worst",
+    help="In a game: worst (the default) or random.",
+)
 @click.option("--seed", type=click.IntRange(0), help="Makes the noise repeatable.")
 @click.option(
     "-o", "--output", metavar="RUN.csv", help="Write the CSV here, not to standard output."
@@ -38,10 +44,6 @@ def command(
             levels = common.numbers(options[key], "--" + key.replace("_", "-"))
             options[key] = levels[0] if len(levels) == 1 else levels
     solution = common.find_solution(file)
-    if (opponent := options.pop("disturbance")) is not None:
-        if not hasattr(solution, "disturbance"):
-            raise ProblemError("This problem has no disturbance; leave --disturbance out.")
-        options["disturbance"] = opponent
     run = solution.simulate(common.numbers(start, "--from", list(solution.state_names)), **options)
     if output:
         write_text(output, run_as_csv(run))

@@ -33,6 +33,15 @@ MESSAGES = {
         "way. The grid may miss the way in, so values may be far too high, or wrongly infinite. "
         "Use more nodes, or a larger target."
     ),
+    "thin-terminal-set": (
+        "The terminal set is too small for this grid, whose blur wears it away. Values may be far "
+        "too high, or wrongly infinite. Use more nodes, crowd them there with focus=, or give a "
+        "larger set."
+    ),
+    "target-unseen": (
+        "At no time is a node in the target and clear of obstacles. Check that its function is "
+        "<= 0 inside; then widen the ranges, or use more nodes."
+    ),
     "boolean-region": (
         "The {region} returns booleans, and True is taken as inside. A distance that is negative "
         "inside is more accurate, and lets thin parts be found."
@@ -85,6 +94,7 @@ MESSAGES = {
     ),
 }
 _LIFTED_BY_NODES = {"too-coarse", "inaccurate", "narrow-gap", "thin-target", "set-unseen"}
+_LIFTED_BY_NODES |= {"thin-terminal-set", "target-unseen"}
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,8 @@ def _hamiltonian(scratch: Scratch, at: Array) -> Array:
         scratch.batch.flow[:, at],
     )
     moving = np.maximum(flow, 0) * slopes[0::2] + np.maximum(-flow, 0) * slopes[1::2]
+    if len(scratch.batch.wavering):
+        moving += scratch.batch.wavering[:, at] * (slopes[0::2] + slopes[1::2])
     return scratch.batch.cost[at] + moving.sum(axis=0)
 
 
@@ -85,6 +87,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         on_edge[face] = True
     nodes = grid.own_nodes(on_edge.ravel() & ~operator.limits.fixed)
     defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
+    is_game = operator.hamiltonian.minimizer.is_game
+    forced = np.zeros((2 * grid.dimension * is_game, len(nodes)), np.float32)  # by an opponent
 
     def each_batch(scratch: Scratch, span: slice) -> Array:
         batch, here = scratch.batch, slice(*nodes.searchsorted([span.start, span.stop]))
@@ -92,6 +96,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         take_slopes(operator, values, scratch, span)
         minimize(operator, scratch, span)
         held_back = _hamiltonian(scratch, at)
+        for side, row in enumerate(forced):
+            row[here] = batch.towards(side)[at]
         _continued(windows, scratch.gaps, batch.count, batch.slopes)
         minimize(operator, scratch, span)
         defect[here], flow[:, here] = (
@@ -101,7 +107,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         return np.abs(batch.flow[:, : batch.count]).max(axis=1)
 
     # Slower than this, a flow is within the scheme's own error of standing still.
-    slow = grid.ranks.max(np.max(work.each(each_batch), axis=0)) / np.array(grid.nodes)
+    slow = grid.ranks.max(np.max(work.each(operator, each_batch), axis=0)) / np.array(grid.nodes)
     if operator.stencil.border is not None:
         defect[np.isin(nodes, operator.stencil.border.nodes)] = 0.0
     (pushing, steered), shares = np.zeros((2, len(nodes)), dtype=bool), np.zeros(grid.dimension)
@@ -109,7 +115,10 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         stride, count = np.prod(grid.shape[axis + 1 :], dtype=int), grid.shape[axis]
         on_face = nodes // stride % count == face[-1] % count
         pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis])
+        if is_game:
+            pressed |= on_face & (forced[2 * axis + side] > slow[axis])
         steered |= pressed
+        pressed = pressed | (on_face & (defect > 0) & is_game)  # it is threatened there
         if operator.terms.noise is not None:
             within = nodes // (stride * count) * stride + nodes % stride
             left_out = _diffusion_left_out(operator, values, axis, side).ravel()[within] * on_face

@@ -15,7 +15,13 @@ from bellmin.model.arrays import Array
 # The chances of failure between which a node is in doubt. The border is at 1/2, and order 1 errs
 # towards failing: so one deviation of the blur on the finite side, and two on the other.
 _SURELY_SAFE, _SURELY_LOST = 0.16, 0.98
-_MAY_HIDE_A_WAY = {"narrow-gap", "thin-wall", "thin-target", "feasible-set-unsettled"}
+_MAY_HIDE_A_WAY = {
+    "narrow-gap",
+    "thin-wall",
+    "thin-target",
+    "thin-terminal-set",
+    "feasible-set-unsettled",
+}
 
 
 def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> Array | None:
@@ -35,5 +41,6 @@ def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> 
         maybe_infinite |= ~grid.grown(lost < 1)
     if any(finding.code in _MAY_HIDE_A_WAY for finding in outcome.findings):
         maybe_finite[:] = True
-    found = np.where(infinite, maybe_finite & ~outcome.obstacle, maybe_infinite)
-    return found & ~(outcome.operator.limits.fixed & ~infinite)
+    operator, obstacle = outcome.scene_at(k)
+    found = np.where(infinite, maybe_finite & ~obstacle, maybe_infinite)
+    return found & ~(operator.limits.fixed & ~infinite)

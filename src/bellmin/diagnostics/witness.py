@@ -62,7 +62,7 @@ class Witness:
 
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
     """A run ends at the nearest node; but a target's boundary may lie anywhere in a cell."""
-    reach = _ANY_CORNER if len(law.data.level) or len(law.data.stand_in) else 0.5
+    reach = _ANY_CORNER if law.data.level.size or len(law.data.stand_in) else 0.5
     marks = (ARRIVED * (ending & ~blocked) + STOPPED * blocked).astype(np.float32)
     data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
 
@@ -100,7 +100,7 @@ def _likeness(lattice: Grid, values: Array, corners: Array, at_ends: Array) -> A
         jumps = (values[corners] - at_ends[:, None]) / (
             _JUMP * np.median(rises) if len(rises) else 1
         )
-    return np.nan_to_num(1 / (1 + jumps**4))
+    return np.nan_to_num(1 / (1 + jumps.clip(-1e50, 1e50) ** 4))
 
 
 @dataclass(frozen=True)
@@ -164,10 +164,10 @@ class _Check:
             pace = Pace(int(steps), slowest or 1.0)
         else:
             count = math.ceil(min(np.quantile(rates, _FAST) * (end - start), steps)) + 1
-            pace = Pace(count, count / (end - start), start, is_fixed=True)
+            pace = Pace(count, count / (end - start), is_fixed=True)
         blocked = np.isinf(outcome.values[later])
         watch = _watch(law, outcome.operator.limits.fixed, blocked, clear)
-        legs = self._run(x, flow, pace, watch)
+        legs = self._run(self.plant.starting(start), x, flow, pace, watch)
         fading, onward = (
             np.exp(-self.plant.problem.discount * legs.times),
             law.value(legs.ends, end),
@@ -185,7 +185,7 @@ class _Check:
         weights *= (fading * ~legs.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         return _Equation(nodes, np.array([gap, ~legs.clear]), corners, weights, fading)
 
-    def _run(self, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
+    def _run(self, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
         alone = self.law.grid.ranks.size == 1
         threaded = (
             alone
@@ -194,9 +194,7 @@ class _Check:
         )
         count = max(-(-x.shape[1] // _TOGETHER), 1)  # each part is a fair sample, on any ranks
         parts = (self.team if threaded else Team()).map(
-            lambda k, _: run_legs(
-                self.law, self.plant, x[:, k::count], flow[:, k::count], pace, watch
-            ),
+            lambda k, _: run_legs(self.law, plant, x[:, k::count], flow[:, k::count], pace, watch),
             range(count),
         )
         order = np.argsort(np.argsort(np.arange(x.shape[1]) % count, kind="stable"))

@@ -33,11 +33,11 @@ _STILL_PAYING = 0.01  # of J in the last stretch: with no discount, that goes on
 
 
 class _Loop:
-    """A batch of runs under the law, from the time `start`."""
+    """A batch of runs under the law, against the worst disturbance."""
 
-    def __init__(self, law: Law, plant: Plant, x: Array, start: float) -> None:
-        self.runs, self._law, self._plant, self._start = Runs(plant, x), law, plant, start
-        self._steer, self._random = law.steering(x.shape[1]), np.random.default_rng(0)
+    def __init__(self, law: Law, plant: Plant, x: Array) -> None:
+        self.runs, self._law, self._plant = Runs(plant, x), law, plant
+        self._steer, self._random = law.playing(x.shape[1]), np.random.default_rng(0)
         self.luck = np.zeros(x.shape[1])
 
     def follow(self, times: Iterable[float]) -> None:
@@ -45,7 +45,7 @@ class _Loop:
         for until in times:
             if not len(going := runs.going):
                 break
-            x, now, fading = runs.x, self._start + runs.t, self.fading
+            x, now, fading = runs.x, self._plant.start + runs.t, self.fading
             draws = (
                 self._random.standard_normal((len(x), PATHS))[:, going % PATHS] if noisy else None
             )
@@ -94,14 +94,14 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
         runs.total[going[rests | is_last]] += tail[rests | is_last]
 
 
-def _totals(law: Law, plant: Plant, x: Array, start: float, dt: float) -> Array:
+def _totals(law: Law, plant: Plant, x: Array, dt: float) -> Array:
     x = x.repeat(PATHS, axis=1) if plant.is_noisy else x
-    loop, horizon = _Loop(law, plant, x, start), plant.problem.horizon
+    loop, horizon = _Loop(law, plant, x), plant.problem.horizon
     runs = loop.runs
     if horizon is None:
         _without_end(law, plant, loop, x, dt)
     else:
-        loop.follow(moments(horizon - start, dt) if start < horizon else ())
+        loop.follow(moments(horizon - plant.start, dt))
         runs.end(np.ones(len(runs.going), bool), FINISHED, pays=True)
     totals = np.where(np.isin(runs.status, (FINISHED, REACHED)), runs.total - loop.luck, np.inf)
     return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_noisy else totals
@@ -109,12 +109,13 @@ def _totals(law: Law, plant: Plant, x: Array, start: float, dt: float) -> Array:
 
 def achieved(law: Law, x: Any, t: Any) -> Any:
     (rows, shape), start = law.rows(x), law.time(t)
-    plant = Plant(law, confined=law.functions is not None and law.functions.noise is not None)
+    noisy = law.functions is not None and law.functions.noise is not None
+    plant = Plant(law, confined=noisy, start=start)
     found = np.where(np.isnan(law.value(rows.T, start)), np.nan, np.inf)
     usable = np.flatnonzero(found == np.inf)
     x = np.array(plant.inside(list(rows[usable].T)))
     if (obstacle := plant.functions.obstacle) is not None and len(usable):
-        free = ~np.broadcast_to(inside(obstacle, x), len(usable))
+        free = ~np.broadcast_to(inside(obstacle, x, start), len(usable))
         usable, x = usable[free], x[:, free]
     dt, paths = timing(law, plant)[1], PATHS if plant.is_noisy else 1
     left = (plant.problem.horizon or 0.0) - start
@@ -127,6 +128,6 @@ def achieved(law: Law, x: Any, t: Any) -> Any:
     )
     groups = spans(0, len(usable), max(1, min(_TOGETHER // paths, -(-len(usable) // threads))))
     with contextlib.closing(Team(threads)) as team:
-        totals = team.map(lambda group, _: _totals(law, plant, x[:, group], start, dt), groups)
+        totals = team.map(lambda group, _: _totals(law, plant, x[:, group], dt), groups)
     found[usable] = np.concatenate([np.zeros(0), *totals])
     return found.reshape(shape) if shape else float(found[0])

@@ -7,6 +7,7 @@ import numpy as np
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.reading import read_states, read_tables
 from bellmin.grid.threads import spans
+from bellmin.minimizers.games.split import Game
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.local_model import LocalModel
@@ -21,26 +22,34 @@ class Controller:
         self._threads = threading.local()
 
     def batch(self, capacity: int) -> Batch:
-        model = self.model
-        batch = Batch(model.dimension, len(model.controls), len(model.tables), capacity)
-        batch.states = batch.coefficients
-        return batch
+        return self.model.empty_batch(capacity)
 
     def _posed(self, x: Array, t: float, batch: Batch) -> Batch:
         batch.count = len(x)
         self.data.slopes_at(x, t, batch.slopes)
         if self.model.minimizer.reads_states:
             read_states(x, *self._ranges, batch.states)
+            if self.model.time is not None:
+                batch.states[-1] = t
         else:
             read_tables(x, *self._tables, batch.coefficients)
         if self.model.minimizer.warm_starts:
             batch.control.fill(0.0)  # the law must not depend on what was asked before
+            batch.memory.fill(0.0)
         return batch
 
     def controls(self, x: Array, t: float, batch: Batch) -> Array:
         """A view of the batch's controls, for the rows of x."""
         self.model.minimizer.minimize(self._posed(x, t, batch))
         return batch.control[:, : len(x)]
+
+    def disturbances(self, x: Array, t: float, u: Array, batch: Batch) -> Array:
+        """A view of the worst ones against the columns of u."""
+        game = self.model.minimizer
+        assert isinstance(game, Game)
+        self._posed(x, t, batch).control[:, : len(x)] = u
+        game.respond(batch)
+        return batch.disturbance[:, : len(x)]
 
     def at_one(self, x: Array, t: float) -> Array:
         """The control at the one row of x, with nothing allocated but the answer."""

@@ -33,7 +33,7 @@ class SolutionData:
     values: Array  # (slices, nodes)
     risk: Array  # (1 or slices, nodes)
     kinds: Array  # see `reading.FIRST_ORDER`
-    level: Array  # the target's function
+    level: Array  # the target's function; like `risk`, as is the next
     terminal: Array
     controls: Array  # (m, nodes), at time 0
     error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
@@ -69,12 +69,12 @@ class SolutionData:
     @functools.cached_property
     def _slices(self) -> list[Any]:
         """Each slice's arguments to the kernels. None leaves that part's code uncompiled."""
-        rest = self.kinds, _or_none(self.level), self.terminal, _or_none(self.tips)
-        found = []
+        found, geometry = [], self.grid.geometry
         for k, (values, bounds) in enumerate(zip(self.values, self.bounds, strict=True)):
             numbers = np.array([(self.order - 1) / 2, self.beta, *bounds, self.caution])
-            risk = _or_none(self.risk[min(k, len(self.risk) - 1)])
-            found.append((self.grid.geometry, self.frame, numbers, values, *rest, risk))
+            level, terminal, risk = (_row(a, k) for a in (self.level, self.terminal, self.risk))
+            rest = self.kinds, _or_none(level), terminal, _or_none(self.tips), _or_none(risk)
+            found.append((geometry, self.frame, numbers, values, *rest))
         return found
 
     def _bracket(self, t: float) -> tuple[int, float]:
@@ -85,6 +85,16 @@ class SolutionData:
         if k + 1 == len(self.times):
             return k, 0.0
         return k, float((t - self.times[k]) / (self.times[k + 1] - self.times[k]))
+
+    def level_at(self, t: float) -> Array:
+        """The target's function at the nodes, at the nearest slice."""
+        k, share = self._bracket(t)
+        return _row(self.level, k + (share > 0.5))
+
+    def of_slices(self, kept: Array) -> "SolutionData":
+        names = "times", "values", "bounds", "risk", "level", "terminal"
+        rows: Any = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
     def values_at(self, x: Array, t: float) -> Array:
         """x has one row a state, here and below."""
@@ -132,18 +142,25 @@ class SolutionData:
         return found if k <= last else (found[0] + np.inf, found[1])
 
     def across_ranks(self, read: Callable[[Array], Array], x: Array) -> Array:
-        """`read(x)`, each state on the rank that holds it. The result's last axis counts states."""
+        """`read(x)`, each state on the rank that holds it. The result's last axis counts states.
+
+        A row of x may go on with other numbers.
+        """
         grid, ranks = self.grid, self.grid.ranks
         if ranks.size == 1:
             return read(x)
         with ranks.together():
-            planes = first_plane(x, grid.geometry, self.frame)
+            planes = first_plane(x[:, : grid.dimension].copy(), grid.geometry, self.frame)
             mine = (planes >= grid.cuts[ranks.rank]) & (planes < grid.cuts[ranks.rank + 1])
             parts: list[Any] = ranks.gather((mine, read(x[mine])))
         result = np.empty((*parts[0][1].shape[:-1], len(x)), dtype=parts[0][1].dtype)
         for held, found in parts:
             result[..., held] = found
         return result
+
+
+def _row(rows: Array, k: int) -> Array:
+    return rows[min(k, len(rows) - 1)]
 
 
 def _or_none(array: Array) -> Array | None:

@@ -13,12 +13,15 @@ _LATER = 1e-9  # of a step: a target that lies on an edge is met first
 _TOUCHING = 1e-8  # of the function at the step's ends: a wall of no thickness only touches 0
 
 
-def _entry(plant: Plant, region: UserFunction, x: Array, moved: Array) -> Array:
+def _entry(
+    plant: Plant, region: UserFunction, x: Array, moved: Array, t: float, dt: float
+) -> Array:
     """The share of each step at which it enters a region, or inf."""
 
     def along(shares: Array, which: Array | slice) -> Array:
         points = x[:, None, which] + shares * moved[:, None, which]
-        return np.broadcast_to(level(region, plant.inside(list(points))), points.shape[1:])
+        found = level(region, plant.inside(list(points)), t + shares * dt)
+        return np.broadcast_to(found, points.shape[1:])
 
     before, middle, after = along(np.array([[0.0], [0.5], [1.0]]), slice(None))
     found, which = np.full(x.shape[1], np.inf), np.flatnonzero(may_enter(before, middle, after))
@@ -59,15 +62,15 @@ def _passing(plant: Plant, x: Array, moved: Array) -> Array:
     return np.where(missed <= np.where(share > 0, 1, 0.25), share, np.inf)
 
 
-def endings(plant: Plant, x: Array, moved: Array) -> tuple[Array, Array]:
+def endings(plant: Plant, x: Array, moved: Array, t: float, dt: float) -> tuple[Array, Array]:
     """The share of each step that is taken, and the run's status after it."""
     grid, functions, ends = plant.grid, plant.functions, []
     if functions.target is not None:
-        ends.append((_entry(plant, functions.target, x, moved), REACHED))
+        ends.append((_entry(plant, functions.target, x, moved, t, dt), REACHED))
     if len(plant.points):
         ends.append((_passing(plant, x, moved), REACHED))
     if functions.obstacle is not None:
-        ends.append((_entry(plant, functions.obstacle, x, moved), BLOCKED))
+        ends.append((_entry(plant, functions.obstacle, x, moved, t, dt), BLOCKED))
     for i in np.flatnonzero(plant.ends_at_edge):
         beyond = np.maximum(x[i] + moved[i] - grid.upper[i], grid.lower[i] - x[i] - moved[i])
         share = np.maximum(1 - beyond.clip(0) / np.maximum(np.abs(moved[i]), 1e-200), 0)

@@ -12,12 +12,16 @@ from bellmin.feedback.controller import Controller
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.outline import Outline
 from bellmin.grid.grid import Grid
+from bellmin.grid.threads import spans
 from bellmin.minimizers.settings import Settings
-from bellmin.model.arrays import Array, finite_number, float_array
+from bellmin.model.arrays import Array, finite_array, finite_number, float_array
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
 from bellmin.scheme.local_model import LocalModel
+from bellmin.scheme.scales import find_scales
+from bellmin.scheme.varying import model_without_tables
 
+_AT_ONCE = 4096  # states
 _ROUNDING = 1e-9  # of the horizon
 
 
@@ -40,7 +44,23 @@ class Law:
     def __reduce__(self) -> Any:
         if self.grid.ranks.size > 1:
             raise ProblemError("A solution that is spread over ranks cannot be copied; save it.")
-        return Law, (self.data, self.outline, self.functions, self.model, self.settings)
+        model = None if self.model and self.model.minimizer.reads_states else self.model
+        return type(self).of, (self.data, self.outline, self.functions, model, self.settings)
+
+    @classmethod
+    def of(
+        cls,
+        data: SolutionData,
+        outline: Outline,
+        functions: Any,
+        model: LocalModel | None,
+        settings: Settings,
+        watch: Callable[[], None] | None = None,
+    ) -> "Law":
+        """A model that has no tables is built again from the functions."""
+        if model is None and isinstance(functions, Functions):
+            model = model_without_tables(functions, data.grid, settings)
+        return cls(data, outline, functions, model, settings, watch)
 
     @property
     def grid(self) -> Grid:
@@ -97,6 +117,62 @@ class Law:
             return self.control
         controller, batch = self.controller, self.controller.batch(capacity)
         return lambda x, t: controller.controls(np.ascontiguousarray(x.T), t, batch)
+
+    def opposing(self, capacity: int) -> Callable[[Array, float, Array], Array]:
+        """`disturbance` for a loop, like `steering`. With no disturbance it gives no rows."""
+        if self.outline.disturbances is None:
+            return lambda x, t, u: x[:0]
+        if self.grid.ranks.size > 1 or not (self.model and self.model.minimizer.is_game):
+            return self.disturbance
+        controller, batch = self.controller, self.controller.batch(capacity)
+        return lambda x, t, u: controller.disturbances(np.ascontiguousarray(x.T), t, u, batch)
+
+    def playing(self, capacity: int) -> Callable[[Array, float], Array]:
+        """`steering`, with the worst disturbances as further rows."""
+        steer, oppose = self.steering(capacity), self.opposing(capacity)
+        if self.outline.disturbances is None:
+            return steer
+        return lambda x, t: np.vstack([u := steer(x, t), oppose(x, t, u)])
+
+    def disturbance(self, x: Any, t: Any, u: Any) -> Array:
+        if (opposed := self.outline.disturbances) is None:
+            raise ProblemError("This problem has no disturbance; state it with disturbances=.")
+        rows, shape = self.rows(x)
+        if not math.isfinite(rows.sum()):
+            raise ProblemError("The state holds NaN or infinity, so it has no disturbance.")
+        against = self.control(rows.T, t) if u is None else self.checked_controls(u, shape)
+        return self._worst(rows, self.time(t), against).reshape(len(opposed), *shape)
+
+    def _worst(self, rows: Array, time: float, u: Array) -> Array:
+        controller, opposed, d = self.controller, self.outline.disturbances, self.grid.dimension
+        assert opposed is not None
+
+        def read(mine: Array) -> Array:
+            found = opposed.idle[:, None].repeat(len(mine), 1)
+            for part in spans(0, len(mine) * controller.model.minimizer.is_game, _AT_ONCE):
+                x, batch = mine[part, :d].copy(), controller.batch(part.stop - part.start)
+                found[:, part] = controller.disturbances(x, time, mine[part, d:].T, batch)
+            return found
+
+        return self.data.across_ranks(read, np.hstack([rows, u.T]))
+
+    def checked_controls(self, u: Any, shape: tuple[int, ...]) -> Array:
+        """As columns, one for each state of a batch."""
+        names, u = self.outline.controls.names, finite_array(u, "The control")
+        u = u[None] if len(names) == 1 and u.shape in ((), shape) and u.shape != (1,) else u
+        if u.shape not in ((len(names),), (len(names), *shape)):
+            raise ProblemError(
+                f"The control has shape {u.shape}; give the {len(names)} component(s) "
+                f"({', '.join(names)}) along the first axis, for one state or for each."
+            )
+        columns = u.reshape(len(names), -1)
+        return columns.repeat(math.prod(shape), 1) if u.ndim == 1 and shape else columns
+
+    @functools.cached_property
+    def crossing_time(self) -> float:
+        if self.functions is None:
+            raise needs_functions("A simulation")
+        return find_scales(self.functions).crossing_time
 
     def error(self, x: Any, t: Any = 0.0) -> Any:
         return self._doubt(x, self.time(t), 0)

@@ -39,7 +39,6 @@ class Legs:
 class Pace:
     steps: int  # on average: with no horizon, a run that ends leaves its steps to the others
     slowest: float  # in steps a unit of time; a run at rest takes steps of this length
-    start: float = 0.0
     is_fixed: bool = False  # all runs take such steps, as they must with a horizon
 
 
@@ -54,7 +53,7 @@ def steps_per_time(grid: Grid, x: Array, flow: Array) -> Array:
 def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
     """`flow` is the closed loop's at x."""
     (d, count), walls = x.shape, np.flatnonzero(plant.walls).tolist()
-    steer, stepper = law.steering(count), Stepper(plant, count)
+    steer, stepper = law.playing(count), Stepper(plant, count)
     legs = Legs(x.copy(), np.zeros(count), np.zeros(count), np.zeros(count, bool), watch(x)[1])
     going, (t, paid), clear = np.arange(count), np.zeros((2, count)), legs.clear.copy()
 
@@ -68,7 +67,7 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         if not pace.is_fixed:
             rate = np.maximum(_REMEMBERED * rate, steps_per_time(law.grid, x, flow))
         dt = 1 / np.maximum(rate, pace.slowest)
-        now = pace.start + (step + 0.5) / pace.slowest if pace.is_fixed else 0.0
+        now = plant.start + (step + 0.5) / pace.slowest if pace.is_fixed else 0.0
         found = stepper.apart(x, steer(x + dt / 2 * flow, now), t, dt)
         status, is_clear = watch(found[:d])
         status[found[d + 1] == UNDEFINED] = STOPPED

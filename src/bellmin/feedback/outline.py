@@ -9,7 +9,7 @@ from bellmin.model.controls import ControlSet
 from bellmin.model.reachability import REGIONS
 from bellmin.model.statement import Statement
 
-_OPTIONAL = ("target", "obstacle", "terminal_cost", "noise", *REGIONS, "at_end")
+_OPTIONAL = ("target", "obstacle", "terminal_cost", "noise", "terminal_set", *REGIONS, "at_end")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,10 @@ class Outline:
     @property
     def is_of_sets(self) -> bool:
         return bool(set(REGIONS) & set(self.features))
+
+    @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return self.disturbances.names if self.disturbances else ()
 
     @classmethod
     def of(cls, problem: Statement) -> "Outline":

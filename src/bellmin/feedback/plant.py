@@ -4,6 +4,7 @@ The step is written once, on lists of components. Where the functions have tapes
 one more, and runs compiled. Otherwise it runs on arrays, and calls them.
 """
 
+import copy
 import functools
 import itertools
 import math
@@ -21,6 +22,9 @@ from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
+_TIMING = (
+    5  # a step's last inputs: the time, dt, and the discount factor at its start, middle and end
+)
 OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 _MOST_POINTS = 32  # of a target; with more, every step is looked at
@@ -29,12 +33,21 @@ UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or th
 
 
 class Plant:
-    """`sigma` replaces the problem's own noise. `confined`: windows' edges hold the state in."""
+    """`sigma` replaces the problem's own noise. `confined`: windows' edges hold the state in.
 
-    def __init__(self, law: Law, sigma: Array | None = None, confined: bool = False) -> None:
+    Its runs begin at the time `start`. Its inputs are the controls, and then any disturbances.
+    """
+
+    def __init__(
+        self, law: Law, sigma: Array | None = None, confined: bool = False, start: float = 0.0
+    ) -> None:
         if law.functions is None:
             raise needs_functions("A simulation")
         self.functions, self.problem = law.functions, law.functions.problem
+        self.start, self.inputs = (
+            start,
+            len(law.outline.controls) + len(law.outline.disturbance_names),
+        )
         self.grid, self.points = law.grid, law.data.points[:, :-1]
         self.point_widths = self.grid.widths(self.points.T).T
         self.stand_in = law.data.stand_in
@@ -42,7 +55,15 @@ class Plant:
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
         self._sigma = sigma
         self.is_noisy = self.functions.noise is not None if sigma is None else bool(sigma.any())
-        self.is_compiled = all(f.label == "terminal_cost" for f in self.functions.untraced())
+        self.is_compiled = all(f.label.startswith("terminal") for f in self.functions.untraced())
+
+    def starting(self, start: float) -> "Plant":
+        """The same from another time, with the step recorded only once."""
+        if self.is_compiled:
+            vars(self)["program"] = self.program
+        found = copy.copy(self)
+        found.start = start
+        return found
 
     def inside(self, x: Sequence[Any]) -> list[Any]:
         """The functions need only be defined on the grid."""
@@ -56,10 +77,15 @@ class Plant:
         return found
 
     def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
-        """From x, u, the draws, dt and three discount factors (see `Stepper`)."""
-        d, functions = self.grid.dimension, self.functions
-        x, u, draws = inputs[:d], inputs[d : -d - 4], inputs[-d - 4 : -4]
-        dt, fadings = inputs[-4], inputs[-3:]
+        """From x, the inputs, the draws and `_TIMING`."""
+        d, m, functions = self.grid.dimension, len(self.problem.controls), self.functions
+        x, held, draws = inputs[:d], inputs[d : d + self.inputs], inputs[d + self.inputs : -_TIMING]
+        t, dt, *fadings = inputs[-_TIMING:]
+
+        def at(function: UserFunction | None, state: Sequence[Any], lead: float) -> Sequence[Any]:
+            assert function is not None
+            return call(function, *function.arguments(state, held[:m], held[m:], t=t + lead * dt))
+
         flow: Sequence[Any] = ()
         moved, cost = [0.0] * d, 0.0
         for lead, weight in _STAGES:
@@ -68,30 +94,30 @@ class Plant:
                 if lead
                 else x
             )
-            flow = call(functions.dynamics, stage, u)
+            flow = at(functions.dynamics, stage, lead)
             moved = [total + weight * f for total, f in zip(moved, flow, strict=True)]
-            cost = cost + weight * fadings[int(2 * lead)] * call(functions.cost, stage, u)[0]
+            cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
         after, kicks = [p + dt * f for p, f in zip(x, moved, strict=True)], [0.0] * d
         if self.is_noisy:
-            sigma = call(functions.noise, x) if self._sigma is None else self._sigma
+            sigma = at(functions.noise, x, 0.0) if self._sigma is None else self._sigma
             kicks = [size * draw for size, draw in zip(sigma, draws, strict=True)]
             after = [p + kick for p, kick in zip(after, kicks, strict=True)]
             walled = zip(after, self.inside(after), self.walls, strict=True)
             after = [2 * within - p if wall else p for p, within, wall in walled]
         within = self.inside(after)
         warning = np.where(
-            abs(sum(after, cost)) < np.inf, self._may_end(call, x, after, within), UNDEFINED
+            abs(sum(after, cost)) < np.inf, self._may_end(at, x, after, within), UNDEFINED
         )
         return [*within, dt * cost, warning, *after, *kicks]
 
-    def _may_end(self, call: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
+    def _may_end(self, at: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
         """True wherever `endings` could find something."""
         grid, near = self.grid, np.bool_(len(self.points) > _MOST_POINTS)
         for i in np.flatnonzero(self.ends_at_edge).tolist():
             near = near | (abs(after[i] - within[i]) > OVERSHOOT * grid.spacing[i])
         halfway = self.inside([(a + b) / 2 for a, b in zip(x, after, strict=True)])
         for region in filter(None, (self.functions.target, self.functions.obstacle)):
-            levels = [call(region, each)[0] for each in (x, halfway, within)]
+            levels = [at(region, each, k / 2)[0] for k, each in enumerate((x, halfway, within))]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
         radii = self.point_widths * (self.stand_in if len(self.stand_in) else _PASSED_WITHIN)
         for point, radius in zip(self.points[:_MOST_POINTS], radii, strict=False):
@@ -118,7 +144,7 @@ class Plant:
 
     @functools.cached_property
     def program(self) -> Program:
-        recorder = Recorder(2 * self.grid.dimension + len(self.problem.controls) + 4)
+        recorder = Recorder(2 * self.grid.dimension + self.inputs + _TIMING)
 
         def call(function: UserFunction, *at: Sequence[Any]) -> list[Any]:
             assert function.tape is not None
@@ -147,13 +173,13 @@ class Stepper:
 
     def __init__(self, plant: Plant, capacity: int) -> None:
         self._plant, self._d = plant, plant.grid.dimension
-        inputs = 2 * self._d + len(plant.problem.controls) + 4
+        inputs = 2 * self._d + plant.inputs + _TIMING
         if plant.is_compiled:
             self._registers = new_registers(plant.program, capacity)
         else:
             self._registers = np.zeros((FIRST_INPUT + inputs, capacity))
         self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
-        self._times = np.empty((4, 1))
+        self._times = np.empty((_TIMING, 1))
 
     def __call__(self, x: Array, u: Array, draws: Array | None, t: float, dt: float) -> Array:
         """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
@@ -163,16 +189,17 @@ class Stepper:
         d, n, plant, times = self._d, x.shape[1], self._plant, self._times
         inputs, fading = self._inputs[:, :n], np.e ** (-plant.problem.discount * dt / 2)
         start = np.e ** (-plant.problem.discount * t)
-        times[:, 0] = dt, start, start * fading, start * fading * fading
-        inputs[:d], inputs[d : -d - 4], inputs[-4:] = x, u, times
+        times[:, 0] = plant.start + t, dt, start, start * fading, start * fading * fading
+        inputs[:d], inputs[d : d + len(u)], inputs[-_TIMING:] = x, u, times
         if draws is not None:
-            inputs[-d - 4 : -4] = draws * dt**0.5
+            inputs[d + len(u) : -_TIMING] = draws * dt**0.5
         return self._run(n)
 
     def apart(self, x: Array, u: Array, t: Array, dt: Array) -> Array:
         """The same with no noise, where each state has its own time and step."""
         d, inputs, discount = self._d, self._inputs[:, : x.shape[1]], self._plant.problem.discount
-        inputs[:d], inputs[d : -d - 4], inputs[-4], inputs[-3:] = x, u, dt, 1.0
+        inputs[:d], inputs[d : d + len(u)] = x, u
+        inputs[-5], inputs[-4], inputs[-3:] = self._plant.start + t, dt, 1.0
         if discount:
             inputs[-3], fading = np.exp(-discount * t), np.exp(-discount / 2 * dt)
             inputs[-2] = inputs[-3] * fading

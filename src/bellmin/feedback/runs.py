@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bellmin.feedback.endings import FINISHED, REACHED, cells_from_points, endings
+from bellmin.feedback.endings import BLOCKED, FINISHED, REACHED, cells_from_points, endings
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
 from bellmin.model.arrays import Array, positive_number
@@ -20,6 +20,7 @@ PATIENCE = 100_000  # steps, for a run with a target and no duration
 STEP_LIMIT = 10_000_000  # of a run that no target ends: ten minutes, and gigabytes if recorded
 Steer = Callable[[Array], Array]
 _ROUNDING = 1e-6  # of a step's move
+_SAMPLED_TIMES = np.array([0, 0.13, 0.31, 0.52, 0.77, 0.97])  # shares of a horizon
 _OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
 
 
@@ -40,7 +41,7 @@ class Runs:
         if len(plant.points):
             arrived |= np.abs(cells_from_points(plant, x)[0]).max(axis=1) < 1e-9
         if plant.functions.target is not None:
-            arrived |= inside(plant.functions.target, x)
+            arrived |= inside(plant.functions.target, x, plant.start)
         self.end(arrived, REACHED)
 
     def _held_inside(self, u: Array, found: Array, length: float, steer: Steer) -> Array:
@@ -54,7 +55,7 @@ class Runs:
         beyond = (after - found[:d]) * self._plant.ends_at_edge[:, None]
         if not beyond.any():
             return found
-        there = steer(found[:d]).copy()
+        there = np.vstack([steer(found[:d]), u[len(self._plant.problem.controls) :]])
         other = self._stepper(self.x, there, None, self.t, length)[d + 2 : 2 * d + 2]
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.where(beyond != 0, beyond / (after - other), 0.0)
@@ -86,7 +87,8 @@ class Runs:
             np.zeros(len(cost)),
         )
         moved = found[d + 2 : 2 * d + 2, near] - before[:, near]
-        share, status[near] = endings(self._plant, before[:, near], moved)
+        began = self._plant.start + until - length
+        share, status[near] = endings(self._plant, before[:, near], moved, began, length)
         self.x[:, near] = self._plant.inside(list(before[:, near] + share * moved))
         cost[near], early[near] = cost[near] * share, (1 - share) * length
         self.paid += cost
@@ -96,7 +98,10 @@ class Runs:
     def end(
         self, which: Array, status: Array | int, early: Array | float = 0.0, pays: bool = False
     ) -> None:
-        """End some of the going runs, `early` before now. On a target they always pay to end."""
+        """End some of the going runs, `early` before now.
+
+        `pays`: they are at the horizon. On a target they always pay to end.
+        """
         if not which.any():
             return
         runs, plant = self.going[which], self._plant
@@ -106,15 +111,20 @@ class Runs:
         self.last_step[runs] = self.steps
         paying = runs[(self.status[runs] == REACHED) | pays]
         if len(paying) and plant.problem.terminal_cost is not None:
-            price = plant.functions.terminal_cost(self.end_state[:, paying])[0]
+            when = plant.start + self.end_time[paying]
+            price = plant.functions.terminal_cost.given(self.end_state[:, paying], t=when)[0]
             self.total[paying] += np.exp(-plant.problem.discount * self.end_time[paying]) * price
+        if pays and (goal := plant.functions.terminal_set) is not None:
+            met = inside(goal, self.end_state[:, runs], plant.problem.horizon)
+            self.status[runs] = np.where(met, FINISHED, BLOCKED)
         self.going, self.x, self.paid = self.going[~which], self.x[:, ~which], self.paid[~which]
 
 
 def moments(duration: float, dt: float) -> Iterator[float]:
     """When each step ends."""
     yield from (k * dt for k in range(1, math.ceil(duration / dt - 1e-9)))
-    yield duration
+    if duration:
+        yield duration
 
 
 def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:
@@ -133,8 +143,13 @@ def budgets(law: Law, x: Array) -> Array:
 
 def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
     """In cells a unit of time."""
-    flow = np.array(np.broadcast_arrays(*plant.functions.dynamics(x, law.control(x)), x[0]))
-    return float(np.abs(flow[:-1].T / widths).max() or plant.problem.discount or 1.0)
+    horizon, dynamics, fastest = plant.problem.horizon or 0.0, plant.functions.dynamics, 0.0
+    varies = plant.functions.is_timed or plant.functions.terminal_set is not None
+    for t in (horizon * _SAMPLED_TIMES[: None if varies else 1]).tolist():
+        inputs = np.split(law.playing(x.shape[1])(x, t), [len(plant.problem.controls)])
+        flow = np.array(np.broadcast_arrays(*dynamics.given(x, *inputs, t=t), x[0]))
+        fastest = max(fastest, float(np.abs(flow[:-1].T / widths).max()))
+    return fastest or plant.problem.discount or 1.0
 
 
 def timing(
@@ -147,7 +162,8 @@ def timing(
     rate = _fastest(
         law, plant, x, (grid.upper - grid.lower) / (np.array(grid.nodes) - ~grid.periodic)
     )
-    guarded = problem.obstacle is not None or plant.walls.any() or problem.target is not None
+    ends = problem.obstacle, problem.target, problem.terminal_set
+    guarded = plant.walls.any() or any(each is not None for each in ends)
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None
     if not grid.is_even:  # elsewhere the narrow cells are crossed where the value is smooth
         centre = [s.index if s else n / 2 for s, n in zip(grid.stretches, grid.nodes, strict=True)]
@@ -157,17 +173,17 @@ def timing(
             _CELLS_PER_STEP
             / _fastest(law, plant, np.array(plant.inside(list(near))), grid.spacing),
         )
+    left = None if problem.horizon is None else problem.horizon - plant.start
     if duration is not None:
         length = positive_number(duration, "The duration")
-        if problem.horizon is not None and length > problem.horizon * (1 + 1e-12):
-            raise ProblemError(
-                f"The duration is past the horizon; give at most {problem.horizon:g}."
-            )
-    elif problem.horizon is not None or problem.target is None:
-        settling = 7 / problem.discount if problem.discount else math.inf
-        length = problem.horizon or min(settling, MOST_STEPS * step)
+        if left is not None and length > left + 1e-12 * (left + plant.start):
+            raise ProblemError(f"The duration is past the horizon; give at most {left:g}.")
+    elif left is not None:
+        length = left
+    elif problem.target is None:
+        length = min(7 / problem.discount if problem.discount else math.inf, MOST_STEPS * step)
     if dt is not None:
         step = positive_number(dt, "The step dt")
-    elif length is not None:
+    elif length:
         step = min(step, length / _FEWEST_STEPS)
-    return float(length or PATIENCE * step), float(step)
+    return float(PATIENCE * step if length is None else length), float(step)

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from bellmin.feedback.choices import Choices, at_each, noise_levels, opponent_of
 from bellmin.feedback.endings import FINISHED, STATUSES
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
@@ -15,7 +16,7 @@ from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import inside, named_point
 
-Policy = Callable[[Runs], Array]  # the controls of the runs that are going
+Policy = Callable[[Runs], Array]  # the inputs of the runs that are going
 _AT_A_TIME = 256  # steps whose random numbers are drawn together, or whose budgets are checked
 _MOST_STRETCH = 16  # times the usual step, for a picture: a longer one would misdraw the path
 
@@ -49,18 +50,11 @@ class _Draws:
         return self._drawn[runs.steps % _AT_A_TIME][:, runs.going]
 
 
-def noise_levels(given: Any, what: str, d: int) -> Array:
-    sigma = finite_array(given, what)
-    if sigma.shape not in ((), (d,)) or (sigma < 0).any():
-        raise ProblemError(f"{what} must be one number >= 0, or one for each of the {d} states.")
-    return np.broadcast_to(sigma, d)
-
-
 def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
     x, obstacle = np.array(plant.inside(list(rows.T))), plant.functions.obstacle
     faults = {"is outside the grid; widen the states' ranges": np.isnan(law.value(rows.T))}
     if obstacle is not None:
-        faults["is inside an obstacle; start outside it"] = inside(obstacle, x)
+        faults["is inside an obstacle; start outside it"] = inside(obstacle, x, plant.start)
     for words, wrong in faults.items():
         if wrong.any():
             where = named_point(plant.grid.names, rows[wrong.argmax()])
@@ -68,11 +62,30 @@ def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
     return x
 
 
-def _feedback(law: Law, count: int, blur: Array | None = None, sensor: Any = None) -> Policy:
-    steer = law.steering(count)
-    if blur is None or not blur.any():
-        return lambda runs: steer(runs.x, runs.t)
-    return lambda runs: steer(runs.x + blur[:, None] * sensor(runs), runs.t)
+def _players(
+    law: Law, start: float, given: Choices, seeds: Sequence[Any], plan: Rollout | None = None
+) -> Policy:
+    """`seeds` has one for each run's sensor, and a last for the opponent. A `plan` is replayed."""
+    count, d, controls = len(seeds) - 1, law.grid.dimension, law.outline.controls
+    blur = noise_levels(given.measurement_noise, "measurement_noise", d)
+    steer, sensor = law.steering(count), _Draws(seeds[:-1], d) if blur.any() else None
+    opponent = opponent_of(law, given.disturbance, count, seeds[-1])
+
+    def choose(runs: Runs) -> Array:
+        seen, t = runs.x + blur[:, None] * sensor(runs) if sensor else runs.x, start + runs.t
+        if plan is not None:
+            u = plan.controls[:, runs.steps, None]
+        elif given.policy is not None:
+            u = controls.project(at_each(given.policy, "policy", controls, seen, t))
+        else:
+            u = steer(seen, t)
+        return (
+            u
+            if law.outline.disturbances is None
+            else np.vstack([u, opponent(runs.going, runs.x, t, u)])
+        )
+
+    return choose
 
 
 def _roll_out(
@@ -90,7 +103,7 @@ def _roll_out(
     `sees_state`: the policy is the law's, at the true state.
     """
     problem, grid, runs, d = plant.problem, plant.grid, Runs(plant, x), len(x)
-    log, clock = np.empty((_AT_A_TIME, d + len(problem.controls) + 1, x.shape[1])), [0.0]
+    log, clock = np.empty((_AT_A_TIME, d + plant.inputs + 1, x.shape[1])), [0.0]
     for until in moments(*times):
         if not len(going := runs.going):
             break
@@ -99,54 +112,60 @@ def _roll_out(
         entry, u = log[runs.steps], policy(runs)
         columns = going if len(going) < x.shape[1] else slice(None)
         entry[:d, columns], entry[-1, columns] = runs.x, runs.paid
-        steer = functools.partial(law.control, t=runs.t) if sees_state else None
+        steer = functools.partial(law.control, t=plant.start + runs.t) if sees_state else None
         runs.advance(u, process(runs) if process else None, until, steer)
         entry[d:-1, columns] = u
         clock.append(until)
         if budget is not None and runs.steps % _AT_A_TIME == 0:
             runs.end(runs.paid > budget[runs.going], FINISHED)
-    at_horizon = problem.horizon is not None and runs.t >= problem.horizon * (1 - 1e-12)
+    at_horizon = problem.horizon is not None and plant.start + runs.t >= problem.horizon * (
+        1 - 1e-12
+    )
     runs.end(np.ones(len(runs.going), bool), FINISHED, pays=at_horizon)
     periods = tuple(np.where(grid.periodic, grid.upper - grid.lower, np.inf).tolist())
     names, moment, rollouts = (grid.names, problem.controls.names, periods), np.array(clock), []
+    opposed = law.outline.disturbance_names
     for run, steps in enumerate(runs.last_step):
-        held = log[steps - 1, d:-1, run] if steps else law.control(x[:, run])
+        held = (
+            log[steps - 1, d:-1, run] if steps else law.playing(1)(x[:, [run]], plant.start)[:, 0]
+        )
         end = np.concatenate([runs.end_state[:, run], held, [runs.total[run]]])
         rows = np.vstack([log[:steps, :, run], end]).T
         time, status = np.append(moment[:steps], runs.end_time[run]), STATUSES[runs.status[run]]
-        rollouts.append(Rollout(time, rows[:d], rows[d:-1], rows[-1], status, *names))
+        states, u, worst, cost = np.split(rows, np.cumsum([d, len(problem.controls), len(opposed)]))
+        rollouts.append(
+            Rollout(plant.start + time, states, u, cost[0], status, *names, worst, opposed)
+        )
     return rollouts
 
 
 def _replayed(
-    law: Law, plant: Plant, plan: Rollout, times: tuple[float, float], seed: Any
+    law: Law,
+    plant: Plant,
+    plan: Rollout,
+    times: tuple[float, float],
+    given: Choices,
+    seeds: Sequence[Any],
 ) -> Rollout:
-    def policy(runs: Runs) -> Array:
-        return plan.controls[:, runs.steps, None]
-
-    process = _Draws([seed], len(plan.states)) if plant.is_noisy else None
-    times = float(plan.time[-1]) or times[0], times[1]
+    """`seeds` are the process's, the sensor's and the opponent's."""
+    process = _Draws(seeds[:1], len(plan.states)) if plant.is_noisy else None
+    times = float(plan.time[-1] - plan.time[0]) or times[0], times[1]
+    policy = _players(law, plant.start, given, seeds[1:], plan)
     return _roll_out(law, plant, plan.states[:, :1], times, policy, process, sees_state=False)[0]
 
 
 def simulate(
-    law: Law,
-    x0: Any,
-    duration: float | None,
-    dt: float | None,
-    process_noise: Any,
-    measurement_noise: Any,
-    open_loop: bool,
-    seed: int | None,
+    law: Law, x0: Any, timed: tuple[Any, Any, Any], given: Choices, seed: int | None
 ) -> Rollout | list[Rollout]:
-    """A list for a batch of starts."""
-    d = law.grid.dimension
-    plant = Plant(
-        law, None if process_noise is None else noise_levels(process_noise, "process_noise", d)
+    """A list for a batch of starts. `timed` is the time of the start, the duration and the step."""
+    d, start, (duration, dt) = law.grid.dimension, law.time(timed[0]), timed[1:]
+    sigma = (
+        None
+        if given.process_noise is None
+        else noise_levels(given.process_noise, "process_noise", d)
     )
-    blur = noise_levels(
-        0 if measurement_noise is None else measurement_noise, "measurement_noise", d
-    )
+    plant = Plant(law, sigma, start=start)
+    is_blurred = noise_levels(given.measurement_noise, "measurement_noise", d).any()
     rows, shape = law.rows(finite_array(x0, "The start"))
     if len(shape) > 1:
         raise ProblemError(f"The starts have shape {(d, *shape)}; reshape them to ({d}, n).")
@@ -155,19 +174,31 @@ def simulate(
     x, count, times = _checked_starts(law, plant, rows), len(rows), timing(law, plant, duration, dt)
     check_length(plant, *times, "Give a shorter duration, or a longer dt.")
     # Two streams a run, so that open and closed loop meet the same disturbance.
-    seeds = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count)
+    *seeds, last = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count + 1)
     until_arrival = duration is None and plant.problem.horizon is None
-    until_arrival &= plant.problem.target is not None and not open_loop
-    if open_loop:
-        plans = _roll_out(law, Plant(law, np.zeros(d)), x, times, _feedback(law, count))
+    until_arrival &= plant.problem.target is not None and not given.open_loop
+    if given.open_loop:
+        quiet = _players(
+            law,
+            start,
+            replace(given, measurement_noise=None, disturbance="worst"),
+            [*seeds[1::2], last],
+        )
+        plans = _roll_out(
+            law, Plant(law, np.zeros(d), start=start), x, times, quiet, sees_state=not given.policy
+        )
         rollouts = [
-            _replayed(law, plant, plan, times, seeds[2 * k]) for k, plan in enumerate(plans)
+            _replayed(law, plant, plan, times, given, [*seeds[2 * k : 2 * k + 2], last])
+            for k, plan in enumerate(plans)
         ]
     else:
-        policy = _feedback(law, count, blur, _Draws(seeds[1::2], d) if blur.any() else None)
+        policy = _players(law, start, given, [*seeds[1::2], last])
         process = _Draws(seeds[::2], d) if plant.is_noisy else None
-        budget = budgets(law, x) if until_arrival and not plant.is_noisy else None
-        rollouts = _roll_out(law, plant, x, times, policy, process, budget, not blur.any())
+        budget = budgets(law, x) if until_arrival and not (plant.is_noisy or given.policy) else None
+        rollouts = _roll_out(
+            law, plant, x, times, policy, process, budget, not (is_blurred or given.policy)
+        )
+        until_arrival &= given.policy is None
     if until_arrival and (lost := [run for run in rollouts if run.status == "finished"]):
         which = f"{len(lost)} of the runs" if shape else "The run"
         warn(
@@ -184,6 +215,6 @@ def brief_runs(law: Law, x: Array) -> list[Rollout]:
     steps = 600 if law.controller.model.minimizer.calls_functions else 4000
     if plant.problem.horizon is not None:
         dt = min(max(dt, duration / steps), _MOST_STRETCH * dt)
-    found = simulate(law, x, min(duration, steps * dt), dt, None, None, False, 0)
+    found = simulate(law, x, (0.0, min(duration, steps * dt), dt), Choices(), 0)
     assert isinstance(found, list)
     return found

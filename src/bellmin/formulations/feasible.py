@@ -34,6 +34,7 @@ from bellmin.methods.records import Monitor
 from bellmin.methods.routes import shortened
 from bellmin.methods.stopping import PASS_TOLERANCE, Stopping
 from bellmin.model.arrays import Array
+from bellmin.model.problem import Problem
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
@@ -55,13 +56,18 @@ class Hazards:
     step_costs: Array | None  # see `motion.step_costs`; only found where they are of use
 
 
-def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
+def crashes(task: Task, placed: Placed, work: Workspace) -> Array:
     operator, arrived = placed.operator, placed.operator.limits.fixed
     crashed = placed.obstacle.copy()
     for side, leaving in enumerate(forced_exits(task, operator, work, WALLS)):
         if len(leaving):
             crashed |= leaving & ~arrived & ~operator.shaken(side // 2)
-    idle = crashed | arrived
+    return crashed
+
+
+def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
+    operator, crashed = placed.operator, crashes(task, placed, work)
+    idle = crashed | operator.limits.fixed
     may_doom = operator.grid.count(crashed) > 0 and not stops_anywhere(task, operator, work, idle)
     wanted = may_doom or task.problem.target is not None
     arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
@@ -69,9 +75,14 @@ def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     return Hazards(crashed, may_doom and costs is None, costs)
 
 
+def can_crash(problem: Problem) -> bool:
+    walls = any(axis.edge == "walls" for axis in problem.states.values())
+    return walls or problem.obstacle is not None
+
+
 def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
-    can_crash = task.problem.obstacle is not None or WALLS in grid.edges
-    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_crash else 1.0, findings)
+    can_fail = can_crash(task.problem) or task.problem.terminal_set is not None
+    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_fail else 1.0, findings)
 
 
 def outside_of(task: Task, grid: Grid, blocked: Array) -> Feasible:

@@ -4,7 +4,8 @@ With the time s left, no path costs less than the least running cost for that lo
 least terminal cost; with a target, the run may also end at once. Likewise for the greatest. Those
 are the floor and the ceiling at s.
 
-Where a crash can be forced, its risk marches back too, and the feasible set shrinks with it.
+Where a crash can be forced, its risk marches back too (`doom`); so does a `terminal_set`. The
+dynamics and the costs are taken at each stage's own time, and the rest at its interval's middle.
 """
 
 import functools
@@ -19,25 +20,25 @@ from bellmin.formulations.costs import (
     least_of,
     least_running_cost,
 )
-from bellmin.formulations.feasible import confine, feasible_where, find_hazards, outside_of
-from bellmin.formulations.motion import step_bound, without_cost
-from bellmin.formulations.placing import Placed, place
-from bellmin.formulations.task import Feasible, Finding, Outcome, Task
+from bellmin.formulations.doom import RiskMarch
+from bellmin.formulations.feasible import confine, feasible_where, outside_of
+from bellmin.formulations.scenes import Scenes, with_freed_nodes
+from bellmin.formulations.task import Finding, Outcome, Task
+from bellmin.formulations.terminal_set import TerminalSet
+from bellmin.formulations.timetable import with_changes
 from bellmin.grid.grid import Grid
 from bellmin.methods.marching import COURANT, Bounds, Marching, Schedule
 from bellmin.methods.records import MarchState, Monitor, Record
 from bellmin.methods.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.scheme.evaluation import Workspace
-from bellmin.scheme.operator import Terms
+from bellmin.scheme.border import in_steps
 
 STARTS_FROM_COARSER = False
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
 _STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
-_SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the border's steps
-_STEPS_UNWATCHED = 4  # for each node of an axis, between two looks at whether the risk has settled
+_MORE_WHEN_TIMED = 4
 _ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
 
 
@@ -55,13 +56,10 @@ def check(task: Task) -> None:
         raise too_many_steps(horizon, horizon / options.step, "Give a longer step, or none.")
 
 
-def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
-    return max(
-        2,
-        min(
-            intervals_for(nodes) + _MOST_HALVINGS + 1, SLICE_BYTES * ranks // (8 * math.prod(nodes))
-        ),
-    )
+def stored_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool = False) -> int:
+    """A problem that changes with time has more moments, and more arrays at each."""
+    wanted = (intervals_for(nodes) + _MOST_HALVINGS + 1) * (_MORE_WHEN_TIMED if is_timed else 1)
+    return max(2, min(wanted, SLICE_BYTES * ranks // (8 * math.prod(nodes) * (1 + is_timed))))
 
 
 def intervals_for(nodes: tuple[int, ...], final: bool = True) -> int:
@@ -90,51 +88,78 @@ def _halvings(task: Task, terminal_range: float) -> int:
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
-    horizon = task.problem.horizon
+    horizon, scenes = task.problem.horizon, Scenes(task, grid)
     assert horizon is not None
-    placed = place(task, grid, task.problem.discount, beta=1.0, cones=False)
-    work = Workspace(placed.operator, task.team)
-    hazards = find_hazards(task, placed, work)
-    feasible = outside_of(task, grid, hazards.crashed)
-    operator, risks = confine(placed.operator, feasible)
-    terminal = placed.imposed(
-        grid.evaluate(lambda x: task.functions.terminal_cost(x)[0]), feasible.blocked
+    placed, crashed = scenes.at(horizon), scenes.crashed(0.0, 0.0)
+    feasible = (
+        feasible_where(task, grid, crashed * 1.0)
+        if scenes.dooms
+        else outside_of(task, grid, crashed)
     )
-    bounds = _bounds(task, placed, work, terminal, feasible.blocked)
+    operator, risks = confine(placed.operator, feasible)
+    goal = None if task.functions.terminal_set is None else TerminalSet(task, scenes)
+    terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
+    terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
+    bounds = _bounds(task, scenes, terminal, feasible.blocked)
     schedule = Schedule(horizon, bounds, task.options.step, _steep_above(task))
-    march = Marching(operator, task.team, schedule)
-    march_risk = _RiskMarch(task, placed, hazards.crashed) if hazards.dooms else None
+    march, march_risk = Marching(operator, task.team, schedule), RiskMarch(task, scenes)
 
-    count, state = stored_slices(grid.nodes, grid.ranks.size), monitor.stored(grid)
-    if not isinstance(state, MarchState) or not _fits(state, count, risks, hazards.dooms):
-        sizes = intervals_for(grid.nodes, final), count
-        state = _at_the_horizon(task, grid, terminal, feasible.risk, risks, sizes, hazards.dooms)
+    def write(state: MarchState, row: int) -> None:
+        state.slices[row], risk = state.values, state.risk
+        if goal is not None:
+            risk = goal.risk(state.level, risk)
+            state.slices[row, feasible_where(task, grid, risk).blocked] = np.inf
+        if len(state.risks) > 1:
+            state.risks[row] = in_steps(risk)
+
+    varies, state = scenes.dooms or goal is not None, monitor.stored(grid)
+    count = stored_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
+    risks = np.zeros((1, grid.size), np.float32) if varies else risks
+    if not isinstance(state, MarchState) or not _fits(state, count, risks, varies, feasible.risk):
+        moments = _moments(task, grid, terminal, final)
+        count, level = min(count, len(moments)), goal.first_level(crashed) if goal else np.zeros(0)
+        nodal = (
+            terminal,
+            np.zeros((count, grid.size)),
+            feasible.risk,
+            risks.repeat(count if varies else 1, 0),
+        )
+        step = min(COURANT / (task.scales.speeds / grid.spacing).sum(), moments[1])
+        write(state := MarchState(moments, *nodal, 0, 0, step, level), -1)
     moments, record = state.moments, Record(state.steps)
     kept = np.rint(np.linspace(len(moments) - 1, 0, len(state.slices))).astype(int).tolist()
-    if march_risk is not None:
+    rows = {k: row for row, k in enumerate(kept)}
+    if scenes.dooms:
         feasible = feasible_where(task, grid, state.risk)
     for k in range(state.intervals + 1, len(moments)):
-        if march_risk is not None:
-            feasible = march_risk(feasible, moments[k - 1], moments[k])
-            operator, risks = confine(placed.operator, feasible)
+        begin, end = moments[k - 1 : k + 1].tolist()
+        if scenes.dooms or task.functions.is_timed:
+            placed, feasible = (
+                scenes.at(horizon - (begin + end) / 2),
+                march_risk(feasible, begin, end),
+            )
+            operator = confine(placed.operator, feasible)[0]
         start = placed.imposed(state.values, feasible.blocked)
-        values, latest, step = march(operator, start, moments[k - 1], moments[k], state.step)
-        record = record.then(latest)
-        if k in kept:
-            state.slices[kept.index(k)] = values
-            state.risks[kept.index(k) if march_risk else 0] = risks[0]
-        state = replace(
-            state,
-            values=values,
-            risk=feasible.risk,
-            intervals=k,
-            steps=record.iterations,
-            step=step,
+        if task.functions.is_timed:
+            start = with_freed_nodes(grid, start, feasible.blocked)
+        values, latest, step = march(operator, start, begin, end, state.step)
+        record, level = (
+            record.then(latest),
+            goal(state.level, feasible, begin, end) if goal else state.level,
         )
+        nodal = values, state.slices, feasible.risk, state.risks
+        state = MarchState(moments, *nodal, k, record.iterations, step, level)
+        if k in rows:
+            write(state, rows[k])
         monitor.progress(grid.label, k / len(moments))
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
-    few = [Finding("few-slices", {"count": len(kept)})] * (final and len(kept) < _ROUGH_BELOW)
+    findings = [*scenes.findings(horizon - moments), *(goal.findings(state.level) if goal else ())]
+    findings += [Finding("few-slices", {"count": len(kept)})] * (final and len(kept) < _ROUGH_BELOW)
+    if goal is not None:
+        feasible = feasible_where(task, grid, goal.risk(state.level, state.risk))
+    placed = scenes.at(0.0)
+    placed.imposed(state.slices[0], np.isinf(state.slices[0]))
     return Outcome(
         operator=placed.operator,
         times=np.append(0.0, horizon - moments[kept[1:]]),
@@ -142,57 +167,46 @@ def solve_grid(
         bounds=np.array([bounds(left) for left in moments[kept]]),
         feasible=feasible,
         risks=state.risks,
-        points=placed.points,
+        points=placed.points[: 0 if scenes.target_moves else None],
         conical=placed.pins.conical,
-        stand_in=placed.pins.stand_in,
+        stand_in=() if scenes.target_moves else placed.pins.stand_in,
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
-        findings=(*placed.findings, *few),
+        findings=tuple(findings),
         has_thin_layer=bool(np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
+        scenes=scenes.operator_and_obstacle if task.functions.is_timed else None,
     )
 
 
-def _fits(state: MarchState, count: int, risks: Array, dooms: bool) -> bool:
+def _fits(state: MarchState, count: int, risks: Array, varies: bool, risk: Array) -> bool:
     """More ranks may have kept more slices, and another release may have seen other hazards."""
-    shape = len(state.slices) if dooms else 1, risks.shape[1]
+    shape = len(state.slices) if varies else 1, risks.shape[1]
     alike = state.risks.shape == shape and state.risks.dtype == risks.dtype
-    return len(state.slices) <= count and alike and state.risk.shape == shape[1:]
+    return len(state.slices) <= count and alike and state.risk.shape == risk.shape
 
 
-def _at_the_horizon(
-    task: Task,
-    grid: Grid,
-    terminal: Array,
-    risk: Array,
-    risks: Array,
-    sizes: tuple[int, int],
-    dooms: bool,
-) -> MarchState:
-    """`sizes` counts the intervals, and the slices that are kept, which depend on the ranks."""
+def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
     assert task.problem.horizon is not None
-    intervals, count = sizes
+    intervals, (lowest, highest) = intervals_for(grid.nodes, final), grid.finite_range(terminal)
     moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
-    lowest, highest = grid.finite_range(terminal)
-    moments = np.insert(
-        moments, 1, moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
-    )
-    count = min(count, len(moments))
-    slices = np.zeros((count, grid.size))
-    slices[-1] = terminal
-    step = min(COURANT / (task.scales.speeds / grid.spacing).sum(), moments[1])
-    return MarchState(
-        moments, terminal, slices, risk, risks.repeat(count if dooms else 1, 0), 0, 0, step
-    )
+    halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
+    moments = np.insert(moments, 1, halved)
+    return with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
 
 
-def _bounds(task: Task, placed: Placed, work: Workspace, terminal: Array, blocked: Array) -> Bounds:
-    grid, discount = placed.operator.grid, task.problem.discount
+def _bounds(task: Task, scenes: Scenes, terminal: Array, blocked: Array) -> Bounds:
+    if task.functions.is_timed:  # no sample of the times could vouch for any
+        return lambda left: (-math.inf, math.inf)
+    grid, discount, placed = scenes.grid, task.problem.discount, scenes.at(0.0)
+    work = scenes.work
     costs = cheapest_costs(placed.operator, work, blocked)
     running = (
         least_running_cost(task, grid, costs).value,
         greatest_running_cost(task, placed.operator),
     )
-    lowest = least_of(grid, terminal, lambda x: task.functions.terminal_cost(x)[0]).value
+    lowest = least_of(
+        grid, terminal, lambda x: task.functions.terminal_cost.when(task.problem.horizon)(x)[0]
+    ).value
     ending = lowest, grid.finite_range(terminal)[1]
 
     @functools.lru_cache(maxsize=1)
@@ -206,27 +220,3 @@ def _bounds(task: Task, placed: Placed, work: Workspace, terminal: Array, blocke
         return min(floor, placed.paid[0]), max(ceiling, placed.paid[1])
 
     return bounds
-
-
-class _RiskMarch:
-    """The chance of a crash in the time left, by steps that are monotone for every control."""
-
-    def __init__(self, task: Task, placed: Placed, crashed: Array) -> None:
-        fixed = placed.operator.limits.fixed | crashed
-        self._task, self._chance = task, without_cost(task, placed.operator, fixed, Terms())
-        self._horizon, self._settled = task.problem.horizon or 0.0, False
-        step = step_bound(task, self._chance)
-        schedule = Schedule(self._horizon, lambda s: (0.0, 1.0), step)
-        self._march = Marching(self._chance, task.team, schedule)
-        self._stretch = _STEPS_UNWATCHED * max(self._chance.grid.nodes) * step
-
-    def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
-        """Once the risk has settled it stays so, since the system does not change with time."""
-        grid, risk = self._chance.grid, feasible.risk
-        while begin < end and not self._settled:
-            until = min(begin + self._stretch, end)
-            later = self._march(self._chance, risk, begin, until, until - begin)[0]
-            rate = grid.finite_range(later - risk)[1] / (until - begin)
-            self._settled = rate * self._horizon < _SETTLED
-            risk, begin = risk if self._settled else np.maximum(later, risk), until
-        return feasible if risk is feasible.risk else feasible_where(self._task, grid, risk)

@@ -8,6 +8,7 @@ from bellmin.formulations.placing import place
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
 from bellmin.minimizers.local import Batch
+from bellmin.minimizers.points import directions
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Scratch, Workspace, cells_per_time, minimize, take_slopes
@@ -16,6 +17,7 @@ from bellmin.scheme.scales import BARRIER
 
 _STILL = 1e-5  # of an axis's top speed: ten times the flow that a barrier lets through
 _GENTLE = 0.01  # of the barrier: a pull along one axis that does not outweigh the others' barriers
+_NORMALS = 12  # directions that are tried, for each state beyond the first
 _CREEPING = 1e-9  # of that flow: rounding
 
 
@@ -43,7 +45,7 @@ def forced_exits(task: Task, operator: Operator, work: Workspace, edge: int) -> 
         def read(
             batch: Batch, span: slice, i: int = axis, s: int = side, out: Array = leaving
         ) -> None:
-            out[span] = (1 - 2 * s) * batch.flow[i, : batch.count] > _STILL * scales.speeds[i]
+            out[span] = batch.towards(2 * i + s) > _STILL * scales.speeds[i]
 
         on_face = np.zeros(grid.shape, dtype=bool)
         on_face[face] = True
@@ -68,6 +70,7 @@ def _only_moves(
     def read(batch: Batch, span: slice) -> bool:
         flow = batch.flow[:, : batch.count]
         fits = np.abs(flow) <= limit[:, None]
+        fits |= task.problem.is_game  # an opponent moves it about; see `_holds_its_ground`
         if side is not None:
             speed, least = flow[side // 2] * (1 - side % 2 * 2), _CREEPING * limit[side // 2]
             fits[side // 2] = speed > least
@@ -77,8 +80,25 @@ def _only_moves(
     return all(work.at_slopes(slopes, read))
 
 
+def _holds_its_ground(task: Task, operator: Operator, idle: Array, gain: float) -> bool:
+    """Whether the control can advance at this share of the top speed, any way, against any d."""
+    grid, d, speeds = operator.grid, operator.grid.dimension, task.scales.speeds
+    work = Workspace(without_cost(task, operator, operator.limits.fixed, Terms()), task.team)
+    for normal in np.hstack([np.eye(d), -np.eye(d), directions(d, _NORMALS * (d - 1))]).T / speeds:
+
+        def read(batch: Batch, span: slice, p: Array = normal) -> bool:
+            return bool(((p @ batch.flow[:, : batch.count] < -gain) | idle[span]).all())
+
+        slopes = np.outer(normal / task.scales.crossing_time, [1, -1]).ravel()
+        if not grid.ranks.all(all(work.at_slopes(slopes, read))):
+            return False
+    return True
+
+
 def stops_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
     """`idle` nodes do not count, here and below."""
+    if task.problem.is_game:
+        return _holds_its_ground(task, operator, idle, -_STILL)
     return operator.grid.ranks.all(_only_moves(task, work, idle, None, 0.0, np.zeros(0)))
 
 
@@ -87,6 +107,8 @@ def step_costs(
 ) -> Array | None:
     """A step's cost above `base` to each side, if every node can move along each axis alone."""
     grid = operator.grid
+    if task.problem.is_game and not _holds_its_ground(task, operator, idle, _STILL):
+        return None
     costs = np.zeros((2 * grid.dimension, grid.size), np.float32)
     for side, row in enumerate(costs):
         if not grid.ranks.all(_only_moves(task, work, idle, side, base, row)):
@@ -105,14 +127,14 @@ def possible_moves(task: Task, operator: Operator, blocked: Array) -> Array:
     def each_batch(scratch: Scratch, span: slice) -> None:
         batch, n = scratch.batch, scratch.batch.count
         for side, row in enumerate(moves):
-            axis, sign = side // 2, 1 - side % 2 * 2
+            axis = side // 2
             take_slopes(chance, level_ground, scratch, span)
             batch.slopes[side, :n] -= chance.stencil.barriers[axis] / BARRIER
             minimize(chance, scratch, span)
-            goes = sign * batch.flow[axis, :n] > _STILL * task.scales.speeds[axis]
+            goes = batch.towards(side) > _STILL * task.scales.speeds[axis]
             row[span] = (goes | noisy[axis]) & (scratch.gaps[side, :n] > 0)
 
-    Workspace(chance, task.team).each(each_batch)
+    Workspace(chance, task.team).each(chance, each_batch)
     return moves
 
 
@@ -121,10 +143,13 @@ def step_bound(task: Task, operator: Operator) -> float:
     grid = operator.grid
 
     def read(batch: Batch, span: slice) -> float:
-        return float(cells_per_time(grid, batch.flow[:, : batch.count], span).max())
+        return float(cells_per_time(grid, batch, span).max())
 
     work = Workspace(without_cost(task, operator, operator.limits.fixed, Terms()), task.team)
     fastest = grid.ranks.max(max(work.at_slopes(np.repeat(-1 / grid.spacing, 2), read)))
+    if task.problem.is_game:  # at those slopes the opponent holds still
+        against = grid.ranks.max(max(work.at_slopes(np.repeat(1 / grid.spacing, 2), read)))
+        fastest = max(fastest + against, (task.scales.speeds / grid.spacing).sum())
     return 1 / (
         max(fastest + operator.diffusion_rate(), operator.terms.discount)
         or 1 / task.scales.crossing_time

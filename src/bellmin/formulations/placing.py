@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bellmin.formulations.task import Finding, GridTooCoarse, Task
+from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -13,7 +13,7 @@ from bellmin.model.functions import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model, tabulate
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.point_targets import Pins, pin
-from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes
+from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes, roughly_forbidden
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.scheme.tables import Tables, compact
 
@@ -50,19 +50,34 @@ class Placed:
         return replace(self, operator=operator, pins=pins, paid=ends)
 
 
-def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> Placed:
-    """`cones`: with no noise, the value next to a point target is the cost of a straight line."""
+def place(
+    task: Task, grid: Grid, discount: float, beta: float, cones: bool, like: Placed | None = None
+) -> Placed:
+    """`cones`: with no noise, the value next to a point target is the cost of a straight line.
+
+    `like` is the same problem at another time, from which all that stays the same is taken.
+    """
     functions, barriers = task.functions, task.scales.barriers
-    obstacle, within, findings = _obstacle(grid, functions.obstacle)
-    if task.swells_obstacles:
-        grid.exchange(obstacle := grid.grown(obstacle))
+    findings: tuple[Finding, ...] = ()
+    if like is not None and not (functions.obstacle and functions.obstacle.is_timed):
+        obstacle, within = like.obstacle, like.within_obstacle
+    else:
+        obstacle, within, findings = _obstacle(grid, functions.obstacle, like is None)
+        if task.swells_obstacles:
+            grid.exchange(obstacle := grid.grown(obstacle))
     cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
-    mesh = mesh_beside(grid, task.structure.sticking_points)
+    if like is None:
+        mesh = mesh_beside(grid, task.structure.sticking_points)
+        model = local_model(
+            task.structure, mesh, task.options.minimizer, grid.ranks, max(grid.nodes)
+        )
+    else:
+        model = like.operator.when(task.structure.time).hamiltonian
     clamps = (task.options.edges == "clamp") & (grid.edges != WALLS)
     operator = Operator(
         grid,
         Stencil(task.options.order, beta, barriers, barriers * ~clamps, cuts),
-        local_model(task.structure, mesh, task.options.minimizer, grid.ranks),
+        model,
         Terms(discount, noise=_noise(grid, functions.noise)),
         Limits(np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0),
     )
@@ -80,7 +95,7 @@ def place(task: Task, grid: Grid, discount: float, beta: float, cones: bool) -> 
     if task.problem.target is None:
         return placed
     placed = _with_points(task, placed, cones and functions.noise is None)
-    if not grid.count(placed.operator.limits.fixed & ~obstacle):
+    if not (functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle)):
         raise GridTooCoarse(
             "The target is inside an obstacle, or within a cell of one, so nothing can reach "
             "it. Move one of them, or use more nodes."
@@ -99,10 +114,12 @@ def _reflecting(operator: Operator) -> Operator:
 
 
 def _obstacle(
-    grid: Grid, obstacle: UserFunction | None
+    grid: Grid, obstacle: UserFunction | None, is_first: bool
 ) -> tuple[Array, Array, tuple[Finding, ...]]:
     if obstacle is None:
         return (none := np.zeros(grid.size, dtype=bool)), none, ()
+    if not is_first:
+        return *roughly_forbidden(grid, obstacle), ()
     found = forbidden(grid, obstacle)
     places = {"thin-wall": found.thin_wall, "narrow-gap": found.narrow_gap}
     findings = tuple(Finding(code, {"place": at}) for code, at in places.items() if at)
@@ -127,13 +144,30 @@ def _noise(grid: Grid, noise: UserFunction | None) -> Tables | None:
 
 def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
     level, terminal, d = level_at_nodes(grid, target), np.zeros(0), grid.dimension
+    paid = task.functions.terminal_cost
+
+    def terminal_at(t: float) -> Array:
+        return grid.evaluate(lambda x: paid.given(x, t=t)[0])
+
     if task.problem.terminal_cost is not None:
-        terminal = grid.evaluate(lambda x: task.functions.terminal_cost(x)[0])
+        terminal = terminal_at(task.structure.time)
     reached, pairs = level <= 0, []
     for axis in range(d):
         near = np.logical_or.reduce([grid.shifted(reached, axis, by) for by in (-2, -1, 1, 2)])
         pairs.append(d * grid.own_nodes(near & ~reached) + axis)
-    return CutCells(level, terminal, np.sort(np.concatenate(pairs)))
+    return CutCells(
+        level, terminal, np.sort(np.concatenate(pairs)), terminal_at if paid.is_timed else None
+    )
+
+
+def cut_cells_through_time(task: Task, outcome: Outcome) -> list[CutCells]:
+    """One for each slice; one for all if the target never changes; none without its function."""
+    target, cuts = task.functions.target, outcome.operator.stencil.cuts
+    if target is None or cuts is None:
+        return []
+    if not (target.is_timed or task.functions.terminal_cost.is_timed):
+        return [cuts]
+    return [_cut_cells(task.when(t), outcome.grid, target.when(t)) for t in outcome.times]
 
 
 def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
@@ -144,7 +178,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
         points = np.array(task.problem.target)[:, None]
     else:
         points = hidden_points(grid, functions.target, cuts.level)
-        if not nodes_inside and not points.size:
+        if not (nodes_inside or points.size or functions.target.is_timed):
             raise GridTooCoarse(_no_target(grid, cuts.level))
     if functions.obstacle is not None and points.size:
         points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]

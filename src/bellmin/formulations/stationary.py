@@ -140,7 +140,7 @@ def _by_policy(
     final: bool,
 ) -> tuple[Method, Stopping, IterationState]:
     operator, options = posed.operator, task.options
-    searched = operator.hamiltonian.minimizer.reads_states
+    searched = operator.hamiltonian.minimizer.is_search
     tolerance = usual_tolerance(final and options.order == 1, searched) * sizes.typical
     given = options.tol if final else None
     stopping = Stopping(given or tolerance, usual_limit(operator.grid), sizes.span, bool(given))

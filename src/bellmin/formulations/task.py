@@ -1,7 +1,7 @@
 """What a formulation is given, and what it returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -44,6 +44,9 @@ class Task:
     def problem(self) -> Problem:
         return self.structure.functions.problem
 
+    def when(self, t: float) -> "Task":
+        return replace(self, structure=self.structure.when(t))
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -67,7 +70,7 @@ class Feasible:
 class Outcome:
     """One grid's answer. A problem with no horizon has one slice of time."""
 
-    operator: Operator  # with no state forbidden; see `operator_at`
+    operator: Operator  # at time 0, with no state forbidden; see `operator_at`
     times: Array  # of the slices, rising from 0
     values: Array  # (slices, nodes)
     bounds: Array  # (slices, 2): the floor and the ceiling
@@ -81,6 +84,7 @@ class Outcome:
     findings: tuple[Finding, ...]
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
     has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
+    scenes: Callable[[float], tuple[Operator, Array]] | None = None  # see `scene_at`
 
     @property
     def grid(self) -> Grid:
@@ -100,12 +104,17 @@ class Outcome:
         share = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
         return (1 - share) * self.values[k] + share * self.values[k + 1]
 
+    def scene_at(self, k: int) -> tuple[Operator, Array]:
+        """`operator` and `obstacle` as they are at slice k."""
+        return self.scenes(self.times[k]) if self.scenes and k else (self.operator, self.obstacle)
+
     def operator_at(self, k: int) -> Operator:
         """The operator that slice k solves, or is moving under."""
+        operator = self.scene_at(k)[0]
         if not self.risks.size:
-            return self.operator
+            return operator
         risk = self.risks[min(k, len(self.risks) - 1)]
-        return self.operator.confined(np.isinf(self.values[k]), risk, self.feasible.caution)
+        return operator.confined(np.isinf(self.values[k]), risk, self.feasible.caution)
 
 
 class Formulation(Protocol):

@@ -61,7 +61,7 @@ class Marching:
         self._linear = LinearSolver(operator.grid, chain, team, operator.noisy_axes())
         self._rate, self._change, self._trial = np.zeros((3, operator.grid.size))
         self._limit = StepLimit(schedule.horizon, operator.grid)
-        self._other_rates = operator.diffusion_rate() + _DISCOUNT_STEPS * operator.terms.discount
+        self._noise, self._diffusion = operator.terms.noise, operator.diffusion_rate()
 
     def __call__(
         self, operator: Operator, start: Array, begin: float, end: float, longest: float
@@ -72,14 +72,19 @@ class Marching:
         """
         values, now, rounds = start.copy(), begin, self._linear.rounds
         inner: list[float] = []
+        diffusion = (
+            self._diffusion if operator.terms.noise is self._noise else operator.diffusion_rate()
+        )
+        other_rates = diffusion + _DISCOUNT_STEPS * operator.terms.discount
         given, order, accurate = self._schedule.given_step, operator.stencil.order, math.inf
         lowest, highest = operator.grid.finite_range(start)
         steep = highest - lowest > self._schedule.steep_above
         while end - now > _ROUNDING * (end - begin):
             h = _even_step(end - now, given or longest)
             shift = 1 / h
-            tally = linearize(operator, values, *self._where, shift=shift, finds_fastest=not given)
-            rate = tally.fastest + self._other_rates
+            present = operator.when(self._schedule.horizon - now)
+            tally = linearize(present, values, *self._where, shift=shift, finds_fastest=not given)
+            rate = tally.fastest + other_rates
             stable = COURANT / rate if rate else math.inf
             stiff = not given and end - begin > self._linear.cost * stable
             implicit = stiff and h > self._linear.cost * stable
@@ -87,7 +92,7 @@ class Marching:
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
             timing = now + h, h, shift
             if sudden := self._step(operator, values, timing, implicit, order == 2 or gauged):
-                longest = COURANT / sudden
+                longest = COURANT / (sudden + other_rates)
                 continue
             accurate = h * self._accurate_growth(operator, values) if gauged else accurate
             if steep and tally.fastest:
@@ -121,11 +126,10 @@ class Marching:
         if two_stages:
             _advance(values, h, rate, 0.0, rate, *limits, self._trial)
             checks = not (implicit or self._schedule.given_step)
-            tally = linearize(
-                operator, self._trial, *self._where, shift=shift, finds_fastest=checks
-            )
+            later = operator.when(self._schedule.horizon - arrival)
+            tally = linearize(later, self._trial, *self._where, shift=shift, finds_fastest=checks)
             if h * tally.fastest > 1:
-                return tally.fastest + self._other_rates
+                return tally.fastest
             if implicit:
                 right = shift * (chain.step - 2 * rate * chain.inverse)
                 np.add(rate, self._linear.solve(right, _LINEAR_TOLERANCE), out=change)

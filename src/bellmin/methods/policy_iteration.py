@@ -5,6 +5,9 @@ correction. This is Newton's method, and on a monotone operator it converges fro
 one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
 throwing the values far off. The cap grows, for values that have far to go. At first it shrinks if
 they move by that much both ways: a rough solve then makes traps as deep as the cap, as old ones go.
+
+In a game both players change at once, which is as quick but may go round in circles. If it stalls,
+one player holds a policy until the other's reply has settled (Hoffman and Karp), which cannot.
 """
 
 import math
@@ -27,6 +30,27 @@ _CHURNING = 0.25  # of the cap
 _SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
 RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
 _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
+_PATIENCE, _REPLIED = (
+    6,
+    0.05,
+)  # iterations with no new least change; a reply's change, of the last move
+
+
+class _Turns:
+    """Whether a game's leader holds its policy in the next iteration."""
+
+    def __init__(self, is_game: bool) -> None:
+        self.holds, self._is_game = False, is_game
+        self._least, self._waited, self._move = math.inf, 0, 0.0
+
+    def after(self, change: float, is_small: bool) -> None:
+        if self._waited < _PATIENCE:
+            self._waited = 0 if change < 0.9 * self._least else self._waited + self._is_game
+            self._least = min(self._least, change)
+        elif self.holds:
+            self.holds = not is_small and change > _REPLIED * self._move
+        else:
+            self.holds, self._move = True, change
 
 
 def usual_limit(grid: Grid) -> int:
@@ -55,8 +79,10 @@ class PolicyIteration:
         cap, first, change, left, tally = stopping.span, 0.0, math.inf, math.inf, Tally()
         inner: list[float] = []
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
+        turns = _Turns(operator.hamiltonian.minimizer.is_game)
         while left > stopping.tolerance and len(inner) < stopping.most_iterations:
-            tally = linearize(operator, values, self._work, self._chain, cap=cap)
+            held = turns.holds
+            tally = linearize(operator, values, self._work, self._chain, cap=cap, leader_holds=held)
             negligible = stopping.tolerance / _CAUTION
             settling = self._last < _SETTLING * stopping.span
             roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
@@ -64,8 +90,10 @@ class PolicyIteration:
             found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
             before = change
             change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
-            if not stopping.given and before < math.inf:
+            if not stopping.given and 0 < before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
+            turns.after(change, left <= stopping.tolerance)
+            left = math.inf if held else left
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             churns = change > _CHURNING * cap and _both_ways(operator.grid, x) > _CHURNING * cap

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
@@ -59,6 +61,7 @@ class MarchState:
     intervals: int  # of time, that are done
     steps: int
     step: float  # the length that the next step may have
+    level: Array = field(default_factory=lambda: np.zeros(0))  # of a terminal set, at best play
 
 
 @dataclass(frozen=True)

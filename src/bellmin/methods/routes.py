@@ -4,6 +4,8 @@ Policy iteration learns of a new way round an obstacle only one cell an iteratio
 V = min(V, V[neighbour] + the step's cost) find it at once.
 """
 
+import itertools
+
 import numpy as np
 
 from bellmin._jit import loop
@@ -51,3 +53,17 @@ def filled(grid: Grid, start: Array, holes: Array, span: float) -> Array:
     values = shortened(grid, start, costs, holes)
     values[holes & np.isinf(values)] = grid.finite_range(values)[1]
     return values
+
+
+def continued(grid: Grid, start: Array, holes: Array) -> Array:
+    """`start`, with each hole on the least straight line from beside it, or else level."""
+    grid.exchange(start)
+    lines = np.full(grid.size, np.inf)
+    with np.errstate(invalid="ignore"):
+        for axis, by in itertools.product(range(grid.dimension), (1, -1)):
+            near, far = (grid.shifted(start, axis, k * by) for k in (1, 2))
+            np.fmin(lines, np.where(far < np.inf, 2 * near - far, np.inf), out=lines)
+    grid.exchange(values := np.where(holes, lines, start))
+    return (
+        filled(grid, values, left, 0.0) if grid.count(left := holes & np.isinf(values)) else values
+    )

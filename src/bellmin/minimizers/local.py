@@ -17,6 +17,7 @@ Slot 0 is the coefficient that is zero everywhere, and equal coefficients share 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,20 @@ class Batch:
         self.cost = np.zeros(capacity)
         self.iterations = np.zeros(capacity, dtype=np.int64)  # negative: did not settle
         self.states = self.flow  # set by the caller for a minimiser that reads them
+        self.inner: Any = None  # the batches of a minimiser that is made of others
+        # The rest is for games (see `games.split`), and otherwise has no rows.
+        self.wavering = self.disturbance = self.memory = self.flow[:0]
+        self.leader_holds = False  # one player keeps the choice that `control` or `memory` has
+
+    def speeds(self) -> Array:
+        """Along each axis, both ways together."""
+        found = np.abs(self.flow[:, : self.count])
+        return found + 2 * self.wavering[:, : self.count] if len(self.wavering) else found
+
+    def towards(self, side: int) -> Array:
+        """The speed to one side."""
+        found = np.maximum((1 - side % 2 * 2) * self.flow[side // 2, : self.count], 0)
+        return found + self.wavering[side // 2, : self.count] if len(self.wavering) else found
 
 
 class Minimizer:
@@ -49,6 +64,9 @@ class Minimizer:
     warm_starts = False
     reads_states = False  # it evaluates the functions at `batch.states`, and has no tables
     calls_functions = False  # it does so in Python, and so from one thread
+    is_search = False
+    is_game = False
+    remembers = 0  # rows of `batch.memory` that a method keeps from one pass to the next
 
     def __init__(self, slots: Array) -> None:
         self.slots = slots
@@ -57,6 +75,10 @@ class Minimizer:
     def counts_iterations(self) -> bool:
         """Whether it fills `batch.iterations`."""
         return self.warm_starts
+
+    def equip(self, batch: Batch) -> Batch:
+        """Give a new batch whatever else this minimiser needs in it."""
+        return batch
 
     def minimize(self, batch: Batch) -> None:
         """Fill `batch.control`."""

@@ -1,5 +1,6 @@
 """The three kinds of control set."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -45,6 +46,11 @@ class ControlSet:
     def project(self, u: Array) -> Array:
         """The nearest admissible controls to the columns of `u`."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def idle(self) -> Array:
+        """The admissible one that is nearest to 0."""
+        return self.project(np.zeros((len(self), 1)))[:, 0]
 
     def from_cube(self, unit: Array) -> Array:
         """An admissible control for each column of numbers from 0 to 1."""

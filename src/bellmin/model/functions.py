@@ -7,7 +7,7 @@ calls. A function that has none is called on arrays, or point by point (see `cal
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from bellmin.model.calling import ArrayCalls, Groups, entries
 from bellmin.model.errors import ProblemError
 from bellmin.model.sequences import low_discrepancy
 from bellmin.model.signatures import SHAPES, extras_of, on_groups
-from bellmin.model.tapes.recorder import Untraceable
+from bellmin.model.tapes.recorder import Recorder, Untraceable
+from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tapes.tracing import trace
 
@@ -56,8 +57,11 @@ def extra_count(problem: "Statement") -> int:
 class UserFunction:
     """One function of (x) or (x, u), and then of its `extras`, each a list of components.
 
-    `excused`: inside it the function may be undefined.
+    `excused`: inside it the function may be undefined. A call may leave the extras out: they are
+    then the disturbance nearest to 0, and the time that `when` has set.
     """
+
+    time: Any = 0.0
 
     def __init__(
         self,
@@ -67,14 +71,16 @@ class UserFunction:
         excused: "UserFunction | None" = None,
     ) -> None:
         arguments, self.listed = SHAPES[label]
-        self.function, self.label, self.excused = function, label, excused
+        self.function, self.label = function, label
         self.size = len(problem.states) if self.listed else 1
         self.takes_controls = "u" in arguments
-        self._states, self._controls = tuple(problem.states), problem.controls
+        self.states, self._controls = tuple(problem.states), problem.controls
         self.extras = extras_of(function, label)
+        moves_away = excused is not None and excused.is_timed and not self.is_timed
+        self.excused, self._opposed = None if moves_away else excused, problem.disturbances
         opposed = problem.disturbances.names if problem.disturbances else ()
         kinds = {"d": ("disturbance", opposed), "t": ("time", ("t",))}
-        self._kinds = [("state", self._states), ("control", self._controls.names)]
+        self._kinds = [("state", self.states), ("control", self._controls.names)]
         self._kinds[1 + self.takes_controls :] = map(kinds.__getitem__, self.extras)
         self.returns_booleans = False
         self.tape: Tape | None = None
@@ -107,11 +113,22 @@ class UserFunction:
         return tape
 
     @property
+    def is_timed(self) -> bool:
+        return "t" in self.extras
+
+    def when(self, t: Any) -> "UserFunction":
+        if not self.is_timed:
+            return self
+        found = object.__new__(UserFunction)
+        vars(found).update(vars(self), time=t, **({} if self.tape else {"_calls": self._calls}))
+        return found
+
+    @property
     def portable(self) -> Callable[..., Any]:
         """The function as data, if it has a tape."""
         if self.tape is None:
             return self.function
-        return TapedFunction(self.tape, len(self._states), self.listed, self.extras)
+        return TapedFunction(self.tape, len(self.states), self.listed, self.extras)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in ("_calls", "_on_groups")}
@@ -147,7 +164,7 @@ class UserFunction:
                 "make it return real numbers."
             )
         if result.size != self.size:
-            wanted = f"{self.size}, one for each of {', '.join(self._states)}"
+            wanted = f"{self.size}, one for each of {', '.join(self.states)}"
             raise ProblemError(
                 f"{self.label} returned {result.size} component(s); "
                 f"make it return {wanted if self.listed else 'one number'}."
@@ -160,6 +177,8 @@ class UserFunction:
 
         They are finite, but for a cost at a bound of the control set, which may be inf.
         """
+        if len(arguments) < len(self._kinds):
+            return self.given(*arguments, t=self.time)
         groups = [[np.asarray(part, dtype=float) for part in group] for group in arguments]
         flat = [part for group in groups for part in group]
         if self.tape is not None:
@@ -168,16 +187,18 @@ class UserFunction:
             shape = np.broadcast_shapes(*(part.shape for part in flat))
             return self.checked(self._calls(groups, shape), groups)
 
-    def groups(self, x: Components, *inputs: Components, t: float) -> Groups:
-        """Its arguments, out of the state, each player's input and the time."""
-        used = [
-            x,
-            *inputs[: self.takes_controls + ("d" in self.extras)],
-            *[[t]] * ("t" in self.extras),
-        ]
+    def arguments(self, x: Components, *inputs: Components, t: Any) -> list[Any]:
+        """Those that it takes, out of the state, each player's input and the time."""
+        used = [x, *inputs[: self.takes_controls + ("d" in self.extras)]]
+        if self._opposed is not None and "d" in self.extras and len(inputs) < 2:
+            used.append(self._opposed.idle)
+        return used + [[t]] * self.is_timed
+
+    def groups(self, x: Components, *inputs: Components, t: Any) -> Groups:
+        used = self.arguments(x, *inputs, t=t)
         return [[np.asarray(part, dtype=float) for part in group] for group in used]
 
-    def given(self, x: Components, *inputs: Components, t: float) -> list[Array]:
+    def given(self, x: Components, *inputs: Components, t: Any) -> list[Array]:
         return self(*self.groups(x, *inputs, t=t))
 
     def checked(self, parts: Sequence[Array], groups: Groups) -> list[Array]:
@@ -191,7 +212,7 @@ class UserFunction:
         wrong = np.broadcast_to(~np.isfinite(part), shape)
         mended = np.where(np.isfinite(part), part, 0.0)
         if self.excused is not None:
-            wrong = wrong & ~inside(self.excused, groups[0])
+            wrong = wrong & ~inside(self.excused, groups[0], groups[-1][0])
         if self.label == "cost":
             barred = wrong & (part != -np.inf) & self._controls.on_boundary(groups[1])
             wrong, mended = (
@@ -220,14 +241,32 @@ def _all_finite(part: Array) -> bool:
     return math.isfinite(part.item()) if part.size == 1 else bool(np.isfinite(part).all())
 
 
-def level(region: UserFunction, x: Components, t: float = 0.0) -> Array:
+def level(region: UserFunction, x: Components, t: Any = None) -> Array:
     """A target's or obstacle's function, <= 0 inside. True counts as inside."""
-    found = (region(x, [t]) if region.extras else region(x))[0]
+    found = (region(x, [t]) if region.extras and t is not None else region(x))[0]
     return 1 - 2 * found if region.returns_booleans else found
 
 
-def inside(region: UserFunction, x: Components) -> Array:
-    return level(region, x) <= 0
+def inside(region: UserFunction, x: Components, t: Any = None) -> Array:
+    return level(region, x, t) <= 0
+
+
+def _without_choice(function: UserFunction) -> Callable[..., Any]:
+    """The same function with no `d`, where that has only one value."""
+    if function.tape is None:
+
+        def called(x: Any, u: Any, t: Any = 0.0) -> Any:
+            found = function.given(x, u, t=t)
+            return found if function.listed else found[0]
+
+        return (lambda x, u, t: called(x, u, t)) if function.is_timed else called
+    d, sizes = len(function.states), function.tape.inputs - len(function.arguments((), (), t=0)[2])
+    recorder, timed = Recorder(sizes), function.is_timed
+    inputs = symbols(recorder, range(sizes))
+    groups = function.arguments(inputs[:d], inputs[d : sizes - timed], t=inputs[-1])
+    steps = [step_of(recorder, part) for group in groups for part in group]
+    tape = recorder.tape(recorder.replay(function.tape, steps))
+    return TapedFunction(tape, d, function.listed, ("t",) * timed)
 
 
 class FunctionSet:
@@ -255,14 +294,17 @@ class FunctionSet:
 class Functions(FunctionSet):
     """A `Problem`'s, with the defaults filled in."""
 
-    LABELS = ("dynamics", "cost", "terminal_cost", "target", "obstacle", "noise")
+    LABELS = ("dynamics", "cost", "terminal_cost", "target", "obstacle", "noise", "terminal_set")
 
     def __init__(self, problem: "Problem") -> None:
         d, m = len(problem.states), len(problem.controls)
 
         def given(label: str, excused: UserFunction | None = None) -> UserFunction | None:
             function = getattr(problem, label)
-            return UserFunction(function, label, problem, excused) if callable(function) else None
+            found = UserFunction(function, label, problem, excused) if callable(function) else None
+            if found is not None and "d" in found.extras and not problem.is_game:
+                return UserFunction(_without_choice(found), label, problem, excused)
+            return found
 
         def constant(label: str, numbers: Sequence[float]) -> UserFunction:
             steps = tuple(("constant", float(number)) for number in numbers)
@@ -271,10 +313,34 @@ class Functions(FunctionSet):
 
         self.problem: Problem = problem
         self.obstacle, self.target = given("obstacle"), given("target")
-        self.dynamics = UserFunction(problem.dynamics, "dynamics", problem, self.obstacle)
+        self.terminal_set, dynamics = given("terminal_set"), given("dynamics", self.obstacle)
+        assert dynamics is not None
+        self.dynamics = dynamics
         self.cost = given("cost", self.obstacle) or constant("cost", [problem.target is not None])
         self.terminal_cost = given("terminal_cost", self.obstacle) or constant("terminal_cost", [0])
         sigma = problem.noise
         self.noise = (
             constant("noise", sigma.tolist()) if isinstance(sigma, np.ndarray) else given("noise")
         )
+
+    @property
+    def has_timed_motion(self) -> bool:
+        return self.dynamics.is_timed or self.cost.is_timed
+
+    @property
+    def has_moving_regions(self) -> bool:
+        """A target counts as moving if what is paid there changes."""
+        paid = [self.terminal_cost] * (self.problem.target is not None)
+        return any(each.is_timed for each in (self.target, self.obstacle, *paid) if each)
+
+    @property
+    def is_timed(self) -> bool:
+        noise = self.noise is not None and self.noise.is_timed
+        return self.has_timed_motion or self.has_moving_regions or noise
+
+    def when(self, t: Any) -> Self:
+        """The same functions, for calls that leave out the time."""
+        found = object.__new__(type(self))
+        for key, each in vars(self).items():
+            vars(found)[key] = each.when(t) if isinstance(each, UserFunction) else each
+        return found

@@ -15,11 +15,11 @@ from bellmin.model.arrays import (
     read_only,
 )
 from bellmin.model.axes import Axis, Periodic
-from bellmin.model.controls import ControlSet, checked_controls, checked_names
+from bellmin.model.controls import ControlSet
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
-from bellmin.model.signatures import checked_function
-from bellmin.model.statement import Source, Statement, checked_states
+from bellmin.model.signatures import checked_function, extras_of
+from bellmin.model.statement import Source, Statement, checked_players, checked_states
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -37,6 +37,11 @@ class Problem(Statement):
     terminal_cost(x): paid at the horizon or on reaching the target.
     noise: sigma in dx = f dt + diag(sigma) dW; one number a state, or a function of x.
     name: a title for plots and reports.
+    disturbances: a `Box`, `Ball` or `Finite` set for an opponent, who raises the cost and sees the
+        control before choosing. `dynamics` and `cost` get it as a required parameter named `d`.
+    terminal_set: a function that is <= 0 inside. The state must be in it at the horizon.
+
+    With a horizon, any function may take the time, as a required parameter named `t`.
     """
 
     states: Mapping[str, Axis]
@@ -50,6 +55,8 @@ class Problem(Statement):
     terminal_cost: Callable[..., Any] | None
     noise: Callable[..., Any] | Array | None
     name: str
+    disturbances: ControlSet | None = None
+    terminal_set: Callable[..., Any] | None = None
     source: Source | None = field(default=None, init=False, repr=False)
 
     def __init__(
@@ -66,29 +73,49 @@ class Problem(Statement):
         terminal_cost: Callable[..., Any] | None = None,
         noise: Any = None,
         name: str = "",
+        disturbances: ControlSet | None = None,
+        terminal_set: Callable[..., Any] | None = None,
         **others: Any,
     ) -> None:
         for key in others:
             raise unknown("argument of Problem", key, [f.name for f in fields(self) if f.init])
         axes = checked_states(states)
-        controls = checked_controls(controls)
-        checked_names([*axes, *controls.names], "state and control")
+        players = checked_players(axes, controls, disturbances)
         if dynamics is None:
             raise ProblemError("The problem has no dynamics; give dynamics=lambda x, u: [...].")
+        allowed = {"d"} if disturbances is not None else set()
+        allowed |= {"t"} if horizon is not None else set()
+
+        def function(given: Any, label: str, offered: str = "t") -> Any:
+            return checked_function(given, label, list(allowed & {*offered}), list(offered))
+
+        def function_or(check: Callable[..., Any], given: Any, label: str) -> Any:
+            return (
+                function(given, label) if given is None or callable(given) else check(given, axes)
+            )
+
         vars(self).update(
+            players,
             states=MappingProxyType(axes),
-            controls=controls,
-            dynamics=checked_function(dynamics, "dynamics"),
-            cost=checked_function(cost, "cost"),
+            dynamics=function(dynamics, "dynamics", "dt"),
+            cost=function(cost, "cost", "dt"),
             discount=finite_number(discount, "The discount"),
-            target=_function_or(_checked_point, target, "target", axes),
-            obstacle=checked_function(obstacle, "obstacle"),
+            target=function_or(_checked_point, target, "target"),
+            obstacle=function(obstacle, "obstacle"),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
-            terminal_cost=checked_function(terminal_cost, "terminal_cost"),
-            noise=_function_or(_checked_noise, noise, "noise", axes),
+            terminal_cost=function(terminal_cost, "terminal_cost"),
+            terminal_set=function(terminal_set, "terminal_set"),
+            noise=function_or(_checked_noise, noise, "noise"),
             name=str(name),
         )
         self._check_combination()
+        self._check_game()
+
+    @property
+    def is_game(self) -> bool:
+        """Whether there is an opponent who has a choice."""
+        opposed = self.disturbances
+        return opposed is not None and bool((opposed.lower < opposed.upper).any())
 
     def traced(self) -> Functions:
         return Functions(self)
@@ -99,6 +126,16 @@ class Problem(Statement):
             raise ProblemError(f"The discount is negative ({self.discount:g}); give a rate >= 0.")
         if self.terminal_cost is not None and not ends:
             raise ProblemError("terminal_cost is never paid: add a horizon or a target.")
+        if self.terminal_set is not None and self.horizon is None:
+            raise ProblemError(
+                "terminal_set must be met at the horizon, and there is none. Give a horizon; or, "
+                "to end the run on arrival, give the set as target."
+            )
+        if self.terminal_set is not None and self.noise is not None:
+            raise ProblemError(
+                "noise and terminal_set do not combine: no bounded control brings a noisy state "
+                "there for certain. Put a penalty for missing it in terminal_cost instead."
+            )
         if self.cost is None and self.target is None and self.terminal_cost is None:
             raise ProblemError(
                 "There is nothing to minimise: give a cost, a target (for least time), "
@@ -115,9 +152,20 @@ class Problem(Statement):
                 "Give the target as a function, such as the distance less a radius."
             )
 
-
-def _function_or(check: Callable[..., Any], given: Any, what: str, axes: Mapping[str, Axis]) -> Any:
-    return checked_function(given, what) if given is None or callable(given) else check(given, axes)
+    def _check_game(self) -> None:
+        if not self.is_game:
+            return
+        given = {"dynamics": self.dynamics, "cost": self.cost}
+        if not any("d" in extras_of(each, key) for key, each in given.items() if each):
+            raise ProblemError(
+                "The disturbances play no part: give dynamics or cost a required parameter named "
+                "d, as in lambda x, u, d: [...]."
+            )
+        if self.target is None and self.horizon is None and not self.discount:
+            raise ProblemError(
+                "A game needs a discount, a target or a horizon: with none, an opponent that never "
+                "lets the state rest makes the value infinite. Add one; a small discount will do."
+            )
 
 
 def _one_per_state(given: Any, what: str, axes: Mapping[str, Axis]) -> Array:

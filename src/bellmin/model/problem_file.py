@@ -36,14 +36,16 @@ from bellmin.model.tapes.tape import TapedFunction
 FORMAT = 2
 _SECTIONS = ("parameters", "states", "controls", "disturbances", "dynamics", "noise", "solve")
 _OF_SETS = (*REGIONS, "at_end")
+_OF_COSTS = (*TOP[1:-1], "terminal_set")
 _INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
+_PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
 _WORD_OPTIONS = ("method", "minimizer", "edges")
 
 
 class _Reader:
     def __init__(self, document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        self.top = keyed(document, TOP + _OF_SETS + _SECTIONS)
+        self.top = keyed(document, (*TOP, "terminal_set", *_OF_SETS, *_SECTIONS))
         self.sections: dict[str, dict[str, Any]] = {}
         for name in _SECTIONS:
             with at(name):
@@ -88,8 +90,11 @@ class _Reader:
             raise ProblemError(f"{error} A new constant goes under [parameters].")
         role, which = self.declared[name if name in self.declared else matches[0]]
         if role not in roles:
+            fitting = [
+                each for each in roles if each in ("state", "parameter") or self._count([each])
+            ]
             raise ProblemError(
-                f"{name!r} is a {role}, and only {'s and '.join(roles)}s may stand here."
+                f"{name!r} is a {role}, and only {'s and '.join(fitting)}s may stand here."
             )
         return role, which
 
@@ -252,19 +257,15 @@ class _Reader:
         return [named[name] for name in self.sections["states"] if name in named]
 
     def _reachability(self, parts: dict[str, Any]) -> Reachability:
-        for key in (key for key in (*TOP[1:-1], "noise") if key in self.top and key != "horizon"):
+        for key in (key for key in (*_OF_COSTS, "noise") if key in self.top and key != "horizon"):
             raise ProblemError(
                 f"{key} belongs to a cost, while reach, avoid and start ask about sets; "
                 "keep one kind."
             )
-        if self.sections["disturbances"]:
-            parts["disturbances"] = self.controls("disturbances")
-            self._declare(parts["disturbances"].names, "disturbance")
-        parts["dynamics"] = self.per_state("dynamics", _INPUTS)
         for key in (key for key in (*_OF_SETS, "horizon") if key in self.top):
             with at(key):
                 if key in REGIONS:
-                    parts[key] = self.function(self.top[key], ("state", "time"), True)
+                    parts[key] = self.function(self.top[key], _PLACE, True)
                 else:
                     parts[key] = self.number(self.top[key]) if key == "horizon" else self.top[key]
         return Reachability(name=str(self.top.get("name", "")), **parts)
@@ -272,19 +273,18 @@ class _Reader:
     def problem(self) -> Problem | Reachability:
         parts: dict[str, Any] = {"states": self.states(), "controls": self.controls()}
         self._declare(parts["controls"].names, "control")
+        if self.sections["disturbances"]:
+            parts["disturbances"] = self.controls("disturbances")
+            self._declare(parts["disturbances"].names, "disturbance")
+        parts["dynamics"] = self.per_state("dynamics", _INPUTS)
         if set(_OF_SETS) & set(self.top):
             return self._reachability(parts)
-        if "disturbances" in self.top:
-            raise ProblemError(
-                "[disturbances] needs one of reach, avoid and start at the top of the file."
-            )
-        parts["dynamics"] = self.per_state("dynamics", ("state", "control"))
         if self.sections["noise"]:
-            parts["noise"] = noise = self.per_state("noise", ("state",))
+            parts["noise"] = noise = self.per_state("noise", _PLACE)
             words = words_in(self.sections["noise"])
-            if all(self._lookup(word, ("state", "parameter"))[0] != "state" for word in words):
+            if all(self._lookup(word, (*_PLACE, "parameter"))[0] not in _PLACE for word in words):
                 parts["noise"] = noise()
-        for key in (key for key in TOP[1:-1] if key in self.top):
+        for key in (key for key in _OF_COSTS if key in self.top):
             given = self.top[key]
             with at(key):
                 if key in ("discount", "horizon"):
@@ -293,8 +293,8 @@ class _Reader:
                     point = self._in_state_order(given) if isinstance(given, dict) else given
                     parts[key] = self.numbers(point)
                 else:
-                    roles = ("state", "control") if key == "cost" else ("state",)
-                    parts[key] = self.function(given, roles, key in ("target", "obstacle"))
+                    roles = _INPUTS if key == "cost" else _PLACE
+                    parts[key] = self.function(given, roles, not key.endswith("cost"))
         return Problem(name=str(self.top.get("name", "")), **parts)
 
 

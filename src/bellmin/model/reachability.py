@@ -9,11 +9,11 @@ import numpy as np
 
 from bellmin.model.arrays import positive_number
 from bellmin.model.axes import Axis
-from bellmin.model.controls import ControlSet, checked_controls, checked_names
+from bellmin.model.controls import ControlSet
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import FunctionSet, UserFunction
 from bellmin.model.signatures import checked_function, extras_of
-from bellmin.model.statement import Source, Statement, checked_states
+from bellmin.model.statement import Source, Statement, checked_players, checked_states
 
 REGIONS = ("reach", "avoid", "start")
 
@@ -68,11 +68,8 @@ class Reachability(Statement):
     ) -> None:
         for key in others:
             raise unknown("argument of Reachability", key, [f.name for f in fields(self) if f.init])
-        axes, controls = checked_states(states), checked_controls(controls)
-        opposed = (
-            () if disturbances is None else checked_controls(disturbances, "disturbances").names
-        )
-        checked_names([*axes, *controls.names, *opposed], "state, control and disturbance")
+        axes = checked_states(states)
+        players = checked_players(axes, controls, disturbances)
         if dynamics is None:
             raise ProblemError("There are no dynamics; give dynamics=lambda x, u, d: [...].")
         if not isinstance(at_end, bool | np.bool_):
@@ -84,10 +81,9 @@ class Reachability(Statement):
         vars(self).update(
             {key: checked_function(each, key, timed, ["t"]) for key, each in regions.items()},
             states=MappingProxyType(axes),
-            controls=controls,
-            disturbances=disturbances,
+            **players,
             dynamics=checked_function(
-                dynamics, "dynamics", ["d"] * bool(opposed) + timed, ["d", "t"]
+                dynamics, "dynamics", ["d"] * bool(disturbances) + timed, ["d", "t"]
             ),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
             at_end=bool(at_end),

@@ -12,7 +12,7 @@ SHAPES = {
     "dynamics": ("x, u", True),
     "cost": ("x, u", False),
     "noise": ("x", True),
-    **dict.fromkeys(["terminal_cost", "target", "obstacle"], ("x", False)),
+    **dict.fromkeys(["terminal_cost", "target", "obstacle", "terminal_set"], ("x", False)),
     **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
 }
 EXTRAS = ("d", "t")  # in the order of a tape's inputs

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from bellmin.model.arrays import read_only_arrays
 from bellmin.model.axes import Axis, checked_axis
-from bellmin.model.controls import ControlSet, checked_names
+from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -60,6 +60,18 @@ def _restored(kind: type, state: dict[str, Any]) -> Any:
     problem: Any = object.__new__(kind)
     vars(problem).update(read_only_arrays(state), states=MappingProxyType(dict(state["states"])))
     return problem
+
+
+def checked_players(
+    states: Mapping[str, Axis], controls: Any, disturbances: Any
+) -> dict[str, ControlSet | None]:
+    names = [*states, *checked_controls(controls).names]
+    if disturbances is None:
+        checked_names(names, "state and control")
+    else:
+        opposed = checked_controls(disturbances, "disturbances").names
+        checked_names([*names, *opposed], "state, control and disturbance")
+    return {"controls": controls, "disturbances": disturbances}
 
 
 def checked_states(states: Any) -> dict[str, Axis]:

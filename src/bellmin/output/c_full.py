@@ -141,9 +141,7 @@ def thinned(law: Law) -> Law:
     if count >= len(data.times):
         return law
     kept = np.linspace(0, len(data.times) - 1, count).round().astype(int)
-    parts = {name: getattr(data, name)[kept] for name in ("times", "values", "bounds")}
-    risk = data.risk[kept] if len(data.risk) > 1 else data.risk
-    return replace(law, data=replace(data, risk=risk, **parts))
+    return replace(law, data=data.of_slices(kept))
 
 
 def full_law(whole: Law, single: bool) -> CLaw:

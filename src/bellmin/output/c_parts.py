@@ -60,7 +60,7 @@ def common_parts(
         Table("unsigned char", "PERIODIC", grid.periodic),
         Table("double", "LOWER", grid.lower),
         Table("double", "UPPER", grid.upper),
-        Table("double", "IDLE", controls.project(np.zeros((len(controls), 1)))),
+        Table("double", "IDLE", controls.idle),
         Table("double", "POINTS", points)
         if len(points)
         else Table("double", "BOUNDS", _bounds(controls, single)),

@@ -35,8 +35,8 @@ def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
     else:
         motion = law.motion(rows, law.time(t))
     value, arrived = law.value(x, t), np.zeros(shape, dtype=bool)
-    if len(data.level):
-        nodes = data.across_ranks(lambda mine: data.level[_nearest(law, mine)], rows)
+    if len(level := data.level_at(law.time(t))):
+        nodes = data.across_ranks(lambda mine: level[_nearest(law, mine)], rows)
         arrived = nodes.reshape(shape) <= 0
     motion = np.where(np.isfinite(value) & ~arrived, motion.reshape(-1, *shape), np.nan)
     return Picture(value, law.error(x, t), law.trusted(x, t), motion[:m], motion[m:], arrived)

@@ -64,6 +64,8 @@ def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
     problem, target = task.problem, task.functions.target
     if problem.target is None or len(nodes) == 1 or task.functions.noise is not None:
         return {}
+    if target is not None and target.is_timed:
+        return {}
     if target is not None:
         return _round_a_set(task, Grid(problem.states, nodes), target)
     point = np.array(problem.target, float)

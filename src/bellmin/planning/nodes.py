@@ -31,8 +31,13 @@ def centred(problem: Statement, count: int) -> Nodes:
 def usual_nodes(task: Task) -> Nodes:
     usual, fewest = (counts[len(task.problem.states) - 1] for counts in (_USUAL, _WHEN_LOOPED))
     controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
-    quick_search = len(controls) == 1 and all(each.tape for each in functions)
-    if task.structure.fits is not None or isinstance(controls, Finite) or quick_search:
+    if task.structure.is_plain:
+        quick_search = len(controls) == 1 and all(each.tape for each in functions)
+        is_quick = task.structure.fits is not None or isinstance(controls, Finite) or quick_search
+    else:
+        minimizer = task.structure.searches.minimizer(task.options.minimizer)
+        is_quick = not minimizer.is_search or (len(controls) == 1 and not minimizer.calls_functions)
+    if is_quick:
         return centred(task.problem, usual)
     between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
     return centred(task.problem, fewest if any(each.is_looped for each in functions) else between)
@@ -48,7 +53,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     work = (
         max(outcome.work, _LEAST_PASSES * grid.total)
         * growth
-        * (_SEARCHED if minimizer.reads_states else 1 if minimizer.is_quick else _ITERATED)
+        * (_SEARCHED if minimizer.is_search else 1 if minimizer.is_quick else _ITERATED)
     )
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (

@@ -14,6 +14,7 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
 from bellmin.formulations.kinds import formulation_of
 from bellmin.formulations.motion import check_step
+from bellmin.formulations.placing import cut_cells_through_time
 from bellmin.formulations.task import GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
@@ -95,6 +96,7 @@ def _solve_coarse(task: Task, grids: list[Grid], monitor: Monitor) -> list[Outco
 
 def _law(task: Task, outcome: Outcome) -> Law:
     grid, stencil, options = outcome.grid, outcome.operator.stencil, task.options
+    cuts = cut_cells_through_time(task, outcome)
     data = SolutionData(
         grid=grid,
         order=options.order,
@@ -110,8 +112,8 @@ def _law(task: Task, outcome: Outcome) -> Law:
         values=outcome.values,
         risk=outcome.risks,
         kinds=np.zeros(grid.size, np.uint8),
-        level=stencil.cuts.level if stencil.cuts else np.zeros(0),
-        terminal=stencil.cuts.terminal if stencil.cuts else np.zeros(0),
+        level=np.array([each.level for each in cuts] or [np.zeros(0)]),
+        terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
         controls=np.zeros((0, 0)),
         error_times=np.zeros(1),
         error=np.zeros((1, 0), np.float32),

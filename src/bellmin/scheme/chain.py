@@ -81,8 +81,21 @@ def add_flow(
 
 
 @loop
+def add_wavering(
+    slopes: Array, gaps: Array, wavering: Array, count: int, cost: Array, spread: Array
+) -> None:
+    """Add a speed to both sides at once (see `minimizers.games.split`), and its rates."""
+    for side in range(len(slopes)):
+        speed, slope, gap, rate = wavering[side // 2], slopes[side], gaps[side], spread[side]
+        for n in range(count):
+            cost[n] += speed[n] * slope[n] if gap[n] > 0 else 0.0
+        for n in range(count):
+            rate[n] += speed[n] * gap[n]
+
+
+@loop
 def add_spread(spread: Array, start: int, count: int, drift: Array, diffusion: Array) -> None:
-    """Add the noise's rates to the flow's."""
+    """Add rates that go both ways to the flow's."""
     for axis in range(len(spread) // 2):
         net, both = drift[axis][start:], diffusion[axis][start:]
         for n in range(count):

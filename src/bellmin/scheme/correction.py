@@ -117,9 +117,11 @@ def hold_correction(
         if not minimizer.is_quick and not _may_fall_short(batch, flat_slopes):
             return 0
         minimizer(batch)
+        if len(batch.wavering):
+            batch.cost += (batch.wavering * (batch.slopes[0::2] + batch.slopes[1::2])).sum(axis=0)
         nodal = reference, limits.fixed, budget.spare, grid.geometry
         found = flat_slopes, batch.slopes, batch.flow, batch.cost
         return _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
 
-    dropped = int(grid.ranks.sum(sum(work.each(each_batch))))
+    dropped = int(grid.ranks.sum(sum(work.each(operator, each_batch))))
     return operator.at_order(2, Correction(reference, flat, shares, damping)), dropped

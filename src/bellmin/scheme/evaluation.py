@@ -18,7 +18,7 @@ from bellmin.grid.threads import Team, spans
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import add_pushes
-from bellmin.scheme.chain import Chain, add_flow, add_noise, add_spread, close_rows
+from bellmin.scheme.chain import Chain, add_flow, add_noise, add_spread, add_wavering, close_rows
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target, stretch_slopes
 
@@ -28,6 +28,11 @@ _FIRST_ORDER: Blend = (0.0, 1.0, math.inf)
 _SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
 
+def _spreads(operator: Operator) -> bool:
+    """Whether the chain can go both ways along an axis."""
+    return operator.terms.noise is not None or operator.hamiltonian.minimizer.is_game
+
+
 class Scratch:
     """One thread's arrays for one batch."""
 
@@ -35,14 +40,13 @@ class Scratch:
         self.batch: Batch = operator.hamiltonian.batch(capacity)
         self.gaps, self.spare = np.empty((2, *self.batch.slopes.shape))
         self.ones, self.zeros = np.ones(capacity, np.float32), np.zeros(capacity, np.float32)
-        if (noise := operator.terms.noise) is not None:
+        if _spreads(operator):
             self.plain_gaps, self.spread = np.empty((2, *self.gaps.shape))
-            self.sigma = np.empty((len(noise), capacity))
-            noise.fill_constants(self.sigma)
+            self.sigma = np.empty((operator.grid.dimension, capacity))
 
 
 class Workspace:
-    """The scratch arrays of passes with one grid, Hamiltonian and noise, and their threads."""
+    """The scratch arrays of passes with one grid and one local model, and their threads."""
 
     def __init__(self, operator: Operator, team: Team) -> None:
         grid, minimizer = operator.grid, operator.hamiltonian.minimizer
@@ -53,20 +57,22 @@ class Workspace:
         self._spans = spans(grid.own.start, grid.own.stop, minimizer.batch_size)
         self._capacity = (min(nodes, minimizer.batch_size) + 7) // 16 * 16 + 8  # odd in cache lines
         self._scratch: dict[int, Scratch] = {}
-        controls = len(operator.hamiltonian.controls)
-        self.last_controls = np.zeros((controls, grid.size if minimizer.warm_starts else 0))
+        rows = len(operator.hamiltonian.controls) + minimizer.remembers
+        self.last_choices = np.zeros((rows, grid.size if minimizer.warm_starts else 0))
 
-    def each(self, work: Callable[[Scratch, slice], Result]) -> list[Result]:
+    def each(self, operator: Operator, work: Callable[[Scratch, slice], Result]) -> list[Result]:
         """Call `work` on every batch of own nodes, with the coefficients filled in."""
-        tables = self._operator.hamiltonian.tables
+        model = operator.hamiltonian
 
         def run(span: slice, thread: int) -> Result:
             if (scratch := self._scratch.get(thread)) is None:
                 scratch = self._scratch[thread] = Scratch(self._operator, self._capacity)
             scratch.batch.count = span.stop - span.start
-            if self.last_controls.size:  # what is left there depends on the thread
-                scratch.batch.control[:] = 0.0
-            tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
+            if self.last_choices.size:  # what is left there depends on the thread
+                scratch.batch.control[:], scratch.batch.memory[:] = 0.0, 0.0
+                scratch.batch.leader_holds = False
+            model.tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
+            model.set_time(scratch.batch)
             return work(scratch, span)
 
         return self._batch_team.map(run, self._spans)
@@ -79,7 +85,7 @@ class Workspace:
             self._operator.hamiltonian.minimizer(scratch.batch)
             return read(scratch.batch, span)
 
-        return self.each(work)
+        return self.each(self._operator, work)
 
 
 def _among(nodes: Array, start: int, stop: int) -> Array:
@@ -131,15 +137,34 @@ def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
     batch.slopes[:, nodes - span.start] = plain
 
 
+def minimize_again(
+    operator: Operator, scratch: Scratch, span: slice, last: Array, leader_holds: bool = False
+) -> None:
+    """From the `last` choices, if there are any; they are then brought up to date."""
+    if not last.size:
+        return minimize(operator, scratch, span)
+    batch, n, m = scratch.batch, scratch.batch.count, len(scratch.batch.control)
+    batch.control[:, :n], batch.memory[:, :n] = last[:m, span], last[m:, span]
+    batch.leader_holds = leader_holds
+    minimize(operator, scratch, span)
+    last[:m, span], last[m:, span] = batch.control[:, :n], batch.memory[:, :n]
+
+
 def diffuse(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
-    """Add the noise's term, if there is one, to the batch's cost."""
-    if (noise := operator.terms.noise) is not None:
-        count, plain = scratch.batch.count, (scratch.spare, scratch.plain_gaps)
+    """Add to the batch's cost the terms that go both ways, and write their rates."""
+    batch, count = scratch.batch, scratch.batch.count
+    if (noise := operator.terms.noise) is None:
+        scratch.spread[:, :count] = 0.0
+    else:
+        plain = scratch.spare, scratch.plain_gaps
+        noise.fill_constants(scratch.sigma)
         noise.fill(span.start, count, scratch.sigma)
         sources = values, values, scratch.ones, _FIRST_ORDER
         blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *plain)
         geometry = operator.grid.geometry
-        add_noise(geometry, scratch.sigma, *plain, count, scratch.batch.cost, scratch.spread)
+        add_noise(geometry, scratch.sigma, *plain, count, batch.cost, scratch.spread)
+    if len(batch.wavering):
+        add_wavering(batch.slopes, scratch.gaps, batch.wavering, count, batch.cost, scratch.spread)
 
 
 @dataclass(frozen=True)
@@ -151,22 +176,20 @@ class Tally:
     fastest: float = 0.0  # the highest speed in cells, if it was asked for
 
 
-def cells_per_time(grid: Grid, flow: Array, span: slice) -> Array:
+def cells_per_time(grid: Grid, batch: Batch, span: slice) -> Array:
     """The speed of a range of nodes, summed over the axes."""
+    speeds = batch.speeds()
     if grid.is_even:
-        return (1 / grid.spacing) @ np.abs(flow)
+        return (1 / grid.spacing) @ speeds
     nodes = np.unravel_index(np.arange(span.start, span.stop), grid.shape)
     return np.sum(
-        [
-            np.abs(flow[i]) * grid.closeness[1, 2 * i, nodes[i]] / k
-            for i, k in enumerate(grid.spacing)
-        ],
+        [speeds[i] * grid.closeness[1, 2 * i, nodes[i]] / k for i, k in enumerate(grid.spacing)],
         0,
     )
 
 
 def new_chain(operator: Operator) -> Chain:
-    return Chain(operator.grid.dimension, operator.grid.size, operator.terms.noise is not None)
+    return Chain(operator.grid.dimension, operator.grid.size, _spreads(operator))
 
 
 def linearize(
@@ -179,24 +202,24 @@ def linearize(
     shift: float = 0.0,
     controls: Array | None = None,
     finds_fastest: bool = False,
+    leader_holds: bool = False,
 ) -> Tally:
-    """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked."""
+    """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked.
+
+    `leader_holds`: in a game, one player keeps the policy of the last call.
+    """
     grid, terms, held = operator.grid, operator.terms, operator.stencil.correction
-    numbers, warm = (terms.discount, terms.source, shift, 1 / cap), work.last_controls
+    numbers, warm = (terms.discount, terms.source, shift, 1 / cap), work.last_choices
     iterates = operator.hamiltonian.minimizer.counts_iterations
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
         batch, n = scratch.batch, scratch.batch.count
         take_slopes(operator, values, scratch, span)
-        if warm.size:
-            batch.control[:, :n] = warm[:, span]
-        minimize(operator, scratch, span)
-        if warm.size:
-            warm[:, span] = batch.control[:, :n]
+        minimize_again(operator, scratch, span, warm, leader_holds)
         if controls is not None:
             controls[:, span] = batch.control[:, :n]
         add_flow(batch.slopes, scratch.gaps, batch.flow, span.start, n, batch.cost, chain.drift)
-        if terms.noise is not None:
+        if len(chain.diffusion):
             diffuse(operator, values, scratch, span)
             add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
         reference, damping = (
@@ -207,14 +230,14 @@ def linearize(
         close_rows(*nodal, numbers, span.start, span.stop, *rows)
         fastest = 0.0
         if finds_fastest:
-            speeds = cells_per_time(operator.grid, batch.flow[:, :n], span)
+            speeds = cells_per_time(operator.grid, batch, span)
             fastest = (speeds * ~operator.limits.fixed[span]).max()
         if not iterates:
             return 0, 0, fastest
         return np.abs(batch.iterations[:n]).sum(), (batch.iterations[:n] < 0).sum(), fastest
 
     grid.exchange(values)
-    found = work.each(each_batch)
+    found = work.each(operator, each_batch)
     if not (iterates or finds_fastest):
         return Tally()
     if grid.ranks.size == 1 == len(found):

@@ -207,6 +207,11 @@ class Form:
         found = iter(self._function.checked(self._tape.evaluate(x), [list(x), self._u]))
         return [{term: next(found) for term in terms} for terms in self._terms]
 
+    def recorded(self, recorder: Recorder) -> list[dict[Term, int]]:
+        """The same as steps, where the recorder's inputs are the states."""
+        found = iter(recorder.replay(self._tape, range(recorder.inputs)))
+        return [{term: next(found) for term in terms} for terms in self._terms]
+
 
 def form_of(function: UserFunction, controls: ControlSet, curved: bool) -> Form | None:
     """`curved`: it is the cost, which may have squares and absolute values."""

@@ -1,8 +1,9 @@
 """The local problems of a set of states: their tables, and the minimiser that fits them."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
-from bellmin.scheme.form import CONSTANT
+from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.structure import Structure
 from bellmin.scheme.tables import Tables, compact, join, share
 
@@ -27,13 +28,15 @@ RowsAt = Callable[[list[Array]], list[Array] | None]
 
 @dataclass(frozen=True)
 class LocalModel:
-    """For a search, the tables hold the states themselves."""
+    """If the minimiser reads states, the tables hold those."""
 
     tables: Tables
     minimizer: Minimizer
     controls: ControlSet
     dimension: int
     convexity: Convexity
+    nodes: int = 0  # along the grid's longest axis, by which an opponent may be sampled
+    time: float | None = None  # if the dynamics or the cost take it; a batch has it as a last row
 
     @property
     def is_convex(self) -> bool:
@@ -41,11 +44,21 @@ class LocalModel:
         searched = self.minimizer.reads_states or isinstance(self.controls, Finite)
         return self.convexity.quadratic and self.convexity.l1 and not searched
 
-    def batch(self, capacity: int) -> Batch:
-        batch = Batch(self.dimension, len(self.controls), len(self.tables), capacity)
-        self.tables.fill_constants(batch.coefficients)
+    def empty_batch(self, capacity: int) -> Batch:
+        rows = len(self.tables) + (self.time is not None)
+        batch = Batch(self.dimension, len(self.controls), rows, capacity)
         batch.states = batch.coefficients
+        return self.minimizer.equip(batch)
+
+    def batch(self, capacity: int) -> Batch:
+        batch = self.empty_batch(capacity)
+        self.tables.fill_constants(batch.coefficients[: len(self.tables)])
+        self.set_time(batch)
         return batch
+
+    def set_time(self, batch: Batch) -> None:
+        if self.time is not None:
+            batch.states[-1] = self.time
 
     def solve(self, slopes: Array) -> Batch:
         """Solve all of this model's problems at once, for slopes of shape (2d, states)."""
@@ -58,6 +71,8 @@ class LocalModel:
     def greatest_cost(self, functions: Functions) -> float:
         """A bound on the running cost at these states; under a search, the greatest sample."""
         rows, slots, controls = self.tables.rows(), self.minimizer.slots, self.controls
+        if self.minimizer.is_game or self.time is not None:
+            return math.inf
         if self.minimizer.reads_states:
             samples = spread_points(controls, _COST_SAMPLES)[(..., *[None] * self.dimension)]
             groups = spans(0, samples.shape[1], max(1, BLOCK // math.prod(self.tables.nodes)))
@@ -79,12 +94,12 @@ class LocalModel:
         """The same motion at no cost, for questions of where the state can go."""
         slots, minimizer = self.minimizer.slots.copy(), self.minimizer
         if minimizer.reads_states:
-            minimizer = structure.searches.minimizer(Exact(), with_cost=False)
+            minimizer = structure.searches.minimizer(Exact(), False, self.nodes)
         else:
             costs = slots.T if isinstance(self.controls, Finite) else slots
             costs[self.dimension :] = ZERO
             minimizer = structured_minimizer(Exact(), slots, self.controls, Convexity())
-        return LocalModel(self.tables, minimizer, self.controls, self.dimension, Convexity())
+        return replace(self, minimizer=minimizer, convexity=Convexity())
 
 
 def tabulate(rows_at: RowsAt, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:
@@ -103,23 +118,27 @@ def tabulate(rows_at: RowsAt, x: Sequence[Array], ranks: Ranks) -> list[Array] |
     return [join(row, lengths, ranks) for row in zip(*pieces, strict=True)]
 
 
+def in_slot_order(
+    dynamics: Sequence[Mapping[Term, Any]], cost: Mapping[Term, Any], controls: int, zero: Any
+) -> list[Any]:
+    """The coefficients, row after row of the slot matrix (see `minimizers.local`)."""
+    rows, each = [], range(controls)
+    for flow in dynamics:
+        rows += [*(flow.get(("linear", j, j), zero) for j in each), flow[CONSTANT]]
+    for j in each:
+        rows += [cost.get(("product", min(j, k), max(j, k)), zero) for k in each]
+        rows += [cost.get(("linear", j, j), zero)]
+    return [*rows, *(cost.get(("absolute", j, j), zero) for j in each), cost.get(CONSTANT, zero)]
+
+
 def _fitted_rows(structure: Structure, x: list[Array]) -> list[Array] | None:
-    """The coefficients in the order of the slot matrix (see `minimizers.local`)."""
     assert structure.fits is not None
     dynamics = structure.fits[0].rows(x)
     costs = structure.fits[1].rows(x) if dynamics else None
     if dynamics is None or costs is None:
         return None
-    cost, each = costs[0], range(len(structure.functions.problem.controls))
-    rows = []
-    for flow in dynamics:
-        rows += [*(flow.get(("linear", j, j)) for j in each), flow[CONSTANT]]
-    for j in each:
-        rows += [cost.get(("product", min(j, k), max(j, k))) for k in each]
-        rows += [cost.get(("linear", j, j))]
-    rows += [*(cost.get(("absolute", j, j)) for j in each), cost[CONSTANT]]
-    zero = np.zeros((1,) * x[0].ndim)
-    return [zero if row is None else row for row in rows]
+    controls = len(structure.functions.problem.controls)
+    return in_slot_order(dynamics, costs[0], controls, np.zeros((1,) * x[0].ndim))
 
 
 def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Array]:
@@ -141,22 +160,35 @@ def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Arr
 def rows_of(structure: Structure, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:
     """Every coefficient, before equal ones share a slot. None if the problem must be searched."""
     functions, controls = structure.functions, structure.functions.problem.controls
-    if isinstance(controls, Finite):
+    if isinstance(controls, Finite) and structure.is_plain:
         return tabulate(lambda block: _point_rows(functions, controls.points, block), x, ranks)
     if structure.fits is None:
         return None
     return tabulate(lambda block: _fitted_rows(structure, block), x, ranks)
 
 
+def reading_model(
+    structure: Structure, x: Sequence[Array], settings: Settings, nodes: int
+) -> LocalModel:
+    """The model whose minimiser evaluates the functions as it goes."""
+    functions, shape = structure.functions, np.broadcast(*x).shape
+    minimizer, time = structure.searches.minimizer(settings, True, nodes), structure.time
+    parts = Tables.pack(x, shape), minimizer, functions.problem.controls, len(x), Convexity()
+    return LocalModel(*parts, nodes, time if functions.has_timed_motion else None)
+
+
 def local_model(
-    structure: Structure, x: Sequence[Array], settings: Settings, ranks: Ranks = ALONE
+    structure: Structure,
+    x: Sequence[Array],
+    settings: Settings,
+    ranks: Ranks = ALONE,
+    nodes: int = 0,
 ) -> LocalModel:
     """The model at states whose components broadcast: a grid's mesh, or a list of points."""
     controls, rows = structure.functions.problem.controls, rows_of(structure, x, ranks)
     shape, d = np.broadcast(*x).shape, len(x)
     if rows is None:
-        minimizer = structure.searches.minimizer(settings)
-        return LocalModel(Tables.pack(x, shape), minimizer, controls, d, Convexity())
+        return reading_model(structure, x, settings, nodes)
     slots, rows = share(rows, ranks)
     if isinstance(controls, Finite):
         first = np.full(len(controls.points), slots[-1])

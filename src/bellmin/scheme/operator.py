@@ -10,6 +10,7 @@ changes: `dataclasses.replace` makes a variant. `scheme.evaluation` applies one 
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -30,6 +31,7 @@ class CutCells:
     level: Array  # the target's function
     terminal: Array  # the cost paid there; empty for none
     pairs: Array  # d * node + axis, sorted, for each stencil that meets the target
+    terminal_at: Callable[[float], Array] | None = None  # if that cost takes the time
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,16 @@ class Operator:
     def at_order(self, order: int, correction: Correction | None = None) -> "Operator":
         stencil = replace(self.stencil, order=order, correction=correction)
         return Operator(self.grid, stencil, self.hamiltonian, self.terms, self.limits)
+
+    def when(self, t: float) -> "Operator":
+        """With the dynamics and the costs of this time."""
+        found, cuts = self, self.stencil.cuts
+        if self.hamiltonian.time is not None:
+            found = replace(found, hamiltonian=replace(self.hamiltonian, time=t))
+        if cuts is not None and cuts.terminal_at is not None:
+            cuts = replace(cuts, terminal=cuts.terminal_at(t))
+            found = replace(found, stencil=replace(self.stencil, cuts=cuts))
+        return found
 
     def within(self, floor: float, ceiling: float) -> "Operator":
         return replace(self, limits=Limits(self.limits.fixed, floor, ceiling))

@@ -109,6 +109,13 @@ def forbidden(grid: Grid, obstacle: UserFunction) -> Forbidden:
     )
 
 
+def roughly_forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, Array]:
+    """`Forbidden.nodes` and `within`, from the function's slopes and no search."""
+    phi = grid.evaluate(lambda x: level(obstacle, x))
+    grid.exchange(near := phi <= MARGIN * grid.variation(phi))
+    return near, phi <= 0
+
+
 def _pinches(grid: Grid, blocked: Array, outside: Array) -> Array:
     """Free nodes with a free diagonal neighbour, which only the margin keeps the chain from."""
     found = np.zeros(grid.size, dtype=bool)

@@ -16,6 +16,7 @@ from bellmin.model.functions import Functions
 _POINTS = (16, 8, 6, 4, 3, 3)  # an axis, for 1 to 6 states: at most 729 in all
 _MOST_CORNERS = 64  # of a box of controls; beyond it, only the middle of each face
 BARRIER = 1e6  # times the slope at which moving at full speed outweighs the largest cost
+_TIMES = np.sin(np.pi / 2 * (np.arange(9) + 0.5) / 9) ** 2  # shares of a horizon
 _STILL = 1e-12  # of the fastest axis: rounding
 
 
@@ -52,13 +53,17 @@ def find_scales(functions: Functions) -> Scales:
         (axis.lo + length * shares).reshape((-1,) + (1,) * (d - 1 - i))
         for i, (axis, length) in enumerate(zip(problem.states.values(), lengths, strict=True))
     ]
-    u = extreme_controls(problem.controls)[(..., *[None] * d)]
-    rates = np.array([np.abs(f).max() for f in functions.dynamics(x, u)]) / lengths
+    players = [extreme_controls(each) for each in (problem.controls, problem.disturbances) if each]
+    inputs = [each[(..., *[None] * (d + k))] for k, each in enumerate(players)]
+    times = (problem.horizon or 0.0) * _TIMES[(..., *[None] * (d + len(players)))]
+    functions = functions.when(times)
+    flow = functions.dynamics.given(x, *inputs, t=times)
+    rates = np.array([np.abs(f).max() for f in flow]) / lengths
     if functions.noise is not None:
         rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
     moving = rates > _STILL * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
-    costs = functions.cost(x, u)[0]
+    costs = functions.cost.given(x, *inputs, t=times)[0]
     costs = (
         costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
     )  # but for barred controls

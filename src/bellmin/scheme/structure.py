@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from bellmin.minimizers.local import Minimizer
 from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Comparison, Exact, Settings
 from bellmin.model.arrays import Array
@@ -20,25 +21,37 @@ class Coefficients(Protocol):
         """Each component's coefficients at these states, or None if it has another form there."""
 
 
+class Readers(Protocol):
+    def minimizer(self, settings: Settings, with_cost: bool = True, nodes: int = 0) -> Minimizer:
+        """One that reads the states, for a grid of so many nodes along its longest axis."""
+
+
 @dataclass(frozen=True)
 class Structure:
     functions: Functions
     fits: tuple[Coefficients, Coefficients] | None  # of the dynamics and the cost, for the tables
+    searches: Readers  # for where the tables cannot hold the problem; all grids share them
+    time: float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the local problem has one player, and is the same at all times."""
+        return not (self.functions.has_timed_motion or self.functions.problem.is_game)
 
     @functools.cached_property
     def sticking_points(self) -> list[list[float]]:
         return sticking_points(self.functions)
 
-    @functools.cached_property
-    def searches(self) -> Searches:
-        """For where the tables cannot hold the problem. All grids share them."""
-        return Searches(self.functions)
+    def when(self, t: float) -> "Structure":
+        found = Structure(self.functions.when(t), self.fits, self.searches, t)
+        vars(found)["sticking_points"] = self.sticking_points
+        return found
 
 
-def find_structure(functions: Functions, settings: Settings) -> Structure:
+def plain_structure(functions: Functions, settings: Settings) -> Structure:
     problem, controls = functions.problem, functions.problem.controls
     if isinstance(controls, Finite):
-        return Structure(functions, None)
+        return Structure(functions, None, Searches(functions))
 
     def coefficients(function: UserFunction, curved: bool) -> Coefficients | None:
         if function.tape is not None:
@@ -51,4 +64,5 @@ def find_structure(functions: Functions, settings: Settings) -> Structure:
 
     dynamics = coefficients(functions.dynamics, False)
     cost = dynamics and coefficients(functions.cost, True)
-    return Structure(functions, (dynamics, cost) if dynamics and cost else None)
+    fits = (dynamics, cost) if dynamics and cost else None
+    return Structure(functions, fits, Searches(functions))

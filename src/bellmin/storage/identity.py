@@ -34,7 +34,7 @@ Identity = dict[str, Any]
 # Each node is visited with several controls, all different. The last two visits are off the node.
 _VISITS, _MOST_VISITS, _FEWEST_POINTS = 8, 64, 20_000
 _STRETCHES, _SHORTEST, _AT_ONCE = 64, 512, 2**15  # how many sums are kept; nodes in one; in a call
-_REGIONS = ("target", "obstacle", "reach", "avoid", "start")
+_REGIONS = ("target", "obstacle", "terminal_set", "reach", "avoid", "start")
 _ROUNDING, _NOISE = 1e-11, 1e-13  # of a value, and of the largest nearby
 
 
@@ -121,7 +121,9 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
     """Whether a stored identity, or a signature of format 1, is this problem's."""
     problem = functions.problem
     if "tapes" not in stored:
-        return isinstance(functions, Functions) and same_signature(stored, signature(functions))
+        if not isinstance(functions, Functions) or functions.is_timed:
+            return False
+        return same_signature(stored, signature(functions))
     if stored["plain"] != plain_data(problem):
         return False
     tapes = stored_functions(stored, problem)

@@ -24,6 +24,8 @@ def plain_data(problem: Statement) -> str:
         plain["has"] = [
             getattr(problem, key) is not None for key in ("target", "obstacle", "noise")
         ]
+        if problem.terminal_set is not None:
+            plain["terminal_set"] = True
     else:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
     if problem.disturbances is not None:

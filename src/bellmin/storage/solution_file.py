@@ -18,7 +18,6 @@ from bellmin.feedback.outline import Outline
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
 from bellmin.minimizers.choose import Convexity, structured_minimizer
-from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
@@ -117,8 +116,8 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         values=arrays.get("solver/values", arrays["value"]).reshape(len(times), grid.total),
         risk=nodal("solver/risk", -1),
         kinds=arrays["solver/kinds"].reshape(grid.total),
-        level=nodal("solver/level"),
-        terminal=nodal("solver/terminal"),
+        level=nodal("solver/level", -1),
+        terminal=nodal("solver/terminal", -1),
         controls=arrays["control"].reshape(-1, grid.total),
         error_times=error_times,
         error=arrays.get("solver/errors", arrays["error"]).reshape(len(error_times), grid.total),
@@ -133,6 +132,7 @@ def _check_shapes(data: SolutionData, controls: int) -> None:
     if not (
         all(array.shape == (data.grid.dimension,) for array in per_state)
         and all(each.ndim == 1 and each[0] == 0 and (np.diff(each) > 0).all() for each in times)
+        and all(len(a) in (1, len(data.times)) for a in (data.risk, data.level, data.terminal))
         and len(data.controls) == controls
         and data.order in (1, 2)
         and np.isfinite(numbers).all()
@@ -170,13 +170,12 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     if not tapes or stored["grid_sums"]:
         return None
     parts: dict[str, Any] = {
-        key: getattr(outline, key) for key in ("states", "controls", "horizon", "name")
+        key: getattr(outline, key)
+        for key in ("states", "controls", "disturbances", "horizon", "name")
     }
     parts |= {label: tapes[label] for label in stored["given"]}
     if outline.is_of_sets:
-        return Reachability(
-            disturbances=outline.disturbances, at_end="at_end" in outline.features, **parts
-        )
+        return Reachability(at_end="at_end" in outline.features, **parts)
     return Problem(discount=outline.discount, **parts, **stored["arrays"])
 
 
@@ -199,16 +198,10 @@ def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
         )
     if header["model"] is not None:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
-    elif functions is not None and not outline.is_of_sets:
-        minimizer, tables = (
-            Searches(functions).minimizer(settings),
-            Tables.pack(grid.mesh(), grid.nodes),
-        )
-        model = LocalModel(tables, minimizer, outline.controls, grid.dimension, Convexity())
     data = _data(header, arrays, grid)
     _check_shapes(data, len(outline.controls))
     kind = SetLaw if outline.is_of_sets else Law
-    return kind(data, outline, functions, model, settings, contents.watch), stored_stats(header)
+    return kind.of(data, outline, functions, model, settings, contents.watch), stored_stats(header)
 
 
 def read_solution(path: PathLike, problem: Statement | None) -> tuple[Law, Stats]:

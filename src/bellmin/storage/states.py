@@ -64,7 +64,7 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         "risk": state.risk,
         "risks": state.risks,
     }
-    return "horizon", timing, arrays
+    return "horizon", timing, arrays | ({"level": state.level} if state.level.size else {})
 
 
 def stored_state(
@@ -113,7 +113,7 @@ def _check_iteration(state: IterationState, size: int) -> None:
 
 
 def _check_march(state: MarchState, size: int, horizon: float) -> None:
-    moments, risk = state.moments, [state.risk] * bool(state.risk.size)
+    moments, risk = state.moments, [each for each in (state.risk, state.level) if each.size]
     _check([state.intervals, state.steps], [state.step], [state.values, *state.slices, *risk], size)
     rising = moments.ndim == 1 and moments[0] == 0 and (np.diff(moments) > 0).all()
     if not (rising and math.isclose(moments[-1], horizon) and state.step > 1e-30 * horizon):
@@ -138,7 +138,9 @@ def _from_version_2(header: Header, arrays: dict[str, Array], task: Task) -> Sta
         return IterationState(arrays["values"], numbers["iterations"], *passes)
     nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
     counts = numbers["intervals"], numbers["steps"], numbers["step"]
-    return MarchState(np.array(numbers["moments"], float), *nodal, *counts)
+    return MarchState(
+        np.array(numbers["moments"], float), *nodal, *counts, arrays.get("level", np.zeros(0))
+    )
 
 
 def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> State | None:

@@ -10,7 +10,7 @@ import numpy as np
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.sets.play import AffinePlay, ListedPlay
 from bellmin.formulations.reachability import crossing_time
-from bellmin.model.arrays import Array, finite_array, finite_number, positive_number
+from bellmin.model.arrays import Array, finite_number, positive_number
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.players import Players
 
@@ -22,9 +22,6 @@ class SetLaw(Law):
     """The data's time is the user's; but for a forward set, it counts back from the horizon."""
 
     functions: Any
-
-    def __reduce__(self) -> Any:
-        return SetLaw, super().__reduce__()[1]
 
     @property
     def is_forward(self) -> bool:
@@ -119,25 +116,8 @@ class SetLaw(Law):
         found, d = self._read(rows, 0.0, True, False), self.grid.dimension
         return self.play.control(found[:d], self._users_time(0.0), found[d : 2 * d])
 
-    def _controls(self, u: Any, shape: tuple[int, ...]) -> Array:
-        names, u = self.outline.controls.names, finite_array(u, "The control")
-        u = u[None] if len(names) == 1 and u.shape in ((), shape) and u.shape != (1,) else u
-        if u.shape not in ((len(names),), (len(names), *shape)):
-            raise ProblemError(
-                f"The control has shape {u.shape}; give the {len(names)} component(s) "
-                f"({', '.join(names)}) along the first axis, for one state or for each."
-            )
-        columns = u.reshape(len(names), -1)
-        return columns.repeat(math.prod(shape), 1) if u.ndim == 1 and shape else columns
-
-    def disturbance(self, x: Any, t: Any, u: Any) -> Array:
-        if self.outline.disturbances is None:
-            raise ProblemError("This problem has no disturbance; state it with disturbances=.")
-        rows, shape = self.rows(x)
-        posed = self._posed(rows, self.time(t))[:3]
-        against = self.play.control(*posed) if u is None else self._controls(u, shape)
-        found = self.play.disturbance(*posed, against)
-        return found.reshape(len(found), *shape)
+    def _worst(self, rows: Array, time: float, u: Array) -> Array:
+        return self.play.disturbance(*self._posed(rows, time)[:3], u)
 
     def filter(self, x: Any, u: Any, t: Any, margin: Any, rate: Any) -> Array:
         self.check_backward("filter")
@@ -145,7 +125,7 @@ class SetLaw(Law):
         rate = self.usual_rate if rate is None else positive_number(rate, "The rate")
         *posed, (value, change) = self._posed(rows, self.time(t), False)
         room = -rate * (value + finite_number(margin, "The margin")) - change
-        found = self.play.filter(*posed, room, self._controls(u, shape))  # type: ignore
+        found = self.play.filter(*posed, room, self.checked_controls(u, shape))  # type: ignore
         return found.reshape(len(found), *shape)
 
     def check_backward(self, what: str) -> None:

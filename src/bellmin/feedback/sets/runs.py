@@ -160,7 +160,7 @@ def _rollouts(law: SetLaw, log: list[tuple[Array, Array]], status: Array) -> lis
     )
     periods = tuple(np.where(grid.periodic, grid.upper - grid.lower, np.inf).tolist())
     names = grid.names, outline.controls.names, periods
-    opposed = outline.disturbances.names if outline.disturbances else ()
+    opposed = outline.disturbance_names
     cuts = np.cumsum([1, grid.dimension, len(outline.controls), len(opposed)])
     return [
         Rollout(time[0], x, u, score[0], STATUSES[code], *names, d, opposed)

@@ -38,7 +38,7 @@ def in_play(law: Law, x: Array, t: float) -> Array:
     """Whether a run can be at each state and go on."""
     found = np.isfinite(law.value(x, t))
     if law.functions is not None and law.functions.target is not None:
-        found &= ~inside(law.functions.target, x)
+        found &= ~inside(law.functions.target, x, t)
     return found
 
 

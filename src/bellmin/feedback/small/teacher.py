@@ -24,6 +24,7 @@ class Lesson:
     unit: Array  # where each point was really taken
     x: Array
     u: Array
+    disturbances: Array  # the worst against u
     slopes: Array
     in_play: Array
 
@@ -40,6 +41,7 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
     count, unit = x.shape[1], unit.copy()
     u, slopes = np.empty((len(law.outline.controls), count)), np.empty((2 * d, count))
     playing, moments = np.empty(count, bool), np.zeros(count)
+    worst = np.empty((len(law.outline.disturbance_names), count))
     if horizon:
         moments = unit[d] = (np.floor(unit[d] * _MOMENTS).clip(0, _MOMENTS - 1) + 0.5) / _MOMENTS
     for moment in np.unique(moments).tolist():
@@ -47,16 +49,18 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
         found = np.empty((2 * d, len(now)))
         law.data.slopes_at(x[:, now].T.copy(), t, found)
         u[:, now], slopes[:, now] = policy(x[:, now], t), found
+        worst[:, now] = law.opposing(len(now))(x[:, now], t, u[:, now])
         playing[now] = in_play(law, x[:, now], t)
-    return Lesson(unit, x, u, slopes, playing)
+    return Lesson(unit, x, u, worst, slopes, playing)
 
 
 def hamiltonian(law: Law, taught: Lesson, u: Array) -> tuple[Array, Array]:
     """Its value at the lesson's states, and the size of its terms."""
     if law.functions is None:
         raise needs_functions("A smaller law")
-    terms = [law.functions.cost(taught.x, u)[0]]
-    for i, flow in enumerate(law.functions.dynamics(taught.x, u)):
+    t, inputs = taught.unit[-1] * (law.outline.horizon or 0.0), (u, taught.disturbances)
+    terms = [law.functions.cost.given(taught.x, *inputs, t=t)[0]]
+    for i, flow in enumerate(law.functions.dynamics.given(taught.x, *inputs, t=t)):
         terms.append(
             np.where(flow > 0, flow * taught.slopes[2 * i], -flow * taught.slopes[2 * i + 1])
         )

@@ -22,7 +22,7 @@ def visits(law: Law, policy: Policy, count: int, random: np.random.Generator) ->
         return to_unit(law, x, 0.0)
     (duration, dt), shares = timing(law, plant), 1 / sizes_of(law.value(x))
     dt = max(_STRIDE * dt, (plant.problem.horizon or 0.0) / _MOST_STEPS)
-    runs, places, weights = Runs(plant, x), [], []
+    runs, oppose, places, weights = Runs(plant, x), law.opposing(x.shape[1]), [], []
     for step in range(min(math.ceil(duration / dt), _MOST_STEPS)):
         if not len(going := runs.going):
             break
@@ -30,6 +30,7 @@ def visits(law: Law, policy: Policy, count: int, random: np.random.Generator) ->
         places.append(to_unit(law, runs.x[:, kept], runs.t))
         weights.append(shares[going[kept]] * math.exp(-plant.problem.discount * runs.t))
         draws = random.standard_normal(runs.x.shape) if plant.is_noisy else None
-        runs.advance(policy(runs.x, runs.t), draws, min(runs.t + dt, duration), None)
+        inputs = np.vstack([u := policy(runs.x, runs.t), oppose(runs.x, runs.t, u)])
+        runs.advance(inputs, draws, min(runs.t + dt, duration), None)
     chances = np.concatenate(weights)
     return np.hstack(places)[:, random.choice(len(chances), count, p=chances / chances.sum())]

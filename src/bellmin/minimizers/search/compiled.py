@@ -40,7 +40,7 @@ _FEWEST_POINTS = 8
 
 
 class CompiledSearch(Minimizer):
-    warm_starts = reads_states = True
+    warm_starts = reads_states = is_search = True
     counts_iterations = False
 
     def __init__(self, functions: Functions, with_cost: bool, points: int | None) -> None:

@@ -28,7 +28,7 @@ _RESOLUTION = 2e-8  # of a control's range; a smooth minimum is flat to rounding
 
 class Sampled(Minimizer):
     name = NAME
-    warm_starts = reads_states = calls_functions = True
+    warm_starts = reads_states = calls_functions = is_search = True
 
     def __init__(
         self,

@@ -20,7 +20,7 @@ class Searches:
     def __reduce__(self) -> Any:
         return Searches, (self.functions,)
 
-    def minimizer(self, settings: Settings, with_cost: bool = True) -> Minimizer:
+    def minimizer(self, settings: Settings, with_cost: bool = True, nodes: int = 0) -> Minimizer:
         if not isinstance(settings, Exact | Comparison):
             raise ProblemError(
                 f'The minimizer "{settings.name}" needs dynamics that are linear in the controls '

@@ -1,0 +1,57 @@
+"""The least chance of a crash in the time left, by steps that are monotone for every control."""
+
+import numpy as np
+
+from bellmin.formulations.feasible import feasible_where
+from bellmin.formulations.motion import step_bound, without_cost
+from bellmin.formulations.scenes import Scenes
+from bellmin.formulations.task import Feasible, Task
+from bellmin.methods.marching import Marching, Schedule
+from bellmin.model.arrays import Array
+from bellmin.scheme.operator import Operator, Terms
+
+_SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the border's steps
+_STEPS_UNWATCHED = 4  # for each node of an axis, between two looks at whether the risk has settled
+
+
+class RiskMarch:
+    def __init__(self, task: Task, scenes: Scenes) -> None:
+        self._task, self._scenes, self._settled = task, scenes, not scenes.dooms
+        self._horizon = task.problem.horizon or 0.0
+        self._lasting: tuple[Operator, Marching, float] | None = None
+
+    def _prepared(self, t: float, crashed: Array) -> tuple[Operator, Marching, float]:
+        operator = self._scenes.at(t).operator
+        chance = without_cost(self._task, operator, operator.limits.fixed | crashed, Terms())
+        step = step_bound(self._task, chance)
+        schedule = Schedule(self._horizon, lambda left: (0.0, 1.0), step)
+        return chance, Marching(chance, self._task.team, schedule), step
+
+    def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
+        """From one time left to a greater one."""
+        march = self._moving if self._scenes.hazards_move else self._until_settled
+        risk = march(feasible.risk, begin, end)
+        return (
+            feasible
+            if risk is feasible.risk
+            else feasible_where(self._task, self._scenes.grid, risk)
+        )
+
+    def _moving(self, risk: Array, begin: float, end: float) -> Array:
+        crashed = self._scenes.crashed(begin, end)
+        chance, march, _ = self._prepared(self._horizon - (begin + end) / 2, crashed)
+        return march(chance, np.where(chance.limits.fixed, crashed, risk), begin, end, end - begin)[
+            0
+        ]
+
+    def _until_settled(self, risk: Array, begin: float, end: float) -> Array:
+        """Once the risk has settled it stays so, since the system does not change with time."""
+        while begin < end and not self._settled:
+            self._lasting = self._lasting or self._prepared(0.0, self._scenes.crashed(begin, end))
+            chance, march, step = self._lasting
+            until = min(begin + _STEPS_UNWATCHED * max(chance.grid.nodes) * step, end)
+            later = march(chance, risk, begin, until, until - begin)[0]
+            rate = chance.grid.finite_range(later - risk)[1] / (until - begin)
+            self._settled = rate * self._horizon < _SETTLED
+            risk, begin = risk if self._settled else np.maximum(later, risk), until
+        return risk

@@ -1,0 +1,110 @@
+"""A set that the state must be in at the horizon.
+
+Which states can get there is told by its function g, marched back with no cost: the least g that
+the control can end at. The value itself is marched with the terminal cost plus K max(g, 0), and is
+then infinite where that least g is above 0. Such a penalty is exact wherever K is above the
+constraint's multiplier. K grows with the nodes, so a comparison of grids shows where it is not.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.formulations.feasible import confine
+from bellmin.formulations.motion import without_cost
+from bellmin.formulations.scenes import Scenes, with_freed_nodes
+from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Task
+from bellmin.grid.grid import WINDOW
+from bellmin.methods.marching import Marching, Schedule
+from bellmin.model.arrays import Array
+from bellmin.model.functions import UserFunction
+from bellmin.scheme.operator import Limits, Operator, Terms
+from bellmin.scheme.regions import level_at_nodes
+
+_PRICE = 1.0  # of missing by a cell, in the most that a run can cost over the root of the nodes
+_BLUR = 4.0  # cells over which the risk of missing goes from 0 to 1
+_WORN = 0.5  # of the set's depth: at best play the least g stays what it was, but for the blur
+
+
+class TerminalSet:
+    """Its levels are in units in which they rise by about 1 across the grid."""
+
+    def __init__(self, task: Task, scenes: Scenes) -> None:
+        self._task, self._scenes, self._grid = task, scenes, scenes.grid
+        self._horizon = task.problem.horizon or 0.0
+        assert task.functions.terminal_set is not None
+        self._first = self._scaled(task.functions.terminal_set, self._horizon)
+        self._depth = -self._grid.finite_range(self._first)[0]
+        if self._depth < 0:
+            raise GridTooCoarse(
+                "No node lies in the terminal set: it is empty, off the grid, or smaller than a "
+                "cell. Check that its function is <= 0 inside; then widen the ranges, use more "
+                "nodes, or crowd them there with focus=."
+            )
+        operator, floor = self._operator(self._horizon), -self._depth - 1 / max(self._grid.nodes)
+        schedule = Schedule(self._horizon, lambda left: (floor, np.inf), steep_above=0.0)
+        self._march = Marching(operator, task.team, schedule)
+
+    def _scaled(self, region: UserFunction, t: float) -> Array:
+        """By its usual rise over a cell at its boundary."""
+        grid, level = self._grid, level_at_nodes(self._grid, region.when(t))
+        rim = grid.grown(level <= 0) & (level > 0)
+        rises = grid.variation(level)[grid.own_nodes(rim)]
+        total, count = grid.ranks.sum([rises.sum(), len(rises)])
+        return level / (
+            total / count * max(grid.nodes) if total else np.ptp(grid.finite_range(level)) or 1.0
+        )
+
+    def _operator(self, t: float) -> Operator:
+        whole, task = self._scenes.at(t).operator, self._task
+        free = without_cost(task, whole, np.zeros(self._grid.size, bool), Terms())
+        return replace(free, limits=Limits(free.limits.fixed)).at_order(task.options.order)
+
+    def priced(self, terminal: Array) -> Array:
+        task, nodes = self._task, max(self._grid.nodes)
+        most = task.scales.running_cost * self._horizon + np.ptp(self._grid.finite_range(terminal))
+        price = _PRICE * (most or task.scales.value) * nodes**0.5
+        return terminal + price * np.maximum(self._first, 0)
+
+    def first_level(self, crashed: Array) -> Array:
+        return self._or_target(np.where(crashed, np.inf, self._first), self._horizon)
+
+    def _or_target(self, level: Array, t: float) -> Array:
+        """A run that reaches a target has ended well."""
+        target, fixed = self._task.functions.target, self._scenes.at(t).operator.limits.fixed
+        if self._task.problem.target is None:
+            return level
+        there = np.inf if target is None else self._scaled(target, t)
+        there = np.where(fixed, np.minimum(there, -1 / max(self._grid.nodes)), there)
+        return np.where(level < np.inf, np.minimum(level, there), np.inf)
+
+    def __call__(self, level: Array, feasible: Feasible, begin: float, end: float) -> Array:
+        """From one time left to a greater one, among the states that need not crash."""
+        operator = confine(self._operator(self._horizon - (begin + end) / 2), feasible)[0]
+        start = with_freed_nodes(
+            self._grid, np.where(feasible.blocked, np.inf, level), feasible.blocked
+        )
+        return self._or_target(
+            self._march(operator, start, begin, end, end - begin)[0], self._horizon - end
+        )
+
+    def risk(self, level: Array, of_a_crash: Array) -> Array:
+        """Of failing either way. It is 1/2 where the level is 0."""
+        grid = self._grid
+        finite = np.where(
+            level < np.inf, level, grid.grown(np.where(level < np.inf, level, -np.inf))
+        )
+        with np.errstate(invalid="ignore"):
+            cells = np.nan_to_num(level / np.maximum(grid.variation(finite), 1e-300), nan=np.inf)
+        grid.exchange(risk := np.clip(0.5 + cells / _BLUR, 0, 1))
+        return np.maximum(risk, of_a_crash) if len(of_a_crash) else risk
+
+    def findings(self, level: Array) -> list[Finding]:
+        grid, lowest = self._grid, self._grid.finite_range(level)[0]
+        faces = [level.reshape(grid.shape)[face].min() for _, _, face in grid.faces(WINDOW)]
+        has_left = grid.ranks.min(min(faces, default=np.inf)) <= lowest
+        is_worn = lowest >= -(1 - _WORN) * self._depth and not has_left
+        boolean = self._task.functions.terminal_set.returns_booleans  # type: ignore[union-attr]
+        return [Finding("thin-terminal-set")] * bool(is_worn) + [
+            Finding("boolean-region", {"region": "terminal set"})
+        ] * boolean

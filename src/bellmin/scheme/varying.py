@@ -1,0 +1,131 @@
+"""The minimisers of a problem that has an opponent, or whose dynamics or cost take the time."""
+
+import functools
+from typing import Any
+
+from bellmin.grid.grid import Grid
+from bellmin.minimizers.evaluated import Evaluated, Padded
+from bellmin.minimizers.games.nested import NestedGame
+from bellmin.minimizers.games.split import SplitGame
+from bellmin.minimizers.local import Batch, Minimizer
+from bellmin.minimizers.search.searches import Searches
+from bellmin.minimizers.settings import Exact, Settings
+from bellmin.model.controls import Finite
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import Functions, general_points
+from bellmin.model.sides import Sides, split_sides, timed_side
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.scheme.form import Form, affine_parts
+from bellmin.scheme.local_model import LocalModel, in_slot_order, local_model, reading_model
+from bellmin.scheme.players import Player
+from bellmin.scheme.scales import find_scales
+from bellmin.scheme.structure import Structure, plain_structure
+
+_FEWEST, _MOST, _PER_INPUT = 8, 128, 3  # samples of one input, and the factor for each further one
+_BRACKETS = 32  # of one control, which is then refined
+
+
+def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost: bool) -> Minimizer:
+    """By its coefficients' tape; else by a search, or by tables that are built for each batch."""
+    functions, forms = side.functions, [fit for fit in side.fits or () if isinstance(fit, Form)]
+    if len(forms) == 2:
+        recorder = Recorder(len(functions.problem.states))
+        dynamics, (cost,) = (form.recorded(recorder) for form in forms)
+        controls, zero = len(functions.problem.controls), recorder.constant(0)
+        steps = in_slot_order(dynamics[:states], cost if with_cost else {}, controls, zero)
+        return Evaluated(functions, recorder.tape(steps), settings)
+    if side.fits is None and not isinstance(functions.problem.controls, Finite):
+        search = side.searches.minimizer(settings, with_cost)
+        return Padded(search, search)
+
+    def model_at(places: Any) -> LocalModel:
+        model = local_model(side, list(places), settings)
+        return model if with_cost else model.without_cost(side)
+
+    def solve(batch: Batch) -> None:
+        n = batch.count
+        found = model_at(batch.states[:, :n]).solve(batch.slopes[:, :n])
+        batch.control[:, :n], batch.flow[:, :n], batch.cost[:n] = (
+            found.control,
+            found.flow,
+            found.cost,
+        )
+
+    padded = Padded(solve, model_at(general_points(functions.problem, 16)[0]).minimizer)
+    padded.calls_functions = True
+    return padded
+
+
+def _is_affine_in_disturbance(functions: Functions) -> bool:
+    """Then the worst one lies on its set's boundary."""
+    count = len(functions.problem.disturbances or ())
+    for function in (each for each in (functions.dynamics, functions.cost) if "d" in each.extras):
+        if (tape := function.tape) is None:
+            return False
+        recorder, order = Recorder(tape.inputs), list(range(tape.inputs))
+        if function.is_timed:  # the disturbance must come last
+            order.append(order.pop(-count - 1))
+        if affine_parts(recorder.tape(recorder.replay(tape, order)), count) is None:
+            return False
+    return True
+
+
+class Varying:
+    """Each is built when it is first asked for."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions, self._built = functions, dict[tuple[Settings, bool, int], Minimizer]()
+
+    def __reduce__(self) -> Any:
+        return Varying, (self._functions,)
+
+    @functools.cached_property
+    def sides(self) -> Sides | None:
+        return split_sides(self._functions) if self._functions.problem.is_game else None
+
+    def minimizer(self, settings: Settings, with_cost: bool = True, nodes: int = 0) -> Minimizer:
+        is_sampled = self._functions.problem.is_game and self.sides is None
+        if (key := (settings, with_cost, nodes * is_sampled)) not in self._built:
+            self._built[key] = self._nested(*key) if is_sampled else self._build(*key[:2])
+        return self._built[key]
+
+    def _build(self, settings: Settings, with_cost: bool) -> Minimizer:
+        d, sides = len(self._functions.problem.states), self.sides
+        if sides is None:
+            side = plain_structure(timed_side(self._functions), settings)
+            return _side_minimizer(side, d, settings, with_cost)
+        own, rival = plain_structure(sides.own, settings), plain_structure(sides.rival, Exact())
+        scales = find_scales(self._functions)
+        players = [_side_minimizer(own, d, settings, with_cost)]
+        players += [_side_minimizer(rival, d, Exact(), priced) for priced in (with_cost, False)]
+        return SplitGame(sides, scales.barriers / (1.0 if with_cost else scales.value), *players)
+
+    def _nested(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
+        functions, problem = self._functions, self._functions.problem
+        assert problem.disturbances is not None
+        if not isinstance(settings, Exact):
+            raise ProblemError(
+                f'The minimizer "{settings.name}" needs a game in which the players\' parts add '
+                'up, as in f(x, u) + g(x, d). Use "exact" instead.'
+            )
+        count = min(max(nodes / 2 or _MOST, _FEWEST), _MOST)
+        counts = _BRACKETS if len(problem.controls) == 1 else count, count
+        players = problem.controls, problem.disturbances
+        extremes = False, _is_affine_in_disturbance(functions)
+        samples = [
+            Player(inputs, slice(0), 1).samples(n * _PER_INPUT ** (len(inputs) - 1), on_boundary)
+            for inputs, n, on_boundary in zip(players, counts, extremes, strict=True)
+        ]
+        return NestedGame(functions, with_cost, samples)
+
+
+def find_structure(functions: Functions, settings: Settings) -> Structure:
+    varying = Structure(functions, None, Varying(functions))
+    return plain_structure(functions, settings) if varying.is_plain else varying
+
+
+def model_without_tables(functions: Functions, grid: Grid, settings: Settings) -> LocalModel:
+    """That of a solution which has stored none."""
+    varying = Structure(functions, None, Varying(functions))
+    structure = Structure(functions, None, Searches(functions)) if varying.is_plain else varying
+    return reading_model(structure, grid.mesh(), settings, max(grid.nodes))

@@ -3,6 +3,7 @@
 Each version runs in a process of its own, which is this file with the other's source on its path.
 """
 
+import functools
 import json
 import os
 import re
@@ -18,8 +19,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import horizons
 import numpy as np
-from cases import CASES, PENDULUM, axes_of, mean_error, saturated
+from cases import CASES, axes_of, saturated
 from large import run_alone
 
 import bellmin as bm
@@ -27,26 +29,7 @@ import bellmin as bm
 ROOT, RELEASE = Path(__file__).parents[1], "0f8a264"
 
 
-def _regulator(**parts: Any) -> bm.Problem:
-    controls, cost = bm.Box({"u": (-5, 5)}), lambda x, u: x @ x + u @ u
-    return bm.Problem(
-        states={"x": (-4, 4)}, controls=controls, dynamics=lambda x, u: u, cost=cost, **parts
-    )
-
-
-def _in_the_middle(exact: Any) -> Any:
-    return mean_error(exact, lambda x: np.abs(x).max(axis=0) < 1.2)
-
-
-MORE = {
-    "horizon": (_regulator(horizon=1), _in_the_middle(lambda x: np.tanh(1) * x[0] ** 2)),
-    "noisy horizon": (
-        _regulator(horizon=1, noise=[0.7]),
-        _in_the_middle(lambda x: np.tanh(1) * x[0] ** 2 + 0.49 * np.log(np.cosh(1))),
-    ),
-    "noise, 2-D": (replace(saturated(2), noise=[0.5, 0.5]), None),
-    "pendulum, horizon 2": (replace(PENDULUM, horizon=2), None),
-}
+MORE = {"noise, 2-D": (replace(saturated(2), noise=[0.5, 0.5]), None)}
 GRIDS = {
     "saturated 2-D": [61, 641],
     "saturated 3-D": [23, 61],
@@ -56,10 +39,7 @@ GRIDS = {
     "point source": [21],
     "maze": [401],
     "double integrator": [201],
-    "horizon": [401],
-    "noisy horizon": [801],
     "noise, 2-D": [161],
-    "pendulum, horizon 2": [81],
 }
 
 
@@ -68,17 +48,21 @@ def _serve() -> None:
     warnings.simplefilter("ignore", bm.AccuracyWarning)  # coarse grids are measured on purpose
     for line in sys.stdin:
         name, count = json.loads(line)
-        problem, error = (CASES | MORE)[name]
+        problem, error = (CASES | MORE | horizons.CASES)[name][:2]
         start = time.perf_counter()
         solution = bm.solve(
             problem, [len(axis) for axis in axes_of(problem, count)], progress=False
         )
         seconds = time.perf_counter() - start
-        print(json.dumps([seconds, error and error(solution.axes, solution.values)]), flush=True)
+        if name in horizons.CASES:
+            found = horizons.judged_values(name, solution)
+        else:
+            found = error and error(solution.axes, solution.values)
+        print(json.dumps([seconds, found]), flush=True)
 
 
 @contextmanager
-def _server(env: dict[str, str]) -> Iterator[Any]:
+def server(env: dict[str, str]) -> Iterator[Any]:
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, __file__], env=env, **pipes) as process:
 
@@ -89,12 +73,16 @@ def _server(env: dict[str, str]) -> Iterator[Any]:
         yield ask
 
 
-def _in_turn(servers: list[Any], name: str, count: int) -> list[tuple[float, Any]]:
-    """Each version's best time, and its error."""
+def best_of(solves: list[Any]) -> list[tuple[float, Any]]:
+    """Each one's best time, and what it found."""
     rounds: list[Any] = []
     while len(rounds) < 4 or (len(rounds) < 60 and sum(r[0][0] for r in rounds[1:]) < 1):
-        rounds.append([ask(name, count) for ask in servers])
+        rounds.append([solve() for solve in solves])
     return [(min(r[k][0] for r in rounds), rounds[0][k][1]) for k in range(2)]
+
+
+def _in_turn(servers: list[Any], name: str, count: int) -> list[tuple[float, Any]]:
+    return best_of([functools.partial(ask, name, count) for ask in servers])
 
 
 def _first_run(env: dict[str, str]) -> float:
@@ -125,7 +113,7 @@ def released(folder: Path) -> None:
     ]
     row("problem", "nodes", f"{RELEASE}: seconds, error", "now", "times as fast")
     row(*["---"] * 5)
-    with _server(envs[0]) as old, _server(envs[1]) as new:
+    with server(envs[0]) as old, server(envs[1]) as new:
         for name, counts in GRIDS.items():
             for count in counts:
                 found = _in_turn([old, new], name, count)

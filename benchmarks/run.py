@@ -9,6 +9,7 @@ from against_peers import peers
 from checking import check
 from chip import chip
 from general import general
+from horizons import horizons
 from kernels import core, phases, threads
 from large import mpi, scale
 from memory import memory
@@ -27,6 +28,7 @@ BENCHMARKS = {
         check,
         peers,
         released,
+        horizons,
         scale,
         memory,
         mpi,

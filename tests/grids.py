@@ -18,6 +18,7 @@ def random_grid(rng, shape):
 COARSE = "ignore:The grid of .* is too coarse:bellmin.AccuracyWarning"
 NARROW = "ignore:The edges of the grid affect:bellmin.AccuracyWarning"
 THIN = "ignore:The target is under three nodes across:bellmin.AccuracyWarning"
+SMALL_SET = "ignore:The terminal set is too small:bellmin.AccuracyWarning"
 OFF_NODE = "ignore:The resting point near:bellmin.AccuracyWarning"
 # For functions that are meant to have no tape.
 UNTRACED = "ignore:.* could not be traced:bellmin.PerformanceWarning"

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from accuracy import games, timed
 from known import (
     CUBIC,
     DOUBLE_INTEGRATOR,
@@ -59,6 +60,10 @@ CASES = {
         replace(DOUBLE_INTEGRATOR, target=[0, 0]),
         {"nodes": (45, 41), "focus": {"x": 0, "v": (0, 5)}},
     ),
+    "game": (games.crosswind().problem, {"nodes": 31}),
+    "moving target": (timed.interception().problem, {"nodes": 17}),
+    "moving wall": (timed.swept().problem, {"nodes": 27}),
+    "terminal set": (timed.docking().problem, {"nodes": 21}),
     "accuracy": (saturated(2), {"accuracy": 2e-3}),
 }
 RANDOM = {

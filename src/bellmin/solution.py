@@ -84,7 +84,7 @@ class Solution:
     @property
     def values(self) -> Array:
         """The value at the nodes, at time 0."""
-        return self._law.grid.owned(self._law.data.values[0])
+        return self._law.grid.owned(self._law.data.first_values)
 
     @property
     def controls(self) -> Array:

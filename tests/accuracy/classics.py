@@ -1,6 +1,6 @@
 """The accuracy suite's problems, by name."""
 
-from accuracy import along_walls, least_time, one_state, regulators, transcribed
+from accuracy import along_walls, games, least_time, one_state, regulators, timed, transcribed
 
 CLOSED_FORMS = {
     "fishery": one_state.fishery(),
@@ -24,4 +24,11 @@ CLASSICS = CLOSED_FORMS | {
     "pendulum": transcribed.pendulum(),
     "turn at a wall": transcribed.wall(),
     "reactor": transcribed.reactor(),
+    "chase": games.chase(),
+    "crosswind": games.crosswind(),
+    "quadratic game": games.quadratic(),
+    "tracking": timed.tracking(),
+    "behind a barrier": timed.behind_a_barrier(),
+    "interception": timed.interception(),
+    "be there": timed.be_there(),
 }

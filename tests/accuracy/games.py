@@ -36,7 +36,7 @@ def chase_by_heading():
 
 
 def crosswind():
-    """The Hamiltonian is not convex. A convex target is reached when each half-plane round it is."""
+    """H is not convex. A convex target is reached when each half-plane round it is."""
     normals = np.array([f(np.linspace(0, 2 * np.pi, 40_001)) for f in (np.cos, np.sin)])
     problem = replace(
         CHASE,
@@ -95,7 +95,7 @@ def weak_motor():
 
 
 def outguessed():
-    """The opponent sees u, and gains most at d = u / 2. That makes the control cost twice as much."""
+    """The opponent sees u, and gains most at d = u / 2. That doubles the control's cost."""
     problem = replace(
         weak_motor().problem,
         disturbances=bm.Box({"d": (-2, 2)}),

@@ -44,7 +44,8 @@ def _excess(solution, states, truth):
         return np.nan
     paid = []
     for run in solution.simulate(states[:, chosen]):
-        if run.status != ("finished" if problem.target is None else "reached"):
+        may_finish = problem.target is None or problem.horizon is not None
+        if run.status not in ("reached", *["finished"] * may_finish):
             return np.inf
         paid.append(run.cost[-1])
         if problem.target is None and problem.horizon is None:

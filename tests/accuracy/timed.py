@@ -97,7 +97,7 @@ def interception():
 
 
 def deadline():
-    """Each unit of time until arrival costs 3 more at the end, so the best speed is the root of 3."""
+    """Arriving costs 3 more for each unit of time, so the best speed is the root of 3."""
     problem = bm.Problem(
         **EFFORT, target=lambda x: 1 - x[0], terminal_cost=lambda x, t: 3 * t, horizon=3
     )

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW, OFF_NODE, THIN, UNTRACED
+from grids import COARSE, NARROW, OFF_NODE, SMALL_SET, THIN, UNTRACED
 from known import saturated
 from mpi_ranks import CASES, SETS, STARTS, cases_for, points
 from random_problems import apart
 
 import bellmin as bm
 
-pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, THIN, UNTRACED)
+pytestmark = pytest.mark.filterwarnings(COARSE, NARROW, OFF_NODE, SMALL_SET, THIN, UNTRACED)
 SCRIPT = Path(__file__).parents[1] / "mpi_ranks.py"
 
 

@@ -26,7 +26,7 @@ _TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
 _SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
 _SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
 _CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
-_STEPS = 24  # through time, at most
+_FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the march's
 _ERROR_TOLERANCE, _CHANCE_TOLERANCE = 1e-2, 1e-5  # the chance is compared with small thresholds
 
 
@@ -159,7 +159,8 @@ def edge_effects(
     grid, last = outcome.grid, len(outcome.times) - 1
     error, chance = np.zeros((2, grid.size), np.float32)
     worst_axis, later, found = None, last, {}
-    evenly = np.linspace(0, max(last - 1, 0), _STEPS).round().astype(int).tolist()
+    steps = min(max(outcome.record.iterations // _SPANNED, _FEWEST_STEPS), _MOST_STEPS)
+    evenly = np.linspace(0, max(last - 1, 0), steps).round().astype(int).tolist()
     for k in sorted({*evenly, *moments[:-1]}, reverse=True):
         operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
         duration, later = outcome.times[later] - outcome.times[k], k

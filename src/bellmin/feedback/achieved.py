@@ -19,7 +19,7 @@ import numpy as np
 from bellmin.feedback.endings import FINISHED, REACHED
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, check_length, moments, timing
+from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, check_length, timing
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.model.arrays import Array
 from bellmin.model.functions import inside
@@ -101,7 +101,7 @@ def _totals(law: Law, plant: Plant, x: Array, dt: float) -> Array:
     if horizon is None:
         _without_end(law, plant, loop, x, dt)
     else:
-        loop.follow(moments(horizon - plant.start, dt))
+        loop.follow(plant.step_ends(horizon - plant.start, dt))
         runs.end(np.ones(len(runs.going), bool), FINISHED, pays=True)
     totals = np.where(np.isin(runs.status, (FINISHED, REACHED)), runs.total - loop.luck, np.inf)
     return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_noisy else totals

@@ -39,6 +39,9 @@ class SolutionData:
     error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
     error: Array
     trusted: Array
+    # Each slice's risk of missing a terminal set. Above 1/2 the value is infinite, whatever
+    # `values`.
+    missed: Array = field(default_factory=lambda: np.zeros((1, 0), np.float32))
     slope_table: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
     def __post_init__(self) -> None:
@@ -92,7 +95,7 @@ class SolutionData:
         return _row(self.level, k + (share > 0.5))
 
     def of_slices(self, kept: Array) -> "SolutionData":
-        names = "times", "values", "bounds", "risk", "level", "terminal"
+        names = "times", "values", "bounds", "risk", "level", "terminal", "missed"
         rows: Any = {name: getattr(self, name) for name in names}
         return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
@@ -100,9 +103,28 @@ class SolutionData:
         """x has one row a state, here and below."""
         k, share = self._bracket(t)
         found = read_values(x, *self._slices[k][:-1])
-        if not share:
-            return found
-        return (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
+        if share:
+            found = (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
+        if self.missed.size:
+            now, later = (self._multilinear(x, _row(self.missed, j)) for j in (k, k + 1))
+            found[now + share * (later - now) > 0.5] = np.inf
+        return found
+
+    def _multilinear(self, x: Array, nodal: Array) -> Array:
+        found = np.empty(len(x))
+        read_doubt(
+            x, self.grid.geometry, self.frame, nodal, self.kinds, found, np.empty(len(x), bool)
+        )
+        return found
+
+    @property
+    def first_values(self) -> Array:
+        """At the nodes, at time 0."""
+        return (
+            np.where(self.missed[0] > 0.5, np.inf, self.values[0])
+            if self.missed.size
+            else self.values[0]
+        )
 
     def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
         k, share = self._bracket(t)

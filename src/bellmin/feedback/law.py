@@ -11,6 +11,7 @@ import numpy as np
 from bellmin.feedback.controller import Controller
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.outline import Outline
+from bellmin.formulations.timetable import times_of_change
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import spans
 from bellmin.minimizers.settings import Settings
@@ -173,6 +174,13 @@ class Law:
         if self.functions is None:
             raise needs_functions("A simulation")
         return find_scales(self.functions).crossing_time
+
+    @functools.cached_property
+    def times_of_change(self) -> Array:
+        """Those that no step of a run should span."""
+        if self.functions is None or not self.functions.is_timed:
+            return np.zeros(0)
+        return times_of_change(self.functions, ("dynamics", "cost", "noise"), max(self.grid.nodes))
 
     def error(self, x: Any, t: Any = 0.0) -> Any:
         return self._doubt(x, self.time(t), 0)

@@ -63,11 +63,15 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         legs.costs[runs], legs.clear[runs] = paid[which], clear[which]
 
     rate, left = np.zeros(count), pace.steps * (count + PYTHON)
-    for step in range(pace.steps if pace.is_fixed else _MOST_STEPS):
-        if not pace.is_fixed:
+    fixed = np.diff(
+        [0.0, *plant.step_ends(pace.steps / pace.slowest, 1 / pace.slowest)] * pace.is_fixed
+    )
+    for step in range(len(fixed) if pace.is_fixed else _MOST_STEPS):
+        if pace.is_fixed:
+            dt, now = np.full(len(t), fixed[step]), plant.start + t[0] + fixed[step] / 2
+        else:
             rate = np.maximum(_REMEMBERED * rate, steps_per_time(law.grid, x, flow))
-        dt = 1 / np.maximum(rate, pace.slowest)
-        now = plant.start + (step + 0.5) / pace.slowest if pace.is_fixed else 0.0
+            dt, now = 1 / np.maximum(rate, pace.slowest), 0.0
         found = stepper.apart(x, steer(x + dt / 2 * flow, now), t, dt)
         status, is_clear = watch(found[:d])
         status[found[d + 1] == UNDEFINED] = STOPPED
@@ -85,7 +89,7 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
             after, flow, rate = after.take(kept, axis=1), flow.take(kept, axis=1), rate[kept]
         x, t, paid = after, later, cost
         left -= len(going) + PYTHON
-        if not len(going) or left <= 0:
+        if not len(going) or (left <= 0 and not pace.is_fixed):
             break
     end(np.ones(len(going), bool))
     return legs

@@ -6,9 +6,10 @@ one more, and runs compiled. Otherwise it runs on arrays, and calls them.
 
 import copy
 import functools
+import heapq
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,17 @@ _TIMING = (
 )
 OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
+_APART = 1e-7  # of a step. Times at its ends are taken so far inside it, as a function may jump
 _MOST_POINTS = 32  # of a target; with more, every step is looked at
 _PASSED_WITHIN = 2.0  # cells: `endings` takes a point as reached from no further
 UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or this
+
+
+def moments(duration: float, dt: float) -> Iterator[float]:
+    """When each step ends."""
+    yield from (k * dt for k in range(1, math.ceil(duration / dt - 1e-9)))
+    if duration:
+        yield duration
 
 
 class Plant:
@@ -39,7 +48,12 @@ class Plant:
     """
 
     def __init__(
-        self, law: Law, sigma: Array | None = None, confined: bool = False, start: float = 0.0
+        self,
+        law: Law,
+        sigma: Array | None = None,
+        confined: bool = False,
+        start: float = 0.0,
+        even_steps: bool = False,
     ) -> None:
         if law.functions is None:
             raise needs_functions("A simulation")
@@ -54,6 +68,7 @@ class Plant:
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
         self._sigma = sigma
+        self._changes = np.zeros(0) if even_steps else law.times_of_change
         self.is_noisy = self.functions.noise is not None if sigma is None else bool(sigma.any())
         self.is_compiled = all(f.label.startswith("terminal") for f in self.functions.untraced())
 
@@ -64,6 +79,15 @@ class Plant:
         found = copy.copy(self)
         found.start = start
         return found
+
+    def step_ends(self, duration: float, dt: float) -> Iterator[float]:
+        """From the start. They are closer than dt where the system changes quickly, or jumps."""
+        marks, now = self._changes - self.start, 0.0
+        for end in heapq.merge(
+            moments(duration, dt), marks[marks < duration - _APART * dt].tolist()
+        ):
+            if end > now + _APART * dt or end == duration:
+                yield (now := end)
 
     def inside(self, x: Sequence[Any]) -> list[Any]:
         """The functions need only be defined on the grid."""
@@ -84,7 +108,12 @@ class Plant:
 
         def at(function: UserFunction | None, state: Sequence[Any], lead: float) -> Sequence[Any]:
             assert function is not None
-            return call(function, *function.arguments(state, held[:m], held[m:], t=t + lead * dt))
+            return call(
+                function,
+                *function.arguments(
+                    state, held[:m], held[m:], t=t + (lead + (1 - 2 * lead) * _APART) * dt
+                ),
+            )
 
         flow: Sequence[Any] = ()
         moved, cost = [0.0] * d, 0.0

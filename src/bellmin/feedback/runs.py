@@ -1,7 +1,7 @@
 """Runs of a plant that start together and take the same steps, until each one ends."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -118,13 +118,6 @@ class Runs:
             met = inside(goal, self.end_state[:, runs], plant.problem.horizon)
             self.status[runs] = np.where(met, FINISHED, BLOCKED)
         self.going, self.x, self.paid = self.going[~which], self.x[:, ~which], self.paid[~which]
-
-
-def moments(duration: float, dt: float) -> Iterator[float]:
-    """When each step ends."""
-    yield from (k * dt for k in range(1, math.ceil(duration / dt - 1e-9)))
-    if duration:
-        yield duration
 
 
 def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:

@@ -11,7 +11,7 @@ from bellmin.feedback.choices import Choices, at_each, noise_levels, opponent_of
 from bellmin.feedback.endings import FINISHED, STATUSES
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import Runs, budgets, check_length, moments, timing
+from bellmin.feedback.runs import Runs, budgets, check_length, timing
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import inside, named_point
@@ -104,7 +104,7 @@ def _roll_out(
     """
     problem, grid, runs, d = plant.problem, plant.grid, Runs(plant, x), len(x)
     log, clock = np.empty((_AT_A_TIME, d + plant.inputs + 1, x.shape[1])), [0.0]
-    for until in moments(*times):
+    for until in plant.step_ends(*times):
         if not len(going := runs.going):
             break
         if runs.steps == len(log):
@@ -164,7 +164,7 @@ def simulate(
         if given.process_noise is None
         else noise_levels(given.process_noise, "process_noise", d)
     )
-    plant = Plant(law, sigma, start=start)
+    plant = Plant(law, sigma, start=start, even_steps=dt is not None)
     is_blurred = noise_levels(given.measurement_noise, "measurement_noise", d).any()
     rows, shape = law.rows(finite_array(x0, "The start"))
     if len(shape) > 1:
@@ -185,7 +185,12 @@ def simulate(
             [*seeds[1::2], last],
         )
         plans = _roll_out(
-            law, Plant(law, np.zeros(d), start=start), x, times, quiet, sees_state=not given.policy
+            law,
+            Plant(law, np.zeros(d), start=start, even_steps=dt is not None),
+            x,
+            times,
+            quiet,
+            sees_state=not given.policy,
         )
         rollouts = [
             _replayed(law, plant, plan, times, given, [*seeds[2 * k : 2 * k + 2], last])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bellmin.formulations.feasible import feasible_where
-from bellmin.formulations.motion import step_bound, without_cost
+from bellmin.formulations.motion import chance_of, step_bound
 from bellmin.formulations.scenes import Scenes
 from bellmin.formulations.task import Feasible, Task
 from bellmin.methods.marching import Marching, Schedule
@@ -22,7 +22,7 @@ class RiskMarch:
 
     def _prepared(self, t: float, crashed: Array) -> tuple[Operator, Marching, float]:
         operator = self._scenes.at(t).operator
-        chance = without_cost(self._task, operator, operator.limits.fixed | crashed, Terms())
+        chance = chance_of(self._task, operator, operator.limits.fixed | crashed, Terms())
         step = step_bound(self._task, chance)
         schedule = Schedule(self._horizon, lambda left: (0.0, 1.0), step)
         return chance, Marching(chance, self._task.team, schedule), step

@@ -28,6 +28,7 @@ from bellmin.methods.routes import shortened
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
+from bellmin.scheme.regions import thin_axis
 
 __all__ = ["STARTS_FROM_COARSER", "check", "solve_grid"]
 
@@ -75,13 +76,9 @@ def _if_hard_to_hit(placed: Placed, feasible: Feasible, hazards: Hazards) -> tup
     """
     grid, target = placed.operator.grid, placed.operator.limits.fixed
     arriving = grid.count(~feasible.blocked & ~target) / grid.count(~placed.obstacle)
-    if hazards.step_costs is None and (hazards.dooms or arriving < _FEW_ARRIVE):
-        for axis, name in enumerate(grid.names):
-            if not grid.count(
-                target & grid.shifted(target, axis, 1) & grid.shifted(target, axis, -1)
-            ):
-                return (Finding("thin-target", {"state": name}),)
-    return ()
+    matters = hazards.step_costs is None and (hazards.dooms or arriving < _FEW_ARRIVE)
+    axis = thin_axis(grid, target) if matters else None
+    return () if axis is None else (Finding("thin-target", {"state": grid.names[axis]}),)
 
 
 def _sliding(task: Task, placed: Placed, work: Workspace) -> Operator:

@@ -19,11 +19,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bellmin.formulations.motion import (
+    chance_of,
     forced_exits,
     possible_moves,
     step_costs,
     stops_anywhere,
-    without_cost,
 )
 from bellmin.formulations.placing import Placed
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
@@ -81,8 +81,7 @@ def can_crash(problem: Problem) -> bool:
 
 
 def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
-    can_fail = can_crash(task.problem) or task.problem.terminal_set is not None
-    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_fail else 1.0, findings)
+    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_crash(task.problem) else 1.0, findings)
 
 
 def outside_of(task: Task, grid: Grid, blocked: Array) -> Feasible:
@@ -104,7 +103,7 @@ def solve_risk(
 ) -> Feasible:
     """`terms` has eps as its discount, and as its source too if the run must arrive."""
     grid = operator.grid
-    chance = without_cost(task, operator, operator.limits.fixed | crashed, terms)
+    chance = chance_of(task, operator, operator.limits.fixed | crashed, terms)
     if coarser is not None and len(coarser.feasible.risk):
         start = resample(coarser.feasible.risk, coarser.grid, grid, task.team, cubic=False)
     else:

@@ -37,6 +37,7 @@ from bellmin.scheme.border import in_steps
 STARTS_FROM_COARSER = False
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
+_FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8  # where fewer steps than that would do
 _STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
 _MORE_WHEN_TIMED = 4
 _ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
@@ -101,18 +102,17 @@ def solve_grid(
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
     bounds = _bounds(task, scenes, terminal, feasible.blocked)
-    schedule = Schedule(horizon, bounds, task.options.step, _steep_above(task))
+    schedule = Schedule(horizon, bounds, task.options.step, 0.0 if goal else _steep_above(task))
     march, march_risk = Marching(operator, task.team, schedule), RiskMarch(task, scenes)
 
     def write(state: MarchState, row: int) -> None:
-        state.slices[row], risk = state.values, state.risk
+        state.slices[row] = state.values
+        if scenes.dooms:
+            state.risks[row] = in_steps(state.risk)
         if goal is not None:
-            risk = goal.risk(state.level, risk)
-            state.slices[row, feasible_where(task, grid, risk).blocked] = np.inf
-        if len(state.risks) > 1:
-            state.risks[row] = in_steps(risk)
+            state.missed[row] = goal.risk(state.level)
 
-    varies, state = scenes.dooms or goal is not None, monitor.stored(grid)
+    varies, state = scenes.dooms, monitor.stored(grid)
     count = stored_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
     if not isinstance(state, MarchState) or not _fits(state, count, risks, varies, feasible.risk):
@@ -124,8 +124,11 @@ def solve_grid(
             feasible.risk,
             risks.repeat(count if varies else 1, 0),
         )
-        step = min(COURANT / (task.scales.speeds / grid.spacing).sum(), moments[1])
-        write(state := MarchState(moments, *nodal, 0, 0, step, level), -1)
+        step = min(
+            COURANT[task.options.order] / (task.scales.speeds / grid.spacing).sum(), moments[1]
+        )
+        missed = np.zeros((count, len(level)), np.float32)
+        write(state := MarchState(moments, *nodal, 0, 0, step, level, missed), -1)
     moments, record = state.moments, Record(state.steps)
     kept = np.rint(np.linspace(len(moments) - 1, 0, len(state.slices))).astype(int).tolist()
     rows = {k: row for row, k in enumerate(kept)}
@@ -148,7 +151,7 @@ def solve_grid(
             goal(state.level, feasible, begin, end) if goal else state.level,
         )
         nodal = values, state.slices, feasible.risk, state.risks
-        state = MarchState(moments, *nodal, k, record.iterations, step, level)
+        state = MarchState(moments, *nodal, k, record.iterations, step, level, state.missed)
         if k in rows:
             write(state, rows[k])
         monitor.progress(grid.label, k / len(moments))
@@ -156,11 +159,9 @@ def solve_grid(
     monitor.offer(grid, state, last=True)
     findings = [*scenes.findings(horizon - moments), *(goal.findings(state.level) if goal else ())]
     findings += [Finding("few-slices", {"count": len(kept)})] * (final and len(kept) < _ROUGH_BELOW)
-    if goal is not None:
-        feasible = feasible_where(task, grid, goal.risk(state.level, state.risk))
     placed = scenes.at(0.0)
     placed.imposed(state.slices[0], np.isinf(state.slices[0]))
-    return Outcome(
+    outcome = Outcome(
         operator=placed.operator,
         times=np.append(0.0, horizon - moments[kept[1:]]),
         values=state.slices,
@@ -176,6 +177,7 @@ def solve_grid(
         has_thin_layer=bool(np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
         scenes=scenes.operator_and_obstacle if task.functions.is_timed else None,
     )
+    return goal.within_reach(outcome, state.missed) if goal else outcome
 
 
 def _fits(state: MarchState, count: int, risks: Array, varies: bool, risk: Array) -> bool:
@@ -187,7 +189,13 @@ def _fits(state: MarchState, count: int, risks: Array, varies: bool, risk: Array
 
 def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
     assert task.problem.horizon is not None
-    intervals, (lowest, highest) = intervals_for(grid.nodes, final), grid.finite_range(terminal)
+    lowest, highest = grid.finite_range(terminal)
+    cells = task.problem.horizon * (task.scales.speeds / grid.spacing).sum()
+    steps = math.ceil(cells / COURANT[2]) if task.functions.noise is None else math.inf
+    fewest = math.ceil(max(grid.nodes) / _MOST_NODES_AN_INTERVAL)
+    intervals = int(
+        min(intervals_for(grid.nodes, final), max(steps, fewest, _FEWEST_WHEN_SLOW * final))
+    )
     moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
     halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
     moments = np.insert(moments, 1, halved)

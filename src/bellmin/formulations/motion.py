@@ -7,6 +7,8 @@ import numpy as np
 from bellmin.formulations.placing import place
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
+from bellmin.minimizers.games.net import NetGame
+from bellmin.minimizers.games.split import SplitGame
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.points import directions
 from bellmin.model.arrays import Array
@@ -32,6 +34,14 @@ def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> 
         replace(terms, noise=operator.terms.noise),
         Limits(fixed, 0.0, 1.0),
     )
+
+
+def chance_of(task: Task, operator: Operator, fixed: Array, terms: Terms) -> Operator:
+    """`without_cost`, where in a game the chain follows the net flow."""
+    found = without_cost(task, operator, fixed, terms)
+    if not isinstance(game := found.hamiltonian.minimizer, SplitGame):
+        return found
+    return replace(found, hamiltonian=replace(found.hamiltonian, minimizer=NetGame(game)))
 
 
 def forced_exits(task: Task, operator: Operator, work: Workspace, edge: int) -> list[Array]:

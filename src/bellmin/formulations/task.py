@@ -19,7 +19,7 @@ from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
 
 # In passes of order 2, as timed: a step through time, and all that a solve does once.
-_TIME_STEP, _SETTING_UP = 0.25, 3
+_TIME_STEP, _SETTING_UP = 0.35, 3
 
 
 class GridTooCoarse(ProblemError):
@@ -84,6 +84,7 @@ class Outcome:
     findings: tuple[Finding, ...]
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
     has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
+    aims: tuple[Array, Array, Array] | None = None  # `steering`, if there is a terminal set
     scenes: Callable[[float], tuple[Operator, Array]] | None = None  # see `scene_at`
 
     @property
@@ -103,6 +104,11 @@ class Outcome:
             return self.values[k]
         share = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
         return (1 - share) * self.values[k] + share * self.values[k + 1]
+
+    @property
+    def steering(self) -> tuple[Array, Array, Array]:
+        """The `values`, `risk` and `missed` of `SolutionData`."""
+        return self.aims or (self.values, self.risks, np.zeros((1, 0), np.float32))
 
     def scene_at(self, k: int) -> tuple[Operator, Array]:
         """`operator` and `obstacle` as they are at slice k."""

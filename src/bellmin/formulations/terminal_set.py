@@ -13,15 +13,17 @@ import numpy as np
 from bellmin.formulations.feasible import confine
 from bellmin.formulations.motion import without_cost
 from bellmin.formulations.scenes import Scenes, with_freed_nodes
-from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Task
+from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.marching import Marching, Schedule
 from bellmin.model.arrays import Array
 from bellmin.model.functions import UserFunction
+from bellmin.scheme.border import in_steps
 from bellmin.scheme.operator import Limits, Operator, Terms
-from bellmin.scheme.regions import level_at_nodes
+from bellmin.scheme.regions import level_at_nodes, thin_axis
 
 _PRICE = 1.0  # of missing by a cell, in the most that a run can cost over the root of the nodes
+_AIM = 0.2  # cells inside the set from which it is paid, so that a run does not end just outside
 _BLUR = 4.0  # cells over which the risk of missing goes from 0 to 1
 _WORN = 0.5  # of the set's depth: at best play the least g stays what it was, but for the blur
 
@@ -64,7 +66,7 @@ class TerminalSet:
         task, nodes = self._task, max(self._grid.nodes)
         most = task.scales.running_cost * self._horizon + np.ptp(self._grid.finite_range(terminal))
         price = _PRICE * (most or task.scales.value) * nodes**0.5
-        return terminal + price * np.maximum(self._first, 0)
+        return terminal + price * np.maximum(self._first + min(_AIM / nodes, self._depth / 2), 0)
 
     def first_level(self, crashed: Array) -> Array:
         return self._or_target(np.where(crashed, np.inf, self._first), self._horizon)
@@ -88,8 +90,8 @@ class TerminalSet:
             self._march(operator, start, begin, end, end - begin)[0], self._horizon - end
         )
 
-    def risk(self, level: Array, of_a_crash: Array) -> Array:
-        """Of failing either way. It is 1/2 where the level is 0."""
+    def risk(self, level: Array) -> Array:
+        """Of missing the set. It is 1/2 where the level is 0."""
         grid = self._grid
         finite = np.where(
             level < np.inf, level, grid.grown(np.where(level < np.inf, level, -np.inf))
@@ -97,13 +99,26 @@ class TerminalSet:
         with np.errstate(invalid="ignore"):
             cells = np.nan_to_num(level / np.maximum(grid.variation(finite), 1e-300), nan=np.inf)
         grid.exchange(risk := np.clip(0.5 + cells / _BLUR, 0, 1))
-        return np.maximum(risk, of_a_crash) if len(of_a_crash) else risk
+        return risk
+
+    def within_reach(self, priced: Outcome, missed: Array) -> Outcome:
+        """Infinite where the set is missed. The law steers by the penalty, which is smooth."""
+        risks = in_steps(np.maximum(missed, priced.risks) if priced.risks.size else missed)
+        values = np.where(missed > 0.5, np.inf, priced.values)
+        if not self._grid.count(values[0] < np.inf):
+            raise GridTooCoarse(
+                "No state can be in the terminal set at the horizon. Check its sign (<= 0 inside) "
+                "and the controls' bounds; give more time, a larger set, or more nodes."
+            )
+        aims = priced.values, priced.risks, missed
+        return replace(priced, values=values, risks=risks, aims=aims)
 
     def findings(self, level: Array) -> list[Finding]:
         grid, lowest = self._grid, self._grid.finite_range(level)[0]
         faces = [level.reshape(grid.shape)[face].min() for _, _, face in grid.faces(WINDOW)]
         has_left = grid.ranks.min(min(faces, default=np.inf)) <= lowest
         is_worn = lowest >= -(1 - _WORN) * self._depth and not has_left
+        is_worn = is_worn or (grid.dimension > 1 and thin_axis(grid, self._first <= 0) is not None)
         boolean = self._task.functions.terminal_set.returns_booleans  # type: ignore[union-attr]
         return [Finding("thin-terminal-set")] * bool(is_worn) + [
             Finding("boolean-region", {"region": "terminal set"})

@@ -7,7 +7,7 @@ as long as a region moves by more than a cell in it.
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -28,35 +28,59 @@ _SCAN, _SCAN_UNTRACED = (8192, 32), (512, 8)  # times, and states
 # function is about a distance, so that it moves by half a cell in each.
 _FOR_A_CHANGE, _FOR_A_REGION = 1 / 8, 2.0
 _MOST_HALVINGS = 6  # of an interval: a region may appear all at once
-_APART = 1e-9  # of the horizon
+_APART = 1e-9  # of the horizon, or of a range: rounding
+_SUDDEN, _MOST_JUMPS, _BISECTIONS = 4, 256, 32  # as in `roughness`; to 5e-13 of the horizon
+_REGIONS = ("target", "obstacle")
 
 
-def _changes(functions: Functions, function: UserFunction, count: int, points: int) -> Array:
-    """In each of `count` even steps through the horizon, as a share of the function's range."""
+def _scan(functions: Functions, function: UserFunction, points: int) -> Callable[[Array], Array]:
+    """Rows of its components at a few states, for shares of the horizon."""
     problem = functions.problem
     unit = low_discrepancy(extra_count(problem), points)[:, ::-1]
     inputs = [*general_points(problem, points), *extra_points(problem, ["d"], unit)]
-    times = np.linspace(0, problem.horizon or 0.0, count + 1)[:, None]
-    found = np.zeros(count)
-    for part in function.given(*inputs, t=times):
-        if len(part := np.nan_to_num(part, posinf=0.0)) > 1 and (spread := np.ptp(part)):
-            np.maximum(found, np.abs(np.diff(part, axis=0)).max(axis=1) / spread, out=found)
-    return found
+
+    def at(shares: Array) -> Array:
+        parts = function.given(*inputs, t=shares[:, None] * (problem.horizon or 0.0))
+        shape = len(shares), points
+        return np.nan_to_num([np.broadcast_to(part, shape) for part in parts], posinf=0.0)
+
+    return at
 
 
-def _where_it_changes(functions: Functions, nodes: int) -> Array:
-    """Shares of the horizon."""
-    timed = [each for each in functions.given().values() if each.is_timed]
+def _jumps(scan: Callable[[Array], Array], changes: Array) -> Array:
+    """Where it changes far more than just before and after, by bisection."""
+    beside = np.convolve(changes, [1, 0, 0, 0, 1], "same")
+    steps = np.flatnonzero(changes > _SUDDEN * beside + _APART)
+    steps = steps[np.argsort(-changes[steps])[:_MOST_JUMPS]]
+    early, late = steps / len(changes), (steps + 1) / len(changes)
+    for _ in range(_BISECTIONS if len(steps) else 0):
+        found = scan(np.concatenate([early, middle := (early + late) / 2, late]))
+        first, second = np.abs(np.diff(np.split(found, 3, axis=1), axis=0)).max(axis=(1, 3))
+        early, late = (
+            np.where(first < second, middle, early),
+            np.where(first < second, late, middle),
+        )
+    return early
+
+
+def times_of_change(functions: Functions, labels: Collection[str], nodes: int) -> Array:
+    """Of these functions, for a grid of so many nodes along its longest axis."""
+    timed = [each for key, each in functions.given().items() if each.is_timed and key in labels]
     count, points = _SCAN if all(each.tape for each in timed) else _SCAN_UNTRACED
-    needs = np.zeros(count)
+    needs, found = np.zeros(count), [np.zeros(0)]
     for function in timed:
-        if function.label == "terminal_set":
-            continue
-        each = _FOR_A_REGION if function.label in ("target", "obstacle") else _FOR_A_CHANGE
-        np.maximum(needs, each * nodes * _changes(functions, function, count, points), out=needs)
+        values = (scan := _scan(functions, function, points))(np.linspace(0, 1, count + 1))
+        spread = np.maximum(np.ptp(values, axis=(1, 2), keepdims=True), 1e-300)
+        changes = (np.abs(np.diff(values, axis=1)) / spread).max(axis=(0, 2))
+        found.append(jumps := _jumps(scan, changes))
+        changes[(jumps * count).astype(int)] = 0.0
+        each = _FOR_A_REGION if function.label in _REGIONS else _FOR_A_CHANGE
+        np.maximum(needs, each * nodes * changes, out=needs)
+    passed = np.flatnonzero(np.diff(np.floor(np.append(0, needs.clip(0, 1).cumsum())))) + 1
     sudden = np.flatnonzero(needs >= 1)
-    passed = np.flatnonzero(np.diff(np.floor(np.append(0, needs.clip(0, 1).cumsum()))))
-    return np.union1d(sudden, passed + 1) / count
+    return np.unique(np.concatenate([*found, passed / count, sudden / count])) * (
+        functions.problem.horizon or 0.0
+    )
 
 
 def _halved(region: UserFunction, grid: Grid, times: list[float]) -> Iterator[float]:
@@ -80,11 +104,14 @@ def _halved(region: UserFunction, grid: Grid, times: list[float]) -> Iterator[fl
 def with_changes(functions: Functions, grid: Grid, moments: Array) -> Array:
     """`moments` are times left, rising from 0 to the horizon."""
     horizon = float(moments[-1])
-    added = horizon * (1 - _where_it_changes(functions, max(grid.nodes)))
+    added = horizon - times_of_change(
+        functions, set(functions.LABELS) - {"terminal_set"}, max(grid.nodes)
+    )
     nearest = np.abs(
         moments[moments.searchsorted(added).clip(1) - np.array([[1], [0]])] - added
     ).min(axis=0)
     moments = np.union1d(moments, added[nearest > _APART * horizon])
+    moments = moments[np.append(np.diff(moments) > _APART * horizon, True)]
     for region in (
         each for each in (functions.target, functions.obstacle) if each and each.is_timed
     ):

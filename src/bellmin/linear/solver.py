@@ -47,6 +47,15 @@ def _loosened(tolerance: float, negligible: float, size: float) -> float:
     return max(tolerance, min(negligible / size, _LOOSEST)) if size else tolerance
 
 
+def _needs_multigrid(grid: Grid, noisy: Array) -> bool:
+    one_run = grid.dimension == 1 == grid.ranks.size and not grid.periodic[0]
+    return bool(noisy.any()) and not one_run
+
+
+def cost_of_a_solve(grid: Grid, noisy: Array) -> int:
+    return _MULTIGRID_COST if _needs_multigrid(grid, noisy) else _SWEEPS_COST
+
+
 class LinearSolver:
     """It follows the chain that it was made for, whatever is written to that between solves."""
 
@@ -55,14 +64,12 @@ class LinearSolver:
         share = functools.partial(grid.exchange, halo=1) if grid.ranks.size > 1 else None
         neighbours = len(grid.ranks.on_this_host(None))
         self.smoother = Smoother(grid.geometry, grid.own_planes, chain, team, share, neighbours)
-        one_run = grid.dimension == 1 == grid.ranks.size and not grid.periodic[0]
-        self._multigrid = Multigrid(self.smoother, noisy) if noisy.any() and not one_run else None
+        self._multigrid = Multigrid(self.smoother, noisy) if _needs_multigrid(grid, noisy) else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
         self._on_trust = 0  # solves for which one round needs no second to check it
         self.rounds = 0
         self.circled = False  # whether sweeps alone did not do, in the last solve
-        self.cost = _SWEEPS_COST if self._multigrid is None else _MULTIGRID_COST
 
     def solve(
         self, right: Array, tolerance: float, negligible: float = 0.0, settling: bool = False

@@ -1,8 +1,4 @@
-"""March a game by the three-stage Runge-Kutta method of Shu and Osher.
-
-Heun's method would take as many stages, since its steps must be shorter; and with rises of order 5
-it lets waves grow over a long time. Every stage is held within the limits of its own time.
-"""
+"""March a game through time. Every stage is held within the limits of its own time."""
 
 import functools
 import math
@@ -12,18 +8,16 @@ import numpy as np
 
 from bellmin._jit import for_types_of
 from bellmin.grid.threads import Team, spans
+from bellmin.methods.runge_kutta import STAGES, even_step
 from bellmin.methods.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.scheme.game import Flows, Game
 from bellmin.scheme.game_stage import BlockTable, outer_axes, stage
 
-# For each order: its stages, and the most cells in a step. Order 1 is monotone up to 1, and order 5
-# stable up to 1.43. A stage reads at one share of the step and lands at another, and gives the
-# step's first values a weight.
-_METHODS: dict[int, tuple[list[tuple[float, float, float]], float]] = {
-    1: ([(0, 1, 0)], 0.95),
-    2: ([(0, 1, 0), (1, 0.5, 0.75), (0.5, 1, 1 / 3)], 1.4),
-}
+_COURANT = {
+    1: 0.95,
+    2: 1.4,
+}  # cells in a step. Order 1 is monotone up to 1, and 5 stable up to 1.43
 _THREADED_FROM = 20_000  # nodes
 _SHRINK = 0.98  # of a step that the flow at its end outruns
 
@@ -34,7 +28,7 @@ class FrontMarch:
         self._flows = functools.lru_cache(3)(game.flows)
         self._limits = functools.lru_cache(3)(game.limits)
         self._groups, grid = game.players.groups(game.samples), game.grid
-        self._stages, self._courant = _METHODS[game.order]
+        self._stages, self._courant = STAGES[game.order], _COURANT[game.order]
         self._spare = list(np.zeros((2, grid.size), np.float32))
         size = math.prod(grid.shape[outer_axes(grid) :])
         first, last = grid.own.start // size, -(-grid.own.stop // size)
@@ -63,7 +57,7 @@ class FrontMarch:
                 raise too_many_steps(
                     horizon, horizon / longest, "Give a shorter one, or fewer nodes."
                 )
-            return (end - now) / max(math.ceil((end - now) / longest - 1e-9), 1)
+            return even_step(end - now, longest)
 
         rate = self._flows_at(now).fastest
         h = even(rate)

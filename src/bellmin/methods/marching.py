@@ -1,21 +1,22 @@
 """Step back through time: dV/ds = F(V), where s is the time left and F the operator's residual.
 
-Order 1 takes Euler steps, and order 2 Heun's, as long as the fastest jump of the chain allows.
-Noise, or a fast flow in one corner, may allow far less than accuracy asks for. The two stages are
-then solved through the chain A (the Rosenbrock method ROS2 of Verwer, Spee, Blom and Hundsdorfer):
+Order 1 takes Euler steps, and order 2 the three stages of Shu and Osher, as long as the fastest
+jump of the chain allows. Noise, or a fast flow in one corner, may allow far less than accuracy asks
+for. Two stages are then solved through the chain A (the Rosenbrock method ROS2 of Verwer, Spee,
+Blom and Hundsdorfer):
 
     (I + h A) k1 = F(V),    (I + h A) k2 = F(V + h k1) - 2 k1,
     V <- V + h (3 k1 + k2) / 2.
 
-That is second order for any A, with Heun's error constant, and with A = 0 it is Heun's method. It
-is stable while the true Jacobian is at most 4 A. Every stage is held within the bounds that the
-costs give for its time.
+That is second order for any A, with Heun's error constant. It is stable while the true Jacobian is
+at most 4 A. Every stage is held within the bounds that the costs give for its time.
 
 Such a step undershoots at the foot of a front, by a share of the front's height. While a steep
 terminal cost is being paid off, that is more than all that will be left. So until then no step
 outruns the flow.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,22 +25,29 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.grid.threads import Team
-from bellmin.linear.solver import LinearSolver
+from bellmin.linear.solver import LinearSolver, cost_of_a_solve
 from bellmin.methods.records import Record
+from bellmin.methods.runge_kutta import STAGES, WITHIN_A_STEP, even_step
 from bellmin.methods.step_limit import StepLimit
 from bellmin.model.arrays import Array
-from bellmin.scheme.chain import explicit_rates
-from bellmin.scheme.evaluation import Workspace, linearize, new_chain
+from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.stage import Stage, explicit_stage
 
 Bounds = Callable[[float], tuple[float, float]]  # the floor and the ceiling, at a time left
 
-COURANT = 0.6  # of a cell in a step: the limited slope is at most 1.75 times the plain one
-_DISCOUNT_STEPS = 4  # a discount counts as this many jumps, so that Heun follows its decay
+# By order, in cells: what a step aims for, and the most that it may turn out to cross.
+COURANT, _MOST_CELLS = {1: 0.6, 2: 1.1}, {1: 1.0, 2: 1.3}
+_WHILE_STEEP = 0.5  # cells: no step that is longer keeps from undershooting
+_DISCOUNT_STEPS = {
+    1: 4,
+    2: 7,
+}  # a discount counts as this many jumps, so that its decay is followed
 _GROWTH = 1.5  # the most that a step may grow, since the flow is only known where it has been
 # An implicit step lets F change by this share of itself, over the nodes an axis. That is what a
 # front does in crossing this many cells.
 _CELLS_PER_STEP = 2.0
+_BATCH = 8192  # nodes: a stage's rows then fit the second-level cache
 _LINEAR_TOLERANCE = 1e-9  # ranks must agree to 1e-6 of the range, and a border's rates are huge
 _ROUNDING = 1e-9  # of an interval of time
 
@@ -53,15 +61,27 @@ class Schedule:
 
 
 class Marching:
-    """Marches operators that share one grid, Hamiltonian and noise."""
+    """Marches operators that share one grid and one local model.
+
+    A step writes the new values to `_spare[0]`. If it is gauged, it leaves k1 in `_rate`, and how
+    much that changes over the step in `_change`.
+    """
 
     def __init__(self, operator: Operator, team: Team, schedule: Schedule) -> None:
-        chain = new_chain(operator)
-        self._schedule, self._where = schedule, (Workspace(operator, team), chain)
-        self._linear = LinearSolver(operator.grid, chain, team, operator.noisy_axes())
-        self._rate, self._change, self._trial = np.zeros((3, operator.grid.size))
+        self._schedule, self._first, self._work = (
+            schedule,
+            operator,
+            Workspace(operator, team, _BATCH),
+        )
+        self._spare = list(np.zeros((2, operator.grid.size)))
+        self._rate, self._change = np.zeros((2, operator.grid.size))
         self._limit = StepLimit(schedule.horizon, operator.grid)
-        self._noise, self._diffusion = operator.terms.noise, operator.diffusion_rate()
+        self._diffusion, self._noisy = operator.diffusion_rate(), operator.noisy_axes()
+        self._cost, self._sweeps = cost_of_a_solve(operator.grid, self._noisy), 0
+
+    @functools.cached_property
+    def _linear(self) -> LinearSolver:
+        return LinearSolver(self._first.grid, new_chain(self._first), self._work.team, self._noisy)
 
     def __call__(
         self, operator: Operator, start: Array, begin: float, end: float, longest: float
@@ -70,74 +90,109 @@ class Marching:
 
         Returns the values, the record, and the length that the next step may have.
         """
-        values, now, rounds = start.copy(), begin, self._linear.rounds
-        inner: list[float] = []
-        diffusion = (
-            self._diffusion if operator.terms.noise is self._noise else operator.diffusion_rate()
-        )
-        other_rates = diffusion + _DISCOUNT_STEPS * operator.terms.discount
+        values, now, sweeps, inner = start.copy(), begin, self._sweeps, list[float]()
         given, order, accurate = self._schedule.given_step, operator.stencil.order, math.inf
-        lowest, highest = operator.grid.finite_range(start)
-        steep = highest - lowest > self._schedule.steep_above
+        same_noise = operator.terms.noise is self._first.terms.noise
+        other_rates = self._diffusion if same_noise else operator.diffusion_rate()
+        other_rates += _DISCOUNT_STEPS[order] * operator.terms.discount
+        steep = self._is_steep(start)
+        cells, first = min(COURANT[order], _WHILE_STEEP if steep else math.inf), longest
+        stable = cells / other_rates if other_rates else math.inf  # as far as is known
         while end - now > _ROUNDING * (end - begin):
-            h = _even_step(end - now, given or longest)
-            shift = 1 / h
-            present = operator.when(self._schedule.horizon - now)
-            tally = linearize(present, values, *self._where, shift=shift, finds_fastest=not given)
-            rate = tally.fastest + other_rates
-            stable = COURANT / rate if rate else math.inf
-            stiff = not given and end - begin > self._linear.cost * stable
-            implicit = stiff and h > self._linear.cost * stable
-            h = h if implicit or given else _even_step(end - now, min(h, stable))
+            h = even_step(end - now, given or longest)
+            stiff = not given and end - begin > self._cost * min(stable, longest)
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
-            timing = now + h, h, shift
-            if sudden := self._step(operator, values, timing, implicit, order == 2 or gauged):
-                longest = COURANT / (sudden + other_rates)
+            if stiff and h > self._cost * stable:
+                tally, is_taken = self._implicit(operator, values, now, h, gauged), True
+            else:
+                h = h if given else even_step(end - now, min(h, stable))
+                room = (
+                    math.inf
+                    if given
+                    else _MOST_CELLS[order] * cells / COURANT[order] / h - other_rates
+                )
+                tally = self._explicit(operator, values, (now, h), gauged, room)
+                is_taken = tally.fastest <= room
+            rate = tally.fastest + other_rates
+            stable = cells / rate if rate else math.inf
+            if not is_taken:  # the control has switched to a flow that the step outruns
+                longest = longest if not inner and h > self._cost * stable else stable
                 continue
+            values, self._spare[0], now = self._spare[0], values, now + h
             accurate = h * self._accurate_growth(operator, values) if gauged else accurate
             if steep and tally.fastest:
-                accurate = min(accurate, COURANT / tally.fastest)
-            longest = min(_GROWTH * longest, max(accurate, stable), 2 * (end - begin))
+                accurate = min(accurate, _WHILE_STEEP / tally.fastest)
+            longest = min(_GROWTH * longest, max(accurate, stable), max(2 * (end - begin), first))
             inner.append(tally.inner_iterations)
-            now += h
             self._limit.count(h, now)
         operator.grid.exchange(values)
-        sweeps = self._linear.rounds - rounds
-        return values, Record(len(inner), sweeps, 0.0, True, tuple(inner), tally.unsettled), longest
+        record = Record(len(inner), self._sweeps - sweeps, 0.0, True, tuple(inner), tally.unsettled)
+        return values, record, longest
 
-    def _step(
+    def _at(self, operator: Operator, now: float, h: float, share: float) -> Operator:
+        horizon = self._schedule.horizon
+        return operator.when(horizon - now - share * h - (1 - 2 * share) * WITHIN_A_STEP * horizon)
+
+    def _is_steep(self, values: Array) -> bool:
+        if self._schedule.steep_above == math.inf:
+            return False
+        lowest, highest = self._first.grid.finite_range(values)
+        return highest - lowest > self._schedule.steep_above
+
+    def _explicit(
         self,
         operator: Operator,
         values: Array,
-        timing: tuple[float, float, float],
-        implicit: bool,
-        two_stages: bool,
-    ) -> float:
-        """Advance `values`, whose chain is written. Leaves k1 in `_rate`, k1 + k2 in `_change`.
+        when: tuple[float, float],
+        gauged: bool,
+        room: float,
+    ) -> Tally:
+        """It is given up if any stage's speed, in cells, is above `room`."""
+        (now, h), order, latest, tallies = when, operator.stencil.order, values, []
+        stages = STAGES[order] + [(1.0, 1.0, 0.0)] * bool(gauged and order == 1)
+        for k, (reads, lands, kept) in enumerate(stages):
+            stage = Stage(h, kept, self._schedule.bounds(now + lands * h), _MOST_CELLS[order])
+            present, out = (
+                self._at(operator, now, h, reads),
+                self._spare[k % 2],
+            )
+            tallies.append(explicit_stage(present, latest, values, stage, self._work, out))
+            if tallies[-1].fastest > room:
+                return tallies[-1]
+            if gauged and k == 0:
+                _difference(out, values, 1 / h, 0.0, self._rate, self._rate)
+            latest = out
+        if gauged:  # the last stage has come as far as one step of order 2, or as two of Euler's
+            _difference(latest, values, order / h, -2.0, self._rate, self._change)
+        return max(tallies, key=lambda tally: tally.fastest)
 
-        But if the control switches to a flow that the step outruns, only return that flow's rate.
-        """
-        (arrival, h, shift), chain, rate, change = timing, self._where[1], self._rate, self._change
-        limits = operator.limits.fixed, *self._schedule.bounds(arrival)
-        if implicit:
-            rate[:] = self._linear.solve(shift * chain.step, _LINEAR_TOLERANCE)
-        else:
-            explicit_rates(chain.step, chain.inverse, shift, h, rate)
-        if two_stages:
-            _advance(values, h, rate, 0.0, rate, *limits, self._trial)
-            checks = not (implicit or self._schedule.given_step)
-            later = operator.when(self._schedule.horizon - arrival)
-            tally = linearize(later, self._trial, *self._where, shift=shift, finds_fastest=checks)
-            if h * tally.fastest > 1:
-                return tally.fastest
-            if implicit:
-                right = shift * (chain.step - 2 * rate * chain.inverse)
-                np.add(rate, self._linear.solve(right, _LINEAR_TOLERANCE), out=change)
-            else:
-                explicit_rates(chain.step, chain.inverse, shift, h, change)
-                change -= rate
-        _advance(values, h, rate, h * (operator.stencil.order - 1) / 2, change, *limits, values)
-        return 0.0
+    def _implicit(
+        self, operator: Operator, values: Array, now: float, h: float, gauged: bool
+    ) -> Tally:
+        linear, rate, change, shift = self._linear, self._rate, self._change, 1 / h
+        chain, rounds = linear.chain, linear.rounds
+        limits = operator.limits.fixed, *self._schedule.bounds(now + h)
+        tally = linearize(
+            self._at(operator, now, h, 0.0),
+            values,
+            self._work,
+            chain,
+            shift=shift,
+            finds_fastest=True,
+        )
+        rate[:] = linear.solve(shift * chain.step, _LINEAR_TOLERANCE)
+        if gauged or operator.stencil.order == 2:
+            _advance(values, h, rate, 0.0, rate, *limits, self._spare[1])
+            linearize(
+                self._at(operator, now, h, 1.0), self._spare[1], self._work, chain, shift=shift
+            )
+            right = shift * (chain.step - 2 * rate * chain.inverse)
+            np.add(rate, linear.solve(right, _LINEAR_TOLERANCE), out=change)
+        _advance(
+            values, h, rate, h * (operator.stencil.order - 1) / 2, change, *limits, self._spare[0]
+        )
+        self._sweeps += linear.rounds - rounds
+        return tally
 
     def _accurate_growth(self, operator: Operator, values: Array) -> float:
         """How many times longer than the last step accuracy would let a step be."""
@@ -150,8 +205,11 @@ class Marching:
         return _CELLS_PER_STEP / max(grid.nodes) * rate / change if change else math.inf
 
 
-def _even_step(left: float, longest: float) -> float:
-    return left / math.ceil(left / longest - _ROUNDING)
+@loop
+def _difference(new: Array, old: Array, a: float, b: float, x: Array, out: Array) -> None:
+    """out = a (new - old) + b x; and 0 where the values are infinite."""
+    for n in range(len(out)):
+        out[n] = a * (new[n] - old[n]) + b * x[n] if old[n] < np.inf else 0.0
 
 
 @loop

@@ -62,6 +62,7 @@ class MarchState:
     steps: int
     step: float  # the length that the next step may have
     level: Array = field(default_factory=lambda: np.zeros(0))  # of a terminal set, at best play
+    missed: Array = field(default_factory=lambda: np.zeros((1, 0), np.float32))  # at each slice
 
 
 @dataclass(frozen=True)

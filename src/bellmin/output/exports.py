@@ -26,7 +26,7 @@ SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 def _nodal(law: Law) -> dict[str, Array]:
     owned, data = law.grid.owned, law.data
     found = {
-        "value": owned(data.values[0]),
+        "value": owned(data.first_values),
         "control": owned(data.controls),
         "error": owned(data.error[0]),
     }

@@ -21,6 +21,7 @@ _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 _WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
 _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
 _ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
+_CHANGING = 3  # times the work, where the feasible states are marched too
 
 
 def centred(problem: Statement, count: int) -> Nodes:
@@ -55,6 +56,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
         * growth
         * (_SEARCHED if minimizer.is_search else 1 if minimizer.is_quick else _ITERATED)
     )
+    work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (
         least_relative_error(solved.outcomes, task.team) > poor

@@ -40,7 +40,8 @@ class Scratch:
         self.batch: Batch = operator.hamiltonian.batch(capacity)
         self.gaps, self.spare = np.empty((2, *self.batch.slopes.shape))
         self.ones, self.zeros = np.ones(capacity, np.float32), np.zeros(capacity, np.float32)
-        if _spreads(operator):
+        self.sums, self.spreads = np.empty((3, capacity)), _spreads(operator)
+        if self.spreads:
             self.plain_gaps, self.spread = np.empty((2, *self.gaps.shape))
             self.sigma = np.empty((operator.grid.dimension, capacity))
 
@@ -48,14 +49,15 @@ class Scratch:
 class Workspace:
     """The scratch arrays of passes with one grid and one local model, and their threads."""
 
-    def __init__(self, operator: Operator, team: Team) -> None:
+    def __init__(self, operator: Operator, team: Team, most: int | None = None) -> None:
+        """`most` nodes in a batch, for passes that are worth a thread at that size."""
         grid, minimizer = operator.grid, operator.hamiltonian.minimizer
-        nodes = grid.own.stop - grid.own.start
-        quick = minimizer.is_quick and nodes < _THREADED_FROM
+        nodes, size = grid.own.stop - grid.own.start, min(minimizer.batch_size, most or 2**62)
+        quick = minimizer.is_quick and nodes < _THREADED_FROM and most is None
         self.team, self._operator = team, operator
         self._batch_team = Team() if minimizer.calls_functions or quick else team
-        self._spans = spans(grid.own.start, grid.own.stop, minimizer.batch_size)
-        self._capacity = (min(nodes, minimizer.batch_size) + 7) // 16 * 16 + 8  # odd in cache lines
+        self._spans = spans(grid.own.start, grid.own.stop, size)
+        self._capacity = (-(-nodes // len(self._spans)) + 7) // 16 * 16 + 8  # odd in cache lines
         self._scratch: dict[int, Scratch] = {}
         rows = len(operator.hamiltonian.controls) + minimizer.remembers
         self.last_choices = np.zeros((rows, grid.size if minimizer.warm_starts else 0))
@@ -76,6 +78,13 @@ class Workspace:
             return work(scratch, span)
 
         return self._batch_team.map(run, self._spans)
+
+    def counts(self, batch: Batch) -> tuple[int, int]:
+        """The minimiser's iterations in a batch, and the nodes at which it did not settle."""
+        if not self._operator.hamiltonian.minimizer.counts_iterations:
+            return 0, 0
+        found = batch.iterations[: batch.count]
+        return np.abs(found).sum(), (found < 0).sum()
 
     def at_slopes(self, slopes: Array, read: Callable[[Batch, slice], Result]) -> list[Result]:
         """Minimise with the same 2d slopes at every node, and `read` each batch's result."""
@@ -99,11 +108,15 @@ def blended_slopes(
     span: slice,
     slopes: Array,
     gaps: Array,
+    sharp: bool = False,
 ) -> None:
-    """`sources` is the values, the reference, the batch's shares and the blend (see `slopes`)."""
+    """`sources` is the values, the reference, the batch's shares and the blend (see `slopes`).
+
+    `sharp`: of order 5, where there is room for that.
+    """
     stencil, d = operator.stencil, operator.grid.dimension
     where = operator.grid.geometry, operator.inverses, closed, span.start
-    fill_slopes(*sources, *where, span.stop, slopes, gaps)
+    fill_slopes(*sources, *where, span.stop, slopes, gaps, True if sharp else None)
     if (cuts := stencil.cuts) is not None:
         pairs = _among(cuts.pairs, d * span.start, d * span.stop)
         mend_near_target(*sources, *where, pairs, cuts.level, cuts.terminal, slopes, gaps)
@@ -112,15 +125,25 @@ def blended_slopes(
         stretch_slopes(closeness, grid.geometry, span.start, span.stop, slopes, gaps)
 
 
-def take_slopes(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
-    """Write the batch's slopes and gaps."""
+def take_slopes(
+    operator: Operator, values: Array, scratch: Scratch, span: slice, sharp: bool = False
+) -> None:
+    """Write the batch's slopes and gaps. `sharp`: no chain is built on them."""
     stencil, slopes = operator.stencil, scratch.batch.slopes
     if (held := stencil.correction) is not None:
         sources = values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2)
     else:
         blend = _SECOND_ORDER if stencil.order == 2 else _FIRST_ORDER
         sources = values, values, scratch.ones, blend
-    blended_slopes(operator, sources, stencil.edge_slopes, span, slopes, scratch.gaps)
+    blended_slopes(
+        operator,
+        sources,
+        stencil.edge_slopes,
+        span,
+        slopes,
+        scratch.gaps,
+        sharp and stencil.order == 2,
+    )
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
 
@@ -174,6 +197,14 @@ class Tally:
     inner_iterations: float = 0.0  # the minimiser's, a node
     unsettled: int = 0  # nodes at which the minimiser did not settle
     fastest: float = 0.0  # the highest speed in cells, if it was asked for
+
+
+def tally_of(grid: Grid, found: list[tuple[int, int, float]]) -> Tally:
+    """From each batch's `Workspace.counts` and highest speed."""
+    if grid.ranks.size == 1 == len(found):
+        return Tally(float(found[0][0] / grid.total), int(found[0][1]), float(found[0][2]))
+    counts, unsettled, speeds = zip(*itertools.chain(*grid.ranks.gather(found)), strict=True)
+    return Tally(float(sum(counts) / grid.total), int(sum(unsettled)), float(max(speeds)))
 
 
 def cells_per_time(grid: Grid, batch: Batch, span: slice) -> Array:
@@ -232,15 +263,8 @@ def linearize(
         if finds_fastest:
             speeds = cells_per_time(operator.grid, batch, span)
             fastest = (speeds * ~operator.limits.fixed[span]).max()
-        if not iterates:
-            return 0, 0, fastest
-        return np.abs(batch.iterations[:n]).sum(), (batch.iterations[:n] < 0).sum(), fastest
+        return *work.counts(batch), fastest
 
     grid.exchange(values)
     found = work.each(operator, each_batch)
-    if not (iterates or finds_fastest):
-        return Tally()
-    if grid.ranks.size == 1 == len(found):
-        return Tally(float(found[0][0] / grid.total), int(found[0][1]), float(found[0][2]))
-    counts, unsettled, speeds = zip(*itertools.chain(*grid.ranks.gather(found)), strict=True)
-    return Tally(float(sum(counts) / grid.total), int(sum(unsettled)), float(max(speeds)))
+    return tally_of(grid, found) if iterates or finds_fastest else Tally()

@@ -109,6 +109,14 @@ def forbidden(grid: Grid, obstacle: UserFunction) -> Forbidden:
     )
 
 
+def thin_axis(grid: Grid, inside: Array) -> int | None:
+    """The first along which a set is nowhere three nodes across."""
+    for axis in range(grid.dimension):
+        if not grid.count(inside & grid.shifted(inside, axis, 1) & grid.shifted(inside, axis, -1)):
+            return axis
+    return None
+
+
 def roughly_forbidden(grid: Grid, obstacle: UserFunction) -> tuple[Array, Array]:
     """`Forbidden.nodes` and `within`, from the function's slopes and no search."""
     phi = grid.evaluate(lambda x: level(obstacle, x))

@@ -21,6 +21,7 @@ from bellmin._jit import helper, inline, loop
 from bellmin.grid.grid import COUNT, STRIDE, WRAPS, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
+from bellmin.scheme.weno import DOUBLE, sharp_rises
 
 # The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
 _SLOWEST, _FASTEST = -0.5, 1.0
@@ -116,6 +117,35 @@ def _alike(
         gaps[side, at + n], gaps[other, at + n] = gap_a, gap_b
 
 
+@helper
+def _sharp(
+    values: Array, geometry: Array, axis: int, index: int, node: int, length: int, every: int,
+    inverse: float, ahead: Array, behind: Array,
+) -> None:  # fmt: skip
+    """Like `_alike`, with three neighbours on each side. Beside an infinite value they are NaN."""
+    v0 = np.uint64(node + step_along(geometry, axis, index, -3))
+    v1 = np.uint64(node + step_along(geometry, axis, index, -2))
+    v2, v3 = np.uint64(node + step_along(geometry, axis, index, -1)), np.uint64(node)
+    v4 = np.uint64(node + step_along(geometry, axis, index, 1))
+    v5 = np.uint64(node + step_along(geometry, axis, index, 2))
+    v6 = np.uint64(node + step_along(geometry, axis, index, 3))
+    for k in range(np.uint64(length)):
+        n = k * np.uint64(every)
+        a, b = sharp_rises(
+            values[v0 + n], values[v1 + n], values[v2 + n], values[v3 + n],
+            values[v4 + n], values[v5 + n], values[v6 + n], DOUBLE,
+        )  # fmt: skip
+        ahead[n], behind[n] = inverse * a, inverse * b
+
+
+@helper
+def _any_undefined(ahead: Array, behind: Array, count: int) -> bool:
+    found = False
+    for n in range(count):
+        found |= not abs(ahead[n] + behind[n]) < np.inf
+    return found
+
+
 @loop
 def fill_slopes(
     values: Array,
@@ -129,32 +159,64 @@ def fill_slopes(
     stop: int,
     slopes: Array,
     gaps: Array,
+    sharp: bool | None,
 ) -> None:
     """The slopes and gaps of a range of nodes. `inverses` holds 1 / k for each axis.
 
     `shares`, like the results, starts at the range's first node.
     """
-    last = len(inverses) - 1
-    for task in range(last + 5):
-        axis = min(task, last)
+    reach = 2 if sharp is None else 3
+    for axis in range(len(inverses)):
         count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-        node, end, index, every = start, stop, 2, 1
-        if task == last:  # run straight across the lines' ends; the last four tasks mend those
-            node, end = max(start, 2), min(stop, len(values) - 2) if count > 4 else 0
-        elif task > last:
-            index = task - last - 1 if task < last + 3 else count + last + 2 - task
-            node, every = start + (index - start) % count, count
-        while node < end:
-            length = (end - node - 1) // every + 1
-            if task < last:
-                index = index_along(geometry, axis, node)
-                planes = count - 2 - index if 2 <= index < count - 2 else 1
-                length = min(planes * stride - node % stride, length)
-            _alike(
-                values, reference, shares, geometry, axis, index, node, start, length, every,
-                blend, inverses[axis], closed[axis], slopes, gaps,
-            )  # fmt: skip
-            node += length * every
+        is_last, inverse = axis == len(inverses) - 1, inverses[axis]
+        ahead, behind = slopes[2 * axis], slopes[2 * axis + 1]
+        for task in range(1 + min(2 * reach, count) * is_last):
+            node, end, index, every = start, stop, reach, 1
+            if task:  # the ends of the lines, which the first task ran straight across
+                index = task - 1 if task <= reach else count + reach - task
+                node, every = start + (index - start) % count, count
+            elif is_last:
+                node, end = max(start, reach), min(stop, len(values) - reach) * (count > 2 * reach)
+            while node < end:
+                length = (end - node - 1) // every + 1
+                if not is_last:
+                    index = index_along(geometry, axis, node)
+                    planes = count - reach - index if reach <= index < count - reach else 1
+                    length = min(planes * stride - node % stride, length)
+                if sharp is not None and (geometry[WRAPS, axis] or reach <= index < count - reach):
+                    at = node - start
+                    _sharp(
+                        values,
+                        geometry,
+                        axis,
+                        index,
+                        node,
+                        length,
+                        every,
+                        inverse,
+                        ahead[at:],
+                        behind[at:],
+                    )
+                    for side in range(2 * axis, 2 * axis + 2):
+                        for k in range(np.uint64(length)):
+                            gaps[side, np.uint64(at) + k * np.uint64(every)] = inverse
+                else:
+                    _alike(
+                        values, reference, shares, geometry, axis, index, node, start, length,
+                        every, blend, inverse, closed[axis], slopes, gaps,
+                    )  # fmt: skip
+                node += length * every
+        if sharp is not None and _any_undefined(ahead, behind, stop - start):
+            for node in range(start, stop):
+                if values[node] == np.inf:
+                    ahead[node - start] = behind[node - start] = closed[axis]
+                    gaps[2 * axis, node - start] = gaps[2 * axis + 1, node - start] = 0.0
+                elif not abs(ahead[node - start] + behind[node - start]) < np.inf:
+                    index = index_along(geometry, axis, node)
+                    _alike(
+                        values, reference, shares, geometry, axis, index, node, start,
+                        1, 1, blend, inverse, closed[axis], slopes, gaps,
+                    )  # fmt: skip
 
 
 @loop

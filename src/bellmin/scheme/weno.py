@@ -7,9 +7,11 @@ With D the first differences round a node and C the second, the rises ahead and 
 where `bend` weighs three parabolas by their smoothness. That is Jiang and Peng's WENO scheme for
 Hamilton-Jacobi equations, with the sharper weights of Borges, Carmona, Costa and Don.
 
-The work is done a *block* at a time: the nodes of the last few axes, which are contiguous. It is in
-single precision, for values that are scaled so that no first difference is far above 1.
+For a game's sets the work is done a *block* at a time: the nodes of the last few axes, which are
+contiguous. That is in single precision, on values whose first differences are not far above 1.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +21,35 @@ from bellmin.model.arrays import Array
 
 REACH = 3  # nodes to each side
 SCRATCH_ROWS = 2 * REACH + 1
-_FLAT = np.float32(1e-10)  # a smoothness that counts as none; its cube is still a float
-_2, _3, _6, _7, _13 = map(np.float32, (2, 3, 6, 7, 13))
-_HALF, _THIRD, _SIXTH, _TWELFTH = map(np.float32, (1 / 2, 1 / 3, 1 / 6, 1 / 12))
+# For each precision: a smoothness that counts as none, whose cube is still a number; and 1 / 12.
+_SINGLE, DOUBLE = (np.float32(1e-10), np.float32(1 / 12)), (1e-90, 1 / 12)
+_2, _3, _4, _6, _7, _13 = map(np.float32, (2, 3, 4, 6, 7, 13))
 
 
 @inline
-def _bend(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
-    """From second differences, the furthest upwind first."""
+def _bend(a: Any, b: Any, c: Any, d: Any, flat: Any) -> Any:
+    """Times 12, from second differences, the furthest upwind first."""
     ab, bc, cd = a - b, b - c, c - d
     far, middle, near = a - _3 * b, b + c, _3 * c - d
-    far = _FLAT + _13 * ab * ab + _3 * far * far
-    middle = _FLAT + _13 * bc * bc + _3 * middle * middle
-    near = _FLAT + _13 * cd * cd + _3 * near * near
+    far = flat + _13 * ab * ab + _3 * far * far
+    middle = flat + _13 * bc * bc + _3 * middle * middle
+    near = flat + _13 * cd * cd + _3 * near * near
     gap = abs(far - near)
     first, last = (far + gap) * middle * near, _3 * (near + gap) * far * middle
     total = first + _6 * (middle + gap) * far * near + last
-    return (_THIRD * first * (ab - bc) + _SIXTH * (last - _HALF * total) * (bc - cd)) / total
+    return (_4 * first * (ab - bc) + (_2 * last - total) * (bc - cd)) / total
+
+
+@inline
+def sharp_rises(
+    v0: Any, v1: Any, v2: Any, v3: Any, v4: Any, v5: Any, v6: Any, precision: tuple
+) -> Any:
+    """Ahead of and behind the middle one of seven values."""
+    d0, d1, d2, d3, d4, d5 = v1 - v0, v2 - v1, v3 - v2, v4 - v3, v5 - v4, v6 - v5
+    c0, c1, c2, c3, c4 = d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4
+    central, (flat, twelfth) = _7 * (d2 + d3) - d1 - d4, precision
+    ahead, behind = _bend(c4, c3, c2, c1, flat) + central, _bend(c0, c1, c2, c3, flat) - central
+    return twelfth * ahead, twelfth * behind
 
 
 @helper
@@ -47,12 +61,7 @@ def _rises(rows: tuple, count: int, order: int, ahead: Array, behind: Array) -> 
             ahead[n], behind[n] = v4[n] - v3[n], v2[n] - v3[n]
         return
     for n in range(count):
-        d0, d1, d2 = v1[n] - v0[n], v2[n] - v1[n], v3[n] - v2[n]
-        d3, d4, d5 = v4[n] - v3[n], v5[n] - v4[n], v6[n] - v5[n]
-        c0, c1, c2, c3, c4 = d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4
-        central = _TWELFTH * (_7 * (d2 + d3) - d1 - d4)
-        ahead[n] = _bend(c4, c3, c2, c1) + central
-        behind[n] = _bend(c0, c1, c2, c3) - central
+        ahead[n], behind[n] = sharp_rises(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n], _SINGLE)
 
 
 @helper

@@ -35,7 +35,7 @@ _MAGIC = b"\x89HDF\r\n\x1a\n"
 _PUBLIC = ("value", "control", "error", "trusted")
 _RESERVED = {*_PUBLIC, "control_name", "solver"}
 _TYPES = {
-    **dict.fromkeys(["error", "solver/errors", "solver/risk"], "<f4"),
+    **dict.fromkeys(["error", "solver/errors", "solver/risk", "solver/missed"], "<f4"),
     **dict.fromkeys(["trusted", "solver/trust", "solver/kinds"], "u1"),
 }
 

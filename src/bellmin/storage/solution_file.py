@@ -46,7 +46,7 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
     """(path in the file, entries, its parts in order). A part is (array, whether it is a slab)."""
     data, grid = law.data, law.grid
     nodal = {
-        "value": data.values[0],
+        "value": data.first_values,
         "solver/values": data.values[: len(data.values) * (len(data.values) > 1)],
         "control": data.controls,
         "error": data.error[0],
@@ -54,6 +54,7 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         "solver/errors": data.error[: len(data.error) * (len(data.error) > 1)],
         "solver/trust": data.trusted[: len(data.error) * (len(data.error) > 1)],
         "solver/risk": data.risk,
+        "solver/missed": data.missed,
         "solver/kinds": data.kinds,
         "solver/level": data.level,
         "solver/terminal": data.terminal,
@@ -115,6 +116,7 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         bounds=np.array(bounds, float).reshape(len(times), 2),
         values=arrays.get("solver/values", arrays["value"]).reshape(len(times), grid.total),
         risk=nodal("solver/risk", -1),
+        missed=nodal("solver/missed", -1),
         kinds=arrays["solver/kinds"].reshape(grid.total),
         level=nodal("solver/level", -1),
         terminal=nodal("solver/terminal", -1),
@@ -132,7 +134,10 @@ def _check_shapes(data: SolutionData, controls: int) -> None:
     if not (
         all(array.shape == (data.grid.dimension,) for array in per_state)
         and all(each.ndim == 1 and each[0] == 0 and (np.diff(each) > 0).all() for each in times)
-        and all(len(a) in (1, len(data.times)) for a in (data.risk, data.level, data.terminal))
+        and all(
+            len(a) in (1, len(data.times))
+            for a in (data.risk, data.level, data.terminal, data.missed)
+        )
         and len(data.controls) == controls
         and data.order in (1, 2)
         and np.isfinite(numbers).all()

@@ -64,7 +64,11 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         "risk": state.risk,
         "risks": state.risks,
     }
-    return "horizon", timing, arrays | ({"level": state.level} if state.level.size else {})
+    return (
+        "horizon",
+        timing,
+        arrays | ({"level": state.level, "missed": state.missed} if state.level.size else {}),
+    )
 
 
 def stored_state(
@@ -118,6 +122,8 @@ def _check_march(state: MarchState, size: int, horizon: float) -> None:
     rising = moments.ndim == 1 and moments[0] == 0 and (np.diff(moments) > 0).all()
     if not (rising and math.isclose(moments[-1], horizon) and state.step > 1e-30 * horizon):
         raise ValueError("its times do not fit the horizon")
+    if state.level.size and state.missed.shape != state.slices.shape:
+        raise ValueError("an array does not fit the grid")
     if not (1 < len(state.slices) <= len(moments) > state.intervals):
         raise ValueError("its slices do not fit its times")
     if not all((array > -np.inf).all() for array in (state.values, state.slices, *risk)):
@@ -137,10 +143,9 @@ def _from_version_2(header: Header, arrays: dict[str, Array], task: Task) -> Sta
         )
         return IterationState(arrays["values"], numbers["iterations"], *passes)
     nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
+    aims: Any = {key: arrays[key] for key in ("level", "missed") if key in arrays}
     counts = numbers["intervals"], numbers["steps"], numbers["step"]
-    return MarchState(
-        np.array(numbers["moments"], float), *nodal, *counts, arrays.get("level", np.zeros(0))
-    )
+    return MarchState(np.array(numbers["moments"], float), *nodal, *counts, **aims)
 
 
 def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> State | None:

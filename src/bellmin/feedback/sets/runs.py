@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.endings import BLOCKED, FINISHED, LEFT, REACHED, STATUSES
-from bellmin.feedback.runs import STEP_LIMIT, moments
+from bellmin.feedback.plant import moments
+from bellmin.feedback.runs import STEP_LIMIT
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, positive_number

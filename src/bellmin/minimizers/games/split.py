@@ -61,6 +61,7 @@ class SplitGame(Game):
         self._rows = (2 * self._pushed[:, None] + [0, 1]).ravel()  # of the slopes
         self._steep = _BARRED * barriers[self._rows // 2, None]
         self.name = f"{own.name}, against {rival.name}"
+        self.controls = sides.own.problem.controls
         self.batch_size = min(own.batch_size, rival.batch_size)
         self.is_search = own.is_search or rival.is_search
         self.calls_functions = own.calls_functions or rival.calls_functions
@@ -128,10 +129,21 @@ class SplitGame(Game):
         _join(own.flow, rival.flow, n, batch.flow, batch.wavering)
         np.subtract(own.cost[:n], rival.cost[:n], out=batch.cost[:n])
 
+    def answered_flow(self, batch: Batch) -> Array:
+        """The whole flow under `batch.control` and the worst disturbance against it."""
+        n, rival = batch.count, batch.inner[1]
+        place, flow = (
+            [*batch.states[:, :n], *np.zeros(len(self._pushed))],
+            np.empty((len(batch.flow), n)),
+        )
+        for row, part in zip(
+            flow, self._sides.own.dynamics(place, batch.control[:, :n]), strict=False
+        ):
+            row[:] = part
+        self._oppose(batch, rival, flow[self._pushed])
+        self._rival(rival)
+        flow[self._pushed] = rival.flow[self._pushed, :n]
+        return flow
+
     def respond(self, batch: Batch) -> None:
-        n = batch.count
-        place = [*batch.states[:, :n], *np.zeros(len(self._pushed))]
-        flow = self._sides.own.dynamics(place, batch.control[:, :n])
-        drifts = np.array([np.broadcast_to(flow[i], n) for i in self._pushed]).reshape(-1, n)
-        self._oppose(batch, batch.inner[1], drifts)
-        self._rival.minimize(batch.inner[1])
+        self.answered_flow(batch)

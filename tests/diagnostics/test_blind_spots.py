@@ -137,12 +137,9 @@ def test_a_point_source_on_an_edge_where_the_speed_rises_steeply():
     assert covered(problem, 56, region, lambda x, y: math.acosh(1 + (x * x + y * y) / (2 + 2 * y)))
 
 
-REGULAR = pytest.mark.xfail(strict=True, reason="the grids seem regular; the error is 1.07 times")
-
-
 @pytest.mark.parametrize(
     ("sigma", "kink", "nodes"),
-    [(0.3, 0.31, 401), (0.5, -0.47, 586), pytest.param(0.3, 0.31, 271, marks=REGULAR)],
+    [(0.3, 0.31, 401), (0.5, -0.47, 586), (0.3, 0.31, 271)],
 )
 def test_a_kink_in_a_terminal_cost_under_weak_noise(sigma, kink, nodes):
     """By the transform of Cole and Hopf."""

@@ -68,6 +68,16 @@ def intervals_for(nodes: tuple[int, ...], final: bool = True) -> int:
     return max(_FEWEST_INTERVALS if final else 1, max(nodes) // 2)
 
 
+def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
+    """No more than the steps that the flow needs, since each takes at least one."""
+    lengths = np.array([axis.hi - axis.lo for axis in task.problem.states.values()])
+    cells = (task.problem.horizon or 0.0) * (task.scales.speeds * nodes / lengths).sum()
+    is_slow = task.functions.noise is None and not task.options.focus
+    fewest = max(math.ceil(max(nodes) / _MOST_NODES_AN_INTERVAL), _FEWEST_WHEN_SLOW * final)
+    steps = math.ceil(cells / COURANT[2]) if is_slow else math.inf
+    return int(min(intervals_for(nodes, final), max(steps, fewest)))
+
+
 def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Array:
     """Times left, from 0. A long horizon settles down, so they crowd near its end."""
     share, even = np.linspace(0, 1, intervals + 1), min(1, crossing_time / horizon)
@@ -102,7 +112,9 @@ def solve_grid(
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
     bounds = _bounds(task, scenes, terminal, feasible.blocked)
-    schedule = Schedule(horizon, bounds, task.options.step, 0.0 if goal else _steep_above(task))
+    schedule = Schedule(
+        horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
+    )
     march, march_risk = Marching(operator, task.team, schedule), RiskMarch(task, scenes)
 
     def write(state: MarchState, row: int) -> None:
@@ -174,7 +186,7 @@ def solve_grid(
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=tuple(findings),
-        has_thin_layer=bool(np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
+        has_thin_layer=bool(goal or np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
         scenes=scenes.operator_and_obstacle if task.functions.is_timed else None,
     )
     return goal.within_reach(outcome, state.missed) if goal else outcome
@@ -190,12 +202,7 @@ def _fits(state: MarchState, count: int, risks: Array, varies: bool, risk: Array
 def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
     assert task.problem.horizon is not None
     lowest, highest = grid.finite_range(terminal)
-    cells = task.problem.horizon * (task.scales.speeds / grid.spacing).sum()
-    steps = math.ceil(cells / COURANT[2]) if task.functions.noise is None else math.inf
-    fewest = math.ceil(max(grid.nodes) / _MOST_NODES_AN_INTERVAL)
-    intervals = int(
-        min(intervals_for(grid.nodes, final), max(steps, fewest, _FEWEST_WHEN_SLOW * final))
-    )
+    intervals = even_intervals(task, grid.nodes, final)
     moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
     halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
     moments = np.insert(moments, 1, halved)

@@ -44,7 +44,7 @@ class TerminalSet:
                 "nodes, or crowd them there with focus=."
             )
         operator, floor = self._operator(self._horizon), -self._depth - 1 / max(self._grid.nodes)
-        schedule = Schedule(self._horizon, lambda left: (floor, np.inf), steep_above=0.0)
+        schedule = Schedule(self._horizon, lambda left: (floor, np.inf), has_a_front=True)
         self._march = Marching(operator, task.team, schedule)
 
     def _scaled(self, region: UserFunction, t: float) -> Array:

@@ -9,7 +9,9 @@ Blom and Hundsdorfer):
     V <- V + h (3 k1 + k2) / 2.
 
 That is second order for any A, with Heun's error constant. It is stable while the true Jacobian is
-at most 4 A. Every stage is held within the bounds that the costs give for its time.
+at most 4 A. At order 2 a step is also taken in two halves, and the two results are extrapolated
+to order 3, that of the explicit steps. Every stage is held within the bounds that the costs give
+for its time.
 
 Such a step undershoots at the foot of a front, by a share of the front's height. While a steep
 terminal cost is being paid off, that is more than all that will be left. So until then no step
@@ -38,7 +40,10 @@ Bounds = Callable[[float], tuple[float, float]]  # the floor and the ceiling, at
 
 # By order, in cells: what a step aims for, and the most that it may turn out to cross.
 COURANT, _MOST_CELLS = {1: 0.6, 2: 1.1}, {1: 1.0, 2: 1.3}
-_WHILE_STEEP = 0.5  # cells: no step that is longer keeps from undershooting
+# Only steps of at most this many cells, with the limited slopes, neither undershoot nor flicker.
+# They are taken while the values are steep, and in an interval of so many cells, where they must
+# settle.
+_CAREFUL, _LONG = 0.5, 64
 _DISCOUNT_STEPS = {
     1: 4,
     2: 7,
@@ -46,7 +51,7 @@ _DISCOUNT_STEPS = {
 _GROWTH = 1.5  # the most that a step may grow, since the flow is only known where it has been
 # An implicit step lets F change by this share of itself, over the nodes an axis. That is what a
 # front does in crossing this many cells.
-_CELLS_PER_STEP = 2.0
+_CELLS_PER_STEP = 3.0
 _BATCH = 8192  # nodes: a stage's rows then fit the second-level cache
 _LINEAR_TOLERANCE = 1e-9  # ranks must agree to 1e-6 of the range, and a border's rates are huge
 _ROUNDING = 1e-9  # of an interval of time
@@ -58,6 +63,16 @@ class Schedule:
     bounds: Bounds
     given_step: float | None = None
     steep_above: float = math.inf  # a range of the values
+    has_a_front: bool = False  # no step may cross more than half a cell
+
+
+@dataclass(frozen=True)
+class _Step:
+    now: float
+    h: float
+    room: float  # it is given up if any stage's speed, in cells, is above this
+    gauged: bool
+    sharp: bool
 
 
 class Marching:
@@ -96,23 +111,21 @@ class Marching:
         other_rates = self._diffusion if same_noise else operator.diffusion_rate()
         other_rates += _DISCOUNT_STEPS[order] * operator.terms.discount
         steep = self._is_steep(start)
-        cells, first = min(COURANT[order], _WHILE_STEEP if steep else math.inf), longest
-        stable = cells / other_rates if other_rates else math.inf  # as far as is known
+        first, rate = longest, other_rates  # as far as is known
         while end - now > _ROUNDING * (end - begin):
-            h = even_step(end - now, given or longest)
+            is_plain = steep or (end - begin) * (rate - other_rates) > _LONG
+            cells = COURANT[order] if not (is_plain or self._schedule.has_a_front) else _CAREFUL
+            stable, h = cells / rate if rate else math.inf, even_step(end - now, given or longest)
             stiff = not given and end - begin > self._cost * min(stable, longest)
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
             if stiff and h > self._cost * stable:
-                tally, is_taken = self._implicit(operator, values, now, h, gauged), True
+                tally, is_taken = self._extrapolated(operator, values, now, h, gauged), True
             else:
                 h = h if given else even_step(end - now, min(h, stable))
-                room = (
-                    math.inf
-                    if given
-                    else _MOST_CELLS[order] * cells / COURANT[order] / h - other_rates
-                )
-                tally = self._explicit(operator, values, (now, h), gauged, room)
-                is_taken = tally.fastest <= room
+                room = _MOST_CELLS[order] * cells / COURANT[order] / h - other_rates
+                step = _Step(now, h, math.inf if given else room, gauged, not is_plain)
+                tally = self._explicit(operator, values, step)
+                is_taken = tally.fastest <= step.room
             rate = tally.fastest + other_rates
             stable = cells / rate if rate else math.inf
             if not is_taken:  # the control has switched to a flow that the step outruns
@@ -120,8 +133,8 @@ class Marching:
                 continue
             values, self._spare[0], now = self._spare[0], values, now + h
             accurate = h * self._accurate_growth(operator, values) if gauged else accurate
-            if steep and tally.fastest:
-                accurate = min(accurate, _WHILE_STEEP / tally.fastest)
+            if (steep or self._schedule.has_a_front) and tally.fastest:
+                accurate = min(accurate, _CAREFUL / tally.fastest)
             longest = min(_GROWTH * longest, max(accurate, stable), max(2 * (end - begin), first))
             inner.append(tally.inner_iterations)
             self._limit.count(h, now)
@@ -139,25 +152,20 @@ class Marching:
         lowest, highest = self._first.grid.finite_range(values)
         return highest - lowest > self._schedule.steep_above
 
-    def _explicit(
-        self,
-        operator: Operator,
-        values: Array,
-        when: tuple[float, float],
-        gauged: bool,
-        room: float,
-    ) -> Tally:
-        """It is given up if any stage's speed, in cells, is above `room`."""
-        (now, h), order, latest, tallies = when, operator.stencil.order, values, []
+    def _explicit(self, operator: Operator, values: Array, step: _Step) -> Tally:
+        now, h, gauged, order = step.now, step.h, step.gauged, operator.stencil.order
+        latest, tallies = values, []
         stages = STAGES[order] + [(1.0, 1.0, 0.0)] * bool(gauged and order == 1)
         for k, (reads, lands, kept) in enumerate(stages):
-            stage = Stage(h, kept, self._schedule.bounds(now + lands * h), _MOST_CELLS[order])
+            stage = Stage(
+                h, kept, self._schedule.bounds(now + lands * h), _MOST_CELLS[order], step.sharp
+            )
             present, out = (
                 self._at(operator, now, h, reads),
                 self._spare[k % 2],
             )
             tallies.append(explicit_stage(present, latest, values, stage, self._work, out))
-            if tallies[-1].fastest > room:
+            if tallies[-1].fastest > step.room:
                 return tallies[-1]
             if gauged and k == 0:
                 _difference(out, values, 1 / h, 0.0, self._rate, self._rate)
@@ -165,6 +173,21 @@ class Marching:
         if gauged:  # the last stage has come as far as one step of order 2, or as two of Euler's
             _difference(latest, values, order / h, -2.0, self._rate, self._change)
         return max(tallies, key=lambda tally: tally.fastest)
+
+    def _extrapolated(
+        self, operator: Operator, values: Array, now: float, h: float, gauged: bool
+    ) -> Tally:
+        if operator.stencil.order == 1:
+            return self._implicit(operator, values, now, h, gauged)
+        halves = values
+        for start in (now, now + h / 2):
+            self._implicit(operator, halves, start, h / 2, False)
+            halves = self._spare[0].copy()
+        tally, whole = self._implicit(operator, values, now, h, gauged), self._spare[0]
+        _difference(halves, whole, 1 / 3, 0.0, self._rate, self._spare[1])
+        limits = operator.limits.fixed, *self._schedule.bounds(now + h)
+        _advance(halves, 1.0, self._spare[1], 0.0, self._rate, *limits, whole)
+        return tally
 
     def _implicit(
         self, operator: Operator, values: Array, now: float, h: float, gauged: bool

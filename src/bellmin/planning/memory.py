@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from bellmin.formulations import reachability
-from bellmin.formulations.horizon import intervals_for, stored_slices
+from bellmin.formulations.horizon import even_intervals, stored_slices
 from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.grid.cgroups import spare_bytes
@@ -22,7 +22,6 @@ from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.problem import Problem
 from bellmin.scheme.local_model import rows_of
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.scheme.tables import compact, share
@@ -33,6 +32,7 @@ _SAMPLED, _LONGEST_AXIS = 2000, 10**6 + 1  # nodes; a longer axis might itself f
 _WORKING, _ENDINGS = (80, 15), (35, 15)
 _ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
 _NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
+_A_GAME = 12  # for each state and input: the opponent's last choice, and rates that go both ways
 _HORIZON = 40  # errors and trust at several moments
 _SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
 _WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
@@ -46,7 +46,8 @@ def _held_nodes(nodes: Nodes, ranks: int) -> int:
     return (nodes[0] if ranks == 1 else -(-nodes[0] // ranks) + 2 * HALO) * math.prod(nodes[1:])
 
 
-def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int) -> float:
+def _without_tables(task: Task, nodes: Nodes, ranks: int, noisy_axes: int) -> float:
+    problem, is_timed = task.problem, task.functions.is_timed
     d, walls = len(nodes), any(axis.edge == "walls" for axis in problem.states.values())
     crashes = walls or problem.obstacle is not None
     each: float = _WORKING[0] + _WORKING[1] * d + _ONE_STATE * (d == 1)
@@ -54,6 +55,7 @@ def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int)
         each += _ENDINGS[0] + _ENDINGS[1] * d
     if noisy_axes and d > 1:
         each += _NOISE + _MULTIGRID / (2**noisy_axes - 1)
+    each += _A_GAME * (d + 3) * problem.is_game
     if problem.horizon is None:
         return each * _held_nodes(nodes, ranks)
     # The error estimate keeps two coarser grids, and a variant of the finer of them.
@@ -61,7 +63,10 @@ def _without_tables(problem: Problem, nodes: Nodes, ranks: int, noisy_axes: int)
     slices = sum(
         8
         * _held_nodes(grid, ranks)
-        * min(stored_slices(grid, ranks), intervals_for(grid, final) + 4)
+        * min(
+            stored_slices(grid, ranks, is_timed),
+            (even_intervals(task, grid, final) + 4) * (1 + 3 * task.functions.has_moving_regions),
+        )
         for grid, final in ((nodes, True), (half, False), (half, False), (quarter, False))
     )
     return (each + _HORIZON) * _held_nodes(nodes, ranks) + slices * (_WITH_RISKS if crashes else 1)
@@ -92,14 +97,14 @@ def bytes_needed(task: Task, nodes: Nodes, ranks: int = 1) -> int:
     rows, sigma = rows_of(task.structure, x, ALONE) or x, [] if noise is None else noise(x)
     size = functools.partial(_table_bytes, nodes=nodes, ranks=ranks)
     kept = size([*share(rows, ALONE)[1], *map(compact, sigma)]) * (1 + 2 / 2 ** len(nodes))
-    working = _without_tables(task.problem, nodes, ranks, sum(bool(np.any(s)) for s in sigma))
+    working = _without_tables(task, nodes, ranks, sum(bool(np.any(s)) for s in sigma))
     return int(max(working + kept, (2 + 1 / 2 ** len(nodes)) * size(rows)))
 
 
 def _surely_small(task: Task, nodes: Nodes) -> bool:
     controls, d = task.problem.controls, len(nodes)
     most_rows = (d + len(controls) + 1) * (len(getattr(controls, "points", controls.names)) + 1)
-    most = _without_tables(task.problem, nodes, 1, 1) + 16 * most_rows * math.prod(nodes)
+    most = _without_tables(task, nodes, 1, 1) + 16 * most_rows * math.prod(nodes)
     return most < _CHECKED_FROM
 
 

@@ -2,8 +2,8 @@
 
     out = clip(kept * start + (1 - kept) * (values + h F(values)), floor, ceiling),
 
-where F is the operator's residual. At order 2 its slopes are `weno`'s, but within three nodes of an
-edge or an infinite value, and within two of a target.
+where F is the operator's residual. At order 2 its slopes may be `weno`'s, but within three nodes of
+an edge or an infinite value, and within two of a target.
 """
 
 from dataclasses import dataclass
@@ -32,6 +32,7 @@ class Stage:
     kept: float
     bounds: tuple[float, float]
     most_jumps: float
+    sharp: bool  # whether the slopes are of order 5
 
 
 @loop
@@ -91,7 +92,7 @@ def explicit_stage(
             scratch.sums,
             operator.limits.fixed[span],
         )
-        take_slopes(operator, values, scratch, span, sharp=True)
+        take_slopes(operator, values, scratch, span, stage.sharp)
         minimize_again(operator, scratch, span, work.last_choices)
         sums[:2].fill(0.0)
         if scratch.spreads:

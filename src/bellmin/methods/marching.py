@@ -21,7 +21,7 @@ outruns the flow.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,16 +119,18 @@ class Marching:
             stiff = not given and end - begin > self._cost * min(stable, longest)
             gauged = stiff and (order == 2 or not inner)  # at order 1 that takes a stage more
             if stiff and h > self._cost * stable:
-                tally, is_taken = self._extrapolated(operator, values, now, h, gauged), True
+                step = _Step(now, h, math.inf, gauged, not is_plain)
+                tally = self._extrapolated(operator, values, step)
             else:
                 h = h if given else even_step(end - now, min(h, stable))
                 room = _MOST_CELLS[order] * cells / COURANT[order] / h - other_rates
                 step = _Step(now, h, math.inf if given else room, gauged, not is_plain)
                 tally = self._explicit(operator, values, step)
-                is_taken = tally.fastest <= step.room
             rate = tally.fastest + other_rates
             stable = cells / rate if rate else math.inf
-            if not is_taken:  # the control has switched to a flow that the step outruns
+            if (
+                tally.fastest > step.room
+            ):  # the control has switched to a flow that the step outruns
                 longest = longest if not inner and h > self._cost * stable else stable
                 continue
             values, self._spare[0], now = self._spare[0], values, now + h
@@ -174,24 +176,21 @@ class Marching:
             _difference(latest, values, order / h, -2.0, self._rate, self._change)
         return max(tallies, key=lambda tally: tally.fastest)
 
-    def _extrapolated(
-        self, operator: Operator, values: Array, now: float, h: float, gauged: bool
-    ) -> Tally:
+    def _extrapolated(self, operator: Operator, values: Array, step: _Step) -> Tally:
+        now, h, halves = step.now, step.h, values
         if operator.stencil.order == 1:
-            return self._implicit(operator, values, now, h, gauged)
-        halves = values
+            return self._implicit(operator, values, step)
         for start in (now, now + h / 2):
-            self._implicit(operator, halves, start, h / 2, False)
+            self._implicit(operator, halves, replace(step, now=start, h=h / 2))
             halves = self._spare[0].copy()
-        tally, whole = self._implicit(operator, values, now, h, gauged), self._spare[0]
+        tally, whole = self._implicit(operator, values, step), self._spare[0]
         _difference(halves, whole, 1 / 3, 0.0, self._rate, self._spare[1])
         limits = operator.limits.fixed, *self._schedule.bounds(now + h)
         _advance(halves, 1.0, self._spare[1], 0.0, self._rate, *limits, whole)
         return tally
 
-    def _implicit(
-        self, operator: Operator, values: Array, now: float, h: float, gauged: bool
-    ) -> Tally:
+    def _implicit(self, operator: Operator, values: Array, step: _Step) -> Tally:
+        now, h, gauged = step.now, step.h, step.gauged
         linear, rate, change, shift = self._linear, self._rate, self._change, 1 / h
         chain, rounds = linear.chain, linear.rounds
         limits = operator.limits.fixed, *self._schedule.bounds(now + h)
@@ -202,12 +201,18 @@ class Marching:
             chain,
             shift=shift,
             finds_fastest=True,
+            sharp=step.sharp,
         )
         rate[:] = linear.solve(shift * chain.step, _LINEAR_TOLERANCE)
         if gauged or operator.stencil.order == 2:
             _advance(values, h, rate, 0.0, rate, *limits, self._spare[1])
             linearize(
-                self._at(operator, now, h, 1.0), self._spare[1], self._work, chain, shift=shift
+                self._at(operator, now, h, 1.0),
+                self._spare[1],
+                self._work,
+                chain,
+                shift=shift,
+                sharp=step.sharp,
             )
             right = shift * (chain.step - 2 * rate * chain.inverse)
             np.add(rate, linear.solve(right, _LINEAR_TOLERANCE), out=change)

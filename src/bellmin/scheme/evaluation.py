@@ -128,7 +128,7 @@ def blended_slopes(
 def take_slopes(
     operator: Operator, values: Array, scratch: Scratch, span: slice, sharp: bool = False
 ) -> None:
-    """Write the batch's slopes and gaps. `sharp`: no chain is built on them."""
+    """Write the batch's slopes and gaps."""
     stencil, slopes = operator.stencil, scratch.batch.slopes
     if (held := stencil.correction) is not None:
         sources = values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2)
@@ -234,6 +234,7 @@ def linearize(
     controls: Array | None = None,
     finds_fastest: bool = False,
     leader_holds: bool = False,
+    sharp: bool = False,
 ) -> Tally:
     """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked.
 
@@ -245,7 +246,7 @@ def linearize(
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
         batch, n = scratch.batch, scratch.batch.count
-        take_slopes(operator, values, scratch, span)
+        take_slopes(operator, values, scratch, span, sharp)
         minimize_again(operator, scratch, span, warm, leader_holds)
         if controls is not None:
             controls[:, span] = batch.control[:, :n]

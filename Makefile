@@ -2,20 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 
-.PHONY: demo test slow lowest fuzz accuracy invariants benchmarks test-tools debian-browser
+.PHONY: demo test lint quick slow lowest fuzz accuracy invariants benchmarks test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
 
 test: test-tools
+	@$(MAKE) --no-print-directory -j2 lint quick
+
+lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -q -n 2 -m "not slow"
+
+# Workers that start far apart compile different kernels, and share them.
+quick: .venv/test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 slow: .venv/test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 -m slow
 
 lowest: .venv-lowest/ready
 	.venv-lowest/bin/pytest -q -n 2 -m "not slow"

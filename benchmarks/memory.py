@@ -18,6 +18,7 @@ from bellmin.planning import sequence
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import known
+from accuracy import economics
 
 
 def _speed(x: Any) -> Any:
@@ -97,6 +98,9 @@ KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
         0.6,
         {},
     ),
+    "Markov, 1 state": (economics.two_regimes().problem, 1, {}),
+    "correlated noise": (economics.correlated().problem, 0.5, {}),
+    "stopping": (replace(SATURATED(2), stopping_cost=lambda x: 2.0), 0.6, {}),
     "horizon, 2 states": (replace(SATURATED(2), horizon=0.2), 0.5, {}),
     "horizon, 4 states": (replace(SATURATED(4), horizon=0.5), 2, {}),
     "horizon and noise": (replace(_noisy(SATURATED(3)), horizon=0.5), 0.5, {}),
@@ -108,15 +112,15 @@ KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
 
 def measure(name: str) -> dict[str, float]:
     problem, millions, options = KINDS[name]
-    d = len(problem.states)
+    d = sum(axis.edge != "markov" for axis in problem.states.values())
     nodes, predictions = round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1, []
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before, check = psutil.Process().memory_info().rss, sequence.check_memory
     sequence.check_memory = lambda *given: predictions.append(check(*given))
-    seconds = bm.solve(problem, nodes, **options).stats.seconds
+    solution = bm.solve(problem, nodes, **options)
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return {"nodes": nodes**d, "peak": peak - before, "said": predictions[-1], "seconds": seconds}
+    return {"nodes": solution.values.size, "peak": peak - before, "said": predictions[-1]}
 
 
 def memory(folder: Path) -> None:

@@ -8,6 +8,7 @@ import matplotlib
 from against_peers import peers
 from checking import check
 from chip import chip
+from economics import economics
 from general import general
 from horizons import horizons
 from kernels import core, phases, threads
@@ -34,6 +35,7 @@ BENCHMARKS = {
         mpi,
         chip,
         sets,
+        economics,
     )
 }
 

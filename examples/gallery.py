@@ -23,6 +23,9 @@ def main(folder: Path) -> None:
         "triple-integrator",
         "car",
         "air3d",
+        "merton",
+        "american-put",
+        "huggett",
     ):
         solution = bm.solve(
             bm.read_problem(str(resources.files("bellmin") / "bundled" / f"{name}.toml"))

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from accuracy import games, timed
+from accuracy import economics, games, timed
 from known import (
     CUBIC,
     DOUBLE_INTEGRATOR,
@@ -64,6 +64,10 @@ CASES = {
     "moving target": (timed.interception().problem, {"nodes": 17}),
     "moving wall": (timed.swept().problem, {"nodes": 27}),
     "terminal set": (timed.docking().problem, {"nodes": 21}),
+    "regimes": (economics.two_regimes().problem, {"nodes": 31}),
+    "correlated": (economics.shared_source().problem, {"nodes": 14}),
+    "chosen noise": (economics.noisy_hand().problem, {"nodes": 31}),
+    "stopping": (economics.perpetual_put().problem, {"nodes": 31, "focus": {"S": 0.5}}),
     "accuracy": (saturated(2), {"accuracy": 2e-3}),
 }
 RANDOM = {
@@ -84,7 +88,11 @@ def cases_for(ranks):
 
 def points(problem):
     lo, hi = np.array([tuple(axis) for axis in problem.states.values()]).T[:, :, None]
-    return lo + (hi - lo) * np.random.default_rng(0).uniform(-0.02, 1.02, (len(lo), 200))
+    x = lo + (hi - lo) * np.random.default_rng(0).uniform(-0.02, 1.02, (len(lo), 200))
+    pairs = zip(problem.states.values(), x, strict=True)
+    return np.array(
+        [axis.value_at(part) if axis.edge == "markov" else part for axis, part in pairs]
+    )
 
 
 def solve_all(comm, folder):

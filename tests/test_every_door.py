@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from grids import COARSE, NARROW
-from known import scatter
 
 import bellmin as bm
 from bellmin.cli.main import cli
@@ -26,6 +25,16 @@ FILES = {
     "price": 'cost = "(x - sin(t))^2 + u^2"\nhorizon = 1\n' + LINE + PLAIN,
     "moving": 'target = "x >= 2 - t"\nobstacle = "x <= t - 2"\nhorizon = 1\n' + LINE + PLAIN,
     "be there": 'cost = "u^2"\nterminal_set = "abs(x) <= 0.5"\nhorizon = 1\n' + LINE + PUSHED,
+    "chosen noise": 'cost = "x^2 + u^2"\ndiscount = 1\n' + LINE + PLAIN + '[noise]\nx = "u/2"\n',
+    "stopping": 'stopping_cost = "-x^2"\ncost = "-0.5"\nmaximize = true\nhorizon = 1\n'
+    + LINE
+    + PLAIN,
+    "regimes": 'cost = "-(x - z)^2 - u^2"\nmaximize = true\ndiscount = 1\n'
+    + LINE.replace(
+        "[controls]", "z = { values = [1.5, -1], rates = [[0, 1], [2, 0]] }\n[controls]"
+    ).replace("-2, 2", '-2, "0.2 + x^2/9"')
+    + PLAIN
+    + "z = 0\n",
 }
 
 
@@ -36,11 +45,18 @@ def solved(request, tmp_path_factory):
     return file, bm.solve(bm.read_problem(file))
 
 
+def _state(solution, x):
+    """With the first Markov value, if there is such a state."""
+    return [x, *(0 * x + values[0] for values in solution.axes[1:])]
+
+
 def _readings(solution):
-    x, t = scatter(solution, share=0.9)[:, :20], 0.3
+    x, t = np.array(_state(solution, np.linspace(-2.7, 2.7, 20))), 0.3
     found = [f(x, t) for f in (solution.value, solution.control, solution.error, solution.trusted)]
     found += [solution.disturbance(x, t)] if solution.disturbance_names else []
-    return [*found, solution.values, solution.simulate(x[:, 0] / 9, 0.05, dt=0.01, seed=0).cost]
+    found += [solution.stops(x, t)] if solution.problem.stopping_cost else []
+    run = solution.simulate(_state(solution, 0.7), 0.05, dt=0.01, seed=0)
+    return [*found, solution.values, solution.controls, run.cost, run.controls]
 
 
 def _same(one, other):
@@ -83,20 +99,24 @@ def test_it_is_drawn(solved, tmp_path):
 
 
 def test_its_law_in_c_is_the_solutions_at_the_nodes(solved, tmp_path):
-    solution, (x,) = solved[1], solved[1].axes
+    solution, x = solved[1], _state(solved[1], solved[1].axes[0][25])
     solution.export(tmp_path / "law.c")
-    body = f'double x = {x[25].item()!r}, u; law_control(&x, &u); printf("%.17g", u);'
+    listed = ", ".join(map(str, x))
+    body = f'double x[] = {{{listed}}}, u; law_control(x, &u); printf("%.17g", u);'
     main = f"int main(void) {{ {body} }}"
     (tmp_path / "main.c").write_text(f'#include <stdio.h>\n#include "law.c"\n{main}')
-    subprocess.run(["cc", "-std=c99", "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    subprocess.run(
+        ["cc", "-std=c99", "-Wall", "-Werror", "main.c", "-o", "main"], cwd=tmp_path, check=True
+    )
     found = float(subprocess.check_output(tmp_path / "main"))
-    assert found == pytest.approx(solution.control([x[25]])[0], abs=1e-2)
+    assert found == pytest.approx(solution.control(x)[0], abs=1e-2)
 
 
 def test_the_command_line(solved):
     (file, solution), run = solved, CliRunner().invoke
-    found = json.loads(run(cli, ["query", str(file), "--at", "0.7", "--json"]).stdout)
-    assert found["value"] == solution.value([0.7])
+    at = ",".join(map(str, _state(solution, 0.7)))
+    found = json.loads(run(cli, ["query", str(file), "--at", at, "--json"]).stdout)
+    assert found["value"] == solution.value(_state(solution, 0.7))
     assert ("disturbance" in found) == bool(solution.disturbance_names)
     ended = run(
         cli,
@@ -104,7 +124,7 @@ def test_the_command_line(solved):
             "simulate",
             str(file),
             "--from",
-            "0.7",
+            at,
             "--start-time",
             "0.5",
             "--duration",

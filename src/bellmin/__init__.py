@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bellmin.load import load
     from bellmin.minimizers.settings import ChambollePock, Comparison, Newton, Sphere, Splitting
     from bellmin.minimizers.standalone import Minimum, minimize
-    from bellmin.model.axes import Periodic, Walls
+    from bellmin.model.axes import Markov, Periodic, Walls
     from bellmin.model.controls import Ball, Box, Finite
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
     from bellmin.model.problem import Problem
@@ -30,6 +30,7 @@ __all__ = [
     "ChambollePock",
     "Comparison",
     "Finite",
+    "Markov",
     "Minimum",
     "Newton",
     "NotConverged",
@@ -55,7 +56,7 @@ __all__ = [
 _HOMES = {
     "minimizers.settings": "ChambollePock Comparison Newton Sphere Splitting",
     "minimizers.standalone": "Minimum minimize",
-    "model.axes": "Periodic Walls",
+    "model.axes": "Markov Periodic Walls",
     "model.controls": "Ball Box Finite",
     "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
     "model.problem": "Problem",

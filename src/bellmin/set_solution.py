@@ -90,7 +90,7 @@ class SetSolution(Solution):
         given = Choices(disturbance, policy, *noises, open_loop, margin, rate)
         return as_trajectories(simulate(self._law, x0, (start_time, duration, dt), given, seed))
 
-    def plot(self, at: dict[str, float] | None = None, t: float | None = None) -> Any:
+    def plot(self, at: dict[str, float] | None = None, t: float | None = None) -> Any:  # type: ignore[override]
         """A figure of the value, the set's boundary and the controls. `at` fixes other states."""
         from bellmin.output.set_plots import plot_sets
 

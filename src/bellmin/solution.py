@@ -6,12 +6,21 @@ from typing import Any
 
 from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.achieved import achieved
+from bellmin.feedback.as_stated import (
+    control,
+    disturbance,
+    indexed,
+    nodal_arrays,
+    signed,
+    stated_runs,
+)
 from bellmin.feedback.choices import Choices
 from bellmin.feedback.law import Law
-from bellmin.feedback.simulation import Rollout, simulate
+from bellmin.feedback.simulation import Rollout
+from bellmin.formulations.earlier import Earlier
 from bellmin.model.arrays import Array
 from bellmin.model.files import PathLike
-from bellmin.model.functions import named_point
+from bellmin.model.user_function import named_point
 from bellmin.output.encoding import printable
 
 
@@ -27,9 +36,8 @@ class Trajectory(Rollout):
 
     def __repr__(self) -> str:
         end = named_point(self.state_names, self.states[:, -1])
-        return (
-            f"Trajectory({self.status} at t = {self.time[-1]:.6g}, {end}, cost {self.cost[-1]:.6g})"
-        )
+        paid = f"{'reward' if self.maximizes else 'cost'} {self.cost[-1]:.6g}"
+        return f"Trajectory({self.status} at t = {self.time[-1]:.6g}, {end}, {paid})"
 
     def __str__(self) -> str:
         return printable(repr(self))
@@ -48,9 +56,9 @@ class Solution:
     rank's slab, and every method is collective.
     """
 
-    def __init__(self, law: Law, stats: Stats) -> None:
-        self._unchecked, self.stats = law, stats
-        self.problem = law.functions.problem if law.functions else None
+    def __init__(self, law: Law, stats: Stats, earlier: Earlier | None = None) -> None:
+        self._unchecked, self.stats, self._earlier = law, stats, earlier
+        self.problem = law.functions.original if law.functions else None
 
     def __reduce__(self) -> Any:
         return type(self), (self._law, self.stats)
@@ -65,7 +73,7 @@ class Solution:
 
     @property
     def control_names(self) -> tuple[str, ...]:
-        return self._law.outline.controls.names
+        return self._law.outline.control_names
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
@@ -78,46 +86,66 @@ class Solution:
 
     @property
     def axes(self) -> list[Array]:
-        """The d coordinate vectors."""
-        return self._law.axes
+        """The d coordinate vectors; for a Markov state, its values."""
+        return self._law.outline.stated_state(self._law.axes)
 
     @property
     def values(self) -> Array:
         """The value at the nodes, at time 0."""
-        return self._law.grid.owned(self._law.data.first_values)
+        return self._law.grid.owned(nodal_arrays(self._law)[0])
 
     @property
     def controls(self) -> Array:
         """The control at the nodes, at time 0, of shape (m, *nodes)."""
-        return self._law.grid.owned(self._law.data.controls)
+        return self._law.grid.owned(nodal_arrays(self._law)[1])
 
     def value(self, x: Any, t: float = 0.0) -> Any:
-        """The least cost from x: inf where no admissible path exists, NaN outside the grid."""
-        return self._law.value(x, t)
+        """The least cost from x: inf where no admissible path exists, NaN outside the grid.
+
+        Under `maximize` it is the greatest reward, and -inf for none.
+        """
+        law = self._law
+        return signed(law, law.value(indexed(law, x), t))
 
     def control(self, x: Any, t: float = 0.0) -> Array:
         """The optimal control at x; outside the grid, that of the nearest state inside."""
-        return self._law.control(x, t)
+        return control(self._law, x, t)
 
     def gradient(self, x: Any, t: float = 0.0) -> Array:
-        """The value's gradient, component-first; NaN where the value is not finite."""
-        return self._law.gradient(x, t)
+        """The value's gradient, component-first; NaN where the value is not finite.
+
+        Its entry for a Markov state is 0.
+        """
+        return signed(self._law, self._law.gradient(indexed(self._law, x), t))
 
     def disturbance(self, x: Any, t: float = 0.0, u: Any = None) -> Array:
         """The worst disturbance against the control u, by default the law's own."""
-        return self._law.disturbance(x, t, u)
+        return disturbance(self._law, x, t, u)
+
+    def stops(self, x: Any, t: float = 0.0) -> Any:
+        """Whether to end the run at x, for its `stopping_cost`. Where both are as good, go on."""
+        return self._law.stops(indexed(self._law, x), t)
+
+    def distribution(self) -> Array:
+        """The closed loop's stationary probability of each node, shaped as `values`.
+
+        It sums to 1, so it is no density: a mean is `(distribution * quantity).sum()`.
+        """
+        from bellmin.feedback.distribution import own_distribution
+
+        return own_distribution(self._law)
 
     def error(self, x: Any, t: float = 0.0) -> Any:
         """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
-        return self._law.error(x, t)
+        return self._law.error(indexed(self._law, x), t)
 
     def trusted(self, x: Any, t: float = 0.0) -> Any:
         """Whether the edges of the states' windows leave the answer at x unaffected."""
-        return self._law.trusted(x, t)
+        return self._law.trusted(indexed(self._law, x), t)
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """The cost that the closed loop really pays from x: inf if it fails, a mean under noise."""
-        return achieved(self._law, x, t)
+        return signed(self._law, achieved(self._law, indexed(self._law, x), t))
 
     def simulate(
         self,
@@ -144,13 +172,19 @@ class Solution:
         policy: a function of (x, t) in place of the law. It is held to the control set.
         """
         given = Choices(disturbance, policy, process_noise, measurement_noise, open_loop)
-        return as_trajectories(simulate(self._law, x0, (start_time, duration, dt), given, seed))
+        return as_trajectories(stated_runs(self._law, x0, (start_time, duration, dt), given, seed))
 
-    def plot(self, at: dict[str, float] | None = None, t: float = 0.0) -> Any:
-        """A Matplotlib figure of the value, each control and the flow. `at` fixes other states."""
+    def plot(
+        self, at: dict[str, float] | None = None, t: float = 0.0, distribution: bool | None = None
+    ) -> Any:
+        """A Matplotlib figure of the value, each control and the flow.
+
+        at: fixes other states. Beside one state with a range, each Markov value gets a line.
+        distribution: whether to add the stationary density; by default, with a Markov state.
+        """
         from bellmin.output.plots import plot_law
 
-        return plot_law(self._law, at, t)
+        return plot_law(self._law, at, t, distribution)
 
     def save(self, path: PathLike) -> None:
         """Write a NetCDF-4 file that `bellmin.load` reads back."""

@@ -11,8 +11,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bellmin.diagnostics.stats import Stats
+from bellmin.feedback.as_stated import true_controls
+from bellmin.feedback.law import Law
 from bellmin.formulations import reachability
+from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.kinds import formulation_of
 from bellmin.formulations.options import Options, checked_options
 from bellmin.formulations.reachability import SetTask
@@ -20,10 +25,13 @@ from bellmin.formulations.task import Task
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
 from bellmin.minimizers.settings import Settings
+from bellmin.model.arrays import Array
+from bellmin.model.axes import Axis, Markov
 from bellmin.model.errors import NotConverged, PerformanceWarning, ProblemError, unknown, warn
-from bellmin.model.functions import Functions, UserFunction
+from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability, SetFunctions
+from bellmin.model.user_function import UserFunction
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
@@ -43,6 +51,7 @@ def solve(
     *,
     accuracy: float | None = None,
     focus: Mapping[str, float | tuple[float, float]] | None = None,
+    initial: Solution | None = None,
     order: int | None = None,
     method: str | None = None,
     minimizer: str | Settings | None = None,
@@ -64,6 +73,8 @@ def solve(
     accuracy: instead of nodes, refine until the estimated error is below this.
     focus: crowd nodes round a point of each named state, as in {"x": 0}. With (point, strength),
         the cells there are 1 + strength times narrower than even ones; 10 by default.
+    initial: the solution of a similar problem with the same states, to start from. It changes the
+        time taken, and the answer by less than its error.
     order: 2 (the default), or 1, which is monotone and the paper's.
     method: "policy" (the default), or "value" for the paper's iteration from V = 0.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
@@ -94,7 +105,7 @@ def solve(
     with ranks.together(), contextlib.ExitStack() as closing:
         options = checked_options(problem, given, ranks)
         team = closing.enter_context(contextlib.closing(Team(options.threads)))
-        task = _task(problem, options, team)
+        task = _task(problem, options, team, _earlier(initial, problem))
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
         solution, shortfall = _carry_out(task, ranks, Reporter(bar, store), started)
@@ -125,13 +136,46 @@ def solve(
     return solution
 
 
-def _task(problem: Problem | Reachability, options: Options, team: Team) -> Task | SetTask:
+def _earlier(initial: Any, problem: Problem | Reachability) -> Earlier | None:
+    if initial is None:
+        return None
+    if not isinstance(initial, Solution):
+        raise ProblemError(
+            f"initial must be a Solution, not {initial!r:.60}; for a file, use load."
+        )
+    law = initial._law
+
+    def described(states: Mapping[str, Axis]) -> str:
+        return ", ".join(
+            f"{name} ({len(axis.values)} values)" if isinstance(axis, Markov) else name
+            for name, axis in states.items()
+        )
+
+    if (theirs := described(law.outline.states)) != (ours := described(problem.states)):
+        raise ProblemError(
+            f"initial has the states {theirs}, and this problem has {ours}. Give a solution with "
+            "the same states, or leave it out."
+        )
+    if law.outline.is_of_sets:
+        return None
+    return initial._earlier or Earlier(((law.grid, law.data.values[0]),))
+
+
+def _task(
+    problem: Problem | Reachability, options: Options, team: Team, earlier: Earlier | None
+) -> Task | SetTask:
     if isinstance(problem, Reachability):
         parts = SetFunctions(problem)
         reachability.check(sets := SetTask(parts, Players(parts), options, team))
         return sets
     functions = Functions(problem)
-    task = Task(find_structure(functions, options.minimizer), find_scales(functions), options, team)
+    task = Task(
+        find_structure(functions, options.minimizer),
+        find_scales(functions),
+        options,
+        team,
+        earlier=earlier,
+    )
     formulation_of(problem).check(task)
     return task
 
@@ -156,12 +200,19 @@ def _slow_path(function: UserFunction) -> str:
     )
 
 
+def _stated_controls(law: Law, controls: Array) -> Array:
+    if law.outline.stated_controls is None:
+        return np.zeros((0, 0))
+    return true_controls(law, law.grid.positions(np.arange(law.grid.size)), controls, 0.0)
+
+
 def _solution(task: Task, solved: Solved, started: float) -> Solution:
     outcome, found, options = solved.outcomes[-1], solved.assessment, task.options
     grid, record, law = outcome.grid, outcome.record, solved.law
     data = replace(
         law.data,
         controls=found.controls,
+        stated_controls=_stated_controls(law, found.controls),
         error_times=found.error_times,
         error=found.error,
         trusted=found.trusted,
@@ -170,6 +221,7 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
     seconds, finest_seconds = grid.ranks.of_first(
         (time.perf_counter() - started, solved.finest_seconds)
     )
+    is_open = options.leaves_grid_open and options.accuracy is None
     stats = Stats(
         iterations=record.iterations,
         residual=record.change,
@@ -191,4 +243,4 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         undecided_share=found.undecided_share,
         stand_in=dict(zip(grid.names, map(float, radii), strict=False)),
     )
-    return Solution(replace(law, data=data), stats)
+    return Solution(replace(law, data=data), stats, solved.for_later(is_open))

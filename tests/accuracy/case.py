@@ -19,6 +19,7 @@ class Case:
     doubt: float = 1e-8  # of the truth itself, as a share of its median size
     count: int = 120
     place: Callable = lambda x: x  # from the region to the states, as columns
+    focus: Mapping | None = None
     misses: Mapping = field(default_factory=dict)  # known faults at default settings, and why
 
     def sample(self, rng):

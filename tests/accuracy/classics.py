@@ -1,6 +1,15 @@
 """The accuracy suite's problems, by name."""
 
-from accuracy import along_walls, games, least_time, one_state, regulators, timed, transcribed
+from accuracy import (
+    along_walls,
+    economics,
+    games,
+    least_time,
+    one_state,
+    regulators,
+    timed,
+    transcribed,
+)
 
 CLOSED_FORMS = {
     "fishery": one_state.fishery(),
@@ -20,15 +29,30 @@ CLOSED_FORMS = {
     "soft landing": along_walls.soft_landing(),
     "lander": along_walls.lander(),
 }
-CLASSICS = CLOSED_FORMS | {
-    "pendulum": transcribed.pendulum(),
-    "turn at a wall": transcribed.wall(),
-    "reactor": transcribed.reactor(),
-    "chase": games.chase(),
-    "crosswind": games.crosswind(),
-    "quadratic game": games.quadratic(),
-    "tracking": timed.tracking(),
-    "behind a barrier": timed.behind_a_barrier(),
-    "interception": timed.interception(),
-    "be there": timed.be_there(),
+ECONOMICS = {
+    "Merton": economics.merton(),
+    "capped spending": economics.capped_spending(),
+    "American put": economics.american_put(),
+    "perpetual put": economics.perpetual_put(),
+    "Huggett": economics.huggett(),
+    "two regimes": economics.two_regimes(),
+    "noisy hand": economics.noisy_hand(),
+    "correlated": economics.correlated(),
+    "shared source": economics.shared_source(),
 }
+CLASSICS = (
+    CLOSED_FORMS
+    | {
+        "pendulum": transcribed.pendulum(),
+        "turn at a wall": transcribed.wall(),
+        "reactor": transcribed.reactor(),
+        "chase": games.chase(),
+        "crosswind": games.crosswind(),
+        "quadratic game": games.quadratic(),
+        "tracking": timed.tracking(),
+        "behind a barrier": timed.behind_a_barrier(),
+        "interception": timed.interception(),
+        "be there": timed.be_there(),
+    }
+    | ECONOMICS
+)

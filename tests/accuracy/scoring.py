@@ -40,24 +40,26 @@ def _excess(solution, states, truth):
     """inf if any of the runs does not end as it should."""
     problem = solution.problem
     chosen = np.flatnonzero(np.isfinite(truth * solution.value(states)) & (truth != 0))[:RUNS]
-    if problem.noise is not None or not len(chosen):
+    jumps = any(isinstance(axis, bm.Markov) for axis in problem.states.values())
+    if problem.noise is not None or jumps or not len(chosen):
         return np.nan
     paid = []
     for run in solution.simulate(states[:, chosen]):
         may_finish = problem.target is None or problem.horizon is not None
-        if run.status not in ("reached", *["finished"] * may_finish):
+        if run.status not in ("reached", "stopped", *["finished"] * may_finish):
             return np.inf
         paid.append(run.cost[-1])
-        if problem.target is None and problem.horizon is None:
+        if problem.target is None and problem.horizon is None and run.status == "finished":
             paid[-1] += np.exp(-problem.discount * run.time[-1]) * solution.value(run.states[:, -1])
-    return float(np.median((paid - truth[chosen]) / np.abs(truth[chosen])))
+    excess = float(np.median((paid - truth[chosen]) / np.abs(truth[chosen])))
+    return -excess if problem.maximize else excess
 
 
 def score(case, states, truth, nodes=None):
     """The closed loop is run at default settings only."""
     with warnings.catch_warnings(), np.errstate(invalid="ignore", divide="ignore"):
         warnings.simplefilter("ignore", bm.AccuracyWarning)
-        solution = bm.solve(case.problem, nodes)
+        solution = bm.solve(case.problem, nodes, focus=case.focus)
         value, error = solution.value(states), solution.error(states)
         wrong, trusted = np.where(value == truth, 0, abs(value - truth)), solution.trusted(states)
         size = np.median(np.abs(truth[np.isfinite(truth)]))

@@ -1,7 +1,7 @@
 """The quick part of `make accuracy`: no transcription, and few or small grids."""
 
 import pytest
-from accuracy.classics import CLASSICS, CLOSED_FORMS
+from accuracy.classics import CLASSICS, CLOSED_FORMS, ECONOMICS
 from accuracy.scoring import score
 from grids import drawn, seeded
 
@@ -34,3 +34,25 @@ def test_a_run_from_a_trusted_state_stays_in_the_window():
     """The best path from here takes the concentration to 0.202, and the window ends at 0.2."""
     solution, start = bm.solve(CLASSICS["reactor"].problem), [-0.048, 0.053]
     assert not solution.trusted(start) or solution.simulate(start).status == "finished"
+
+
+@pytest.mark.parametrize("name", ECONOMICS)
+def test_the_economists_models_are_right_and_say_so(name):
+    case = ECONOMICS[name]
+    sample = case.sample(seeded(name))
+    assert set(score(case, *sample).faults(case, by_default=True)) <= set(case.misses)
+    (nodes,) = drawn(name, *SMALL[1 + (name in ("correlated", "shared source"))])
+    assert score(case, *sample, nodes).faults(case, by_default=False) == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.xfail(reason=case.misses["vague"], strict=True))
+        for name, case in ECONOMICS.items()
+        if case.misses
+    ],
+)
+def test_their_estimates_are_sharp(name):
+    case = ECONOMICS[name]
+    assert "vague" not in score(case, *case.sample(seeded(name))).faults(case, by_default=True)

@@ -32,12 +32,13 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         found = {"value": value, "control": control, "error": solution.error(x, *when)}
         trusted = solution.trusted(x, *when)
         found |= {"wins": wins(x, *when)} if wins else {}
+        found |= {"stops": solution.stops(x, *when)} if solution._law.data.stops.size else {}
         opposed = solution.disturbance_names if solution.problem is not None else ()
         found |= {"disturbance": solution.disturbance(x, *when).tolist()} if opposed else {}
         if as_json:
             common.print_json({"state": x, **found, "trusted": trusted, "status": status})
             continue
-        from bellmin.model.functions import named_point
+        from bellmin.model.user_function import named_point
 
         note = {"ok": "", "outside": " (outside the grid)", "infeasible": " (no admissible path)"}
         click.echo(f"state    {named_point(list(solution.state_names), x)}")
@@ -45,7 +46,10 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         if wins:
             doubt = "" if abs(value) > found["error"] else ", but within the error"
             click.echo(f"wins     {'yes' if found['wins'] else 'no'}{doubt}")
-        click.echo(f"control  {named_point(solution.control_names, control)}")
+        if "stops" in found:
+            click.echo(f"stops    {'yes' if found['stops'] else 'no'}")
+        if control:
+            click.echo(f"control  {named_point(solution.control_names, control)}")
         if opposed:
             click.echo(f"against  {named_point(opposed, found['disturbance'])}")
         click.echo(f"error    {found['error']:.2g}")

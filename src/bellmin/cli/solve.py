@@ -24,6 +24,7 @@ def _focus(text: str) -> tuple[str, list[float]]:
 @click.option(
     "--focus", multiple=True, metavar="STATE=POINT[,STRENGTH]", help="Crowd nodes round this point."
 )
+@click.option("--initial", metavar="OLD.nc", help="Start from the solution of a similar problem.")
 @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter.")
 @click.option("--order", type=int, help="2 (the default) or 1.")
 @click.option("--method", metavar="NAME", help="policy (the default) or value.")
@@ -66,6 +67,7 @@ def command(
             common.check_outputs(file, output, options["checkpoint"])
         problem = common.find_problem(file, settings)
         counts: Any = None if nodes is None else common.numbers(nodes, "--nodes")
+        options["initial"] = options["initial"] and bm.load(options["initial"])
         options["focus"] = dict(map(_focus, focus)) or None
     solution = bm.solve(
         problem, counts[0] if counts and len(counts) == 1 else counts, comm=comm, **options

@@ -16,8 +16,9 @@ from bellmin.diagnostics.trust import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.variants import SolveAgain, variants_of
 from bellmin.diagnostics.witness import Witness, witnesses
 from bellmin.feedback.law import Law
+from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import WINDOW, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
@@ -26,6 +27,8 @@ _SAMPLES = 20_000  # enough for that quantile to two digits
 _MOSTLY = 0.8  # trusted; with less, the chain's blur may be to blame, and the witness is asked
 _LOW = 0.25  # a quantile over all nodes that is seldom above the trusted ones' median
 _INNER = 0.5  # of the trusted nodes
+_BY_EDGES = 0.1  # of the edges' part: an error that is so near to it is theirs
+_ROOMY = 300_000  # nodes: with fewer, time matters more than memory
 _VAGUE = 0.5  # of a value: an estimated error that leaves little of it
 _SMALL = 0.1  # of the usual size: a value near 0 is judged as if it were this large
 
@@ -37,12 +40,13 @@ class Assessment:
     error: Array
     trusted: Array
     usual_error: float
-    relative_error: float  # the median, over the values' median height above their least
+    relative_error: float  # the median that nodes could lower, over the values' median height
     trusted_share: float
     undecided_share: float
     finite_nodes: int
     widen: str | None
     doubts: list[Doubt]
+    moved: Moved | None  # see `variants`
 
 
 def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
@@ -60,8 +64,12 @@ def _closed_loop(
     """The nodal controls, whether they switch, and what the edges do."""
     operator, (transport, controls) = outcome.operator_at(0), _followed(outcome, team)
     switching = switches(operator, transport.chain.drift)
-    if len(outcome.times) == 1 and flows_inward(operator, transport.chain):
+    if WINDOW not in outcome.grid.edges or (
+        len(outcome.times) == 1 and flows_inward(operator, transport.chain)
+    ):
         return controls, switching, {}
+    if outcome.grid.total < _ROOMY:
+        return controls, switching, edge_effects(outcome, transport, moments)
     del controls  # the edges' linear solves are the peak of a solve's memory
     edges = edge_effects(outcome, transport, moments)
     del transport
@@ -71,13 +79,15 @@ def _closed_loop(
 def _witnesses(
     task: Task, grids: Grids, law: Law, moments: list[int], edges: dict[int, EdgeEffects]
 ) -> Sequence[Witness | None]:
-    """None where they are not needed, or cannot be had: under noise, point by point, or
-    where the set of states at which a run may go on changes with time.
+    """None where they are not needed, or cannot be had: under noise, jumps or stopping, point by
+    point, or where the set of states at which a run may go on changes with time.
     """
     grid, functions, convergence = grids.fine.grid, task.functions, grids.convergence
     distrusts = 0 in edges and grid.count(edges[0].trusted) < _MOSTLY * grid.total
     needed = convergence is None or not convergence.at_full_order or distrusts
-    possible = functions.noise is None and not any(f.is_looped for f in functions.untraced())
+    possible = not (functions.is_random or functions.stopping_cost) and not any(
+        f.is_looped for f in functions.untraced()
+    )
     possible &= not functions.has_moving_regions and functions.terminal_set is None
     if not (needed and possible and grids.fine.record.settled):
         return [None] * len(moments)
@@ -141,7 +151,11 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
         grid.names[edges[0].worst_axis] if 0 in edges else None,
     )
     share = grid.count(finite & trusted) / nodes
-    errors, values = _sampled(grid, finite & trusted if share else finite, error, outcome.values[0])
+    lasting = edges[0].error if 0 in edges else np.zeros(grid.size, np.float32)
+    if variants is not None and (by_edges := variants.by_edges(grid, 0.0, team)) is not None:
+        lasting = lasting + by_edges
+    counted = finite & trusted if share else finite
+    errors, lasting, values = _sampled(grid, counted, error, lasting, outcome.values[0])
     size = _quantile(np.abs(values), 0.5)
     vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
     return Assessment(
@@ -149,10 +163,13 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
         outcome.times[moments],
         *through_time(outcome, moments, found),
         usual_error=_quantile(errors[errors < np.inf], COVERED),
-        relative_error=_relative(_quantile(errors, 0.5), values),
+        relative_error=_relative(
+            _quantile(np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors), 0.5), values
+        ),
         trusted_share=share,
         undecided_share=grid.count(np.isinf(error)) / grid.total,
         finite_nodes=nodes,
         widen=widen,
         doubts=doubts_about(Evidence(outcome, grids.convergence, share, widen, float(vague))),
+        moved=variants.moved if variants else None,
     )

@@ -197,6 +197,11 @@ def error_and_trust(
     if (variants := grids.variants) is not None:
         np.maximum(error, variants.by_margin(grid, outcome.times[k], team), out=error)
         np.maximum(error, variants.by_place(outcome, outcome.times[k], factor, team), out=error)
+        if (by_edges := variants.by_edges(grid, outcome.times[k], team)) is not None:
+            error += by_edges
+            trusted = trusted & (
+                by_edges <= 2 * _HARMLESS * np.ptp(grid.finite_range(outcome.values[k]))
+            )
     error += _saved_by_stand_in(outcome, k)
     error[np.isinf(outcome.values[k])] = 0.0
     if (open_ := undecided(outcome, grids.coarse, k, team)) is not None:

@@ -59,6 +59,10 @@ MESSAGES = {
     "rest-offset-removed": _BETWEEN.replace(
         "{effect}", _PAYS + "That constant was taken out, " + _ASSUMED
     ),
+    "correlation-clipped": (
+        "The noise is too strongly correlated for a monotone stencil on this grid, so order 1 has "
+        "its covariance {share:.0%} off. Use order 2."
+    ),
     "few-slices": (
         "Only {count} time slices of this grid fit the memory set aside for them, so value "
         "and control are rough at times after 0. Use fewer nodes, or a shorter horizon."
@@ -74,7 +78,8 @@ MESSAGES = {
     ),
     "edges": (
         "The edges of the grid affect the answer almost everywhere. Widen the range of "
-        "{state!r}, or make it Walls or Periodic if it is so."
+        "{state!r}, or make it Walls or Periodic if it is so. If that only moves the answer, the "
+        "value may be unbounded."
     ),
     "set-unseen": (
         "No node lies in the {region} set: its function is above 0 at all of them. The set is "
@@ -117,7 +122,7 @@ class Evidence:
 
 
 def _why_too_coarse(outcome: Outcome, found: Convergence | None) -> str | None:
-    if found is None or min(outcome.grid.nodes) < _FEWEST_NODES:
+    if found is None or min(outcome.grid.ranged_nodes) < _FEWEST_NODES:
         return "there is no coarser grid to compare it with"
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     if found.difference > _FAR * max(highest - lowest, abs(lowest)) > 0:

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
@@ -69,7 +70,11 @@ class _Difference:
 
 
 def _difference(
-    coarse: Outcome, fine: Outcome, t: float, team: Team, inner: tuple[Grid, Array] | None = None
+    coarse: Outcome | Moved,
+    fine: Outcome,
+    t: float,
+    team: Team,
+    inner: tuple[Grid, Array] | None = None,
 ) -> _Difference:
     """An edge's effect converges slowly, so the nodes that it reaches say nothing of the others."""
     grid = coarse.grid
@@ -133,7 +138,7 @@ def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team
     return carried(error, coarse.grid, fine.grid, team)
 
 
-def second_opinion(other: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
+def second_opinion(other: Moved, fine: Outcome, t: float, factor: float, team: Team) -> Array:
     """From another grid as coarse as the last."""
     difference = _difference(other, fine, t, team).at_nodes
     return carried(factor * difference, other.grid, fine.grid, team)
@@ -151,7 +156,7 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     differences = [_difference(*pair, 0.0, team, weights) for pair in itertools.pairwise(outcomes)]
     last, grid, order = differences[-1], coarse.grid, fine.operator.stencil.order
     ratios = [a.mean / b.mean for a, b in itertools.pairwise(differences) if b.mean and last.mean]
-    sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.nodes) >= _TELLING)
+    sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.ranged_nodes) >= _TELLING)
     slowest = max(ratios) if sure else math.inf
     all_finite = grid.count(last.known) == grid.total
     factor = _factor(order, ratios, slowest, all_finite)

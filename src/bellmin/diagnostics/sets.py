@@ -25,7 +25,7 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction
+from bellmin.model.user_function import UserFunction
 
 _SAFETY, _LEAST, _MOST = 2.0, 0.35, 2.0  # times 1 / (r - 1); the bounds on that factor
 _LEVEL = 0.1  # of the sharpest kink: a plateau varies less than this within a cell

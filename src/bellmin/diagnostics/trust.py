@@ -17,7 +17,7 @@ from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
-from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_slopes
+from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_bends, take_slopes
 from bellmin.scheme.operator import Operator
 
 # The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
@@ -64,7 +64,8 @@ def _hamiltonian(scratch: Scratch, at: Array) -> Array:
     moving = np.maximum(flow, 0) * slopes[0::2] + np.maximum(-flow, 0) * slopes[1::2]
     if len(scratch.batch.wavering):
         moving += scratch.batch.wavering[:, at] * (slopes[0::2] + slopes[1::2])
-    return scratch.batch.cost[at] + moving.sum(axis=0)
+    shaking = scratch.batch.bends[0::2, at] * scratch.batch.covariance[:, at]
+    return scratch.batch.cost[at] + moving.sum(axis=0) + shaking.sum(axis=0)
 
 
 def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int) -> Array:
@@ -87,18 +88,25 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         on_edge[face] = True
     nodes = grid.own_nodes(on_edge.ravel() & ~operator.limits.fixed)
     defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
-    is_game = operator.hamiltonian.minimizer.is_game
-    forced = np.zeros((2 * grid.dimension * is_game, len(nodes)), np.float32)  # by an opponent
+    is_game, covariance = operator.hamiltonian.minimizer.is_game, operator.terms.covariance
+    only_stops, is_free = (
+        operator.limits.stop is not None and not is_game,
+        np.zeros(len(nodes), bool),
+    )
+    chooses_noise = covariance is not None and covariance.tables is None
+    forced = np.zeros((2 * grid.dimension * (is_game or only_stops), len(nodes)), np.float32)
 
     def each_batch(scratch: Scratch, span: slice) -> Array:
         batch, here = scratch.batch, slice(*nodes.searchsorted([span.start, span.stop]))
         at = nodes[here] - span.start
         take_slopes(operator, values, scratch, span)
         minimize(operator, scratch, span)
-        held_back = _hamiltonian(scratch, at)
+        take_bends(operator, values, np.zeros(grid.dimension), batch, span)
+        held_back, is_free[here] = _hamiltonian(scratch, at), batch.cost[at] == 0
         for side, row in enumerate(forced):
             row[here] = batch.towards(side)[at]
         _continued(windows, scratch.gaps, batch.count, batch.slopes)
+        take_bends(operator, values, np.zeros(0), batch, span)
         minimize(operator, scratch, span)
         defect[here], flow[:, here] = (
             np.abs(_hamiltonian(scratch, at) - held_back),
@@ -117,15 +125,27 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis])
         if is_game:
             pressed |= on_face & (forced[2 * axis + side] > slow[axis])
-        steered |= pressed
-        pressed = pressed | (on_face & (defect > 0) & is_game)  # it is threatened there
-        if operator.terms.noise is not None:
+        drifts = np.zeros(len(nodes), bool)
+        if only_stops:  # no rate is paid beyond the edge, so a flow is no worse than the noise
+            drifts = operator.shaken(axis)[nodes] & (forced[2 * axis + side] > slow[axis]) & is_free
+        steered |= pressed & ~drifts
+        pressed = pressed | (on_face & (defect > 0) & (is_game or chooses_noise))
+        if operator.terms.noise is not None and not chooses_noise:
             within = nodes // (stride * count) * stride + nodes % stride
             left_out = _diffusion_left_out(operator, values, axis, side).ravel()[within] * on_face
             defect, pressed = defect + left_out, pressed | (left_out > 0)
         pushing |= pressed
         shares[axis] += pressed.sum() * grid.nodes[axis]
     return _Pressure(nodes[pushing], steered[pushing], defect[pushing], grid.ranks.sum(shares))
+
+
+def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
+    """End the chain where the run stops; but not at an edge that may be the reason for it."""
+    nodes = pressure.nodes
+    kept = ~stops[nodes] | (pressure.defect * chain.inverse[nodes] > chain.step[nodes])
+    stops[nodes[kept]] = False
+    chain.inverse[stops] = 0.0
+    return _Pressure(nodes[kept], pressure.steered[kept], pressure.defect[kept], pressure.shares)
 
 
 def flows_inward(operator: Operator, chain: Chain) -> bool:
@@ -145,7 +165,7 @@ def flows_inward(operator: Operator, chain: Chain) -> bool:
 def _clear_of(grid: Grid, nodes: Array) -> Array:
     near = np.zeros(grid.size, dtype=bool)
     near[nodes] = True
-    for _ in range(max(_CLEAR_CELLS, int(_CLEAR_SHARE * min(grid.nodes)))):
+    for _ in range(max(_CLEAR_CELLS, int(_CLEAR_SHARE * min(grid.ranged_nodes)))):
         grid.exchange(near)
         near = grid.grown(near)
     grid.exchange(near)
@@ -169,8 +189,10 @@ def edge_effects(
         worst_axis = int(pressure.shares.argmax()) if pressure.shares.any() else worst_axis
         if worst_axis is None:
             continue
-        transport.follow(operator, values, duration)
+        transport.follow(operator.going_on(), values, duration)
         inverse, right = transport.chain.inverse, transport.chain.step
+        if (price := operator.limits.stop) is not None:
+            pressure = _past_stops(pressure, price - values < right, transport.chain)
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
         np.multiply(error, inverse, out=right)
         right *= per_time

@@ -5,6 +5,10 @@ cell more costs shows what that growth can.
 
 A kink or a switch makes an error that depends on where in its cell it lies, and two grids may then
 agree by chance. One node more along each axis moves it, and so gives a second opinion.
+
+Where the control chooses the noise, it must keep it from a window's edge, and turns away long
+before. Its own paths then say little of what that costs. The same problem with free noise at the
+edge errs the other way, and the truth lies between them.
 """
 
 from collections.abc import Callable
@@ -13,8 +17,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bellmin.diagnostics.estimate import carried, second_opinion
+from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import WINDOW, Grid, with_markov
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 from bellmin.scheme.regions import MARGIN
@@ -28,7 +33,8 @@ SolveAgain = Callable[[Task, Grid], Outcome | None]
 class Variants:
     coarse: Outcome
     swollen: Outcome | None
-    moved: Outcome | None
+    moved: Moved | None
+    freed: Outcome | None
     least_factor: float  # of the error, over the difference from `moved`
 
     @property
@@ -46,6 +52,13 @@ class Variants:
             change = coarse.grown(change)
         return (1 + MARGIN) / 2 * carried(change, coarse, grid, team)
 
+    def by_edges(self, grid: Grid, t: float, team: Team) -> Array | None:
+        if self.freed is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            change = np.abs(self.freed.values_at(t) - self.coarse.values_at(t))
+        return carried(np.where(change < np.inf, change, 0.0), self.coarse.grid, grid, team)
+
     def by_place(self, fine: Outcome, t: float, factor: float, team: Team) -> Array | float:
         if self.moved is None:
             return 0.0
@@ -57,12 +70,21 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
 
     Noise smooths a kink, so that the grids seem regular.
     """
-    problem, grid, swollen, moved = task.problem, coarse.grid, None, None
+    problem, grid, (swollen, moved, freed) = task.problem, coarse.grid, [None] * 3
     if problem.obstacle is not None:
         swollen = again(replace(task, swells_obstacles=True), grid)
-    ends = problem.horizon is not None or callable(problem.target)
-    if problem.noise is not None or ((ends or grid.dimension == 1) and not is_regular):
-        nodes = [count + 1 for count in grid.nodes]
-        moved = again(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))
-    unwitnessed = ends or problem.noise is not None  # or the closed loop is misled as the value is
-    return Variants(coarse, swollen, moved, _FIRST_ORDER * (unwitnessed and not is_regular))
+    if task.functions.is_controlled and WINDOW in grid.edges:
+        freed = again(replace(task, frees_noise=True), grid)
+    ends = (
+        problem.horizon is not None or callable(problem.target) or problem.stopping_cost is not None
+    )
+    if problem.noise is not None or ((ends or len(grid.ranged_nodes) == 1) and not is_regular):
+        nodes = with_markov(grid.states, (count + 1 for count in grid.nodes))
+        if task.earlier is not None and problem.horizon is None:
+            moved = task.earlier.moved_along(grid, coarse.values[0], task.team)
+        if not moved and (
+            found := again(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))
+        ):
+            moved = Moved(found.grid, found.values_at)
+    unwitnessed = ends or task.functions.is_random  # or the closed loop is misled as the value is
+    return Variants(coarse, swollen, moved, freed, _FIRST_ORDER * (unwitnessed and not is_regular))

@@ -49,6 +49,9 @@ _JUMP = 30  # times the median rise over a cell of the lattice
 _ALIKE = 1.5  # times the grids' difference: what it may change by over such a cell, where smooth
 _ANY_CORNER = 1e-3  # of a cell
 _SETTLED = 1e-3  # of a gap, in a sweep
+# The power of the discount factor by which an edge's chance fades. That chance is compared with
+# 0.3, for the legs' blur; so a path that surely meets an edge is cleared from a factor of 0.02.
+_PATIENCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Witness:
 
     lattice: Grid
     gap: Array  # inf where the value is
-    edge_chance: Array  # discounted, that the path comes to a node that is not clear
+    edge_chance: Array  # faded by `_PATIENCE`, that the path comes to a node that is not clear
 
 
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
@@ -116,13 +119,20 @@ class _Equation:
 
 @loop
 def _sweep(
-    nodes: Array, own: Array, corners: Array, weights: Array, source: Array, out: Array
+    nodes: Array,
+    own: Array,
+    corners: Array,
+    weights: Array,
+    fading: Array,
+    source: Array,
+    out: Array,
 ) -> None:
     for k in range(len(nodes)):
         gap = chance = 0.0
         for corner in range(corners.shape[1]):
             gap += weights[k, corner] * source[0, corners[k, corner]]
             chance += weights[k, corner] * source[1, corners[k, corner]]
+        chance *= max(fading[k], 1e-300) ** (_PATIENCE - 1) if chance else 0.0
         out[0, nodes[k]], out[1, nodes[k]] = own[0, k] + gap, max(own[1, k], chance)
 
 
@@ -216,7 +226,7 @@ class _Check:
             k, later = moments[j], moments[j + 1]
             each = self._equation(k, later, clear[j], steps * (times[later] - times[k]) / times[-1])
             source, found = found, np.zeros_like(found)
-            _sweep(each.nodes, each.own, each.corners, each.weights, source, found)
+            _sweep(each.nodes, each.own, each.corners, each.weights, each.fading, source, found)
             witnesses.insert(0, self._witness(each, found))
         return witnesses
 
@@ -224,7 +234,7 @@ class _Check:
         """Sum the legs. Once a discounted run rests, the sum goes on as a geometric series."""
         equation = self._equation(0, 0, clear, steps)
         found, before = np.zeros((2, 2, self.lattice.size))
-        parts = equation.nodes, equation.own, equation.corners, equation.weights
+        parts = equation.nodes, equation.own, equation.corners, equation.weights, equation.fading
         across = max(self.outcome.grid.nodes) / steps
         for sweep in range(math.ceil(_LONGEST_PATH * max(across, 1))):
             found, before = before, found

@@ -5,7 +5,7 @@ stretch's rate for ever. Only a run that is still under way at the last is price
 
 Under noise J is a mean over the same few paths for every state. From each step's cost is taken
 (V(x + kick) - V(x - kick)) / 2. That is odd in the kick, so its mean is 0 however wrong V is; and
-it is most of what makes one path differ from the next.
+it is most of what makes one path differ from the next. A Markov jump's surprise is taken likewise.
 """
 
 import contextlib
@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.endings import FINISHED, REACHED
+from bellmin.feedback.endings import FINISHED, REACHED, STOPPED
+from bellmin.feedback.jumping import chances, landing
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
 from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, check_length, timing
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.model.arrays import Array
-from bellmin.model.functions import inside
+from bellmin.model.user_function import inside
 
 PATHS = 32
 _TOGETHER, _THREADED_FROM = 2048, 400  # runs; with fewer, Python's part of a step outweighs
@@ -41,19 +42,32 @@ class _Loop:
         self.luck = np.zeros(x.shape[1])
 
     def follow(self, times: Iterable[float]) -> None:
-        runs, noisy = self.runs, self._plant.is_noisy
+        runs, plant = self.runs, self._plant
         for until in times:
             if not len(going := runs.going):
                 break
             x, now, fading = runs.x, self._plant.start + runs.t, self.fading
+            shape, length = (plant.draws, PATHS), until - runs.t
             draws = (
-                self._random.standard_normal((len(x), PATHS))[:, going % PATHS] if noisy else None
+                self._random.standard_normal(shape)[:, going % PATHS] if plant.is_random else None
             )
             kicks = runs.advance(
                 self._steer(x, now), draws, until, functools.partial(self._law.control, t=now)
             )
-            if noisy:
+            if plant.is_noisy:
                 self.luck[going] += fading * self._odd_part(x, kicks, now)
+            for k, i in enumerate(plant.markov, plant.sources):
+                assert draws is not None
+                self.luck[going] += fading * self._surprise(x, i, draws[k], now, length)
+
+    def _surprise(self, x: Array, i: int, draws: Array, now: float, dt: float) -> Array:
+        """The value where Markov state i lands, less its mean."""
+        axis = self._plant.markov[i]
+        others = np.repeat(x[:, None], len(axis.values), 1)
+        others[i] = np.arange(len(axis.values))[:, None]
+        values = np.nan_to_num(self._law.value(others, now), posinf=0.0)
+        landed = values[landing(axis, x[i], draws, dt), np.arange(len(draws))]
+        return landed - (chances(axis, x[i], dt) * values).sum(axis=0)
 
     def _odd_part(self, x: Array, kicks: Array, now: float) -> Array:
         ahead, behind = self._law.value(np.stack([x + kicks, x - kicks], axis=1), now)
@@ -69,10 +83,10 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
     """Follow the runs until each has ended, with what it would go on to pay added to its total."""
     runs, grid, discount = loop.runs, plant.grid, plant.problem.discount
     must_arrive = plant.problem.target is not None and not discount
-    brief = plant.is_noisy and not must_arrive
+    brief = plant.is_random and not must_arrive
     lasting = -math.log(_FADED_IN_NOISE if brief else _FADED) / discount if discount else math.inf
     last = math.ceil(min(MOST_STEPS if brief else PATIENCE, lasting / dt))
-    budget = budgets(law, x) if must_arrive and not plant.is_noisy else np.full(x.shape[1], np.inf)
+    budget = budgets(law, x) if must_arrive and not plant.is_random else np.full(x.shape[1], np.inf)
     places, (paid, guesses, moves) = x.copy(), np.zeros((3, x.shape[1]))
     while len(runs.going):
         steps = min(max(_FIRST_STRETCH, int(_STRETCH * runs.steps)), last - runs.steps)
@@ -82,20 +96,20 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
         tail = spent / math.expm1(min(discount * steps * dt, 700)) if discount else 0 * spent
         moved = np.abs(grid.offset(runs.x, places[:, going]) / grid.widths(runs.x)).max(axis=0)
         steady = np.abs(runs.paid + tail - guesses[going]) <= _SETTLED * np.abs(runs.paid + tail)
-        rests = steady & (moved <= np.minimum(moves[going], 1)) & (not plant.is_noisy)
+        rests = steady & (moved <= np.minimum(moves[going], 1)) & (not plant.is_random)
         places[:, going], paid[going], moves[going] = runs.x, runs.paid, moved
         guesses[going] = runs.paid + tail
         if must_arrive:
             tail, rests = tail + np.inf, (moved == 0) | (runs.paid > budget[going])
         elif is_last and len(going):
-            tail = np.where((moved > 1) | plant.is_noisy, loop.fading * law.value(runs.x), tail)
+            tail = np.where((moved > 1) | plant.is_random, loop.fading * law.value(runs.x), tail)
             tail[(spent > _STILL_PAYING * runs.paid) & (not discount)] = np.inf
         runs.end(rests | is_last, FINISHED)
         runs.total[going[rests | is_last]] += tail[rests | is_last]
 
 
 def _totals(law: Law, plant: Plant, x: Array, dt: float) -> Array:
-    x = x.repeat(PATHS, axis=1) if plant.is_noisy else x
+    x = x.repeat(PATHS, axis=1) if plant.is_random else x
     loop, horizon = _Loop(law, plant, x), plant.problem.horizon
     runs = loop.runs
     if horizon is None:
@@ -103,8 +117,10 @@ def _totals(law: Law, plant: Plant, x: Array, dt: float) -> Array:
     else:
         loop.follow(plant.step_ends(horizon - plant.start, dt))
         runs.end(np.ones(len(runs.going), bool), FINISHED, pays=True)
-    totals = np.where(np.isin(runs.status, (FINISHED, REACHED)), runs.total - loop.luck, np.inf)
-    return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_noisy else totals
+    totals = np.where(
+        np.isin(runs.status, (FINISHED, REACHED, STOPPED)), runs.total - loop.luck, np.inf
+    )
+    return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_random else totals
 
 
 def achieved(law: Law, x: Any, t: Any) -> Any:
@@ -114,10 +130,10 @@ def achieved(law: Law, x: Any, t: Any) -> Any:
     found = np.where(np.isnan(law.value(rows.T, start)), np.nan, np.inf)
     usable = np.flatnonzero(found == np.inf)
     x = np.array(plant.inside(list(rows[usable].T)))
-    if (obstacle := plant.functions.obstacle) is not None and len(usable):
+    if (obstacle := plant.functions.excuse) is not None and len(usable):
         free = ~np.broadcast_to(inside(obstacle, x, start), len(usable))
         usable, x = usable[free], x[:, free]
-    dt, paths = timing(law, plant)[1], PATHS if plant.is_noisy else 1
+    dt, paths = timing(law, plant)[1], PATHS if plant.is_random else 1
     left = (plant.problem.horizon or 0.0) - start
     check_length(plant, left, dt, "Ask at a time nearer the horizon, or leave the horizon out.")
     threaded = plant.is_compiled and not plant.functions.untraced() and law.grid.ranks.size == 1

@@ -7,6 +7,7 @@ import numpy as np
 from bellmin._jit import helper, inline, kernel
 from bellmin.grid.grid import (
     EDGE,
+    MARKOV,
     NODES,
     ORIGIN,
     PERIODIC,
@@ -67,6 +68,9 @@ def locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array) 
         if abs(position - np.rint(position)) < 1e-11:
             position = np.rint(position)
         index = min(int(position), cells - 1)
+        if geometry[EDGE, axis] == MARKOV:
+            position = np.rint(position)
+            index = int(position)
         cell[axis], shares[axis] = index - geometry[ORIGIN, axis], position - index
     return within
 

@@ -7,7 +7,7 @@ import numpy as np
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.reading import read_states, read_tables
 from bellmin.grid.threads import spans
-from bellmin.minimizers.games.split import Game
+from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.local_model import LocalModel
@@ -28,6 +28,8 @@ class Controller:
         batch.count = len(x)
         self.data.slopes_at(x, t, batch.slopes)
         if self.model.minimizer.reads_states:
+            if isinstance(self.model.minimizer, Curved):
+                self.data.bends_at(x, t, self.model.minimizer.entries, batch.bends)
             read_states(x, *self._ranges, batch.states)
             if self.model.time is not None:
                 batch.states[-1] = t
@@ -46,7 +48,6 @@ class Controller:
     def disturbances(self, x: Array, t: float, u: Array, batch: Batch) -> Array:
         """A view of the worst ones against the columns of u."""
         game = self.model.minimizer
-        assert isinstance(game, Game)
         self._posed(x, t, batch).control[:, : len(x)] = u
         game.respond(batch)
         return batch.disturbance[:, : len(x)]

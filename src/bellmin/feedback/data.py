@@ -9,10 +9,12 @@ import numpy as np
 
 from bellmin.feedback.cells import first_plane
 from bellmin.feedback.descent import read_descent
-from bellmin.feedback.reading import read_doubt, read_values
+from bellmin.feedback.reading import read_doubt, read_tables, read_values
 from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
+from bellmin.scheme.bends import fill_bends
+from bellmin.scheme.tables import Tables
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class SolutionData:
     # Each slice's risk of missing a terminal set. Above 1/2 the value is infinite, whatever
     # `values`.
     missed: Array = field(default_factory=lambda: np.zeros((1, 0), np.float32))
+    stops: Array = field(default_factory=lambda: np.zeros((1, 0), np.uint8))  # for each slice
+    stated_controls: Array = field(default_factory=lambda: np.zeros((0, 0)))  # if they are others
     slope_table: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
     def __post_init__(self) -> None:
@@ -95,7 +99,7 @@ class SolutionData:
         return _row(self.level, k + (share > 0.5))
 
     def of_slices(self, kept: Array) -> "SolutionData":
-        names = "times", "values", "bounds", "risk", "level", "terminal", "missed"
+        names = "times", "values", "bounds", "risk", "level", "terminal", "missed", "stops"
         rows: Any = {name: getattr(self, name) for name in names}
         return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
@@ -106,9 +110,33 @@ class SolutionData:
         if share:
             found = (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
         if self.missed.size:
-            now, later = (self._multilinear(x, _row(self.missed, j)) for j in (k, k + 1))
-            found[now + share * (later - now) > 0.5] = np.inf
+            found[self.holds_at(x, t, self.missed)] = np.inf
         return found
+
+    def holds_at(self, x: Array, t: float, shares: Array) -> Array:
+        """Where `missed` or `stops` is above 1/2."""
+        k, share = self._bracket(t)
+        now, later = (self._multilinear(x, _row(shares, j)) for j in (k, k + 1))
+        return now + share * (later - now) > 0.5
+
+    @functools.cached_property
+    def _bends(self) -> dict[int, Tables]:
+        return {}
+
+    def bends_at(self, x: Array, t: float, entries: Array, out: Array) -> None:
+        """Multilinear between those of the nodes (see `scheme.bends`)."""
+        (k, share), grid, later = self._bracket(t), self.grid, np.zeros_like(out)
+        for j, into in [(k, out), (k + 1, later)][: 1 + bool(share)]:
+            if (tables := self._bends.get(j)) is None:
+                nodal, values = np.empty((len(out), grid.size)), self.values[j]
+                cuts = _or_none(_row(self.level, j)), _row(self.terminal, j)
+                where = grid.geometry, grid.closeness[0], self.beta / grid.spacing, np.zeros(0)
+                fill_bends(values, *cuts, *where, entries, 0, grid.size, nodal)
+                for old in list(self._bends)[:-1]:
+                    self._bends.pop(old, None)
+                tables = self._bends[j] = Tables.pack([*nodal.reshape(-1, *grid.shape)], grid.shape)
+            read_tables(x, grid.geometry, self.frame, read_only(tables.flat), tables.layout, into)
+        out += share * (later - out)
 
     def _multilinear(self, x: Array, nodal: Array) -> Array:
         found = np.empty(len(x))

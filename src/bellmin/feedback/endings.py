@@ -4,17 +4,23 @@ import numpy as np
 
 from bellmin.feedback.plant import OVERSHOOT, Plant, may_enter
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction, level
+from bellmin.model.user_function import UserFunction, level
 
-STATUSES = ("finished", "reached", "blocked", "left")
-FINISHED, REACHED, BLOCKED, LEFT = range(4)
+STATUSES = ("finished", "reached", "blocked", "left", "stopped")
+FINISHED, REACHED, BLOCKED, LEFT, STOPPED = range(5)
 _PIECES, _ROUNDS = 32, 8  # a step is cut into pieces, and one or two of them again: to 1e-10
 _LATER = 1e-9  # of a step: a target that lies on an edge is met first
 _TOUCHING = 1e-8  # of the function at the step's ends: a wall of no thickness only touches 0
 
 
 def _entry(
-    plant: Plant, region: UserFunction, x: Array, moved: Array, t: float, dt: float
+    plant: Plant,
+    region: UserFunction,
+    x: Array,
+    moved: Array,
+    t: float,
+    dt: float,
+    touching: float = _TOUCHING,
 ) -> Array:
     """The share of each step at which it enters a region, or inf."""
 
@@ -25,7 +31,7 @@ def _entry(
 
     before, middle, after = along(np.array([[0.0], [0.5], [1.0]]), slice(None))
     found, which = np.full(x.shape[1], np.inf), np.flatnonzero(may_enter(before, middle, after))
-    lo, hi, touch = np.zeros(len(which)), np.ones(len(which)), _TOUCHING * np.maximum(before, after)
+    lo, hi, touch = np.zeros(len(which)), np.ones(len(which)), touching * np.maximum(before, after)
     for _ in range(_ROUNDS):
         if not len(which):
             break
@@ -71,6 +77,8 @@ def endings(plant: Plant, x: Array, moved: Array, t: float, dt: float) -> tuple[
         ends.append((_passing(plant, x, moved), REACHED))
     if functions.obstacle is not None:
         ends.append((_entry(plant, functions.obstacle, x, moved, t, dt), BLOCKED))
+    if functions.room is not None:  # bounds that merely meet are no wall
+        ends.append((_entry(plant, functions.room, x, moved, t, dt, 0.0), BLOCKED))
     for i in np.flatnonzero(plant.ends_at_edge):
         beyond = np.maximum(x[i] + moved[i] - grid.upper[i], grid.lower[i] - x[i] - moved[i])
         share = np.maximum(1 - beyond.clip(0) / np.maximum(np.abs(moved[i]), 1e-200), 0)

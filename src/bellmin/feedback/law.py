@@ -182,6 +182,16 @@ class Law:
             return np.zeros(0)
         return times_of_change(self.functions, ("dynamics", "cost", "noise"), max(self.grid.nodes))
 
+    def stops(self, x: Any, t: Any = 0.0) -> Any:
+        if "stopping_cost" not in self.outline.features:
+            raise ProblemError("This problem has no stopping; state it with stopping_cost=.")
+        (rows, shape), time, data = self.rows(x), self.time(t), self.data
+        if np.isnan(rows).any():
+            raise ProblemError("The state holds NaN, so there is no saying whether to stop.")
+        rows = np.where(self.grid.periodic, rows, rows.clip(self.grid.lower, self.grid.upper))
+        found = data.across_ranks(lambda mine: data.holds_at(mine, time, data.stops), rows)
+        return found.reshape(shape) if shape else found[0].item()
+
     def error(self, x: Any, t: Any = 0.0) -> Any:
         return self._doubt(x, self.time(t), 0)
 

@@ -1,15 +1,27 @@
 """What a solution remembers of its problem."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bellmin.model.axes import Axis
-from bellmin.model.controls import ControlSet
+from bellmin.model.axes import Axis, Markov, markov_axes
+from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.reachability import REGIONS
+from bellmin.model.stated import solver_controls
 from bellmin.model.statement import Statement
 
-_OPTIONAL = ("target", "obstacle", "terminal_cost", "noise", "terminal_set", *REGIONS, "at_end")
+_OPTIONAL = (
+    "target",
+    "obstacle",
+    "terminal_cost",
+    "noise",
+    "terminal_set",
+    "stopping_cost",
+    "maximize",
+    *REGIONS,
+    "at_end",
+)
 
 
 @dataclass(frozen=True)
@@ -18,7 +30,7 @@ class Outline:
 
     name: str
     states: Mapping[str, Axis]
-    controls: ControlSet
+    controls: ControlSet  # the solver's
     discount: float
     horizon: float | None
     features: list[str]  # which of `_OPTIONAL` it has
@@ -26,6 +38,25 @@ class Outline:
     parameters: dict[str, Any]  # what was set from outside that file
     identity: dict[str, Any] | None = None  # as read from a solution file
     disturbances: ControlSet | None = None
+    stated_controls: ControlSet | None = None  # if they are others; without their bounds' functions
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return (self.controls if self.stated_controls is None else self.stated_controls).names
+
+    @functools.cached_property
+    def markov(self) -> dict[int, Markov]:
+        return markov_axes(self.states)
+
+    @functools.cached_property
+    def maximizes(self) -> bool:
+        return "maximize" in self.features
+
+    def stated_state(self, x: Iterable[Any]) -> list[Any]:
+        """Its components, with each Markov value in the place of its index."""
+        return [
+            self.markov[i].value_at(part) if i in self.markov else part for i, part in enumerate(x)
+        ]
 
     @property
     def is_of_sets(self) -> bool:
@@ -37,15 +68,18 @@ class Outline:
 
     @classmethod
     def of(cls, problem: Statement) -> "Outline":
-        source, parts = problem.source, vars(problem)
+        source, parts, controls = problem.source, vars(problem), solver_controls(problem.controls)
         return cls(
             problem.name,
             dict(problem.states),
-            problem.controls,
+            controls,
             parts.get("discount", 0.0),
             problem.horizon,
             [key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False],
             source.text if source else None,
             dict(source.parameters) if source else {},
             disturbances=problem.disturbances,
+            stated_controls=None
+            if controls is problem.controls
+            else control_set(problem.controls.describe()),
         )

@@ -17,10 +17,10 @@ import numpy as np
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction
 from bellmin.model.tapes.program import FIRST_INPUT, Program, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.model.user_function import UserFunction
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
 _TIMING = (
@@ -54,6 +54,7 @@ class Plant:
         confined: bool = False,
         start: float = 0.0,
         even_steps: bool = False,
+        jumps: bool = True,
     ) -> None:
         if law.functions is None:
             raise needs_functions("A simulation")
@@ -70,7 +71,16 @@ class Plant:
         self._sigma = sigma
         self._changes = np.zeros(0) if even_steps else law.times_of_change
         self.is_noisy = self.functions.noise is not None if sigma is None else bool(sigma.any())
-        self.is_compiled = all(f.label.startswith("terminal") for f in self.functions.untraced())
+        self.markov, d = law.outline.markov if jumps else {}, self.grid.dimension
+        self.is_random = self.is_noisy or bool(self.markov)
+        sources = self.functions.sources
+        self.sources = sources.columns if sources and sigma is None and sources.columns > 1 else d
+        self.draws = self.sources + len(self.markov)  # standard normal numbers, a step
+        self.stops = law.stops if self.functions.stopping_cost else None
+        self.is_compiled = all(
+            f.tape or key.startswith(("terminal", "stopping"))
+            for key, f in self.functions.each().items()
+        )
 
     def starting(self, start: float) -> "Plant":
         """The same from another time, with the step recorded only once."""
@@ -128,8 +138,10 @@ class Plant:
             cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
         after, kicks = [p + dt * f for p, f in zip(x, moved, strict=True)], [0.0] * d
         if self.is_noisy:
-            sigma = at(functions.noise, x, 0.0) if self._sigma is None else self._sigma
-            kicks = [size * draw for size, draw in zip(sigma, draws, strict=True)]
+            sigma = at(functions.sources, x, 0.0) if self._sigma is None else self._sigma
+            kicks = [size * draws[k % len(draws)] for k, size in enumerate(sigma)]
+            width = len(kicks) // d
+            kicks = [sum(kicks[k + 1 : k + width], kicks[k]) for k in range(0, len(kicks), width)]
             after = [p + kick for p, kick in zip(after, kicks, strict=True)]
             walled = zip(after, self.inside(after), self.walls, strict=True)
             after = [2 * within - p if wall else p for p, within, wall in walled]
@@ -145,7 +157,9 @@ class Plant:
         for i in np.flatnonzero(self.ends_at_edge).tolist():
             near = near | (abs(after[i] - within[i]) > OVERSHOOT * grid.spacing[i])
         halfway = self.inside([(a + b) / 2 for a, b in zip(x, after, strict=True)])
-        for region in filter(None, (self.functions.target, self.functions.obstacle)):
+        for region in filter(
+            None, (self.functions.target, self.functions.obstacle, self.functions.room)
+        ):
             levels = [at(region, each, k / 2)[0] for k, each in enumerate((x, halfway, within))]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
         radii = self.point_widths * (self.stand_in if len(self.stand_in) else _PASSED_WITHIN)
@@ -173,7 +187,7 @@ class Plant:
 
     @functools.cached_property
     def program(self) -> Program:
-        recorder = Recorder(2 * self.grid.dimension + self.inputs + _TIMING)
+        recorder = Recorder(self.grid.dimension + self.sources + self.inputs + _TIMING)
 
         def call(function: UserFunction, *at: Sequence[Any]) -> list[Any]:
             assert function.tape is not None
@@ -202,7 +216,7 @@ class Stepper:
 
     def __init__(self, plant: Plant, capacity: int) -> None:
         self._plant, self._d = plant, plant.grid.dimension
-        inputs = 2 * self._d + plant.inputs + _TIMING
+        inputs = self._d + plant.sources + plant.inputs + _TIMING
         if plant.is_compiled:
             self._registers = new_registers(plant.program, capacity)
         else:
@@ -221,7 +235,7 @@ class Stepper:
         times[:, 0] = plant.start + t, dt, start, start * fading, start * fading * fading
         inputs[:d], inputs[d : d + len(u)], inputs[-_TIMING:] = x, u, times
         if draws is not None:
-            inputs[d + len(u) : -_TIMING] = draws * dt**0.5
+            inputs[d + len(u) : -_TIMING] = draws[: plant.sources] * dt**0.5
         return self._run(n)
 
     def apart(self, x: Array, u: Array, t: Array, dt: Array) -> Array:

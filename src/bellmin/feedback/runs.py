@@ -5,16 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bellmin.feedback.endings import BLOCKED, FINISHED, REACHED, cells_from_points, endings
+from bellmin.feedback.endings import BLOCKED, FINISHED, REACHED, STOPPED, cells_from_points, endings
+from bellmin.feedback.jumping import JUMPS_PER_STEP, landing
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
 from bellmin.model.arrays import Array, positive_number
+from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import inside
+from bellmin.model.user_function import inside
 
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _NEAR_FOCUS = 4  # cells: about a stand-in's radius
+_KICK = 0.01  # of a range
 _FEWEST_STEPS, MOST_STEPS = 400, 20_000
 PATIENCE = 100_000  # steps, for a run with a target and no duration
 STEP_LIMIT = 10_000_000  # of a run that no target ends: ten minutes, and gigabytes if recorded
@@ -43,6 +46,17 @@ class Runs:
         if plant.functions.target is not None:
             arrived |= inside(plant.functions.target, x, plant.start)
         self.end(arrived, REACHED)
+        self._stop()
+
+    def _stop(self) -> None:
+        """At the horizon, the terminal cost has that choice in it."""
+        plant, now = self._plant, self._plant.start + self.t
+        if (
+            plant.stops
+            and len(self.going)
+            and now < (plant.problem.horizon or math.inf) * (1 - 1e-12)
+        ):
+            self.end(plant.stops(self.x, now), STOPPED)
 
     def _held_inside(self, u: Array, found: Array, length: float, steer: Steer) -> Array:
         """Step again, where holding the control has carried the state over an edge.
@@ -69,6 +83,15 @@ class Runs:
 
         Given the law as `steer`, `u` may be changed, to the control that was held.
         """
+        plant, length, going = self._plant, until - self.t, self.going
+        kicks = self._move(u, draws, until, steer)
+        for k, (i, axis) in enumerate(plant.markov.items(), plant.sources):
+            assert draws is not None
+            self.x[i] = landing(axis, self.x[i], draws[k, going.searchsorted(self.going)], length)
+        self._stop()
+        return kicks
+
+    def _move(self, u: Array, draws: Array | None, until: float, steer: Steer | None) -> Array:
         d, before, length = len(self.x), self.x, until - self.t
         found = self._stepper(before, u, draws, self.t, length)
         warned = np.count_nonzero(found[d + 1])
@@ -109,11 +132,17 @@ class Runs:
         self.end_time[runs] = self.t - np.broadcast_to(early, len(which))[which]
         self.end_state[:, runs], self.total[runs] = self.x[:, which], self.paid[which]
         self.last_step[runs] = self.steps
-        paying = runs[(self.status[runs] == REACHED) | pays]
-        if len(paying) and plant.problem.terminal_cost is not None:
-            when = plant.start + self.end_time[paying]
-            price = plant.functions.terminal_cost.given(self.end_state[:, paying], t=when)[0]
-            self.total[paying] += np.exp(-plant.problem.discount * self.end_time[paying]) * price
+        prices = [(plant.functions.stopping_cost, self.status[runs] == STOPPED)]
+        if plant.functions.pays_to_end:
+            prices.append((plant.functions.terminal_cost, (self.status[runs] == REACHED) | pays))
+        for function, paying in ((each, runs[chosen]) for each, chosen in prices):
+            if function is not None and len(paying):
+                price = function.given(
+                    self.end_state[:, paying], t=plant.start + self.end_time[paying]
+                )
+                self.total[paying] += (
+                    np.exp(-plant.problem.discount * self.end_time[paying]) * price[0]
+                )
         if pays and (goal := plant.functions.terminal_set) is not None:
             met = inside(goal, self.end_state[:, runs], plant.problem.horizon)
             self.status[runs] = np.where(met, FINISHED, BLOCKED)
@@ -145,6 +174,20 @@ def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
     return fastest or plant.problem.discount or 1.0
 
 
+def _longest_at_random(plant: Plant, x: Array) -> float:
+    """The step that jumps allow; and the noise, where it alone may decide when to stop."""
+    rates = [
+        max(map(sum, axis.rates)) / JUMPS_PER_STEP
+        for axis in markov_axes(plant.grid.states).values()
+    ]
+    if plant.stops and (noise := plant.functions.noise) is not None:
+        lengths = _KICK * (plant.grid.upper - plant.grid.lower)
+        rates += [
+            np.mean(sigma / length) ** 2 for sigma, length in zip(noise(x), lengths, strict=True)
+        ]
+    return 1 / max(rates) if any(rates) else math.inf
+
+
 def timing(
     law: Law, plant: Plant, duration: object = None, dt: object = None
 ) -> tuple[float, float]:
@@ -155,7 +198,7 @@ def timing(
     rate = _fastest(
         law, plant, x, (grid.upper - grid.lower) / (np.array(grid.nodes) - ~grid.periodic)
     )
-    ends = problem.obstacle, problem.target, problem.terminal_set
+    ends = problem.obstacle, problem.target, problem.terminal_set, problem.stopping_cost
     guarded = plant.walls.any() or any(each is not None for each in ends)
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None
     if not grid.is_even:  # elsewhere the narrow cells are crossed where the value is smooth
@@ -166,6 +209,7 @@ def timing(
             _CELLS_PER_STEP
             / _fastest(law, plant, np.array(plant.inside(list(near))), grid.spacing),
         )
+    step = min(step, _longest_at_random(plant, x))
     left = None if problem.horizon is None else problem.horizon - plant.start
     if duration is not None:
         length = positive_number(duration, "The duration")

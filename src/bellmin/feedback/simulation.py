@@ -14,7 +14,7 @@ from bellmin.feedback.plant import Plant
 from bellmin.feedback.runs import Runs, budgets, check_length, timing
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
-from bellmin.model.functions import inside, named_point
+from bellmin.model.user_function import inside, named_point
 
 Policy = Callable[[Runs], Array]  # the inputs of the runs that are going
 _AT_A_TIME = 256  # steps whose random numbers are drawn together, or whose budgets are checked
@@ -29,12 +29,13 @@ class Rollout:
     states: Array
     controls: Array
     cost: Array  # discounted, as accrued; the last entry includes any terminal cost
-    status: str  # "finished", "reached", "left" or "blocked"
+    status: str  # "finished", "reached", "left", "blocked" or "stopped"
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
     periods: tuple[float, ...]  # of each state; inf if it is not periodic
     disturbances: Array = field(default_factory=lambda: np.zeros((0, 0)))
     disturbance_names: tuple[str, ...] = ()
+    maximizes: bool = False  # then `cost` is the reward
 
 
 class _Draws:
@@ -55,9 +56,11 @@ def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
     faults = {"is outside the grid; widen the states' ranges": np.isnan(law.value(rows.T))}
     if obstacle is not None:
         faults["is inside an obstacle; start outside it"] = inside(obstacle, x, plant.start)
+    if (room := plant.functions.room) is not None:
+        faults["leaves a control no room between its bounds"] = inside(room, x, plant.start)
     for words, wrong in faults.items():
         if wrong.any():
-            where = named_point(plant.grid.names, rows[wrong.argmax()])
+            where = named_point(plant.grid.names, law.outline.stated_state(rows[wrong.argmax()]))
             raise ProblemError(f"The start ({where}) {words}.")
     return x
 
@@ -67,7 +70,7 @@ def _players(
 ) -> Policy:
     """`seeds` has one for each run's sensor, and a last for the opponent. A `plan` is replayed."""
     count, d, controls = len(seeds) - 1, law.grid.dimension, law.outline.controls
-    blur = noise_levels(given.measurement_noise, "measurement_noise", d)
+    blur = noise_levels(given.measurement_noise, "measurement_noise", d) * ~law.grid.discrete
     steer, sensor = law.steering(count), _Draws(seeds[:-1], d) if blur.any() else None
     opponent = opponent_of(law, given.disturbance, count, seeds[-1])
 
@@ -148,7 +151,7 @@ def _replayed(
     seeds: Sequence[Any],
 ) -> Rollout:
     """`seeds` are the process's, the sensor's and the opponent's."""
-    process = _Draws(seeds[:1], len(plan.states)) if plant.is_noisy else None
+    process = _Draws(seeds[:1], plant.draws) if plant.is_random else None
     times = float(plan.time[-1] - plan.time[0]) or times[0], times[1]
     policy = _players(law, plant.start, given, seeds[1:], plan)
     return _roll_out(law, plant, plan.states[:, :1], times, policy, process, sees_state=False)[0]
@@ -162,7 +165,7 @@ def simulate(
     sigma = (
         None
         if given.process_noise is None
-        else noise_levels(given.process_noise, "process_noise", d)
+        else noise_levels(given.process_noise, "process_noise", d) * ~law.grid.discrete
     )
     plant = Plant(law, sigma, start=start, even_steps=dt is not None)
     is_blurred = noise_levels(given.measurement_noise, "measurement_noise", d).any()
@@ -186,7 +189,7 @@ def simulate(
         )
         plans = _roll_out(
             law,
-            Plant(law, np.zeros(d), start=start, even_steps=dt is not None),
+            Plant(law, np.zeros(d), start=start, even_steps=dt is not None, jumps=False),
             x,
             times,
             quiet,
@@ -198,8 +201,12 @@ def simulate(
         ]
     else:
         policy = _players(law, start, given, [*seeds[1::2], last])
-        process = _Draws(seeds[::2], d) if plant.is_noisy else None
-        budget = budgets(law, x) if until_arrival and not (plant.is_noisy or given.policy) else None
+        process = _Draws(seeds[::2], plant.draws) if plant.is_random else None
+        budget = (
+            budgets(law, x)
+            if until_arrival and not (plant.is_random or plant.stops or given.policy)
+            else None
+        )
         rollouts = _roll_out(
             law, plant, x, times, policy, process, budget, not (is_blurred or given.policy)
         )

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bellmin.formulations.task import Task
-from bellmin.grid.grid import COUNT, STRIDE, WRAPS, Grid
+from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
-from bellmin.model.functions import named_point
+from bellmin.model.user_function import named_point
 from bellmin.scheme.correction import Budget
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.local_model import local_model
@@ -45,9 +45,9 @@ def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, b
 
     Returns which, that rise, and whether the function is lower to one side of it than the other.
     """
-    counts, strides, wraps = geometry[[COUNT, STRIDE, WRAPS], :, None]
+    counts, strides, wraps, edges = geometry[[COUNT, STRIDE, WRAPS, EDGE], :, None]
     index = ties // strides % counts
-    inner = (wraps > 0) | ((index > 0) & (index < counts - 1))
+    inner = (wraps > 0) | ((index > 0) & (index < counts - 1) & (edges != MARKOV))
     ahead, behind = (nodal[ties + ((index + by) % counts - index) * strides] for by in (1, -1))
     inner &= ahead + behind < np.inf
     ahead, behind = (np.where(inner, side - nodal[ties], 0.0) for side in (ahead, behind))
@@ -79,7 +79,7 @@ def _lattice(
     grid: Grid, centre: Array, steps: Array, function: Callable[[list[Array]], Array]
 ) -> tuple[Array, Array]:
     """Three coordinates an axis, and the function at all their combinations."""
-    points = grid.wrap(centre[:, None] + np.outer(steps, [-1, 0, 1]))
+    points = grid.wrap(centre[:, None] + np.outer(steps * ~grid.discrete, [-1, 0, 1]))
     points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
     mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
     return points, np.broadcast_to(function(mesh), (3,) * grid.dimension)

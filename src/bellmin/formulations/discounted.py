@@ -33,7 +33,12 @@ NOTICEABLE = 0.01  # of the range of the values: an offset that would show in a 
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
-    discount = task.problem.discount
+    return solve_at(task.problem.discount, task, grid, coarser, final, monitor)
+
+
+def solve_at(
+    discount: float, task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+) -> Outcome:
     placed = place(task, grid, discount, 1 - discount * (task.options.step or 0.0), cones=True)
     work = Workspace(placed.operator, task.team)
     hazards = find_hazards(task, placed, work)
@@ -48,6 +53,10 @@ def solve_grid(
     del costs
 
     excess = (least.at_node - least.value) / discount * least.between_nodes
+    if operator.limits.stop is not None:
+        ceiling, excess = placed.paid[1], excess * (least.value / discount < placed.paid[1])
+    if task.functions.has_jumps:  # no state rests
+        excess = 0.0
     operator = operator.within(floor, ceiling)
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs, excess)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)

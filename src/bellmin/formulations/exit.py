@@ -15,6 +15,7 @@ from bellmin.formulations.feasible import (
     confine,
     find_hazards,
     outside_of,
+    safe_states,
     solve_risk,
     without_dead_ends,
 )
@@ -43,10 +44,11 @@ def solve_grid(
     placed = place(task, grid, discount=0.0, beta=1.0, cones=True)
     work = Workspace(placed.operator, task.team)
     hazards = find_hazards(task, placed, work)
-    sliding = placed.operator if hazards.step_costs is not None else _sliding(task, placed, work)
+    sliding = placed.operator if hazards.step_costs is not None else _sliding(task, placed)
     feasible = _arriving_states(task, placed, sliding, hazards, coarser, monitor)
     operator, risks = confine(sliding, feasible)
-    if hazards.step_costs is None:
+    must_arrive = operator.limits.stop is None
+    if hazards.step_costs is None and must_arrive:
         operator = without_dead_ends(task, operator, feasible.blocked)
 
     costs = cheapest_costs(operator, work, feasible.blocked)
@@ -55,7 +57,7 @@ def solve_grid(
     budget = budget_above(0.0, costs, least, task.scales.cost_rate)
     del costs
 
-    operator = operator.within(floor, math.inf)
+    operator = operator.within(floor, math.inf if must_arrive else placed.paid[1])
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
     if (
@@ -63,8 +65,9 @@ def solve_grid(
         and grid.finite_range(outcome.values[0])[0] < -_BOTTOMLESS * task.scales.value
     ):
         raise ProblemError(
-            "The value is -inf: the cost is negative along a path that need never end, so it "
-            "pays to put off the target for ever. Add a discount or a horizon, or raise the cost."
+            f"The value is {'inf' if task.functions.original.maximize else '-inf'}: {task.gain} "
+            "along a path that need never end, so it pays to put off the target for ever. Add a "
+            "discount or a horizon."
         )
     return replace(outcome, findings=outcome.findings + _if_hard_to_hit(placed, feasible, hazards))
 
@@ -81,7 +84,7 @@ def _if_hard_to_hit(placed: Placed, feasible: Feasible, hazards: Hazards) -> tup
     return () if axis is None else (Finding("thin-target", {"state": grid.names[axis]}),)
 
 
-def _sliding(task: Task, placed: Placed, work: Workspace) -> Operator:
+def _sliding(task: Task, placed: Placed) -> Operator:
     """Let the state slide along a window's edge where it cannot help leaving, and a node further.
 
     Elsewhere the control leaves as slowly as it can. Here that might take all of the control for
@@ -89,7 +92,7 @@ def _sliding(task: Task, placed: Placed, work: Workspace) -> Operator:
     """
     operator, grid = placed.operator, placed.operator.grid
     clamped = [np.zeros(0, np.int64)] * (2 * grid.dimension)
-    leaving = forced_exits(task, operator, work, WINDOW)
+    leaving = forced_exits(task, operator, WINDOW)
     for axis, side, face in grid.faces(WINDOW):
         near = np.zeros(grid.shape, dtype=bool)
         near[face] = grid.grown(leaving[2 * axis + side]).reshape(grid.shape)[face]
@@ -106,9 +109,13 @@ def _arriving_states(
     monitor: Monitor,
 ) -> Feasible:
     grid, crashed = operator.grid, hazards.crashed
+    if operator.limits.stop is not None:
+        return outside_of(task, grid, crashed)
     if hazards.step_costs is None:
-        rate = NEVER_ARRIVES / task.scales.crossing_time
-        return solve_risk(task, operator, crashed, Terms(rate, rate), coarser, monitor)
+        rate, jumps = NEVER_ARRIVES / task.scales.crossing_time, operator.terms.jumps
+        if jumps is not None:
+            crashed = safe_states(task, placed, hazards, None, monitor).blocked
+        return solve_risk(task, operator, crashed, Terms(rate, rate, jumps=jumps), coarser, monitor)
     if not grid.count(crashed):
         return outside_of(task, grid, crashed)
     start = placed.imposed(np.full(grid.size, np.inf), crashed)

@@ -10,6 +10,9 @@ least chance of failure, is below 1/2. The risk solves the same equation with no
 and is 1 on obstacles and 0 on the target. The slow discount eps makes "never arrives" a failure,
 and forgives a crash that only diffusion causes, after many crossings of the grid.
 
+A crash after a jump is not diffusion, and counts however rare. So that risk is found for each
+Markov value alone, and what is lost to a jump is a crash in the next round.
+
 Two common cases need no such solve. A system that can stop anywhere is safe wherever it is not in
 an obstacle. One that can move along each axis alone arrives wherever the grid is connected.
 """
@@ -34,10 +37,12 @@ from bellmin.methods.records import Monitor
 from bellmin.methods.routes import shortened
 from bellmin.methods.stopping import PASS_TOLERANCE, Stopping
 from bellmin.model.arrays import Array
-from bellmin.model.problem import Problem
+from bellmin.model.functions import Functions
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.evaluation import Workspace
+from bellmin.scheme.links import over_reachable
 from bellmin.scheme.operator import Operator, Terms
+from bellmin.scheme.regions import level_at_nodes
 
 _MEDIAN = 0.5 + 1e-4  # just above 1/2, which a symmetry can give exactly
 _CAUTION = 0.3  # half a deviation of the diffusion inside the border: from here, safety comes first
@@ -56,32 +61,40 @@ class Hazards:
     step_costs: Array | None  # see `motion.step_costs`; only found where they are of use
 
 
-def crashes(task: Task, placed: Placed, work: Workspace) -> Array:
+def crashes(task: Task, placed: Placed) -> Array:
     operator, arrived = placed.operator, placed.operator.limits.fixed
     crashed = placed.obstacle.copy()
-    for side, leaving in enumerate(forced_exits(task, operator, work, WALLS)):
+    if operator.limits.stop is not None:
+        return crashed
+    for side, leaving in enumerate(forced_exits(task, operator, WALLS)):
         if len(leaving):
             crashed |= leaving & ~arrived & ~operator.shaken(side // 2)
-    return crashed
+    return crashed | (over_reachable(operator.grid, crashed) & ~arrived)
 
 
 def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
-    operator, crashed = placed.operator, crashes(task, placed, work)
+    operator, crashed = placed.operator, crashes(task, placed)
     idle = crashed | operator.limits.fixed
-    may_doom = operator.grid.count(crashed) > 0 and not stops_anywhere(task, operator, work, idle)
+    may_doom = operator.limits.stop is None and operator.grid.count(crashed) > 0
+    may_doom = may_doom and not stops_anywhere(task, operator, work, idle)
     wanted = may_doom or task.problem.target is not None
     arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
     costs = step_costs(task, operator, work, idle, arrived_cost) if wanted else None
     return Hazards(crashed, may_doom and costs is None, costs)
 
 
-def can_crash(problem: Problem) -> bool:
-    walls = any(axis.edge == "walls" for axis in problem.states.values())
-    return walls or problem.obstacle is not None
+def can_crash(functions: Functions) -> bool:
+    walls = any(axis.edge == "walls" for axis in functions.problem.states.values())
+    return walls or functions.excuse is not None
 
 
 def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
-    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_crash(task.problem) else 1.0, findings)
+    """A state is no safer than any that its Markov states can jump to before it arrives."""
+    if task.functions.has_jumps and task.functions.stopping_cost is None:
+        target = task.functions.target
+        arrived = False if target is None else level_at_nodes(grid, target) <= 0
+        risk = np.where(arrived, risk, over_reachable(grid, risk))
+    return Feasible(risk > _MEDIAN, risk, _CAUTION if can_crash(task.functions) else 1.0, findings)
 
 
 def outside_of(task: Task, grid: Grid, blocked: Array) -> Feasible:
@@ -118,7 +131,10 @@ def solve_risk(
         lambda values, count, share: monitor.progress(f"{grid.label}: feasible set", share),
     )
     unsettled = [] if record.settled else [Finding("feasible-set-unsettled")]
-    return feasible_where(task, grid, risk.clip(0, 1), *unsettled)
+    found = feasible_where(task, grid, risk.clip(0, 1), *unsettled)
+    if grid.count(by_a_jump := found.blocked & (risk <= _MEDIAN) & ~chance.limits.fixed):
+        return solve_risk(task, operator, crashed | by_a_jump, terms, coarser, monitor)
+    return found
 
 
 def safe_states(

@@ -72,7 +72,7 @@ def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
     """No more than the steps that the flow needs, since each takes at least one."""
     lengths = np.array([axis.hi - axis.lo for axis in task.problem.states.values()])
     cells = (task.problem.horizon or 0.0) * (task.scales.speeds * nodes / lengths).sum()
-    is_slow = task.functions.noise is None and not task.options.focus
+    is_slow = not task.functions.is_random and not task.options.focus
     fewest = max(math.ceil(max(nodes) / _MOST_NODES_AN_INTERVAL), _FEWEST_WHEN_SLOW * final)
     steps = math.ceil(cells / COURANT[2]) if is_slow else math.inf
     return int(min(intervals_for(nodes, final), max(steps, fewest)))

@@ -31,7 +31,7 @@ def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> 
         grid,
         Stencil(1, 1.0, *slopes, clamped=stencil.clamped),
         operator.hamiltonian.without_cost(task.structure),
-        replace(terms, noise=operator.terms.noise),
+        replace(terms, noise=operator.terms.noise, covariance=operator.terms.covariance),
         Limits(fixed, 0.0, 1.0),
     )
 
@@ -44,23 +44,16 @@ def chance_of(task: Task, operator: Operator, fixed: Array, terms: Terms) -> Ope
     return replace(found, hamiltonian=replace(found.hamiltonian, minimizer=NetGame(game)))
 
 
-def forced_exits(task: Task, operator: Operator, work: Workspace, edge: int) -> list[Array]:
+def forced_exits(task: Task, operator: Operator, edge: int) -> list[Array]:
     """For each side of each axis, the nodes on such an edge at which every control leaves."""
     grid, scales = operator.grid, task.scales
     found = [np.zeros(grid.size if kind == edge else 0, bool) for kind in grid.edges.repeat(2)]
     for axis, side, face in grid.faces(edge):
-        slopes, leaving = np.zeros(2 * grid.dimension), np.zeros(grid.size, dtype=bool)
+        model, slopes = operator.hamiltonian.on_face(axis, face[-1]), np.zeros(2 * grid.dimension)
         slopes[2 * axis + side] = scales.barriers[axis]
-
-        def read(
-            batch: Batch, span: slice, i: int = axis, s: int = side, out: Array = leaving
-        ) -> None:
-            out[span] = batch.towards(2 * i + s) > _STILL * scales.speeds[i]
-
-        on_face = np.zeros(grid.shape, dtype=bool)
-        on_face[face] = True
-        work.at_slopes(slopes, read)
-        found[2 * axis + side] = leaving & on_face.ravel()
+        speeds = np.concatenate([each.towards(2 * axis + side) for each in model.at_slopes(slopes)])
+        leaving = found[2 * axis + side].reshape(grid.shape)[(*face, None)]
+        leaving[...] = speeds.reshape(leaving.shape) > _STILL * scales.speeds[axis]
     for nodes in filter(len, found):
         grid.exchange(nodes)
     return found

@@ -14,6 +14,7 @@ from bellmin.grid.stretch import MOST_STRENGTH, Focus
 from bellmin.grid.threads import cores
 from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import finite_number, positive_number, whole_number
+from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.statement import Statement
 
@@ -100,6 +101,8 @@ def _focus(given: Any, problem: Statement) -> dict[str, Focus]:
     found = {}
     for name, axis in ((name, axis) for name, axis in problem.states.items() if name in given):
         entry = given[name]
+        if isinstance(axis, Markov):
+            raise ProblemError(f"{name!r} is a Markov state, with no nodes to crowd; leave it out.")
         parts = list(entry) if isinstance(entry, list | tuple) or np.ndim(entry) == 1 else [entry]
         if len(parts) not in (1, 2):
             raise ProblemError(f"The focus of {name!r} must be a point, or (point, strength).")
@@ -118,21 +121,28 @@ def _focus(given: Any, problem: Statement) -> dict[str, Focus]:
 
 
 def _nodes(given: Any, problem: Statement) -> tuple[int, ...]:
-    names = list(problem.states)
+    names, states = list(problem.states), problem.states
+    fixed = {name: len(axis.values) for name, axis in states.items() if isinstance(axis, Markov)}
     if isinstance(given, Mapping):
         for name in set(given) - set(names):
             raise unknown("state in nodes", name, names)
-        given = [given[name] for name in names if name in given]
+        given = [{**fixed, **given}[name] for name in names if name in given or name in fixed]
     listed = isinstance(given, list | tuple) or np.ndim(given) == 1
-    counts = list(given) if listed else [given] * len(names)
+    counts = list(given) if listed else [fixed.get(name, given) for name in names]
     if len(counts) != len(names):
         raise ProblemError(
             f"nodes has {len(counts)} entries; give one number, or one for each of the "
             f"{len(names)} states ({', '.join(names)})."
         )
     nodes = tuple(
-        whole_number(n, f"nodes for {s!r}", 3) for n, s in zip(counts, names, strict=True)
+        whole_number(count, f"nodes for {name!r}", 1 if name in fixed else 3)
+        for count, name in zip(counts, names, strict=True)
     )
+    for name in (name for name in fixed if nodes[names.index(name)] != fixed[name]):
+        raise ProblemError(
+            f"{name!r} is a Markov state, with a node for each of its values; make its entry in "
+            f"nodes {fixed[name]}."
+        )
     if math.prod(nodes) > MOST_NODES:
         raise ProblemError(
             f"A grid of {' × '.join(f'{n:.3g}' for n in nodes)} nodes is past the limit of "

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bellmin.formulations.randomness import if_clipped, random_terms, reflecting
+from bellmin.formulations.stopping import cornered
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import UserFunction, inside, named_point
-from bellmin.scheme.local_model import local_model, tabulate
-from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
+from bellmin.model.user_function import UserFunction, inside, named_point
+from bellmin.scheme.local_model import local_model
+from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil
 from bellmin.scheme.point_targets import Pins, pin
 from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes, roughly_forbidden
 from bellmin.scheme.sticking import mesh_beside
-from bellmin.scheme.tables import Tables, compact
 
 _NO_PINS = Pins(np.zeros(0, dtype=np.int64), np.zeros(0), False)
 _ONE_PIECE = 1.5  # cells; points this close were found from the neighbouring cells of one spot
@@ -46,7 +47,7 @@ class Placed:
         fixed[pins.nodes] = True
         self.operator.grid.exchange(fixed)
         ends = min(self.paid[0], paid.min()), max(self.paid[1], paid.max())
-        operator = replace(self.operator, limits=Limits(fixed))
+        operator = replace(self.operator, limits=replace(self.operator.limits, fixed=fixed))
         return replace(self, operator=operator, pins=pins, paid=ends)
 
 
@@ -59,12 +60,15 @@ def place(
     """
     functions, barriers = task.functions, task.scales.barriers
     findings: tuple[Finding, ...] = ()
-    if like is not None and not (functions.obstacle and functions.obstacle.is_timed):
+    if like is not None and not (functions.excuse and functions.excuse.is_timed):
         obstacle, within = like.obstacle, like.within_obstacle
     else:
         obstacle, within, findings = _obstacle(grid, functions.obstacle, like is None)
         if task.swells_obstacles:
             grid.exchange(obstacle := grid.grown(obstacle))
+        if functions.room is not None:
+            empty = _without_controls(task, grid, functions.room)
+            obstacle, within = obstacle | empty, within | empty
     cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
     if like is None:
         mesh = mesh_beside(grid, task.structure.sticking_points)
@@ -78,10 +82,11 @@ def place(
         grid,
         Stencil(task.options.order, beta, barriers, barriers * ~clamps, cuts),
         model,
-        Terms(discount, noise=_noise(grid, functions.noise)),
-        Limits(np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0),
+        random_terms(task, grid, discount),
+        _limits(task, grid, cuts),
     )
-    operator = operator if functions.noise is None else _reflecting(operator)
+    operator = reflecting(operator)
+    findings += if_clipped(task, operator) if like is None else ()
     paid = math.inf, -math.inf
     if cuts is not None:
         paid = grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
@@ -92,9 +97,12 @@ def place(
     )
     points = np.zeros((0, grid.dimension + 1))
     placed = Placed(operator, obstacle, within, _NO_PINS, points, paid, findings)
+    if task.problem.target is not None:
+        placed = _with_points(task, placed, cones and not functions.is_random)
+    if functions.stopping_cost is not None:
+        return _with_stops(task, placed)
     if task.problem.target is None:
         return placed
-    placed = _with_points(task, placed, cones and functions.noise is None)
     if not (functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle)):
         raise GridTooCoarse(
             "The target is inside an obstacle, or within a cell of one, so nothing can reach "
@@ -103,14 +111,38 @@ def place(
     return placed
 
 
-def _reflecting(operator: Operator) -> Operator:
-    """Walls that the noise reflects from hold the state for free, as the slope is 0 on them."""
-    grid, reflects = operator.grid, operator.grid.edges == WALLS
-    shaken = {i: operator.shaken(i).reshape(grid.shape) for i in np.flatnonzero(reflects).tolist()}
-    for axis, _, face in grid.faces(WALLS):
-        reflects[axis] &= shaken[axis][face].all()
-    slopes = operator.stencil.edge_slopes * grid.ranks.max(~reflects)
-    return replace(operator, stencil=replace(operator.stencil, edge_slopes=slopes))
+def _limits(task: Task, grid: Grid, cuts: CutCells | None) -> Limits:
+    fixed = np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0
+    if (price := task.functions.stopping_cost) is None:
+        return Limits(fixed)
+
+    def stop_at(t: float) -> Array:
+        return grid.evaluate(lambda x: price.given(x, t=t)[0])
+
+    return Limits(
+        fixed, stop=stop_at(task.structure.time), stop_at=stop_at if price.is_timed else None
+    )
+
+
+def _with_stops(task: Task, placed: Placed) -> Placed:
+    operator, pins, price = placed.operator, placed.pins, placed.operator.limits.stop
+    assert price is not None
+    nodes = operator.grid.own_nodes(cornered(task, operator, placed.obstacle))
+    nodes, values = np.append(pins.nodes, nodes), np.append(pins.values, price[nodes])
+    pins = replace(pins, nodes=nodes, values=np.minimum(values, price[nodes]))
+    return placed.pinned(pins, np.array(operator.grid.finite_range(price)))
+
+
+def _without_controls(task: Task, grid: Grid, room: UserFunction) -> Array:
+    """The nodes at which some control's lower bound is above its upper one."""
+    empty = grid.evaluate(lambda x: room(x)[0]) <= 0
+    if task.functions.noise is not None and (place := grid.first_place(grid.own_nodes(empty))):
+        raise ProblemError(
+            f"A control's bounds are reversed at ({place}), which makes that state infeasible; "
+            "and no bounded control keeps a noisy state away for certain. Narrow the states' "
+            "ranges, or guard the bound, as with np.maximum."
+        )
+    return empty
 
 
 def _obstacle(
@@ -126,22 +158,6 @@ def _obstacle(
     return found.nodes, found.within, findings
 
 
-def _noise(grid: Grid, noise: UserFunction | None) -> Tables | None:
-    if noise is None:
-        return None
-    rows = tabulate(lambda x: [compact(row) for row in noise(x)], grid.mesh(), grid.ranks)
-    assert rows is not None
-    for name, row in zip(grid.names, rows, strict=True):
-        if row.min() < -1e-12 * row.max():  # beyond rounding
-            index = np.unravel_index(row.argmin(), row.shape)
-            where = [axis[i] for axis, i in zip(grid.local_axes, index, strict=True)]
-            raise ProblemError(
-                f"The noise of {name!r} is negative at ({named_point(grid.names, where)}); "
-                "return its absolute value."
-            )
-    return Tables.pack(rows, grid.shape)
-
-
 def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
     level, terminal, d = level_at_nodes(grid, target), np.zeros(0), grid.dimension
     paid = task.functions.terminal_cost
@@ -149,7 +165,7 @@ def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
     def terminal_at(t: float) -> Array:
         return grid.evaluate(lambda x: paid.given(x, t=t)[0])
 
-    if task.problem.terminal_cost is not None:
+    if task.functions.pays_to_end:
         terminal = terminal_at(task.structure.time)
     reached, pairs = level <= 0, []
     for axis in range(d):

@@ -22,8 +22,12 @@ class Scenes:
         self._first = place(task, grid, task.problem.discount, beta=1.0, cones=False)
         self.work = Workspace(self._first.operator, task.team)
         self.target_moves = functions.target is not None and functions.target.is_timed
-        movers = functions.dynamics, functions.obstacle, functions.target, functions.noise
-        self.hazards_move = can_crash(task.problem) and any(f.is_timed for f in movers if f)
+        movers = functions.dynamics, functions.excuse, functions.target, functions.noise
+        self.hazards_move = (
+            can_crash(functions)
+            and functions.stopping_cost is None
+            and any(f.is_timed for f in movers if f)
+        )
         self._hazards = None if self.hazards_move else find_hazards(task, self._first, self.work)
         self.dooms = self._hazards is None or self._hazards.dooms
         self._latest: dict[float, Placed] = {}
@@ -49,7 +53,7 @@ class Scenes:
         found = self.at(horizon - begin).obstacle | self.at(horizon - end).obstacle
         if WALLS in self.grid.edges:
             placed = self.at(horizon - (begin + end) / 2)
-            found |= crashes(self._task, placed, Workspace(placed.operator, self._task.team))
+            found |= crashes(self._task, placed)
         return found
 
     def findings(self, times: Array) -> list[Finding]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bellmin.formulations.earlier import Start
 from bellmin.formulations.motion import step_bound
 from bellmin.formulations.placing import Placed
 from bellmin.formulations.regulator import Regulator
@@ -35,6 +36,7 @@ _THOROUGH = 32  # where the values are smooth, each pass halves what is left: th
 # Passes that cost next to nothing are made anyway. In nodes times passes: about the time that a
 # solve takes to set up, and Python's part of a pass.
 _SPARE_WORK, _PYTHON = 15_000, 900
+_WHEN_WARM = 1 / 16  # of the first move that a cold start would make: a tolerance
 _SAMPLES = 10_000  # enough for a median
 _ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
 
@@ -79,7 +81,7 @@ def solve_stationary(
         monitor.progress(grid.label, share)
         monitor.offer(grid, now)
 
-    record = Record(state.iterations)
+    record, is_warm = Record(state.iterations), bool(state.first_move and not state.passes)
     if state.reference is None:
         first = operator.at_order(1)
         state, record = solve_monotone(first, state, record, method, stopping, watch)
@@ -92,7 +94,11 @@ def solve_stationary(
             state = _at_reference(state, operator, max(excess, 0.0))
     if state.reference is not None:
         passes = Passes(
-            method, stopping, posed.budget, sizes.typical, *_extent_of_passes(task, posed, final)
+            method,
+            stopping,
+            posed.budget,
+            sizes.typical,
+            *_extent_of_passes(task, posed, final, is_warm),
         )
         state, record = solve_in_passes(operator, state, record, passes, work, watch)
     monitor.offer(
@@ -101,6 +107,7 @@ def solve_stationary(
     if options.method == "value":  # stopped early, it may still be on its way from 0
         bounds = min(bounds[0], 0.0), max(bounds[1], 0.0)
     np.clip(state.values, *bounds, out=state.values, where=~operator.limits.fixed)
+    _stop_if_cheaper(state.values, operator)
     return Outcome(
         operator=posed.placed.operator,
         times=np.zeros(1),
@@ -118,7 +125,9 @@ def solve_stationary(
     )
 
 
-def _extent_of_passes(task: Task, posed: Stationary, final: bool) -> tuple[int, int, float]:
+def _extent_of_passes(
+    task: Task, posed: Stationary, final: bool, is_warm: bool
+) -> tuple[int, int, float]:
     """The fewest, the most, and the share of the first one's move that may be left."""
     if not final:
         return 0, *_AS_A_START
@@ -126,6 +135,8 @@ def _extent_of_passes(task: Task, posed: Stationary, final: bool) -> tuple[int, 
         return _THOROUGH, _THOROUGH, 0.0
     if posed.regulator is not None:  # the first move is mostly the edges', and no yardstick
         return _AS_THE_ANSWER[0], *_AS_THE_ANSWER
+    if is_warm:
+        return 0, *_AS_THE_ANSWER
     operator = posed.operator
     free = _SPARE_WORK // (operator.grid.total + _PYTHON) * operator.hamiltonian.minimizer.is_quick
     return max(free, _FEWEST), *_AS_THE_ANSWER
@@ -144,8 +155,13 @@ def _by_policy(
     tolerance = usual_tolerance(final and options.order == 1, searched) * sizes.typical
     given = options.tol if final else None
     stopping = Stopping(given or tolerance, usual_limit(operator.grid), sizes.span, bool(given))
-    state = IterationState(_first_guess(task, posed, coarser, sizes.span), 0)
-    if options.order == 2 and coarser is not None:
+    level = (coarser.grid, coarser.values[0]) if coarser else None
+    warm = task.earlier.start(operator.grid, level, task.team) if task.earlier else None
+    state = IterationState(_first_guess(task, posed, coarser, sizes.span, warm), 0)
+    if options.order == 2 and warm and warm.gain:
+        state = replace(_at_reference(state, operator, 0.0), first_move=warm.gain)
+        stopping = replace(stopping, tolerance=given or max(tolerance, _WHEN_WARM * warm.gain))
+    elif options.order == 2 and coarser is not None:
         state = _at_reference(
             replace(state, values=_nearer(posed, work, state.values)), operator, 0.0
         )
@@ -169,11 +185,17 @@ def _by_value(
     return ValueIteration(operator, work, h), stopping, IterationState(start, 0)
 
 
-def _first_guess(task: Task, posed: Stationary, coarser: Outcome | None, span: float) -> Array:
+def _first_guess(
+    task: Task, posed: Stationary, coarser: Outcome | None, span: float, warm: Start | None
+) -> Array:
     """The coarser grid's values, or the best route along the grid's edges where that is lower."""
     grid, limits, blocked = posed.operator.grid, posed.operator.limits, posed.feasible.blocked
-    if coarser is not None:
+    if warm is not None:
+        values = warm.values
+    elif coarser is not None:
         values = resample(coarser.values[0], coarser.grid, grid, task.team)
+    elif limits.stop is not None:
+        values = limits.stop.copy()
     elif grid.count(limits.fixed & ~blocked):
         values = np.full(grid.size, np.inf)  # to be filled outward from where the run ends
     else:
@@ -181,9 +203,17 @@ def _first_guess(task: Task, posed: Stationary, coarser: Outcome | None, span: f
     values = posed.placed.imposed(values, blocked)
     if posed.step_costs is not None and (coarser is None or posed.risks.size):
         values = shortened(grid, values, posed.step_costs, ~limits.fixed)
-    if (coarser is None or coarser.risks.size) and grid.count(holes := np.isinf(values) & ~blocked):
+    if (warm or coarser is None or coarser.risks.size) and grid.count(
+        holes := np.isinf(values) & ~blocked
+    ):
         values = filled(grid, values, holes, span)
+    _stop_if_cheaper(values, posed.operator)
     return np.clip(values, limits.floor, limits.ceiling, out=values, where=~limits.fixed)
+
+
+def _stop_if_cheaper(values: Array, operator: Operator) -> None:
+    if (price := operator.limits.stop) is not None:
+        np.minimum(values, price, out=values, where=~operator.limits.fixed)
 
 
 def _nearer(posed: Stationary, work: Workspace, start: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.options import Options
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
@@ -35,6 +36,8 @@ class Task:
     options: Options
     team: Team
     swells_obstacles: bool = False  # by one more cell, to see what their margin costs
+    frees_noise: bool = False  # at a window's edge, to see what barring it there costs
+    earlier: Earlier | None = None
 
     @property
     def functions(self) -> Functions:
@@ -43,6 +46,13 @@ class Task:
     @property
     def problem(self) -> Problem:
         return self.structure.functions.problem
+
+    @property
+    def gain(self) -> str:
+        """A negative running cost, in the user's terms."""
+        return (
+            "the reward is positive" if self.functions.original.maximize else "the cost is negative"
+        )
 
     def when(self, t: float) -> "Task":
         return replace(self, structure=self.structure.when(t))

@@ -17,7 +17,7 @@ from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome,
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.marching import Marching, Schedule
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction
+from bellmin.model.user_function import UserFunction
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.operator import Limits, Operator, Terms
 from bellmin.scheme.regions import level_at_nodes, thin_axis

@@ -13,14 +13,9 @@ import numpy as np
 
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.functions import (
-    Functions,
-    UserFunction,
-    extra_count,
-    extra_points,
-    general_points,
-)
+from bellmin.model.functions import Functions
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.user_function import UserFunction, extra_count, extra_points, general_points
 from bellmin.scheme.regions import roughly_forbidden
 
 _SCAN, _SCAN_UNTRACED = (8192, 32), (512, 8)  # times, and states
@@ -65,7 +60,7 @@ def _jumps(scan: Callable[[Array], Array], changes: Array) -> Array:
 
 def times_of_change(functions: Functions, labels: Collection[str], nodes: int) -> Array:
     """Of these functions, for a grid of so many nodes along its longest axis."""
-    timed = [each for key, each in functions.given().items() if each.is_timed and key in labels]
+    timed = [each for key, each in functions.each().items() if each.is_timed and key in labels]
     count, points = _SCAN if all(each.tape for each in timed) else _SCAN_UNTRACED
     needs, found = np.zeros(count), [np.zeros(0)]
     for function in timed:

@@ -17,7 +17,7 @@ from bellmin.formulations.costs import (
     greatest_running_cost,
     least_running_cost,
 )
-from bellmin.formulations.discounted import NOTICEABLE
+from bellmin.formulations.discounted import NOTICEABLE, solve_at
 from bellmin.formulations.feasible import confine, find_hazards, safe_states, without_dead_ends
 from bellmin.formulations.placing import Placed, place
 from bellmin.formulations.regulator import Regulator, regulator_at, rest_near
@@ -51,6 +51,8 @@ def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
     discount = _VANISHING / task.scales.crossing_time
+    if task.functions.stopping_cost is not None:
+        return _if_bounded(task, solve_at(discount, task, grid, coarser, final, monitor), final)
     placed = place(task, grid, discount, beta=1.0, cones=False)
     work = Workspace(placed.operator, task.team)
     costs = cheapest_costs(placed.operator, work, placed.obstacle)
@@ -58,9 +60,9 @@ def solve_grid(
     if abs(least.value) <= _FREE * least.rise:
         least = replace(least, value=0.0)
     if least.value > 0 and not least.between_nodes:
-        raise _infinite(least.value, final)
+        raise _infinite(task, least.value, final)
     regulator = None
-    if least.value >= 0 and task.functions.noise is None:
+    if least.value >= 0 and not task.functions.is_random:
         placed, regulator = _resting_for_free(task, placed, work, least)
     pinned = placed.paid[0] == 0
     least = replace(least, value=0.0) if pinned else least
@@ -81,12 +83,22 @@ def solve_grid(
     return _without_offset(task, outcome, work, least, 0.0 if pinned else least.rise, final)
 
 
-def _infinite(rate: float, final: bool) -> ProblemError:
+def _infinite(task: Task, rate: float, final: bool) -> ProblemError:
+    maximize = task.functions.original.maximize
+    what = "reward" if maximize else "cost"
     return (ProblemError if final else GridTooCoarse)(
-        f"With no discount the value is {'minus ' * (rate < 0)}infinite: from some states the "
-        f"running cost never dies away (it stays near {abs(rate):.2g} in size). Add a discount, "
-        "a horizon or a target, or make the cost 0 where the system can rest."
+        f"With no discount the value is {'minus ' * ((rate < 0) != maximize)}infinite: from some "
+        f"states the running {what} never dies away (it stays near {abs(rate):.2g} in size). Add a "
+        f"discount, a horizon or a target, or make the {what} 0 where the system can rest."
     )
+
+
+def _if_bounded(task: Task, outcome: Outcome, final: bool) -> Outcome:
+    """With stopping, only a gain that never ends can make it infinite."""
+    rate = outcome.operator.terms.discount * outcome.grid.finite_range(outcome.values[0])[0]
+    if -rate > _LASTING * task.scales.cost_rate:
+        raise _infinite(task, rate, final)
+    return outcome
 
 
 def _resting_for_free(
@@ -172,7 +184,7 @@ def _without_offset(
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
     if abs(rate) > excused + _LASTING * task.scales.cost_rate * (least.value == 0):
-        raise _infinite(rate, final)
+        raise _infinite(task, rate, final)
     # With negative costs, the least value need not be the resting point's.
     offset = lowest if least.value >= 0 else _resting_value(outcome, work)
     bounds: Array = np.array([[0.0 if least.value >= 0 else -math.inf, math.inf]])

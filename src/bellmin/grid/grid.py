@@ -7,7 +7,7 @@ which the range `own` is to be updated.
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,21 @@ from bellmin.grid.stretch import Focus, Stretch
 from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis
-from bellmin.model.functions import named_point
+from bellmin.model.user_function import named_point
 
 HALO = 3  # a cell's far corner, and that corner's five-point stencil
 BLOCK = 1 << 18  # nodes that are handed to the user's functions at once
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
-WINDOW, PERIODIC, WALLS = range(3)
-_EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS}
+WINDOW, PERIODIC, WALLS, MARKOV = range(4)
+_EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS, "markov": MARKOV}
 
 
 class Grid:
-    """`axes` holds the nodes. On a stretched axis, `spacing` is that of the narrowest cell."""
+    """`axes` holds the nodes. On a stretched axis, `spacing` is that of the narrowest cell.
+
+    Along a Markov state's axis the coordinate is the index, and no node has a neighbour.
+    """
 
     def __init__(
         self,
@@ -41,7 +44,8 @@ class Grid:
         self.states, self.nodes, self.ranks = dict(states), tuple(nodes), ranks
         self.names, self.dimension = tuple(states), len(nodes)
         self.edges = np.array([_EDGES[axis.edge] for axis in states.values()])
-        self.periodic = self.edges == PERIODIC
+        self.periodic, self.discrete = self.edges == PERIODIC, self.edges == MARKOV
+        self.ranged_nodes = [n for n, jumps in zip(nodes, self.discrete, strict=True) if not jumps]
         self.lower, self.upper = np.array([tuple(axis) for axis in states.values()]).T.copy()
         self.spacing = (self.upper - self.lower) / (np.array(nodes) - 1 + self.periodic)
         self.stretches = [
@@ -80,7 +84,8 @@ class Grid:
 
     def owned(self, nodal: Array) -> Array:
         """A view of this rank's own nodes, with the grid's shape in place of the last axis."""
-        return nodal[..., self.own].reshape(*nodal.shape[:-1], -1, *self.nodes[1:])
+        planes = self.own_planes.stop - self.own_planes.start
+        return nodal[..., self.own].reshape(*nodal.shape[:-1], planes, *self.nodes[1:])
 
     def exchange(self, nodal: Array, halo: int = HALO) -> None:
         """Refresh the halo from the ranks that own it."""
@@ -213,7 +218,7 @@ class Grid:
     def shifted(self, nodal: Array, axis: int, by: int) -> Array:
         """Each node's neighbour `by` steps along an axis; past an edge, the edge node."""
         mode = "wrap" if self.geometry[WRAPS, axis] else "clip"
-        indices = np.arange(self.shape[axis]) + by
+        indices = np.arange(self.shape[axis]) + by * (not self.discrete[axis])
         return nodal.reshape(self.shape).take(indices, axis, mode=mode).ravel()  # type: ignore
 
     def grown(self, nodal: Array) -> Array:
@@ -261,6 +266,8 @@ def _even_axis(ends: Axis, count: int) -> Array:
 def step_along(geometry: Array, axis: int, index: int, by: int) -> int:
     """The change in flat node number for `by` steps along an axis; past an edge, to the edge."""
     count, reached = geometry[COUNT, axis], index + by
+    if geometry[EDGE, axis] == MARKOV:
+        return 0
     if geometry[WRAPS, axis]:
         reached += count if reached < 0 else -count if reached >= count else 0
     else:
@@ -271,3 +278,9 @@ def step_along(geometry: Array, axis: int, index: int, by: int) -> int:
 @inline
 def index_along(geometry: Array, axis: int, node: int) -> int:
     return node // geometry[STRIDE, axis] % geometry[COUNT, axis]
+
+
+def with_markov(states: Mapping[str, Axis], nodes: Iterable[int]) -> tuple[int, ...]:
+    """These counts, but for each Markov state, which has a node for each of its values."""
+    pairs = zip(states.values(), nodes, strict=True)
+    return tuple(int(axis.hi + 1 if axis.edge == "markov" else count) for axis, count in pairs)

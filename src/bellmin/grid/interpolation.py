@@ -92,7 +92,8 @@ def _carried(array: Array, axis: int, plan: tuple[Array, Array], part: int, team
 def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = True) -> Array:
     """An array of `source`, at the nodes of `grid`'s slab."""
     array = nodal.reshape(source.shape).astype(float, copy=False)
-    plans = [_stencils(source, axis, x) for axis, x in enumerate(grid.local_axes)]
+    axes = np.flatnonzero(~grid.discrete).tolist()  # the first is among them, on several ranks
+    plans = {axis: _stencils(source, axis, grid.local_axes[axis]) for axis in axes}
     if source.ranks.size > 1:
         mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
         array = np.empty((len(mine), *source.nodes[1:]))
@@ -100,7 +101,7 @@ def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = T
         source.ranks.copy_planes(owned, source.cuts, source.ranks.gather(mine), into)
         plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
     # The last axis does not vectorise, so it is done while the array is small.
-    axes = range(grid.dimension)[:: -1 if grid.total > source.total else 1]
+    axes = axes[:: -1 if grid.total > source.total else 1]
     result, line = array, _LINE if cubic else _FINITE_END
     for k, axis in enumerate(axes):
         result = _carried(result, axis, plans[axis], _CUBIC if cubic and not k else line, team)

@@ -10,6 +10,7 @@ even spacing keeps its order. The cells are nearly even within 1 / rate steps of
 grow in proportion to the distance beyond. On a periodic axis the sides meet opposite the centre.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -58,6 +59,7 @@ class Stretch:
     down: float
 
     @classmethod
+    @functools.lru_cache(64)  # a loop over a parameter meets the same few again
     def of(cls, axis: Axis, count: int, focus: Focus) -> "Stretch":
         length, periodic = axis.hi - axis.lo, axis.edge == "periodic"
         cells, narrow = count - (not periodic), length / (1 + focus.strength)

@@ -3,6 +3,7 @@
 Pairs of nodes along each noisy axis are merged, and their rows added. That gives a chain again.
 Adding rows doubles the diffusion that a coarser grid would have, so the symmetric part of the
 merged rates is halved. A small or one-dimensional chain is factorised instead.
+Correlated noise counts as the independent noise that spreads as fast, and a Markov jump as an end.
 A slab is coarsened by itself; the Krylov method joins the slabs.
 """
 
@@ -59,10 +60,19 @@ class Multigrid:
     def _chances(self) -> Iterator[Array]:
         """The chance that a node's next jump is to each side."""
         chain = self.smoother.chain
-        for drift, diffusion in zip(chain.drift, chain.diffusion, strict=True):
+        both = chain.diffusion + chain.marginal if len(chain.marginal) else chain.diffusion
+        for drift, diffusion in zip(chain.drift, both, strict=True):
             for sign in (1, -1):
                 rate = np.maximum(sign * self._own(drift), 0, dtype=float) + self._own(diffusion)
                 yield rate * self._own(chain.inverse)
+
+    def _whole(self) -> Array | float:
+        """What those chances and that of an end add up to."""
+        chain = self.smoother.chain
+        if not len(chain.marginal):
+            return 1.0
+        linked = chain.link_rates[chain.jumps :].sum(axis=0, dtype=float)
+        return self._own(1 + (2 * chain.marginal.sum(axis=0, dtype=float) - linked) * chain.inverse)
 
     def _summed(self, array: Array) -> Array:
         for axis in self._merged:
@@ -80,7 +90,10 @@ class Multigrid:
         from scipy.sparse.linalg import splu
 
         rows, columns, exists = self._pattern
-        entries = [*(-chance for chance in self._chances()), np.full(self._shape, 1 + _ROUNDING)]
+        entries = [
+            *(-chance for chance in self._chances()),
+            np.full(self._shape, _ROUNDING) + self._whole(),
+        ]
         places = rows.astype(np.intc), columns.astype(np.intc)  # SciPy 1.11 takes no others
         self._factors = splu(csc_array((np.ravel(entries)[exists], places)))
 
@@ -90,7 +103,7 @@ class Multigrid:
             return self._factorise() if self._pattern else None
         chain, coarse = self.smoother.chain, self._coarser.smoother.chain
         inverse = self._own(chain.inverse)
-        sink = (inverse > 0) * 1.0
+        sink = (inverse > 0) * self._whole()
         coarse.heading[:] = 0
         rates = []
         for side, chance in enumerate(self._chances()):

@@ -13,7 +13,7 @@ import numpy as np
 
 from bellmin.grid.grid import COUNT, STRIDE, WRAPS
 from bellmin.grid.threads import Team, spans
-from bellmin.linear.sweeps import defect, find_runs, sweep
+from bellmin.linear.sweeps import defect, find_runs, pull_links, sweep
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
 
@@ -49,6 +49,7 @@ class Smoother:
         between = [(b.start, b.start + 1) for b, cut in zip(blocks, parted, strict=True) if cut]
         rest = [(b.start + int(cut), b.stop) for b, cut in zip(blocks, parted, strict=True)]
         self._phases = [between, rest] if between else [rest]
+        self._pulled = np.zeros(size if len(chain.link_rates) else 0)
         self._runs = np.empty(size, dtype=np.uint32)
         self._patterns = np.empty(size // self._length, dtype=np.uint32)
         self._scratch = [  # a cache line apart
@@ -69,9 +70,19 @@ class Smoother:
 
         self.team.map(work, self.parts)
 
+    def _linked(self, right: Array, scale: float, x: Array) -> tuple[Array, float]:
+        """The sweeps know no links, and take those as given."""
+        if not len(self._pulled):
+            return right, scale
+        known = self.chain.link_steps, self.chain.link_rates, self.chain.inverse, right, scale, x
+        self.team.map(
+            lambda part, _: pull_links(*known, part.start, part.stop, self._pulled), self.parts
+        )
+        return self._pulled, 1.0
+
     def round(self, right: Array, scale: float, x: Array) -> tuple[float, float]:
         """Improve x in place, for `scale` times `right`. Returns the largest |change| and |x|."""
-        chain = self.chain
+        chain, (right, scale) = self.chain, self._linked(right, scale, x)
         rates = chain.drift, chain.diffusion if len(chain.diffusion) else None
         arrays: Any = self._runs, self._patterns, *rates, chain.inverse, right, scale, x
 
@@ -85,7 +96,7 @@ class Smoother:
         return found[0] if len(found) == 1 else tuple(np.max(found, axis=0))
 
     def defect(self, right: Array, scale: float, x: Array, out: Array) -> None:
-        chain = self.chain
+        chain, (right, scale) = self.chain, self._linked(right, scale, x)
         arrays: Any = chain.drift, chain.diffusion, chain.inverse, right, scale, x, out
 
         def work(part: slice, thread: int) -> None:

@@ -11,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bellmin._jit import reduction
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.threads import Team
+from bellmin.linear.banded import Banded, band_of
 from bellmin.linear.multigrid import Multigrid
 from bellmin.linear.smoother import Smoother
 from bellmin.model.arrays import Array
@@ -49,7 +50,7 @@ def _loosened(tolerance: float, negligible: float, size: float) -> float:
 
 def _needs_multigrid(grid: Grid, noisy: Array) -> bool:
     one_run = grid.dimension == 1 == grid.ranks.size and not grid.periodic[0]
-    return bool(noisy.any()) and not one_run
+    return bool(noisy.any()) and not one_run and not band_of(grid)
 
 
 def cost_of_a_solve(grid: Grid, noisy: Array) -> int:
@@ -61,10 +62,12 @@ class LinearSolver:
 
     def __init__(self, grid: Grid, chain: Chain, team: Team, noisy: Array) -> None:
         self._grid, self.chain = grid, chain
-        share = functools.partial(grid.exchange, halo=1) if grid.ranks.size > 1 else None
+        halo = HALO if len(chain.marginal) else 1
+        share = functools.partial(grid.exchange, halo=halo) if grid.ranks.size > 1 else None
         neighbours = len(grid.ranks.on_this_host(None))
         self.smoother = Smoother(grid.geometry, grid.own_planes, chain, team, share, neighbours)
         self._multigrid = Multigrid(self.smoother, noisy) if _needs_multigrid(grid, noisy) else None
+        self._banded = Banded(grid, chain) if band_of(grid) else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
         self._on_trust = 0  # solves for which one round needs no second to check it
@@ -79,6 +82,9 @@ class LinearSolver:
         `settling`: the chain is much like the last one, and what is left will be solved for again.
         x is in an array that the next solve reuses.
         """
+        if self._banded is not None:
+            self.rounds += 1
+            return self._banded.solve(right, self._x)
         self.smoother.refresh()
         self.circled = False
         x = self._clear(self._x)

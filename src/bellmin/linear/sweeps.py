@@ -190,3 +190,23 @@ def defect(
         weight, given = inverse[start:], right[start:]
         for n in range(length):
             total[n] = scale * given[n] + weight[n] * total[n] - own[n]
+
+
+@loop
+def pull_links(
+    steps: Array,
+    rates: Array,
+    inverse: Array,
+    right: Array,
+    scale: float,
+    x: Array,
+    start: int,
+    stop: int,
+    out: Array,
+) -> None:
+    """The right side, with what the chain's links bring from x as it is now."""
+    for node in range(_unsigned(start), _unsigned(stop)):
+        total = 0.0
+        for link in range(len(rates)):
+            total += rates[link, node] * x[_unsigned(_signed(node) + steps[link, node])]
+        out[node] = scale * right[node] + inverse[node] * total

@@ -18,6 +18,8 @@ SHARED_FROM = 20_000  # nodes; a smaller grid is solved sooner whole, on every r
 
 def _halved(count: int, axis: Axis) -> int:
     """About half the nodes, and where that changes the spacing little, one in the middle."""
+    if axis.edge == "markov":
+        return count
     half = (count + 1) // 2 if count >= _FEWEST_HALVED else count
     return half + (half >= _CENTRED_FROM and half % 2 == (axis.edge == "periodic"))
 
@@ -28,9 +30,12 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
     `as_starts`: go on down to a small grid, and not only as far as the error estimate needs.
     """
     found, states, ranks = [grid.nodes], grid.states, grid.ranks
-    while max(found[0]) >= _FEWEST_HALVED and (
-        len(found) < _COMPARED
-        or (max(found[0]) > _COARSEST and (as_starts or len(found) == _COMPARED))
+
+    def longest() -> int:
+        return int(max(found[0] * ~grid.discrete))
+
+    while longest() >= _FEWEST_HALVED and (
+        len(found) < _COMPARED or (longest() > _COARSEST and (as_starts or len(found) == _COMPARED))
     ):
         found.insert(0, tuple(map(_halved, found[0], states.values())))
     return [

@@ -11,7 +11,7 @@ Blom and Hundsdorfer):
 That is second order for any A, with Heun's error constant. It is stable while the true Jacobian is
 at most 4 A. At order 2 a step is also taken in two halves, and the two results are extrapolated
 to order 3, that of the explicit steps. Every stage is held within the bounds that the costs give
-for its time.
+for its time. With stopping, k1 may not pass its price, and where it meets it k2 = -k1.
 
 Such a step undershoots at the foot of a front, by a share of the front's height. While a steep
 terminal cost is being paid off, that is more than all that will be left. So until then no step
@@ -27,6 +27,7 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.grid.threads import Team
+from bellmin.linear.capped import solve_capped, solve_holding
 from bellmin.linear.solver import LinearSolver, cost_of_a_solve
 from bellmin.methods.records import Record
 from bellmin.methods.runge_kutta import STAGES, WITHIN_A_STEP, even_step
@@ -146,7 +147,18 @@ class Marching:
 
     def _at(self, operator: Operator, now: float, h: float, share: float) -> Operator:
         horizon = self._schedule.horizon
-        return operator.when(horizon - now - share * h - (1 - 2 * share) * WITHIN_A_STEP * horizon)
+        t = horizon - now - share * h - (1 - 2 * share) * WITHIN_A_STEP * horizon
+        return operator.when(t).going_on()
+
+    def _price(self, operator: Operator, left: float) -> Array | None:
+        """Of stopping, with this time left; inf where the value is given."""
+        limits = operator.limits
+        price = limits.stop_at(self._schedule.horizon - left) if limits.stop_at else limits.stop
+        return None if price is None else np.where(limits.fixed, np.inf, price)
+
+    def _stop(self, operator: Operator, left: float, values: Array) -> None:
+        if (price := self._price(operator, left)) is not None:
+            np.minimum(values, price, out=values)
 
     def _is_steep(self, values: Array) -> bool:
         if self._schedule.steep_above == math.inf:
@@ -169,6 +181,7 @@ class Marching:
             tallies.append(explicit_stage(present, latest, values, stage, self._work, out))
             if tallies[-1].fastest > step.room:
                 return tallies[-1]
+            self._stop(operator, now + lands * h, out)
             if gauged and k == 0:
                 _difference(out, values, 1 / h, 0.0, self._rate, self._rate)
             latest = out
@@ -187,6 +200,7 @@ class Marching:
         _difference(halves, whole, 1 / 3, 0.0, self._rate, self._spare[1])
         limits = operator.limits.fixed, *self._schedule.bounds(now + h)
         _advance(halves, 1.0, self._spare[1], 0.0, self._rate, *limits, whole)
+        self._stop(operator, now + h, whole)
         return tally
 
     def _implicit(self, operator: Operator, values: Array, step: _Step) -> Tally:
@@ -203,7 +217,12 @@ class Marching:
             finds_fastest=True,
             sharp=step.sharp,
         )
-        rate[:] = linear.solve(shift * chain.step, _LINEAR_TOLERANCE)
+        right, held = shift * chain.step, None
+        if (price := self._price(operator, now + h)) is None:
+            rate[:] = linear.solve(right, _LINEAR_TOLERANCE)
+        else:
+            room = shift * (price - np.where(values < np.inf, values, 0.0))
+            rate[:], held = solve_capped(linear, operator.grid, right, room, _LINEAR_TOLERANCE)
         if gauged or operator.stencil.order == 2:
             _advance(values, h, rate, 0.0, rate, *limits, self._spare[1])
             linearize(
@@ -215,10 +234,16 @@ class Marching:
                 sharp=step.sharp,
             )
             right = shift * (chain.step - 2 * rate * chain.inverse)
-            np.add(rate, linear.solve(right, _LINEAR_TOLERANCE), out=change)
+            if held is None:
+                np.add(rate, linear.solve(right, _LINEAR_TOLERANCE), out=change)
+            else:
+                np.add(
+                    rate, solve_holding(linear, right, held, -rate, _LINEAR_TOLERANCE), out=change
+                )
         _advance(
             values, h, rate, h * (operator.stencil.order - 1) / 2, change, *limits, self._spare[0]
         )
+        self._stop(operator, now + h, self._spare[0])
         self._sweeps += linear.rounds - rounds
         return tally
 

@@ -56,7 +56,7 @@ def _bounded_move(
 
 def _rise_per_cell(grid: Grid, values: Array) -> float:
     lowest, highest = grid.finite_range(values)
-    return (highest - lowest) / min(grid.nodes)
+    return (highest - lowest) / min(grid.ranged_nodes)
 
 
 def solve_in_passes(

@@ -40,6 +40,7 @@ class Batch:
         self.iterations = np.zeros(capacity, dtype=np.int64)  # negative: did not settle
         self.states = self.flow  # set by the caller for a minimiser that reads them
         self.inner: Any = None  # the batches of a minimiser that is made of others
+        self.bends = self.covariance = self.flow[:0]  # see `curved`
         # The rest is for games (see `games.split`), and otherwise has no rows.
         self.wavering = self.disturbance = self.memory = self.flow[:0]
         self.leader_holds = False  # one player keeps the choice that `control` or `memory` has
@@ -82,6 +83,10 @@ class Minimizer:
 
     def minimize(self, batch: Batch) -> None:
         """Fill `batch.control`."""
+        raise NotImplementedError
+
+    def respond(self, batch: Batch) -> None:
+        """In a game, fill `batch.disturbance` with the worst one against `batch.control`."""
         raise NotImplementedError
 
     def __call__(self, batch: Batch) -> None:

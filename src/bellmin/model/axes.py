@@ -1,10 +1,15 @@
 """The range of one state, and what happens at its ends."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from bellmin.model.arrays import finite_number
+import numpy as np
+
+from bellmin.model.arrays import Array, finite_array, finite_number
 from bellmin.model.errors import ProblemError
+
+_SAME, _SUMMED = 1e-9, 1e-6  # shares: a value as it is printed; a sum of rates that were rounded
 
 
 def checked_bounds(bounds: Any, what: str, *, may_coincide: bool = False) -> tuple[float, float]:
@@ -32,6 +37,10 @@ class Axis:
     def __iter__(self) -> Any:
         return iter((self.lo, self.hi))
 
+    @property
+    def in_words(self) -> str:
+        return f"{self.lo:g} to {self.hi:g}"
+
 
 class Periodic(Axis):
     """A state, such as an angle, for which `hi` is the same place as `lo`."""
@@ -45,9 +54,87 @@ class Walls(Axis):
     edge = "walls"
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class Markov(Axis):
+    """A state that jumps from `values[i]` to `values[j]` at the rate `rates[i][j]`.
+
+    The diagonal is 0, or minus the sum of the rest of its row. The state's entry in `dynamics` is
+    0. Within the solver its coordinate is the index, from `lo` to `hi`.
+    """
+
+    values: tuple[float, ...]
+    rates: tuple[tuple[float, ...], ...]  # with a diagonal of 0
+    edge: ClassVar[str] = "markov"
+
+    def __init__(self, values: Any, rates: Any) -> None:
+        listed = finite_array(values, "The values of a Markov state")
+        if listed.ndim != 1 or len(set(listed.tolist())) != len(listed) or len(listed) < 2:
+            raise ProblemError(
+                f"A Markov state needs a list of two or more different values, not {values!r:.80}."
+            )
+        rows = tuple(map(tuple, _checked_rates(rates, len(listed)).tolist()))
+        vars(self).update(lo=0.0, hi=len(listed) - 1.0, values=tuple(listed.tolist()), rates=rows)
+
+    def __repr__(self) -> str:
+        return f"Markov({list(self.values)}, {list(map(list, self.rates))})"
+
+    @property
+    def in_words(self) -> str:
+        return "one of " + ", ".join(f"{value:.10g}" for value in self.values)
+
+    def value_at(self, index: Any) -> Any:
+        """That of the nearest index."""
+        return np.interp(np.rint(index), np.arange(self.hi + 1), self.values)
+
+    def index_of(self, x: Any, name: str) -> Array:
+        gaps = np.abs(np.subtract.outer(x, self.values))
+        if (wrong := ~(gaps.min(axis=-1) <= _SAME * np.abs(self.values).max())).any():
+            raise ProblemError(
+                f"{name} = {np.extract(wrong, x)[0]:.10g} is not a value of this Markov state; "
+                f"give {self.in_words}."
+            )
+        return gaps.argmin(axis=-1) * 1.0
+
+
+def _checked_rates(given: Any, count: int) -> Array:
+    rates = finite_array(given, "The rates of a Markov state")
+    if rates.shape != (count, count):
+        raise ProblemError(
+            f"The rates of a Markov state have shape {rates.shape}; give a {count} × {count} "
+            f"matrix, with a row and a column for each of its {count} values."
+        )
+    diagonal = rates.diagonal().copy()
+    np.fill_diagonal(rates, 0.0)
+    for i, j in np.argwhere(rates < 0)[:1]:
+        raise ProblemError(f"rates[{i}][{j}] is negative ({rates[i, j]:g}); give a rate >= 0.")
+    leaving = rates.sum(axis=1)
+    for i in np.flatnonzero((diagonal != 0) & (np.abs(diagonal + leaving) > _SUMMED * leaving))[:1]:
+        raise ProblemError(
+            f"rates[{i}][{i}] is {diagonal[i]:g}; give 0, or minus the sum of the rest of its row, "
+            f"{-leaving[i]:g}. For the chances P of a period T, the rates are about (P - I)/T."
+        )
+    return rates
+
+
 AXIS_KINDS = {kind.edge: kind for kind in (Axis, Periodic, Walls)}
 
 
 def checked_axis(name: str, given: Any) -> Axis:
+    if isinstance(given, Markov):
+        return given
     kind = type(given) if isinstance(given, Axis) else Axis
     return kind(*checked_bounds(given, f"state {name!r}"))
+
+
+def markov_axes(states: Mapping[str, Axis]) -> dict[int, Markov]:
+    return {i: axis for i, axis in enumerate(states.values()) if isinstance(axis, Markov)}
+
+
+def axis_entry(name: str, axis: Axis) -> list[Any]:
+    """Plain data, from which `stored_axis` builds it again."""
+    more = [axis.values, axis.rates] if isinstance(axis, Markov) else []
+    return [name, axis.edge, axis.lo, axis.hi, *more]
+
+
+def stored_axis(edge: str, lo: float, hi: float, *more: Any) -> Axis:
+    return Markov(*more) if edge == Markov.edge else AXIS_KINDS[edge](lo, hi)

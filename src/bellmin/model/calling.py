@@ -31,6 +31,13 @@ def entries(parts: Sequence[Array], indices: Array) -> Array:
     return found
 
 
+def flattened(returned: Any) -> list[Any]:
+    """The entries of nested lists."""
+    if not (isinstance(returned, list | tuple) or getattr(returned, "dtype", None) == "O"):
+        return [returned]
+    return [part for each in returned for part in flattened(each)]
+
+
 class ArrayCalls:
     """`at` gives the function's `size` components at one point, checked."""
 
@@ -84,6 +91,8 @@ class ArrayCalls:
         returned = self._function(*arguments)
         listed = isinstance(returned, list | tuple) or getattr(returned, "dtype", None) == "O"
         single = self._size == 1 and not listed
+        if not single and len(returned) < self._size:  # a matrix
+            returned = [part for row in returned for part in row]
         parts = [np.asarray(part) for part in ([returned] if single else returned)]
         if len(parts) != self._size:
             raise ValueError("wrong number of components")
@@ -117,4 +126,4 @@ def _stacked(group: list[Array], shape: tuple[int, ...]) -> Array:
     stacked = np.empty((len(group), *shape))
     for i, part in enumerate(group):
         stacked[i] = part
-    return stacked.reshape(len(group), -1)
+    return stacked.reshape(len(group), math.prod(shape))

@@ -1,15 +1,26 @@
 """The three kinds of control set."""
 
+import copy
 import functools
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bellmin.model.arrays import Array, finite_array, positive_number, read_only, read_only_arrays
+from bellmin.model.arrays import (
+    Array,
+    finite_array,
+    finite_number,
+    positive_number,
+    read_only,
+    read_only_arrays,
+)
 from bellmin.model.axes import checked_bounds
 from bellmin.model.errors import ProblemError
+
+_MOST_CORNERS = 64  # of a box of controls; beyond it, only the middle of each face
 
 
 def checked_names(names: Any, kind: str) -> tuple[str, ...]:
@@ -73,24 +84,63 @@ class ControlSet:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Box(ControlSet):
-    """Each control between its own bounds: `Box({"u": (lo, hi), ...})`."""
+    """Each control between its own bounds: `Box({"u": (lo, hi), ...})`.
+
+    In a `Problem`'s controls, a bound may be a function of x. Its entry in `lower` or `upper` is
+    NaN.
+    """
+
+    varying: dict[tuple[int, int], Callable[..., Any]]  # by control, and 0 or 1 for the side
 
     def __init__(self, bounds: Mapping[str, Any]) -> None:
         if not isinstance(bounds, Mapping):
             raise ProblemError('Box takes names and bounds, as in Box({"u": (-1, 1)}).')
-        names = checked_names(bounds, "control")
-        pairs = [checked_bounds(bounds[n], f"control {n!r}", may_coincide=True) for n in names]
-        self._set(names, *zip(*pairs, strict=True))
+        names, pairs = checked_names(bounds, "control"), []
+        varying: dict[tuple[int, int], Callable[..., Any]] = {}
+        for j, name in enumerate(names):
+            given, what = bounds[name], f"control {name!r}"
+            if isinstance(given, list | tuple) and len(given) == 2 and any(map(callable, given)):
+                varying |= {(j, side): end for side, end in enumerate(given) if callable(end)}
+                ends = (
+                    np.nan if callable(end) else finite_number(end, f"A bound of {what}")
+                    for end in given
+                )
+                pairs.append(tuple(ends))
+            else:
+                pairs.append(checked_bounds(given, what, may_coincide=True))
+        self._set(names, *zip(*pairs, strict=True), varying=varying)
+
+    def bound_label(self, j: int, side: int) -> str:
+        return f"the {('lower', 'upper')[side]} bound of {self.names[j]}"
+
+    def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "Box":
+        """Those that vary, from functions under their `bound_label`s."""
+        found = copy.copy(self)
+        vars(found)["varying"] = {key: functions[self.bound_label(*key)] for key in self.varying}
+        return found
+
+    def on_boundary(self, u: Any) -> Any:
+        return True if self.varying else super().on_boundary(u)
 
     def project(self, u: Array) -> Array:
         return np.clip(u.T, self.lower, self.upper).T
 
     def describe(self) -> dict[str, Any]:
-        pairs = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
+        lower, upper = (
+            [None if x != x else x for x in end.tolist()] for end in (self.lower, self.upper)
+        )
+        pairs = zip(lower, upper, strict=True)
         return {"kind": "box", "bounds": dict(zip(self.names, pairs, strict=True))}
 
     def __repr__(self) -> str:
-        return f"Box({self.describe()['bounds']})"
+        ends = {name: list(pair) for name, pair in self.describe()["bounds"].items()}
+        for (j, side), function in self.varying.items():
+            ends[self.names[j]][side] = function
+        return f"Box({ {name: tuple(pair) for name, pair in ends.items()} })"
+
+
+NO_CONTROLS = object.__new__(Box)
+NO_CONTROLS._set((), (), (), varying={})
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -160,14 +210,40 @@ class Finite(ControlSet):
 def control_set(description: Mapping[str, Any]) -> ControlSet:
     """The inverse of `ControlSet.describe`."""
     arguments = dict(description)
-    kinds: dict[str, Any] = {"box": Box, "ball": Ball, "finite": Finite}
+    if arguments["kind"] == "box":  # a bound that varies is left to `Box.with_bounds`
+        pairs = dict(arguments["bounds"]).items()
+        ends = {name: [float if end is None else end for end in pair] for name, pair in pairs}
+        return Box(ends) if ends else NO_CONTROLS
+    kinds: dict[str, Any] = {"ball": Ball, "finite": Finite}
     return kinds[arguments.pop("kind")](**arguments)
 
 
-def checked_controls(controls: Any, what: str = "controls") -> ControlSet:
+def checked_controls(controls: Any, what: str = "controls", may_vary: bool = False) -> ControlSet:
     if not isinstance(controls, ControlSet):
         raise ProblemError(
             f"{what} must be a Box, a Ball or a Finite set, not {controls!r}; "
             'for example bm.Box({"u": (-1, 1)}).'
         )
+    if varying_bounds(controls) and not may_vary:
+        raise ProblemError(
+            f"A bound of these {what} is a function, which only a Problem's controls may have. "
+            "Give numbers, and scale the input within the dynamics."
+        )
     return controls
+
+
+def varying_bounds(controls: ControlSet) -> dict[str, Callable[..., Any]]:
+    """By label."""
+    if not isinstance(controls, Box):
+        return {}
+    return {controls.bound_label(*key): function for key, function in controls.varying.items()}
+
+
+def extreme_controls(controls: ControlSet) -> Array:
+    if isinstance(controls, Finite):
+        return controls.points.T
+    middle, half = (controls.upper + controls.lower) / 2, (controls.upper - controls.lower) / 2
+    signs = [np.zeros((1, len(half))), np.eye(len(half)), -np.eye(len(half))]
+    if isinstance(controls, Box) and 1 < len(half) <= np.log2(_MOST_CORNERS):
+        signs.append(np.array(list(itertools.product((-1, 1), repeat=len(half)))))
+    return np.clip(middle + half * np.vstack(signs), controls.lower, controls.upper).T

@@ -14,32 +14,38 @@ from bellmin.model.arrays import (
     positive_number,
     read_only,
 )
-from bellmin.model.axes import Axis, Periodic
-from bellmin.model.controls import ControlSet
+from bellmin.model.axes import Axis, Periodic, markov_axes
+from bellmin.model.controls import NO_CONTROLS, ControlSet, varying_bounds
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
 from bellmin.model.signatures import checked_function, extras_of
 from bellmin.model.statement import Source, Statement, checked_players, checked_states
+from bellmin.model.user_function import wrong_noise
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Problem(Statement):
     """Minimise the integral of exp(-discount t) cost(x, u), subject to x' = dynamics(x, u).
 
-    states: name -> `(lo, hi)`, `Periodic(lo, hi)` or `Walls(lo, hi)`; 1 to 6 of them.
-    controls: a `Box`, a `Ball` or a `Finite` set.
+    states: name -> `(lo, hi)`, `Periodic(lo, hi)`, `Walls(lo, hi)` or `Markov(values, rates)`; 1 to
+        6 of them.
+    controls: a `Box`, whose bounds may be functions of x; a `Ball`; or a `Finite` set. Left out,
+        the functions get an empty u.
     dynamics(x, u): one component a state.
-    cost(x, u): the running cost. Left out it is 1 with a target, and 0 with a horizon alone.
+    cost(x, u): the running cost. Left out it is 1 with a target, and otherwise 0.
     discount: the rate, at least 0.
     target: a function that is <= 0 inside, or one point. The run ends there.
     obstacle: a function that is <= 0 inside. The state may not enter.
     horizon: a finite length of time.
     terminal_cost(x): paid at the horizon or on reaching the target.
-    noise: sigma in dx = f dt + diag(sigma) dW; one number a state, or a function of x.
+    noise: sigma in dx = f dt + sigma dW: one number a state, or a matrix with a row a state and two
+        or more columns. It may be a function of x, and of a required parameter named `u`.
     name: a title for plots and reports.
     disturbances: a `Box`, `Ball` or `Finite` set for an opponent, who raises the cost and sees the
         control before choosing. `dynamics` and `cost` get it as a required parameter named `d`.
     terminal_set: a function that is <= 0 inside. The state must be in it at the horizon.
+    stopping_cost(x): the run may be ended at any time for this price.
+    maximize: the three costs are rewards, and the value is the greatest total.
 
     With a horizon, any function may take the time, as a required parameter named `t`.
     """
@@ -57,6 +63,8 @@ class Problem(Statement):
     name: str
     disturbances: ControlSet | None = None
     terminal_set: Callable[..., Any] | None = None
+    stopping_cost: Callable[..., Any] | None = None
+    maximize: bool = False
     source: Source | None = field(default=None, init=False, repr=False)
 
     def __init__(
@@ -75,23 +83,31 @@ class Problem(Statement):
         name: str = "",
         disturbances: ControlSet | None = None,
         terminal_set: Callable[..., Any] | None = None,
+        stopping_cost: Callable[..., Any] | None = None,
+        maximize: bool = False,
         **others: Any,
     ) -> None:
         for key in others:
             raise unknown("argument of Problem", key, [f.name for f in fields(self) if f.init])
         axes = checked_states(states)
-        players = checked_players(axes, controls, disturbances)
+        players = checked_players(
+            axes, NO_CONTROLS if controls is None else controls, disturbances, may_vary=True
+        )
         if dynamics is None:
             raise ProblemError("The problem has no dynamics; give dynamics=lambda x, u: [...].")
-        allowed = {"d"} if disturbances is not None else set()
+        if not isinstance(maximize, bool | np.bool_):
+            raise ProblemError(f"maximize must be True or False, not {maximize!r}.")
+        allowed = {"u", "d"} if disturbances is not None else {"u"}
         allowed |= {"t"} if horizon is not None else set()
 
         def function(given: Any, label: str, offered: str = "t") -> Any:
             return checked_function(given, label, list(allowed & {*offered}), list(offered))
 
-        def function_or(check: Callable[..., Any], given: Any, label: str) -> Any:
+        def function_or(check: Callable[..., Any], given: Any, label: str, *offered: str) -> Any:
             return (
-                function(given, label) if given is None or callable(given) else check(given, axes)
+                function(given, label, *offered)
+                if given is None or callable(given)
+                else check(given, axes)
             )
 
         vars(self).update(
@@ -105,11 +121,16 @@ class Problem(Statement):
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
             terminal_cost=function(terminal_cost, "terminal_cost"),
             terminal_set=function(terminal_set, "terminal_set"),
-            noise=function_or(_checked_noise, noise, "noise"),
+            noise=function_or(_checked_noise, noise, "noise", "ut"),
+            stopping_cost=function(stopping_cost, "stopping_cost"),
+            maximize=bool(maximize),
             name=str(name),
         )
         self._check_combination()
         self._check_game()
+        self._check_jumps()
+        for label, bound in varying_bounds(self.controls).items():
+            function(bound, label)
 
     @property
     def is_game(self) -> bool:
@@ -131,15 +152,20 @@ class Problem(Statement):
                 "terminal_set must be met at the horizon, and there is none. Give a horizon; or, "
                 "to end the run on arrival, give the set as target."
             )
-        if self.terminal_set is not None and self.noise is not None:
+        is_random = self.noise is not None or markov_axes(self.states)
+        if self.terminal_set is not None and is_random and self.stopping_cost is None:
             raise ProblemError(
-                "noise and terminal_set do not combine: no bounded control brings a noisy state "
+                f"{'A Markov state' if self.noise is None else 'noise'} and terminal_set do not "
+                "combine: no bounded control brings a random state "
                 "there for certain. Put a penalty for missing it in terminal_cost instead."
             )
-        if self.cost is None and self.target is None and self.terminal_cost is None:
+        if all(
+            each is None
+            for each in (self.cost, self.target, self.terminal_cost, self.stopping_cost)
+        ):
             raise ProblemError(
                 "There is nothing to minimise: give a cost, a target (for least time), "
-                "or a horizon with a terminal_cost."
+                "a stopping_cost, or a horizon with a terminal_cost."
             )
         if self.noise is not None and self.obstacle is not None:
             raise ProblemError(
@@ -152,6 +178,18 @@ class Problem(Statement):
                 "Give the target as a function, such as the distance less a radius."
             )
 
+    def _check_jumps(self) -> None:
+        count = len(markov_axes(self.states))
+        if count == len(self.states):
+            raise ProblemError(
+                "Every state is a Markov state; a problem needs one with a range too."
+            )
+        if count and isinstance(self.target, np.ndarray):
+            raise ProblemError(
+                "A Markov state and a point target do not combine. Give the target as a function, "
+                "such as the distance less a radius."
+            )
+
     def _check_game(self) -> None:
         if not self.is_game:
             return
@@ -161,7 +199,11 @@ class Problem(Statement):
                 "The disturbances play no part: give dynamics or cost a required parameter named "
                 "d, as in lambda x, u, d: [...]."
             )
-        if self.target is None and self.horizon is None and not self.discount:
+        if (
+            self.target is None
+            and self.horizon is None
+            and not (self.discount or self.stopping_cost)
+        ):
             raise ProblemError(
                 "A game needs a discount, a target or a horizon: with none, an opponent that never "
                 "lets the state rest makes the value infinite. Add one; a small discount will do."
@@ -192,7 +234,12 @@ def _checked_point(target: Any, axes: Mapping[str, Axis]) -> Array:
 
 
 def _checked_noise(noise: Any, axes: Mapping[str, Axis]) -> Array | None:
-    sigma = _one_per_state(noise, "The noise", axes)
+    sigma = finite_array(noise, "The noise")
+    if sigma.size != len(axes):
+        if sigma.ndim != 2 or len(sigma) != len(axes) or sigma.shape[1] < 2:
+            raise wrong_noise(f"has shape {sigma.shape}", list(axes))
+        return read_only(sigma) if sigma.any() else None
+    sigma = sigma.ravel()
     for name, level in zip(axes, sigma, strict=True):
         if level < 0:
             raise ProblemError(f"The noise of {name!r} is negative ({level:g}); give sigma >= 0.")

@@ -3,6 +3,7 @@
 import graphlib
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from bellmin.model import toml_text
 from bellmin.model.arrays import finite_number
-from bellmin.model.axes import AXIS_KINDS, Axis, checked_axis
-from bellmin.model.controls import Ball, Box, ControlSet, Finite, checked_names
+from bellmin.model.axes import AXIS_KINDS, Axis, Markov, checked_axis
+from bellmin.model.controls import NO_CONTROLS, Ball, Box, ControlSet, Finite, checked_names
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.expressions import CONSTANTS, plain
 from bellmin.model.file_keys import (
@@ -36,7 +37,7 @@ from bellmin.model.tapes.tape import TapedFunction
 FORMAT = 2
 _SECTIONS = ("parameters", "states", "controls", "disturbances", "dynamics", "noise", "solve")
 _OF_SETS = (*REGIONS, "at_end")
-_OF_COSTS = (*TOP[1:-1], "terminal_set")
+_OF_COSTS = (*TOP[1:-1], "terminal_set", "stopping_cost", "maximize")
 _INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
 _PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
@@ -45,7 +46,9 @@ _WORD_OPTIONS = ("method", "minimizer", "edges")
 
 class _Reader:
     def __init__(self, document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        self.top = keyed(document, (*TOP, "terminal_set", *_OF_SETS, *_SECTIONS))
+        self.top = keyed(
+            document, (*TOP, "terminal_set", "stopping_cost", "maximize", *_OF_SETS, *_SECTIONS)
+        )
         self.sections: dict[str, dict[str, Any]] = {}
         for name in _SECTIONS:
             with at(name):
@@ -169,19 +172,32 @@ class _Reader:
             else self.number(given)
         )
 
-    def pair(self, given: Any) -> Any:
+    def _bound(self, given: Any) -> Any:
+        """A number, or a function of the state."""
+        roles = (self._lookup(word, (*_PLACE, "parameter"))[0] for word in formula_of(given).names)
+        return (
+            self.function(given, _PLACE, False) if set(roles) & set(_PLACE) else self.number(given)
+        )
+
+    def pair(self, given: Any, read: Any = None) -> Any:
         if not isinstance(given, list) or len(given) != 2:
             raise ProblemError("Give the range as [lo, hi], with a point in decimals: [-0.5, 1.5].")
-        return [self.number(end) for end in given]
+        return [(read or self.number)(end) for end in given]
 
     def states(self) -> dict[str, Axis]:
-        found = {}
+        found: dict[str, Axis] = {}
         if not 0 < len(self.sections["states"]) <= MAX_STATES:
             raise ProblemError(f"states: Name 1 to {MAX_STATES} under [states], as in x = [-1, 1].")
         for name, given in self.sections["states"].items():
             with at(f"states.{name}"):
                 if fold(name) in TOP and not isinstance(given, dict | list):
                     raise ProblemError(MISPLACED)
+                if isinstance(given, dict) and {"values", "rates"} & set(map(fold, given)):
+                    chain = keyed(given, ("values", "rates"))
+                    found[name] = Markov(
+                        *(self.numbers(chain.get(key, [])) for key in ("values", "rates"))
+                    )
+                    continue
                 parts = (
                     keyed(given, ("range", "edge")) if isinstance(given, dict) else {"range": given}
                 )
@@ -202,9 +218,9 @@ class _Reader:
                 if fold(name) in TOP and not isinstance(given, dict | list):
                     raise ProblemError(MISPLACED)
                 ends = keyed(given, ["range"]).get("range") if isinstance(given, dict) else given
-                bounds[name] = self.pair(ends)
+                bounds[name] = self.pair(ends, self._bound)
         with at(key):
-            return Box(bounds)
+            return Box(bounds) if bounds or set(_OF_SETS) & set(self.top) else NO_CONTROLS
 
     def _round_or_finite(self, kind: str, given: dict[str, Any]) -> ControlSet:
         parts = keyed(given, ("names", "radius" if kind == "ball" else "points"))
@@ -217,24 +233,51 @@ class _Reader:
             return Ball(names, self.number(parts.get("radius", 1)))
         return Finite(names, self.numbers(parts.get("points", [])))
 
-    def per_state(self, section: str, roles: tuple[str, ...]) -> TapedFunction:
-        recorder = self._recorder(roles)
+    def _entries(self, section: str, states: Mapping[str, Axis]) -> dict[str, list[Any]]:
+        """Each state's formulas. Under [noise] they may be a row of a matrix."""
         with at(section):
-            given, parts = keyed(self.sections[section], self.sections["states"], "state"), []
-        for name in self.sections["states"]:
+            given = keyed(self.sections[section], states, "state")
+        rows = [
+            len(each) for each in given.values() if isinstance(each, list) and section == "noise"
+        ]
+        found = {}
+        for name, axis in states.items():
             with at(f"{section}.{name}"):
-                if name not in given and section == "dynamics":
+                if name not in given and section == "dynamics" and not isinstance(axis, Markov):
                     raise ProblemError(
                         f'The state has no dynamics; add {name} = "..." under [dynamics].'
                     )
-                parts.append(self._record(recorder, given.get(name, 0), roles))
-                if (
-                    section == "noise"
-                    and not formula_of(given.get(name, 0)).names
-                    and recorder.constants[parts[-1]] < 0
-                ):
+                entry = given.get(name, [0] * max(rows) if rows else 0)
+                found[name] = entry if rows and isinstance(entry, list) else [entry]
+                if rows and not 0 < len(found[name]) == max(rows) <= MAX_ENTRIES:
+                    raise ProblemError(
+                        f"The noise's rows differ in length; give each {max(rows) or 2} "
+                        'entries, one for each source, as in ["0.5", "0"].'
+                    )
+        return found
+
+    def per_state(
+        self, section: str, roles: tuple[str, ...], states: Mapping[str, Axis]
+    ) -> TapedFunction:
+        recorder, parts = self._recorder(roles), []
+        for name, row in self._entries(section, states).items():
+            with at(f"{section}.{name}"):
+                parts += [self._record(recorder, each, roles) for each in row]
+                is_plain = section == "noise" and len(row) == 1 and not formula_of(row[0]).names
+                if is_plain and recorder.constants[parts[-1]] < 0:
                     raise ProblemError("The noise is negative; give sigma >= 0.")
-        return self._function(recorder, parts, roles, True)
+        return replace(
+            self._function(recorder, parts, roles, True), columns=len(parts) // len(states)
+        )
+
+    def _noise(self, states: Mapping[str, Axis]) -> Any:
+        roles = ("state", "control", "time")
+        found, words = self.per_state("noise", roles, states), words_in(self.sections["noise"])
+        used = {self._lookup(word, (*roles, "parameter"))[0] for word in words}
+        if "control" in used:
+            return replace(found, extras=("u", *found.extras))
+        found = self.per_state("noise", _PLACE, states)
+        return found if used & set(_PLACE) else found()
 
     def options(self) -> dict[str, Any]:
         with at("solve"):
@@ -276,19 +319,18 @@ class _Reader:
         if self.sections["disturbances"]:
             parts["disturbances"] = self.controls("disturbances")
             self._declare(parts["disturbances"].names, "disturbance")
-        parts["dynamics"] = self.per_state("dynamics", _INPUTS)
+        parts["dynamics"] = self.per_state("dynamics", _INPUTS, parts["states"])
         if set(_OF_SETS) & set(self.top):
             return self._reachability(parts)
         if self.sections["noise"]:
-            parts["noise"] = noise = self.per_state("noise", _PLACE)
-            words = words_in(self.sections["noise"])
-            if all(self._lookup(word, (*_PLACE, "parameter"))[0] not in _PLACE for word in words):
-                parts["noise"] = noise()
+            parts["noise"] = self._noise(parts["states"])
         for key in (key for key in _OF_COSTS if key in self.top):
             given = self.top[key]
             with at(key):
                 if key in ("discount", "horizon"):
                     parts[key] = self.number(given)
+                elif key == "maximize":
+                    parts[key] = given
                 elif key == "target" and isinstance(given, list | dict):
                     point = self._in_state_order(given) if isinstance(given, dict) else given
                     parts[key] = self.numbers(point)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.arrays import positive_number
-from bellmin.model.axes import Axis
+from bellmin.model.axes import Axis, markov_axes
 from bellmin.model.controls import ControlSet
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.model.functions import FunctionSet, UserFunction
+from bellmin.model.functions import FunctionSet
 from bellmin.model.signatures import checked_function, extras_of
 from bellmin.model.statement import Source, Statement, checked_players, checked_states
+from bellmin.model.user_function import UserFunction
 
 REGIONS = ("reach", "avoid", "start")
 
@@ -109,6 +110,11 @@ class Reachability(Statement):
             raise ProblemError(
                 "The disturbances play no part: give dynamics a required parameter named d, as in "
                 "lambda x, u, d: [...]."
+            )
+        if markov_axes(self.states):
+            raise ProblemError(
+                "A Reachability has no chances, so it takes no Markov state. Make the regime a "
+                "Finite disturbance, or state a Problem."
             )
         for name in (name for name, axis in self.states.items() if axis.edge == "walls"):
             raise ProblemError(

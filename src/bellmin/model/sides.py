@@ -1,4 +1,4 @@
-"""A problem with time or an opponent, as plain problems of one player and more states.
+"""Time, an opponent and controlled noise, as plain problems of one player and more states.
 
 A *place* is the state, and then the time if the dynamics or the cost take it. The added states
 never move, so whatever solves a plain local problem solves these.
@@ -8,17 +8,21 @@ own. The opponent's minimises -l2. Their places end with a drift that is added t
 opponent moves.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bellmin.model.axes import Axis
+from bellmin.model.composition import Call, composed
 from bellmin.model.controls import ControlSet
-from bellmin.model.functions import Functions, UserFunction
+from bellmin.model.functions import Functions
+from bellmin.model.stated import STATED
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import TapedFunction, operands
+from bellmin.model.user_function import UserFunction
 
 _CONTROL, _DISTURBANCE = 1, 2  # bits: what a step depends on
 _SUMS, _FACTORS = (
@@ -35,27 +39,31 @@ class Sides:
 
 
 def _side(
-    functions: Functions, controls: ControlSet, drifts: int, **given: Callable[..., Any]
+    functions: Functions, controls: ControlSet, added: Sequence[str], **given: Any
 ) -> Functions:
     problem, states = functions.problem, dict(functions.problem.states)
-    added = [("t", Axis(0.0, problem.horizon or 1.0))] * functions.has_timed_motion
-    for name, axis in added + [("drift", Axis(-1.0, 1.0))] * drifts:
-        states[next(name + "'" * k for k in itertools.count() if name + "'" * k not in states)] = (
-            axis
+    for name in added:
+        unused = next(name + "'" * k for k in itertools.count() if name + "'" * k not in states)
+        states[unused] = Axis(0.0, problem.horizon or 1.0) if name == "t" else Axis(-1.0, 1.0)
+    parts: dict[str, Any] = dict.fromkeys([*STATED, "disturbances"])
+    found = Functions(
+        problem.with_functions(parts | {"states": states, "controls": controls, **given}),
+        is_final=True,
+    )
+    for own, whole in ((found.dynamics, functions.dynamics), (found.cost, functions.cost)):
+        own.shown = (
+            functools.partial(_shown, whole)
+            if whole.shown and controls is problem.controls
+            else None
         )
-    parts: dict[str, Any] = dict.fromkeys([*Functions.LABELS, "disturbances"])
-    parts |= {"states": states, "controls": controls, **given}
-    return Functions(problem.with_functions(parts))
+    return found
 
 
-def _replayed(
-    recorder: Recorder, function: UserFunction, place: Sequence[Any], *inputs: Sequence[Any]
-) -> list[Symbol]:
-    assert function.tape is not None
+def _shown(function: UserFunction, place: Any, u: Any, *rest: Any) -> Sequence[Any]:
+    assert function.shown is not None
     d = len(function.states)
-    groups = function.arguments(place[:d], *inputs, t=place[d] if place[d:] else 0.0)
-    steps = [step_of(recorder, part) for group in groups for part in group]
-    return symbols(recorder, recorder.replay(function.tape, steps))
+    x, u = function.shown(place[:d], u)[:2]
+    return [[*x, *place[d:]], u, *rest]
 
 
 def _taped(
@@ -66,33 +74,59 @@ def _taped(
     return TapedFunction(recorder.tape(steps, [*range(places), *inputs]), places, listed)
 
 
-def _of_places(functions: Functions, function: UserFunction, places: int) -> Callable[..., Any]:
-    d, timed = len(function.states), functions.has_timed_motion
-    if function.tape is None:
+def _of_places(
+    functions: Functions, function: UserFunction, places: int, timed: bool
+) -> Callable[..., Any]:
+    """`timed`: the time is a row of the place, and no longer an extra."""
+    d = len(function.states)
 
-        def called(z: Any, *u: Any) -> Any:
-            found = function.given(z[:d], *u, t=z[d] if timed else 0.0)
-            return [*found, *[0.0] * (places - d)] if function.listed else found[0]
+    def body(call: Call, z: Any, u: Any, w: Any, t: Any) -> list[Any]:
+        found = call(function, z[:d], u, w, z[d] if timed else t)
+        found = (
+            [1 - 2 * found[0]]
+            if function is functions.excuse and function.returns_booleans
+            else found
+        )
+        return found + [0.0] * (places - d) * function.listed
 
-        return called
-    recorder = Recorder(places + len(functions.problem.controls) * function.takes_controls)
-    inputs = symbols(recorder, range(recorder.inputs))
-    found = _replayed(recorder, function, inputs[: d + timed], inputs[places:])
-    if function.returns_booleans and function is functions.obstacle:
-        found = [1 - 2 * found[0]]
-    return _taped(recorder, found, places, range(places, recorder.inputs), function.listed)
+    extras = tuple(name for name in function.extras if not (timed and name == "t"))
+    return composed(functions.problem, function.label, [function], body, extras, places)
 
 
-def _excuse(functions: Functions, places: int) -> dict[str, Callable[..., Any]]:
-    obstacle = functions.cost.excused or functions.dynamics.excused
-    return {} if obstacle is None else {"obstacle": _of_places(functions, obstacle, places)}
+def _excuse(functions: Functions, places: int, timed: bool) -> dict[str, Callable[..., Any]]:
+    excuse = functions.cost.excused or functions.dynamics.excused
+    return {} if excuse is None else {"obstacle": _of_places(functions, excuse, places, timed)}
 
 
 def timed_side(functions: Functions) -> Functions:
     """Of a problem with no opponent."""
     places = len(functions.problem.states) + 1
-    given = {k: _of_places(functions, getattr(functions, k), places) for k in ("dynamics", "cost")}
-    return _side(functions, functions.problem.controls, 0, **given, **_excuse(functions, places))
+    given = {
+        k: _of_places(functions, getattr(functions, k), places, True) for k in ("dynamics", "cost")
+    }
+    return _side(
+        functions, functions.problem.controls, ["t"], **given, **_excuse(functions, places, True)
+    )
+
+
+def curved_side(functions: Functions) -> Functions:
+    """Where the noise depends on the control, each of `functions.entries` is one more flow."""
+    problem, parts = functions.problem, [functions.dynamics, functions.covariance]
+    d, places = len(problem.states), len(problem.states) + len(functions.entries)
+
+    def body(call: Call, z: Any, u: Any, w: Any, t: Any) -> list[Any]:
+        return [flow for part in parts for flow in call(part, z[:d], u, w, t)]
+
+    extras = tuple(name for name in "dt" if any(name in each.extras for each in parts))
+    return _side(
+        functions,
+        problem.controls,
+        ["covariance"] * len(functions.entries),
+        dynamics=composed(problem, "dynamics", parts, body, extras, places),
+        cost=_of_places(functions, functions.cost, places, False),
+        disturbances=problem.disturbances,
+        **_excuse(functions, places, False),
+    )
 
 
 def _factor(name: str, used: Sequence[int], bits: list[int]) -> int | None:
@@ -138,7 +172,7 @@ def split_sides(functions: Functions) -> Sides | None:
     values = [
         part
         for function in (functions.dynamics, functions.cost)
-        for part in _replayed(recorder, function, inputs[:first], u, w)
+        for part in function.recorded(recorder, inputs[:d], u, w, t=inputs[d])
     ]
     bits = recorder.dependence(lambda i: (i >= u[0].step) + (i >= w[0].step))
     centres = {
@@ -156,10 +190,10 @@ def split_sides(functions: Functions) -> Sides | None:
         return _side(
             functions,
             controls,
-            len(pushed),
+            ["t"] * functions.has_timed_motion + ["drift"] * len(pushed),
             dynamics=_taped(recorder, flow, places, steps, True),
             cost=_taped(recorder, [-costs[k] if k else costs[k]], places, steps, False),
-            **_excuse(functions, places),
+            **_excuse(functions, places, functions.has_timed_motion),
         )
 
     return Sides(side(0, problem.controls, u), side(1, opposed, w), pushed)

@@ -1,4 +1,4 @@
-"""Which arguments a user's function takes: its usual ones, and then `d` or `t` if it asks."""
+"""Which arguments a user's function takes: its usual ones, and then `u`, `d` or `t` if it asks."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -12,16 +12,25 @@ SHAPES = {
     "dynamics": ("x, u", True),
     "cost": ("x, u", False),
     "noise": ("x", True),
-    **dict.fromkeys(["terminal_cost", "target", "obstacle", "terminal_set"], ("x", False)),
+    "controls": ("x, u", True),  # what the solver's own stand for, if their bounds vary
+    **dict.fromkeys(
+        ["terminal_cost", "stopping_cost", "target", "obstacle", "terminal_set"], ("x", False)
+    ),
     **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
 }
-EXTRAS = ("d", "t")  # in the order of a tape's inputs
+EXTRAS = ("u", "d", "t")  # in the order of a tape's inputs
 _NEEDS = {"d": "the disturbance, which needs disturbances=", "t": "the time, which needs a horizon"}
 _GATHERING = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
+def shape_of(label: str) -> tuple[list[str], bool]:
+    """Any other function, such as a control's bound, gives one number for a state."""
+    arguments, listed = SHAPES.get(label, ("x", False))
+    return arguments.split(", "), listed
+
+
 def usual_arguments(label: str) -> list[str]:
-    return SHAPES[label][0].split(", ")
+    return shape_of(label)[0]
 
 
 def _signature(function: Any) -> inspect.Signature | None:
@@ -50,7 +59,7 @@ def checked_function(
     function: Any, label: str, allowed: Sequence[str] = (), offered: Sequence[str] = ()
 ) -> Any:
     """It may ask for the `allowed` extras. A problem of this kind could have the `offered` ones."""
-    usual = SHAPES[label][0]
+    usual = ", ".join(usual_arguments(label))
     if function is not None and not callable(function):
         raise ProblemError(
             f"{label} must be a function, not {function!r}; write {label}=lambda {usual}: ..."

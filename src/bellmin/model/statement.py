@@ -1,7 +1,7 @@
 """What every kind of problem shares: its states, its source, and how it is copied."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
@@ -38,7 +38,7 @@ class Statement:
         """Its functions, as the solver calls them."""
         raise NotImplementedError
 
-    def with_functions(self, functions: Mapping[str, Callable[..., Any]]) -> Self:
+    def with_functions(self, functions: Mapping[str, Any]) -> Self:
         """The same problem, source included, with its functions in another form."""
         found: Self = _restored(type(self), {**vars(self), **functions})
         return found
@@ -63,9 +63,9 @@ def _restored(kind: type, state: dict[str, Any]) -> Any:
 
 
 def checked_players(
-    states: Mapping[str, Axis], controls: Any, disturbances: Any
+    states: Mapping[str, Axis], controls: Any, disturbances: Any, may_vary: bool = False
 ) -> dict[str, ControlSet | None]:
-    names = [*states, *checked_controls(controls).names]
+    names = [*states, *checked_controls(controls, may_vary=may_vary).names]
     if disturbances is None:
         checked_names(names, "state and control")
     else:

@@ -21,6 +21,7 @@ from bellmin.output.c_full import full_law, numbers_a_slice
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_sets import set_law
 from bellmin.output.c_small import small_law
+from bellmin.output.c_stated import as_stated, stating
 from bellmin.output.c_text import in_single_precision
 
 PRECISIONS = ("double", "single")
@@ -101,10 +102,7 @@ def _header(law: Law, function: str, real: str, timed: bool, notes: list[str]) -
         f"The feedback law of {_quoted(outline.name or 'a problem')}, written by bellmin.",
         "C99, with no headers, no libraries and no allocation.\n",
         "\n".join(calls) + "\n",
-        *(
-            f"x[{i}]: {_quoted(n)}, {a.lo:g} to {a.hi:g}"
-            for i, (n, a) in enumerate(outline.states.items())
-        ),
+        *(f"x[{i}]: {_quoted(n)}, {a.in_words}" for i, (n, a) in enumerate(outline.states.items())),
         *(f"u[{j}]: {_quoted(name)}" for j, name in enumerate(outline.controls.names)),
         "\n" + textwrap.fill(" ".join(notes), 92, break_on_hyphens=False),
     ]
@@ -141,6 +139,12 @@ def checked_c_options(max_bytes: Any, precision: Any) -> tuple[int | None, bool]
 def _within(law: Law, limit: int | None, single: bool) -> CLaw:
     if isinstance(law, SetLaw):
         return set_law(law, limit, single)
+    added = stating(law)
+    limit = limit and limit - added.bytes(single)
+    return as_stated(_own(law, limit, single), added, law.outline.horizon if law.steers else None)
+
+
+def _own(law: Law, limit: int | None, single: bool) -> CLaw:
     if limit is None or numbers_a_slice(law) * (4 if single else 8) < limit:
         whole = full_law(law, single)
         if limit is None or whole.bytes(single) <= limit:

@@ -120,9 +120,12 @@ def c_function(name: str, tape: Tape) -> str:
     return f"static void {name}(const double *in, double *out)\n{{\n{body}}}\n"
 
 
-def with_operations(code: str) -> str:
-    """The code, after those functions of `maths.c` that it needs. Each uses only earlier ones."""
+def with_operations(code: str, before: str = "") -> str:
+    """The code, after those functions of `maths.c` that it needs and that are not `before` it.
+
+    Each uses only earlier ones.
+    """
     for block in reversed(fixed_code("maths.c").strip().split("\n\n")):
-        if re.findall(r"op_\w+\(", block)[0] in code:
+        if (name := re.findall(r"op_\w+\(", block)[0]) in code and name not in before:
             code = f"{block}\n\n{code}"
     return code

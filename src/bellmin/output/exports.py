@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bellmin.diagnostics.stats import Stats
+from bellmin.feedback import as_stated
 from bellmin.feedback.law import Law
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
@@ -23,13 +24,19 @@ from bellmin.storage.solution_file import write_solution
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
 
+def _stops(law: Law) -> str:
+    """That array's name, unless a state has it."""
+    return next(key for key in ("stops" + "_" * k for k in range(7)) if key not in law.grid.names)
+
+
 def _nodal(law: Law) -> dict[str, Array]:
-    owned, data = law.grid.owned, law.data
+    owned, data, (value, control) = law.grid.owned, law.data, as_stated.nodal_arrays(law)
     found = {
-        "value": owned(data.first_values),
-        "control": owned(data.controls),
+        "value": owned(value),
+        "control": owned(control),
         "error": owned(data.error[0]),
     }
+    found |= {_stops(law): owned(data.stops[0]).astype(bool)} if data.stops.size else {}
     return found | {"trusted": owned(data.trusted[0]).astype(bool)}
 
 
@@ -42,7 +49,7 @@ def _read_at(law: Law, even: Grid) -> dict[str, Array]:
         "control": controls,
         "error": found.error,
         "trusted": found.trusted,
-    }
+    } | ({_stops(law): found.stops} if law.data.stops.size else {})
 
 
 def to_xarray(law: Law) -> Any:
@@ -50,9 +57,9 @@ def to_xarray(law: Law) -> Any:
     import xarray
 
     outline, names = law.outline, coordinate_names(law.grid.names)
-    axes = zip(names, law.axes, outline.states, strict=True)
+    axes = zip(names, outline.stated_state(law.axes), outline.states, strict=True)
     coordinates: dict[str, Any] = {key: (key, x, {"long_name": name}) for key, x, name in axes}
-    coordinates["control_name"] = list(outline.controls.names)
+    coordinates["control_name"] = list(outline.control_names)
     variables = {
         key: (["control_name"] * (key == "control") + names, array)
         for key, array in _nodal(law).items()
@@ -69,12 +76,14 @@ def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
             'to_control needs python-control: install bellmin\'s "control" extra.'
         ) from None
     outline, d = law.outline, law.grid.dimension
+    if not outline.control_names:
+        raise ProblemError("This problem has no controls, and so no law to make a system of.")
 
     def output(t: float, own_state: Array, given: Array, parameters: Any) -> Array:
         (x, wanted), now = np.split(np.ravel(given), [d]), min(max(t, 0.0), outline.horizon or 0.0)
         if isinstance(law.intact(), SetLaw) and margin is not None:
             return cast(SetLaw, law).filter(x, wanted, now, margin, rate)
-        return law.control(x, now)
+        return as_stated.control(law, x, now)
 
     # python-control reads a dot in a signal's name as "system.signal".
     inputs, outputs = (
@@ -82,7 +91,12 @@ def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
     )
     inputs += [f"{name}_wanted" for name in outputs] * (margin is not None)
     # It fails now, and not in the middle of a run, if it cannot work.
-    output(0.0, np.zeros(0), np.append(law.grid.lower, outline.controls.lower), None)
+    output(
+        0.0,
+        np.zeros(0),
+        np.append(outline.stated_state(law.grid.lower), outline.controls.lower),
+        None,
+    )
     return control.nlsys(None, output, inputs=inputs, outputs=outputs)
 
 
@@ -99,8 +113,11 @@ def _write_mat(law: Law, path: PathLike) -> None:
         raise ProblemError(
             "A .mat variable holds at most 2 GB; save as .nc, which MATLAB's ncread opens."
         )
-    names = {"state_names": law.grid.names, "control_names": law.outline.controls.names}
-    lists = {key: cell(items) for key, items in {"axes": law.axes, **names}.items()}
+    names = {"state_names": law.grid.names, "control_names": law.outline.control_names}
+    lists = {
+        key: cell(items)
+        for key, items in {"axes": law.outline.stated_state(law.axes), **names}.items()
+    }
     with replacing(path) as partial, open(partial, "wb") as file:
         savemat(file, _nodal(law) | lists, do_compression=True, oned_as="column")
 
@@ -124,7 +141,7 @@ def _write_vti(law: Law, path: PathLike) -> None:
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
     points = ElementTree.SubElement(piece, "PointData", Scalars="value")
     arrays = _nodal(law) if grid.is_even else _read_at(law, even)
-    for name, control in zip(law.outline.controls.names, arrays.pop("control"), strict=True):
+    for name, control in zip(law.outline.control_names, arrays.pop("control"), strict=True):
         name = "".join(letter if letter.isprintable() else " " for letter in name)
         while name in arrays:
             name = f"control {name}"

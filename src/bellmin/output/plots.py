@@ -1,5 +1,6 @@
 """Matplotlib figures of solutions and trajectories."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,12 +13,13 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, finite_number
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.output.sampling import Picture, home, picture_axis, sample
+from bellmin.output.sampling import Picture, density, home, picture_axis, sample
 
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 POINTS = 201
-_FORBIDDEN = "0.25"
+_FORBIDDEN, _STOPS = "0.25", (1.0, 0.5, 0.05, 0.35)
+_MOST_LABELS = 8
 DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
 
 
@@ -37,30 +39,41 @@ def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
             raise unknown("state", name, grid.names)
         i = grid.names.index(name)
         state[i] = finite_number(value, f"The slice at {name}")
-        if not grid.periodic[i] and not grid.lower[i] <= value <= grid.upper[i]:
+        if i in law.outline.markov:
+            state[i] = law.outline.markov[i].index_of(state[i], name)
+        elif not grid.periodic[i] and not grid.lower[i] <= value <= grid.upper[i]:
             raise ProblemError(f"The slice {name} = {value:g} is off the grid; stay in its range.")
-    shown = [i for i, name in enumerate(grid.names) if name not in at][:2]
+    shown = [i for i, name in enumerate(grid.names) if name not in at and not grid.discrete[i]][:2]
     if not shown:
         raise ProblemError("`at` fixes every state; leave one or two out, to plot over them.")
     return shown, state
 
 
-def plot_law(law: Law, at: Mapping[str, float] | None, t: float) -> Any:
+def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: bool | None) -> Any:
     grid, outline = law.grid, law.outline
     shown, state = slice_at(law, at or {})
+    lined = [i for i in outline.markov if grid.names[i] not in (at or {})][: 2 - len(shown)]
     most = POINTS if len(shown) == 2 else 4 * POINTS
     axes = [
-        picture_axis(law, i, most) if i in shown else state[i : i + 1] for i in range(len(state))
+        picture_axis(law, i, most) if i in shown + lined else state[i : i + 1]
+        for i in range(len(state))
     ]
-    picture = sample(law, axes, t)
-    fixed = [f"{name} = {state[i]:g}" for i, name in enumerate(grid.names) if i not in shown]
+    if len(shown) == 1 and grid.stretches[shown[0]] and grid.nodes[shown[0]] <= most:
+        axes[shown[0]] = grid.axes[shown[0]]
+    picture, mass = sample(law, axes, t), density(law, axes, distribution)
+    named = enumerate(zip(grid.names, outline.stated_state(state), strict=True))
+    fixed = [f"{name} = {x:g}" for i, (name, x) in named if i not in shown + lined]
     fixed += [f"t = {t:g}"] * (outline.horizon is not None)
     title = " at ".join(filter(None, [outline.name, ", ".join(fixed)]))
-    titles = ["value", *(f"control {name}" for name in outline.controls.names), "closed-loop flow"]
+    titles = ["value", *(f"control {name}" for name in outline.control_names), "closed-loop flow"]
+    titles += ["stationary density"] * (mass is not None)
     with plt.rc_context(STYLE):
         figure, panels = new_panels(len(titles), title)
-        draw = _draw_maps if len(shown) == 2 else _draw_curves
-        draw(panels, [axes[i] for i in shown], shown, picture)
+        labels = [f"{grid.names[i]} = {z:g}" for i in lined for z in outline.markov[i].values]
+        if len(shown) == 2:
+            _draw_maps(panels, [axes[i] for i in shown], shown, picture, mass)
+        else:
+            _draw_curves(panels, axes[shown[0]], shown[0], picture, mass)
         for panel, name in zip(panels, titles, strict=True):
             panel.set(title=name, xlabel=grid.names[shown[0]])
             panel.set_ylabel(grid.names[shown[1]] if len(shown) == 2 else "")
@@ -70,23 +83,52 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float) -> Any:
         keys += [Patch(label="infinite value", color=_FORBIDDEN)] * bool(
             np.isinf(picture.value).any()
         )
+        keys += [Patch(label="stop here", color=_STOPS)] * bool(picture.stops.any())
+        if labels:
+            every = -(-len(labels) // _MOST_LABELS)
+            _legend(panels[0], panels[0].lines[::every], labels[::every])
         if keys:
-            figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+            figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
-def _draw_curves(panels: list[Any], axes: list[Array], shown: list[int], picture: Picture) -> None:
-    (x,), value = axes, picture.value.ravel()
-    curves = [np.where(np.isinf(value), np.nan, value), *picture.controls, picture.flow[shown[0]]]
-    for panel, curve in zip(panels, curves, strict=True):
-        panel.plot(x, curve.ravel())
-        band = {"x": x, "y1": 0, "y2": 1, "transform": panel.get_xaxis_transform(), "linewidth": 0}
-        panel.fill_between(where=~picture.trusted.ravel(), **band, **DOUBT)
-        panel.fill_between(where=np.isinf(value), **band, color=_FORBIDDEN)
+def _draw_curves(
+    panels: list[Any], x: Array, axis: int, picture: Picture, mass: Array | None
+) -> None:
+    """A line for each Markov value. Each has a strip of the height, for what marks its states."""
+
+    def lines(array: Array) -> Array:
+        return np.moveaxis(array, axis, -1).reshape(-1, len(x))
+
+    value, count = picture.value, picture.value.size // len(x)
+    curves = [np.where(np.isinf(value), np.nan, value), *picture.controls, picture.flow[axis]]
+    marks = [
+        (~picture.trusted, DOUBT),
+        (np.isinf(value), {"color": _FORBIDDEN}),
+        (picture.stops, {"color": _STOPS}),
+    ]
+    for panel, curve in zip(panels, curves + ([] if mass is None else [mass]), strict=True):
+        if count > _MOST_LABELS:
+            panel.set_prop_cycle(color=plt.get_cmap("viridis")(np.linspace(0, 0.95, count)))
+        panel.plot(x, lines(curve).T)
+        band = {"x": x, "transform": panel.get_xaxis_transform(), "linewidth": 0}
+        for (mask, style), k in itertools.product(marks, range(count)):
+            panel.fill_between(
+                y1=k / count, y2=(k + 1) / count, where=lines(mask)[k], **band, **style
+            )
         panel.grid(alpha=0.3)
+    if mass is not None:  # it may fill little of the range, and a point mass has no height
+        shares = (lines(mass).sum(axis=0) * np.gradient(x)).cumsum()
+        first, last = np.searchsorted(shares, shares[-1] * np.array([1e-4, 1 - 1e-4]))
+        left, right = x[max(first - 2, 0)], x[min(last + 2, len(x) - 1)]
+        typical = (lines(mass).max(axis=0) * np.diff(shares, prepend=0)).sum() / (shares[-1] or 1)
+        panels[-1].set_xlim(left - (right - left) / 30, right)
+        panels[-1].set_ylim(0, min(1.05 * mass.max(), 3 * typical) or 1)
 
 
-def _draw_maps(panels: list[Any], axes: list[Array], shown: list[int], picture: Picture) -> None:
+def _draw_maps(
+    panels: list[Any], axes: list[Array], shown: list[int], picture: Picture, mass: Array | None
+) -> None:
     x, y = axes
 
     def flat(array: Array) -> Array:
@@ -102,9 +144,16 @@ def _draw_maps(panels: list[Any], axes: list[Array], shown: list[int], picture: 
         panel.figure.colorbar(panel.pcolormesh(x, y, flat(control), **limits))
     flow = [np.ma.masked_invalid(flat(picture.flow[i])) for i in shown]
     if any(part.filled(0).any() for part in flow):
-        panels[-1].streamplot(x, y, *flow, linewidth=0.7, arrowsize=0.8)
+        panels[1 + len(picture.controls)].streamplot(x, y, *flow, linewidth=0.7, arrowsize=0.8)
+    if mass is not None:
+        shading = {"cmap": "Blues", "rasterized": True, "vmax": np.quantile(mass, 0.999) or None}
+        panels[-1].figure.colorbar(panels[-1].pcolormesh(x, y, flat(mass), **shading))
     for panel in panels:
-        for mask, colour in [(np.isinf(picture.value), _FORBIDDEN), (picture.arrived, "tab:green")]:
+        for mask, colour in [
+            (np.isinf(picture.value), _FORBIDDEN),
+            (picture.arrived, "tab:green"),
+            (picture.stops, _STOPS),
+        ]:
             if mask.any():
                 panel.contourf(x, y, flat(mask) * 1.0, [0.5, 1.5], colors=[colour], zorder=3)
         if not picture.trusted.all():
@@ -134,15 +183,16 @@ def plot_rollout(run: Rollout) -> Any:
         lines = [states.plot(run.time, unbroken(*pair))[0] for pair in pairs]
         inputs = np.vstack([run.controls, *run.disturbances])
         _legend(states, lines, run.state_names)
-        _legend(
-            controls,
-            controls.step(run.time, inputs.T, where="post"),
-            run.control_names + run.disturbance_names,
-        )
+        if len(inputs):
+            held = controls.step(run.time, inputs.T, where="post")
+            _legend(controls, held, run.control_names + run.disturbance_names)
+        paid = "reward" if run.maximizes else "cost"
         cost.plot(run.time, run.cost, color="0.3")
-        for panel, label in [(states, "states"), (controls, "controls"), (cost, "cost so far")]:
+        for panel, label in [(states, "states"), (controls, "controls"), (cost, f"{paid} so far")]:
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
         cost.set_xlabel("time")
-        figure.suptitle(f"{run.status} at t = {run.time[-1]:.4g}, at a cost of {run.cost[-1]:.4g}")
+        figure.suptitle(
+            f"{run.status} at t = {run.time[-1]:.4g}, at a {paid} of {run.cost[-1]:.4g}"
+        )
     return figure

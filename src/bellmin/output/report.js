@@ -3,9 +3,9 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 // Plotly reads tags in its labels, and names must stay text.
 const label = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
-const [value, error, trusted, arrived] = ["value", "error", "trusted", "arrived"].map((key) => unpack(data[key]));
+const [value, error, trusted, arrived, stops] = ["value", "error", "trusted", "arrived", "stops"].map((key) => unpack(data[key]));
 const flow = data.flow.map(unpack);
-const { axes, states, times } = data;
+const { axes, states, times, ranged } = data; // the first `ranged` states have a range; the others jump
 const d = axes.length;
 const config = { responsive: true, displaylogo: false, showSendToCloud: false };
 // The toolbar takes the top 30 pixels, so a title goes below it.
@@ -32,6 +32,7 @@ const finite = (array) => (at) => (Number.isFinite(array[at]) && Number.isFinite
 const maps = [
   { title: "value", array: value, colorscale: "Viridis" },
   ...data.controls.map((name, j) => ({ title: "control " + name, array: unpack(data.control[j]), colorscale: "RdBu", zmid: 0 })),
+  ...(data.density ? [{ title: "stationary density", array: unpack(data.density), colorscale: "Viridis" }] : []),
   { title: "estimated error", array: error, colorscale: "Cividis", scaled: true },
 ].map((map) => ({ ...map, plot: element("div", document.getElementById("maps"), { className: "plot" }) }));
 
@@ -44,9 +45,10 @@ function errorTop() {
 
 function mapTraces({ array, colorscale, zmid, scaled }) {
   const z = rows(finite(array));
-  if (d === 1) {
-    const doubted = rows((at) => (trusted[at] ? null : finite(array)(at)))[0];
-    return [{ x: axes[0], y: z[0], mode: "lines", name: "" }, { x: axes[0], y: doubted, mode: "lines", name: "not trusted", line: { color: "#ccc", width: 4 } }];
+  if (ranged === 1) {
+    const marked = (test, name, color) => rows((at) => (test(at) ? finite(array)(at) : null)).map((y) => ({ x: axes[0], y, mode: "lines", name, showlegend: false, line: { color, width: 4 } }));
+    const lines = z.map((y, j) => ({ x: axes[0], y, mode: "lines", name: d > 1 ? label(`${states[1]} = ${axes[1][j]}`) : "" }));
+    return [...lines, ...marked((at) => stops[at], "stop here", "#ff7f0e"), ...marked((at) => !trusted[at], "not trusted", "#ccc")];
   }
   const sheet = { type: "heatmap", x: axes[0], y: axes[1] };
   const cover = (test, colour) => ({ ...sheet, z: rows((at) => (test(at) ? 1 : null)), colorscale: [[0, colour], [1, colour]], zmin: 0, zmax: 1, showscale: false, hoverinfo: "skip" });
@@ -56,6 +58,7 @@ function mapTraces({ array, colorscale, zmid, scaled }) {
     cover((at) => !Number.isFinite(value[at]), "#444"),
     cover((at) => arrived[at], "#2ca02c"),
   ];
+  if (stops.length) traces.push(cover((at) => stops[at], "rgba(255,127,14,0.5)"));
   if (data.isSet) {
     const contours = { start: 0, end: 0, size: 1, coloring: "none" };
     if (!scaled) traces.push(cover((at) => Math.abs(value[at]) <= error[at], "rgba(255,127,14,0.7)"));
@@ -69,7 +72,7 @@ function drawMaps() {
   const axis = (i) => ({ title: { text: label(states[i]) }, range: [axes[i][0], axes[i].at(-1)] });
   for (const map of maps) {
     const height = map.scaled ? { range: [0, 1.5 * errorTop()], exponentformat: "e" } : {};
-    const layout = { title: heading(map.title, 16), xaxis: axis(0), yaxis: d > 1 ? axis(1) : height, margin, showlegend: false, uirevision: 1 };
+    const layout = { title: heading(map.title, 16), xaxis: axis(0), yaxis: ranged > 1 ? axis(1) : height, margin, showlegend: ranged === 1 && d > 1, uirevision: 1 };
     Plotly.react(map.plot, mapTraces(map), layout, config);
   }
 }
@@ -159,7 +162,7 @@ function addSlider(name, points, start, choose) {
     output.textContent = +points[input.value].toPrecision(4);
     drawMaps();
   });
-  if (d > 2 && name !== states[2]) input.addEventListener("change", drawSurfaces);
+  if (ranged > 2 && name !== states[2]) input.addEventListener("change", drawSurfaces);
 }
 
 function drawRuns() {
@@ -183,10 +186,11 @@ if (data.isSet) {
   document.querySelector(".note").append(" The black line is the set's boundary; in the orange band, the error leaves it open who wins.");
   document.querySelector("#surfaces h2").textContent = "The set's boundary";
 }
+if (stops.length) document.querySelector(".note").append(" Where it is orange, it is best to stop.");
 drawMaps();
 if (flow.length) {
   document.getElementById("path").textContent = "Click a map to draw the closed-loop path from there.";
   for (const map of maps) map.plot.on("plotly_click", ({ points }) => followFrom([points[0].x, points[0].y]));
 }
-if (d > 2) drawSurfaces();
+if (ranged > 2) drawSurfaces();
 drawRuns();

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.diagnostics.stats import Stats, summary
+from bellmin.feedback.as_stated import signed, stated_run
 from bellmin.feedback.law import Law
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.sets.simulation import played_runs
@@ -18,8 +19,8 @@ from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.files import PathLike, write_text
-from bellmin.model.functions import named_point
-from bellmin.output.sampling import picture_axis, sample
+from bellmin.model.user_function import named_point
+from bellmin.output.sampling import density, picture_axis, sample
 
 _NUMBERS = 1_400_000  # in all; with Plotly's own 5 MB this keeps the file under 15 MB
 _SLOW_POINTS = 40_000  # where each point needs a search
@@ -32,12 +33,19 @@ def _packed(array: Array) -> str:
         return base64.b64encode(np.asarray(array, "<f4").tobytes()).decode()
 
 
+def _order(law: Law) -> list[int]:
+    """Of the states on the page, where the Markov ones come last."""
+    return np.argsort(law.grid.discrete, kind="stable").tolist()
+
+
 def _axes(law: Law, points: int) -> list[Array]:
     """As many points as the budget allows, with more on the two axes that are drawn first."""
     d = law.grid.dimension
-    counts = [min(n + 1, 301) for n in law.grid.nodes]
+    counts, first = np.minimum(np.add(law.grid.nodes, 1), 301).tolist(), _order(law)[:2]
+    for i, axis in law.outline.markov.items():
+        counts[i], points = 1, points // len(axis.values)
     while math.prod(counts) > points and max(counts) > 2:
-        i = max(range(d), key=lambda i: (counts[i] > 2) * counts[i] * (1 if i < 2 else 2))
+        i = max(range(d), key=lambda i: (counts[i] > 2) * counts[i] * (1 if i in first else 2))
         counts[i] -= 1 if counts[i] <= 3 else 1 + counts[i] % 2  # odd counts keep the middle
     return [picture_axis(law, i, count) for i, count in enumerate(counts)]
 
@@ -49,22 +57,26 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     grid = law.grid
     unit = np.random.default_rng(0).uniform(0.1, 0.9, (200, grid.dimension))
     x = (grid.lower + (grid.upper - grid.lower) * unit).T
+    x[grid.discrete] = np.rint(x[grid.discrete])
     value, runs = law.value(x), []
     usable = np.isfinite(value) & law.trusted(x)
+    usable &= ~law.stops(x) if law.data.stops.size else True
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
     # For a set, the states that only just win come first.
     rank = np.abs(value) + np.ptp(value) * ~law.wins(x, 0.0) if isinstance(law, SetLaw) else -value
+    rank = -np.abs(value) if law.data.stops.size else rank  # far from where nothing is at stake
     ranked = usable[np.argsort(rank[usable])]
     chosen = ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]
     found = (
         played_runs(law, x[:, chosen]) if isinstance(law, SetLaw) else brief_runs(law, x[:, chosen])
     )
-    paid = "score" if law.outline.is_of_sets else "cost"
-    for k, run in zip(chosen, found, strict=True):
+    paid = "score" if law.outline.is_of_sets else "reward" if law.outline.maximizes else "cost"
+    for k, run in zip(chosen, (stated_run(law, each) for each in found), strict=True):
         kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
-        start = ", ".join(f"{part:.3g}" for part in x[:, k])
-        label = f"from ({start}): {run.status}, {paid} {run.cost[-1]:.4g}, value {value[k]:.4g}"
-        series = np.vstack([run.states, run.controls])[:, kept]
+        start = ", ".join(f"{part:.3g}" for part in law.outline.stated_state(x[:, k]))
+        label = f"from ({start}): {run.status}, {paid} {run.cost[-1]:.4g}"
+        label += f", value {signed(law, value[k]):.4g}"
+        series = np.vstack([run.states[_order(law)], run.controls])[:, kept]
         runs.append({"label": label, "time": run.time[kept].tolist(), "series": series.tolist()})
     return runs
 
@@ -73,28 +85,46 @@ def _data(law: Law) -> dict[str, Any]:
     grid, outline = law.grid, law.outline
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
     clickable = grid.dimension == 2 and law.steers and "start" not in outline.features
-    points = _NUMBERS // ((4 + len(outline.controls) + 2 * clickable) * len(times))
+    clickable, order = clickable and not outline.markov, _order(law)
+    points = _NUMBERS // (
+        (
+            4
+            + bool(law.data.stops.size)
+            + bool(outline.markov)
+            + len(outline.controls)
+            + 2 * clickable
+        )
+        * len(times)
+    )
     if law.is_slow:
         points = min(points, _SLOW_POINTS // len(times))
     axes = _axes(law, points)
     pictures = [sample(law, axes, float(t)) for t in times]
 
+    mass = density(law, axes, None)
+
     def stacked(key: str) -> Array:
         return np.array([getattr(picture, key) for picture in pictures])
 
+    def packed(array: Array) -> str:
+        return _packed(array.transpose(0, *(i + 1 for i in order)))
+
     return {
-        "states": grid.names,
-        "controls": outline.controls.names,
-        "periodic": grid.periodic.tolist(),
-        "axes": [axis.tolist() for axis in axes],
+        "states": [grid.names[i] for i in order],
+        "ranged": len(grid.ranged_nodes),
+        "controls": outline.control_names,
+        "periodic": grid.periodic[order].tolist(),
+        "axes": [outline.stated_state(axes)[i].tolist() for i in order],
+        "stops": packed(stacked("stops")) if law.data.stops.size else "",
+        "density": "" if mass is None else packed(mass[None]),
         "times": times.tolist(),
         "points": law.data.points[:200, :-1].tolist(),
         "runs": _runs(law),
         "isSet": outline.is_of_sets,
         "isForward": "start" in outline.features,
-        **{key: _packed(stacked(key)) for key in ("value", "error", "trusted", "arrived")},
-        "control": [_packed(part) for part in stacked("controls").swapaxes(0, 1)],
-        "flow": [_packed(part) for part in stacked("flow").swapaxes(0, 1)] if clickable else [],
+        **{key: packed(stacked(key)) for key in ("value", "error", "trusted", "arrived")},
+        "control": [packed(part) for part in stacked("controls").swapaxes(0, 1)],
+        "flow": [packed(part) for part in stacked("flow").swapaxes(0, 1)] if clickable else [],
     }
 
 
@@ -115,15 +145,21 @@ def _control_lines(controls: ControlSet, role: str) -> list[tuple[str, str]]:
     if isinstance(controls, Ball) and len(controls) > 1:
         return [(f"{role}s", f"{listed(controls.names)} of length at most {controls.radius:g}")]
     bounds = zip(controls.names, controls.lower, controls.upper, strict=True)
-    return [(role, f"{name} from {lo:g} to {hi:g}") for name, lo, hi in bounds]
+    lines = [
+        (name, *(f"{x:g}" if x == x else "a bound that varies" for x in ends))
+        for name, *ends in bounds
+    ]
+    return [(role, f"{name} from {lo} to {hi}") for name, lo, hi in lines]
 
 
 def _statement(law: Law) -> list[tuple[str, str]]:
     outline = law.outline
     lines = [
-        ("state", f"{n} from {a.lo:g} to {a.hi:g} ({a.edge})") for n, a in outline.states.items()
+        ("state", f"{n} {'is' if a.edge == 'markov' else 'from'} {a.in_words} ({a.edge})")
+        for n, a in outline.states.items()
     ]
-    lines += _control_lines(outline.controls, "control")
+    stated = outline.controls if outline.stated_controls is None else outline.stated_controls
+    lines += _control_lines(stated, "control")
     lines += _control_lines(outline.disturbances, "disturbance") if outline.disturbances else []
     lines += [] if outline.is_of_sets else [("discount", f"{outline.discount:g}")]
     lines += [("horizon", f"{outline.horizon:g}")] if outline.horizon else []

@@ -15,7 +15,7 @@ from bellmin.grid.stretch import Focus
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction, inside
+from bellmin.model.user_function import UserFunction, inside
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import moves_every_way
 from bellmin.scheme.regions import hidden_points, level_at_nodes
@@ -62,7 +62,7 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
 
 def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
     problem, target = task.problem, task.functions.target
-    if problem.target is None or len(nodes) == 1 or task.functions.noise is not None:
+    if problem.target is None or len(nodes) == 1 or task.functions.is_random:
         return {}
     if target is not None and target.is_timed:
         return {}
@@ -81,5 +81,6 @@ def on_the_rest(outcome: Outcome) -> dict[str, Focus]:
             return {
                 name: Focus(float(x), _MILD)
                 for name, x in zip(outcome.grid.names, point, strict=True)
+                if outcome.grid.states[name].edge != "markov"
             }
     return {}

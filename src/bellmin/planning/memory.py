@@ -19,8 +19,10 @@ from bellmin.formulations.task import Task
 from bellmin.grid.cgroups import spare_bytes
 from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.ranks import ALONE, Ranks
+from bellmin.linear.banded import MOST_VALUES
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.arrays import Array
+from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.local_model import rows_of
 from bellmin.scheme.sticking import mesh_beside
@@ -33,6 +35,7 @@ _WORKING, _ENDINGS = (80, 15), (35, 15)
 _ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
 _NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
 _A_GAME = 12  # for each state and input: the opponent's last choice, and rates that go both ways
+_A_LINK, _STOPPING = 14, 30
 _HORIZON = 40  # errors and trust at several moments
 _SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
 _WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
@@ -46,6 +49,17 @@ def _held_nodes(nodes: Nodes, ranks: int) -> int:
     return (nodes[0] if ranks == 1 else -(-nodes[0] // ranks) + 2 * HALO) * math.prod(nodes[1:])
 
 
+def _random_parts(task: Task) -> float:
+    """Links, a band's factors, and the price of stopping."""
+    states, functions = task.problem.states, task.functions
+    jumping = [np.array(axis.rates) > 0 for axis in markov_axes(states).values()]
+    links, values = sum(each.sum(axis=1).max() for each in jumping), math.prod(map(len, jumping))
+    links += len(states) * min(len(states) + 1, 6) * functions.is_correlated
+    is_banded = len(states) - len(jumping) == 1 < values <= MOST_VALUES
+    band = (24 * values + _ONE_STATE / 2) * is_banded
+    return float(_A_LINK * links + band + _STOPPING * (functions.stopping_cost is not None))
+
+
 def _without_tables(task: Task, nodes: Nodes, ranks: int, noisy_axes: int) -> float:
     problem, is_timed = task.problem, task.functions.is_timed
     d, walls = len(nodes), any(axis.edge == "walls" for axis in problem.states.values())
@@ -55,6 +69,7 @@ def _without_tables(task: Task, nodes: Nodes, ranks: int, noisy_axes: int) -> fl
         each += _ENDINGS[0] + _ENDINGS[1] * d
     if noisy_axes and d > 1:
         each += _NOISE + _MULTIGRID / (2**noisy_axes - 1)
+    each += _random_parts(task)
     each += _A_GAME * (d + 3) * problem.is_game
     if problem.horizon is None:
         return each * _held_nodes(nodes, ranks)

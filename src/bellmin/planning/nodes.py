@@ -1,13 +1,16 @@
 """The finest grid, where the user leaves it open."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from bellmin.diagnostics.assessment import least_relative_error
 from bellmin.formulations.task import Task
+from bellmin.grid.grid import with_markov
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.statement import Statement
 from bellmin.planning.sequence import Solved
@@ -19,6 +22,7 @@ _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 # A default grid is halved if its median relative error is above the first of a pair, and the finer
 # one's work below the second. On one core those take hundredths of a second, and seconds.
 _WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
+_FEW_VALUES = 4  # of the Markov states together
 _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
 _ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
 _CHANGING = 3  # times the work, where the feasible states are marched too
@@ -26,11 +30,20 @@ _CHANGING = 3  # times the work, where the feasible states are marched too
 
 def centred(problem: Statement, count: int) -> Nodes:
     """Counts that put a node in the middle of each range, where systems tend to rest."""
-    return tuple(count - (axis.edge == "periodic") for axis in problem.states.values())
+    states = problem.states
+    return with_markov(states, (count - (axis.edge == "periodic") for axis in states.values()))
+
+
+def _size_class(problem: Statement) -> int:
+    """Which entry of the tables above. Many Markov values weigh as much as one more state."""
+    jumping = markov_axes(problem.states).values()
+    is_heavy = math.prod(len(axis.values) for axis in jumping) > _FEW_VALUES
+    ranged = len(problem.states) - len(jumping)
+    return ranged - 1 + (is_heavy and ranged > 1)
 
 
 def usual_nodes(task: Task) -> Nodes:
-    usual, fewest = (counts[len(task.problem.states) - 1] for counts in (_USUAL, _WHEN_LOOPED))
+    usual, fewest = (counts[_size_class(task.problem)] for counts in (_USUAL, _WHEN_LOOPED))
     controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
     if task.structure.is_plain:
         quick_search = len(controls) == 1 and all(each.tape for each in functions)
@@ -50,7 +63,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
     if minimizer.calls_functions or not outcome.record.settled:
         return None
-    growth = 2 ** (grid.dimension + (task.problem.horizon is not None))
+    growth = 2 ** (len(grid.ranged_nodes) + (task.problem.horizon is not None))
     work = (
         max(outcome.work, _LEAST_PASSES * grid.total)
         * growth
@@ -63,13 +76,13 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
         or solved.assessment.relative_error > poor
         or any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     ):
-        return tuple((2 * np.array(grid.nodes) - ~grid.periodic).tolist())
+        return with_markov(grid.states, 2 * np.array(grid.nodes) - ~grid.periodic)
     return None
 
 
 def ever_finer_nodes(problem: Statement, ranks: Ranks) -> Iterator[Nodes]:
     """Each with half the spacing of the last."""
-    count = _FIRST_TRY[len(problem.states) - 1]
+    count = _FIRST_TRY[_size_class(problem)]
     while True:
         if count // 2 >= ranks.size:
             yield centred(problem, count)

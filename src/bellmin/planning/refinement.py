@@ -24,6 +24,8 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
     nodes = options.nodes or usual_nodes(task)
     if options.leaves_grid_open and not options.focus:
         task = _focused(task, usual_focus(task, nodes))
+    if options.leaves_grid_open and task.earlier and task.earlier.chose_its_grid:
+        nodes = max(nodes, task.earlier.levels[-1][0].nodes)
     if options.accuracy is not None:
         return _until_accurate(task, options.accuracy, ranks, monitor)
     solved = solve_on(task, nodes, [], ranks, monitor)

@@ -12,17 +12,22 @@ from bellmin.diagnostics.estimate import USED
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
+from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.kinds import formulation_of
 from bellmin.formulations.motion import check_step
 from bellmin.formulations.placing import cut_cells_through_time
+from bellmin.formulations.stopping import stopped_nodes
 from bellmin.formulations.task import GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
 from bellmin.methods.records import Monitor
+from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
 from bellmin.planning.memory import check_memory
 from bellmin.planning.reporter import Reporter
+
+_WHEN_WARM = 2  # coarser grids: the fewest that show a rate
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,13 @@ class Solved:
     def assessment(self) -> Assessment:
         """Made on demand, so that a grid which only leads to another is spared it."""
         return self._assess()
+
+    def for_later(self, chose_its_grid: bool) -> Earlier:
+        """Values at time 0, for `initial=`."""
+        if len(self.law.data.times) > 1:  # a march has nothing to start from
+            return Earlier(((self.law.grid, self.law.data.values[0]),), chose_its_grid)
+        levels = [(each.grid, each.values[0]) for each in self.outcomes[-1 - _WHEN_WARM :]]
+        return Earlier(tuple(levels), chose_its_grid, self.assessment.moved)
 
 
 def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
@@ -52,12 +64,19 @@ def solve_on(
 ) -> Solved:
     """On one grid, and on coarser ones unless their outcomes are given."""
     problem, formulation = task.problem, formulation_of(task.problem)
+    if ranks.size > 1 and 0 in markov_axes(problem.states):
+        raise ProblemError(
+            "The ranks share out the first state, which cannot be a Markov state. Put the state "
+            "with the most nodes first."
+        )
     check_ranks(list(problem.states), nodes, ranks)
     check_memory(task, nodes, ranks)
     grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
     as_starts = formulation.STARTS_FROM_COARSER and task.options.method != "value"
     coarser = [] if before else coarser_grids(grid, task.options.focus, as_starts)
+    if as_starts and task.earlier is not None:
+        coarser = coarser[-_WHEN_WARM:]
     if as_starts:
         before = before or _solve_coarse(task, coarser, monitor)
     monitor.progress(grid.label, 0.0)
@@ -112,6 +131,7 @@ def _law(task: Task, outcome: Outcome) -> Law:
         values=outcome.steering[0],
         risk=outcome.steering[1],
         missed=outcome.steering[2],
+        stops=stopped_nodes(task, outcome),
         kinds=np.zeros(grid.size, np.uint8),
         level=np.array([each.level for each in cuts] or [np.zeros(0)]),
         terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
@@ -121,4 +141,4 @@ def _law(task: Task, outcome: Outcome) -> Law:
         trusted=np.zeros((1, 0), np.uint8),
     )
     model = outcome.operator.hamiltonian
-    return Law(data, Outline.of(task.problem), task.functions, model, options.minimizer)
+    return Law(data, Outline.of(task.functions.original), task.functions, model, options.minimizer)

@@ -1,8 +1,8 @@
 """The Markov chain of one policy, and the Newton equation that it gives.
 
 With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ * gap and
-behind at f_i^- * gap (see `slopes`); noise adds about sigma_i^2 / (2 k_i^2) to both. The value's
-correction x solves
+behind at f_i^- * gap (see `slopes`); noise adds about sigma_i^2 / (2 k_i^2) to both, and `links` go
+elsewhere. The value's correction x solves
 
     x[node] = step[node] + inverse[node] * sum of rate * x[neighbour],
     inverse = 1 / (discount + damping + shift + |residual| / cap + sum of rates),
@@ -28,7 +28,13 @@ _BLOCK = 512  # keeps a node's sums in the first-level cache
 class Chain:
     """Along axis i the rate is `diffusion[i]` to each side, plus |`drift[i]`| to one of them."""
 
-    def __init__(self, dimension: int, size: int, noisy: bool) -> None:
+    def __init__(
+        self, dimension: int, size: int, noisy: bool, links: int = 0, jumps: int = 0
+    ) -> None:
+        """Of the `links`, the first are Markov `jumps`. For `marginal`, see `correlation`."""
+        self.link_steps, self.jumps = np.zeros((links, size), dtype=np.int32), jumps
+        self.link_rates = np.zeros((links, size), dtype=np.float32)
+        self.marginal = np.zeros((dimension * (links > jumps), size), dtype=np.float32)
         self.drift = np.zeros((dimension, size), dtype=np.float32)
         self.diffusion = np.zeros((dimension * noisy, size), dtype=np.float32)
         self.heading = np.zeros(size, dtype=np.uint16)
@@ -116,6 +122,7 @@ def close_rows(
     stop: int,
     drift: Array,
     diffusion: Array,
+    link_rates: Array,
     heading: Array,
     inverse: Array,
     step: Array,
@@ -136,6 +143,9 @@ def close_rows(
         for axis in range(len(diffusion)):
             for n in range(size):
                 inverse[node + n] += 2 * np.float64(diffusion[axis, node + n])
+        for link in range(len(link_rates)):
+            for n in range(size):
+                inverse[node + n] += link_rates[link, node + n]
         for axis in range(len(drift) - 1):  # the sweeps need none along the last axis
             ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
             for n in range(size):
@@ -153,6 +163,14 @@ def close_rows(
 
 
 @loop
+def add_stops(values: Array, price: Array, fixed: Array, inverse: Array, step: Array) -> None:
+    """End the chain wherever stopping is better than the step that going on would take."""
+    for n in range(len(values)):
+        if not fixed[n] and price[n] - values[n] < step[n]:
+            inverse[n], step[n] = 0.0, price[n] - values[n]
+
+
+@loop
 def explicit_rates(step: Array, inverse: Array, shift: float, h: float, out: Array) -> None:
     """The residuals of a chain that was closed with this shift and no cap.
 
@@ -161,4 +179,4 @@ def explicit_rates(step: Array, inverse: Array, shift: float, h: float, out: Arr
     """
     for n in range(len(out)):
         weight = inverse[n]
-        out[n] = step[n] / max(weight, h * (1 - shift * weight)) if weight > 0 else 0.0
+        out[n] = step[n] / max(weight, h * (1 - shift * weight)) if weight > 0 else step[n] / h

@@ -17,8 +17,19 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team, spans
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
+from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.border import add_pushes
-from bellmin.scheme.chain import Chain, add_flow, add_noise, add_spread, add_wavering, close_rows
+from bellmin.scheme.chain import (
+    Chain,
+    add_flow,
+    add_noise,
+    add_spread,
+    add_stops,
+    add_wavering,
+    close_rows,
+)
+from bellmin.scheme.correlation import Covariance, add_bias, write_noise
+from bellmin.scheme.links import add_links, write_jumps
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target, stretch_slopes
 
@@ -29,8 +40,9 @@ _SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
 
 def _spreads(operator: Operator) -> bool:
-    """Whether the chain can go both ways along an axis."""
-    return operator.terms.noise is not None or operator.hamiltonian.minimizer.is_game
+    """Whether the chain can go both ways along an axis, or has rows for it that `linear` needs."""
+    is_plain = operator.terms.noise is None and operator.limits.stop is None
+    return not is_plain or operator.hamiltonian.minimizer.is_game
 
 
 class Scratch:
@@ -43,7 +55,9 @@ class Scratch:
         self.sums, self.spreads = np.empty((3, capacity)), _spreads(operator)
         if self.spreads:
             self.plain_gaps, self.spread = np.empty((2, *self.gaps.shape))
-            self.sigma = np.empty((operator.grid.dimension, capacity))
+            self.sigma, self.bias, self.marginal = np.empty((3, operator.grid.dimension, capacity))
+        self.link_rates = np.zeros((operator.terms.links[0], capacity))
+        self.link_steps = np.zeros(self.link_rates.shape, np.int32)
 
 
 class Workspace:
@@ -75,6 +89,7 @@ class Workspace:
                 scratch.batch.leader_holds = False
             model.tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
             model.set_time(scratch.batch)
+            scratch.batch.bends.fill(0.0)
             return work(scratch, span)
 
         return self._batch_team.map(run, self._spans)
@@ -146,6 +161,17 @@ def take_slopes(
     )
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
+    take_bends(operator, values, stencil.edge_slopes, scratch.batch, span)
+
+
+def take_bends(operator: Operator, values: Array, closed: Array, batch: Batch, span: slice) -> None:
+    """If the control chooses the noise. `closed` is as in `fill_bends`."""
+    if len(batch.bends) and (covariance := operator.terms.covariance) is not None:
+        grid, cuts = operator.grid, operator.stencil.cuts
+        closed = 0 * closed if covariance.is_free_at_edges else closed
+        nodal = values, cuts.level if cuts else None, cuts.terminal if cuts else closed[:0]
+        where = grid.geometry, grid.closeness[0], operator.inverses, closed, covariance.entries
+        fill_bends(*nodal, *where, span.start, span.stop, batch.bends)
 
 
 def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
@@ -173,6 +199,33 @@ def minimize_again(
     last[:m, span], last[m:, span] = batch.control[:, :n], batch.memory[:, :n]
 
 
+def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, span: slice) -> None:
+    """Write the batch's noise along the axes, and its links."""
+    grid, found, first = operator.grid, scratch.batch.covariance, operator.terms.links[1]
+    if covariance.tables is not None:
+        found = np.empty((len(covariance.entries), scratch.batch.count))
+        covariance.tables.fill_constants(found)
+        covariance.tables.fill(span.start, scratch.batch.count, found)
+    indices = np.unravel_index(np.arange(span.start, span.stop), grid.shape)
+    per_length = np.take_along_axis(grid.closeness[1, ::2], np.array(indices), 1)
+    per_length *= operator.inverses[:, None]
+    weights, offsets = covariance.decomposed(found, per_length)
+    where = grid.geometry, grid.closeness[0], span.start
+    axial = scratch.sigma, scratch.bias, scratch.marginal
+    links = scratch.link_steps[first:], scratch.link_rates[first:]
+    write_noise(weights, offsets, per_length, *where, *axial, *links)
+
+
+def link(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
+    """Add the links' terms to the batch's cost, after `diffuse`."""
+    stencil, at = operator.stencil, (span.start, scratch.batch.count)
+    links = scratch.link_steps, scratch.link_rates
+    if (jumps := operator.terms.jumps) is not None:
+        write_jumps(operator.grid.geometry, jumps.axes, jumps.steps, jumps.rates, *at, *links)
+    reference = stencil.correction.reference if stencil.correction else values
+    add_links(values, reference, stencil.order == 2, *at, *links, scratch.batch.cost)
+
+
 def diffuse(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
     """Add to the batch's cost the terms that go both ways, and write their rates."""
     batch, count = scratch.batch, scratch.batch.count
@@ -180,12 +233,18 @@ def diffuse(operator: Operator, values: Array, scratch: Scratch, span: slice) ->
         scratch.spread[:, :count] = 0.0
     else:
         plain = scratch.spare, scratch.plain_gaps
-        noise.fill_constants(scratch.sigma)
-        noise.fill(span.start, count, scratch.sigma)
+        if (covariance := operator.terms.covariance) is not None:
+            _decompose(operator, covariance, scratch, span)
+        else:
+            noise.fill_constants(scratch.sigma)
+            noise.fill(span.start, count, scratch.sigma)
         sources = values, values, scratch.ones, _FIRST_ORDER
         blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *plain)
         geometry = operator.grid.geometry
         add_noise(geometry, scratch.sigma, *plain, count, batch.cost, scratch.spread)
+        if covariance is not None and covariance.links and not operator.grid.is_even:
+            flow = batch.slopes, scratch.gaps, scratch.bias, operator.grid.spacing
+            add_bias(*flow, count, batch.cost, scratch.spread)
     if len(batch.wavering):
         add_wavering(batch.slopes, scratch.gaps, batch.wavering, count, batch.cost, scratch.spread)
 
@@ -220,7 +279,9 @@ def cells_per_time(grid: Grid, batch: Batch, span: slice) -> Array:
 
 
 def new_chain(operator: Operator) -> Chain:
-    return Chain(operator.grid.dimension, operator.grid.size, _spreads(operator))
+    return Chain(
+        operator.grid.dimension, operator.grid.size, _spreads(operator), *operator.terms.links
+    )
 
 
 def linearize(
@@ -254,12 +315,28 @@ def linearize(
         if len(chain.diffusion):
             diffuse(operator, values, scratch, span)
             add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
+        if len(chain.link_rates):
+            link(operator, values, scratch, span)
+            chain.link_steps[:, span] = scratch.link_steps[:, :n]
+            chain.link_rates[:, span] = scratch.link_rates[:, :n]
+            if len(chain.marginal):
+                chain.marginal[:, span] = scratch.marginal[:, :n]
         reference, damping = (
             (held.reference, held.damping[span]) if held else (values, scratch.zeros)
         )
         nodal = values, reference, operator.limits.fixed, damping, batch.cost
-        rows = chain.drift, chain.diffusion, chain.heading, chain.inverse, chain.step
+        rows = (
+            chain.drift,
+            chain.diffusion,
+            chain.link_rates,
+            chain.heading,
+            chain.inverse,
+            chain.step,
+        )
         close_rows(*nodal, numbers, span.start, span.stop, *rows)
+        if (price := operator.limits.stop) is not None:
+            nodes = values, price, operator.limits.fixed, chain.inverse, chain.step
+            add_stops(*(each[span] for each in nodes))
         fastest = 0.0
         if finds_fastest:
             speeds = cells_per_time(operator.grid, batch, span)

@@ -15,10 +15,10 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Box, ControlSet
-from bellmin.model.functions import UserFunction
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, select
 from bellmin.model.tapes.tape import Tape, operands
+from bellmin.model.user_function import UserFunction
 
 Term = tuple[str, int, int]  # its kind and its controls; ("product", j, j) stands for u_j^2 / 2
 CONSTANT: Term = ("constant", 0, 0)

@@ -12,8 +12,8 @@ import numpy as np
 
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction, level
 from bellmin.model.reachability import SetFunctions
+from bellmin.model.user_function import UserFunction, level
 from bellmin.scheme.game_stage import BlockTable
 from bellmin.scheme.players import Players
 

@@ -1,7 +1,7 @@
 """The local problems of a set of states: their tables, and the minimiser that fits them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +67,21 @@ class LocalModel:
         batch.slopes[:] = slopes
         self.minimizer(batch)
         return batch
+
+    def on_face(self, axis: int, index: int) -> "LocalModel":
+        """At one plane of its grid."""
+        rows = [row.take([index * (row.shape[axis] > 1)], axis) for row in self.tables.rows()]
+        nodes = [1 if i == axis else count for i, count in enumerate(self.tables.nodes)]
+        return replace(self, tables=Tables.pack(rows, nodes))
+
+    def at_slopes(self, slopes: Array) -> Iterator[Batch]:
+        """Its problems in order, all with the same 2d slopes."""
+        for span in spans(0, math.prod(self.tables.nodes), self.minimizer.batch_size):
+            batch = self.batch(span.stop - span.start)
+            self.tables.fill(span.start, batch.count, batch.coefficients)
+            batch.slopes[:] = slopes[:, None]
+            self.minimizer(batch)
+            yield batch
 
     def greatest_cost(self, functions: Functions) -> float:
         """A bound on the running cost at these states; under a search, the greatest sample."""

@@ -1,7 +1,9 @@
 """The discrete equation on one grid. At every node that is not fixed,
 
     discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l }
-                 + sum_i sigma_i^2 V_ii / 2 + source,        floor <= V <= ceiling.
+                 + tr(sigma sigma' V'') / 2 + jumps + source,
+
+or else V is the price of stopping, if that is less; and floor <= V <= ceiling.
 
 This is the paper's semi-Lagrangian scheme with linear interpolation on the simplices around a
 node, where beta = 1 - discount h. An `Operator` holds its four independent parts and never
@@ -18,6 +20,8 @@ import numpy as np
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import Border
+from bellmin.scheme.correlation import Covariance
+from bellmin.scheme.links import Jumps
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 
@@ -61,11 +65,19 @@ class Stencil:
 
 @dataclass(frozen=True)
 class Terms:
-    """The terms that no control affects."""
+    """The terms beside the flow and the cost."""
 
     discount: float = 0.0
     source: float = 0.0
-    noise: Tables | None = None  # sigma, for each axis
+    noise: Tables | None = None  # sigma, for each axis; with a `covariance`, the most it can be
+    covariance: Covariance | None = None
+    jumps: Jumps | None = None
+
+    @functools.cached_property
+    def links(self) -> tuple[int, int]:
+        """How many a node has, and how many of them are Markov jumps."""
+        jumps = len(self.jumps.axes) if self.jumps else 0
+        return jumps + (self.covariance.links if self.covariance else 0), jumps
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,8 @@ class Limits:
     fixed: Array  # the nodes whose values are given
     floor: float = -math.inf
     ceiling: float = math.inf
+    stop: Array | None = None  # the price of stopping
+    stop_at: Callable[[float], Array] | None = None  # if that takes the time
 
 
 @dataclass(frozen=True)
@@ -105,7 +119,13 @@ class Operator:
         return found
 
     def within(self, floor: float, ceiling: float) -> "Operator":
-        return replace(self, limits=Limits(self.limits.fixed, floor, ceiling))
+        return replace(self, limits=replace(self.limits, floor=floor, ceiling=ceiling))
+
+    def going_on(self) -> "Operator":
+        """With no stopping."""
+        if self.limits.stop is None:
+            return self
+        return replace(self, limits=replace(self.limits, stop=None, stop_at=None))
 
     def confined(self, blocked: Array, risk: Array, caution: float) -> "Operator":
         """With these nodes forbidden too, and the border's rule around them. `risk` is in steps."""
@@ -130,8 +150,11 @@ class Operator:
         ).ravel()
 
     def diffusion_rate(self) -> float:
-        """The highest rate at which noise makes a node jump."""
+        """The highest rate at which noise and Markov states make a node jump."""
+        jumps = self.terms.jumps.fastest if self.terms.jumps else 0.0
         if self.terms.noise is None:
-            return 0.0
+            return jumps
         rows = zip(self.terms.noise.rows(), self.grid.mesh_widths(), strict=True)
-        return float(self.grid.ranks.max(np.max(sum((sigma / k) ** 2 for sigma, k in rows))))
+        return jumps + float(
+            self.grid.ranks.max(np.max(sum((sigma / k) ** 2 for sigma, k in rows)))
+        )

@@ -9,11 +9,11 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-from bellmin.model.functions import Components, UserFunction
 from bellmin.model.reachability import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import Tape
+from bellmin.model.user_function import Components, UserFunction
 from bellmin.scheme.form import affine_parts
 
 Rows = list[list[Array | None]]  # a column an axis; None stands for 0

@@ -23,7 +23,7 @@ from bellmin.grid.grid import ORIGIN, Grid
 from bellmin.minimizers.points import directions
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
-from bellmin.model.functions import inside
+from bellmin.model.user_function import inside
 from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
@@ -177,7 +177,7 @@ def pin(
     free = moves_every_way(structure, scales, points)
     conical = free and cones
     least = 0.5 * np.sqrt(d) + _ROUNDING
-    wide = min(_RADIUS * np.sqrt(min(grid.nodes)), 0.5 * _MOST_NODES ** (1 / d)) + _ROUNDING
+    wide = min(_RADIUS * np.sqrt(min(grid.ranged_nodes)), 0.5 * _MOST_NODES ** (1 / d)) + _ROUNDING
     radius = max(wide if alone else 0.0, least + 1) if conical else least
     across = (grid.upper - grid.lower) / grid.widths(points[:, 0])
     blunt, radii = (

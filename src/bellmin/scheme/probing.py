@@ -16,9 +16,9 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-from bellmin.model.functions import UserFunction
 from bellmin.model.problem import Problem
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.tables import compact
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bellmin.grid.grid import WRAPS, Grid
 from bellmin.model.arrays import Array
-from bellmin.model.functions import UserFunction, level
+from bellmin.model.user_function import UserFunction, level
 
 # A node is forbidden if an obstacle comes this many cells near, along every axis. Half a cell
 # covers the grid; the rest is for the controller's overshoot in one step of `simulate`.
@@ -36,7 +36,7 @@ def search_cells(
     x = grid.positions(nodes)
     if not len(nodes):
         return np.zeros(0, dtype=bool), x
-    half = reach * grid.widths(x)
+    half = reach * grid.widths(x) * ~grid.discrete[:, None]
     lower, upper = (grid.states_at(grid.cells(x) + by) for by in (-reach, reach))
     lower = np.maximum(lower, np.where(grid.periodic, -np.inf, grid.lower)[:, None])
     upper = np.minimum(upper, np.where(grid.periodic, np.inf, grid.upper)[:, None])

@@ -4,17 +4,16 @@ They are taken on a lattice of states and controls that a mirror or a new order 
 as it is, so that neither changes the answer.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Box, ControlSet, Finite
+from bellmin.model.axes import markov_axes
+from bellmin.model.controls import extreme_controls
 from bellmin.model.functions import Functions
 
 _POINTS = (16, 8, 6, 4, 3, 3)  # an axis, for 1 to 6 states: at most 729 in all
-_MOST_CORNERS = 64  # of a box of controls; beyond it, only the middle of each face
 BARRIER = 1e6  # times the slope at which moving at full speed outweighs the largest cost
 _TIMES = np.sin(np.pi / 2 * (np.arange(9) + 0.5) / 9) ** 2  # shares of a horizon
 _STILL = 1e-12  # of the fastest axis: rounding
@@ -31,16 +30,6 @@ class Scales:
     @property
     def barriers(self) -> Array:
         return BARRIER * self.cost_rate / self.speeds
-
-
-def extreme_controls(controls: ControlSet) -> Array:
-    if isinstance(controls, Finite):
-        return controls.points.T
-    middle, half = (controls.upper + controls.lower) / 2, (controls.upper - controls.lower) / 2
-    signs = [np.zeros((1, len(half))), np.eye(len(half)), -np.eye(len(half))]
-    if isinstance(controls, Box) and 1 < len(half) <= np.log2(_MOST_CORNERS):
-        signs.append(np.array(list(itertools.product((-1, 1), repeat=len(half)))))
-    return np.clip(middle + half * np.vstack(signs), controls.lower, controls.upper).T
 
 
 def find_scales(functions: Functions) -> Scales:
@@ -61,13 +50,17 @@ def find_scales(functions: Functions) -> Scales:
     rates = np.array([np.abs(f).max() for f in flow]) / lengths
     if functions.noise is not None:
         rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
+    for i, axis in markov_axes(problem.states).items():
+        rates[i] = min(filter(None, map(sum, axis.rates)), default=0.0)
     moving = rates > _STILL * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
     costs = functions.cost.given(x, *inputs, t=times)[0]
     costs = (
         costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
     )  # but for barred controls
-    paid = functions.terminal_cost(x)[0] if problem.terminal_cost else np.zeros(1)
+    paid = functions.terminal_cost(x)[0] if functions.pays_to_end else np.zeros(1)
+    if functions.stopping_cost is not None:
+        paid = np.append(paid, functions.stopping_cost(x)[0])
     arrived = [problem.discount * paid.mean()] * (problem.target is not None)  # as a running cost
     ends, ending = [costs.min(), costs.max(), *arrived], paid.max() - paid.min()
     cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)

@@ -18,7 +18,7 @@ unit speed, is 0, so what flow there is changes nothing.
 import numpy as np
 
 from bellmin._jit import helper, inline, loop
-from bellmin.grid.grid import COUNT, STRIDE, WRAPS, index_along, step_along
+from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
 from bellmin.scheme.weno import DOUBLE, sharp_rises
@@ -39,6 +39,8 @@ def reach_at(geometry: Array, axis: int, index: int) -> int:
     """3 * (nodes behind, up to 2) + (nodes ahead, up to 2)."""
     if geometry[WRAPS, axis]:
         return INTERIOR
+    if geometry[EDGE, axis] == MARKOV:
+        return 0
     return 3 * min(index, 2) + min(geometry[COUNT, axis] - 1 - index, 2)
 
 

@@ -17,6 +17,7 @@ from bellmin.scheme.evaluation import (
     Tally,
     Workspace,
     diffuse,
+    link,
     minimize_again,
     take_slopes,
     tally_of,
@@ -101,6 +102,9 @@ def explicit_stage(
             if len(batch.wavering):
                 gaps = np.minimum(scratch.gaps[:, :n], inverses.repeat(2)[:, None])
                 sums[1, :n] = (batch.wavering[:, :n] * (gaps[0::2] + gaps[1::2])).sum(axis=0)
+        if len(scratch.link_rates):
+            link(operator, values, scratch, span)
+            sums[0, :n] += scratch.link_rates[:, :n].sum(axis=0)
         _add_flow(batch.slopes, scratch.gaps, batch.flow, inverses, n, sums, batch.cost)
         _advance(values[span], start[span], fixed, batch.cost, sums[0], numbers, out[span])
         return *work.counts(batch), _fastest(sums[1], fixed)

@@ -12,9 +12,9 @@ import numpy as np
 
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.axes import markov_axes
+from bellmin.model.controls import Finite, extreme_controls
 from bellmin.model.functions import Functions
-from bellmin.scheme.scales import extreme_controls
 
 _JUMPING = {"sign", "less", "less_equal", "equal", "where", "floor", "rint", "remainder"}
 _AS_A_SIGN = {"divide", "absolute"}  # v / abs(v)
@@ -72,7 +72,9 @@ def sticking_points(functions: Functions) -> list[list[float]]:
     """For each axis, the coordinates of such surfaces across it."""
     ranges, tape = functions.problem.states.values(), functions.dynamics.tape
     used = {step[0] for step in tape.steps} if tape else _JUMPING
-    if len(ranges) == 1 or not (used & _JUMPING or used >= _AS_A_SIGN):
+    if len(ranges) - len(markov_axes(functions.problem.states)) == 1 or not (
+        used & _JUMPING or used >= _AS_A_SIGN
+    ):
         return [[] for _ in ranges]
     found = []
     for axis, (lo, hi) in enumerate(ranges):

@@ -10,7 +10,8 @@ from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Comparison, Exact, Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
-from bellmin.model.functions import Functions, UserFunction
+from bellmin.model.functions import Functions
+from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import Term, form_of
 from bellmin.scheme.probing import Fit, trial_points
 from bellmin.scheme.sticking import sticking_points
@@ -35,8 +36,11 @@ class Structure:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the local problem has one player, and is the same at all times."""
-        return not (self.functions.has_timed_motion or self.functions.problem.is_game)
+        """Whether the local problem has one player and no noise, and is the same at all times."""
+        functions = self.functions
+        return not (
+            functions.has_timed_motion or functions.problem.is_game or functions.is_controlled
+        )
 
     @functools.cached_property
     def sticking_points(self) -> list[list[float]]:

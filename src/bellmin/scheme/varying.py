@@ -1,9 +1,12 @@
-"""The minimisers of a problem that has an opponent, or whose dynamics or cost take the time."""
+"""The minimisers of a problem with an opponent, with controlled noise, or that takes the time."""
 
 import functools
 from typing import Any
 
+import numpy as np
+
 from bellmin.grid.grid import Grid
+from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.evaluated import Evaluated, Padded
 from bellmin.minimizers.games.nested import NestedGame
 from bellmin.minimizers.games.split import SplitGame
@@ -12,9 +15,10 @@ from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import Functions, general_points
-from bellmin.model.sides import Sides, split_sides, timed_side
+from bellmin.model.functions import Functions
+from bellmin.model.sides import Sides, curved_side, split_sides, timed_side
 from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.user_function import general_points
 from bellmin.scheme.form import Form, affine_parts
 from bellmin.scheme.local_model import LocalModel, in_slot_order, local_model, reading_model
 from bellmin.scheme.players import Player
@@ -86,10 +90,19 @@ class Varying:
     def minimizer(self, settings: Settings, with_cost: bool = True, nodes: int = 0) -> Minimizer:
         is_sampled = self._functions.problem.is_game and self.sides is None
         if (key := (settings, with_cost, nodes * is_sampled)) not in self._built:
-            self._built[key] = self._nested(*key) if is_sampled else self._build(*key[:2])
+            build = self._nested if is_sampled else self._build
+            self._built[key] = (self._curved if self._functions.is_controlled else build)(*key)
         return self._built[key]
 
-    def _build(self, settings: Settings, with_cost: bool) -> Minimizer:
+    def _curved(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
+        side = find_structure(curved_side(self._functions), settings)
+        if side.is_plain:
+            larger = _side_minimizer(side, len(side.functions.problem.states), settings, with_cost)
+        else:
+            larger = side.searches.minimizer(settings, with_cost, nodes)
+        return Curved(larger, np.array(self._functions.entries))
+
+    def _build(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
         d, sides = len(self._functions.problem.states), self.sides
         if sides is None:
             side = plain_structure(timed_side(self._functions), settings)

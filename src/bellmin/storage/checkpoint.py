@@ -84,7 +84,7 @@ class Checkpoint:
     def _is_of_this_problem(self, header: Header) -> bool:
         stored, own = header["signature"], list(self._task.options.nodes or header["stage"][1])
         if stored.get("nodes", own) != own:  # the options differ, which is said next
-            return stored["plain"] == plain_data(self._task.problem) and (
+            return stored["plain"] == plain_data(self._task.functions.original) and (
                 header["options"]["nodes"] != self._options["nodes"]
             )
         if math.prod(own) * 8 > self._path.stat().st_size and not self._task.options.nodes:

@@ -12,7 +12,7 @@ from bellmin.feedback.outline import Outline
 from bellmin.grid.grid import Grid
 from bellmin.grid.stretch import Stretch
 from bellmin.minimizers.settings import BY_NAME, Settings
-from bellmin.model.axes import AXIS_KINDS
+from bellmin.model.axes import axis_entry, stored_axis
 from bellmin.model.controls import control_set
 from bellmin.storage.identity import identity
 
@@ -59,9 +59,12 @@ def _problem_entry(law: Law) -> Header:
         signed = identity(law.functions, law.grid.nodes, law.grid.ranks)
     return {
         "name": outline.name,
-        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in outline.states.items()],
+        "states": [axis_entry(*pair) for pair in outline.states.items()],
         "controls": outline.controls.describe(),
         "disturbances": outline.disturbances and outline.disturbances.describe(),
+        "stated_controls": None
+        if outline.stated_controls is None
+        else outline.stated_controls.describe(),
         "discount": outline.discount,
         "horizon": outline.horizon,
         "features": outline.features,
@@ -75,7 +78,7 @@ def stored_outline(header: Header) -> Outline:
     entry = header["problem"]
     return Outline(
         name=entry["name"],
-        states={name: AXIS_KINDS[edge](lo, hi) for name, edge, lo, hi in entry["states"]},
+        states={name: stored_axis(*rest) for name, *rest in entry["states"]},
         controls=control_set(entry["controls"]),
         discount=entry["discount"],
         horizon=entry["horizon"],
@@ -84,6 +87,9 @@ def stored_outline(header: Header) -> Outline:
         parameters=entry["parameters"],
         identity=entry["signature"],
         disturbances=control_set(entry["disturbances"]) if entry.get("disturbances") else None,
+        stated_controls=control_set(entry["stated_controls"])
+        if entry.get("stated_controls")
+        else None,
     )
 
 

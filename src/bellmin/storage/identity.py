@@ -17,17 +17,12 @@ from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
-from bellmin.model.functions import (
-    Functions,
-    FunctionSet,
-    UserFunction,
-    extra_count,
-    extra_points,
-)
+from bellmin.model.functions import Functions, FunctionSet
 from bellmin.model.sequences import recurrence_steps
-from bellmin.model.signatures import EXTRAS, SHAPES, usual_arguments
+from bellmin.model.signatures import EXTRAS, shape_of
 from bellmin.model.statement import Statement
 from bellmin.model.tapes.tape import TapedFunction, stored_tape
+from bellmin.model.user_function import UserFunction, extra_count, extra_points
 from bellmin.storage.signature import plain_data, same_signature, signature
 
 Identity = dict[str, Any]
@@ -81,39 +76,43 @@ def _sums(function: UserFunction, problem: Statement, grid: Grid, ranks: Ranks) 
     return np.sum(ranks.gather(sums), axis=0)
 
 
-def _each(functions: FunctionSet) -> dict[str, UserFunction]:
-    """The obstacle comes first, since it excuses the others."""
-    labels = sorted(functions.LABELS, key=lambda label: label != "obstacle")
-    return {key: getattr(functions, key) for key in labels if getattr(functions, key) is not None}
+def _tapes_entry(functions: dict[str, UserFunction]) -> Identity:
+    return {
+        "tapes": {key: f.tape.entry() for key, f in functions.items() if f.tape},
+        "extras": {key: list(f.extras) for key, f in functions.items() if f.extras},
+    }
 
 
 def identity(functions: FunctionSet, nodes: Sequence[int], ranks: Ranks) -> Identity:
-    problem, each = functions.problem, _each(functions)
+    problem, each = functions.problem, functions.each()
     grid = Grid(problem.states, nodes)
     arrays = {key: vars(problem).get(key) for key in ("target", "noise")}
     return {
-        "plain": plain_data(problem),
+        "plain": plain_data(functions.original),
         "nodes": list(nodes),
         "given": list(functions.given()),
         "arrays": {k: v.tolist() for k, v in arrays.items() if isinstance(v, np.ndarray)},
-        "tapes": {key: f.tape.entry() for key, f in each.items() if f.tape},
-        "extras": {key: list(f.extras) for key, f in each.items() if f.extras},
+        **_tapes_entry(each),
+        **({} if functions.original is problem else {"stated": _tapes_entry(functions.given())}),
         "grid_sums": {
             k: _sums(f, problem, grid, ranks).tolist() for k, f in each.items() if not f.tape
         },
     }
 
 
-def stored_functions(stored: Identity, problem: Statement | Outline) -> dict[str, TapedFunction]:
+def stored_functions(
+    stored: Identity, problem: Statement | Outline, controls: int
+) -> dict[str, TapedFunction]:
     """The tapes of a file, each checked before anything runs it."""
     found, states = {}, len(problem.states)
-    sizes = {"x": states, "u": len(problem.controls), "d": len(problem.disturbances or ()), "t": 1}
-    for label, entry in dict(stored.get("tapes", {})).items():
-        extras = tuple(name for name in EXTRAS if name in stored.get("extras", {}).get(label, ()))
-        inputs, listed = sum(sizes[k] for k in (*usual_arguments(label), *extras)), SHAPES[label][1]
-        found[label] = TapedFunction(
-            stored_tape(entry, inputs, states if listed else 1), states, listed, extras
-        )
+    sizes = {"x": states, "u": controls, "d": len(problem.disturbances or ()), "t": 1}
+    for key, entry in dict(stored.get("tapes", {})).items():
+        extras = tuple(name for name in EXTRAS if name in stored.get("extras", {}).get(key, ()))
+        usual, listed = shape_of("controls" if key == "user_controls" else key)
+        columns = max(len(entry["outputs"]) // states, 1) if key == "noise" else 1
+        outputs = controls if key == "user_controls" else states * columns if listed else 1
+        tape = stored_tape(entry, sum(sizes[k] for k in (*usual, *extras)), outputs)
+        found[key] = TapedFunction(tape, states, listed, extras, columns)
     return found
 
 
@@ -121,19 +120,30 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
     """Whether a stored identity, or a signature of format 1, is this problem's."""
     problem = functions.problem
     if "tapes" not in stored:
-        if not isinstance(functions, Functions) or functions.is_timed:
+        if (
+            not isinstance(functions, Functions)
+            or functions.is_timed
+            or functions.noise is not functions.sources
+        ):
             return False
         return same_signature(stored, signature(functions))
-    if stored["plain"] != plain_data(problem):
+    if stored["plain"] != plain_data(functions.original):
         return False
-    tapes = stored_functions(stored, problem)
-    differing = [
-        f for key, f in _each(functions).items() if key not in tapes or f.portable != tapes[key]
-    ]
-    grid = Grid(problem.states, stored["nodes"])
-    for function in differing:
-        if function.label in tapes:
-            other = UserFunction(tapes[function.label], function.label, problem, function.excused)
+    tapes, grid = (
+        stored_functions(stored, problem, len(problem.controls)),
+        Grid(problem.states, stored["nodes"]),
+    )
+    for key, function in functions.each().items():
+        if key in tapes and function.portable == tapes[key]:
+            continue
+        if key in tapes:
+            if len(tapes[key].tape.outputs) != function.size or tapes[key].extras.count(
+                "u"
+            ) != function.extras.count("u"):
+                return False
+            other = UserFunction(
+                tapes[key], function.label, problem, function.excused, size=function.size
+            )
             same = all(
                 _agree(*pair)
                 for nodes in _stretches(grid)[ranks.rank :: ranks.size]
@@ -143,7 +153,7 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
             )
         else:
             old, new = (
-                np.array(stored["grid_sums"][function.label]),
+                np.array(stored["grid_sums"][key]),
                 _sums(function, problem, grid, ranks),
             )
             same = old.shape == new.shape and (np.abs(old - new) <= _ROUNDING * old[:, 1:]).all()

@@ -36,7 +36,7 @@ _PUBLIC = ("value", "control", "error", "trusted")
 _RESERVED = {*_PUBLIC, "control_name", "solver"}
 _TYPES = {
     **dict.fromkeys(["error", "solver/errors", "solver/risk", "solver/missed"], "<f4"),
-    **dict.fromkeys(["trusted", "solver/trust", "solver/kinds"], "u1"),
+    **dict.fromkeys(["trusted", "solver/trust", "solver/kinds", "solver/stops"], "u1"),
 }
 
 
@@ -72,18 +72,22 @@ def _lay_out(
 ) -> dict[str, int]:
     """Write the file's structure. Returns where each variable's bytes go."""
     dimensions = coordinate_names(grid.names)
-    sums = {key: zlib.crc32(axis.data) for key, axis in zip(dimensions, grid.axes, strict=True)}
+    pairs = zip(grid.states.values(), grid.axes, strict=True)
+    axes = [np.array(getattr(state, "values", nodes)) for state, nodes in pairs]
+    sums = {key: zlib.crc32(axis.data) for key, axis in zip(dimensions, axes, strict=True)}
     listed = {"variables": list(sizes), "coordinates": sums}
     text = json.dumps(header | listed, default=lambda array: array.tolist())
     with h5netcdf.File(memory, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["source"] = f"bellmin {VERSION}"
-        file.dimensions = dict(zip(dimensions, grid.nodes, strict=True)) | {
-            "control_name": len(controls)
-        }
-        for dimension, name, axis in zip(dimensions, grid.names, grid.axes, strict=True):
+        file.dimensions = dict(zip(dimensions, grid.nodes, strict=True))
+        for dimension, name, axis in zip(dimensions, grid.names, axes, strict=True):
             file.create_variable(dimension, (dimension,), data=axis).attrs["long_name"] = name
-        file.create_variable("control_name", ("control_name",), h5py.string_dtype())[:] = controls
+        if controls:
+            file.dimensions["control_name"] = len(controls)
+            file.create_variable("control_name", ("control_name",), h5py.string_dtype())[:] = (
+                controls
+            )
         solver = file.create_group("solver")
         # Of fixed length: a changed byte in HDF5's heap of other strings can make it loop for ever.
         solver.attrs["header"] = np.bytes_(text)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.outline import Outline
+from bellmin.model.axes import axis_entry
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.statement import Statement
@@ -15,7 +16,7 @@ _POINTS = 1024
 def plain_data(problem: Statement) -> str:
     """All but the functions."""
     plain: dict[str, Any] = {
-        "states": [[name, axis.edge, axis.lo, axis.hi] for name, axis in problem.states.items()],
+        "states": [axis_entry(*pair) for pair in problem.states.items()],
         "controls": problem.controls.describe(),
     }
     if isinstance(problem, Problem):
@@ -24,8 +25,11 @@ def plain_data(problem: Statement) -> str:
         plain["has"] = [
             getattr(problem, key) is not None for key in ("target", "obstacle", "noise")
         ]
-        if problem.terminal_set is not None:
-            plain["terminal_set"] = True
+        plain |= {
+            key: True
+            for key in ("terminal_set", "stopping_cost", "maximize")
+            if getattr(problem, key)
+        }
     else:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
     if problem.disturbances is not None:
@@ -47,7 +51,7 @@ def signature(functions: Functions) -> dict[str, Any]:
     for function in (functions.target, functions.obstacle, functions.noise):
         parts += [] if function is None else function(x)
     sums = [[float((p * unit[-1]).sum()), float((np.abs(p) * unit[-1]).sum())] for p in parts]
-    return {"plain": plain_data(problem), "sums": sums}
+    return {"plain": plain_data(functions.original), "sums": sums}
 
 
 def same_signature(first: dict[str, Any], second: dict[str, Any]) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.diagnostics.stats import Stats
+from bellmin.feedback.as_stated import nodal_arrays
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
@@ -20,7 +21,7 @@ from bellmin.grid.grid import Grid
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import NO_CONTROLS, Box, Finite, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
 from bellmin.model.problem import Problem
@@ -45,10 +46,15 @@ from bellmin.storage.netcdf import read_netcdf, type_of, write_netcdf
 def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]:
     """(path in the file, entries, its parts in order). A part is (array, whether it is a slab)."""
     data, grid = law.data, law.grid
+    (value, control), outline = nodal_arrays(law), law.outline
     nodal = {
-        "value": data.first_values,
-        "solver/values": data.values[: len(data.values) * (len(data.values) > 1)],
-        "control": data.controls,
+        "value": value,
+        "solver/values": data.values[
+            : len(data.values) * (len(data.values) > 1 or outline.maximizes)
+        ],
+        "control": control,
+        "solver/controls": data.controls[: 0 if outline.stated_controls is None else None],
+        "solver/stops": data.stops,
         "error": data.error[0],
         "trusted": data.trusted[0],
         "solver/errors": data.error[: len(data.error) * (len(data.error) > 1)],
@@ -82,7 +88,7 @@ def write_solution(law: Law, stats: Stats, path: PathLike) -> None:
         header = header_of(law, stats)
         variables = {name: (size, pieces(parts)) for name, size, parts in _variables(law, header)}
         if ranks.rank == 0:
-            write_netcdf(path, law.grid, law.outline.controls.names, header, variables)
+            write_netcdf(path, law.grid, law.outline.control_names, header, variables)
         for _, unsent in variables.values():  # the other ranks' part
             list(unsent)
 
@@ -102,6 +108,9 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
     had_stand_in = len(points) and not field["conical"] and grid.dimension > 1  # in version 1
     stand_in = np.array(field.get("stand_in", [2.0] * grid.dimension * had_stand_in), float)
     error_times = np.array(field.get("error_times", [0.0]), float)
+    controls, stated = arrays.get("control", np.zeros(0)), np.zeros(0)
+    if "solver/controls" in arrays:
+        controls, stated = arrays["solver/controls"], controls
     return SolutionData(
         grid=grid,
         order=field["order"],
@@ -120,7 +129,9 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         kinds=arrays["solver/kinds"].reshape(grid.total),
         level=nodal("solver/level", -1),
         terminal=nodal("solver/terminal", -1),
-        controls=arrays["control"].reshape(-1, grid.total),
+        stops=nodal("solver/stops", -1),
+        controls=controls.reshape(-1, grid.total),
+        stated_controls=stated.reshape(-1, grid.total),
         error_times=error_times,
         error=arrays.get("solver/errors", arrays["error"]).reshape(len(error_times), grid.total),
         trusted=arrays.get("solver/trust", arrays["trusted"]).reshape(len(error_times), grid.total),
@@ -136,7 +147,7 @@ def _check_shapes(data: SolutionData, controls: int) -> None:
         and all(each.ndim == 1 and each[0] == 0 and (np.diff(each) > 0).all() for each in times)
         and all(
             len(a) in (1, len(data.times))
-            for a in (data.risk, data.level, data.terminal, data.missed)
+            for a in (data.risk, data.level, data.terminal, data.missed, data.stops)
         )
         and len(data.controls) == controls
         and data.order in (1, 2)
@@ -169,19 +180,27 @@ def _tabulated(
 def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     """From the file's text, or else from its tapes if it has them all."""
     stored = outline.identity or {}
-    tapes = stored_functions(stored, outline)
+    controls = outline.stated_controls or outline.controls if outline.control_names else NO_CONTROLS
+    tapes = stored_functions(stored.get("stated", stored), outline, len(controls))
     if outline.text is not None:
         return parse_problem(outline.text, f"the problem in {path}", outline.parameters)
-    if not tapes or stored["grid_sums"]:
+    if not stored.get("tapes") or stored["grid_sums"]:
         return None
     parts: dict[str, Any] = {
-        key: getattr(outline, key)
-        for key in ("states", "controls", "disturbances", "horizon", "name")
+        key: getattr(outline, key) for key in ("states", "disturbances", "horizon", "name")
     }
-    parts |= {label: tapes[label] for label in stored["given"]}
+    parts |= {
+        label: tapes[label] for label in stored["given"] if label not in varying_bounds(controls)
+    }
+    parts["controls"] = controls.with_bounds(tapes) if isinstance(controls, Box) else controls
     if outline.is_of_sets:
         return Reachability(at_end="at_end" in outline.features, **parts)
-    return Problem(discount=outline.discount, **parts, **stored["arrays"])
+    return Problem(
+        discount=outline.discount,
+        maximize="maximize" in outline.features,
+        **parts,
+        **stored["arrays"],
+    )
 
 
 def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:

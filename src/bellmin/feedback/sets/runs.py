@@ -16,7 +16,7 @@ from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, positive_number
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import level
+from bellmin.model.user_function import level
 
 Inputs = Callable[
     [Array, Array, float], list[Array]

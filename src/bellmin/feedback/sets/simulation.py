@@ -12,7 +12,7 @@ from bellmin.feedback.sets.runs import Inputs, plan_for, play
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError
-from bellmin.model.functions import named_point
+from bellmin.model.user_function import named_point
 
 _PICTURED = 1000  # steps
 

@@ -9,7 +9,7 @@ import numpy as np
 from bellmin.feedback.achieved import achieved
 from bellmin.feedback.law import Law
 from bellmin.model.arrays import Array
-from bellmin.model.functions import inside
+from bellmin.model.user_function import inside
 
 Policy = Callable[[Array, float], Array]  # columns of controls, at columns of states and a time
 RUNS, _NOISY_RUNS = 400, 64  # under noise each is the mean of many paths
@@ -46,6 +46,7 @@ def starts(law: Law, count: int, random: np.random.Generator) -> Array:
     """Up to so many states, spread evenly over where the answer is finite and trusted."""
     grid = law.grid
     x = random.uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension)).T
+    x[grid.discrete] = np.rint(x[grid.discrete])
     usable = in_play(law, x, 0.0)
     trusted = usable & law.trusted(x)
     return x[:, trusted if trusted.sum() >= count else usable][:, :count]
@@ -57,7 +58,7 @@ def sizes_of(costs: Array) -> Array:
 
 
 def loss_of(law: Law, policy: Policy) -> Loss:
-    noisy = law.functions is not None and law.functions.noise is not None
+    noisy = law.functions is not None and law.functions.is_random
     x = starts(law, _NOISY_RUNS if noisy else RUNS, np.random.default_rng(0))
     own = achieved(law, x, 0.0)
     x, own = x[:, np.isfinite(own)], own[np.isfinite(own)]

@@ -39,15 +39,22 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
     grid, d, horizon = law.grid, law.grid.dimension, law.outline.horizon
     x = (grid.lower + (grid.upper - grid.lower) * unit[:d].T).T
     count, unit = x.shape[1], unit.copy()
-    u, slopes = np.empty((len(law.outline.controls), count)), np.empty((2 * d, count))
+    functions = law.functions
+    entries = np.array(functions.entries if functions and functions.is_controlled else [])
+    u, slopes = (
+        np.empty((len(law.outline.controls), count)),
+        np.empty((2 * (d + len(entries)), count)),
+    )
     playing, moments = np.empty(count, bool), np.zeros(count)
     worst = np.empty((len(law.outline.disturbance_names), count))
     if horizon:
         moments = unit[d] = (np.floor(unit[d] * _MOMENTS).clip(0, _MOMENTS - 1) + 0.5) / _MOMENTS
     for moment in np.unique(moments).tolist():
         now, t = np.flatnonzero(moments == moment), moment * (horizon or 0.0)
-        found = np.empty((2 * d, len(now)))
-        law.data.slopes_at(x[:, now].T.copy(), t, found)
+        found, rows = np.empty((len(slopes), len(now))), x[:, now].T.copy()
+        law.data.slopes_at(rows, t, found[: 2 * d])
+        if len(entries):
+            law.data.bends_at(rows, t, entries, found[2 * d :])
         u[:, now], slopes[:, now] = policy(x[:, now], t), found
         worst[:, now] = law.opposing(len(now))(x[:, now], t, u[:, now])
         playing[now] = in_play(law, x[:, now], t)
@@ -60,7 +67,11 @@ def hamiltonian(law: Law, taught: Lesson, u: Array) -> tuple[Array, Array]:
         raise needs_functions("A smaller law")
     t, inputs = taught.unit[-1] * (law.outline.horizon or 0.0), (u, taught.disturbances)
     terms = [law.functions.cost.given(taught.x, *inputs, t=t)[0]]
-    for i, flow in enumerate(law.functions.dynamics.given(taught.x, *inputs, t=t)):
+    moving = [
+        law.functions.dynamics,
+        *([law.functions.covariance] if law.functions.is_controlled else []),
+    ]
+    for i, flow in enumerate(f for each in moving for f in each.given(taught.x, *inputs, t=t)):
         terms.append(
             np.where(flow > 0, flow * taught.slopes[2 * i], -flow * taught.slopes[2 * i + 1])
         )

@@ -29,7 +29,7 @@ def visits(law: Law, policy: Policy, count: int, random: np.random.Generator) ->
         kept = (going + step) % _KEPT == 0
         places.append(to_unit(law, runs.x[:, kept], runs.t))
         weights.append(shares[going[kept]] * math.exp(-plant.problem.discount * runs.t))
-        draws = random.standard_normal(runs.x.shape) if plant.is_noisy else None
+        draws = random.standard_normal((plant.draws, len(going))) if plant.is_random else None
         inputs = np.vstack([u := policy(runs.x, runs.t), oppose(runs.x, runs.t, u)])
         runs.advance(inputs, draws, min(runs.t + dt, duration), None)
     chances = np.concatenate(weights)

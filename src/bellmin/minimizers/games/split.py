@@ -32,10 +32,6 @@ class Game(Minimizer):
     def counts_iterations(self) -> bool:
         return False
 
-    def respond(self, batch: Batch) -> None:
-        """Fill `batch.disturbance` with the worst one against `batch.control`."""
-        raise NotImplementedError
-
 
 @loop
 def _join(own: Array, rival: Array, count: int, flow: Array, wavering: Array) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 
 from bellmin.minimizers.search.samples import MOST_SAMPLES, Samples, lattice
 from bellmin.model.controls import ControlSet
-from bellmin.model.functions import Functions, general_points
+from bellmin.model.functions import Functions
 from bellmin.model.tapes.derivatives import derivatives
 from bellmin.model.tapes.operations import COMPARISONS
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, symbols
 from bellmin.model.tapes.tape import operands
+from bellmin.model.user_function import general_points
 
 _USUAL, _MOST = (33, 17, 9), (1025, 65, 21)  # values of each of 1, 2 and 3 controls
 _PER_HALF_WAVE = 4

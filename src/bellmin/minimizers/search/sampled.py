@@ -19,7 +19,7 @@ from bellmin.minimizers.search.compiled import NAME
 from bellmin.minimizers.search.samples import lattice, listed
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
-from bellmin.model.functions import UserFunction
+from bellmin.model.user_function import UserFunction
 
 _VALUES = {1: 33, 2: 11, 3: 7, 4: 5, 5: 5}  # of each control; 3 of more
 _BASINS = 3

@@ -1,0 +1,59 @@
+"""Put a law in C into the user's terms: Markov values in, and the true controls out."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.model.controls import varying_bounds
+from bellmin.model.errors import ProblemError
+from bellmin.output.c_parts import CLaw
+from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+
+_NEAREST = "A Markov state is taken at the nearest of its values."
+_NO_STOPS = "It does not say when to stop."
+
+
+def stating(law: Law) -> CLaw:
+    """What `as_stated` adds; nothing if the terms are the same."""
+    outline, tables, code = law.outline, [], ""
+    if not outline.control_names:
+        raise ProblemError("This problem has no controls, and so no law to write in C; save it.")
+    if is_bounded := bool(varying_bounds(outline.stated_controls or outline.controls)):
+        if law.functions is None or law.functions.user_controls is None:
+            raise needs_functions("A control whose bounds vary")
+        if (tape := law.functions.user_controls.tape) is None:
+            raise ProblemError(
+                "A control's bound could not be traced, so it cannot be written in C. Use NumPy's "
+                "functions of x[i] in it."
+            )
+        tables, code = curves_of("true_controls", tape), c_function("true_controls", tape)
+    if outline.markov:
+        values = [getattr(axis, "values", ()) for axis in outline.states.values()]
+        tables += [
+            Table("int", "FIRST_VALUE", np.cumsum([0, *map(len, values)])),
+            Table("double", "MARKOV_VALUES", np.concatenate(values)),
+        ]
+    notes = [_NEAREST] * bool(outline.markov) + [_NO_STOPS] * ("stopping_cost" in outline.features)
+    macros = {"MARKOV": int(bool(outline.markov)), "BOUNDS_VARY": int(is_bounded)}
+    if not any(macros.values()):
+        return CLaw({}, [], "", notes, None)
+    return CLaw(macros, tables, code + "\n" + fixed_code("stated.c"), notes, None)
+
+
+def as_stated(own: CLaw, added: CLaw, horizon: float | None) -> CLaw:
+    """The law's own functions become private, behind those of `stated.c`."""
+    macros, code = own.macros | added.macros, own.code
+    if added.code:
+        private = re.sub(r"\bvoid law_control", "static void indexed_control", code)
+        macros |= {"TAKES_TIME": int(bool(horizon))}
+        added = replace(added, code=added.code.replace("LAST_TIME", repr(horizon or 0.0)))
+        code = f"{private}\n{with_operations(added.code, private)}"
+    return replace(
+        own,
+        macros=macros,
+        tables=own.tables + added.tables,
+        code=code,
+        notes=own.notes + added.notes,
+    )

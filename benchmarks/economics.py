@@ -45,7 +45,7 @@ def _to_equal_error(name: str, problem: bm.Problem, nodes: int, incomes: int) ->
     def error(solution: Any) -> float:
         return float(np.abs(solution.value(_judged(incomes)) - truth).mean())
 
-    while error(solve(count)) > goal:
+    while error(solve(count)) > goal and count < nodes:
         count = math.ceil(count * _RUNG)
     cells = [f"{nodes:,} × {incomes}, {seconds:.2g}, {goal:.2g}"]
     for taken, solution in (best_time(lambda n=n: solve(n)) for n in (count, None)):

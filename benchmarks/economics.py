@@ -1,4 +1,4 @@
-"""Households beside the implicit upwind scheme, to equal error; and warm starts beside cold ones."""
+"""Households beside the implicit upwind scheme, to equal error; and warm starts beside cold."""
 
 import math
 import sys

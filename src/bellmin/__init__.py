@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bellmin.model.axes import Markov, Periodic, Walls
     from bellmin.model.controls import Ball, Box, Finite
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
+    from bellmin.model.maps.map import Map
     from bellmin.model.problem import Problem
     from bellmin.model.problem_file import read_problem
     from bellmin.model.reachability import Reachability
@@ -30,6 +31,7 @@ __all__ = [
     "ChambollePock",
     "Comparison",
     "Finite",
+    "Map",
     "Markov",
     "Minimum",
     "Newton",
@@ -59,6 +61,7 @@ _HOMES = {
     "model.axes": "Markov Periodic Walls",
     "model.controls": "Ball Box Finite",
     "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
+    "model.maps.map": "Map",
     "model.problem": "Problem",
     "model.problem_file": "read_problem",
     "diagnostics.stats": "Stats",

@@ -78,7 +78,8 @@ def test_each_example_solves_to_a_known_number(name, run):
     assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]
     found = json.loads(run(f"query out.nc --at {','.join(map(str, x))} --json"))
     assert found["value"] == pytest.approx(value, rel=within)
-    assert found["trusted"] and found["error"] >= 0 and found["control"]
+    assert found["trusted"] and found["error"] >= 0
+    assert found["control"] or "[controls]" not in bundled()[name]
 
 
 def test_from_an_example_to_a_controller(run, tmp_path):

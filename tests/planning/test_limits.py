@@ -10,7 +10,8 @@ from grids import COARSE
 from known import PENDULUM, distance, least_time, norm, saturated
 
 import bellmin as bm
-from bellmin.grid import cgroups, threads
+from bellmin import _machine
+from bellmin.grid import threads
 from bellmin.grid.ranks import ALONE
 from bellmin.methods import marching
 from bellmin.model import file_keys, problem_file
@@ -50,9 +51,9 @@ def test_the_predicted_memory_is_near_the_peak(problem, nodes, monkeypatch):
 
 @pytest.fixture
 def groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(threads, "_quota", cgroups.cpu_quota)
+    monkeypatch.setattr(_machine, "ROOT", tmp_path)
+    monkeypatch.setattr(_machine, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(threads, "_quota", _machine.cpu_quota)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
 
     def write(files):

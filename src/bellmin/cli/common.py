@@ -17,9 +17,13 @@ from bellmin.model.files import check_writable
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
 
+def _bundled_folder() -> Path:
+    return Path(str(resources.files("bellmin") / "bundled"))
+
+
 def bundled() -> dict[str, str]:
     """The bundled examples' texts, by name."""
-    files = sorted((resources.files("bellmin") / "bundled").iterdir(), key=lambda file: file.name)
+    files = sorted(_bundled_folder().iterdir(), key=lambda file: file.name)
     return {f.name[:-5]: f.read_text(encoding="utf-8") for f in files if f.name.endswith(".toml")}
 
 
@@ -34,7 +38,7 @@ def find_problem(source: str, settings: Sequence[str] = ()) -> "bm.Problem":
             raise ProblemError(f"--set {setting}: write it as name=value, such as --set g=1.62.")
         parameters[name.strip()] = value
     if source in bundled() and not Path(source).is_file():
-        return parse_problem(bundled()[source], source, parameters)
+        return parse_problem(bundled()[source], source, parameters, _bundled_folder())
     if not Path(source).exists() and Path(source).name == source and "." not in source:
         raise ProblemError(f"There is no file {source}. {unknown('example', source, bundled())}")
     return bm.read_problem(source, parameters)

@@ -10,6 +10,7 @@ from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.reachability import REGIONS
 from bellmin.model.stated import solver_controls
 from bellmin.model.statement import Statement
+from bellmin.model.tapes.table import Table
 
 _OPTIONAL = (
     "target",
@@ -39,6 +40,7 @@ class Outline:
     identity: dict[str, Any] | None = None  # as read from a solution file
     disturbances: ControlSet | None = None
     stated_controls: ControlSet | None = None  # if they are others; without their bounds' functions
+    tables: tuple[Table, ...] = ()  # of its maps, as read from a solution file
 
     @property
     def control_names(self) -> tuple[str, ...]:

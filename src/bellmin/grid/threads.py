@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from bellmin.grid.cgroups import cpu_quota
+from bellmin._machine import cpu_quota
 from bellmin.grid.ranks import Ranks
 
 Item = TypeVar("Item")

@@ -11,12 +11,15 @@ import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bellmin.model.errors import ProblemError, unknown
+
+if TYPE_CHECKING:
+    from bellmin.model.maps.map import Map
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 60
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
@@ -27,6 +30,16 @@ class Condition(NamedTuple):
 
     holds: Any
     level: Any
+
+
+class _InCells(NamedTuple):
+    """A call of a map of booleans. In a region its boundary is placed by the distance to it."""
+
+    cells: "Map"
+
+    def condition(self, x: Sequence[Any], as_region: bool) -> Condition:
+        holds = self.cells(*x)
+        return Condition(holds, self.cells.distance()(*x)) if as_region else _condition(holds)
 
 
 def _number(value: Any) -> Any:
@@ -130,9 +143,13 @@ def _tokens(text: str) -> Iterator[tuple[str, str, bool]]:
 
 
 class Formula:
-    """A parsed formula. `names` lists its variables, in the order that `evaluate` takes them."""
+    """A parsed formula. `names` lists its variables, in the order that `evaluate` takes them.
 
-    def __init__(self, text: str) -> None:
+    It may call the `maps`. With None for them any name may be called, but it cannot be evaluated.
+    """
+
+    def __init__(self, text: str, maps: Mapping[str, "Map"] | None = None) -> None:
+        self._maps = maps
         if len(text) > MAX_LENGTH:
             raise ProblemError(
                 f"The formula is longer than the limit of {MAX_LENGTH:,} characters."
@@ -155,6 +172,9 @@ class Formula:
                     continue
                 arguments = stack[-count:]
                 logical = step in (_both, _either, _opposite)
+                if isinstance(step, _InCells):
+                    stack[-count:] = [step.condition(list(map(_number, arguments)), as_region)]
+                    continue
                 stack[-count:] = [step(*(arguments if logical else map(_number, arguments)))]
         return stack[0].level if as_region and self.kind == "condition" else _number(stack[0])
 
@@ -215,7 +235,7 @@ class Formula:
         if kind == "number":
             self._steps.append((np.float64(word), -1))
         elif kind == "name" and self._pending[-1][1] == "(":
-            self._call(word, depth)
+            return self._call(word, depth)
         elif kind == "name":
             if self._pending[-1][1] in ("[", "."):
                 raise self._unexpected("an operator")
@@ -229,11 +249,21 @@ class Formula:
             self._steps.append(({"not": _opposite, "-": operator.neg, "+": operator.pos}[word], 1))
         return "condition" if word == "not" else "number"
 
-    def _call(self, name: str, depth: int) -> None:
-        if name.lower() not in FUNCTIONS:
-            error = unknown("function", name[:40], FUNCTIONS)
+    def _callee(self, name: str) -> tuple[Any, int, float]:
+        if name.lower() in FUNCTIONS:
+            return FUNCTIONS[name.lower()]
+        if self._maps is None:
+            return None, 1, math.inf
+        alike = [key for key in self._maps if key.casefold() == name.casefold()]
+        if name not in self._maps and len(alike) != 1:
+            error = unknown("function", name[:40], [*self._maps, *FUNCTIONS])
             raise ProblemError(f"{error} For a product write {name[:40]}*(...).")
-        function, least, most = FUNCTIONS[name.lower()]
+        found = self._maps[name if name in self._maps else alike[0]]
+        dimension = found.values.ndim
+        return _InCells(found) if found.values.dtype == bool else found, dimension, dimension
+
+    def _call(self, name: str, depth: int) -> str:
+        function, least, most = self._callee(name)
         count, decimal = 0, False
         while count == 0 or self._pending[-1][1] == ",":
             after_digits = self._last.isdigit()
@@ -249,9 +279,10 @@ class Formula:
             wanted = f"{least}" if least == most else f"at least {least}"
             hint = f" {_HINTS[',']}" if decimal else ""
             raise ProblemError(f"{name} takes {wanted} argument(s), not {count}.{hint}")
-        if decimal and count > least:
+        if decimal and count > least and function is not None:
             raise ProblemError(
                 f"A comma between digits in {name}(...) is ambiguous. {_HINTS[',']} "
                 "Between two arguments, put a space after the comma."
             )
         self._steps.append((function, count))
+        return "condition" if isinstance(function, _InCells) else "number"

@@ -56,7 +56,7 @@ def keyed(given: Mapping[str, Any], valid: Iterable[str], kind: str = "key") -> 
     return found
 
 
-def formula_of(given: Any) -> Formula:
+def formula_of(given: Any, maps: Mapping[str, Any] | None = None) -> Formula:
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise ProblemError(
             f'Give a number or a formula in quotes, as in "2*pi", not {given!r:.60}.'
@@ -65,7 +65,7 @@ def formula_of(given: Any) -> Formula:
         finite_number(given, "The value")
     if isinstance(given, int) and abs(given) > 1e300:
         raise ProblemError("The number is past the limit of 1e300.")
-    return Formula(str(given))
+    return Formula(str(given), maps)
 
 
 def words_in(given: Any) -> set[str]:

@@ -1,4 +1,4 @@
-"""Writing a file so that a crash or a full disk never harms the one that was there."""
+"""Paths, and writing a file so that a crash or a full disk never harms the one that was there."""
 
 import contextlib
 import errno
@@ -12,6 +12,15 @@ from bellmin.model.errors import ProblemError
 
 PathLike = str | os.PathLike[str]
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)  # as on some network file systems
+
+
+def within(folder: Path, path: Path) -> Path:
+    """The path, once it is known to lead into the folder, also through links."""
+    if "\0" in str(path) or not Path(os.path.realpath(path)).is_relative_to(folder.resolve()):
+        raise ProblemError(
+            "The path leads outside the problem file's folder. Put the file in or below it."
+        )
+    return path
 
 
 def _beside(path: Path) -> Path:

@@ -27,6 +27,8 @@ from bellmin.model.file_keys import (
     table,
     words_in,
 )
+from bellmin.model.map_entries import read_maps
+from bellmin.model.maps.map import Map
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import REGIONS, Reachability
 from bellmin.model.statement import MAX_STATES, Source
@@ -35,7 +37,16 @@ from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
 
 FORMAT = 2
-_SECTIONS = ("parameters", "states", "controls", "disturbances", "dynamics", "noise", "solve")
+_SECTIONS = (
+    "parameters",
+    "maps",
+    "states",
+    "controls",
+    "disturbances",
+    "dynamics",
+    "noise",
+    "solve",
+)
 _OF_SETS = (*REGIONS, "at_end")
 _OF_COSTS = (*TOP[1:-1], "terminal_set", "stopping_cost", "maximize")
 _INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
@@ -55,6 +66,7 @@ class _Reader:
                 self.sections[name] = table(self.top.get(name, {}), f"a line [{name}] and its keys")
         self.used = words_in([v for key, v in self.top.items() if key not in ("name", "solve")])
         self.parameters: dict[str, float] = {}
+        self.maps: dict[str, Map] = {}
         self.declared: dict[str, tuple[str, Any]] = {}  # name -> (role, index or own name)
         self._declare(self.sections["parameters"], "parameter")
         self._declare(self.sections["states"], "state")
@@ -140,7 +152,7 @@ class _Reader:
         self, recorder: Recorder, given: Any, roles: tuple[str, ...], region: bool = False
     ) -> int:
         """Record a formula, with the states and then the controls as inputs. Returns its step."""
-        formula = formula_of(given)
+        formula = formula_of(given, self.maps)
         if region and formula.kind == "count":
             raise ProblemError("A sum of conditions is ambiguous here; join them with `or`.")
         variables: list[Any] = []
@@ -313,7 +325,11 @@ class _Reader:
                     parts[key] = self.number(self.top[key]) if key == "horizon" else self.top[key]
         return Reachability(name=str(self.top.get("name", "")), **parts)
 
-    def problem(self) -> Problem | Reachability:
+    def source(self, text: str) -> Source:
+        return Source(text, {key: self.parameters[key] for key in self.overrides}, self.options())
+
+    def problem(self, folder: Path | None) -> Problem | Reachability:
+        self.maps = read_maps(self.sections["maps"], folder, self.numbers)
         parts: dict[str, Any] = {"states": self.states(), "controls": self.controls()}
         self._declare(parts["controls"].names, "control")
         if self.sections["disturbances"]:
@@ -340,14 +356,22 @@ class _Reader:
         return Problem(name=str(self.top.get("name", "")), **parts)
 
 
-def parse_problem(text: str, origin: str, parameters: Mapping[str, Any] | None = None) -> Any:
-    """The problem in a file's text. `origin` names the file in messages."""
+def parse_problem(
+    text: str, origin: str, parameters: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Any:
+    """The problem in a file's text. `origin` names it in messages; its maps are in `folder`."""
     with at(origin):
         reader = _Reader(toml_text.parse(text), parameters or {})
-        problem = reader.problem()
-        changed = {name: reader.parameters[name] for name in reader.overrides}
-        vars(problem)["source"] = Source(text, changed, reader.options())
+        problem = reader.problem(folder)
+        vars(problem)["source"] = reader.source(text)
     return problem
+
+
+def source_with_maps(text: str, origin: str, parameters: Mapping[str, Any]) -> Source | None:
+    """None unless the text names maps, which are not read."""
+    with at(origin):
+        reader = _Reader(toml_text.parse(text), parameters)
+        return reader.source(text) if reader.sections["maps"] else None
 
 
 def read_problem(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> Any:
@@ -359,4 +383,4 @@ def read_problem(path: str | os.PathLike[str], parameters: Mapping[str, Any] | N
         raise ProblemError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     with at(str(path)):
         text = toml_text.decode(data)
-    return parse_problem(text, str(path), parameters)
+    return parse_problem(text, str(path), parameters, Path(path).expanduser().parent)

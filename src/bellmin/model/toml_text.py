@@ -28,6 +28,10 @@ _STRAY = {**dict.fromkeys("−–—‐‑‒", "-"), **dict.fromkeys("\u200b\u2
 def decode(data: bytes) -> str:
     if len(data) > MAX_BYTES:
         raise ProblemError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
+    return text_of(data)
+
+
+def text_of(data: bytes) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]

@@ -10,8 +10,8 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.tapes.operations import ON_CURVES
-from bellmin.model.tapes.tape import Tape
+from bellmin.model.tapes.operations import DATA, DATA_OF, MARKS
+from bellmin.model.tapes.tape import Step, Tape
 
 # The most that a type takes, on any usual machine.
 _SIZES = {"unsigned char": 1, "short": 2, "unsigned short": 2, "int": 4, "long": 8, "double": 8}
@@ -27,6 +27,7 @@ _OPERATORS = {
     "less_equal": "{} <= {}",
     "equal": "{} == {}",
     "where": "{} != 0 ? {} : {}",
+    **dict.fromkeys(MARKS, "{}"),
 }
 
 
@@ -91,21 +92,25 @@ def _number(value: float) -> str:
     return repr(value) if math.isfinite(value) else "-" * (value < 0) + "op_infinity()"
 
 
+def _data(step: Step) -> Any:
+    return step[1:] if step[0] == "curve" else step[1].values[None]
+
+
 def curves_of(name: str, tape: Tape) -> list[Table]:
     """The tables that `c_function` reads."""
-    found = ((k, rest) for k, (operation, *rest) in enumerate(tape.steps) if operation == "curve")
-    return [Table("double", f"{name.upper()}_CURVE_{k}", rest) for k, rest in found]
+    found = ((k, step) for k, step in enumerate(tape.steps) if step[0] in DATA)
+    return [Table("double", f"{name.upper()}_CURVE_{k}", _data(step)) for k, step in found]
 
 
 def c_function(name: str, tape: Tape) -> str:
     """`static void name(const double *in, double *out)`, a line a step."""
     lines = ["(void)in;"]
     for k, (operation, *rest) in enumerate(tape.steps):
-        if operation == "curve":
+        if operation in DATA:
             continue
         used = [f"v{j}" for j in rest]
-        if operation in ON_CURVES:
-            used[1] = f"{name.upper()}_CURVE_{rest[1]}, {len(tape.steps[rest[1]][1])}"
+        if operation in DATA_OF:
+            used[1] = f"{name.upper()}_CURVE_{rest[1]}, {len(_data(tape.steps[rest[1]])[0])}"
         if operation == "input":
             value = f"in[{rest[0]}]"
         elif operation == "constant":
@@ -115,6 +120,7 @@ def c_function(name: str, tape: Tape) -> str:
         else:
             value = f"op_{operation}({', '.join(used)})"
         lines.append(f"const double v{k} = {value};")
+        lines += [f"(void){used[1]};"] if operation == "map_axis" else []
     lines += [f"out[{i}] = v{k};" for i, k in enumerate(tape.outputs)]
     body = "".join(f"    {line}\n" for line in lines)
     return f"static void {name}(const double *in, double *out)\n{{\n{body}}}\n"

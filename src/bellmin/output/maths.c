@@ -178,3 +178,8 @@ static double op_interp(double x, const double *curve, long knots)
     if (x != x || k < 0 || k == knots - 1) return x != x ? x : curve[knots + (k < 0 ? 0 : k)];
     return curve[knots + k] + op_interp_slope(x, curve, knots) * (x - curve[k]);
 }
+
+static double op_take(double at, const double *table, long entries)
+{
+    return table[at >= entries ? entries - 1 : at > 0 ? (long)at : 0];
+}

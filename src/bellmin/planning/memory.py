@@ -7,16 +7,14 @@ The other figures are bytes a node, fitted to what `benchmarks/memory.py` measur
 
 import functools
 import math
-import sys
 
 import numpy as np
-import psutil
 
+from bellmin._machine import bytes_available
 from bellmin.formulations import reachability
 from bellmin.formulations.horizon import even_intervals, stored_slices
 from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
-from bellmin.grid.cgroups import spare_bytes
 from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.linear.banded import MOST_VALUES
@@ -121,15 +119,6 @@ def _surely_small(task: Task, nodes: Nodes) -> bool:
     most_rows = (d + len(controls) + 1) * (len(getattr(controls, "points", controls.names)) + 1)
     most = _without_tables(task, nodes, 1, 1) + 16 * most_rows * math.prod(nodes)
     return most < _CHECKED_FROM
-
-
-def bytes_available() -> int:
-    limits, process = [psutil.virtual_memory().available, spare_bytes()], psutil.Process()
-    if sys.platform == "linux":
-        used = process.memory_info()
-        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            limits += [most - taken] if (most := process.rlimit(resource)[0]) > 0 else []
-    return int(min(limits))
 
 
 def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:

@@ -21,6 +21,7 @@ from bellmin.model.functions import Functions, FunctionSet
 from bellmin.model.sequences import recurrence_steps
 from bellmin.model.signatures import EXTRAS, shape_of
 from bellmin.model.statement import Statement
+from bellmin.model.tapes.table import MissingTable, Table
 from bellmin.model.tapes.tape import TapedFunction, stored_tape
 from bellmin.model.user_function import UserFunction, extra_count, extra_points
 from bellmin.storage.signature import plain_data, same_signature, signature
@@ -83,6 +84,12 @@ def _tapes_entry(functions: dict[str, UserFunction]) -> Identity:
     }
 
 
+def tables_of(functions: FunctionSet) -> list[Table]:
+    """The data of its maps, each once."""
+    tapes = (f.tape for f in (*functions.each().values(), *functions.given().values()) if f.tape)
+    return list(dict.fromkeys(table for tape in tapes for table in tape.tables))
+
+
 def identity(functions: FunctionSet, nodes: Sequence[int], ranks: Ranks) -> Identity:
     problem, each = functions.problem, functions.each()
     grid = Grid(problem.states, nodes)
@@ -101,7 +108,7 @@ def identity(functions: FunctionSet, nodes: Sequence[int], ranks: Ranks) -> Iden
 
 
 def stored_functions(
-    stored: Identity, problem: Statement | Outline, controls: int
+    stored: Identity, problem: Statement | Outline, controls: int, tables: Sequence[Table]
 ) -> dict[str, TapedFunction]:
     """The tapes of a file, each checked before anything runs it."""
     found, states = {}, len(problem.states)
@@ -111,7 +118,7 @@ def stored_functions(
         usual, listed = shape_of("controls" if key == "user_controls" else key)
         columns = max(len(entry["outputs"]) // states, 1) if key == "noise" else 1
         outputs = controls if key == "user_controls" else states * columns if listed else 1
-        tape = stored_tape(entry, sum(sizes[k] for k in (*usual, *extras)), outputs)
+        tape = stored_tape(entry, sum(sizes[k] for k in (*usual, *extras)), outputs, tables)
         found[key] = TapedFunction(tape, states, listed, extras, columns)
     return found
 
@@ -129,10 +136,11 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
         return same_signature(stored, signature(functions))
     if stored["plain"] != plain_data(functions.original):
         return False
-    tapes, grid = (
-        stored_functions(stored, problem, len(problem.controls)),
-        Grid(problem.states, stored["nodes"]),
-    )
+    try:
+        tapes = stored_functions(stored, problem, len(problem.controls), tables_of(functions))
+    except MissingTable:  # a change in a map counts, also where no node sees it
+        return False
+    grid = Grid(problem.states, stored["nodes"])
     for key, function in functions.each().items():
         if key in tapes and function.portable == tapes[key]:
             continue

@@ -6,6 +6,7 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,10 @@ from bellmin.model.controls import NO_CONTROLS, Box, Finite, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
 from bellmin.model.problem import Problem
-from bellmin.model.problem_file import parse_problem
+from bellmin.model.problem_file import parse_problem, source_with_maps
 from bellmin.model.reachability import Reachability
 from bellmin.model.statement import Statement
+from bellmin.model.tapes.table import Table
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 from bellmin.storage.damage import as_damage
@@ -39,7 +41,7 @@ from bellmin.storage.header import (
     stored_settings,
     stored_stats,
 )
-from bellmin.storage.identity import is_of, stored_functions
+from bellmin.storage.identity import is_of, stored_functions, tables_of
 from bellmin.storage.netcdf import read_netcdf, type_of, write_netcdf
 
 
@@ -69,6 +71,8 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         if array.size:
             rows = np.atleast_2d(array)
             yield name, len(rows) * grid.total, [(row[grid.own], True) for row in rows]
+    for k, table in enumerate(tables_of(law.functions) if law.functions else outline.tables):
+        yield f"solver/map_{k}", len(table.values), [(table.values, False)]
     if header["model"] is not None:
         parts = [
             (row[grid.own_planes].ravel(), True) if len(row) > 1 else (row.ravel(), False)
@@ -178,12 +182,15 @@ def _tabulated(
 
 
 def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
-    """From the file's text, or else from its tapes if it has them all."""
+    """From the file's text; or from its tapes, if it has them all and no text or one with maps."""
     stored = outline.identity or {}
     controls = outline.stated_controls or outline.controls if outline.control_names else NO_CONTROLS
-    tapes = stored_functions(stored.get("stated", stored), outline, len(controls))
+    tapes = stored_functions(stored.get("stated", stored), outline, len(controls), outline.tables)
+    source, origin = None, f"the problem in {path}"
     if outline.text is not None:
-        return parse_problem(outline.text, f"the problem in {path}", outline.parameters)
+        source = source_with_maps(outline.text, origin, outline.parameters)
+        if source is None:
+            return parse_problem(outline.text, origin, outline.parameters)
     if not stored.get("tapes") or stored["grid_sums"]:
         return None
     parts: dict[str, Any] = {
@@ -194,19 +201,20 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     }
     parts["controls"] = controls.with_bounds(tapes) if isinstance(controls, Box) else controls
     if outline.is_of_sets:
-        return Reachability(at_end="at_end" in outline.features, **parts)
-    return Problem(
-        discount=outline.discount,
-        maximize="maximize" in outline.features,
-        **parts,
-        **stored["arrays"],
-    )
+        found: Problem | Reachability = Reachability(at_end="at_end" in outline.features, **parts)
+    else:
+        maximize = "maximize" in outline.features
+        found = Problem(discount=outline.discount, maximize=maximize, **parts, **stored["arrays"])
+    vars(found)["source"] = source
+    return found
 
 
 def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
     contents = read_netcdf(path)
     header, arrays = contents.header, contents.arrays
     outline, settings, model = stored_outline(header), stored_settings(header["minimizer"]), None
+    maps = (np.array(each) for name, each in arrays.items() if name.startswith("solver/map_"))
+    outline = replace(outline, tables=tuple(map(Table, maps)))
     if math.prod(header["nodes"]) != len(arrays["value"]):
         raise ValueError("its values do not fit its grid")
     grid, functions = stored_grid(header, outline), given

@@ -43,6 +43,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "arccosh": lambda y, a: (1 / np.sqrt(a * a - 1),),
     "arctanh": lambda y, a: (1 / (1 - a * a),),
     "interp": lambda y, a, curve: (apply("interp_slope", a, curve), 0),
+    "map_axis": lambda y, a, detail: (1, 0),
+    "map_value": lambda y, a: (1,),
 }
 # These choose between two derivatives. A product with 0 would let the other one's NaN through.
 _CHOICES: dict[str, Callable[..., Any]] = {

@@ -20,7 +20,11 @@ TWO_ARGUMENTS = (
 )
 COMPARISONS = ("less", "less_equal", "equal")
 ON_CURVES = ("interp", "interp_slope")  # their second operand is a curve: rows of x and of y
-LEAVES = ("input", "constant", "curve")  # steps that hold data, not operands
+DATA = ("curve", "table")
+LEAVES = ("input", "constant", *DATA)  # steps that hold data, not operands
+# These give their first operand back, and show where a map is read: a coordinate that goes in, with
+# the length of the map's finest detail along it; and the value that comes out.
+MARKS = ("map_axis", "map_value")
 
 
 def _as_number(compare: Any) -> Callable[..., Any]:
@@ -39,5 +43,8 @@ MEANINGS: dict[str, Callable[..., Any]] = {
     "where": lambda test, a, b: np.asarray(np.where(test, a, b))[()],
     "interp": lambda x, curve: np.interp(x, curve[0], curve[1]),
     "interp_slope": _interp_slope,
+    "take": lambda at, table: table.take(np.asarray(at).astype(np.intp), mode="clip"),
+    **dict.fromkeys(MARKS, lambda x, *_: x),
 }
-ARITY = {name: 1 if name in ONE_ARGUMENT else 3 if name == "where" else 2 for name in MEANINGS}
+ARITY = dict.fromkeys(MEANINGS, 2) | dict.fromkeys((*ONE_ARGUMENT, "map_value"), 1) | {"where": 3}
+DATA_OF = dict.fromkeys(ON_CURVES, "curve") | {"take": "table"}  # the second operand's kind

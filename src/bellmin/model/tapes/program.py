@@ -11,25 +11,26 @@ import numpy as np
 
 from bellmin._jit import helper, kernel, loop
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.operations import LEAVES, ON_CURVES
+from bellmin.model.tapes.operations import DATA, DATA_OF, LEAVES, MARKS
 from bellmin.model.tapes.tape import Tape, operands
 
 FIRST_INPUT = 1
 _VECTORISED = "add subtract multiply divide minimum maximum less less_equal equal where negative"
 _VECTORISED += " absolute sign floor rint sqrt"
 _CALLED = "sin cos exp log power remainder arctan2 hypot cbrt expm1 log1p log2 log10 tan arcsin"
-_CALLED += " arccos arctan sinh cosh tanh arcsinh arccosh arctanh interp interp_slope"
+_CALLED += " arccos arctan sinh cosh tanh arcsinh arccosh arctanh interp interp_slope take"
 _CODES = {name: code for code, name in enumerate(f"{_VECTORISED} {_CALLED}".split())}
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _MINIMUM, _MAXIMUM, _LESS, _LESS_EQUAL, _EQUAL = range(9)
 _WHERE, _NEGATIVE, _ABSOLUTE, _SIGN, _FLOOR, _RINT, _SQRT, _SIN, _COS, _EXP, _LOG = range(9, 20)
 _POWER, _REMAINDER, _ARCTAN2, _HYPOT, _CBRT, _EXPM1, _LOG1P, _LOG2, _LOG10, _TAN = range(20, 30)
 _ARCSIN, _ARCCOS, _ARCTAN, _SINH, _COSH, _TANH, _ARCSINH, _ARCCOSH, _ARCTANH = range(30, 39)
-_INTERP = 39
+_INTERP, _INTERP_SLOPE, _TAKE = range(39, 42)
+_CODES |= dict.fromkeys(MARKS, _ADD)  # of row 0
 
 
 class Program(NamedTuple):
     code: Array  # a row an operation: which, its result's row, and its operands' rows
-    numbers: Array  # the constants, and then each curve's x and y
+    numbers: Array  # the constants, and then each curve's x and y, and each table
     outputs: Array  # their rows
     inputs: int
     constants: int
@@ -46,22 +47,22 @@ def program_of(tape: Tape) -> Program:
     constants, rows = len(numbers), FIRST_INPUT + tape.inputs + len(numbers)
     last_use = {j: k for k, step in enumerate(tape.steps) for j in operands(step)}
     last_use |= dict.fromkeys(tape.outputs, len(tape.steps))
-    code, curves, free = [], {}, list[int]()
+    code, places, free, data = [], {}, list[int](), [np.array(numbers, float)]
     for k, step in enumerate(tape.steps):
-        if step[0] == "curve":
-            curves[k] = len(numbers), len(step[1])
-            numbers += (*step[1], *step[2])
+        if step[0] in DATA:
+            rows_of_data = np.array(step[1:]) if step[0] == "curve" else step[1].values[None]
+            places[k] = sum(map(len, data)), rows_of_data.shape[1]
+            data.append(rows_of_data.ravel())
         if step[0] in LEAVES:
             continue
         row_of[k], rows = (free.pop(), rows) if free else (rows, rows + 1)
-        on_curve = step[0] in ON_CURVES
-        used = [row_of[j] for j in step[1 : 4 - 2 * on_curve]]
-        code.append([_CODES[step[0]], row_of[k], *[*used, 0, 0][:3], *curves.get(step[-1], (0, 0))])
+        used = [row_of[j] for j in step[1 : 2 if step[0] in (*DATA_OF, *MARKS) else 4]]
+        code.append([_CODES[step[0]], row_of[k], *[*used, 0, 0][:3], *places.get(step[-1], (0, 0))])
         # Only now: a loop whose result overlaps an operand would not vectorise.
         free += {row_of[j] for j in step[1:] if last_use[j] == k and tape.steps[j][0] not in LEAVES}
     outputs = np.array([row_of[k] for k in tape.outputs], np.int64)
     table = np.array(code, np.int64).reshape(-1, 7)
-    return Program(table, np.array(numbers, float), outputs, tape.inputs, constants, rows)
+    return Program(table, np.concatenate(data), outputs, tape.inputs, constants, rows)
 
 
 @kernel
@@ -184,6 +185,10 @@ def run(program: Program, registers: Array, count: int) -> None:
         elif code < _INTERP:
             for n in range(count):
                 y[n] = _called(code, a[n], b[n])
+        elif code == _TAKE:
+            first, last = table[k, 5], table[k, 6] - 1.0
+            for n in range(count):
+                y[n] = program.numbers[first + int(min(a[n], last) if a[n] > 0 else 0.0)]
         else:
             for n in range(count):
                 y[n] = _on_curve(code, a[n], program.numbers, table[k, 5], table[k, 6])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.operations import LEAVES, MEANINGS
+from bellmin.model.tapes.operations import DATA, LEAVES, MEANINGS
 from bellmin.model.tapes.tape import MOST_STEPS, Step, Tape, operands
 
 _COMMUTING = ("add", "multiply", "equal", "hypot")
@@ -62,6 +62,9 @@ class Recorder:
             return a if known[1] == 1 else None
         if name == "where":
             return b if known[0] == 0 or used[1] == b else None if known[0] is None else used[1]
+        if name == "take" and known[0] is not None:
+            with np.errstate(invalid="ignore"):
+                return self.constant(MEANINGS[name](known[0], self.steps[b][1].values))
         if name == "power" and known[1] is not None:
             return self._power(a, known[1])
         return None
@@ -94,7 +97,7 @@ class Recorder:
         """Record a step of another tape, whose operands here are `used`."""
         if step[0] not in LEAVES:
             return self.apply(step[0], *used)
-        if step[0] == "curve":
+        if step[0] in DATA:
             return self.record(step)
         return inputs[step[1]] if step[0] == "input" else self.constant(step[1])
 

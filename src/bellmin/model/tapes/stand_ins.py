@@ -13,15 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.symbols import REWRITTEN, Symbol, symbol_array
+from bellmin.model.tapes.symbols import REWRITTEN, Symbol, holds_symbols, symbol_array
 
 _LIBRARIES = ("numpy", "scipy", "bellmin")
-
-
-def _holds_symbols(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_holds_symbols, value))
-    return isinstance(value, Symbol) or getattr(value, "dtype", None) == "O"
 
 
 def _making_room(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,7 +28,7 @@ def _making_room(make: Callable[..., Any]) -> Callable[..., Any]:
 
 def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
     def stand_in(value: Any, dtype: Any = None, **named: Any) -> Any:
-        if dtype is None or not _holds_symbols(value):
+        if dtype is None or not holds_symbols(value):
             return _making_room(convert)(value, dtype, **named)
         return symbol_array(symbol_array(value).astype(dtype))
 
@@ -42,7 +36,7 @@ def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _on_lists(function: Any) -> Callable[..., Any]:
-    return lambda *given, **named: (REWRITTEN[function] if _holds_symbols(given) else function)(
+    return lambda *given, **named: (REWRITTEN[function] if holds_symbols(given) else function)(
         *given, **named
     )
 
@@ -50,7 +44,7 @@ def _on_lists(function: Any) -> Callable[..., Any]:
 def _taking_lists(function: Callable[..., Any]) -> Callable[..., Any]:
     """Of a list NumPy makes a plain array, whose minimum would branch on each entry."""
     return lambda *given, **named: function(
-        *(symbol_array(each) if _holds_symbols(each) else each for each in given), **named
+        *(symbol_array(each) if holds_symbols(each) else each for each in given), **named
     )
 
 

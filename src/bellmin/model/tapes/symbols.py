@@ -140,6 +140,12 @@ def step_of(recorder: Recorder, value: Any) -> int:
     return recorder.constant(value)
 
 
+def holds_symbols(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_symbols, value))
+    return isinstance(value, Symbol) or getattr(value, "dtype", None) == "O"
+
+
 def is_boolean(value: Any) -> bool:
     return value.boolean if isinstance(value, Symbol) else isinstance(value, bool | np.bool_)
 
@@ -251,7 +257,7 @@ def _wrapped(found: Any) -> Any:
     return found
 
 
-def _entrywise(rule: Callable[..., Any], *values: Any) -> Any:
+def entrywise(rule: Callable[..., Any], *values: Any) -> Any:
     if all(isinstance(value, (Symbol, *_NUMBERS)) for value in values):
         return rule(*values)
     return _wrapped(np.frompyfunc(rule, len(values), 1)(*map(_plain, values)))
@@ -266,10 +272,10 @@ def _ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any
     elif name not in RULES or ufunc is not getattr(np, name):
         raise Untraceable(f"{name} is not among a tape's operations")
     elif method == "__call__":
-        found = _entrywise(RULES[name], *inputs)
+        found = entrywise(RULES[name], *inputs)
     else:
         rule = functools.partial(apply, name) if name == "add" else RULES[name]  # sums count
-        inputs = [_entrywise(_truth, each) if "logical" in name else each for each in inputs]
+        inputs = [entrywise(_truth, each) if "logical" in name else each for each in inputs]
         whole = np.frompyfunc(rule, ufunc.nin, 1, identity=None)
         found = _wrapped(getattr(whole, method)(*map(_plain, inputs), **options))
     if out is None:
@@ -304,12 +310,12 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         found = found if left is None else select(at < xs[0], left, found)
         return found if right is None else select(at > xs[-1], right, found)
 
-    return _entrywise(rule, x)
+    return entrywise(rule, x)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        default = _entrywise(select, test, choice, default)
+        default = entrywise(select, test, choice, default)
     return default
 
 
@@ -320,7 +326,7 @@ def _on_arrays(function: Callable[..., Any], count: int) -> Callable[..., Any]:
 
 
 REWRITTEN: dict[Any, Callable[..., Any]] = {
-    np.where: functools.partial(_entrywise, select),
+    np.where: functools.partial(entrywise, select),
     np.clip: _clip,
     np.interp: _interp,
     np.select: _select,

@@ -1,19 +1,21 @@
 """A function as a list of steps, each of which refers only to earlier ones.
 
-A step is ("input", i), ("constant", value), ("curve", xs, ys), or an operation's name and the
-numbers of its operands' steps. A tape has no loops and no calls, so running one can only compute.
+A step is ("input", i), ("constant", value), ("curve", xs, ys), ("table", table), or an operation's
+name and the numbers of its operands' steps. A tape has no loops and no calls, so running one can
+only compute.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.operations import ARITY, LEAVES, MEANINGS, ON_CURVES
+from bellmin.model.tapes.operations import ARITY, DATA, DATA_OF, LEAVES, MEANINGS
+from bellmin.model.tapes.table import MissingTable, Table
 
 Step = tuple[Any, ...]
 MOST_STEPS = 1_000_000  # above what the longest formulas of a problem file can make
@@ -42,6 +44,8 @@ class Tape:
             name, *rest = self.steps[k]
             if name == "input":
                 inputs.append((k, rest[0]))
+            elif name == "table":
+                leaves[k] = rest[0].values
             elif name in LEAVES:
                 leaves[k] = np.array(rest) if name == "curve" else np.float64(rest[0])
             else:
@@ -62,20 +66,26 @@ class Tape:
                     values[j] = None
         return [values[k] for k in self.outputs]
 
+    @property
+    def tables(self) -> list[Table]:
+        return [step[1] for step in self.steps if step[0] == "table"]
+
     def entry(self) -> dict[str, Any]:
-        """Plain data, from which `stored_tape` builds this tape again."""
-        return {"steps": self.steps, "outputs": self.outputs, "boolean": self.boolean}
+        """Plain data, from which `stored_tape` builds this tape again, given its tables."""
+        steps = [("table", step[1].digest) if step[0] == "table" else step for step in self.steps]
+        return {"steps": steps, "outputs": self.outputs, "boolean": self.boolean}
 
 
-def stored_tape(entry: Any, inputs: int, outputs: int) -> Tape:
+def stored_tape(entry: Any, inputs: int, outputs: int, tables: Sequence[Table] = ()) -> Tape:
     """The tape in data that may be anything. A ValueError says what is wrong with it."""
     if not isinstance(entry, dict) or type(entry.get("boolean")) is not bool:
         raise ValueError("a tape is not a table of steps, outputs and boolean")
     steps: list[Step] = []
+    by_digest = {table.digest: table for table in tables}
     for given in _listed(entry.get("steps"), "steps"):
-        steps.append(_checked_step(_listed(given, "step"), steps, inputs))
+        steps.append(_checked_step(_listed(given, "step"), steps, inputs, by_digest))
     found = _listed(entry.get("outputs"), "outputs")
-    if len(found) != outputs or not all(_refers(k, steps, curve=False) for k in found):
+    if len(found) != outputs or not all(_refers(k, steps, None) for k in found):
         raise ValueError(f"a tape does not name {outputs} of its steps as outputs")
     return Tape(inputs, tuple(steps), tuple(found), entry["boolean"])
 
@@ -86,11 +96,16 @@ def _listed(given: Any, what: str) -> Sequence[Any]:
     return given
 
 
-def _refers(k: Any, steps: list[Step], curve: bool) -> bool:
-    return type(k) is int and 0 <= k < len(steps) and (steps[k][0] == "curve") == curve
+def _refers(k: Any, steps: list[Step], data: str | None) -> bool:
+    """To an earlier step that holds this kind of data, or else a number."""
+    if type(k) is not int or not 0 <= k < len(steps):
+        return False
+    return bool(steps[k][0] == data) if data else steps[k][0] not in DATA
 
 
-def _checked_step(given: Sequence[Any], earlier: list[Step], inputs: int) -> Step:
+def _checked_step(
+    given: Sequence[Any], earlier: list[Step], inputs: int, tables: Mapping[str, Table]
+) -> Step:
     name, *rest = given
     if name == "input":
         fits = len(rest) == 1 and type(rest[0]) is int and 0 <= rest[0] < inputs
@@ -99,10 +114,14 @@ def _checked_step(given: Sequence[Any], earlier: list[Step], inputs: int) -> Ste
     elif name == "curve":
         rest = [tuple(_listed(row, "curve")) for row in rest]
         fits = len(rest) == 2 and is_curve(*rest)
+    elif name == "table":
+        if len(rest) != 1 or str(rest[0]) not in tables:
+            raise MissingTable("a map that a tape reads is missing")
+        rest, fits = [tables[rest[0]]], True
     else:
         fits = isinstance(name, str) and len(rest) == ARITY.get(name)
-        curves = (False, name in ON_CURVES, False) if fits else ()
-        fits = fits and all(map(_refers, rest, [earlier] * 3, curves))
+        kinds = (None, DATA_OF.get(name), None) if fits else ()
+        fits = fits and all(map(_refers, rest, [earlier] * 3, kinds))
     if not fits:
         raise ValueError(f"step {len(earlier)} of a tape is not valid")
     return (name, *rest)

@@ -1,12 +1,16 @@
-"""The limits of a container or a batch job, from Linux's control groups of version 2 or 1.
+"""The memory and the processors that this process may use.
 
+A container's or a batch job's limits come from Linux's control groups of version 2 or 1.
 A group's limit binds all below it, so every group from this process's own up to the root is read.
 """
 
 import contextlib
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 MEMBERSHIP, ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The limit, the use, and the prefix in memory.stat of the counts that take in the groups below.
@@ -55,3 +59,12 @@ def cpu_quota() -> float:
         if len(words) == 2 and all(map(str.isdecimal, words)):
             found = min(found, int(words[0]) / int(words[1]))
     return found
+
+
+def bytes_available() -> int:
+    limits, process = [psutil.virtual_memory().available, spare_bytes()], psutil.Process()
+    if sys.platform == "linux":
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            limits += [most - taken] if (most := process.rlimit(resource)[0]) > 0 else []
+    return int(min(limits))

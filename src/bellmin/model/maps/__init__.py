@@ -1,0 +1,1 @@
+"""Data as a function, and the files that it comes from."""

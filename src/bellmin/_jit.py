@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from bellmin._kernel_cache import cache_for
 
@@ -13,6 +14,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without "nnan" and "ninf": an infinite value marks a forbidden state.
 _KEEPS_INFINITY = {"contract", "nsz"}
+# For an index that is stored in fewer bits, so that no callee is compiled for each width.
+wide: Callable[[Any], int] = cast(Any, np.int64)
 _ENTRY_POINTS: dict[Any, Callable[..., Any]] = {}
 
 

@@ -42,7 +42,7 @@ def test_a_table_lies_as_it_looks(tmp_path):
         '"1,5","2","3,25"\n"4","-5,5","1600"',
         '1.5, 2, 3.25,\n4, -5.5, "1,600",',
         "sep=|\n1.5|2|3.25\n4|-5.5|1600",
-        "Speeds of 2024, in m/s\n\nwest,middle,east\n1.5,2,3.25\n,,\n\n4,-5.5,1600\n\nSource: survey",
+        "Speeds of 2024, in m/s\n\nwest,mid,east\n1.5,2,3.25\n,,\n\n4,-5.5,1600\n\nSource: survey",
         "Title,,,\n,,,\n,1.5,2,3.25\n,4,-5.5,1600",
         "# 3 2\n" + CLEAN,
         ",0,1,2\n0,1.5,2.0,3.25\n1,4.0,-5.5,1600.0",

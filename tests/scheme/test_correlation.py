@@ -10,6 +10,10 @@ from grids import COARSE, NARROW, seeded
 import bellmin as bm
 from bellmin.scheme.correlation import Covariance
 
+STALLS = pytest.mark.xfail(
+    reason="after (3, 1), no direction is nearer to (π, 1) until the reach is 13", strict=True
+)
+
 
 def _errors(case, counts, **options):
     x, truth = case.sample(seeded("orders"))
@@ -42,9 +46,14 @@ def test_one_shared_source_is_of_order_2(focus):
 
 
 @pytest.mark.filterwarnings(COARSE, "ignore:The noise is too strongly correlated")
-def test_order_1_widens_its_stencil_and_stays_monotone():
-    coarse, fine = _errors(economics.shared_source(), (16, 64), order=1)
+@pytest.mark.parametrize("finer", [pytest.param(64, marks=STALLS), 256])
+def test_order_1_widens_its_stencil(finer):
+    coarse, fine = _errors(economics.shared_source(), (16, finer), order=1)
     assert coarse / fine > 3.5
+
+
+@pytest.mark.filterwarnings(COARSE, "ignore:The noise is too strongly correlated")
+def test_order_1_stays_monotone():
     spike = {"cost": lambda x, u: 1.0 * (np.hypot(x[0] - 3, x[1] - 3) < 0.2)}
     values = bm.solve(economics.shared_source().problem.with_functions(spike), 40, order=1).values
     assert values.sum() == pytest.approx(

@@ -9,6 +9,7 @@ import numpy as np
 from bellmin.diagnostics.combination import Grids, error_and_trust, least_error
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
 from bellmin.diagnostics.estimate import richardson
+from bellmin.diagnostics.marched import edges_of, marched_error
 from bellmin.diagnostics.moments import moments_of, through_time
 from bellmin.diagnostics.roughness import switches
 from bellmin.diagnostics.transport import Transport
@@ -144,15 +145,32 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, variants, convergence, team)
     seen = zip(moments, _witnesses(task, grids, law, moments, edges), strict=True)
     found = [error_and_trust(grids, k, edges.get(k), witness) for k, witness in seen]
+    return _summed_up(grids, controls, moments, found, edges.get(0))
 
+
+def assess_marched(task: Task, outcomes: Sequence[Outcome]) -> Assessment:
+    """The nodal controls are left until they are asked for, since they take as long as the pass."""
+    team, edges = task.team, edges_of(outcomes, task.team)
+    convergence = richardson(outcomes, None, team)
+    found = marched_error(outcomes, convergence, edges, team)
+    grids = Grids(outcomes[-1], None, None, convergence, team)
+    return _summed_up(grids, np.zeros((0, 0)), [0], [found], edges)
+
+
+def _summed_up(
+    grids: Grids,
+    controls: Array,
+    moments: list[int],
+    found: list[tuple[Array, Array]],
+    edges: EdgeEffects | None,
+) -> Assessment:
+    """`found` has the error and the trust at each of the moments."""
+    outcome, grid, variants = grids.fine, grids.fine.grid, grids.variants
     (error, trusted), finite = found[0], outcome.values[0] < np.inf
-    nodes, widen = (
-        max(grid.count(finite), 1),
-        grid.names[edges[0].worst_axis] if 0 in edges else None,
-    )
+    nodes, widen = max(grid.count(finite), 1), grid.names[edges.worst_axis] if edges else None
     share = grid.count(finite & trusted) / nodes
-    lasting = edges[0].error if 0 in edges else np.zeros(grid.size, np.float32)
-    if variants is not None and (by_edges := variants.by_edges(grid, 0.0, team)) is not None:
+    lasting = edges.error if edges else np.zeros(grid.size, np.float32)
+    if variants is not None and (by_edges := variants.by_edges(grid, 0.0, grids.team)) is not None:
         lasting = lasting + by_edges
     counted = finite & trusted if share else finite
     errors, lasting, values = _sampled(grid, counted, error, lasting, outcome.values[0])

@@ -22,8 +22,8 @@ from bellmin.scheme.operator import Operator
 
 # The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
 # than order 2 does. Both keep the change from a doubled window below 0.5% of the range.
-_TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
-_SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
+TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
+SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
 _SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
 _CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
 _FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the march's
@@ -196,7 +196,7 @@ def edge_effects(
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
         np.multiply(error, inverse, out=right)
         right *= per_time
-        right[nodes] += _SAFETY * pressure.defect * inverse[nodes]
+        right[nodes] += SAFETY * pressure.defect * inverse[nodes]
         np.abs(transport.solve(right, _ERROR_TOLERANCE), out=error, casting="same_kind")
         # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
         lowest, highest = grid.finite_range(values)
@@ -207,7 +207,7 @@ def edge_effects(
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _CHANCE_TOLERANCE)
         if k in moments:
-            trusted = chance < _TRUSTED_BELOW[outcome.operator.stencil.order]
+            trusted = chance < TRUSTED_BELOW[outcome.operator.stencil.order]
             found[k] = EdgeEffects(
                 error.copy() if k else error, trusted, _clear_of(grid, nodes), worst_axis
             )

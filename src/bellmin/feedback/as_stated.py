@@ -70,7 +70,7 @@ def nodal_arrays(law: Law) -> tuple[Array, Array]:
     """The values and the controls at time 0, flat."""
     data = law.data
     is_same = law.outline.stated_controls is None
-    return signed(law, data.first_values), data.controls if is_same else data.stated_controls
+    return signed(law, data.first_values), law.nodal_controls if is_same else data.stated_controls
 
 
 def stated_run(law: Law, run: Rollout) -> Rollout:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.feedback.by_waypoints import read_waypoints
 from bellmin.feedback.cells import first_plane
 from bellmin.feedback.descent import read_descent
 from bellmin.feedback.reading import read_doubt, read_tables, read_values
@@ -15,6 +16,8 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.tables import Tables
+from bellmin.scheme.travel.sight import Region, region_of
+from bellmin.scheme.travel.waypoints import Waypoints
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,10 @@ class SolutionData:
     bounds: Array  # (slices, 2): the floor and the ceiling
     values: Array  # (slices, nodes)
     risk: Array  # (1 or slices, nodes)
-    kinds: Array  # see `reading.FIRST_ORDER`
+    kinds: Array  # see `waypoints.FIRST_ORDER`
     level: Array  # the target's function; like `risk`, as is the next
     terminal: Array
-    controls: Array  # (m, nodes), at time 0
+    controls: Array  # (m, nodes), at time 0; or empty: see `Law.nodal_controls`
     error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
     error: Array
     trusted: Array
@@ -47,6 +50,7 @@ class SolutionData:
     stops: Array = field(default_factory=lambda: np.zeros((1, 0), np.uint8))  # for each slice
     stated_controls: Array = field(default_factory=lambda: np.zeros((0, 0)))  # if they are others
     slope_table: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    waypoints: Waypoints | None = None
 
     def __post_init__(self) -> None:
         # Read-only in memory as in a mapped file, so that one compiled kernel serves both.
@@ -103,6 +107,19 @@ class SolutionData:
         rows: Any = {name: getattr(self, name) for name in names}
         return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
+    @functools.cached_property
+    def _obstacle(self) -> tuple[Region, Array]:
+        assert self.waypoints is not None
+        region = region_of(self.waypoints.obstacle, self.grid, self.waypoints.size)
+        return region, read_only(self.waypoints.table)
+
+    def _by_waypoints(self, x: Array) -> tuple[Array, Array, Array]:
+        """The rows of x that they rule; and for those the value, and the gradient as columns."""
+        grid, nodal = self.grid, (self.kinds, self.level[0], float(self.bounds[0, 0]))
+        arguments = x, grid.geometry, self.frame, *nodal, *self._obstacle
+        ruled, found = read_waypoints(*arguments)
+        return ruled, found[:, 0], (found[:, 1 : 1 + grid.dimension] / grid.spacing).T
+
     def values_at(self, x: Array, t: float) -> Array:
         """x has one row a state, here and below."""
         k, share = self._bracket(t)
@@ -111,6 +128,9 @@ class SolutionData:
             found = (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
         if self.missed.size:
             found[self.holds_at(x, t, self.missed)] = np.inf
+        if self.waypoints is not None:
+            ruled, values, _ = self._by_waypoints(x)
+            found[ruled] = values
         return found
 
     def holds_at(self, x: Array, t: float, shares: Array) -> Array:
@@ -161,6 +181,9 @@ class SolutionData:
             later = np.zeros_like(slopes)
             read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
+        if self.waypoints is not None:
+            ruled, _, gradient = self._by_waypoints(x)
+            slopes[0::2, ruled], slopes[1::2, ruled] = gradient, -gradient
 
     def descent_at(self, x: Array, t: float, sign: float, with_rate: bool = True) -> Array:
         """See `read_descent`; its last row gets the value's rate of change with time."""
@@ -171,6 +194,9 @@ class SolutionData:
             length = self.times[k + 1] - self.times[k]
             found += (t - self.times[k]) / length * change
             found[-1] = change[-2] / length
+        if self.waypoints is not None:
+            ruled, _, gradient = self._by_waypoints(x)
+            found[len(gradient) : 2 * len(gradient), ruled] = sign * gradient
         return found
 
     def tabulated(self) -> "SolutionData":
@@ -189,7 +215,25 @@ class SolutionData:
         k = int(np.searchsorted(self.error_times, t)) if t else 0
         nodal = self.error[min(k, last)], self.trusted[min(k, last)]
         read_doubt(x, self.grid.geometry, self.frame, *nodal, *found)
+        if self.waypoints is not None:
+            self._doubt_near_obstacles(x, found[0])
         return found if k <= last else (found[0] + np.inf, found[1])
+
+    def _doubt_near_obstacles(self, x: Array, errors: Array) -> None:
+        """The mean over the nodes with finite values; in a gap that has none, the greatest."""
+        ruled, values, _ = self._by_waypoints(x)
+        share = self._multilinear(x[ruled], self._finite[0])
+        with np.errstate(all="ignore"):
+            mean = np.where(share > 0, errors[ruled] / share, self._finite[1])
+        errors[ruled] = np.where(
+            values < np.inf, mean, np.where(errors[ruled] < np.inf, 0, errors[ruled])
+        )
+
+    @functools.cached_property
+    def _finite(self) -> tuple[Array, float]:
+        """Which nodes have finite values, and the greatest error among them."""
+        finite = self.values[0] < np.inf
+        return read_only(finite.view(np.uint8)), float(self.error[0].max(where=finite, initial=0))
 
     def across_ranks(self, read: Callable[[Array], Array], x: Array) -> Array:
         """`read(x)`, each state on the rank that holds it. The result's last axis counts states.

@@ -15,7 +15,7 @@ from bellmin.formulations.timetable import times_of_change
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import spans
 from bellmin.minimizers.settings import Settings
-from bellmin.model.arrays import Array, finite_array, finite_number, float_array
+from bellmin.model.arrays import Array, finite_array, finite_number, float_array, read_only
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
 from bellmin.scheme.local_model import LocalModel
@@ -77,6 +77,22 @@ class Law:
         if self.model is None:
             raise needs_functions("The control of a problem of this general form")
         return Controller(self.data, self.model)
+
+    @functools.cached_property
+    def nodal_controls(self) -> Array:
+        """At time 0. After a solve by one pass they are worked out here, when first asked for."""
+        grid, m = self.grid, len(self.outline.controls)
+        if len(self.data.controls) == m:
+            return self.data.controls
+        found = np.zeros((m, grid.size))
+        for part in spans(grid.own.start, grid.own.stop, 64 * _AT_ONCE):
+            nodes = np.arange(part.start, part.stop)
+            nodes = nodes[
+                (self.data.values[0, part] < np.inf)
+                & (self.data.values[0, part] > self.data.bounds[0, 0])
+            ]
+            found[:, nodes] = self.controller.motion(grid.positions(nodes).T.copy(), 0.0)[:m]
+        return read_only(found)
 
     def value(self, x: Any, t: Any = 0.0) -> Any:
         (rows, shape), t = self.rows(x), self.time(t)

@@ -26,9 +26,9 @@ from bellmin.grid.grid import (
 )
 from bellmin.model.arrays import Array
 from bellmin.scheme.slopes import node_rises
+from bellmin.scheme.travel.waypoints import FIRST_ORDER
 
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
-FIRST_ORDER = 1  # in `kinds`: a node to be read at order 1, which only stored solutions have
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
 
 

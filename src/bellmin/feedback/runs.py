@@ -14,6 +14,7 @@ from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.user_function import inside
+from bellmin.scheme.travel.medium import LEVEL, METRIC
 
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _NEAR_FOCUS = 4  # cells: about a stand-in's radius
@@ -198,6 +199,10 @@ def timing(
     rate = _fastest(
         law, plant, x, (grid.upper - grid.lower) / (np.array(grid.nodes) - ~grid.periodic)
     )
+    if (waypoints := law.data.waypoints) is not None:  # a step must not overshoot the quickest
+        metrics = waypoints.table[:, METRIC:LEVEL]
+        speeds = (1 + np.hypot(*metrics[:, 3:].T)) / metrics[:, : grid.dimension].min(axis=1)
+        rate = max(rate, speeds.max(initial=0.0))
     ends = problem.obstacle, problem.target, problem.terminal_set, problem.stopping_cost
     guarded = plant.walls.any() or any(each is not None for each in ends)
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None

@@ -23,7 +23,7 @@ from bellmin.feedback.cells import (
     straighten,
     stretched,
 )
-from bellmin.feedback.reading import BETA, CAUTION, FIRST_ORDER, WEIGHT, cone_near
+from bellmin.feedback.reading import BETA, CAUTION, WEIGHT, cone_near
 from bellmin.grid.grid import (
     EDGE,
     NODES,
@@ -35,6 +35,7 @@ from bellmin.grid.grid import (
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
 from bellmin.scheme.slopes import node_rises
+from bellmin.scheme.travel.waypoints import FIRST_ORDER
 
 ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
 _VALLEY = 0.75  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1

@@ -18,8 +18,9 @@ from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.statement import Statement
 
-METHODS = ("policy", "value")
+METHODS = ("policy", "value", "marching")
 EDGES = ("inward", "clamp")
+_AS_MARCHED = {"method": "marching", "order": "2", "minimizer": "exact", "edges": "inward"}
 MOST_NODES = 10**15
 MOST_THREADS = 1024  # each has buffers of its own
 
@@ -39,6 +40,7 @@ class Options:
     threads: int
     checkpoint: Path | None
     leaves_grid_open: bool  # whether the solver may crowd and refine it
+    may_march: bool = False  # whether nothing was asked for that one pass cannot give
 
 
 def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) -> Options:
@@ -75,6 +77,8 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
         checkpoint=Path(chosen["checkpoint"]) if "checkpoint" in chosen else None,
         leaves_grid_open=not {"nodes", "step", "tol", "max_iterations"} & set(chosen)
         and chosen.get("method") != "value",
+        may_march=not {"step", "tol", "max_iterations"} & set(chosen)
+        and all(str(chosen.get(key, usual)) == usual for key, usual in _AS_MARCHED.items()),
     )
     if "threads" in chosen and options.threads > MOST_THREADS:
         raise ProblemError(f"threads is past the limit of {MOST_THREADS:,}; leave it out.")

@@ -104,11 +104,15 @@ def place(
     if task.problem.target is None:
         return placed
     if not (functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle)):
-        raise GridTooCoarse(
-            "The target is inside an obstacle, or within a cell of one, so nothing can reach "
-            "it. Move one of them, or use more nodes."
-        )
+        raise target_in_obstacle()
     return placed
+
+
+def target_in_obstacle() -> GridTooCoarse:
+    return GridTooCoarse(
+        "The target is inside an obstacle, or within a cell of one, so nothing can reach "
+        "it. Move one of them, or use more nodes."
+    )
 
 
 def _limits(task: Task, grid: Grid, cuts: CutCells | None) -> Limits:
@@ -195,7 +199,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
     else:
         points = hidden_points(grid, functions.target, cuts.level)
         if not (nodes_inside or points.size or functions.target.is_timed):
-            raise GridTooCoarse(_no_target(grid, cuts.level))
+            raise no_target(grid, cuts.level)
     if functions.obstacle is not None and points.size:
         points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]
     if not points.size:
@@ -207,7 +211,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
     return replace(placed.pinned(pins, paid), points=np.vstack([points, paid]).T.copy())
 
 
-def _no_target(grid: Grid, level: Array) -> str:
+def no_target(grid: Grid, level: Array) -> GridTooCoarse:
     node = grid.own.start + int(level[grid.own].argmin())
     least, where = min(
         grid.ranks.gather((level[node], grid.positions(np.array([node])).ravel().tolist()))
@@ -217,5 +221,9 @@ def _no_target(grid: Grid, level: Array) -> str:
     found = f"its function is never <= 0, and is least, {least:.3g}, at ({place})"
     if on_edge.any() and grid.ranks.max(level.max()) > least:
         name = grid.names[int(on_edge.argmax())]
-        return f"The target is off the grid: {found}. Widen the range of {name!r}, or move it."
-    return f"The target is empty: {found}. Return the distance to it, which is <= 0 inside."
+        return GridTooCoarse(
+            f"The target is off the grid: {found}. Widen the range of {name!r}, or move it."
+        )
+    return GridTooCoarse(
+        f"The target is empty: {found}. Return the distance to it, which is <= 0 inside."
+    )

@@ -18,6 +18,7 @@ from bellmin.model.problem import Problem
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
+from bellmin.scheme.travel.waypoints import Waypoints
 
 # In passes of order 2, as timed: a step through time, and all that a solve does once.
 _TIME_STEP, _SETTING_UP = 0.35, 3
@@ -77,6 +78,16 @@ class Feasible:
 
 
 @dataclass(frozen=True)
+class Marched:
+    """What a solve by one pass knows beside its values."""
+
+    kinds: Array  # as in `SolutionData`
+    waypoints: Waypoints | None
+    edges: tuple[Array, Array, int] | None  # see `held_back`
+    knows_edges: bool
+
+
+@dataclass(frozen=True)
 class Outcome:
     """One grid's answer. A problem with no horizon has one slice of time."""
 
@@ -96,6 +107,7 @@ class Outcome:
     has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
     aims: tuple[Array, Array, Array] | None = None  # `steering`, if there is a terminal set
     scenes: Callable[[float], tuple[Operator, Array]] | None = None  # see `scene_at`
+    marched: Marched | None = None
 
     @property
     def grid(self) -> Grid:

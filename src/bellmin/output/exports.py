@@ -109,7 +109,7 @@ def _write_mat(law: Law, path: PathLike) -> None:
             holder[k] = item
         return holder
 
-    if law.data.controls.nbytes >= 2**31:
+    if law.nodal_controls.nbytes >= 2**31:
         raise ProblemError(
             "A .mat variable holds at most 2 GB; save as .nc, which MATLAB's ncread opens."
         )

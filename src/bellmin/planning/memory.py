@@ -12,6 +12,7 @@ import numpy as np
 
 from bellmin._machine import bytes_available
 from bellmin.formulations import reachability
+from bellmin.formulations.causal import NotCausal
 from bellmin.formulations.horizon import even_intervals, stored_slices
 from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
@@ -34,6 +35,7 @@ _ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
 _NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
 _A_GAME = 12  # for each state and input: the opponent's last choice, and rates that go both ways
 _A_LINK, _STOPPING = 14, 30
+_MARCHING, _MARCHED_REGIONS = 70, (40, 60)  # by one pass; more with a target's and an obstacle's
 _HORIZON = 40  # errors and trust at several moments
 _SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
 _WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
@@ -126,6 +128,22 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     if _surely_small(task, nodes):
         return None
     return _checked(bytes_needed(task, nodes, ranks.size), nodes, ranks)
+
+
+def check_march_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
+    """Each rank holds the whole grid. If that is too much, slabs may still fit."""
+    has_regions = (task.functions.target, task.functions.obstacle)
+    each = _MARCHING + sum(more for more, f in zip(_MARCHED_REGIONS, has_regions, strict=True) if f)
+    if math.prod(nodes) * each < _CHECKED_FROM:
+        return None
+    try:
+        if math.prod(nodes) >= 2**30:
+            raise NotCausal("under a billion nodes")
+        return _checked(math.prod(nodes) * each, nodes, ranks)
+    except TooLarge:
+        if ranks.size == 1:
+            raise
+        raise NotCausal("room for the whole grid on each rank") from None
 
 
 def check_set_memory(task: SetTask, nodes: Nodes, ranks: Ranks) -> int | None:

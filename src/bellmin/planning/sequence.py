@@ -4,14 +4,17 @@ import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bellmin.diagnostics.assessment import Assessment, assess
+from bellmin.diagnostics.assessment import Assessment, assess, assess_marched
 from bellmin.diagnostics.estimate import USED
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
+from bellmin.formulations import one_pass
+from bellmin.formulations.causal import NotCausal, check_causal
 from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.kinds import formulation_of
 from bellmin.formulations.motion import check_step
@@ -20,14 +23,16 @@ from bellmin.formulations.stopping import stopped_nodes
 from bellmin.formulations.task import GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
+from bellmin.grid.threads import Team
 from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
 from bellmin.methods.records import Monitor
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
-from bellmin.planning.memory import check_memory
+from bellmin.planning.memory import check_march_memory, check_memory
 from bellmin.planning.reporter import Reporter
 
 _WHEN_WARM = 2  # coarser grids: the fewest that show a rate
+_WORTH_A_THREAD = 10_000  # nodes
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,14 @@ def solve_on(
             "with the most nodes first."
         )
     check_ranks(list(problem.states), nodes, ranks)
+    try:
+        return _march_on(task, nodes, [each for each in before if each.marched], ranks, monitor)
+    except NotCausal as lack:
+        if task.options.method == "marching":
+            raise ProblemError(
+                f'method="marching" needs {lack}. Leave method out, and one is chosen.'
+            ) from None
+    before = [each for each in before if not each.marched]
     check_memory(task, nodes, ranks)
     grid = Grid(problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
@@ -92,6 +105,35 @@ def solve_on(
     start, quiet = before[-2] if before[1:] else None, replace(monitor, checkpoint=None)
     again = functools.partial(_attempt, coarser=start, monitor=quiet)
     return Solved(outcomes, law, seconds, functools.partial(assess, task, outcomes, law, again))
+
+
+def _march_on(
+    task: Task, nodes: Nodes, before: list[Outcome], ranks: Ranks, monitor: Reporter
+) -> Solved:
+    """The coarser grids serve the error estimate alone, so another thread takes them meanwhile."""
+    check_causal(task)
+    check_march_memory(task, nodes, ranks)
+    grid, began = Grid(task.problem.states, nodes, ranks), time.perf_counter()
+
+    def finest() -> tuple[Outcome, float]:
+        return one_pass.solve_grid(task, grid, True, monitor), time.perf_counter() - began
+
+    def coarser() -> list[Outcome]:
+        found: list[Outcome] = []
+        for each in [] if before else coarser_grids(grid, {}, False)[::-1]:
+            try:
+                found.insert(0, one_pass.solve_grid(task, each, False, Monitor()))
+            except (GridTooCoarse, NotCausal):
+                break
+        return before or found
+
+    jobs: list[Any] = [finest, coarser]
+    team = task.team if ranks.size == 1 and grid.total >= _WORTH_A_THREAD else Team()
+    (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
+    outcomes = [*others[1 - USED :], outcome]
+    return Solved(
+        outcomes, _law(task, outcome), seconds, functools.partial(assess_marched, task, outcomes)
+    )
 
 
 def _attempt(task: Task, grid: Grid, coarser: Outcome | None, monitor: Monitor) -> Outcome | None:
@@ -132,7 +174,8 @@ def _law(task: Task, outcome: Outcome) -> Law:
         risk=outcome.steering[1],
         missed=outcome.steering[2],
         stops=stopped_nodes(task, outcome),
-        kinds=np.zeros(grid.size, np.uint8),
+        kinds=outcome.marched.kinds if outcome.marched else np.zeros(grid.size, np.uint8),
+        waypoints=outcome.marched.waypoints if outcome.marched else None,
         level=np.array([each.level for each in cuts] or [np.zeros(0)]),
         terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
         controls=np.zeros((0, 0)),

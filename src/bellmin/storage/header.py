@@ -138,6 +138,7 @@ def header_of(law: Law, stats: Stats) -> Header:
             "stand_in": data.stand_in,
             "times": data.times,
             "error_times": data.error_times,
+            "cell_shape": data.waypoints and data.waypoints.size,
         },
         "model": _model_entry(law),
         "minimizer": settings_entry(law.settings),

@@ -32,6 +32,8 @@ from bellmin.model.statement import Statement
 from bellmin.model.tapes.table import Table
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
+from bellmin.scheme.travel.sight import padded
+from bellmin.scheme.travel.waypoints import WAYPOINT_SIZE, Waypoints
 from bellmin.storage.damage import as_damage
 from bellmin.storage.header import (
     Header,
@@ -71,6 +73,8 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         if array.size:
             rows = np.atleast_2d(array)
             yield name, len(rows) * grid.total, [(row[grid.own], True) for row in rows]
+    if data.waypoints is not None and data.waypoints.table.size:
+        yield "solver/waypoints", data.waypoints.table.size, [(data.waypoints.table, False)]
     for k, table in enumerate(tables_of(law.functions) if law.functions else outline.tables):
         yield f"solver/map_{k}", len(table.values), [(table.values, False)]
     if header["model"] is not None:
@@ -140,6 +144,16 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         error=arrays.get("solver/errors", arrays["error"]).reshape(len(error_times), grid.total),
         trusted=arrays.get("solver/trust", arrays["trusted"]).reshape(len(error_times), grid.total),
     )
+
+
+def _waypoints(header: Header, arrays: dict[str, Array], outline: Outline) -> Waypoints | None:
+    if not (size := header["field"].get("cell_shape")):
+        return None
+    tapes = stored_functions(outline.identity or {}, outline, len(outline.controls), outline.tables)
+    table = arrays.get("solver/waypoints", np.zeros(0)).reshape(-1, WAYPOINT_SIZE)
+    if len(outline.states) not in (2, 3):
+        raise ValueError("its waypoints do not fit its states")
+    return Waypoints(table, padded(size, 1), tapes["obstacle"].tape)
 
 
 def _check_shapes(data: SolutionData, controls: int) -> None:
@@ -230,7 +244,7 @@ def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
         )
     if header["model"] is not None:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
-    data = _data(header, arrays, grid)
+    data = replace(_data(header, arrays, grid), waypoints=_waypoints(header, arrays, outline))
     _check_shapes(data, len(outline.controls))
     kind = SetLaw if outline.is_of_sets else Law
     return kind.of(data, outline, functions, model, settings, contents.watch), stored_stats(header)

@@ -11,7 +11,7 @@ from bellmin.model.controls import Finite
 def nodal_controls(law: Law) -> Array:
     """(slices of time, controls, nodes)."""
     x = law.grid.positions(np.arange(law.grid.total))
-    return np.array([law.data.controls, *(law.control(x, t) for t in law.data.times[1:])])
+    return np.array([law.nodal_controls, *(law.control(x, t) for t in law.data.times[1:])])
 
 
 def nodal_policy(law: Law, table: Array) -> Policy:

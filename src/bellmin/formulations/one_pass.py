@@ -1,0 +1,162 @@
+"""A causal problem (see `causal`) by fast marching, with obstacles placed between the nodes.
+
+The order of a march cannot be shared out, so every rank marches the whole grid, and keeps its slab.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.formulations.causal import NotCausal, medium_of, with_metrics
+from bellmin.formulations.placing import no_target, target_in_obstacle
+from bellmin.formulations.task import Feasible, Finding, Marched, Outcome, Task
+from bellmin.grid.grid import Grid
+from bellmin.methods.one_pass.edges import held_back
+from bellmin.methods.one_pass.passage import Goal, Passage, settle
+from bellmin.methods.one_pass.steering import kinds_of, unlinked_gaps, waypoints_of
+from bellmin.methods.records import IterationState, Monitor, Record
+from bellmin.model.arrays import Array
+from bellmin.model.user_function import inside, named_point
+from bellmin.scheme.local_model import local_model
+from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
+from bellmin.scheme.regions import hidden_points, level_at_nodes
+from bellmin.scheme.travel.medium import POINT_SIZE, Medium
+from bellmin.scheme.travel.rim import NO_RIM, NO_SURROUNDINGS, rim_of, surroundings_of
+from bellmin.scheme.travel.sight import region_of
+from bellmin.scheme.travel.waypoints import Waypoints
+
+_MOST_TIPS, _APART = 16, 3.0  # a target with more small pieces is thin; cells between two pieces
+_EDGES_UP_TO = 300_000  # nodes; a larger grid takes the edges' effect from the next coarser one
+
+
+def _target_points(task: Task, grid: Grid, level: Array) -> Array:
+    """The parts of the target that hold no node, as columns."""
+    functions = task.functions
+    if functions.target is None:
+        points = np.array(task.problem.target, float)[:, None]
+    else:
+        points = hidden_points(grid, functions.target, level)
+        if not (points.size or level.min() <= 0):
+            raise no_target(grid, level)
+    if functions.obstacle is not None and points.size:
+        points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]
+    return points
+
+
+def _goal(task: Task, grid: Grid, medium: Medium, level: Array, points: Array) -> Goal:
+    table, tips = np.zeros((points.shape[1], POINT_SIZE)), list[int]()
+    table[:, : grid.dimension] = grid.cells(points).T
+    for k, place in enumerate(table[:, :3]):
+        if len(tips) <= _MOST_TIPS and (np.abs(table[tips, :3] - place).max(1) > _APART).all():
+            tips.append(k)
+    target = task.functions.target
+    return Goal(
+        region_of(target.tape if target else None, grid, medium.size),
+        level,
+        table,
+        with_metrics(task, grid, table[tips if len(tips) <= _MOST_TIPS else []]),
+    )
+
+
+def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:
+    named = (named_point(grid.names, grid.states_at(at[: grid.dimension])) for at in places[:1])
+    return tuple(Finding("narrow-gap", {"place": place}) for place in named)
+
+
+def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
+    functions, empty = task.functions, np.zeros(0)
+    target, obstacle = functions.target, functions.obstacle
+    level = empty if target is None else level_at_nodes(grid, target)
+    phi = empty if obstacle is None else level_at_nodes(grid, obstacle)
+    blocked, reached = (a <= 0 if len(a) else np.zeros(grid.size, bool) for a in (phi, level))
+    points = _target_points(task, grid, level)
+    model = local_model(task.structure, grid.mesh(), task.options.minimizer)
+    if (blocked | reached).all():
+        raise NotCausal("nodes outside the target and the obstacle")
+    medium, ring = medium_of(model, grid, ~(blocked | reached))
+    region = region_of(obstacle.tape if obstacle else None, grid, medium.size)
+    around = surroundings_of(region, phi) if len(phi) else NO_SURROUNDINGS
+    rim = rim_of(region, around) if len(phi) else NO_RIM
+    if rim.jumps:
+        raise NotCausal("an obstacle whose function does not jump at its boundary")
+    rim = rim._replace(points=with_metrics(task, grid, rim.points))
+    passage = Passage(medium, ring, region, around, rim)
+    settled = settle(
+        passage,
+        _goal(task, grid, medium, level, points),
+        lambda share: monitor.progress(grid.label, share),
+    )
+    if not len(settled.order):
+        raise target_in_obstacle()
+
+    paid = float(functions.terminal_cost(grid.lower[:, None])[0].item())
+    is_small = grid.total < _EDGES_UP_TO or not final
+    edges = (
+        held_back(grid, medium, settled.lines, settled.values, settled.order) if is_small else None
+    )
+    kinds, waypoints = kinds_of(grid, around), None
+    if obstacle is not None and obstacle.tape is not None and kinds.any():
+        waypoints = Waypoints(
+            waypoints_of(grid, passage, settled, paid), medium.size, obstacle.tape
+        )
+    values, findings = settled.values[: grid.size], _gap_findings(grid, unlinked_gaps(rim, settled))
+    if paid:
+        values += paid
+
+    terminal = np.full(len(level) * bool(paid), paid)
+    cuts = CutCells(level, terminal, np.zeros(0, np.int64)) if len(level) else None
+    barriers = task.scales.barriers
+    stencil = Stencil(2, 1.0, barriers, barriers, cuts)
+    return Outcome(
+        operator=Operator(grid, stencil, model, Terms(), Limits(reached, paid)),
+        times=np.zeros(1),
+        values=values[None],
+        bounds=np.array([[paid, math.inf]]),
+        feasible=Feasible(np.isinf(values), empty),
+        risks=np.zeros((1, 0), np.float32),
+        points=np.vstack([points, np.full(points.shape[1], paid)]).T.copy(),
+        conical=bool(points.size),
+        stand_in=(),
+        obstacle=blocked,
+        record=Record(iterations=1, sweeps=1),
+        findings=findings,
+        marched=Marched(kinds, waypoints, edges, is_small),
+    )
+
+
+def _on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
+    def slab(nodal: Array) -> Array:
+        return nodal.reshape(grid.nodes)[grid.planes].ravel() if nodal.size else nodal
+
+    operator, marched = whole.operator, whole.marched
+    assert marched is not None
+    if (cuts := operator.stencil.cuts) is not None:
+        cuts = replace(cuts, level=slab(cuts.level), terminal=slab(cuts.terminal))
+    operator = Operator(
+        grid,
+        replace(operator.stencil, cuts=cuts),
+        local_model(task.structure, grid.mesh(), task.options.minimizer, grid.ranks),
+        operator.terms,
+        replace(operator.limits, fixed=slab(operator.limits.fixed)),
+    )
+    edges = marched.edges and (slab(marched.edges[0]), slab(marched.edges[1]), marched.edges[2])
+    return replace(
+        whole,
+        operator=operator,
+        values=slab(whole.values)[None],
+        feasible=replace(whole.feasible, blocked=slab(whole.feasible.blocked)),
+        obstacle=slab(whole.obstacle),
+        marched=replace(marched, kinds=slab(marched.kinds), edges=edges),
+    )
+
+
+def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
+    if grid.ranks.size == 1:
+        found = _outcome(task, grid, final, monitor)
+    else:
+        found = _on_slab(task, _outcome(task, Grid(grid.states, grid.nodes), final, monitor), grid)
+    if final:  # to march again is about as quick as to read what was stored
+        monitor.stored(grid)
+        monitor.offer(grid, IterationState(found.values[0], 1, last_change=0.0), True)
+    return found

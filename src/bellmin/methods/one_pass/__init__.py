@@ -1,0 +1,1 @@
+"""Fast marching: each node is settled once, in the order of the values."""

@@ -1,0 +1,121 @@
+"""One whole pass: lay out its arrays, sow the first values, and march."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bellmin.methods.one_pass.heap import SETTLED, empty_heap
+from bellmin.methods.one_pass.lines import Lines
+from bellmin.methods.one_pass.march import march
+from bellmin.methods.one_pass.seeds import SEEDED, sow
+from bellmin.methods.one_pass.stencils import Field
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import new_registers
+from bellmin.scheme.travel.medium import Medium
+from bellmin.scheme.travel.rim import Rim, Surroundings, nearest_nodes, surroundings_of
+from bellmin.scheme.travel.sight import ROW, Region
+
+_AT_ONCE = 1 << 20  # vertices; between two lots Python hears Ctrl-C
+_FACTORED = 0.25  # of the longest axis: the radius round a tip, beyond which it gains little
+_SHORT_REACH, _LONG_REACH = 6.0, 16.0  # cells; the second in a uniform plane, where lines are exact
+
+
+class Passage(NamedTuple):
+    """What there is to cross."""
+
+    medium: Medium
+    ring: Array
+    obstacle: Region
+    around: Surroundings
+    rim: Rim
+
+
+class Goal(NamedTuple):
+    region: Region
+    levels: Array  # its function at the nodes; empty for a point
+    points: Array  # its parts that hold no node, as in `medium`
+    tips: Array  # those of them that are factored out
+
+
+class Settled(NamedTuple):
+    values: Array  # of the nodes and then of the rim, with 0 in the target
+    order: Array  # the vertices, as they were settled
+    lines: Lines
+    seeds: Array  # the vertices that have a straight line to the target
+    ends: Array  # and where those end
+
+
+def _is_uniform(medium: Medium) -> bool:
+    return medium.slowness.shape[1] == medium.current.shape[1] == 1
+
+
+def _lines(passage: Passage) -> Lines:
+    medium, _, obstacle, around, rim = passage
+    vertices, firsts = len(around.room) + len(rim.points), np.zeros(len(around.room) + 1, np.int32)
+    np.add.at(firsts, nearest_nodes(rim.points, medium.counts) + 1, 1)
+    return Lines(
+        obstacle,
+        new_registers(obstacle.program, 2 * ROW),
+        around,
+        rim.points,
+        firsts.cumsum(dtype=np.int32),
+        np.full(vertices, -1, np.int32),
+        np.full(vertices, np.inf),
+        _LONG_REACH if _is_uniform(medium) and medium.counts[2] == 1 else _SHORT_REACH,
+    )
+
+
+def _box(medium: Medium, centre: Array, radius: float) -> tuple[slice, ...]:
+    """The nodes within a length of a place, along each axis."""
+    return tuple(
+        slice(max(math.ceil(x - radius / size), 0), math.floor(x + radius / size) + 1)
+        for x, size in zip(centre[:3], medium.size, strict=True)
+    )
+
+
+def _tip_of(medium: Medium, tips: Array) -> Array:
+    """Each tip takes a box, which reaches at most half way to any other."""
+    found = np.zeros(medium.counts if len(tips) else 0, np.uint8)
+    longest = max(np.multiply(medium.counts, medium.size))
+    for k, tip in enumerate(tips):
+        apart = np.abs((np.delete(tips, k, 0) - tip)[:, :3] * medium.size).max(axis=1) / 2
+        radius = apart.min(initial=longest * (1 if _is_uniform(medium) else _FACTORED))
+        found[_box(medium, tip, radius)] = k + 1
+    return found.ravel()
+
+
+def _near_goal(medium: Medium, goal: Goal) -> Array:
+    """For each node, whether it may be near enough to the target's boundary to be a seed."""
+    found = np.zeros(math.prod(medium.counts), bool)
+    if len(goal.levels):
+        found = np.abs(surroundings_of(goal.region, goal.levels).room) <= SEEDED
+    for point in goal.points:
+        found.reshape(medium.counts)[_box(medium, point, SEEDED)] = True
+    return found
+
+
+def settle(passage: Passage, goal: Goal, report: Callable[[float], None]) -> Settled:
+    """`report` hears the share that is done."""
+    medium, ring, _, around, rim = passage
+    nodes, lines = math.prod(medium.counts), _lines(passage)
+    heap, values = empty_heap(nodes + len(rim.points)), np.full(nodes + len(rim.points), np.inf)
+    is_near = _near_goal(medium, goal)
+    if len(goal.levels):
+        deep = (goal.levels <= 0) & ~is_near
+        values[:nodes][deep], heap.slots[:nodes][deep] = 0.0, SETTLED
+    of_rim = nearest_nodes(rim.points, medium.counts)
+    is_seed = np.append(is_near, is_near[of_rim] | (values[of_rim] == 0))
+    if len(around.levels):
+        blocked = np.flatnonzero(around.levels <= 0)
+        values[blocked], heap.slots[blocked], is_seed[blocked] = np.inf, SETTLED, False
+    seeds = np.flatnonzero(is_seed)
+    ends = sow(medium, lines, goal.region, goal.points, seeds, heap, values)
+    field = Field(values, around.room, goal.tips, _tip_of(medium, goal.tips))
+    order, done = np.empty(len(values), np.int32), 0
+    while heap.vertices[0]:
+        report(done / len(order))
+        done += march(medium, field, lines, ring, heap, order[done : done + _AT_ONCE])
+    is_sown = ~np.isnan(ends[:, 0])
+    return Settled(values, order[:done], lines, seeds[is_sown], ends[is_sown])

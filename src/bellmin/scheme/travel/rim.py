@@ -1,0 +1,56 @@
+"""An obstacle on a grid: each node's room, and a rim of points along its boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bellmin.model.arrays import Array
+from bellmin.model.sequences import low_discrepancy
+from bellmin.scheme.travel import boundaries
+from bellmin.scheme.travel.boundaries import CLEARANCE, FOOTED, find_rim, find_steepness
+from bellmin.scheme.travel.medium import LEVEL, POINT_SIZE, Counts
+from bellmin.scheme.travel.sight import STEEPER, Region
+
+_SAMPLES = low_discrepancy(3, 32).T
+_SAME = 2 / CLEARANCE  # points that round alike at this many a cell are one
+
+
+class Surroundings(NamedTuple):
+    """Of each node. They are empty if there is no obstacle."""
+
+    levels: Array
+    steepness: Array
+    room: Array
+
+
+class Rim(NamedTuple):
+    points: Array  # rows as in `medium`, in the order of their nearest nodes; with no metric yet
+    is_in_gap: Array
+    closed: Array  # places, as rows, of gaps too narrow for any point
+    jumps: bool  # whether the function leaps at the boundary, which then cannot be placed
+
+
+NO_SURROUNDINGS = Surroundings(np.zeros(0), np.zeros(0, np.float32), np.zeros(0, np.float32))
+NO_RIM = Rim(np.zeros((0, POINT_SIZE)), np.zeros(0, bool), np.zeros((0, 3)), False)
+
+
+def surroundings_of(region: Region, levels: Array) -> Surroundings:
+    steepness = find_steepness(region, levels, _SAMPLES * (np.array(region.counts) - 1))
+    return Surroundings(levels, steepness, (levels / steepness / STEEPER).astype(np.float32))
+
+
+def nearest_nodes(points: Array, counts: Counts) -> Array:
+    return (points[:, :3] + 0.5).astype(np.int64) @ [counts[1] * counts[2], counts[2], 1]
+
+
+def rim_of(region: Region, around: Surroundings) -> Rim:
+    nodes = np.flatnonzero(np.abs(around.room) <= FOOTED)
+    found = find_rim(region, around.levels, around.steepness, nodes)
+    outcomes = found[:, 5]
+    feet = found[outcomes == boundaries.PLACED]
+    within = np.rint((feet[:, :3] + 0.5) % 1 * _SAME).astype(np.int64) @ [1 << 16, 1 << 8, 1]
+    feet = feet[np.unique((nearest_nodes(feet, region.counts) << 24) + within, True)[1]]
+    points = np.zeros((len(feet), POINT_SIZE))
+    points[:, :3], points[:, LEVEL:] = feet[:, :3], feet[:, 3:5]
+    closed = found[outcomes == boundaries.TOO_NARROW, :3]
+    return Rim(points, feet[:, 6] > 0, closed, bool((outcomes == boundaries.JUMPS).any()))

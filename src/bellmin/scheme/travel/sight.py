@@ -1,0 +1,103 @@
+"""Whether a straight line is clear of an obstacle, however thin, from its own function φ.
+
+If φ changes by at most L over a unit of length, a piece of length ℓ with φ₀ + φ₁ > L·ℓ cannot touch
+the obstacle. The line is cut into such pieces, as long as φ stays above a quarter of the lesser of
+its values at the line's ends. The cuts are guessed a row at a time, for the tape runs on rows.
+
+`output/waypoints.c` repeats `is_clear` in C: change the two together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bellmin._jit import helper, inline
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
+from bellmin.model.tapes.tape import Tape
+from bellmin.scheme.travel.medium import Counts, Vector, length, moved
+
+ROW = 24  # points that the tape is run on at once
+STEEPER = 1.1  # times the slope that was measured nearby: the L above
+_GUESS, _LEAST, _MOST_ROWS = 1.6, 0.25, 400
+
+
+class Region(NamedTuple):
+    """A target's or an obstacle's function of a place in cells."""
+
+    program: Program
+    counts: Counts
+    size: Vector
+    lower: Vector
+    spacing: Vector
+
+
+def padded(entries: Array, filler: float) -> Vector:
+    first, second, third = (*map(float, entries), float(filler))[:3]
+    return first, second, third
+
+
+def counts_of(grid: Grid) -> Counts:
+    first, second, third = (*map(int, grid.nodes), 1)[:3]
+    return first, second, third
+
+
+def region_of(tape: Tape | None, grid: Grid, size: Vector) -> Region:
+    """With no tape it is nowhere."""
+    program = program_of(tape or Tape(grid.dimension, (("constant", np.inf),), (0,)))
+    return Region(program, counts_of(grid), size, padded(grid.lower, 0), padded(grid.spacing, 1))
+
+
+@inline
+def put(region: Region, registers: Array, column: int, x: Vector) -> None:
+    for axis in range(region.program.inputs):
+        registers[FIRST_INPUT + axis, column] = region.lower[axis] + x[axis] * region.spacing[axis]
+
+
+@helper
+def level_at(region: Region, registers: Array, x: Vector) -> float:
+    put(region, registers, 0, x)
+    run(region.program, registers, 1)
+    return registers[region.program.outputs[0], 0]
+
+
+@helper
+def is_clear(
+    region: Region,
+    registers: Array,
+    start: Vector,
+    v: Vector,
+    first: float,
+    last: float,
+    steepness: float,
+) -> bool:
+    """From start to start + v, where φ is `first` and `last`. `registers` has 2·ROW columns."""
+    span = length(v, region.size)
+    most, least = STEEPER * steepness * span, _LEAST * min(first, last)  # φ's change along it all
+    if not least > 0:
+        return False
+    levels, shares = registers[region.program.outputs[0]], registers[FIRST_INPUT]
+    done, here, guess = 0.0, first, _GUESS
+    for _ in range(_MOST_ROWS):
+        if here + last > most * (1 - done) and span * (1 - done) <= 1:
+            return True
+        count, share, expected = 0, done, here
+        while count < ROW:
+            share += min(guess * expected / most, 1 / span, (1 - done) / 2)
+            if share >= 1 - 1e-9:
+                break
+            expected = here + (last - here) * (share - done) / (1 - done)
+            put(region, registers, count, moved(start, v, share))
+            shares[ROW + count] = share
+            count += 1
+        run(region.program, registers, count)
+        for k in range(count):
+            if not levels[k] > least:
+                return False
+        guess /= 2
+        for k in range(count):
+            if here + levels[k] <= most * (shares[ROW + k] - done):
+                break
+            done, here, guess = shares[ROW + k], levels[k], _GUESS
+    return False

@@ -1,0 +1,19 @@
+"""The points that the law steers by near an obstacle: nodes, the rim, and the target's boundary."""
+
+from dataclasses import dataclass
+
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.tape import Tape
+from bellmin.scheme.travel.medium import POINT_SIZE, Vector
+
+VALUE, NODE, WAYPOINT_SIZE = range(POINT_SIZE, POINT_SIZE + 3)
+SEEN = 2  # a state looks at those whose nearest node is within so many of its own, on each axis
+# In a solution's `kinds`: a node that is read at order 1, and one in whose cells waypoints rule.
+FIRST_ORDER, BY_WAYPOINTS = 1, 2
+
+
+@dataclass(frozen=True)
+class Waypoints:
+    table: Array  # points as in `medium`, then each one's value and nearest node; sorted by that
+    size: Vector  # as in `Medium`
+    obstacle: Tape

@@ -124,3 +124,19 @@ def best_time(work: Callable[[], Any], budget: float = 2.0) -> tuple[float, Any]
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def rough_speeds(d: int, samples: int) -> np.ndarray:
+    """From about 1/2 to 2, in patches some 1/40 of the range across in 2-D, and 1/12 in 3-D."""
+    rng, waves = np.random.default_rng(d), 64
+    x = np.meshgrid(*[np.linspace(-1, 1, samples)] * d, indexing="ij", sparse=True)
+    total = np.zeros((samples,) * d)
+    for k in rng.standard_normal((waves, d)) * (45 if d == 2 else 11):
+        factors = [np.exp(1j * along * part) for along, part in zip(k, x, strict=True)]
+        total += math.prod(factors, start=np.exp(2j * np.pi * rng.random())).real
+    return np.exp(0.3 * total / math.sqrt(waves / 2))
+
+
+def on_a_map(speeds: np.ndarray) -> bm.Problem:
+    speed, d = bm.Map(speeds, [(-1, 1)] * speeds.ndim), speeds.ndim
+    return least_time(d, target=[0] * d, dynamics=lambda x, u: speed(*x) * u)

@@ -22,6 +22,7 @@ from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 
 # Of a cell's cost: a line to a waypoint two cells off may be 14 degrees from the best path.
 _BY_WAYPOINTS = 0.06
+_BY_CORNERS = 0.1  # likewise, anywhere: it depends on where in its cell a corner lies
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _THIRD_DIFFERENCES = 0.25  # reading misses a kink by a quarter of them, and a cubic by far less
 
@@ -66,7 +67,8 @@ def _near_obstacles(outcome: Outcome) -> Array | float:
     table, found = marched.waypoints.table, np.zeros(grid.total, np.float32)
     found[table[:, NODE].astype(int)] = table[:, METRIC : METRIC + grid.dimension].max(axis=1)
     found = grid.grown(found.reshape(grid.nodes)[grid.planes].ravel())
-    return np.where(marched.kinds > 0, _BY_WAYPOINTS * found, 0)
+    usual = np.median(table[:, METRIC : METRIC + grid.dimension].max(axis=1)) if len(table) else 0
+    return np.maximum(_BY_WAYPOINTS * found * (marched.kinds > 0), np.float32(_BY_CORNERS * usual))
 
 
 def _may_be_reached(outcomes: Sequence[Outcome], team: Team) -> Array | bool:

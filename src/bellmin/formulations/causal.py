@@ -17,7 +17,7 @@ from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball
 from bellmin.scheme.local_model import LocalModel, local_model
-from bellmin.scheme.travel.medium import METRIC, Medium
+from bellmin.scheme.travel.medium import METRIC, Medium, is_uniform
 from bellmin.scheme.travel.sight import counts_of, padded
 
 _MOST_UNEVEN = 50  # a cell's longest side over its shortest, in time
@@ -126,10 +126,14 @@ def medium_of(model: LocalModel, grid: Grid, is_used: Array) -> tuple[Medium, Ar
     return medium, ring
 
 
-def with_metrics(task: Task, grid: Grid, points: Array) -> Array:
+def with_metrics(task: Task, grid: Grid, medium: Medium, points: Array) -> Array:
     """A table of points, now with the metrics that the functions have at their places."""
     found, d = points.copy(), grid.dimension
-    if not len(points):
+    if not len(points) or is_uniform(medium):
+        found[:, METRIC : METRIC + 3] = (
+            medium.slowness[[0, min(1, len(medium.slowness) - 1), -1], 0] * medium.size
+        )
+        found[:, METRIC + 3 : METRIC + 5] = medium.current[:, 0]
         return found
     model = local_model(task.structure, list(grid.states_at(points[:, :d].T)), Exact())
     parts, flows = _coefficients(model, grid.spacing)

@@ -55,7 +55,7 @@ def _goal(task: Task, grid: Grid, medium: Medium, level: Array, points: Array) -
         region_of(target.tape if target else None, grid, medium.size),
         level,
         table,
-        with_metrics(task, grid, table[tips if len(tips) <= _MOST_TIPS else []]),
+        with_metrics(task, grid, medium, table[tips if len(tips) <= _MOST_TIPS else []]),
     )
 
 
@@ -80,7 +80,7 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
     rim = rim_of(region, around) if len(phi) else NO_RIM
     if rim.jumps:
         raise NotCausal("an obstacle whose function does not jump at its boundary")
-    rim = rim._replace(points=with_metrics(task, grid, rim.points))
+    rim = rim._replace(points=with_metrics(task, grid, medium, rim.points))
     passage = Passage(medium, ring, region, around, rim)
     settled = settle(
         passage,
@@ -91,12 +91,10 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
         raise target_in_obstacle()
 
     paid = float(functions.terminal_cost(grid.lower[:, None])[0].item())
-    is_small = grid.total < _EDGES_UP_TO or not final
-    edges = (
-        held_back(grid, medium, settled.lines, settled.values, settled.order) if is_small else None
-    )
+    looks = grid.total < _EDGES_UP_TO if final else grid.total * 2**grid.dimension >= _EDGES_UP_TO
+    edges = held_back(grid, medium, settled.lines, settled.values, settled.order) if looks else None
     kinds, waypoints = kinds_of(grid, around), None
-    if obstacle is not None and obstacle.tape is not None and kinds.any():
+    if obstacle is not None and obstacle.tape is not None and final and kinds.any():
         waypoints = Waypoints(
             waypoints_of(grid, passage, settled, paid), medium.size, obstacle.tape
         )
@@ -121,7 +119,7 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
         obstacle=blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
-        marched=Marched(kinds, waypoints, edges, is_small),
+        marched=Marched(kinds, waypoints, edges, looks),
     )
 
 

@@ -128,7 +128,8 @@ def _march_on(
         return before or found
 
     jobs: list[Any] = [finest, coarser]
-    team = task.team if ranks.size == 1 and grid.total >= _WORTH_A_THREAD else Team()
+    is_long = grid.total >= _WORTH_A_THREAD or task.functions.obstacle is not None
+    team = task.team if ranks.size == 1 and is_long else Team()
     (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
     outcomes = [*others[1 - USED :], outcome]
     return Solved(

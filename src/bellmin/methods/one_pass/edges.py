@@ -11,7 +11,7 @@ from bellmin._jit import inline, loop, wide
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.one_pass.lines import NEAR, Lines
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import Medium, best_move, indices_of, metric_at
+from bellmin.scheme.travel.medium import Medium, best_move, indices_of, is_uniform, metric_at
 
 _PRESSED = 0.01  # the least σ that counts; what a path loses at less is 5e-5 of its cost
 
@@ -85,6 +85,9 @@ def held_back(
     grid: Grid, medium: Medium, lines: Lines, values: Array, order: Array
 ) -> tuple[Array, Array, int] | None:
     """Each node's chance and cost, and the axis that is most to blame; None if no path is held."""
+    nodal = values[: grid.size].reshape(grid.shape)
+    if is_uniform(medium) and all(nodal[face].min() > 0 for _, _, face in grid.faces(WINDOW)):
+        return None  # paths are straight, and none ends beyond an edge
     with np.errstate(all="ignore"):
         faces = [
             (axis, *_pressure(medium, lines.around.room, values, axis, side))

@@ -37,8 +37,12 @@ from bellmin.scheme.travel.sight import Region, is_clear
 
 NEAR = 1.6  # a node with more room has the cells round it free
 GRAZING = CLEARANCE / 2  # of the shortest side: with less room, no line may end at a node
-_WORTH_KNOWING = 0.1  # of a cell's cost: a line that is so near to the best still gives an anchor
+_WORTH_KNOWING = 0.4  # of a cell's cost: a line that is so near to the best still gives an anchor
+_WORTH_A_LOOK = 2e-3  # of a cell's cost: the least gain for which a line is checked
+_STRAIGHT, _INWARD = 1 - 1e-4, 0.2  # cosines
+_CURVATURE = 0.6  # of a cell's cost: what differences miss of a cone, times its radius squared
 Vertex = tuple[Vector, Metric, float, float]  # its place and metric, φ and φ's steepness
+End = tuple[int, Vertex, float]  # of a line: which vertex, and its value
 
 
 class Lines(NamedTuple):
@@ -48,6 +52,7 @@ class Lines(NamedTuple):
     registers: Array
     around: Surroundings
     rim: Array  # points, as in `medium`
+    normals: Array  # as in `Rim`
     firsts: Array  # for each node, the first point of the rim that is nearest to it or a later one
     anchors: Array  # for each vertex, or -1
     costs: Array  # by way of the anchor
@@ -81,36 +86,78 @@ def _by_line(
     return value if value < bound and is_clear(lines.obstacle, lines.registers, *seen) else np.inf
 
 
+@inline
+def _heads_in(lines: Lines, first: int, second: int, v: Vector) -> bool:
+    """Whether the line v between two vertices runs straight into the obstacle at either end."""
+    nodes, most = len(lines.around.room), _INWARD * np.sqrt(dot(v, v)) + CLEARANCE
+    if first >= nodes and dot(place_in(lines.normals, first - nodes), v) < -most:
+        return True
+    return second >= nodes and dot(place_in(lines.normals, second - nodes), v) > most
+
+
+@inline
+def _cuts_short(start: Vertex, here: Vertex, there: Vertex) -> bool:
+    """Along a wall it does not, and there a long line is dear to check."""
+    first, second = minus(here[0], start[0]), minus(there[0], here[0])
+    return dot(first, second) < _STRAIGHT * np.sqrt(dot(first, first) * dot(second, second))
+
+
+@inline
+def by_its_line(medium: Medium, lines: Lines, vertex: int, value: float) -> float:
+    """The line's value in place of a lower one, if a cone's curvature explains the difference."""
+    anchor, cost = wide(lines.anchors[vertex]), lines.costs[vertex]
+    if anchor < len(lines.around.room) or cost <= value:
+        return value
+    here = vertex_at(medium, lines, vertex)
+    v = minus(vertex_at(medium, lines, anchor)[0], here[0])
+    square = dot(v, v)
+    return (
+        cost
+        if (cost - value) * square * np.sqrt(square) < _CURVATURE * cost_of(here[1], v)
+        else value
+    )
+
+
+@inline
+def _offer_to(medium: Medium, lines: Lines, heap: Heap, other: int, anchor: End, own: End) -> None:
+    """The better of two lines, where a negative vertex stands for none."""
+    start, best, end = vertex_at(medium, lines, other), lines.costs[other], -1
+    if own[0] >= 0 and _heads_in(lines, other, own[0], minus(own[1][0], start[0])):
+        return
+    a_cell = start[1][0]
+    if heap.slots[other] != UNSEEN:
+        best = min(best, heap.keys[heap.slots[other]] + _WORTH_KNOWING * a_cell)
+    is_on_rim = other >= len(lines.around.room)
+    for vertex, there, value in (anchor, own):
+        is_wanted = vertex >= 0 and vertex != lines.anchors[other]
+        if is_wanted and is_on_rim and vertex == anchor[0] and own[0] >= 0:
+            is_wanted = _cuts_short(start, own[1], there)
+        if is_wanted and not _heads_in(lines, other, vertex, minus(there[0], start[0])):
+            found = _by_line(medium, lines, start, there, value, best - _WORTH_A_LOOK * a_cell)
+            best, end = (found, vertex) if found < np.inf else (best, end)
+    if end >= 0:
+        lines.anchors[other], lines.costs[other] = end, best
+        offer(heap, other, best)
+
+
 @helper
 def offer_lines(medium: Medium, lines: Lines, heap: Heap, values: Array, vertex: int) -> None:
     """From a vertex that has just been settled."""
-    counts, room = medium.counts, lines.around.room
-    nodes, anchor = len(room), wide(lines.anchors[vertex])
-    is_near = vertex >= nodes or room[vertex] < NEAR
+    counts, room, far = medium.counts, lines.around.room, wide(lines.anchors[vertex])
+    nodes, here = len(room), vertex_at(medium, lines, vertex)
     is_end = vertex >= nodes or room[vertex] >= GRAZING * min(medium.size)
-    here = vertex_at(medium, lines, vertex)
-    there = vertex_at(medium, lines, anchor) if anchor >= 0 else here
-    x = nearest_indices(here[0])
+    none, x = (-1, here, 0.0), nearest_indices(here[0])
+    own = (vertex, here, values[vertex]) if is_end else none
+    anchor = (far, vertex_at(medium, lines, far), values[far]) if far >= 0 else none
+    # In the open, differences do better than any line but one to the rim.
+    anchor_in_open, own_in_open = anchor if far >= nodes else none, own if vertex >= nodes else none
     for i in range(max(x[0] - 1, 0), min(x[0] + 2, counts[0])):
         for j in range(max(x[1] - 1, 0), min(x[1] + 2, counts[1])):
             for k in range(max(x[2] - 1, 0), min(x[2] + 2, counts[2])):
                 node = node_at(counts, i, j, k)
                 for point in range(lines.firsts[node] - 1, lines.firsts[node + 1]):
                     other = node if point < lines.firsts[node] else nodes + point
-                    slot, is_open = heap.slots[other], other == node and room[node] >= NEAR
-                    if slot == SETTLED or (anchor >= 0 and lines.anchors[other] == anchor):
-                        continue
-                    if values[other] < np.inf or (is_open and not is_near and anchor < nodes):
-                        continue
-                    start, best = vertex_at(medium, lines, other), lines.costs[other]
-                    if slot != UNSEEN:
-                        best = min(best, heap.keys[slot] + _WORTH_KNOWING * start[1][0])
-                    end, found = anchor, np.inf
-                    if anchor >= 0:
-                        found = _by_line(medium, lines, start, there, values[anchor], best)
-                    if found == np.inf and is_end and (is_near or not is_open):
-                        end = vertex
-                        found = _by_line(medium, lines, start, here, values[vertex], best)
-                    if found < np.inf:
-                        lines.anchors[other], lines.costs[other] = end, found
-                        offer(heap, other, found)
+                    if heap.slots[other] != SETTLED and values[other] == np.inf:
+                        is_open = other == node and room[node] >= NEAR
+                        ends = (anchor_in_open, own_in_open) if is_open else (anchor, own)
+                        _offer_to(medium, lines, heap, other, ends[0], ends[1])

@@ -4,7 +4,7 @@ import numpy as np
 
 from bellmin._jit import inline, loop
 from bellmin.methods.one_pass.heap import SETTLED, Heap, offer, take_least
-from bellmin.methods.one_pass.lines import NEAR, Lines, offer_lines
+from bellmin.methods.one_pass.lines import NEAR, Lines, by_its_line, offer_lines
 from bellmin.methods.one_pass.stencils import Field, along_axes, round_the_ring
 from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import Counts, Medium, indices_of, node_at
@@ -31,6 +31,7 @@ def march(medium: Medium, field: Field, lines: Lines, ring: Array, heap: Heap, o
         if heap.vertices[0] == 0:
             return done
         vertex, value = take_least(heap)
+        value = by_its_line(medium, lines, vertex, value) if len(room) else value
         field.values[vertex], order[done] = value, vertex
         if vertex < nodes:
             i, j, k = indices_of(counts, vertex)

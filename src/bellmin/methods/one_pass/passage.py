@@ -13,8 +13,8 @@ from bellmin.methods.one_pass.seeds import SEEDED, sow
 from bellmin.methods.one_pass.stencils import Field
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.medium import Medium
-from bellmin.scheme.travel.rim import Rim, Surroundings, nearest_nodes, surroundings_of
+from bellmin.scheme.travel.medium import Medium, is_uniform
+from bellmin.scheme.travel.rim import Rim, Surroundings, firsts_of, nearest_nodes, surroundings_of
 from bellmin.scheme.travel.sight import ROW, Region
 
 _AT_ONCE = 1 << 20  # vertices; between two lots Python hears Ctrl-C
@@ -47,23 +47,19 @@ class Settled(NamedTuple):
     ends: Array  # and where those end
 
 
-def _is_uniform(medium: Medium) -> bool:
-    return medium.slowness.shape[1] == medium.current.shape[1] == 1
-
-
 def _lines(passage: Passage) -> Lines:
     medium, _, obstacle, around, rim = passage
-    vertices, firsts = len(around.room) + len(rim.points), np.zeros(len(around.room) + 1, np.int32)
-    np.add.at(firsts, nearest_nodes(rim.points, medium.counts) + 1, 1)
+    vertices = len(around.room) + len(rim.points)
     return Lines(
         obstacle,
         new_registers(obstacle.program, 2 * ROW),
         around,
         rim.points,
-        firsts.cumsum(dtype=np.int32),
+        rim.normals,
+        firsts_of(rim.points, medium.counts if vertices else (0, 0, 0)),
         np.full(vertices, -1, np.int32),
         np.full(vertices, np.inf),
-        _LONG_REACH if _is_uniform(medium) and medium.counts[2] == 1 else _SHORT_REACH,
+        _LONG_REACH if is_uniform(medium) and medium.counts[2] == 1 else _SHORT_REACH,
     )
 
 
@@ -81,7 +77,7 @@ def _tip_of(medium: Medium, tips: Array) -> Array:
     longest = max(np.multiply(medium.counts, medium.size))
     for k, tip in enumerate(tips):
         apart = np.abs((np.delete(tips, k, 0) - tip)[:, :3] * medium.size).max(axis=1) / 2
-        radius = apart.min(initial=longest * (1 if _is_uniform(medium) else _FACTORED))
+        radius = apart.min(initial=longest * (1 if is_uniform(medium) else _FACTORED))
         found[_box(medium, tip, radius)] = k + 1
     return found.ravel()
 

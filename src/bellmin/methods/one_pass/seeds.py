@@ -7,7 +7,7 @@ from bellmin.methods.one_pass.heap import Heap, offer
 from bellmin.methods.one_pass.lines import Lines, Vertex, vertex_at
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.boundaries import PLACED, foot_of
+from bellmin.scheme.travel.boundaries import foot_of
 from bellmin.scheme.travel.medium import (
     Medium,
     Vector,
@@ -55,8 +55,8 @@ def sow(
         start = vertex_at(medium, lines, vertex)
         value, end = 0.0, start[0]
         if not level_at(target, registers, start[0]) <= 0:
-            end, _, outcome = foot_of(target, registers, start[0], start[1], 0.0)
-            value = _to(medium, lines, start, end) if outcome == PLACED else np.inf
+            end, is_found = foot_of(target, registers, start[0], start[1])
+            value = _to(medium, lines, start, end) if is_found else np.inf
             for point in range(len(points)):
                 found = _to(medium, lines, start, place_in(points, point))
                 value, end = (found, place_in(points, point)) if found < value else (value, end)

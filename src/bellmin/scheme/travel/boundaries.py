@@ -1,9 +1,9 @@
 """Where a region's boundary lies between the nodes, from its own function φ.
 
-A node's *room* is φ over φ's steepness nearby: about its distance from the region. Its *foot* is
-the cheapest point to reach on a level just outside the boundary, or on the boundary itself.
-Newton's method leads onto that level; the point is then moved towards the foot on its tangent
-plane, while that pays. So all nodes that face a corner have the corner as their foot.
+A node's *room* is φ over φ's steepness nearby: about its distance from the region. Newton's method
+leads from a node onto the boundary, or onto a level just outside it. Its *foot* is the point of the
+boundary that is cheapest to reach: from Newton's point it moves towards the foot on its tangent
+plane, while that pays.
 """
 
 import numpy as np
@@ -12,6 +12,9 @@ from bellmin._jit import helper, inline, kernel
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers, run
 from bellmin.scheme.travel.medium import (
+    LEVEL,
+    POINT_SIZE,
+    STEEPNESS,
     Counts,
     Metric,
     Vector,
@@ -24,17 +27,34 @@ from bellmin.scheme.travel.medium import (
     moved,
     nearest_indices,
     node_at,
+    place_in,
     place_of,
+    within,
 )
-from bellmin.scheme.travel.sight import ROW, STEEPER, Region, level_at, put
+from bellmin.scheme.travel.sight import Region, level_at, put
 
 CLEARANCE = 0.01  # of a cell's shortest side: how far paths keep from an obstacle
 FOOTED = 1.25  # nodes with less room, on either side, give the rim its points
-PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's foot
+PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's point
+# Columns of `find_rim`: those of a point, with a normal in place of the metric, and then one more.
+NORMAL, OUTCOME, IN_GAP, IS_FLAT = 3, 6, 7, POINT_SIZE
 _NUDGE, _SETTLED = 1e-6, 1e-5  # cells: for a derivative; and near enough to a level
 _NEWTON_STEPS, _TRIES = 12, 8
 _LOOKED_AT = 3.0  # nodes with less room have their slope measured
-_NARROW, _JUMP = 0.5, 0.05  # cells across a gap; a share of the change along an edge
+_NARROW, _JUMP = 0.7, 0.05  # cells across a gap; a share of the change along an edge
+_ALONG_NORMAL, _ASIDE, _FLAT_FOR = (-0.3, -0.9, 0.6), 0.1, 0.06  # cells
+_BENT, _ALIKE, _OPPOSED = 0.2, 0.8, -0.99  # a share of the slope; cosines between normals
+
+
+@inline
+def normal_in(points: Array, row: int) -> Vector:
+    return points[row, NORMAL], points[row, NORMAL + 1], points[row, NORMAL + 2]
+
+
+@inline
+def _along_axis(side: int, cells: float) -> Vector:
+    by = cells * (1 - side % 2 * 2)
+    return by * (side // 2 == 0), by * (side // 2 == 1), by * (side // 2 == 2)
 
 
 @helper
@@ -83,20 +103,16 @@ def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
 
 
 @inline
-def _kept(x: float, count: int) -> float:
-    return min(max(x, 0.0), count - 1.0)
-
-
-@inline
-def _within(x: Vector, counts: Counts) -> Vector:
-    return _kept(x[0], counts[0]), _kept(x[1], counts[1]), _kept(x[2], counts[2])
-
-
-@inline
 def _along_edges(x: Vector, v: Vector, counts: Counts) -> Vector:
     """The move without its parts that would leave the grid at once."""
-    to = _within(moved(x, v, 1e-9 / np.sqrt(dot(v, v))), counts)
+    to = within(moved(x, v, 1e-9 / np.sqrt(dot(v, v))), counts)
     return v[0] * (to[0] != x[0]), v[1] * (to[1] != x[1]), v[2] * (to[2] != x[2])
+
+
+@inline
+def _face(a: Vector, b: Vector) -> bool:
+    """Whether two gradients are opposed, as across a gap and not in a wedge."""
+    return dot(a, b) < _OPPOSED * np.sqrt(dot(a, a) * dot(b, b))
 
 
 @helper
@@ -106,42 +122,40 @@ def _onto_level(
     """The point, the gradient there, and PLACED or why not."""
     outcome, gradient = UNPLACED, x
     for step in range(_NEWTON_STEPS):
-        phi, gradient, steepness = _probe(region, registers, x)
+        before, (phi, gradient, steepness) = gradient, _probe(region, registers, x)
         if not 0 < steepness < np.inf:
             break
         excess = phi - clearance * steepness
         if abs(excess) <= (clearance / 4 + _SETTLED) * steepness:
             return x, gradient, PLACED
-        if step and phi - _SETTLED * steepness > 0 and excess < 0:
+        if step and phi - _SETTLED * steepness > 0 and _face(before, gradient):
             outcome = TOO_NARROW
         move = moved((0.0, 0.0, 0.0), best_move(metric, gradient), np.sign(excess))
         move = _along_edges(x, move, region.counts)
         share = -excess / dot(gradient, move)
         if not 0 < share < np.inf:
             break
-        x = _within(moved(x, move, share), region.counts)
+        x = within(moved(x, move, share), region.counts)
     return x, gradient, outcome
 
 
 @helper
-def foot_of(
-    region: Region, registers: Array, x: Vector, metric: Metric, clearance: float
-) -> tuple[Vector, Vector, int]:
-    """The foot, the gradient there, and PLACED or why not."""
-    foot, gradient, outcome = _onto_level(region, registers, x, metric, clearance)
+def foot_of(region: Region, registers: Array, x: Vector, metric: Metric) -> tuple[Vector, bool]:
+    """And whether it was found."""
+    foot, gradient, outcome = _onto_level(region, registers, x, metric, 0.0)
     share = 1.0
     for _ in range(_TRIES if outcome == PLACED else 0):
         move, offset = best_move(metric, gradient), minus(foot, x)
         aim = moved(x, move, dot(gradient, offset) / dot(gradient, move))
-        shift = minus(_within(aim, region.counts), foot)
-        if share * length(shift, region.size) < 0.01 + 2 * clearance:
+        shift = minus(within(aim, region.counts), foot)
+        if share * length(shift, region.size) < CLEARANCE:
             break
-        trial = _onto_level(region, registers, moved(foot, shift, share), metric, clearance)
+        trial = _onto_level(region, registers, moved(foot, shift, share), metric, 0.0)
         if trial[2] == PLACED and cost_of(metric, minus(trial[0], x)) < cost_of(metric, offset):
             foot, gradient = trial[0], trial[1]
         else:
             share /= 3
-    return foot, gradient, outcome
+    return foot, outcome == PLACED
 
 
 @helper
@@ -149,9 +163,8 @@ def _jumps(region: Region, registers: Array, levels: Array, node: int) -> bool:
     """Whether φ leaps from a free node's side to a neighbour's that is inside."""
     counts, x = region.counts, place_of(region.counts, node)
     for side in range(6):
-        by = 1.0 - side % 2 * 2
-        v = by * (side // 2 == 0), by * (side // 2 == 1), by * (side // 2 == 2)
-        other = levels[node_at(counts, *nearest_indices(_within(moved(x, v, 1.0), counts)))]
+        v = _along_axis(side, 1.0)
+        other = levels[node_at(counts, *nearest_indices(within(moved(x, v, 1.0), counts)))]
         outer, inner, phi = 0.0, 1.0, levels[node]
         for _ in range(20 if other <= 0 else 0):
             middle = (outer + inner) / 2
@@ -162,23 +175,69 @@ def _jumps(region: Region, registers: Array, levels: Array, node: int) -> bool:
     return False
 
 
+@helper
+def _place(region: Region, registers: Array, x: Vector, steepness: float, row: Array) -> Vector:
+    """Fill in a row of `find_rim`, from x. Returns the gradient at its point."""
+    size = region.size
+    metric = size[0], size[1], size[2], 0.0, 0.0
+    x, gradient, outcome = _onto_level(region, registers, x, metric, CLEARANCE * min(size))
+    row[0], row[1], row[2], row[OUTCOME] = x[0], x[1], x[2], outcome
+    if outcome == PLACED:
+        slope, tangents = np.sqrt(dot(gradient, gradient)), 2 * region.program.inputs
+        normal = moved((0.0, 0.0, 0.0), gradient, 1 / slope)
+        for k in range(tangents):
+            v = _along_axis(k, _FLAT_FOR)
+            put(region, registers, k, moved(moved(x, v, 1.0), normal, -dot(v, normal)))
+        put(region, registers, tangents, x)
+        run(region.program, registers, tangents + 1)
+        phi = registers[region.program.outputs[0]]
+        row[LEVEL], row[IN_GAP], row[IS_FLAT] = phi[tangents], False, True
+        row[STEEPNESS] = max(-dot(gradient, best_move(metric, gradient)), steepness)
+        row[NORMAL], row[NORMAL + 1], row[NORMAL + 2] = normal
+        for k in range(tangents):
+            row[IS_FLAT] *= phi[k] - phi[tangents] < slope * CLEARANCE / 5
+    return gradient
+
+
+@inline
+def _aside(x: Vector, normal: Vector, k: int, counts: Counts) -> Vector:
+    """Places from which to look for another face: along the normal, and then along each axis."""
+    if k < len(_ALONG_NORMAL):
+        return within(moved(x, normal, _ALONG_NORMAL[k]), counts)
+    return within(moved(x, _along_axis(k - len(_ALONG_NORMAL), _ASIDE), 1.0), counts)
+
+
 @kernel
 def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> Array:
-    """For each node: its foot, φ and its steepness there, the outcome, and if it is in a gap."""
-    registers, size = new_registers(region.program, 2 * ROW), region.size
-    metric, found = (size[0], size[1], size[2], 0.0, 0.0), np.zeros((len(nodes), 7))
-    clearance = CLEARANCE * min(size)
-    for k in range(len(nodes)):
-        x, row = place_of(region.counts, nodes[k]), found[k]
-        foot, gradient, outcome = foot_of(region, registers, x, metric, clearance)
-        if outcome != PLACED and levels[nodes[k]] > 0:
-            outcome = JUMPS if _jumps(region, registers, levels, nodes[k]) else outcome
-        elif outcome == PLACED:
-            outward = best_move(metric, gradient)
-            own = -dot(gradient, outward)
-            across = _within(moved(foot, outward, -_NARROW * min(size)), region.counts)
-            row[3], row[4] = level_at(region, registers, foot), max(own, steepness[nodes[k]])
-            room = level_at(region, registers, across) / (STEEPER * own)
-            row[6] = room < 0.1 * length(minus(across, foot), size)
-        row[0], row[1], row[2], row[5] = foot[0], foot[1], foot[2], outcome
-    return found
+    """Points on the level that paths keep to: one from each node, and more where φ bends.
+
+    Those find the far side of a thin wall, its tip, and the other side of a gap.
+    """
+    looks = len(_ALONG_NORMAL) + 2 * region.program.inputs
+    registers, around = new_registers(region.program, 7), new_registers(region.program, looks)
+    found, count = np.empty(((looks + 1) * len(nodes), IS_FLAT + 1)), 0
+    for node in nodes:
+        first, usual = count, np.float64(steepness[node])
+        gradient = _place(region, registers, place_of(region.counts, node), usual, found[first])
+        count += 1
+        if found[first, OUTCOME] != PLACED:
+            if levels[node] > 0 and _jumps(region, registers, levels, node):
+                found[first, OUTCOME] = JUMPS
+            continue
+        x, normal = place_in(found, first), normal_in(found, first)
+        for k in range(looks):
+            put(region, around, k, _aside(x, normal, k, region.counts))
+        run(region.program, around, looks)
+        for k in range(looks):
+            start = _aside(x, normal, k, region.counts)
+            v = minus(start, x)
+            bend = around[region.program.outputs[0], k] - found[first, LEVEL] - dot(gradient, v)
+            if bend**2 > _BENT**2 * dot(gradient, gradient) * dot(v, v):
+                _place(region, registers, start, usual, found[count])
+                is_new, v = found[count, OUTCOME] == PLACED, minus(place_in(found, count), x)
+                for other in range(first, count):
+                    is_new &= dot(normal_in(found, other), normal_in(found, count)) < _ALIKE
+                if is_new and dot(v, normal) > 0 and _face(normal, normal_in(found, count)):
+                    found[first, IN_GAP] = found[count, IN_GAP] = dot(v, v) < _NARROW**2
+                count += is_new and dot(v, v) < 4
+    return found[:count]

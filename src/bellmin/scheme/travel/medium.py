@@ -33,6 +33,10 @@ class Medium(NamedTuple):
     current: Array  # two rows
 
 
+def is_uniform(medium: Medium) -> bool:
+    return medium.slowness.shape[1] == medium.current.shape[1] == 1
+
+
 @inline
 def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
@@ -51,6 +55,16 @@ def dot(a: Vector, b: Vector) -> float:
 @inline
 def length(v: Vector, size: Vector) -> float:
     return math.sqrt((v[0] * size[0]) ** 2 + (v[1] * size[1]) ** 2 + (v[2] * size[2]) ** 2)
+
+
+@inline
+def _kept(x: float, count: int) -> float:
+    return min(max(x, 0.0), count - 1.0)
+
+
+@inline
+def within(x: Vector, counts: Counts) -> Vector:
+    return _kept(x[0], counts[0]), _kept(x[1], counts[1]), _kept(x[2], counts[2])
 
 
 @inline

@@ -1,5 +1,6 @@
 """An obstacle on a grid: each node's room, and a rim of points along its boundary."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.sequences import low_discrepancy
 from bellmin.scheme.travel import boundaries
 from bellmin.scheme.travel.boundaries import CLEARANCE, FOOTED, find_rim, find_steepness
-from bellmin.scheme.travel.medium import LEVEL, POINT_SIZE, Counts
+from bellmin.scheme.travel.corners import find_corners
+from bellmin.scheme.travel.medium import POINT_SIZE, Counts
 from bellmin.scheme.travel.sight import STEEPER, Region
 
 _SAMPLES = low_discrepancy(3, 32).T
@@ -25,13 +27,16 @@ class Surroundings(NamedTuple):
 
 class Rim(NamedTuple):
     points: Array  # rows as in `medium`, in the order of their nearest nodes; with no metric yet
+    normals: Array  # pointing out, where the boundary is flat; else 0
     is_in_gap: Array
     closed: Array  # places, as rows, of gaps too narrow for any point
     jumps: bool  # whether the function leaps at the boundary, which then cannot be placed
 
 
 NO_SURROUNDINGS = Surroundings(np.zeros(0), np.zeros(0, np.float32), np.zeros(0, np.float32))
-NO_RIM = Rim(np.zeros((0, POINT_SIZE)), np.zeros(0, bool), np.zeros((0, 3)), False)
+NO_RIM = Rim(
+    np.zeros((0, POINT_SIZE)), np.zeros((0, 3)), np.zeros(0, bool), np.zeros((0, 3)), False
+)
 
 
 def surroundings_of(region: Region, levels: Array) -> Surroundings:
@@ -43,14 +48,28 @@ def nearest_nodes(points: Array, counts: Counts) -> Array:
     return (points[:, :3] + 0.5).astype(np.int64) @ [counts[1] * counts[2], counts[2], 1]
 
 
+def firsts_of(points: Array, counts: Counts) -> Array:
+    """For each node, the first point whose nearest node it is, or a later one; then their count."""
+    found = np.zeros(math.prod(counts) + 1, np.int32)
+    np.add.at(found, nearest_nodes(points, counts) + 1, 1)
+    return found.cumsum(out=found)
+
+
+def _in_order(points: Array, counts: Counts) -> Array:
+    """By their nearest nodes, and each only once."""
+    within = np.rint((points[:, :3] + 0.5) % 1 * _SAME).astype(np.int64) @ [1 << 16, 1 << 8, 1]
+    return points[np.unique((nearest_nodes(points, counts) << 24) + within, True)[1]]
+
+
 def rim_of(region: Region, around: Surroundings) -> Rim:
-    nodes = np.flatnonzero(np.abs(around.room) <= FOOTED)
+    nodes, counts = np.flatnonzero(np.abs(around.room) <= FOOTED), region.counts
     found = find_rim(region, around.levels, around.steepness, nodes)
-    outcomes = found[:, 5]
-    feet = found[outcomes == boundaries.PLACED]
-    within = np.rint((feet[:, :3] + 0.5) % 1 * _SAME).astype(np.int64) @ [1 << 16, 1 << 8, 1]
-    feet = feet[np.unique((nearest_nodes(feet, region.counts) << 24) + within, True)[1]]
-    points = np.zeros((len(feet), POINT_SIZE))
-    points[:, :3], points[:, LEVEL:] = feet[:, :3], feet[:, 3:5]
-    closed = found[outcomes == boundaries.TOO_NARROW, :3]
-    return Rim(points, feet[:, 6] > 0, closed, bool((outcomes == boundaries.JUMPS).any()))
+    outcomes = found[:, boundaries.OUTCOME]
+    points = _in_order(found[outcomes == boundaries.PLACED], counts)
+    corners = find_corners(region, points, firsts_of(points, counts))
+    points = _in_order(np.vstack([points, corners]), counts)
+    closed, jumps = found[outcomes == boundaries.TOO_NARROW, :3], boundaries.JUMPS in outcomes
+    normals = points[:, boundaries.NORMAL :][:, :3] * points[:, boundaries.IS_FLAT, None]
+    return Rim(
+        points[:, :POINT_SIZE].copy(), normals, points[:, boundaries.IN_GAP] > 0, closed, jumps
+    )

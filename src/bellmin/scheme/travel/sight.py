@@ -20,7 +20,7 @@ from bellmin.scheme.travel.medium import Counts, Vector, length, moved
 
 ROW = 24  # points that the tape is run on at once
 STEEPER = 1.1  # times the slope that was measured nearby: the L above
-_GUESS, _LEAST, _MOST_ROWS = 1.6, 0.25, 400
+_GUESS, _LEAST, _MOST_ROWS = 1.85, 0.25, 400
 
 
 class Region(NamedTuple):

@@ -1,11 +1,17 @@
 """The value and its gradient next to an obstacle, where differences would reach across it.
 
-The value is the least, over the waypoints in sight, of a waypoint's value plus the cost of the line
-to it, and the law heads along that line. A waypoint that is very near is given up once the state
-has passed it, or if a step beyond it would meet the obstacle.
+The law heads for the waypoint in sight whose value, plus the cost of the line to it, is least. That
+cost is taken in the waypoint's own metric, so the least is one function that falls along every run.
+Each waypoint knows the one that comes next, and its value is raised, if need be, to about that by
+way of the next. So none is a trap.
+
+A waypoint that is very near gives way to the next, as soon as that is in sight. A state that has
+come closer to the obstacle than its rim is also turned away.
 
 `output/waypoints.c` repeats this in C: change the two together.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +20,7 @@ from bellmin.feedback.cells import corner_of, locate
 from bellmin.grid.grid import ORIGIN
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
+from bellmin.scheme.travel.boundaries import CLEARANCE, probe
 from bellmin.scheme.travel.medium import (
     LEVEL,
     STEEPNESS,
@@ -29,11 +36,21 @@ from bellmin.scheme.travel.medium import (
     node_at,
     place_in,
 )
-from bellmin.scheme.travel.sight import ROW, Region, is_clear, level_at
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE, SEEN, VALUE
+from bellmin.scheme.travel.sight import MARGIN, ROW, Region, is_clear, level_at
+from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
 
 MOST_SEEN = 1024
-_CLOSE, _STEP, _AT = 0.4, 0.2, 1e-6  # cells: very near; twice a step of `simulate`; the same place
+_CLOSE, _AT = 0.5, 1e-6  # cells: very near; and the same place
+_TOO_NEAR, _TURN = 0.7 * CLEARANCE, 0.2  # cells; and radians, at the boundary itself
+_SLACK = 0.05  # of a line's cost: what a waypoint may lie below the way on from it
+Eye = tuple[Vector, float, float, float]  # a place, φ and its steepness there, and a margin
+
+
+class Sights(NamedTuple):
+    obstacle: Region
+    table: Array  # as in `Waypoints`
+    heights: Array  # see `routes_of`, like the next
+    nexts: Array
 
 
 @inline
@@ -61,62 +78,95 @@ def _gather(obstacle: Region, table: Array, x: Vector, rows: Array) -> tuple[int
     return count, nearest
 
 
+@helper
+def _sees(obstacle: Region, registers: Array, table: Array, eye: Eye, row: int) -> bool:
+    x, phi, steepness, margin = eye
+    v, steepness = minus(place_in(table, row), x), max(steepness, table[row, STEEPNESS])
+    return is_clear(obstacle, registers, x, v, phi, table[row, LEVEL], steepness, margin)
+
+
 @inline
-def _has_room_beyond(
-    obstacle: Region, registers: Array, x: Vector, v: Vector, phi: float, steepness: float
-) -> bool:
-    far = np.sqrt(dot(v, v))
-    if far >= _STEP or far < _AT:
-        return far >= _STEP
-    v = moved((0.0, 0.0, 0.0), v, _STEP / far)
-    last = level_at(obstacle, registers, moved(x, v, 1.0))
-    return is_clear(obstacle, registers, x, v, phi, last, steepness)
+def _by_way_of(table: Array, heights: Array, row: int, x: Vector, share: float) -> float:
+    return heights[row] + share * cost_of(metric_in(table, row), minus(place_in(table, row), x))
+
+
+@helper
+def _best_in_sight(
+    obstacle: Region,
+    registers: Array,
+    table: Array,
+    eye: Eye,
+    rows: Array,
+    costs: Array,
+) -> tuple[int, float]:
+    """Which of the rows, or -1; and its cost. The costs are used up."""
+    for _ in rows:
+        best = 0
+        for k in range(len(rows)):
+            best = k if costs[k] < costs[best] else best
+        cost, costs[best] = costs[best], np.inf
+        if cost == np.inf:
+            break
+        if _sees(obstacle, registers, table, eye, rows[best]):
+            return rows[best], cost
+    return -1, np.inf
+
+
+@inline
+def _turned_away(obstacle: Region, registers: Array, x: Vector, move: Vector) -> Vector:
+    phi, gradient, steepness = probe(obstacle, registers, x)
+    lack = 1 - phi / (_TOO_NEAR * min(obstacle.size) * steepness)
+    if not 0 < lack < 1:
+        return move
+    return moved(move, gradient, _TURN * lack * np.sqrt(dot(move, move) / dot(gradient, gradient)))
+
+
+@kernel
+def routes_of(obstacle: Region, table: Array, order: Array, floor: float) -> tuple[Array, Array]:
+    """Each waypoint's value to steer by, and its next one or -1. `order` sorts them by value."""
+    registers, heights = new_registers(obstacle.program, 2 * ROW), np.full(len(table), np.inf)
+    rows, costs = np.empty(MOST_SEEN, np.int64), np.empty(MOST_SEEN)
+    nexts = np.full(len(table), -1)
+    for own in order:
+        x, height = place_in(table, own), table[own, VALUE]
+        if table[own, IS_INNER] and height > floor:
+            count = _gather(obstacle, table, x, rows)[0]
+            for k in range(count):
+                costs[k] = _by_way_of(table, heights, rows[k], x, 1 - _SLACK)
+            eye = x, table[own, LEVEL], table[own, STEEPNESS], MARGIN
+            nexts[own], cost = _best_in_sight(obstacle, registers, table, eye, rows[:count], costs)
+            height = max(height, cost) if cost < np.inf else height
+        heights[own] = height
+    return heights, nexts
 
 
 @helper
 def _choose(
-    obstacle: Region,
-    registers: Array,
-    table: Array,
-    floor: float,
-    x: Vector,
-    rows: Array,
-    costs: Array,
+    sights: Sights, registers: Array, x: Vector, rows: Array, costs: Array
 ) -> tuple[float, Vector, Metric]:
-    """The value, the move to the waypoint to head for, and the metric at x."""
+    """The value, the move to head along, and the metric at x."""
+    obstacle, table, heights, nexts = sights
     count, nearest = _gather(obstacle, table, x, rows)
     if count == 0:
         return np.inf, (0.0, 0.0, 0.0), (1.0, 1.0, 1.0, 0.0, 0.0)
     phi, metric = level_at(obstacle, registers, x), metric_in(table, nearest)
     for k in range(count):
-        v = minus(place_in(table, rows[k]), x)
-        line = (cost_of(metric, v) + cost_of(metric_in(table, rows[k]), v)) / 2
-        costs[k] = table[rows[k], VALUE] + line
-    value, move = np.inf, minus(place_in(table, nearest), x)
-    is_at_one, ceiling, bound, is_chosen = dot(move, move) < _AT**2, np.inf, np.inf, False
-    for _ in range(count if phi > 0 else 0):
-        best = 0
-        for k in range(count):
-            best = k if costs[k] < costs[best] else best
-        row, cost, costs[best] = rows[best], costs[best], np.inf
-        if cost >= bound:
+        costs[k] = _by_way_of(table, heights, rows[k], x, 1.0)
+    eye = x, phi, table[nearest, STEEPNESS], 0.0
+    row = _best_in_sight(obstacle, registers, table, eye, rows[:count], costs)[0]
+    to_nearest = minus(place_in(table, nearest), x)
+    if row < 0:
+        return np.inf, to_nearest, metric
+    move = minus(place_in(table, row), x)
+    value = table[row, VALUE] + (cost_of(metric, move) + cost_of(metric_in(table, row), move)) / 2
+    while dot(move, move) < _CLOSE**2 and nexts[row] >= 0:
+        if not _sees(obstacle, registers, table, eye, nexts[row]):
             break
-        v, steepness = minus(place_in(table, row), x), table[row, STEEPNESS]
-        steepness = max(steepness, table[nearest, STEEPNESS])
-        if table[row, VALUE] >= ceiling:
-            continue
-        if not is_clear(obstacle, registers, x, v, phi, table[row, LEVEL], steepness):
-            continue
-        if value == np.inf:
-            value, move = cost, v
-        if dot(v, v) >= _CLOSE**2 or table[row, VALUE] <= floor:
-            move = v if not is_chosen or dot(v, move) < 0 else move
-            break
-        ceiling = table[row, VALUE]
-        if not is_chosen and _has_room_beyond(obstacle, registers, x, v, phi, steepness):
-            move, is_chosen = v, True
-            bound = cost + 2 * _CLOSE * cost_of(metric, v) / np.sqrt(dot(v, v))
-    return table[nearest, VALUE] if is_at_one and phi > 0 else value, move, metric
+        row = nexts[row]
+        move = minus(place_in(table, row), x)
+    if phi < _TOO_NEAR * min(obstacle.size) * table[nearest, STEEPNESS]:
+        move = _turned_away(obstacle, registers, x, move)
+    return table[nearest, VALUE] if dot(to_nearest, to_nearest) < _AT**2 else value, move, metric
 
 
 @kernel
@@ -127,16 +177,15 @@ def read_waypoints(
     kinds: Array,
     level: Array,
     floor: float,
-    obstacle: Region,
-    table: Array,
+    sights: Sights,
 ) -> tuple[Array, Array]:
     """Which rows of x they rule; and for each the value, then the gradient in cells."""
-    d, registers = x.shape[1], new_registers(obstacle.program, 2 * ROW)
+    d, registers = x.shape[1], new_registers(sights.obstacle.program, 2 * ROW)
     cell, shares, place = np.empty(d, np.int64), np.empty(d), np.zeros(3)
     rows, costs = np.empty(MOST_SEEN, np.int64), np.empty(MOST_SEEN)
     ruled, found, count = np.empty(len(x), np.int64), np.zeros((len(x), 4)), 0
     for n in range(len(x)):
-        within, is_ruled, to_target = locate(x[n], geometry, frame, cell, shares), False, 0.0
+        is_within, is_ruled, to_target = locate(x[n], geometry, frame, cell, shares), False, 0.0
         for corner in range(1 << d):
             node, weight = corner_of(geometry, cell, shares, corner)
             is_ruled |= weight > 0 and kinds[node] == BY_WAYPOINTS
@@ -145,8 +194,10 @@ def read_waypoints(
             for axis in range(d):
                 place[axis] = cell[axis] + geometry[ORIGIN, axis] + shares[axis]
             here, out = (place[0], place[1], place[2]), found[count]
-            value, move, metric = _choose(obstacle, registers, table, floor, here, rows, costs)
-            out[0] = np.nan if not within else floor if to_target <= 0 and value < np.inf else value
+            value, move, metric = _choose(sights, registers, here, rows, costs)
+            out[0] = (
+                np.nan if not is_within else floor if to_target <= 0 and value < np.inf else value
+            )
             if dot(move, move) > 0:
                 out[1], out[2], out[3] = moved((0.0, 0.0, 0.0), cost_gradient(metric, move), -1.0)
             ruled[count], count = n, count + 1

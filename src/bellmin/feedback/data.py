@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.by_waypoints import read_waypoints
+from bellmin.feedback.by_waypoints import Sights, read_waypoints, routes_of
 from bellmin.feedback.cells import first_plane
 from bellmin.feedback.descent import read_descent
 from bellmin.feedback.reading import read_doubt, read_tables, read_values
@@ -16,8 +16,8 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.tables import Tables
-from bellmin.scheme.travel.sight import Region, region_of
-from bellmin.scheme.travel.waypoints import Waypoints
+from bellmin.scheme.travel.sight import region_of
+from bellmin.scheme.travel.waypoints import VALUE, Waypoints
 
 
 @dataclass(frozen=True)
@@ -108,15 +108,17 @@ class SolutionData:
         return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
     @functools.cached_property
-    def _obstacle(self) -> tuple[Region, Array]:
+    def sights(self) -> Sights:
         assert self.waypoints is not None
         region = region_of(self.waypoints.obstacle, self.grid, self.waypoints.size)
-        return region, read_only(self.waypoints.table)
+        table, floor = read_only(self.waypoints.table), float(self.bounds[0, 0])
+        order = table[:, VALUE].argsort(kind="stable")
+        return Sights(region, table, *routes_of(region, table, order, floor))
 
     def _by_waypoints(self, x: Array) -> tuple[Array, Array, Array]:
         """The rows of x that they rule; and for those the value, and the gradient as columns."""
         grid, nodal = self.grid, (self.kinds, self.level[0], float(self.bounds[0, 0]))
-        arguments = x, grid.geometry, self.frame, *nodal, *self._obstacle
+        arguments = x, grid.geometry, self.frame, *nodal, self.sights
         ruled, found = read_waypoints(*arguments)
         return ruled, found[:, 0], (found[:, 1 : 1 + grid.dimension] / grid.spacing).T
 

@@ -96,7 +96,7 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
     kinds, waypoints = kinds_of(grid, around), None
     if obstacle is not None and obstacle.tape is not None and final and kinds.any():
         waypoints = Waypoints(
-            waypoints_of(grid, passage, settled, paid), medium.size, obstacle.tape
+            waypoints_of(grid, kinds, passage, settled, paid), medium.size, obstacle.tape
         )
     values, findings = settled.values[: grid.size], _gap_findings(grid, unlinked_gaps(rim, settled))
     if paid:

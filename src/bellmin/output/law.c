@@ -117,6 +117,10 @@ static void read_slopes(const Place *place, const Slice *slice, double *slopes)
 }
 #endif
 
+#ifdef WAYPOINT_COUNT
+static void follow_waypoints(const Place *place, double *slopes);
+#endif
+
 #if SEARCH
 static void search(const Place *place, const double *slopes, double *u);
 #elif EXACT && BALL
@@ -208,6 +212,9 @@ static void control(const double *x, const Slice *slice, const Slice *next, doub
         read_slice(&place, next, later);
         for (int k = 0; k < READINGS; k++) now[k] += share * (later[k] - now[k]);
     }
+#ifdef WAYPOINT_COUNT
+    follow_waypoints(&place, now);
+#endif
 #if EXACT
     double table[SLOT_COUNT];
     read_tables(&place, table);

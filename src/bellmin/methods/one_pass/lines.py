@@ -33,7 +33,7 @@ from bellmin.scheme.travel.medium import (
     place_of,
 )
 from bellmin.scheme.travel.rim import Surroundings
-from bellmin.scheme.travel.sight import Region, is_clear
+from bellmin.scheme.travel.sight import MARGIN, Region, is_clear
 
 NEAR = 1.6  # a node with more room has the cells round it free
 GRAZING = CLEARANCE / 2  # of the shortest side: with less room, no line may end at a node
@@ -82,7 +82,7 @@ def _by_line(
     if value + min(first, last) >= bound or dot(v, v) > lines.reach**2:
         return np.inf
     value += line_cost(medium, start[0], v, first, last)
-    seen = start[0], v, start[2], end[2], max(start[3], end[3])
+    seen = start[0], v, start[2], end[2], max(start[3], end[3]), MARGIN
     return value if value < bound and is_clear(lines.obstacle, lines.registers, *seen) else np.inf
 
 

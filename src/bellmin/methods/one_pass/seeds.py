@@ -18,7 +18,7 @@ from bellmin.scheme.travel.medium import (
     minus,
     place_in,
 )
-from bellmin.scheme.travel.sight import Region, is_clear, level_at
+from bellmin.scheme.travel.sight import MARGIN, Region, is_clear, level_at
 
 SEEDED = 2.2  # cells
 
@@ -30,7 +30,9 @@ def _to(medium: Medium, lines: Lines, start: Vertex, end: Vector) -> float:
         return np.inf
     if start[2] < np.inf:
         last = level_at(lines.obstacle, lines.registers, end)
-        if not is_clear(lines.obstacle, lines.registers, start[0], v, start[2], last, start[3]):
+        if not is_clear(
+            lines.obstacle, lines.registers, start[0], v, start[2], last, start[3], MARGIN
+        ):
             return np.inf
     first, last = cost_of(start[1], v), cost_near(medium, end, v)
     return line_cost(medium, start[0], v, first, last if last < np.inf else first)

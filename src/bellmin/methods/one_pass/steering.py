@@ -10,7 +10,7 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import LEVEL, METRIC, STEEPNESS, Medium
 from bellmin.scheme.travel.rim import Rim, Surroundings, nearest_nodes
 from bellmin.scheme.travel.sight import level_at
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE, SEEN, VALUE, WAYPOINT_SIZE
+from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE, WAYPOINT_SIZE
 
 _LINKED, _DETOUR = 1.5, 4.0  # cells between two points of one gap; the most that they may differ by
 
@@ -40,10 +40,12 @@ def _rows(medium: Medium, lines: Lines, values: Array, vertices: Array, ends: Ar
     return table
 
 
-def waypoints_of(grid: Grid, passage: Passage, settled: Settled, paid: float) -> Array:
+def waypoints_of(
+    grid: Grid, kinds: Array, passage: Passage, settled: Settled, paid: float
+) -> Array:
     medium, room = passage.medium, passage.around.room
-    wanted = room < NEAR
-    for _ in range(SEEN + 1):
+    wanted = kinds > 0
+    for _ in range(SEEN):
         wanted = grid.grown(wanted)
     wanted = np.append(wanted, np.ones(len(passage.rim.points), bool)) & (settled.values < np.inf)
     has_end = wanted[settled.seeds] & (settled.values[settled.seeds] > 0)
@@ -52,6 +54,7 @@ def waypoints_of(grid: Grid, passage: Passage, settled: Settled, paid: float) ->
     table = _rows(medium, settled.lines, settled.values, vertices, settled.ends[has_end])
     table = table[table[:, METRIC] < np.inf]
     table[:, NODE] = nearest_nodes(table, medium.counts)
+    table[:, IS_INNER] = kinds[table[:, NODE].astype(int)] > 0
     table[:, VALUE] += paid
     return table[np.argsort(table[:, NODE], kind="stable")]
 

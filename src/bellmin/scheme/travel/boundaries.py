@@ -58,7 +58,7 @@ def _along_axis(side: int, cells: float) -> Vector:
 
 
 @helper
-def _probe(region: Region, registers: Array, x: Vector) -> tuple[float, Vector, float]:
+def probe(region: Region, registers: Array, x: Vector) -> tuple[float, Vector, float]:
     """φ, its gradient, and its steepness. The differences are taken towards the grid's middle."""
     counts, size = region.counts, region.size
     a = _NUDGE if 2 * x[0] < counts[0] else -_NUDGE
@@ -83,7 +83,7 @@ def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
     registers, counts, size = new_registers(region.program, 4), region.counts, region.size
     slopes, found = np.empty(len(samples)), np.empty(len(levels), np.float32)
     for k in range(len(samples)):
-        slopes[k] = _probe(region, registers, (samples[k, 0], samples[k, 1], samples[k, 2]))[2]
+        slopes[k] = probe(region, registers, (samples[k, 0], samples[k, 1], samples[k, 2]))[2]
     usual, strides = 0.0, (counts[1] * counts[2], counts[2], 1)
     for slope in slopes:  # a mean that a few steep places do not sway
         usual += slope**0.25 / len(slopes) if slope < np.inf else 0.0
@@ -96,7 +96,7 @@ def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
             square += (max(abs(ahead - levels[node]), abs(behind - levels[node])) / size[axis]) ** 2
         steepness = np.sqrt(square)
         if abs(levels[node]) <= _LOOKED_AT * max(steepness, usual):
-            own = _probe(region, registers, place_of(counts, node))[2]
+            own = probe(region, registers, place_of(counts, node))[2]
             steepness = own if steepness < own < 1e3 * max(steepness, usual) else steepness
         found[node] = max(steepness, 1e-6 * abs(levels[node]), 1e-30)
     return found
@@ -122,7 +122,7 @@ def _onto_level(
     """The point, the gradient there, and PLACED or why not."""
     outcome, gradient = UNPLACED, x
     for step in range(_NEWTON_STEPS):
-        before, (phi, gradient, steepness) = gradient, _probe(region, registers, x)
+        before, (phi, gradient, steepness) = gradient, probe(region, registers, x)
         if not 0 < steepness < np.inf:
             break
         excess = phi - clearance * steepness
@@ -235,7 +235,7 @@ def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> A
             if bend**2 > _BENT**2 * dot(gradient, gradient) * dot(v, v):
                 _place(region, registers, start, usual, found[count])
                 is_new, v = found[count, OUTCOME] == PLACED, minus(place_in(found, count), x)
-                for other in range(first, count):
+                for other in range(first, count if found[count, IS_FLAT] else first):
                     is_new &= dot(normal_in(found, other), normal_in(found, count)) < _ALIKE
                 if is_new and dot(v, normal) > 0 and _face(normal, normal_in(found, count)):
                     found[first, IN_GAP] = found[count, IN_GAP] = dot(v, v) < _NARROW**2

@@ -1,8 +1,11 @@
 """Whether a straight line is clear of an obstacle, however thin, from its own function φ.
 
 If φ changes by at most L over a unit of length, a piece of length ℓ with φ₀ + φ₁ > L·ℓ cannot touch
-the obstacle. The line is cut into such pieces, as long as φ stays above a quarter of the lesser of
-its values at the line's ends. The cuts are guessed a row at a time, for the tape runs on rows.
+the obstacle. The line is cut into such pieces, until φ is found below a share of the lesser of its
+values at the line's ends. The cuts are guessed a row at a time, for the tape runs on rows.
+
+A line that grazes may pass or fail, by where the cuts fall. So lines that are planned keep a
+`MARGIN`, with which they are sure to pass when a run looks along them.
 
 `output/waypoints.c` repeats `is_clear` in C: change the two together.
 """
@@ -20,7 +23,8 @@ from bellmin.scheme.travel.medium import Counts, Vector, length, moved
 
 ROW = 24  # points that the tape is run on at once
 STEEPER = 1.1  # times the slope that was measured nearby: the L above
-_GUESS, _LEAST, _MOST_ROWS = 1.85, 0.25, 400
+MARGIN, _LEAST = 0.12, 0.1  # shares of φ at the ends: that is kept, and that fails beyond that
+_GUESS, _MOST_ROWS = 1.85, 400
 
 
 class Region(NamedTuple):
@@ -71,14 +75,16 @@ def is_clear(
     first: float,
     last: float,
     steepness: float,
+    margin: float,
 ) -> bool:
     """From start to start + v, where φ is `first` and `last`. `registers` has 2·ROW columns."""
     span = length(v, region.size)
-    most, least = STEEPER * steepness * span, _LEAST * min(first, last)  # φ's change along it all
+    most = STEEPER * steepness * span  # φ's change along it all
+    kept, least = margin * min(first, last), _LEAST * min(first, last)
     if not least > 0:
         return False
-    levels, shares = registers[region.program.outputs[0]], registers[FIRST_INPUT]
-    done, here, guess = 0.0, first, _GUESS
+    levels, shares = registers[0, ROW:], registers[FIRST_INPUT, ROW:]
+    done, here, last, guess = 0.0, first - kept, last - kept, _GUESS
     for _ in range(_MOST_ROWS):
         if here + last > most * (1 - done) and span * (1 - done) <= 1:
             return True
@@ -89,15 +95,16 @@ def is_clear(
                 break
             expected = here + (last - here) * (share - done) / (1 - done)
             put(region, registers, count, moved(start, v, share))
-            shares[ROW + count] = share
+            shares[count] = share
             count += 1
         run(region.program, registers, count)
         for k in range(count):
+            levels[k] = registers[region.program.outputs[0], k] - kept
             if not levels[k] > least:
                 return False
         guess /= 2
         for k in range(count):
-            if here + levels[k] <= most * (shares[ROW + k] - done):
+            if here + levels[k] <= most * (shares[k] - done):
                 break
-            done, here, guess = shares[ROW + k], levels[k], _GUESS
+            done, here, guess = shares[k], levels[k], _GUESS
     return False

@@ -6,7 +6,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.tapes.tape import Tape
 from bellmin.scheme.travel.medium import POINT_SIZE, Vector
 
-VALUE, NODE, WAYPOINT_SIZE = range(POINT_SIZE, POINT_SIZE + 3)
+# After a point's columns: its value, its nearest node, and whether the table has all that it sees.
+VALUE, NODE, IS_INNER, WAYPOINT_SIZE = range(POINT_SIZE, POINT_SIZE + 4)
 SEEN = 2  # a state looks at those whose nearest node is within so many of its own, on each axis
 # In a solution's `kinds`: a node that is read at order 1, and one in whose cells waypoints rule.
 FIRST_ORDER, BY_WAYPOINTS = 1, 2
@@ -14,6 +15,6 @@ FIRST_ORDER, BY_WAYPOINTS = 1, 2
 
 @dataclass(frozen=True)
 class Waypoints:
-    table: Array  # points as in `medium`, then each one's value and nearest node; sorted by that
+    table: Array  # a row each, in the order of their nearest nodes
     size: Vector  # as in `Medium`
     obstacle: Tape

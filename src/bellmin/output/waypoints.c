@@ -1,0 +1,136 @@
+/* Next to an obstacle the law heads for a waypoint that is in sight. Places are in cells. A waypoint
+   is its place, a cell's cost along each axis, the current, and then the following. */
+enum { COSTS = 3, CURRENT = 6, LEVEL = 8, STEEPNESS, HEIGHT, WAYPOINT_SIZE };
+#define WAYPOINT(k) (WAYPOINTS + WAYPOINT_SIZE * (k))
+
+static double lesser(double a, double b) { return a < b ? a : b; }
+
+static double level_at(const double *x, const double *v, double share)
+{
+    double state[STATES], level;
+    for (int i = 0; i < STATES; i++) state[i] = LOWER[i] + (x[i] + share * v[i]) * SPACING[i];
+    obstacle(state, &level);
+    return level;
+}
+
+/* Sets v to the move from x to a waypoint, and returns its square. */
+static double move_to(const double *x, long k, double *v)
+{
+    double square = 0;
+    for (int i = 0; i < STATES; i++) v[i] = WAYPOINT(k)[i] - x[i], square += v[i] * v[i];
+    return square;
+}
+
+/* The cost of a move in a waypoint's metric, and the gradient of that. */
+static double cost_of(const double *waypoint, const double *v, double *gradient)
+{
+    const double *s = waypoint + COSTS, *c = waypoint + CURRENT;
+    double along = c[0] * s[0] * v[0] + c[1] * s[1] * v[1], spare = 1 - c[0] * c[0] - c[1] * c[1];
+    double size = along * along;
+    for (int i = 0; i < STATES; i++) size += spare * s[i] * v[i] * s[i] * v[i];
+    size = root(size);
+    for (int i = 0; i < STATES; i++)
+        gradient[i] = size > 0 ? s[i] * (s[i] * v[i] / size + (i < 2 ? c[i] : 0) * (along / size - 1) / spare) : 0;
+    return (size - along) / spare;
+}
+
+/* A piece of the line is clear if the obstacle's function cannot fall to 0 between its ends. */
+static int sees(const double *x, double level, double steepness, long k)
+{
+    double v[STATES], span = 0, last = WAYPOINT(k)[LEVEL], least = 0.1 * lesser(level, last);
+    double done = 0, here = level, guess = 1.85, most;
+    move_to(x, k, v);
+    for (int i = 0; i < STATES; i++) span += v[i] * CELL_SHAPE[i] * v[i] * CELL_SHAPE[i];
+    span = root(span);
+    most = 1.1 * span * -lesser(-steepness, -WAYPOINT(k)[STEEPNESS]);
+    for (int row = 0; least > 0 && row < 400; row++) {
+        double from = done, first = here, share = done, expected = here, stride = guess / most;
+        int is_linked = 1;
+        if (here + last > most * (1 - done) && span * (1 - done) <= 1) return 1;
+        guess /= 2;
+        for (int count = 0; count < 24; count++) {
+            share += lesser(lesser(stride * expected, 1 / span), (1 - from) / 2);
+            if (share >= 1 - 1e-9 - EPSILON) break;
+            expected = first + (last - first) * (share - from) / (1 - from);
+            level = level_at(x, v, share);
+            if (!(level > least)) return 0;
+            is_linked = is_linked && here + level > most * (share - done);
+            if (is_linked) done = share, here = level, guess = 1.85;
+        }
+    }
+    return 0;
+}
+
+/* The first waypoint of a line of nodes round x, and one past the last; empty off the grid. */
+static void waypoints_in(const double *x, int line, long *range)
+{
+    long node = 0, own = (long)(x[STATES - 1] + 0.5), count = NODES[STATES - 1];
+    range[0] = range[1] = 0;
+    for (int i = 0; i < STATES - 1; i++) {
+        long index = (long)(x[i] + 0.5) + (i == STATES - 2 ? line % 5 : line / 5) - 2;
+        if (index < 0 || index >= NODES[i]) return;
+        node = (node + index) * NODES[i + 1];
+    }
+    for (int end = 0; end < 2; end++) {
+        long wanted = node + (end ? (own + 3 < count ? own + 3 : count) : own > 2 ? own - 2 : 0);
+        long below = -1, above = WAYPOINT_COUNT;
+        while (above - below > 1)
+            *(WAYPOINT_NODES[(below + above) / 2] < wanted ? &below : &above) = (below + above) / 2;
+        range[end] = above;
+    }
+}
+
+/* The waypoint round x that is nearest; or else the cheapest after waypoint k, whose cost is given. */
+static long least_after(const double *x, int by_cost, long k, double *cost)
+{
+    double v[STATES], unused[STATES], floor = *cost;
+    long best = -1, range[2];
+    for (int line = 0; line < (STATES == 2 ? 5 : 25); line++) {
+        waypoints_in(x, line, range);
+        for (long row = range[0]; row < range[1]; row++) {
+            double found = move_to(x, row, v);
+            if (by_cost) found = WAYPOINT(row)[HEIGHT] + cost_of(WAYPOINT(row), v, unused);
+            if (k >= 0 && (found < floor || (found == floor && row <= k))) continue;
+            if (best < 0 || found < *cost) best = row, *cost = found;
+        }
+    }
+    return best;
+}
+
+static void turn_away(const double *x, double level, double too_near, double *v)
+{
+    double gradient[STATES], square = 0, steepness = 0, far = 0, lack;
+    for (int i = 0; i < STATES; i++) {
+        double axis[STATES] = {0}, nudge = EPSILON < 1e-9 ? 1e-6 : 2e-3;
+        axis[i] = 2 * x[i] < (double)NODES[i] ? nudge : -nudge;
+        gradient[i] = (level_at(x, axis, 1) - level) / axis[i];
+        square += gradient[i] * gradient[i], far += v[i] * v[i];
+        steepness += gradient[i] / CELL_SHAPE[i] * gradient[i] / CELL_SHAPE[i];
+    }
+    lack = 1 - level / (too_near * root(steepness));
+    for (int i = 0; lack > 0 && lack < 1 && i < STATES; i++) v[i] += 0.2 * lack * root(far / square) * gradient[i];
+}
+
+static void follow_waypoints(const Place *place, double *slopes)
+{
+    double x[STATES], v[STATES] = {0}, gradient[STATES], weight, level, steepness, cost = 0;
+    double too_near = 0.007 * lesser(lesser(CELL_SHAPE[0], CELL_SHAPE[1]), CELL_SHAPE[2]);
+    long nearest, k = -1;
+    int is_ruled = 0;
+    for (int corner = 0; corner < CORNERS; corner++)
+        if (KINDS[corner_node(place, corner, &weight)] == 2 && weight > 0) is_ruled = 1;
+    if (!is_ruled) return;
+    for (int i = 0; i < STATES; i++) x[i] = (double)place->cell[i] + place->share[i];
+    for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
+    if ((nearest = least_after(x, 0, -1, &cost)) < 0) return;
+    level = level_at(x, v, 0), steepness = WAYPOINT(nearest)[STEEPNESS];
+    do k = level > 0 ? least_after(x, 1, k, &cost) : -1;
+    while (k >= 0 && !sees(x, level, steepness, k));
+    while (move_to(x, k < 0 ? nearest : k, v) < 0.25 && k >= 0 && NEXT_WAYPOINTS[k] >= 0) {
+        if (!sees(x, level, steepness, NEXT_WAYPOINTS[k])) break;
+        k = NEXT_WAYPOINTS[k];
+    }
+    if (k >= 0 && level < too_near * steepness) turn_away(x, level, too_near, v);
+    cost_of(WAYPOINT(nearest), v, gradient);
+    for (int i = 0; i < STATES; i++) slopes[2 * i] = -(slopes[2 * i + 1] = gradient[i] / SPACING[i]);
+}

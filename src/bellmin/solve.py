@@ -76,7 +76,7 @@ def solve(
     initial: the solution of a similar problem with the same states, to start from. It changes the
         time taken, and the answer by less than its error.
     order: 2 (the default), or 1, which is monotone and the paper's.
-    method: by default "marching" where one pass is enough, and else "policy"; or "value" for the
+    method: by default "fast-marching" where one pass is enough, and else "policy"; or "value" for the
         paper's iteration from V = 0. `stats.method` tells which was used.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
         "comparison", or a settings object such as `Comparison(points=1280)`.
@@ -167,8 +167,10 @@ def _task(
 ) -> Task | SetTask:
     if isinstance(problem, Reachability):
         parts = SetFunctions(problem)
-        if options.method == "marching":
-            raise ProblemError('method="marching" is for a Problem with a target; leave it out.')
+        if options.method == "fast-marching":
+            raise ProblemError(
+                'method="fast-marching" is for a Problem with a target; leave it out.'
+            )
         reachability.check(sets := SetTask(parts, Players(parts), options, team))
         return sets
     functions = Functions(problem)
@@ -231,7 +233,7 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         seconds=seconds,
         inner_iterations=list(record.inner_iterations),
         minimizer=outcome.operator.hamiltonian.minimizer.name,
-        method="marching" if outcome.marched else options.method,
+        method="fast-marching" if outcome.marched else options.method,
         order=options.order,
         sweeps=record.sweeps,
         fallback_share=record.fallback_nodes / found.finite_nodes,

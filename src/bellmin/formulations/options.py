@@ -18,9 +18,9 @@ from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.statement import Statement
 
-METHODS = ("policy", "value", "marching")
+METHODS = ("policy", "value", "fast-marching")
 EDGES = ("inward", "clamp")
-_AS_MARCHED = {"method": "marching", "order": "2", "minimizer": "exact", "edges": "inward"}
+_AS_MARCHED = {"method": "fast-marching", "order": "2", "minimizer": "exact", "edges": "inward"}
 MOST_NODES = 10**15
 MOST_THREADS = 1024  # each has buffers of its own
 

@@ -78,9 +78,9 @@ def solve_on(
     try:
         return _march_on(task, nodes, [each for each in before if each.marched], ranks, monitor)
     except NotCausal as lack:
-        if task.options.method == "marching":
+        if task.options.method == "fast-marching":
             raise ProblemError(
-                f'method="marching" needs {lack}. Leave method out, and one is chosen.'
+                f'method="fast-marching" needs {lack}. Leave method out, and one is chosen.'
             ) from None
     before = [each for each in before if not each.marched]
     check_memory(task, nodes, ranks)

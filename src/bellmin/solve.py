@@ -32,6 +32,7 @@ from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability, SetFunctions
 from bellmin.model.user_function import UserFunction
+from bellmin.planning.maps import doubts_about_maps
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
@@ -76,8 +77,8 @@ def solve(
     initial: the solution of a similar problem with the same states, to start from. It changes the
         time taken, and the answer by less than its error.
     order: 2 (the default), or 1, which is monotone and the paper's.
-    method: by default "fast-marching" where one pass is enough, and else "policy"; or "value" for the
-        paper's iteration from V = 0. `stats.method` tells which was used.
+    method: by default "fast-marching" where one pass is enough, and else "policy"; or "value"
+        for the paper's iteration from V = 0. `stats.method` tells which was used.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
         "comparison", or a settings object such as `Comparison(points=1280)`.
     step: the paper's h. By default, the limit h -> 0.
@@ -191,9 +192,19 @@ def _carry_out(
     """The solution, and why it falls short of the accuracy that was asked for, if it does."""
     if isinstance(task, SetTask):
         sets, shortfall = solve_sets(task, ranks, monitor)
-        return SetSolution(set_law(task, sets), set_stats(task, sets, started)), shortfall
+        law = set_law(task, sets)
+        return SetSolution(law, _with_map_doubts(set_stats(task, sets, started), law)), shortfall
     solved, shortfall = solve_as_planned(task, ranks, monitor)
     return _solution(task, solved, started), shortfall
+
+
+def _with_map_doubts(stats: Stats, law: Law) -> Stats:
+    doubts = doubts_about_maps(law.functions, law.grid) if law.functions else []
+    return replace(
+        stats,
+        warnings=stats.warnings + [doubt.message for doubt in doubts],
+        doubts=stats.doubts + [doubt.code for doubt in doubts],
+    )
 
 
 def _slow_path(function: UserFunction) -> str:
@@ -248,4 +259,6 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         undecided_share=found.undecided_share,
         stand_in=dict(zip(grid.names, map(float, radii), strict=False)),
     )
-    return Solution(replace(law, data=data), stats, solved.for_later(is_open))
+    return Solution(
+        replace(law, data=data), _with_map_doubts(stats, law), solved.for_later(is_open)
+    )

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+from known import least_time
 
 import bellmin as bm
 
@@ -111,3 +112,25 @@ def test_a_map_of_booleans_is_a_region_in_a_file(folder):
     entry = '[maps]\ngoal = { file = "data/goal.csv", axes = [[0, 2]] }'
     (folder / "trip.toml").write_text(text.replace("[maps]", entry))
     assert bm.read_problem(folder / "trip.toml").target([0.8]) == pytest.approx(0.3)
+
+
+def striped(samples, **parts):
+    speed = bm.Map(1 + np.arange(samples) % 2, [(-2, 2)])
+    return least_time(speed=lambda x: speed(2 * x[0]), target=[0, 0], **parts)
+
+
+def test_the_default_grid_resolves_the_map():
+    solution = bm.solve(striped(601))
+    assert solution.values.shape[0] >= 601 and solution.values.shape[1] <= 401
+    assert solution.value([0.9, 0]) == pytest.approx(0.9 * np.log(2), abs=solution.error([0.9, 0]))
+
+
+def test_a_smooth_map_needs_no_more_nodes():
+    x = np.linspace(-1, 1, 5001)
+    speed = bm.Map(2 + np.sin(3 * x), [x])
+    assert bm.solve(least_time(speed=lambda x: speed(x[0]), target=[0, 0])).values.size <= 401**2
+
+
+def test_a_grid_that_does_not_resolve_the_map_warns():
+    with pytest.warns(bm.AccuracyWarning, match=r"6 times finer.*'x0'.*nodes=\[601, 101\]"):
+        assert "map-unresolved" in bm.solve(striped(601), 101).stats.doubts

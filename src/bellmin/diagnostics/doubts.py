@@ -25,8 +25,13 @@ MESSAGES = {
         "wall, so it is treated as about a cell thick; use more nodes to thin it."
     ),
     "narrow-gap": (
-        "A gap in the obstacle near ({place}) is too narrow for the grid, and is treated as "
-        "closed. Use more nodes, so that it is at least three cells wide."
+        "A gap in the obstacle near ({place}) is too narrow for the grid, and may be "
+        "treated as closed. Use more nodes, so that it is at least three cells wide."
+    ),
+    "map-unresolved": (
+        "A map has details {ratio:.2g} times finer than the cells along {state!r}. What lies "
+        "between the nodes is missed, also by the error estimate. Give nodes={nodes}, narrow the "
+        "ranges, or smooth the map."
     ),
     "thin-target": (
         "The target is under three nodes across in {state!r}, and the system cannot move every "

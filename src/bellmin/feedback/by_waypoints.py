@@ -6,7 +6,7 @@ Each waypoint knows the one that comes next, and its value is raised, if need be
 way of the next. So none is a trap.
 
 A waypoint that is very near gives way to the next, as soon as that is in sight. A state that has
-come closer to the obstacle than its rim is also turned away.
+come closer to the obstacle than its rim, or would overshoot into it, is also turned away.
 
 `output/waypoints.c` repeats this in C: change the two together.
 """
@@ -40,7 +40,11 @@ from bellmin.scheme.travel.sight import MARGIN, ROW, Region, is_clear, level_at
 from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
 
 MOST_SEEN = 1024
-_CLOSE, _AT = 0.5, 1e-6  # cells: very near; and the same place
+_CLOSE, _STEP, _AT = (
+    0.5,
+    0.18,
+    1e-6,
+)  # cells: very near; the longest step of `simulate`; the same place
 _TOO_NEAR, _TURN = 0.7 * CLEARANCE, 0.2  # cells; and radians, at the boundary itself
 _SLACK = 0.05  # of a line's cost: what a waypoint may lie below the way on from it
 Eye = tuple[Vector, float, float, float]  # a place, φ and its steepness there, and a margin
@@ -112,13 +116,19 @@ def _best_in_sight(
     return -1, np.inf
 
 
-@inline
-def _turned_away(obstacle: Region, registers: Array, x: Vector, move: Vector) -> Vector:
-    phi, gradient, steepness = probe(obstacle, registers, x)
-    lack = 1 - phi / (_TOO_NEAR * min(obstacle.size) * steepness)
-    if not 0 < lack < 1:
-        return move
-    return moved(move, gradient, _TURN * lack * np.sqrt(dot(move, move) / dot(gradient, gradient)))
+@helper
+def _turned_away(obstacle: Region, registers: Array, eye: Eye, move: Vector) -> Vector:
+    """The first of a few turns, away from the obstacle, after which a step is clear."""
+    x, phi, steepness, _ = eye
+    _, gradient, own = probe(obstacle, registers, x)
+    lack = max(1 - phi / (_TOO_NEAR * min(obstacle.size) * own), 0.0)
+    ahead = moved((0.0, 0.0, 0.0), move, _STEP / np.sqrt(dot(move, move)))
+    for turn in (_TURN * lack, 0.0, _TURN, 3 * _TURN, 9 * _TURN):
+        v = moved(ahead, gradient, turn * _STEP / np.sqrt(dot(gradient, gradient)))
+        last = level_at(obstacle, registers, moved(x, v, 1.0))
+        if is_clear(obstacle, registers, x, v, phi, last, steepness, 0.0):
+            return v
+    return move
 
 
 @kernel
@@ -164,8 +174,9 @@ def _choose(
             break
         row = nexts[row]
         move = minus(place_in(table, row), x)
-    if phi < _TOO_NEAR * min(obstacle.size) * table[nearest, STEEPNESS]:
-        move = _turned_away(obstacle, registers, x, move)
+    may_overshoot = dot(move, move) < _STEP**2 and nexts[row] >= 0
+    if may_overshoot or phi < _TOO_NEAR * min(obstacle.size) * table[nearest, STEEPNESS]:
+        move = _turned_away(obstacle, registers, eye, move)
     return table[nearest, VALUE] if dot(to_nearest, to_nearest) < _AT**2 else value, move, metric
 
 

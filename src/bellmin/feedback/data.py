@@ -115,7 +115,7 @@ class SolutionData:
         order = table[:, VALUE].argsort(kind="stable")
         return Sights(region, table, *routes_of(region, table, order, floor))
 
-    def _by_waypoints(self, x: Array) -> tuple[Array, Array, Array]:
+    def by_waypoints(self, x: Array) -> tuple[Array, Array, Array]:
         """The rows of x that they rule; and for those the value, and the gradient as columns."""
         grid, nodal = self.grid, (self.kinds, self.level[0], float(self.bounds[0, 0]))
         arguments = x, grid.geometry, self.frame, *nodal, self.sights
@@ -131,7 +131,7 @@ class SolutionData:
         if self.missed.size:
             found[self.holds_at(x, t, self.missed)] = np.inf
         if self.waypoints is not None:
-            ruled, values, _ = self._by_waypoints(x)
+            ruled, values, _ = self.by_waypoints(x)
             found[ruled] = values
         return found
 
@@ -184,7 +184,7 @@ class SolutionData:
             read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
         if self.waypoints is not None:
-            ruled, _, gradient = self._by_waypoints(x)
+            ruled, _, gradient = self.by_waypoints(x)
             slopes[0::2, ruled], slopes[1::2, ruled] = gradient, -gradient
 
     def descent_at(self, x: Array, t: float, sign: float, with_rate: bool = True) -> Array:
@@ -197,7 +197,7 @@ class SolutionData:
             found += (t - self.times[k]) / length * change
             found[-1] = change[-2] / length
         if self.waypoints is not None:
-            ruled, _, gradient = self._by_waypoints(x)
+            ruled, _, gradient = self.by_waypoints(x)
             found[len(gradient) : 2 * len(gradient), ruled] = sign * gradient
         return found
 
@@ -223,7 +223,7 @@ class SolutionData:
 
     def _doubt_near_obstacles(self, x: Array, errors: Array) -> None:
         """The mean over the nodes with finite values; in a gap that has none, the greatest."""
-        ruled, values, _ = self._by_waypoints(x)
+        ruled, values, _ = self.by_waypoints(x)
         share = self._multilinear(x[ruled], self._finite[0])
         with np.errstate(all="ignore"):
             mean = np.where(share > 0, errors[ruled] / share, self._finite[1])

@@ -17,11 +17,12 @@ from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball
 from bellmin.scheme.local_model import LocalModel, local_model
+from bellmin.scheme.regions import level_at_nodes
 from bellmin.scheme.travel.medium import METRIC, Medium, is_uniform
 from bellmin.scheme.travel.sight import counts_of, padded
 
 _MOST_UNEVEN = 50  # a cell's longest side over its shortest, in time
-_SAMPLES = 1000
+_SAMPLES, _TRIED = 1000, 33  # nodes: for a median; and along each axis of a trial
 
 
 class NotCausal(Exception):
@@ -145,3 +146,18 @@ def with_metrics(task: Task, grid: Grid, medium: Medium, points: Array) -> Array
     slowness, current = found[:, METRIC : METRIC + 3], found[:, METRIC + 3 : METRIC + 5]
     _check_defined(((slowness > 0) & (slowness < np.inf)).all(1) & (np.hypot(*current.T) < 1), True)
     return found
+
+
+def seems_causal(task: Task) -> bool:
+    """As far as a small grid shows."""
+    try:
+        check_causal(task)
+        grid = Grid(task.problem.states, [_TRIED] * len(task.problem.states))
+        is_used = np.ones(grid.size, bool)
+        for region in filter(None, (task.functions.target, task.functions.obstacle)):
+            is_used &= level_at_nodes(grid, region) > 0
+        if is_used.any():
+            medium_of(local_model(task.structure, grid.mesh(), Exact()), grid, is_used)
+    except NotCausal:
+        return False
+    return True

@@ -18,8 +18,7 @@ from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
 from bellmin.model.controls import Finite
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
-from bellmin.scheme.travel.medium import POINT_SIZE
-from bellmin.scheme.travel.waypoints import NODE, Waypoints
+from bellmin.output.c_waypoints import with_waypoints
 
 MOST_NUMBERS = 2_500_000  # in all the slices of time: 50 MB of source, which a compiler still takes
 _INFINITE = 4  # added to a node's use
@@ -82,20 +81,6 @@ def _slope_parts(law: Law) -> Parts:
     return macros | {"TIP_COUNT": len(data.tips)}, tables
 
 
-def _waypoint_parts(law: Law, waypoints: Waypoints) -> tuple[dict[str, Any], list[Table], str]:
-    table, (_, _, heights, nexts) = waypoints.table, law.data.sights
-    tables = [
-        Table("double", "WAYPOINTS", np.column_stack([table[:, :POINT_SIZE], heights])),
-        Table("long", "WAYPOINT_NODES", table[:, NODE]),
-        Table("long", "NEXT_WAYPOINTS", nexts),
-        Table("unsigned char", "KINDS", law.data.kinds),
-        Table("double", "CELL_SHAPE", waypoints.size),
-        *curves_of("obstacle", waypoints.obstacle),
-    ]
-    code = "\n".join([c_function("obstacle", waypoints.obstacle), fixed_code("waypoints.c")])
-    return {"WAYPOINT_COUNT": len(table)}, tables, "\n" + with_operations(code)
-
-
 def _exact(law: Law) -> CLaw:
     (macros, tables), model = _slope_parts(law), law.controller.model
     tables += [
@@ -105,11 +90,7 @@ def _exact(law: Law) -> CLaw:
     ]
     macros |= {"EXACT": 1, "SLOT_COUNT": len(model.tables)}
     macros |= {"BALL": int(isinstance(model.minimizer, IsotropicBall))}
-    code = ""
-    if law.data.waypoints is not None and len(law.data.waypoints.table):
-        more, waypoints, code = _waypoint_parts(law, law.data.waypoints)
-        macros, tables = macros | more, tables + waypoints
-    return CLaw(macros, tables, code, [_EXACT], None)
+    return CLaw(macros, tables, "", [_EXACT], None)
 
 
 def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
@@ -166,6 +147,7 @@ def full_law(whole: Law, single: bool) -> CLaw:
         own = _searched(law, minimizer, single)
     else:
         own = _exact(law) if _minimizes(law) else _interpolated(law)
+        own = with_waypoints(law, own)
     (common, ranges), (placing, places) = common_parts(law, single, False), grid_parts(law)
     macros = common | placing | {"EXACT": 0, "SEARCH": 0, "NEAREST": 0} | own.macros
     notes, policy = own.notes, own.policy

@@ -118,7 +118,7 @@ static void read_slopes(const Place *place, const Slice *slice, double *slopes)
 #endif
 
 #ifdef WAYPOINT_COUNT
-static void follow_waypoints(const Place *place, double *slopes);
+static void follow_waypoints(const Place *place, double *readings);
 #endif
 
 #if SEARCH

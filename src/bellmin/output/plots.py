@@ -7,17 +7,19 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from bellmin.feedback.law import Law
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, finite_number
 from bellmin.model.errors import ProblemError, unknown
+from bellmin.output.backdrop import Backdrop, backdrop_of
 from bellmin.output.sampling import Picture, density, home, picture_axis, sample
 
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
-POINTS = 201
+POINTS, _FINE = 201, 601  # along an axis: of the solution, and of a map
 _FORBIDDEN, _STOPS = "0.25", (1.0, 0.5, 0.05, 0.35)
 _MOST_LABELS = 8
 DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
@@ -66,12 +68,17 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: b
     fixed += [f"t = {t:g}"] * (outline.horizon is not None)
     title = " at ".join(filter(None, [outline.name, ", ".join(fixed)]))
     titles = ["value", *(f"control {name}" for name in outline.control_names), "closed-loop flow"]
+    if len(shown) == 2:
+        fine = [np.linspace(x[0], x[-1], _FINE if i in shown else 1) for i, x in enumerate(axes)]
+        backdrop = backdrop_of(law, fine, t)
+        titles[-1] += " over the map" * (backdrop.field is not None)
     titles += ["stationary density"] * (mass is not None)
     with plt.rc_context(STYLE):
         figure, panels = new_panels(len(titles), title)
         labels = [f"{grid.names[i]} = {z:g}" for i in lined for z in outline.markov[i].values]
         if len(shown) == 2:
             _draw_maps(panels, [axes[i] for i in shown], shown, picture, mass)
+            _draw_backdrop(panels, 1 + len(picture.controls), [fine[i] for i in shown], backdrop)
         else:
             _draw_curves(panels, axes[shown[0]], shown[0], picture, mass)
         for panel, name in zip(panels, titles, strict=True):
@@ -161,6 +168,19 @@ def _draw_maps(
             fill = {"colors": [DOUBT["facecolor"]], "hatches": [DOUBT["hatch"]], "zorder": 2.5}
             panel.contourf(x, y, doubt, [0.5, 1.5], **fill).set_edgecolor(DOUBT["edgecolor"])
         panel.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+
+
+def _draw_backdrop(panels: list[Any], flow: int, axes: list[Array], backdrop: Backdrop) -> None:
+    """The map under the panel of the flow, and the obstacle over them all."""
+    (x, y), (field, obstacle) = axes, backdrop
+    sheet = {"origin": "lower", "extent": (x[0], x[-1], y[0], y[-1]), "aspect": "auto"}
+    if field is not None:
+        image = panels[flow].imshow(field.reshape(len(x), -1).T, "YlOrBr", alpha=0.75, **sheet)
+        panels[flow].figure.colorbar(image)
+    if obstacle is not None:
+        shade = np.multiply.outer(obstacle.reshape(len(x), -1).T, to_rgba(_FORBIDDEN))
+        for panel in panels:
+            panel.imshow(shade, zorder=3, **sheet)
 
 
 def unbroken(values: Array, period: float) -> Array:

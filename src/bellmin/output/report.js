@@ -29,7 +29,9 @@ function rows(pick) {
 }
 
 const finite = (array) => (at) => (Number.isFinite(array[at]) && Number.isFinite(value[at]) ? array[at] : null);
+const [field, obstacle] = [data.map, data.obstacle].map(unpack); // the same at every time
 const maps = [
+  ...(field.length || obstacle.length ? [{ title: "map", isBackdrop: true }] : []),
   { title: "value", array: value, colorscale: "Viridis" },
   ...data.controls.map((name, j) => ({ title: "control " + name, array: unpack(data.control[j]), colorscale: "RdBu", zmid: 0 })),
   ...(data.density ? [{ title: "stationary density", array: unpack(data.density), colorscale: "Viridis" }] : []),
@@ -43,7 +45,25 @@ function errorTop() {
   return errors[Math.floor(0.98 * (errors.length - 1))];
 }
 
-function mapTraces({ array, colorscale, zmid, scaled }) {
+function backdropTraces() {
+  const sheet = { type: "heatmap", x: axes[0], y: axes[1], name: "" };
+  const shaded = field.length ? { colorscale: [[0, "#fffbe0"], [1, "#c8803c"]], colorbar: { thickness: 14 } } : { colorscale: [[0, "#fff"], [1, "#fff"]], showscale: false };
+  const line = (color) => ({ mode: "lines", line: { color, width: 2.5 }, hoverinfo: "skip" });
+  return [
+    { ...sheet, z: rows((at) => field[at % field.length] ?? 0), ...shaded },
+    cover((at) => obstacle[at % obstacle.length], "#444"),
+    cover((at) => arrived[at], "#2ca02c"),
+    ...data.runs.map(({ series }) => ({ x: series[0], y: series[1], ...line("#1f77b4") })),
+    ...(view.path ? [{ ...view.path, ...line("#d62728") }] : []),
+  ];
+}
+
+function cover(test, colour) {
+  return { type: "heatmap", x: axes[0], y: axes[1], z: rows((at) => (test(at) ? 1 : null)), colorscale: [[0, colour], [1, colour]], zmin: 0, zmax: 1, showscale: false, hoverinfo: "skip" };
+}
+
+function mapTraces({ array, colorscale, zmid, scaled, isBackdrop }) {
+  if (isBackdrop) return backdropTraces();
   const z = rows(finite(array));
   if (ranged === 1) {
     const marked = (test, name, color) => rows((at) => (test(at) ? finite(array)(at) : null)).map((y) => ({ x: axes[0], y, mode: "lines", name, showlegend: false, line: { color, width: 4 } }));
@@ -51,7 +71,6 @@ function mapTraces({ array, colorscale, zmid, scaled }) {
     return [...lines, ...marked((at) => stops[at], "stop here", "#ff7f0e"), ...marked((at) => !trusted[at], "not trusted", "#ccc")];
   }
   const sheet = { type: "heatmap", x: axes[0], y: axes[1] };
-  const cover = (test, colour) => ({ ...sheet, z: rows((at) => (test(at) ? 1 : null)), colorscale: [[0, colour], [1, colour]], zmin: 0, zmax: 1, showscale: false, hoverinfo: "skip" });
   const traces = [
     { ...sheet, z, colorscale, zmid, ...(scaled && { zmin: 0, zmax: errorTop() }), name: "", colorbar: { thickness: 14, exponentformat: "e" } },
     cover((at) => !trusted[at], "rgba(255,255,255,0.55)"),

@@ -20,6 +20,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.files import PathLike, write_text
 from bellmin.model.user_function import named_point
+from bellmin.output.backdrop import backdrop_of
 from bellmin.output.sampling import density, picture_axis, sample
 
 _NUMBERS = 1_400_000  # in all; with Plotly's own 5 MB this keeps the file under 15 MB
@@ -81,6 +82,11 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     return runs
 
 
+def _has_maps(law: Law) -> bool:
+    functions = law.functions.each().values() if law.functions else ()
+    return len(law.grid.ranged_nodes) > 1 and any(f.tape and f.tape.tables for f in functions)
+
+
 def _data(law: Law) -> dict[str, Any]:
     grid, outline = law.grid, law.outline
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
@@ -91,6 +97,7 @@ def _data(law: Law) -> dict[str, Any]:
             4
             + bool(law.data.stops.size)
             + bool(outline.markov)
+            + 2 * _has_maps(law)
             + len(outline.controls)
             + 2 * clickable
         )
@@ -102,6 +109,7 @@ def _data(law: Law) -> dict[str, Any]:
     pictures = [sample(law, axes, float(t)) for t in times]
 
     mass = density(law, axes, None)
+    field, obstacle = backdrop_of(law, axes) if _has_maps(law) else (None, None)
 
     def stacked(key: str) -> Array:
         return np.array([getattr(picture, key) for picture in pictures])
@@ -117,6 +125,8 @@ def _data(law: Law) -> dict[str, Any]:
         "axes": [outline.stated_state(axes)[i].tolist() for i in order],
         "stops": packed(stacked("stops")) if law.data.stops.size else "",
         "density": "" if mass is None else packed(mass[None]),
+        "map": "" if field is None else packed(field[None]),
+        "obstacle": "" if obstacle is None else packed(obstacle[None]),
         "times": times.tolist(),
         "points": law.data.points[:200, :-1].tolist(),
         "runs": _runs(law),

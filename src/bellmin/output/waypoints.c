@@ -35,14 +35,13 @@ static double cost_of(const double *waypoint, const double *v, double *gradient)
 }
 
 /* A piece of the line is clear if the obstacle's function cannot fall to 0 between its ends. */
-static int sees(const double *x, double level, double steepness, long k)
+static int is_clear(const double *x, const double *v, double level, double last, double steepness)
 {
-    double v[STATES], span = 0, last = WAYPOINT(k)[LEVEL], least = 0.1 * lesser(level, last);
+    double span = 0, least = 0.1 * lesser(level, last);
     double done = 0, here = level, guess = 1.85, most;
-    move_to(x, k, v);
     for (int i = 0; i < STATES; i++) span += v[i] * CELL_SHAPE[i] * v[i] * CELL_SHAPE[i];
     span = root(span);
-    most = 1.1 * span * -lesser(-steepness, -WAYPOINT(k)[STEEPNESS]);
+    most = 1.1 * span * steepness;
     for (int row = 0; least > 0 && row < 400; row++) {
         double from = done, first = here, share = done, expected = here, stride = guess / most;
         int is_linked = 1;
@@ -59,6 +58,13 @@ static int sees(const double *x, double level, double steepness, long k)
         }
     }
     return 0;
+}
+
+static int sees(const double *x, double level, double steepness, long k)
+{
+    double v[STATES];
+    move_to(x, k, v);
+    return is_clear(x, v, level, WAYPOINT(k)[LEVEL], -lesser(-steepness, -WAYPOINT(k)[STEEPNESS]));
 }
 
 /* The first waypoint of a line of nodes round x, and one past the last; empty off the grid. */
@@ -97,21 +103,28 @@ static long least_after(const double *x, int by_cost, long k, double *cost)
     return best;
 }
 
-static void turn_away(const double *x, double level, double too_near, double *v)
+/* The first of a few turns, away from the obstacle, after which a step is clear. */
+static void turn_away(const double *x, double level, double steepness, double too_near, double *v)
 {
-    double gradient[STATES], square = 0, steepness = 0, far = 0, lack;
+    double gradient[STATES], turned[STATES], square = 0, own = 0, far = 0;
+    double turns[] = {0, 0, 0.2, 0.6, 1.8};
     for (int i = 0; i < STATES; i++) {
         double axis[STATES] = {0}, nudge = EPSILON < 1e-9 ? 1e-6 : 2e-3;
         axis[i] = 2 * x[i] < (double)NODES[i] ? nudge : -nudge;
         gradient[i] = (level_at(x, axis, 1) - level) / axis[i];
         square += gradient[i] * gradient[i], far += v[i] * v[i];
-        steepness += gradient[i] / CELL_SHAPE[i] * gradient[i] / CELL_SHAPE[i];
+        own += gradient[i] / CELL_SHAPE[i] * gradient[i] / CELL_SHAPE[i];
     }
-    lack = 1 - level / (too_near * root(steepness));
-    for (int i = 0; lack > 0 && lack < 1 && i < STATES; i++) v[i] += 0.2 * lack * root(far / square) * gradient[i];
+    turns[0] = -0.2 * lesser(level / (too_near * root(own)) - 1, 0);
+    for (int k = 0; k < 5; k++) {
+        for (int i = 0; i < STATES; i++) turned[i] = 0.18 * (v[i] / root(far) + turns[k] * gradient[i] / root(square));
+        if (!is_clear(x, turned, level, level_at(x, turned, 1), steepness)) continue;
+        for (int i = 0; i < STATES; i++) v[i] = turned[i];
+        return;
+    }
 }
 
-static void follow_waypoints(const Place *place, double *slopes)
+static void follow_waypoints(const Place *place, double *readings)
 {
     double x[STATES], v[STATES] = {0}, gradient[STATES], weight, level, steepness, cost = 0;
     double too_near = 0.007 * lesser(lesser(CELL_SHAPE[0], CELL_SHAPE[1]), CELL_SHAPE[2]);
@@ -121,7 +134,7 @@ static void follow_waypoints(const Place *place, double *slopes)
         if (KINDS[corner_node(place, corner, &weight)] == 2 && weight > 0) is_ruled = 1;
     if (!is_ruled) return;
     for (int i = 0; i < STATES; i++) x[i] = (double)place->cell[i] + place->share[i];
-    for (int side = 0; side < 2 * STATES; side++) slopes[side] = 0;
+    for (int side = 0; side < READINGS; side++) readings[side] = 0;
     if ((nearest = least_after(x, 0, -1, &cost)) < 0) return;
     level = level_at(x, v, 0), steepness = WAYPOINT(nearest)[STEEPNESS];
     do k = level > 0 ? least_after(x, 1, k, &cost) : -1;
@@ -130,7 +143,14 @@ static void follow_waypoints(const Place *place, double *slopes)
         if (!sees(x, level, steepness, NEXT_WAYPOINTS[k])) break;
         k = NEXT_WAYPOINTS[k];
     }
-    if (k >= 0 && level < too_near * steepness) turn_away(x, level, too_near, v);
+    if (k >= 0 && (level < too_near * steepness || (move_to(x, k, v) < 0.18 * 0.18 && NEXT_WAYPOINTS[k] >= 0)))
+        turn_away(x, level, steepness, too_near, v);
     cost_of(WAYPOINT(nearest), v, gradient);
-    for (int i = 0; i < STATES; i++) slopes[2 * i] = -(slopes[2 * i + 1] = gradient[i] / SPACING[i]);
+#if EXACT
+    for (int i = 0; i < STATES; i++) readings[2 * i] = -(readings[2 * i + 1] = gradient[i] / SPACING[i]);
+#else /* the controls themselves: full speed along the gradient, in units of each axis's speed */
+    cost = 0;
+    for (int i = 0; i < STATES; i++) gradient[i] /= WAYPOINT(nearest)[COSTS + i], cost += gradient[i] * gradient[i];
+    for (int i = 0; cost > 0 && i < STATES; i++) readings[DRIVERS[i]] = FULL_SPEED[i] * gradient[i] / root(cost);
+#endif
 }

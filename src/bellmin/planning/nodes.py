@@ -80,10 +80,12 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     return None
 
 
-def ever_finer_nodes(problem: Statement, ranks: Ranks) -> Iterator[Nodes]:
-    """Each with half the spacing of the last."""
-    count = _FIRST_TRY[_size_class(problem)]
+def ever_finer_nodes(problem: Statement, ranks: Ranks, least: Nodes) -> Iterator[Nodes]:
+    """Each with half the spacing of the last, and the first with at least so many nodes."""
+    periodic = [axis.edge == "periodic" for axis in problem.states.values()]
+    nodes = tuple(map(max, centred(problem, _FIRST_TRY[_size_class(problem)]), least))
     while True:
-        if count // 2 >= ranks.size:
-            yield centred(problem, count)
-        count = 2 * count - 1
+        if (nodes[0] + periodic[0]) // 2 >= ranks.size or 0 in markov_axes(problem.states):
+            yield nodes
+        pairs = zip(nodes, periodic, strict=True)
+        nodes = with_markov(problem.states, (2 * n - (not wraps) for n, wraps in pairs))

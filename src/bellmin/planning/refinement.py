@@ -4,12 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from bellmin.formulations.causal import seems_causal
 from bellmin.formulations.task import GridTooCoarse, Task
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.stretch import Focus
+from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.planning.focus import on_the_rest, usual_focus
+from bellmin.planning.maps import lacks_nodes, resolving
 from bellmin.planning.memory import TooLarge
-from bellmin.planning.nodes import ever_finer_nodes, usual_nodes, worth_halving
+from bellmin.planning.nodes import centred, ever_finer_nodes, usual_nodes, worth_halving
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.sequence import Solved, solve_on
 
@@ -21,7 +24,7 @@ _PATIENT_UP_TO, _LEAST_GAIN = 100_000, 0.7
 def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:
     """The best solve, and why it falls short of the accuracy that was asked for, if it does."""
     options = task.options
-    nodes = options.nodes or usual_nodes(task)
+    nodes = options.nodes or _for_its_maps(task, usual_nodes(task))
     if options.leaves_grid_open and not options.focus:
         task = _focused(task, usual_focus(task, nodes))
     if options.leaves_grid_open and task.earlier and task.earlier.chose_its_grid:
@@ -42,6 +45,12 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
     return solved, None
 
 
+def _for_its_maps(task: Task, nodes: Nodes) -> Nodes:
+    if not lacks_nodes(task.functions, nodes):
+        return nodes
+    return resolving(task.functions, nodes, seems_causal(task))
+
+
 def _focused(task: Task, focus: Mapping[str, Focus]) -> Task:
     return replace(task, options=replace(task.options, focus=focus))
 
@@ -52,7 +61,9 @@ def _until_accurate(
     """Halve the spacing until the estimated error is below `accuracy`."""
     best: Solved | None = None
     errors, afresh = [], True
-    for nodes in ever_finer_nodes(task.problem, ranks):
+    for nodes in ever_finer_nodes(
+        task.problem, ranks, _for_its_maps(task, centred(task.problem, 3))
+    ):
         patient = math.prod(nodes) < _PATIENT_UP_TO
         try:
             before = [] if afresh or not best else best.outcomes

@@ -26,6 +26,7 @@ from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
 from bellmin.methods.records import Monitor
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
+from bellmin.planning.maps import resolving
 from bellmin.planning.memory import TooLarge, check_set_memory
 from bellmin.planning.nodes import centred, ever_finer_nodes
 from bellmin.planning.reporter import Reporter
@@ -88,9 +89,12 @@ def solve_sets(task: SetTask, ranks: Ranks, monitor: Reporter) -> tuple[SolvedSe
     options, d = task.options, len(task.problem.states)
     if options.accuracy is None:
         usual = (_WHEN_LISTED if task.players.affine is None else _USUAL)[d - 1]
-        return _solve_on(task, options.nodes or centred(task.problem, usual), ranks, monitor), None
+        nodes = options.nodes or resolving(task.functions, centred(task.problem, usual))
+        return _solve_on(task, nodes, ranks, monitor), None
     best, errors = None, []
-    for nodes in ever_finer_nodes(task.problem, ranks):
+    for nodes in ever_finer_nodes(
+        task.problem, ranks, resolving(task.functions, centred(task.problem, 3))
+    ):
         try:
             best = _solve_on(task, nodes, ranks, monitor)
         except (TooLarge, MemoryError) as error:

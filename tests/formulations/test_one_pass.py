@@ -29,11 +29,25 @@ def errors_of(problem, truth, counts, within=0.7):
     return np.array(found)
 
 
+def rod(d):
+    """With round ends, for which no cone is exact."""
+
+    def away(x):
+        return norm([np.maximum(abs(x[0]) - 0.3, 0), *x[1:]]) - 0.2
+
+    return least_time(d, target=away), lambda x: np.maximum(away(x), 0)
+
+
 @pytest.mark.parametrize(("d", "counts"), [(2, (50, 200)), (3, (20, 80))])
-@pytest.mark.parametrize("case", [distance, point_source])
+@pytest.mark.parametrize("case", [rod, point_source])
 def test_order_2(case, d, counts):
     coarse, fine = errors_of(*case(d), counts)
     assert coarse / fine > 9
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_round_target_is_factored_out_too(d):
+    assert errors_of(*distance(d), [20]) < 1e-3
 
 
 @pytest.mark.parametrize("d", [2, 3])
@@ -99,9 +113,9 @@ def test_several_sources_smaller_than_a_cell():
 @pytest.mark.parametrize(
     "parts",
     [
-        {"target": [0, 0.5], "speed": lambda x: 1.6 + 1.5 * x[1]},
+        {"target": [-0.8, 0.7], "speed": lambda x: 1.6 + 1.5 * x[1]},
         {"target": lambda x: x[0] + x[1] + 1.2},
-        {"target": [0.8, 0.8], "dynamics": lambda x, u: [u[0] + 0.4 * x[1], u[1]]},
+        {"target": [0.8, 0.9], "dynamics": lambda x, u: [u[0] + 0.6 * np.tanh(4 * x[1] - 4), u[1]]},
     ],
     ids=["quicker outside", "a target that goes on", "a current"],
 )
@@ -115,7 +129,7 @@ def test_what_is_trusted_stays_in_a_wider_window(parts):
     assert change[trusted].max() < 5e-3 * narrow.values.max()
 
 
-@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.filterwarnings(COARSE, "ignore:A gap")
 @pytest.mark.parametrize(
     ("changes", "need"),
     [

@@ -132,5 +132,5 @@ def test_a_smooth_map_needs_no_more_nodes():
 
 
 def test_a_grid_that_does_not_resolve_the_map_warns():
-    with pytest.warns(bm.AccuracyWarning, match=r"6 times finer.*'x0'.*nodes=\[601, 101\]"):
+    with pytest.warns(bm.AccuracyWarning, match=r"6 times finer.*'x'.*nodes=\[601, 101\]"):
         assert "map-unresolved" in bm.solve(striped(601), 101).stats.doubts

@@ -22,7 +22,13 @@ from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.regions import hidden_points, level_at_nodes
 from bellmin.scheme.travel.medium import POINT_SIZE, Medium
-from bellmin.scheme.travel.rim import NO_RIM, NO_SURROUNDINGS, rim_of, surroundings_of
+from bellmin.scheme.travel.rim import (
+    NO_RIM,
+    NO_SURROUNDINGS,
+    nearest_nodes,
+    rim_of,
+    surroundings_of,
+)
 from bellmin.scheme.travel.sight import region_of
 from bellmin.scheme.travel.waypoints import Waypoints
 
@@ -50,13 +56,23 @@ def _goal(task: Task, grid: Grid, medium: Medium, level: Array, points: Array) -
     for k, place in enumerate(table[:, :3]):
         if len(tips) <= _MOST_TIPS and (np.abs(table[tips, :3] - place).max(1) > _APART).all():
             tips.append(k)
-    target = task.functions.target
-    return Goal(
-        region_of(target.tape if target else None, grid, medium.size),
-        level,
-        table,
-        with_metrics(task, grid, medium, table[tips if len(tips) <= _MOST_TIPS else []]),
-    )
+    sources, target = table[tips if len(tips) <= _MOST_TIPS else []], task.functions.target
+    if len(level) and not len(table):
+        sources = _centre(grid, medium, level)
+    region = region_of(target.tape if target else None, grid, medium.size)
+    return Goal(region, level, table, with_metrics(task, grid, medium, sources))
+
+
+def _centre(grid: Grid, medium: Medium, level: Array) -> Array:
+    """A table with the centre of a compact target, or with no row."""
+    nodes, found = np.flatnonzero(level < 0), np.zeros((1, POINT_SIZE))
+    places = np.array(np.unravel_index(nodes, grid.nodes))
+    if not len(nodes) or places.min() == 0 or (np.subtract(grid.nodes, 1) == places.T).any():
+        return found[:0]
+    found[0, : grid.dimension] = np.average(places, 1, level[nodes] ** 2 + np.finfo(float).tiny)
+    (node,) = nearest_nodes(found, medium.counts)
+    is_defined = medium.slowness.take(node, 1, mode="clip").max() < np.inf
+    return found[: int(level[node] < 0 and is_defined)]
 
 
 def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:

@@ -25,6 +25,7 @@ _WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
 _FEW_VALUES = 4  # of the Markov states together
 _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
 _ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
+_ONE_PASS = 4  # the work of a node in fast marching, with its share of the plots and files after
 _CHANGING = 3  # times the work, where the feasible states are marched too
 
 
@@ -69,6 +70,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
         * growth
         * (_SEARCHED if minimizer.is_search else 1 if minimizer.is_quick else _ITERATED)
     )
+    work = _ONE_PASS * grid.total * growth if outcome.marched else work
     work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (

@@ -10,10 +10,10 @@ from bellmin.methods.one_pass.heap import SETTLED, empty_heap
 from bellmin.methods.one_pass.lines import Lines
 from bellmin.methods.one_pass.march import march
 from bellmin.methods.one_pass.seeds import SEEDED, sow
-from bellmin.methods.one_pass.stencils import Field
+from bellmin.methods.one_pass.stencils import DEPTH, Field
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.medium import Medium, is_uniform
+from bellmin.scheme.travel.medium import METRIC, Medium, is_uniform
 from bellmin.scheme.travel.rim import Rim, Surroundings, firsts_of, nearest_nodes, surroundings_of
 from bellmin.scheme.travel.sight import ROW, Region
 
@@ -82,6 +82,16 @@ def _tip_of(medium: Medium, tips: Array) -> Array:
     return found.ravel()
 
 
+def _with_depths(tips: Array, ends: Array) -> Array:
+    """From the points of the target's boundary that are nearest to each; a current averages out."""
+    tips = tips.copy()
+    costs = np.linalg.norm((ends[:, None] - tips[:, :3]) * tips[:, METRIC : METRIC + 3], axis=2)
+    for k, tip in enumerate(tips if len(ends) else ()):
+        own = costs[costs.argmin(axis=1) == k, k]
+        tip[DEPTH] = own.mean() if len(own) else 0.0
+    return tips
+
+
 def _near_goal(medium: Medium, goal: Goal) -> Array:
     """For each node, whether it may be near enough to the target's boundary to be a seed."""
     found = np.zeros(math.prod(medium.counts), bool)
@@ -108,10 +118,11 @@ def settle(passage: Passage, goal: Goal, report: Callable[[float], None]) -> Set
         values[blocked], heap.slots[blocked], is_seed[blocked] = np.inf, SETTLED, False
     seeds = np.flatnonzero(is_seed)
     ends = sow(medium, lines, goal.region, goal.points, seeds, heap, values)
-    field = Field(values, around.room, goal.tips, _tip_of(medium, goal.tips))
+    is_sown = ~np.isnan(ends[:, 0])
+    tips = _with_depths(goal.tips, ends[is_sown & (values[seeds] > 0)])
+    field = Field(values, around.room, tips, _tip_of(medium, tips))
     order, done = np.empty(len(values), np.int32), 0
     while heap.vertices[0]:
         report(done / len(order))
         done += march(medium, field, lines, ring, heap, order[done : done + _AT_ONCE])
-    is_sown = ~np.isnan(ends[:, 0])
     return Settled(values, order[:done], lines, seeds[is_sown], ends[is_sown])

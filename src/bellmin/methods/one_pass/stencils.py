@@ -8,9 +8,9 @@ the value (4V₁ − V₂)/3 at 2/3 of a step. With no current the axes are the 
 In a current the front does not move along its normal, so the stencil is a ring of directions with
 acute angles in the metric, and each pair of them is tried (Mirebeau).
 
-Round a point source V is T plus something smooth, where T is the cone of the metric at the point.
-T's departure from its tangent at the node is taken off each neighbour, which makes the formulas
-exact for the cone (additive factoring: Luo and Qian).
+Round a point source V = T·τ, where T is the cone of the metric at the point and τ is smooth. So the
+differences are taken of τ, which only changes each arm's U and length (Fomel, Luo and Zhao). A
+compact target counts as a source at its centre, with the cost from there added to V.
 """
 
 import math
@@ -21,6 +21,7 @@ import numpy as np
 from bellmin._jit import inline, wide
 from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import (
+    LEVEL,
     Counts,
     Medium,
     Metric,
@@ -37,7 +38,10 @@ from bellmin.scheme.travel.medium import (
 )
 
 Arm = tuple[float, float]  # the value U, and its distance in steps
-MOST_DIRECTIONS = 64
+# T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
+Cone = tuple[float, Metric, Vector, Vector, float]
+DEPTH = LEVEL  # the column of a tip's cost from the target's boundary
+MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
 
 
 class Field(NamedTuple):
@@ -64,51 +68,53 @@ def ring_of(aspects: tuple[float, float], current: float) -> Array | None:
 
 
 @inline
-def _tip_at(field: Field, node: int) -> int:
-    return wide(field.tip_of[node]) - 1 if len(field.tip_of) else -1
-
-
-@inline
-def _cone_at(field: Field, tip: int, x: Counts) -> tuple[Metric, Vector, Vector]:
-    """The tip's metric, the move to it, and the gradient of that move's cost."""
+def _cone_at(field: Field, node: int, x: Counts) -> Cone:
+    tip = wide(field.tip_of[node]) - 1 if len(field.tip_of) else -1
+    if tip < 0:
+        return 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
     metric = metric_in(field.tips, tip)
     to_tip = minus(place_in(field.tips, tip), (float(x[0]), float(x[1]), float(x[2])))
-    return metric, to_tip, cost_gradient(metric, to_tip)
+    gradient = cost_gradient(metric, to_tip)
+    return dot(gradient, to_tip), metric, to_tip, gradient, field.tips[tip, DEPTH]
 
 
 @inline
-def _bulge(cone: tuple[Metric, Vector, Vector], e: Vector, arm: float) -> float:
-    """How far the cone raises an arm's U above its tangent."""
-    metric, to_tip, gradient = cone
-    one = minus(to_tip, e)
-    near = cost_of(metric, one) - dot(gradient, one)
-    if arm == 1:
-        return near
-    two = minus(one, e)
-    return (4 * near - cost_of(metric, two) + dot(gradient, two)) / 3
-
-
-@inline
-def _arm(field: Field, node: int, step: int, steps: int, span: float) -> Arm:
-    """Along a direction in which the grid has so many `steps` left, each of length `span`."""
+def _settled(field: Field, node: int, step: int, steps: int, span: float) -> tuple[float, float]:
+    """V₁ and V₂, or inf, in a direction with so many `steps` left, each of length `span`."""
     values, room = field.values, field.room
     near = values[node + step] if steps > 0 else np.inf
     if near == np.inf or (len(room) and room[node] + room[node + step] <= span):
-        return np.inf, 1.0
+        return np.inf, np.inf
     far = values[node + 2 * step] if steps > 1 else np.inf
     if 0 < far <= near and not (len(room) and room[node + step] + room[node + 2 * step] <= span):
-        return (4 * near - far) / 3, 2 / 3
-    return near, 1.0
+        return near, far
+    return near, np.inf
+
+
+@inline
+def _arm(cone: Cone, e: Vector, near: float, far: float) -> Arm:
+    height, metric, to_tip, gradient, depth = cone
+    arm = 2 / 3 if far < np.inf else 1.0
+    if height > 0 and 0 < near < np.inf:
+        first, second = cost_of(metric, minus(to_tip, e)), cost_of(metric, moved(to_tip, e, -2.0))
+        shortened = height + arm * dot(gradient, e)
+        if min(first, second, shortened) > _TIP * height:
+            ratio = (near + depth) / first
+            ratio = (4 * ratio - (far + depth) / second) / 3 if far < np.inf else ratio
+            share = height / shortened
+            return ratio * height * share - depth, arm * share
+    return (4 * near - far) / 3 if far < np.inf else near, arm
 
 
 @inline
 def _upwind(
-    field: Field, node: int, step: int, index: int, count: int, span: float
-) -> tuple[float, float, float]:
-    """The lower arm along an axis, and its side."""
-    behind = _arm(field, node, -step, index, span)
-    ahead = _arm(field, node, step, count - 1 - index, span)
-    return (*behind, -1.0) if behind[0] <= ahead[0] else (*ahead, 1.0)
+    field: Field, cone: Cone, node: int, e: Vector, step: int, index: int, count: int, span: float
+) -> Arm:
+    """The arm on the lower side along an axis."""
+    behind = _settled(field, node, -step, index, span)
+    ahead = _settled(field, node, step, count - 1 - index, span)
+    lower, side = (behind, -1.0) if behind[0] <= ahead[0] else (ahead, 1.0)
+    return _arm(cone, moved((0.0, 0.0, 0.0), e, side), lower[0], lower[1])
 
 
 @inline
@@ -130,46 +136,36 @@ def _root(a: Arm, b: Arm, c: Arm, right: float) -> float:
 
 
 @inline
-def _factored(
-    cone: tuple[Metric, Vector, Vector], arm: tuple[float, float, float], e: Vector, axis: int
-) -> tuple[float, float]:
-    """The arm's U, and the part of the equation that a missing arm takes.
-
-    In the line of nodes nearest to the tip no neighbour is lower, and yet there is a slope.
-    """
-    if arm[0] < np.inf:
-        return arm[0] - _bulge(cone, moved((0.0, 0.0, 0.0), e, arm[2]), arm[1]), 0.0
-    return arm[0], (cone[2][axis] / cone[0][axis]) ** 2 * (abs(cone[1][axis]) <= 0.5 + 1e-9)
+def _unseen(cone: Cone, arm: Arm, axis: int) -> float:
+    """In the line of nodes nearest to a tip no neighbour is lower, and yet there is a slope."""
+    is_in_line = arm[0] == np.inf and abs(cone[2][axis]) <= 0.5 + 1e-9
+    return (cone[3][axis] / cone[1][axis]) ** 2 if is_in_line else 0.0
 
 
 @inline
 def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
-    (n, size), s, tip = medium[:2], metric_at(medium, node), _tip_at(field, node)
-    a = _upwind(field, node, n[1] * n[2], x[0], n[0], size[0])
-    b = _upwind(field, node, n[2], x[1], n[1], size[1])
-    c = _upwind(field, node, 1, x[2], n[2], size[2]) if n[2] > 1 else (np.inf, 1.0, 1.0)
-    first, second, third = (a[0], 0.0), (b[0], 0.0), (c[0], 0.0)
-    if tip >= 0:
-        cone = _cone_at(field, tip, x)
-        first = _factored(cone, a, (1.0, 0.0, 0.0), 0)
-        second = _factored(cone, b, (0.0, 1.0, 0.0), 1)
-        third = _factored(cone, c, (0.0, 0.0, 1.0), 2)
-    right = max(1 - first[1] - second[1] - third[1], 0.5)
-    return _root((first[0], a[1] * s[0]), (second[0], b[1] * s[1]), (third[0], c[1] * s[2]), right)
+    (n, size), s, cone = medium[:2], metric_at(medium, node), _cone_at(field, node, x)
+    a = _upwind(field, cone, node, (1.0, 0.0, 0.0), n[1] * n[2], x[0], n[0], size[0])
+    b = _upwind(field, cone, node, (0.0, 1.0, 0.0), n[2], x[1], n[1], size[1])
+    c, right = (np.inf, 1.0), 1.0
+    if n[2] > 1:
+        c = _upwind(field, cone, node, (0.0, 0.0, 1.0), 1, x[2], n[2], size[2])
+    if cone[0] > 0:
+        right = max(1 - _unseen(cone, a, 0) - _unseen(cone, b, 1) - _unseen(cone, c, 2), 0.5)
+    return _root((a[0], a[1] * s[0]), (b[0], b[1] * s[1]), (c[0], c[1] * s[2]), right)
 
 
 @inline
 def _ring_arm(
-    medium: Medium, field: Field, node: int, x: Counts, i: int, j: int
+    medium: Medium, field: Field, cone: Cone, node: int, x: Counts, i: int, j: int
 ) -> tuple[float, Vector]:
     """U, and the move to it."""
-    n, e = medium.counts, (float(i), float(j), 0.0)
-    steps = 0
+    n, e, steps = medium.counts, (float(i), float(j), 0.0), 0
     for k in (1, 2):
         steps += 0 <= x[0] + k * i < n[0] and 0 <= x[1] + k * j < n[1]
-    value, arm = _arm(field, node, i * n[1] + j, steps, length(e, medium.size))
-    if value < np.inf and _tip_at(field, node) >= 0:
-        value -= _bulge(_cone_at(field, _tip_at(field, node), x), e, arm)
+    span = length(e, medium.size) if len(field.room) else 0.0
+    near, far = _settled(field, node, i * n[1] + j, steps, span)
+    value, arm = _arm(cone, e, near, far)
     return value, (arm * i, arm * j, 0.0)
 
 
@@ -194,10 +190,11 @@ def round_the_ring(
     medium: Medium, field: Field, ring: Array, k: int, node: int, x: Counts
 ) -> float:
     """Now that the neighbour in direction k is settled."""
-    m, arm = metric_at(medium, node), _ring_arm(medium, field, node, x, ring[k, 0], ring[k, 1])
+    m, cone = metric_at(medium, node), _cone_at(field, node, x)
+    arm = _ring_arm(medium, field, cone, node, x, ring[k, 0], ring[k, 1])
     found = arm[0] + cost_of(m, arm[1])
     for beside in (k - 1 if k else len(ring) - 1, k + 1 if k + 1 < len(ring) else 0):
-        other = _ring_arm(medium, field, node, x, ring[beside, 0], ring[beside, 1])
+        other = _ring_arm(medium, field, cone, node, x, ring[beside, 0], ring[beside, 1])
         if max(arm[0], other[0]) < np.inf:
             found = min(found, _between(m, arm, other))
     return found

@@ -120,16 +120,17 @@ def _onto_level(
     region: Region, registers: Array, x: Vector, metric: Metric, clearance: float
 ) -> tuple[Vector, Vector, int]:
     """The point, the gradient there, and PLACED or why not."""
-    outcome, gradient = UNPLACED, x
-    for step in range(_NEWTON_STEPS):
-        before, (phi, gradient, steepness) = gradient, probe(region, registers, x)
+    outcome, gradient, before, aimed = UNPLACED, x, (0.0, 0.0, 0.0), 0.0
+    for _ in range(_NEWTON_STEPS):
+        phi, gradient, steepness = probe(region, registers, x)
         if not 0 < steepness < np.inf:
             break
         excess = phi - clearance * steepness
         if abs(excess) <= (clearance / 4 + _SETTLED) * steepness:
             return x, gradient, PLACED
-        if step and phi - _SETTLED * steepness > 0 and _face(before, gradient):
+        if _face(before, gradient) and phi + aimed > 4 * _SETTLED * steepness:  # φ peaks above 0
             outcome = TOO_NARROW
+        before, aimed = gradient, clearance * steepness
         move = moved((0.0, 0.0, 0.0), best_move(metric, gradient), np.sign(excess))
         move = _along_edges(x, move, region.counts)
         share = -excess / dot(gradient, move)

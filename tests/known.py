@@ -12,6 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
 from bellmin.model.tapes.operations import ARITY, ON_CURVES
+from bellmin.model.tapes.table import Table
 from bellmin.model.tapes.tape import Tape
 from bellmin.paper import problems as paper
 
@@ -236,10 +237,13 @@ def every_operation():
         ("input", 1),
         ("input", 2),
         ("curve", (-1.0, 0.5, 0.5, 2.0), (3.0, 1.0, 0.0, 4.0)),
+        ("table", Table(np.array([2.0, -1.0, 7.0]))),
+        ("constant", 0.1),
     ]
-    steps = [(name, *((0, 3) if name in ON_CURVES else range(n))) for name, n in ARITY.items()]
+    second = dict.fromkeys(ON_CURVES, 3) | {"take": 4, "map_axis": 5}
+    steps = [(k, *((0, second[k]) if k in second else range(n))) for k, n in ARITY.items()]
     rng = np.random.default_rng(0)
     smooth = rng.normal(size=(3, 600)) * rng.choice([1e-6, 0.5, 1, 10], (3, 600))
     smooth[1] = rng.normal(size=600)
     points = np.hstack([smooth, rng.choice([-3, -1, -0.5, 0, 0.5, 1, 2, 2.5], (3, 300))])
-    return Tape(3, (*leaves, *steps), tuple(range(4, 4 + len(steps)))), points
+    return Tape(3, (*leaves, *steps), tuple(range(6, 6 + len(steps)))), points

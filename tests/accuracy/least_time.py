@@ -104,14 +104,12 @@ def corridor():
         target=lambda x: turn[0] @ x + 0.7, obstacle=lambda x: 0.02 - abs(turn[1] @ x)
     )
     region = [(-0.3, 0.9), (-0.005, 0.005)]
-    misses = dict.fromkeys(["warns", "vague"], "the coarser grids close the corridor")
     return Case(
         problem,
         lambda x: turn[0] @ x + 0.7,
         region,
         1e-2,
         place=lambda x: turn.T @ x,
-        misses=misses,
     )
 
 

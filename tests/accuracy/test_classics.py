@@ -9,7 +9,6 @@ import bellmin as bm
 
 SMALL = {1: (60, 300), 2: (41, 101), 3: (21, 27), 4: (11, 15)}  # nodes an axis
 BY_DEFAULT = ["fishery", "liquidation", "saver", "leaving an interval", "Fuller", "brachistochrone"]
-CLOSED = pytest.mark.xfail(reason=CLOSED_FORMS["corridor"].misses["warns"], strict=True)
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
@@ -20,7 +19,7 @@ def test_no_answer_is_silently_wrong(name):
     assert found.faults(case, by_default=False) == [], found
 
 
-@pytest.mark.parametrize("name", [*BY_DEFAULT, pytest.param("corridor", marks=CLOSED)])
+@pytest.mark.parametrize("name", [*BY_DEFAULT, "corridor"])
 def test_the_default_answer_is_right_and_says_so(name):
     case = CLOSED_FORMS[name]
     found = score(case, *case.sample(seeded(name)))

@@ -14,8 +14,8 @@ import bellmin as bm
 SIGNED = bm.Box({"u": (-1, 1)})
 
 
-def covered(problem, nodes, region, truth):
-    solution = bm.solve(problem, nodes)
+def covered(problem, nodes, region, truth, **options):
+    solution = bm.solve(problem, nodes, **options)
     x = seeded("blind spots").uniform(*np.transpose(region), (300, len(region))).T
     wrong = np.abs(solution.value(x) - [truth(*each) for each in x.T])
     return (wrong <= solution.error(x)).mean() >= 0.95
@@ -128,13 +128,22 @@ def test_brocketts_integrator_arrives_from_everywhere():
     assert solution.value([1, 0, 0.5]) == pytest.approx(turn / 2 / math.sin(turn / 2), rel=0.04)
 
 
-@pytest.mark.xfail(strict=True, reason="the grids seem to converge at order 3, and do not")
-def test_a_point_source_on_an_edge_where_the_speed_rises_steeply():
+SEEMS_FASTER = pytest.mark.xfail(strict=True, reason="the grids seem to converge at order 3")
+
+
+@pytest.mark.parametrize("method", [None, pytest.param("policy", marks=SEEMS_FASTER)])
+def test_a_point_source_on_an_edge_where_the_speed_rises_steeply(method):
     problem = least_time(
         states={"x": (-3, 3), "y": (0, 3)}, dynamics=lambda x, u: u * (1 + x[1]), target=[0, 0]
     )
     region = [(-2, 2), (0, 2)]
-    assert covered(problem, 56, region, lambda x, y: math.acosh(1 + (x * x + y * y) / (2 + 2 * y)))
+    assert covered(
+        problem,
+        56,
+        region,
+        lambda x, y: math.acosh(1 + (x * x + y * y) / (2 + 2 * y)),
+        method=method,
+    )
 
 
 @pytest.mark.parametrize(

@@ -37,8 +37,7 @@ ESTIMATED = {
 
 
 # (problem, order, nodes): what the estimate does wrong there.
-MISSES = {("distance", 2, 69): "the coarser grids are irregular, so the estimate is 10.2 times"}
-MISSES |= {
+MISSES = {
     ("noisy horizon", 2, n): "the edges' effect is put at 11 times what it is" for n in (100, 106)
 }
 

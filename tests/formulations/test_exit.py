@@ -171,7 +171,9 @@ def test_a_narrow_gap_is_warned_of():
         return np.maximum(abs(x[0]) - 0.1, 0.004 - abs(x[1] - 0.013))
 
     with pytest.warns(bm.AccuracyWarning, match="gap.*too narrow"):
-        bm.solve(least_time(target=[0.5, 0], obstacle=wall), 61)
+        bm.solve(least_time(target=[0.5, 0], obstacle=wall), 61, method="policy")
+    marched = bm.solve(least_time(target=[0.5, 0], obstacle=wall), 61)
+    assert marched.value([-0.5, 0]) == pytest.approx(1, abs=2e-3)
 
 
 def test_a_maze_of_many_turns():
@@ -260,15 +262,16 @@ def test_a_dubins_car_between_obstacles():
 def test_value_iteration_with_no_discount(order):
     by_value = bm.solve(distance(2)[0], 31, method="value", order=order)
     assert by_value.values == pytest.approx(
-        bm.solve(distance(2)[0], 31, order=order).values, abs=1e-4
+        bm.solve(distance(2)[0], 31, method="policy", order=order).values, abs=1e-4
     )
 
 
-def test_the_error_covers_a_misplaced_jump_in_speed():
-    solution = bm.solve(
-        least_time(speed=lambda x: np.where(x[0] > 0.25, 0.01, 1), target=[0, 0]), 101
-    )
-    miss = abs(solution.value([0.75, 0]) - 50.25)
+@pytest.mark.parametrize(("method", "jump"), [("policy", 0.25), (None, 0.243)])
+def test_the_error_covers_a_misplaced_jump_in_speed(method, jump):
+    """One pass places a jump half way between two nodes."""
+    problem = least_time(speed=lambda x: np.where(x[0] > jump, 0.01, 1), target=[0, 0])
+    solution = bm.solve(problem, 101, method=method)
+    miss = abs(solution.value([0.75, 0]) - jump - 100 * (0.75 - jump))
     assert miss < solution.error([0.75, 0]) < 10 * miss
 
 

@@ -35,6 +35,8 @@ from bellmin.output.c_text import c_function, curves_of, in_single_precision, wi
 pytestmark = pytest.mark.filterwarnings(COARSE, NARROW)
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wdouble-promotion -Werror -O1"
 ALONE = "-shared -fPIC -nostdlib -Wl,--no-undefined -fno-stack-protector"
+WALLS = bm.Map(np.eye(9, k=3, dtype=bool), [(-1, 1)] * 2).distance()
+SPEED = bm.Map([[1, 2, 1.5], [2, 1, 1]], [(-1, 1), [-1, 0.2, 1]])
 AS_ON_AVR = "-Ddouble=float -fsingle-precision-constant"
 
 
@@ -73,6 +75,8 @@ def compiled(solution, folder, stem="law", function="law_control", **options):
         (CLASSICS["soft landing"].problem, 41, {"height": 0, "speed": 0}),
         (CLASSICS["liquidation"].problem, 61, None),
         (least_time(target=[0.61, 0.13], obstacle=lambda x: norm(x) - 0.3), 21, None),
+        (least_time(3, target=[0.61, 0.13, 0], obstacle=lambda x: norm(x) - 0.3), 15, None),
+        (least_time(target=[0.61, 0.13], obstacle=WALLS, speed=lambda x: SPEED(*x)), 31, None),
         (least_time(target=[0.61, 0.13]), 21, {"x": (0.5, 2)}),
         (noisy_horizon(0.2)[0], 41, None),
     ],
@@ -81,6 +85,14 @@ def test_c_agrees_with_control(problem, nodes, focus, tmp_path):
     solution = bm.solve(problem, nodes, focus=focus)
     x = scatter(solution, share=1.3)
     assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), 1e-12, 1e-9)
+
+
+def test_c_steers_round_an_obstacle_in_a_current(tmp_path):
+    parts = {"dynamics": lambda x, u: [0.3 * x[1] - u[1], 2 * u[0]], "target": lambda x: 0.7 - x[0]}
+    solution = bm.solve(least_time(obstacle=lambda x: norm(x) - 0.3, **parts), 41)
+    x = 0.31 * np.array([np.cos(np.arange(50)), np.sin(np.arange(50))])
+    assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), abs=0.02)
+    assert solution.export(tmp_path / "law.c").excess_cost < 0.01
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,10 @@ def iterations_in(path):
         (PENDULUM, {"nodes": (120, 121)}),
         (saturated(2), {"nodes": 21, "method": "value", "order": 1}),
         (saturated(2), {"accuracy": 1e-4}),
-        (least_time(target=[0.7, 0.1], obstacle=lambda x: norm(x) - 0.3), {"nodes": 61}),
+        (
+            least_time(target=[0.7, 0.1], obstacle=lambda x: norm(x) - 0.3),
+            {"nodes": 61, "method": "policy"},
+        ),
         (noisy_horizon(0.3)[0], {"nodes": 61}),
         (WALL, {"nodes": 41}),
         (BARRIER, {"nodes": 61}),

@@ -9,7 +9,7 @@ import numpy as np
 from bellmin.diagnostics.combination import Grids, error_and_trust, least_error
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
 from bellmin.diagnostics.estimate import richardson
-from bellmin.diagnostics.marched import edges_of, marched_error
+from bellmin.diagnostics.marched import compared, edges_of, marched_error, reading_error
 from bellmin.diagnostics.moments import moments_of, through_time
 from bellmin.diagnostics.roughness import switches
 from bellmin.diagnostics.transport import Transport
@@ -148,12 +148,18 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     return _summed_up(grids, controls, moments, found, edges.get(0))
 
 
-def assess_marched(task: Task, outcomes: Sequence[Outcome]) -> Assessment:
-    """The nodal controls are left until they are asked for, since they take as long as the pass."""
-    team, edges = task.team, edges_of(outcomes, task.team)
-    convergence = richardson(outcomes, None, team)
-    found = marched_error(outcomes, convergence, edges, team)
-    grids = Grids(outcomes[-1], None, None, convergence, team)
+def assess_marched(task: Task, outcomes: Sequence[Outcome], law: Law, own: Outcome) -> Assessment:
+    """`outcomes` and `law` are of whole grids, and `own` is this rank's slab of the finest.
+
+    The nodal controls are left until they are asked for, since they take as long as the pass.
+    """
+    team, edges, slab = task.team, edges_of(outcomes, task.team), own.grid.slab_of
+    reading = reading_error(law.data, team)
+    convergence = compared(outcomes[:-1], law.data, reading, team)
+    error = slab(marched_error(outcomes, law.data, reading, convergence, edges, team))
+    edges = edges and replace(edges, error=slab(edges.error), trusted=slab(edges.trusted))
+    found = error, edges.trusted if edges else np.ones(len(error), bool)
+    grids = Grids(own, None, None, convergence, team)
     return _summed_up(grids, np.zeros((0, 0)), [0], [found], edges)
 
 

@@ -1,17 +1,22 @@
 """The error and the trust of a solve by one pass.
 
-The error is the greatest of the grids' estimate, what the grids before add in case two agree by
-luck, what reading between nodes adds, and the edges' effect. A pass has no iteration to leave
-undone, and no margin round obstacles.
+The grids of twice and four times the spacing are compared with the finest, which is read as a user
+would read it, so that no cone, boundary or wall counts as a difference. If halving the spacing
+divides the error by ρ, they differ from it by ρ − 1 and ρ² − 1 times its error. That gives ρ, and
+two estimates, of which the second guards against grids that agree by luck.
+
+To that come what reading between nodes adds, and the edges' effect. All grids here are whole.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bellmin._jit import loop
 from bellmin.diagnostics.estimate import Convergence, carried
 from bellmin.diagnostics.trust import SAFETY, TRUSTED_BELOW, EdgeEffects
+from bellmin.feedback.data import SolutionData
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import COUNT, STRIDE
 from bellmin.grid.interpolation import resample
@@ -20,31 +25,96 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import METRIC
 from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 
-# Of a cell's cost: a line to a waypoint two cells off may be 14 degrees from the best path.
-_BY_WAYPOINTS = 0.06
-_BY_CORNERS = 0.1  # likewise, anywhere: it depends on where in its cell a corner lies
+_SLOWEST, _FASTEST = 1.6, 3.3  # the ρ that are believed; a rough map's falls as the grid gets finer
+_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.0, 0.35  # times the two estimates; and as in `estimate`
+_BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
-_THIRD_DIFFERENCES = 0.25  # reading misses a kink by a quarter of them, and a cubic by far less
+_FOURTH, _BESIDE_TARGET = 0.06, 0.1  # shares of a fourth and of a second difference
+_TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
+
+
+class _Gap(NamedTuple):
+    at_nodes: Array  # of the coarser grid; 0 where either value is infinite
+    known: Array  # where neither is
+    mean: float
+
+
+def _gap(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> _Gap:
+    grid, cells = coarse.grid, np.subtract(fine.grid.nodes, 1)
+    steps, rests = np.divmod(cells, np.subtract(grid.nodes, 1))
+    if rests.any():
+        values = fine.values_at(grid.positions(np.arange(grid.size)).T.copy(), 0.0)
+        is_seeded = fine.grid.grown(fine.values[0] <= fine.bounds[0, 0])  # exact, and hard to read
+        excused = resample(reading + 1e30 * is_seeded, fine.grid, grid, team, cubic=False)
+    else:
+        excused = np.zeros(1)
+        values = fine.values.reshape(fine.grid.nodes)[tuple(slice(None, None, k) for k in steps)]
+    with np.errstate(invalid="ignore"):
+        gap = np.maximum(np.abs(values.ravel() - coarse.values[0]) - excused, 0)
+    known = gap < np.inf
+    gap[~known] = 0.0
+    return _Gap(gap, known, float(gap.sum()) / max(np.count_nonzero(known), 1))
+
+
+def compared(
+    outcomes: Sequence[Outcome], fine: SolutionData, reading: Array, team: Team
+) -> Convergence | None:
+    """`outcomes` are the coarser grids', the finest of them last. None if there is none."""
+    gaps: list[_Gap] = [_gap(each, fine, reading, team) for each in outcomes[:-3:-1]]
+    if not gaps or not gaps[0].known.any():
+        return None
+    last, grid = gaps[0], outcomes[-1].grid
+    rate = _SLOWEST
+    if len(gaps) > 1 and last.mean:
+        rate = gaps[1].mean / last.mean - 1
+    rho = float(np.clip(rate, _SLOWEST, _FASTEST))
+    around = grid.grown(last.at_nodes.astype(np.float32))
+    usual = min(last.mean, 3 * float(np.median(grid.sample(last.at_nodes, 10_000))))
+    error = (around + _SHARE_OF_MEAN * usual) * (_LAST / (rho - 1))
+    if len(gaps) > 1:
+        before = np.where(gaps[1].known, gaps[1].at_nodes * (_BEFORE / (rho * rho - 1)), np.inf)
+        np.maximum(error, carried(before, outcomes[-2].grid, grid, team), out=error)
+    error = carried(np.where(last.known, error, np.inf), grid, fine.grid, team)
+    is_telling = len(gaps) > 1 and min(outcomes[-2].grid.nodes) >= _TELLING
+    return Convergence(
+        error, 0.0, 1 / (rho - 1), last.mean, rate if is_telling else np.inf, False, True
+    )
 
 
 @loop
 def _between_nodes(
-    values: Array, kinds: Array, geometry: Array, start: int, stop: int, error: Array
+    values: Array, kinds: Array, floor: float, geometry: Array, planes: tuple[int, int], out: Array
 ) -> None:
-    """Raise the error to what a kink or a sharp bend does to a reading, plane by plane."""
+    """Add what a cubic misses between the nodes, at a kink as on a smooth bend."""
+    start, stop = planes[0] * geometry[STRIDE, 0], planes[1] * geometry[STRIDE, 0]
     for axis in range(geometry.shape[1]):
         stride, count = geometry[STRIDE, axis], geometry[COUNT, axis]
-        for first in range(start * geometry[STRIDE, 0], stop * geometry[STRIDE, 0], stride):
-            index = first // stride % count
-            centre = first + (min(max(index, 2), count - 3) - index) * stride
-            for k in range(stride if count >= 5 else 0):
-                at = centre + k
+        index = start // stride % count - 1
+        for first in range(start, stop if count >= 5 else start, stride):
+            index = index + 1 if index + 1 < count else 0
+            shift = (min(max(index, 2), count - 3) - index) * stride
+            for at in range(first + shift, first + shift + stride):
                 a, b, c = values[at - 2 * stride], values[at - stride], values[at]
                 d, e = values[at + stride], values[at + 2 * stride]
-                third = max(abs(d - 3 * c + 3 * b - a), abs(e - 3 * d + 3 * c - b))
-                is_plain = kinds[at - stride] | kinds[at] | kinds[at + stride] < BY_WAYPOINTS
-                if is_plain and third < np.inf:
-                    error[first + k] = max(error[first + k], _THIRD_DIFFERENCES * third)
+                behind, centre, ahead = a - 2 * b + c, b - 2 * c + d, c - 2 * d + e
+                miss = _FOURTH * abs(behind - 2 * centre + ahead)
+                if min(a, b, c, d, e) <= floor:  # the reading knows of the target's own kink
+                    miss = _BESIDE_TARGET * min(abs(behind), abs(centre), abs(ahead))
+                elif shift:  # at an edge it is a parabola
+                    miss += _FOURTH * abs(ahead - behind)
+                if (
+                    kinds[at - stride] | kinds[at] | kinds[at + stride] < BY_WAYPOINTS
+                    and miss < np.inf
+                ):
+                    out[at - shift] += miss
+
+
+def reading_error(data: SolutionData, team: Team) -> Array:
+    grid, found = data.grid, np.zeros(data.grid.size, np.float32)
+    nodal = data.values[0], data.kinds, float(data.bounds[0, 0]), grid.geometry
+    planes = spans(0, grid.shape[0], -(-grid.shape[0] // team.size))
+    team.map(lambda part, _: _between_nodes(*nodal, (part.start, part.stop), found), planes)
+    return found
 
 
 def edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
@@ -60,15 +130,12 @@ def edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
     return EdgeEffects(SAFETY * cost, trusted, trusted, axis)
 
 
-def _near_obstacles(outcome: Outcome) -> Array | float:
-    grid, marched = outcome.grid, outcome.marched
-    if marched is None or marched.waypoints is None:
+def _by_obstacles(data: SolutionData) -> Array | float:
+    if data.waypoints is None or not len(data.waypoints.table):
         return 0.0
-    table, found = marched.waypoints.table, np.zeros(grid.total, np.float32)
-    found[table[:, NODE].astype(int)] = table[:, METRIC : METRIC + grid.dimension].max(axis=1)
-    found = grid.grown(found.reshape(grid.nodes)[grid.planes].ravel())
-    usual = np.median(table[:, METRIC : METRIC + grid.dimension].max(axis=1)) if len(table) else 0
-    return np.maximum(_BY_WAYPOINTS * found * (marched.kinds > 0), np.float32(_BY_CORNERS * usual))
+    table, found = data.waypoints.table, np.zeros(data.grid.size, np.float32)
+    found[table[:, NODE].astype(int)] = table[:, METRIC:][:, : data.grid.dimension].max(1)
+    return _BY_WAYPOINTS * data.grid.grown(found) * (data.kinds > 0)
 
 
 def _may_be_reached(outcomes: Sequence[Outcome], team: Team) -> Array | bool:
@@ -77,36 +144,26 @@ def _may_be_reached(outcomes: Sequence[Outcome], team: Team) -> Array | bool:
     if fine.findings or len(outcomes) < 2:
         return True
     coarse = outcomes[-2]
-    lost = resample(coarse.feasible.blocked * 1.0, coarse.grid, fine.grid, team, cubic=False)
-    return lost == 0
+    return resample(coarse.feasible.blocked * 1.0, coarse.grid, fine.grid, team, cubic=False) == 0
 
 
 def marched_error(
     outcomes: Sequence[Outcome],
+    data: SolutionData,
+    reading: Array,
     convergence: Convergence | None,
     edges: EdgeEffects | None,
     team: Team,
-) -> tuple[Array, Array]:
-    """The error and the trust."""
-    outcome, grid = outcomes[-1], outcomes[-1].grid
+) -> Array:
+    outcome, grid = outcomes[-1], data.grid
     values, infinite = outcome.values[0], outcome.feasible.blocked
-    assert outcome.marched is not None
     lowest, highest = grid.finite_range(values)
-    if convergence is None:
-        error = np.full(grid.size, highest - lowest, np.float32)
-    else:
-        error = np.maximum(convergence.error, convergence.by_chance)
-    nodal = values, outcome.marched.kinds, grid.geometry
-    planes = spans(0, grid.shape[0], -(-grid.shape[0] // team.size))
-    team.map(lambda part, _: _between_nodes(*nodal, part.start, part.stop, error), planes)
-    least = _near_obstacles(outcome) + _ROUNDING * max(highest, -lowest)
+    error = reading + (np.float32(highest - lowest) if convergence is None else convergence.error)
+    least = np.maximum(_by_obstacles(data), outcome.known_error + _ROUNDING * max(highest, -lowest))
     np.maximum(error, least, out=error, casting="same_kind")
     if edges is not None:
         np.maximum(error, edges.error, out=error)
     error[infinite] = 0.0
-    if grid.count(cut_off := infinite & ~outcome.obstacle):
+    if (cut_off := infinite & ~outcome.obstacle).any():
         error[cut_off & _may_be_reached(outcomes, team)] = np.inf
-    trusted = np.ones(grid.size, bool) if edges is None else edges.trusted
-    grid.exchange(error)
-    grid.exchange(trusted)
-    return error, trusted
+    return error

@@ -13,9 +13,9 @@ from bellmin.formulations.placing import no_target, target_in_obstacle
 from bellmin.formulations.task import Feasible, Finding, Marched, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.one_pass.edges import held_back
-from bellmin.methods.one_pass.passage import Goal, Passage, settle
+from bellmin.methods.one_pass.passage import Goal, Passage, Settled, settle
 from bellmin.methods.one_pass.steering import kinds_of, unlinked_gaps, waypoints_of
-from bellmin.methods.records import IterationState, Monitor, Record
+from bellmin.methods.records import Monitor, Record
 from bellmin.model.arrays import Array
 from bellmin.model.user_function import inside, named_point
 from bellmin.scheme.local_model import local_model
@@ -33,6 +33,7 @@ from bellmin.scheme.travel.sight import region_of
 from bellmin.scheme.travel.waypoints import Waypoints
 
 _MOST_TIPS, _APART = 16, 3.0  # a target with more small pieces is thin; cells between two pieces
+_BY_TARGET, _BY_RIM, _SAME_END = 0.25, 0.1, 0.1  # of a cell's cost, for the corners of each; cells
 _EDGES_UP_TO = 300_000  # nodes; a larger grid takes the edges' effect from the next coarser one
 
 
@@ -75,12 +76,32 @@ def _centre(grid: Grid, medium: Medium, level: Array) -> Array:
     return found[: int(level[node] < 0 and is_defined)]
 
 
+def _has_corners(grid: Grid, settled: Settled) -> bool:
+    """Whether lines from several directions end together on a target that is no point."""
+    is_node = (settled.seeds < grid.size) & (settled.values[settled.seeds] > 0)
+    ends = settled.ends[is_node, : grid.dimension]
+    lines = ends - np.transpose(np.unravel_index(settled.seeds[is_node], grid.nodes))
+    places = np.rint(ends / _SAME_END) @ 1e5 ** np.arange(grid.dimension)
+    _, groups, counts = np.unique(places, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(counts), grid.dimension))
+    np.add.at(sums, groups, lines / np.linalg.norm(lines, axis=1, keepdims=True).clip(1e-9))
+    return len(counts) > _MOST_TIPS and bool((np.linalg.norm(sums, axis=1) < counts - 0.1).any())
+
+
+def _by_corners(grid: Grid, passage: Passage, settled: Settled) -> float:
+    """Behind a corner the error depends on where in its cell that lies: grids may agree by luck."""
+    share = _BY_TARGET if _has_corners(grid, settled) else _BY_RIM * bool(len(passage.rim.points))
+    slowness = passage.medium.slowness[0, :: passage.medium.slowness.shape[1] // 1000 + 1]
+    return share * float(np.median(slowness[slowness < np.inf]))
+
+
 def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:
     named = (named_point(grid.names, grid.states_at(at[: grid.dimension])) for at in places[:1])
     return tuple(Finding("narrow-gap", {"place": place}) for place in named)
 
 
-def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
+def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
+    """`grid` is whole."""
     functions, empty = task.functions, np.zeros(0)
     target, obstacle = functions.target, functions.obstacle
     level = empty if target is None else level_at_nodes(grid, target)
@@ -108,7 +129,7 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
 
     paid = float(functions.terminal_cost(grid.lower[:, None])[0].item())
     looks = grid.total < _EDGES_UP_TO if final else grid.total * 2**grid.dimension >= _EDGES_UP_TO
-    edges = held_back(grid, medium, settled.lines, settled.values, settled.order) if looks else None
+    edges = held_back(grid, medium, settled) if looks else None
     kinds, waypoints = kinds_of(grid, around), None
     if obstacle is not None and obstacle.tape is not None and final and kinds.any():
         waypoints = Waypoints(
@@ -135,15 +156,15 @@ def _outcome(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
         obstacle=blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
+        known_error=_by_corners(grid, passage, settled) if final else 0.0,
         marched=Marched(kinds, waypoints, edges, looks),
     )
 
 
-def _on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
-    def slab(nodal: Array) -> Array:
-        return nodal.reshape(grid.nodes)[grid.planes].ravel() if nodal.size else nodal
-
-    operator, marched = whole.operator, whole.marched
+def on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
+    if grid.ranks.size == 1:
+        return whole
+    operator, marched, slab = whole.operator, whole.marched, grid.slab_of
     assert marched is not None
     if (cuts := operator.stencil.cuts) is not None:
         cuts = replace(cuts, level=slab(cuts.level), terminal=slab(cuts.terminal))
@@ -154,23 +175,11 @@ def _on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
         operator.terms,
         replace(operator.limits, fixed=slab(operator.limits.fixed)),
     )
-    edges = marched.edges and (slab(marched.edges[0]), slab(marched.edges[1]), marched.edges[2])
     return replace(
         whole,
         operator=operator,
         values=slab(whole.values)[None],
         feasible=replace(whole.feasible, blocked=slab(whole.feasible.blocked)),
         obstacle=slab(whole.obstacle),
-        marched=replace(marched, kinds=slab(marched.kinds), edges=edges),
+        marched=replace(marched, kinds=slab(marched.kinds), edges=None, whole=whole),
     )
-
-
-def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
-    if grid.ranks.size == 1:
-        found = _outcome(task, grid, final, monitor)
-    else:
-        found = _on_slab(task, _outcome(task, Grid(grid.states, grid.nodes), final, monitor), grid)
-    if final:  # to march again is about as quick as to read what was stored
-        monitor.stored(grid)
-        monitor.offer(grid, IterationState(found.values[0], 1, last_change=0.0), True)
-    return found

@@ -85,6 +85,7 @@ class Marched:
     waypoints: Waypoints | None
     edges: tuple[Array, Array, int] | None  # see `held_back`
     knows_edges: bool
+    whole: "Outcome | None" = None  # if this is a slab
 
 
 @dataclass(frozen=True)

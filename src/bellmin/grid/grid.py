@@ -87,6 +87,12 @@ class Grid:
         planes = self.own_planes.stop - self.own_planes.start
         return nodal[..., self.own].reshape(*nodal.shape[:-1], planes, *self.nodes[1:])
 
+    def slab_of(self, whole: Array) -> Array:
+        """This rank's part of a flat array over the whole grid. An empty one stays so."""
+        if self.ranks.size == 1 or not whole.size:
+            return whole
+        return whole.reshape(self.nodes)[self.planes].ravel()
+
     def exchange(self, nodal: Array, halo: int = HALO) -> None:
         """Refresh the halo from the ranks that own it."""
         if self.ranks.size == 1:

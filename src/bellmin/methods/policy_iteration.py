@@ -29,6 +29,7 @@ _CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a sl
 _CHURNING = 0.25  # of the cap
 _SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
 RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
+_ROUNDING = 1e-15  # of the largest change so far
 _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
 _PATIENCE, _REPLIED = (
     6,
@@ -78,6 +79,7 @@ class PolicyIteration:
         values, rounds, ranks = start.copy(), self._linear.rounds, operator.grid.ranks
         cap, first, change, left, tally = stopping.span, 0.0, math.inf, math.inf, Tally()
         inner: list[float] = []
+        largest = 0.0
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
         turns = _Turns(operator.hamiltonian.minimizer.is_game)
         while left > stopping.tolerance and len(inner) < stopping.most_iterations:
@@ -92,6 +94,10 @@ class PolicyIteration:
             change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
             if not stopping.given and 0 < before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
+            largest = max(largest, change)
+            left *= (
+                stopping.given or change > _ROUNDING * largest
+            )  # a coarser grid may show no size
             turns.after(change, left <= stopping.tolerance)
             left = math.inf if held else left
             self._last, self._circles = change, self._circles or self._linear.circled

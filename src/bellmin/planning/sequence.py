@@ -76,7 +76,7 @@ def solve_on(
         )
     check_ranks(list(problem.states), nodes, ranks)
     try:
-        return _march_on(task, nodes, [each for each in before if each.marched], ranks, monitor)
+        return _march_on(task, nodes, before, ranks, monitor)
     except NotCausal as lack:
         if task.options.method == "fast-marching":
             raise ProblemError(
@@ -112,15 +112,18 @@ def _march_on(
 ) -> Solved:
     """The coarser grids serve the error estimate alone, so another thread takes them meanwhile."""
     check_causal(task)
+    if monitor.checkpoint is not None and not monitor.checkpoint.is_unused():
+        raise NotCausal("a checkpoint that holds no iteration under way")
     check_march_memory(task, nodes, ranks)
-    grid, began = Grid(task.problem.states, nodes, ranks), time.perf_counter()
+    grid, began = Grid(task.problem.states, nodes), time.perf_counter()
+    before = [each.marched.whole or each for each in before if each.marched]
 
     def finest() -> tuple[Outcome, float]:
         return one_pass.solve_grid(task, grid, True, monitor), time.perf_counter() - began
 
     def coarser() -> list[Outcome]:
         found: list[Outcome] = []
-        for each in [] if before else coarser_grids(grid, {}, False)[::-1]:
+        for each in [] if before else coarser_grids(grid, {}, False)[:-3:-1]:
             try:
                 found.insert(0, one_pass.solve_grid(task, each, False, Monitor()))
             except (GridTooCoarse, NotCausal):
@@ -129,11 +132,15 @@ def _march_on(
 
     jobs: list[Any] = [finest, coarser]
     is_long = grid.total >= _WORTH_A_THREAD or task.functions.obstacle is not None
-    team = task.team if ranks.size == 1 and is_long else Team()
+    team = task.team if is_long else Team()
     (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
-    outcomes = [*others[1 - USED :], outcome]
+    outcomes, law = [*others[-2:], outcome], _law(task, outcome)
+    own = one_pass.on_slab(
+        task, outcome, Grid(grid.states, nodes, ranks) if ranks.size > 1 else grid
+    )
+    assessed = functools.partial(assess_marched, task, outcomes, law, own)
     return Solved(
-        outcomes, _law(task, outcome), seconds, functools.partial(assess_marched, task, outcomes)
+        [*outcomes[:-1], own], law if own is outcome else _law(task, own), seconds, assessed
     )
 
 

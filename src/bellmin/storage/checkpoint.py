@@ -37,6 +37,13 @@ class Checkpoint:
             with self._as_damage():
                 self._check_belongs(header)
         self._waiting: Header | None = header  # until its grid comes
+        self._is_unused = header is None
+
+    def is_unused(self) -> bool:
+        """Whether it held nothing. One pass stores nothing either, and leaves the file empty."""
+        if self._is_unused and self._ranks.rank == 0:
+            self._path.touch()
+        return self._is_unused
 
     def stored(self, grid: Grid) -> State | None:
         """The stored state, if it is of this grid."""

@@ -10,9 +10,11 @@ import numpy as np
 from bellmin._jit import inline, loop, wide
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.one_pass.lines import NEAR, Lines
+from bellmin.methods.one_pass.passage import Settled
 from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import Medium, best_move, indices_of, is_uniform, metric_at
 
+_ON_THE_EDGE = 0.05  # cells
 _PRESSED = 0.01  # the least σ that counts; what a path loses at less is 5e-5 of its cost
 
 
@@ -81,18 +83,29 @@ def _pressure(
     return nodes[counts_as_pressed], sigma[counts_as_pressed], s[axis][counts_as_pressed]
 
 
-def held_back(
-    grid: Grid, medium: Medium, lines: Lines, values: Array, order: Array
-) -> tuple[Array, Array, int] | None:
+def _cut_short(grid: Grid, settled: Settled, axis: int, side: int) -> Array:
+    """The seeds whose lines end where the target leaves the window; a nearer part lies beyond."""
+    plane, is_node = (grid.nodes[axis] - 1) * (1 - side), settled.seeds < grid.size
+    nodes, ends = settled.seeds[is_node], settled.ends[is_node, axis]
+    is_inner = np.unravel_index(nodes, grid.nodes)[axis] != plane
+    return nodes[is_inner & (np.abs(ends - plane) < _ON_THE_EDGE)]
+
+
+def held_back(grid: Grid, medium: Medium, settled: Settled) -> tuple[Array, Array, int] | None:
     """Each node's chance and cost, and the axis that is most to blame; None if no path is held."""
+    values, order, lines, _, _ = settled
     nodal = values[: grid.size].reshape(grid.shape)
-    if is_uniform(medium) and all(nodal[face].min() > 0 for _, _, face in grid.faces(WINDOW)):
+    met = [(i, side) for i, side, face in grid.faces(WINDOW) if (nodal[face] == 0).sum() > 1]
+    if is_uniform(medium) and not met:
         return None  # paths are straight, and none ends beyond an edge
     with np.errstate(all="ignore"):
         faces = [
             (axis, *_pressure(medium, lines.around.room, values, axis, side))
             for axis, side, _ in grid.faces(WINDOW)
         ]
+    for axis, side in met:
+        cut = _cut_short(grid, settled, axis, side)
+        faces.append((axis, cut, np.ones(len(cut)), values[cut]))
     if not any(len(nodes) for _, nodes, _, _ in faces):
         return None
     carried, blame = np.zeros((len(values), 2), np.float32), np.zeros(3)

@@ -10,15 +10,15 @@ from bellmin.methods.one_pass.heap import SETTLED, empty_heap
 from bellmin.methods.one_pass.lines import Lines
 from bellmin.methods.one_pass.march import march
 from bellmin.methods.one_pass.seeds import SEEDED, sow
-from bellmin.methods.one_pass.stencils import DEPTH, Field
+from bellmin.methods.one_pass.stencils import Field
+from bellmin.methods.one_pass.tips import box_round, fitted_tips, tip_of_each_node
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.medium import METRIC, Medium, is_uniform
+from bellmin.scheme.travel.medium import Medium, is_uniform
 from bellmin.scheme.travel.rim import Rim, Surroundings, firsts_of, nearest_nodes, surroundings_of
 from bellmin.scheme.travel.sight import ROW, Region
 
 _AT_ONCE = 1 << 20  # vertices; between two lots Python hears Ctrl-C
-_FACTORED = 0.25  # of the longest axis: the radius round a tip, beyond which it gains little
 _SHORT_REACH, _LONG_REACH = 6.0, 16.0  # cells; the second in a uniform plane, where lines are exact
 
 
@@ -63,42 +63,13 @@ def _lines(passage: Passage) -> Lines:
     )
 
 
-def _box(medium: Medium, centre: Array, radius: float) -> tuple[slice, ...]:
-    """The nodes within a length of a place, along each axis."""
-    return tuple(
-        slice(max(math.ceil(x - radius / size), 0), math.floor(x + radius / size) + 1)
-        for x, size in zip(centre[:3], medium.size, strict=True)
-    )
-
-
-def _tip_of(medium: Medium, tips: Array) -> Array:
-    """Each tip takes a box, which reaches at most half way to any other."""
-    found = np.zeros(medium.counts if len(tips) else 0, np.uint8)
-    longest = max(np.multiply(medium.counts, medium.size))
-    for k, tip in enumerate(tips):
-        apart = np.abs((np.delete(tips, k, 0) - tip)[:, :3] * medium.size).max(axis=1) / 2
-        radius = apart.min(initial=longest * (1 if is_uniform(medium) else _FACTORED))
-        found[_box(medium, tip, radius)] = k + 1
-    return found.ravel()
-
-
-def _with_depths(tips: Array, ends: Array) -> Array:
-    """From the points of the target's boundary that are nearest to each; a current averages out."""
-    tips = tips.copy()
-    costs = np.linalg.norm((ends[:, None] - tips[:, :3]) * tips[:, METRIC : METRIC + 3], axis=2)
-    for k, tip in enumerate(tips if len(ends) else ()):
-        own = costs[costs.argmin(axis=1) == k, k]
-        tip[DEPTH] = own.mean() if len(own) else 0.0
-    return tips
-
-
 def _near_goal(medium: Medium, goal: Goal) -> Array:
     """For each node, whether it may be near enough to the target's boundary to be a seed."""
     found = np.zeros(math.prod(medium.counts), bool)
     if len(goal.levels):
         found = np.abs(surroundings_of(goal.region, goal.levels).room) <= SEEDED
     for point in goal.points:
-        found.reshape(medium.counts)[_box(medium, point, SEEDED)] = True
+        found.reshape(medium.counts)[box_round(medium, point, SEEDED)] = True
     return found
 
 
@@ -119,8 +90,8 @@ def settle(passage: Passage, goal: Goal, report: Callable[[float], None]) -> Set
     seeds = np.flatnonzero(is_seed)
     ends = sow(medium, lines, goal.region, goal.points, seeds, heap, values)
     is_sown = ~np.isnan(ends[:, 0])
-    tips = _with_depths(goal.tips, ends[is_sown & (values[seeds] > 0)])
-    field = Field(values, around.room, tips, _tip_of(medium, tips))
+    tips = fitted_tips(medium, goal.tips, ends[is_sown & (values[seeds] > 0)])
+    field = Field(values, around.room, tips, tip_of_each_node(medium, tips))
     order, done = np.empty(len(values), np.int32), 0
     while heap.vertices[0]:
         report(done / len(order))

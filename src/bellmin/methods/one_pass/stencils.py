@@ -22,6 +22,7 @@ from bellmin._jit import inline, wide
 from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import (
     LEVEL,
+    POINT_SIZE,
     Counts,
     Medium,
     Metric,
@@ -40,7 +41,7 @@ from bellmin.scheme.travel.medium import (
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
 Cone = tuple[float, Metric, Vector, Vector, float]
-DEPTH = LEVEL  # the column of a tip's cost from the target's boundary
+DEPTH, TILT = LEVEL, POINT_SIZE  # a tip's columns: its cost from the boundary; see `tips`
 MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
 
 
@@ -103,6 +104,7 @@ def _arm(cone: Cone, e: Vector, near: float, far: float) -> Arm:
             ratio = (4 * ratio - (far + depth) / second) / 3 if far < np.inf else ratio
             share = height / shortened
             return ratio * height * share - depth, arm * share
+        return near, 1.0  # V is convex here, so this is never too low
     return (4 * near - far) / 3 if far < np.inf else near, arm
 
 
@@ -136,10 +138,16 @@ def _root(a: Arm, b: Arm, c: Arm, right: float) -> float:
 
 
 @inline
-def _unseen(cone: Cone, arm: Arm, axis: int) -> float:
-    """In the line of nodes nearest to a tip no neighbour is lower, and yet there is a slope."""
-    is_in_line = arm[0] == np.inf and abs(cone[2][axis]) <= 0.5 + 1e-9
-    return (cone[3][axis] / cone[1][axis]) ** 2 if is_in_line else 0.0
+def _unseen(field: Field, cone: Cone, node: int, arm: Arm, axis: int) -> float:
+    """At the bottom of a valley no neighbour is lower, and yet there is a slope.
+
+    Returns its square, by the tilted cone. Up to half the cone's second difference can hide so.
+    """
+    if arm[0] < np.inf:
+        return 0.0
+    height, s, tilt = cone[0], cone[1][axis], field.tips[field.tip_of[node] - 1, TILT + axis]
+    slope = cone[3][axis] - height * tilt / 2
+    return (slope / s) ** 2 if abs(slope) * height <= 0.505 * s * s else 0.0
 
 
 @inline
@@ -151,7 +159,8 @@ def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
     if n[2] > 1:
         c = _upwind(field, cone, node, (0.0, 0.0, 1.0), 1, x[2], n[2], size[2])
     if cone[0] > 0:
-        right = max(1 - _unseen(cone, a, 0) - _unseen(cone, b, 1) - _unseen(cone, c, 2), 0.5)
+        right -= _unseen(field, cone, node, a, 0) + _unseen(field, cone, node, b, 1)
+        right = max(right - _unseen(field, cone, node, c, 2), 0.5)
     return _root((a[0], a[1] * s[0]), (b[0], b[1] * s[1]), (c[0], c[1] * s[2]), right)
 
 

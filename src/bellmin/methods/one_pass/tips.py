@@ -1,0 +1,85 @@
+"""The sources whose cones are factored out: points, and round targets by their centres."""
+
+import math
+
+import numpy as np
+
+from bellmin.methods.one_pass.stencils import DEPTH, TILT
+from bellmin.model.arrays import Array
+from bellmin.scheme.travel.medium import METRIC, POINT_SIZE, Medium
+
+_IN_ROUGH = 0.15  # of the longest axis: further from its tip, V is nothing like a cone
+_SAMPLES, _UPS_AND_DOWNS = 64, 3
+_ROUND = 0.1  # the most that a target's radius may vary, as a share
+
+
+def box_round(medium: Medium, centre: Array, radius: float) -> tuple[slice, ...]:
+    """The nodes within a length of a place, along each axis."""
+    return tuple(
+        slice(max(math.ceil(x - radius / size), 0), math.floor(x + radius / size) + 1)
+        for x, size in zip(centre[:3], medium.size, strict=True)
+    )
+
+
+def _is_rough(medium: Medium) -> bool:
+    """Whether the slowness goes up and down several times along a diagonal of the grid."""
+    places = np.linspace(0, np.subtract(medium.counts, 1), _SAMPLES).round().astype(int)
+    line = medium.slowness[0].take(
+        np.ravel_multi_index(tuple(places.T), medium.counts), mode="clip"
+    )
+    line = line[line < np.inf]
+    return bool(len(line) and np.abs(np.diff(line)).sum() > _UPS_AND_DOWNS * np.ptp(line))
+
+
+def tip_of_each_node(medium: Medium, tips: Array) -> Array:
+    """1 + its tip, or 0. Each tip takes a box, which reaches at most half way to any other."""
+    found = np.zeros(medium.counts if len(tips) else 0, np.uint8)
+    most = max(medium.counts) * (_IN_ROUGH if len(tips) and _is_rough(medium) else 1)
+    for k, tip in enumerate(tips):
+        apart = np.abs((np.delete(tips, k, 0) - tip)[:, :3] * medium.size).max(axis=1) / 2
+        found[box_round(medium, tip, apart.min(initial=most))] = k + 1
+    return found.ravel()
+
+
+def _tilt(medium: Medium, place: Array) -> Array:
+    """The slowness's relative change in a cell, along each axis."""
+    found = np.zeros(3)
+    if len(medium.slowness) > 1 or medium.slowness.size == 1:
+        return found
+    slowness, node = medium.slowness.reshape(medium.counts), np.rint(place).astype(int)
+    for axis in (axis for axis, count in enumerate(medium.counts) if count > 1):
+        line = slowness[
+            (*node[:axis], slice(max(node[axis] - 1, 0), node[axis] + 2), *node[axis + 1 :])
+        ]
+        if line.max() < np.inf:
+            found[axis] = math.log(line[-1] / line[0]) / (len(line) - 1)
+    return found
+
+
+def _centre_of(tip: Array, ends: Array) -> tuple[Array, Array]:
+    """Of the sphere that fits the `ends` best, in the tip's metric; and their costs from it."""
+    scale = tip[METRIC : METRIC + 3]
+    offsets, shift = (ends - tip[:3]) * scale, np.zeros(3)
+    if offsets.any():
+        terms = np.column_stack([2 * offsets, np.ones(len(ends))])
+        shift = np.linalg.lstsq(terms, (offsets**2).sum(axis=1), rcond=1e-6)[0][:3]
+        shift *= np.abs(shift / scale).max() < 1  # or the ends are only an arc's
+    return tip[:3] + shift / scale, np.linalg.norm(offsets - shift, axis=1)
+
+
+def fitted_tips(medium: Medium, points: Array, ends: Array) -> Array:
+    """Those of the points round which the target is tiny, or round and in still water.
+
+    `ends` are on the target's boundary. Each belongs to the point that is nearest.
+    """
+    tips, is_kept = np.zeros((len(points), TILT + 3)), np.ones(len(points), bool)
+    tips[:, :POINT_SIZE] = points
+    apart = np.abs(ends[:, None] - points[:, :3]).max(axis=2)
+    for k, tip in enumerate(tips):
+        tip[TILT:] = _tilt(medium, tip[:3])
+        if len(own := ends[apart.argmin(axis=1) == k]):
+            centre, costs = _centre_of(tip, own)
+            is_round = costs.std() < _ROUND * costs.mean() and not tip[METRIC + 3 : DEPTH].any()
+            tip[:3] = centre if is_round else tip[:3]
+            tip[DEPTH], is_kept[k] = costs.mean(), is_round or costs.mean() < tip[METRIC]
+    return tips[is_kept]

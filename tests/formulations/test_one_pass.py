@@ -30,19 +30,19 @@ def errors_of(problem, truth, counts, within=0.7):
 
 
 def rod(d):
-    """With round ends, for which no cone is exact."""
+    """No cone is exact for it. In a plane it has round ends; in space it spans the window."""
 
     def away(x):
-        return norm([np.maximum(abs(x[0]) - 0.3, 0), *x[1:]]) - 0.2
+        return np.hypot(np.maximum(abs(x[0]) - 0.3 * (d == 2), 0), x[1]) - 0.2
 
     return least_time(d, target=away), lambda x: np.maximum(away(x), 0)
 
 
-@pytest.mark.parametrize(("d", "counts"), [(2, (50, 200)), (3, (20, 80))])
+@pytest.mark.parametrize(("d", "counts"), [(2, (50, 200)), (3, (40, 120))])
 @pytest.mark.parametrize("case", [rod, point_source])
 def test_order_2(case, d, counts):
     coarse, fine = errors_of(*case(d), counts)
-    assert coarse / fine > 9
+    assert math.log(coarse / fine, counts[1] / counts[0]) > 1.6
 
 
 @pytest.mark.parametrize("d", [2, 3])

@@ -25,11 +25,13 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import METRIC
 from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 
-_SLOWEST, _FASTEST = 1.6, 3.3  # the ρ that are believed; a rough map's falls as the grid gets finer
+_SLOWEST, _FASTEST = 1.6, 4.5  # the ρ that are believed
+_LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
 _LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.0, 0.35  # times the two estimates; and as in `estimate`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
-_FOURTH, _BESIDE_TARGET = 0.06, 0.1  # shares of a fourth and of a second difference
+_FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.1, 0.4  # shares of a fourth difference; of second ones
+_SUDDEN = 3  # a kink's second difference is this many times a neighbour's
 _TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 
 
@@ -53,7 +55,7 @@ def _gap(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> _Ga
         gap = np.maximum(np.abs(values.ravel() - coarse.values[0]) - excused, 0)
     known = gap < np.inf
     gap[~known] = 0.0
-    return _Gap(gap, known, float(gap.sum()) / max(np.count_nonzero(known), 1))
+    return _Gap(gap, known, float(gap.sum() / (np.count_nonzero(known) or 1)))
 
 
 def compared(
@@ -67,7 +69,7 @@ def compared(
     rate = _SLOWEST
     if len(gaps) > 1 and last.mean:
         rate = gaps[1].mean / last.mean - 1
-    rho = float(np.clip(rate, _SLOWEST, _FASTEST))
+    rho = float(np.clip(_LASTING * rate, _SLOWEST, _FASTEST))
     around = grid.grown(last.at_nodes.astype(np.float32))
     usual = min(last.mean, 3 * float(np.median(grid.sample(last.at_nodes, 10_000))))
     error = (around + _SHARE_OF_MEAN * usual) * (_LAST / (rho - 1))
@@ -98,6 +100,7 @@ def _between_nodes(
                 d, e = values[at + stride], values[at + 2 * stride]
                 behind, centre, ahead = a - 2 * b + c, b - 2 * c + d, c - 2 * d + e
                 miss = _FOURTH * abs(behind - 2 * centre + ahead)
+                miss += _KINK * max(abs(centre) - _SUDDEN * min(abs(behind), abs(ahead)), 0.0)
                 if min(a, b, c, d, e) <= floor:  # the reading knows of the target's own kink
                     miss = _BESIDE_TARGET * min(abs(behind), abs(centre), abs(ahead))
                 elif shift:  # at an edge it is a parabola

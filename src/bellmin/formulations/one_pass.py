@@ -33,7 +33,7 @@ from bellmin.scheme.travel.sight import region_of
 from bellmin.scheme.travel.waypoints import Waypoints
 
 _MOST_TIPS, _APART = 16, 3.0  # a target with more small pieces is thin; cells between two pieces
-_BY_TARGET, _BY_RIM, _SAME_END = 0.25, 0.1, 0.1  # of a cell's cost, for the corners of each; cells
+_BY_TARGET, _BY_RIM, _SAME_END = 0.25, 0.15, 0.1  # of a cell's cost, for the corners of each; cells
 _EDGES_UP_TO = 300_000  # nodes; a larger grid takes the edges' effect from the next coarser one
 
 

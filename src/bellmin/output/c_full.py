@@ -15,12 +15,13 @@ from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
 from bellmin.minimizers.search.compiled import CompiledSearch
 from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
-from bellmin.model.controls import Finite
+from bellmin.model.controls import Ball, Finite
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
 from bellmin.output.c_waypoints import with_waypoints
 
 MOST_NUMBERS = 2_500_000  # in all the slices of time: 50 MB of source, which a compiler still takes
+_BOOST = 1000
 _INFINITE = 4  # added to a node's use
 _EXACT = "It minimises at the state itself, and agrees with bellmin's `control` to rounding."
 _SEARCHED = "It searches at the state itself, and agrees with bellmin's `control` to about {}."
@@ -115,7 +116,18 @@ def _interpolated(law: Law) -> CLaw:
     controls, nearest = nodal_controls(law), isinstance(law.outline.controls, Finite)
     macros, tables = _sliced([[Table("double", "NODAL_CONTROLS", each.T)] for each in controls])
     note = _NEAREST if nearest else _INTERPOLATED
-    return CLaw(macros | {"NEAREST": int(nearest)}, tables, "", [note], nodal_policy(law, controls))
+    boost = _BOOST if _is_at_full_speed(law) else 1
+    macros |= {"NEAREST": int(nearest)} | ({"FULL_SPEED_ONLY": boost} if boost > 1 else {})
+    return CLaw(macros, tables, "", [note], nodal_policy(law, boost * controls))
+
+
+def _is_at_full_speed(law: Law) -> bool:
+    """On the way to a target, at no cost for the control. A blend with 0 would never arrive."""
+    model, outline = law.model, law.outline
+    if model is None or model.minimizer.reads_states or not isinstance(outline.controls, Ball):
+        return False
+    is_free = not model.minimizer.slots[model.dimension :].ravel()[:-1].any()
+    return is_free and "target" in outline.features and not (outline.discount or outline.horizon)
 
 
 def _minimizes(law: Law) -> bool:

@@ -223,6 +223,9 @@ static void control(const double *x, const Slice *slice, const Slice *next, doub
     search(&place, now, u);
 #else
     for (int j = 0; j < CONTROLS; j++) u[j] = now[j];
+#ifdef FULL_SPEED_ONLY /* far beyond the ball, from where it is brought back onto the sphere */
+    for (int j = 0; j < CONTROLS; j++) u[j] *= FULL_SPEED_ONLY;
+#endif
 #endif
     make_admissible(x, u);
 }

@@ -68,9 +68,10 @@ def _centre_of(tip: Array, ends: Array) -> tuple[Array, Array]:
 
 
 def fitted_tips(medium: Medium, points: Array, ends: Array) -> Array:
-    """Those of the points round which the target is tiny, or round and in still water.
+    """Those of the points round which the target is tiny or round.
 
-    `ends` are on the target's boundary. Each belongs to the point that is nearest.
+    In a current a round target's cone has its tip downstream of the centre, by the drift in the
+    time of a radius. `ends` are on the target's boundary, and each belongs to its nearest point.
     """
     tips, is_kept = np.zeros((len(points), TILT + 3)), np.ones(len(points), bool)
     tips[:, :POINT_SIZE] = points
@@ -79,7 +80,8 @@ def fitted_tips(medium: Medium, points: Array, ends: Array) -> Array:
         tip[TILT:] = _tilt(medium, tip[:3])
         if len(own := ends[apart.argmin(axis=1) == k]):
             centre, costs = _centre_of(tip, own)
-            is_round = costs.std() < _ROUND * costs.mean() and not tip[METRIC + 3 : DEPTH].any()
+            is_round = costs.std() < _ROUND * costs.mean()
+            centre[:2] += tip[METRIC + 3 : METRIC + 5] * costs.mean() / tip[METRIC : METRIC + 2]
             tip[:3] = centre if is_round else tip[:3]
             tip[DEPTH], is_kept[k] = costs.mean(), is_round or costs.mean() < tip[METRIC]
     return tips[is_kept]

@@ -32,9 +32,9 @@ GRIDS: dict[str, dict[str, list[int]]] = {
         "hj_reachability": [51, 101, 151],
         "QuantEcon": [51, 101, 201],
     },
-    "distance": {"bellmin": [21, 27, 33, 41, 61, 101], "scikit-fmm": [51, 101]},
+    "distance": {"bellmin": [11, 15, 21, 41, 101], "scikit-fmm": [51, 101]},
     "point source": {"bellmin": [11, 15, 21, 41, 101], "scikit-fmm": [51, 101]},
-    "maze": {"bellmin": [101, 201, 401, 801], "scikit-fmm": [101, 201, 401]},
+    "maze": {"bellmin": [21, 41, 61, 101, 201, 401], "scikit-fmm": [101, 201, 401]},
     "double integrator": {"bellmin": [21, 51, 101, 201], "Drake": [51, 101, 201]},
 }
 COLOURS = {

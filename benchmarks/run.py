@@ -13,6 +13,7 @@ from general import general
 from horizons import horizons
 from kernels import core, phases, threads
 from large import mpi, scale
+from maps import maps
 from memory import memory
 from released import released
 from sets import sets
@@ -36,6 +37,7 @@ BENCHMARKS = {
         chip,
         sets,
         economics,
+        maps,
     )
 }
 

@@ -28,6 +28,7 @@ import bellmin as bm
 from bellmin.grid.ranks import Ranks
 from bellmin.methods import coarse_to_fine
 
+ROUND_A_DISC = least_time(target=[0.52, 0.1], obstacle=lambda x: norm(x) - 0.3)
 CASES = {
     "order 1": (saturated(3), {"nodes": (23, 13, 11), "order": 1}),
     "order 2": (saturated(2), {"nodes": (67, 45)}),
@@ -43,8 +44,9 @@ CASES = {
         paper.eikonal(gamma1=1, jump=True),
         {"nodes": 23, "minimizer": "newton", "order": 1},
     ),
-    "target": (distance(2)[0], {"nodes": 47}),
-    "obstacle": (least_time(target=[0.52, 0.1], obstacle=lambda x: norm(x) - 0.3), {"nodes": 47}),
+    "target": (distance(2)[0], {"nodes": 47, "method": "policy"}),
+    "obstacle": (ROUND_A_DISC, {"nodes": 47, "method": "policy"}),
+    "one pass": (ROUND_A_DISC, {"accuracy": 0.01}),
     "doomed": (
         replace(DOUBLE_INTEGRATOR, states={"x": bm.Walls(-2, 1.5), "v": (-2, 2)}),
         {"nodes": 47, "order": 1},

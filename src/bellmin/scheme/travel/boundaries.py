@@ -39,7 +39,7 @@ PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's point
 # Columns of `find_rim`: those of a point, with a normal in place of the metric, and then one more.
 NORMAL, OUTCOME, IN_GAP, IS_FLAT = 3, 6, 7, POINT_SIZE
 _NUDGE, _SETTLED = 1e-6, 1e-5  # cells: for a derivative; and near enough to a level
-_NEWTON_STEPS, _TRIES = 12, 8
+_NEWTON_STEPS, _TRIES, _FOOT_WITHIN = 12, 10, 2e-3  # the last in cells
 _LOOKED_AT = 3.0  # nodes with less room have their slope measured
 _NARROW, _JUMP = 0.7, 0.05  # cells across a gap; a share of the change along an edge
 _ALONG_NORMAL, _ASIDE, _FLAT_FOR = (-0.3, -0.9, 0.6), 0.1, 0.06  # cells
@@ -144,12 +144,15 @@ def _onto_level(
 def foot_of(region: Region, registers: Array, x: Vector, metric: Metric) -> tuple[Vector, bool]:
     """And whether it was found."""
     foot, gradient, outcome = _onto_level(region, registers, x, metric, 0.0)
-    share = 1.0
+    share, before = 1.0, (0.0, 0.0, 0.0)
     for _ in range(_TRIES if outcome == PLACED else 0):
         move, offset = best_move(metric, gradient), minus(foot, x)
         aim = moved(x, move, dot(gradient, offset) / dot(gradient, move))
         shift = minus(within(aim, region.counts), foot)
-        if share * length(shift, region.size) < CLEARANCE:
+        if dot(before, shift) < 0:  # a curved boundary makes it overshoot
+            share *= dot(before, before) / dot(before, minus(before, shift))
+        before = shift
+        if share * length(shift, region.size) < _FOOT_WITHIN:
             break
         trial = _onto_level(region, registers, moved(foot, shift, share), metric, 0.0)
         if trial[2] == PLACED and cost_of(metric, minus(trial[0], x)) < cost_of(metric, offset):

@@ -7,6 +7,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 
 from bellmin._kernel_cache import cache_for
 
@@ -96,3 +99,27 @@ def inline(function: Function) -> Function:
 def reduction(function: Function) -> Function:
     """Compile a sum or maximum over finite numbers, which vectorises only under full fast-math."""
     return _compile(function, _nrt=False, fastmath=True)
+
+
+def prefetch(array: Any, index: int) -> None:
+    """In a kernel, start loading an entry of a flat array. The index may be out of range."""
+
+
+@intrinsic
+def _prefetched(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read data, soon
+
+    return numba.void(array, numba.intp), emit
+
+
+@overload(prefetch, inline="always")
+def _prefetch(array: Any, index: int) -> Any:
+    def compiled(array: Any, index: int) -> None:
+        _prefetched(array, index)  # type: ignore[call-arg]
+
+    return compiled

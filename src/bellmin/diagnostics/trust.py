@@ -119,7 +119,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
     if operator.stencil.border is not None:
         defect[np.isin(nodes, operator.stencil.border.nodes)] = 0.0
     (pushing, steered), shares = np.zeros((2, len(nodes)), dtype=bool), np.zeros(grid.dimension)
-    for axis, side, face in grid.faces(WINDOW):
+    shaken = [operator.shaken(axis)[nodes] for axis in range(grid.dimension * only_stops)]
+    for axis, side, face in grid.faces(WINDOW):  # the ranks differ in these
         stride, count = np.prod(grid.shape[axis + 1 :], dtype=int), grid.shape[axis]
         on_face = nodes // stride % count == face[-1] % count
         pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis])
@@ -127,7 +128,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
             pressed |= on_face & (forced[2 * axis + side] > slow[axis])
         drifts = np.zeros(len(nodes), bool)
         if only_stops:  # no rate is paid beyond the edge, so a flow is no worse than the noise
-            drifts = operator.shaken(axis)[nodes] & (forced[2 * axis + side] > slow[axis]) & is_free
+            drifts = shaken[axis] & (forced[2 * axis + side] > slow[axis]) & is_free
         steered |= pressed & ~drifts
         pressed = pressed | (on_face & (defect > 0) & (is_game or chooses_noise))
         if operator.terms.noise is not None and not chooses_noise:

@@ -116,7 +116,7 @@ def medium_of(model: LocalModel, grid: Grid, is_used: Array) -> tuple[Medium, Ar
     sides = usual * grid.spacing
     if sides.max() > _MOST_UNEVEN * sides.min():
         raise NotCausal(f"cells that take at most {_MOST_UNEVEN} times as long one way as another")
-    slowness = slowness * (sides.max() / usual[: len(slowness), None])
+    slowness *= sides.max() / usual[: len(slowness), None]
     medium = Medium(counts_of(grid), padded(sides / sides.max(), 1), slowness, current)
     if not flows:
         return medium, np.zeros((0, 2), np.int64)

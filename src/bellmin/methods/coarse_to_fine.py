@@ -47,3 +47,11 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
         )
         for each in found[:-1]
     ]
+
+
+def nested_grids(grid: Grid) -> list[Grid]:
+    """Those of twice and of four times the spacing, on the same nodes where the counts allow."""
+    found = [grid]
+    while len(found) < _COMPARED and max(nodes := found[-1].nodes) >= _FEWEST_HALVED:
+        found.append(Grid(grid.states, [(n + 1) // 2 if n >= _FEWEST_HALVED else n for n in nodes]))
+    return found[1:]

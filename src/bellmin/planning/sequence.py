@@ -24,7 +24,7 @@ from bellmin.formulations.task import GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
-from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
+from bellmin.methods.coarse_to_fine import Nodes, coarser_grids, nested_grids
 from bellmin.methods.records import Monitor
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
@@ -123,7 +123,7 @@ def _march_on(
 
     def coarser() -> list[Outcome]:
         found: list[Outcome] = []
-        for each in [] if before else coarser_grids(grid, {}, False)[:-3:-1]:
+        for each in [] if before else nested_grids(grid):
             try:
                 found.insert(0, one_pass.solve_grid(task, each, False, Monitor()))
             except (GridTooCoarse, NotCausal):

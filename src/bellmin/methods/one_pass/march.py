@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bellmin._jit import inline, loop
+from bellmin._jit import inline, loop, prefetch, wide
 from bellmin.methods.one_pass.heap import SETTLED, Heap, offer, take_least
 from bellmin.methods.one_pass.lines import NEAR, Lines, by_its_line, offer_lines
 from bellmin.methods.one_pass.stencils import Field, along_axes, round_the_ring
@@ -19,6 +19,21 @@ def _open_node(counts: Counts, field: Field, heap: Heap, x: Counts) -> int:
     return node if field.values[node] == np.inf and heap.slots[node] != SETTLED else -1
 
 
+@inline
+def _fetch_ahead(medium: Medium, field: Field, heap: Heap, node: int) -> None:
+    """The front is scattered over memory, so what the next node will need is asked for early."""
+    row, plane = medium.counts[2], medium.counts[1] * medium.counts[2]
+    for step in (0, -plane, plane, -row, row):
+        prefetch(heap.slots, node + step)
+        prefetch(medium.slowness, node + step)
+        prefetch(field.tip_of, node + step)
+        prefetch(field.values, node + step)
+        prefetch(field.values, node + 2 * step)
+    for step in (plane + row, plane - row, 3 * plane, 3 * row):
+        prefetch(field.values, node + step)
+        prefetch(field.values, node - step)
+
+
 @loop
 def march(medium: Medium, field: Field, lines: Lines, ring: Array, heap: Heap, order: Array) -> int:
     """Settle up to len(order) vertices, and list them there. Returns how many.
@@ -31,6 +46,7 @@ def march(medium: Medium, field: Field, lines: Lines, ring: Array, heap: Heap, o
         if heap.vertices[0] == 0:
             return done
         vertex, value = take_least(heap)
+        _fetch_ahead(medium, field, heap, wide(heap.vertices[1]))
         value = by_its_line(medium, lines, vertex, value) if len(room) else value
         field.values[vertex], order[done] = value, vertex
         if vertex < nodes:

@@ -41,6 +41,7 @@ from bellmin.scheme.travel.medium import (
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
 Cone = tuple[float, Metric, Vector, Vector, float]
+_NO_CONE = 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
 DEPTH, TILT = LEVEL, POINT_SIZE  # a tip's columns: its cost from the boundary; see `tips`
 MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
 
@@ -69,11 +70,12 @@ def ring_of(aspects: tuple[float, float], current: float) -> Array | None:
 
 
 @inline
-def _cone_at(field: Field, node: int, x: Counts) -> Cone:
+def _cone_at(field: Field, node: int, x: Counts, is_still: bool) -> Cone:
     tip = wide(field.tip_of[node]) - 1 if len(field.tip_of) else -1
     if tip < 0:
-        return 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
+        return _NO_CONE
     metric = metric_in(field.tips, tip)
+    metric = (metric[0], metric[1], metric[2], 0.0, 0.0) if is_still else metric  # for the compiler
     to_tip = minus(place_in(field.tips, tip), (float(x[0]), float(x[1]), float(x[2])))
     gradient = cost_gradient(metric, to_tip)
     return dot(gradient, to_tip), metric, to_tip, gradient, field.tips[tip, DEPTH]
@@ -151,8 +153,8 @@ def _unseen(field: Field, cone: Cone, node: int, arm: Arm, axis: int) -> float:
 
 
 @inline
-def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
-    (n, size), s, cone = medium[:2], metric_at(medium, node), _cone_at(field, node, x)
+def _along_axes(medium: Medium, field: Field, cone: Cone, node: int, x: Counts) -> float:
+    (n, size), s = medium[:2], metric_at(medium, node)
     a = _upwind(field, cone, node, (1.0, 0.0, 0.0), n[1] * n[2], x[0], n[0], size[0])
     b = _upwind(field, cone, node, (0.0, 1.0, 0.0), n[2], x[1], n[1], size[1])
     c, right = (np.inf, 1.0), 1.0
@@ -162,6 +164,14 @@ def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
         right -= _unseen(field, cone, node, a, 0) + _unseen(field, cone, node, b, 1)
         right = max(right - _unseen(field, cone, node, c, 2), 0.5)
     return _root((a[0], a[1] * s[0]), (b[0], b[1] * s[1]), (c[0], c[1] * s[2]), right)
+
+
+@inline
+def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
+    """Compiled twice over, so that a node with no cone pays nothing for those with one."""
+    if len(field.tip_of) and field.tip_of[node]:
+        return _along_axes(medium, field, _cone_at(field, node, x, True), node, x)
+    return _along_axes(medium, field, _NO_CONE, node, x)
 
 
 @inline
@@ -199,7 +209,7 @@ def round_the_ring(
     medium: Medium, field: Field, ring: Array, k: int, node: int, x: Counts
 ) -> float:
     """Now that the neighbour in direction k is settled."""
-    m, cone = metric_at(medium, node), _cone_at(field, node, x)
+    m, cone = metric_at(medium, node), _cone_at(field, node, x, False)
     arm = _ring_arm(medium, field, cone, node, x, ring[k, 0], ring[k, 1])
     found = arm[0] + cost_of(m, arm[1])
     for beside in (k - 1 if k else len(ring) - 1, k + 1 if k + 1 < len(ring) else 0):

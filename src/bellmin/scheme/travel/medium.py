@@ -110,6 +110,8 @@ def metric_at(medium: Medium, node: int) -> Metric:
 @inline
 def cost_of(m: Metric, v: Vector) -> float:
     w = m[0] * v[0], m[1] * v[1], m[2] * v[2]
+    if m[3] == 0 and m[4] == 0:
+        return math.sqrt(dot(w, w))
     along, spare = m[3] * w[0] + m[4] * w[1], 1 - m[3] * m[3] - m[4] * m[4]
     return (math.sqrt(along * along + spare * dot(w, w)) - along) / spare
 

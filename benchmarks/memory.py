@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from cases import CASES
 from scipy.special import erf
 
 import bellmin as bm
@@ -85,6 +86,13 @@ KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
         1,
         {},
     ),
+    "maze": (CASES["maze"][0], 1, {}),
+    "current": (known.current(0.5)[0], 1, {}),
+    "obstacle, iterated": (
+        known.least_time(target=_disc(0.7, 0.1), obstacle=_disc(0, 0.3)),
+        1,
+        {"method": "policy"},
+    ),
     "double integrator": (known.DOUBLE_INTEGRATOR, 0.6, {}),
     "crashes": (WALLED, 0.5, {}),
     "8 controls to choose from": (_headings(8), 1, {}),
@@ -116,8 +124,10 @@ def measure(name: str) -> dict[str, float]:
     nodes, predictions = round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1, []
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before, check = psutil.Process().memory_info().rss, sequence.check_memory
-    sequence.check_memory = lambda *given: predictions.append(check(*given))
+    before = psutil.Process().memory_info().rss
+    for guard in ("check_memory", "check_march_memory"):
+        check = getattr(sequence, guard)
+        setattr(sequence, guard, lambda *given, check=check: predictions.append(check(*given)))
     solution = bm.solve(problem, nodes, **options)
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return {"nodes": solution.values.size, "peak": peak - before, "said": predictions[-1]}

@@ -1,11 +1,13 @@
 """Draw the documentation's pictures: gallery.py FOLDER."""
 
+import re
 import sys
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 from demo import sparse
 
 import bellmin as bm
@@ -14,6 +16,9 @@ import bellmin as bm
 def main(folder: Path) -> None:
     matplotlib.use("agg")
     bm.solve(replace(sparse, name=""), 161).plot().savefig(folder / "readme.png", dpi=80)
+    page = (Path(__file__).parents[1] / "docs" / "maps.md").read_text(encoding="utf-8")
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
+    plt.savefig(folder / "maps.png", dpi=72)
     for name in (
         "pendulum",
         "cart-pole",
@@ -26,6 +31,7 @@ def main(folder: Path) -> None:
         "merton",
         "american-put",
         "huggett",
+        "office",
     ):
         solution = bm.solve(
             bm.read_problem(str(resources.files("bellmin") / "bundled" / f"{name}.toml"))

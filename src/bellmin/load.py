@@ -9,7 +9,11 @@ from bellmin.solution import Solution
 
 
 def load(path: PathLike, problem: Problem | Reachability | None = None) -> Solution:
-    """Read what `Solution.save` wrote. A `problem` must be its own, and supplies its functions."""
+    """Read the `Solution` or the `SetSolution` that `save` wrote.
+
+    `problem` is needed only to simulate, and only if the file lacks its functions: one could not be
+    traced, or the file is of format 1. It must be the problem that was solved.
+    """
     from bellmin.storage.solution_file import read_solution
 
     law, stats = read_solution(path, problem)

@@ -26,7 +26,12 @@ from bellmin.output.encoding import printable
 
 @dataclass(frozen=True, repr=False)
 class Trajectory(Rollout):
-    """A closed-loop run. Time is the last axis; `controls[:, k]` is held from `time[k]` on."""
+    """A closed-loop run, from `Solution.simulate`.
+
+    It has `time`, `states`, `controls`, `disturbances`, and `cost` as it accrues, all with time as
+    the last axis; `controls[:, k]` is held from `time[k]` on. Its `status` is "finished", "reached"
+    (the target), "left" (the window), "blocked" or "stopped".
+    """
 
     def plot(self) -> Any:
         """A Matplotlib figure of the states, the controls and the cost against time."""
@@ -53,7 +58,8 @@ class Solution:
     """The value function and the feedback law.
 
     States are component-first, of shape (d,) or (d, ...). Under MPI the nodal arrays hold this
-    rank's slab, and every method is collective.
+    rank's slab, and every method is collective. `stats` tells how the solve went, and `problem` is
+    what was solved. Check `error` and `trusted` before you rely on `value` or `control`.
     """
 
     def __init__(self, law: Law, stats: Stats, earlier: Earlier | None = None) -> None:
@@ -69,14 +75,17 @@ class Solution:
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """In the order of a state's components."""
         return self._law.grid.names
 
     @property
     def control_names(self) -> tuple[str, ...]:
+        """In the order of a control's components."""
         return self._law.outline.control_names
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
+        """In the order of a disturbance's components; empty if there is none."""
         return self._law.outline.disturbance_names
 
     @property
@@ -91,7 +100,7 @@ class Solution:
 
     @property
     def values(self) -> Array:
-        """The value at the nodes, at time 0."""
+        """The value at the nodes, at time 0, of shape `nodes`; `axes` has their coordinates."""
         return self._law.grid.owned(nodal_arrays(self._law)[0])
 
     @property
@@ -164,6 +173,9 @@ class Solution:
         """Run the closed loop from x0, by RK4 with the control held over each step.
 
         Gives a `Trajectory`, or for x0 of shape (d, n) a list of n.
+        duration: by default until the target or the horizon, or else 7 / discount.
+        dt: by default a step crosses part of a cell.
+        seed: of the noise; open and closed loop meet the same noise for the same seed.
         process_noise: sigma for each state; by default the problem's own noise.
         measurement_noise: the standard deviation of what the controller sees, at each step.
         open_loop: replay the controls of the noise-free run instead of feeding back.
@@ -193,7 +205,7 @@ class Solution:
         write_solution(self._law, self.stats, path)
 
     def report(self, path: PathLike) -> None:
-        """Write one HTML file that works offline."""
+        """Write one HTML file that works offline: the problem, its maps, its error, some runs."""
         from bellmin.output.report import write_report
 
         write_report(self._law, self.stats, path)

@@ -64,6 +64,8 @@ KNOWN = {
     "drone": ([3, 0, 1, 0], 2, 1e-3),
     "crossing": ([0.8, -3.4, 0], 0.5, 0.15),
     "growth": ([3], growth_value(3), 1e-5),
+    # In the charger's room, 2 m along from it, the way is straight at 0.5 m/s.
+    "office": ([9.5, 0.7], 3.6, 1e-3),
     "merton": ([1], -26.3728, 1e-4),
     "american-put": ([36], 4.4867, 1e-3),
     "huggett": ([0, 0.1], -135.205, 1e-4),

@@ -27,6 +27,10 @@ def bundled() -> dict[str, str]:
     return {f.name[:-5]: f.read_text(encoding="utf-8") for f in files if f.name.endswith(".toml")}
 
 
+def maps_of(example: str) -> list[Path]:
+    return sorted(_bundled_folder().glob(f"{example}.csv"))
+
+
 def find_problem(source: str, settings: Sequence[str] = ()) -> "bm.Problem":
     """A problem file, or else the bundled example of that name."""
     from bellmin.model.problem_file import parse_problem

@@ -31,5 +31,13 @@ def command(name: str | None, output: str | None, as_json: bool) -> None:
         )
     if Path(output).exists():
         raise ProblemError(f"{output} exists, and may hold your edits; choose another name.")
+    beside = {Path(output).with_name(file.name): file for file in common.maps_of(name)}
+    for copy, file in beside.items():
+        if copy.exists() and copy.read_bytes() != file.read_bytes():
+            raise ProblemError(
+                f"The example needs the name {copy}, which is taken; move that file."
+            )
     write_text(output, texts[name])
+    for copy, file in beside.items():
+        write_text(copy, file.read_text(encoding="utf-8"))
     return common.announce(output, as_json)

@@ -10,27 +10,40 @@ _MUCH_AFFECTED = 0.8  # the trusted share below which the summary names a state 
 
 @dataclass(frozen=True)
 class Stats:
-    """Counts are those of the finest grid; for a horizon, `iterations` counts time steps."""
+    """How a solve went. Counts are those of the finest grid.
+
+    error: the estimated error is below this at 95% of the trusted nodes.
+    trusted_share, widen: the share of those, and the state whose range most affects the others.
+    warnings, doubts: each reason to doubt the answer, in words and as a code.
+    undecided_share: of the nodes, where the value might be finite or infinite.
+    stand_in: for each state, the radius of a ball that stands in for a point target, if one does.
+    method, minimizer, order: the path that was taken.
+    seconds, finest_seconds: the whole call's time, and the part spent on the finest grid.
+    iterations: outer iterations, or time steps; 1 for fast marching.
+    sweeps, inner_iterations: rounds of the linear solver; the minimiser's mean in each iteration.
+    residual, converged: the largest change in the last iteration, and whether it was small enough.
+    fallback_share, frozen_share: of the nodes, where order 2 was held back, or had not settled.
+    """
 
     iterations: int
-    residual: float  # the largest change of a value in the last iteration
+    residual: float
     seconds: float
-    inner_iterations: list[float]  # the minimiser's mean per node, in each outer iteration
-    minimizer: str  # the path taken
+    inner_iterations: list[float]
+    minimizer: str
     method: str
     order: int
-    sweeps: int  # rounds over the grid, in all the linear solves
-    fallback_share: float  # of the nodes, where order 2 dropped most of its added correction
-    frozen_share: float  # where the correction was still changing when the passes ended
-    error: float  # the estimated error is below this at 95% of the trusted nodes
+    sweeps: int
+    fallback_share: float
+    frozen_share: float
+    error: float
     trusted_share: float
-    widen: str | None  # the state whose range most affects the answer
+    widen: str | None
     warnings: list[str]
     converged: bool
-    finest_seconds: float = 0.0  # the part spent on the finest grid; 0 if a file does not say
-    doubts: list[str] = field(default_factory=list)  # a code for each of the warnings
-    undecided_share: float = 0.0  # of the nodes, where the value might be finite or infinite
-    stand_in: dict[str, float] = field(default_factory=dict)  # a ball's radii, for a point target
+    finest_seconds: float = 0.0
+    doubts: list[str] = field(default_factory=list)
+    undecided_share: float = 0.0
+    stand_in: dict[str, float] = field(default_factory=dict)
 
 
 def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tuple[str, str]]:
@@ -39,6 +52,11 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
     counted = (
         "time steps" if outline.horizon or outline.is_of_sets else f"{stats.method} iterations"
     )
+    work = (
+        "one pass of fast marching"
+        if stats.method == "fast-marching"
+        else f"{stats.iterations} {counted}"
+    )
     trusted = f"{stats.trusted_share:.0%} of the grid"
     if stats.widen is not None and stats.trusted_share < _MUCH_AFFECTED:
         trusted += f"; widen the range of {stats.widen}"
@@ -46,7 +64,7 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
     undecided = f"whether the value is finite, at {stats.undecided_share:.1%} of the nodes"
     return [
         ("grid", f"{shape} nodes in {', '.join(outline.states)}; order {stats.order}"),
-        ("time", f"{stats.seconds:.3g} s, {stats.iterations} {counted}; {stats.minimizer}"),
+        ("time", f"{stats.seconds:.3g} s, {work}; {stats.minimizer}"),
         ("estimated error", f"below {stats.error:.2g} at {COVERED:.0%} of the trusted nodes"),
         *[("undecided", undecided)] * bool(stats.undecided_share),
         *[("target", f"a ball of {radii} stands in for the point")] * bool(radii),

@@ -30,7 +30,7 @@ class Exact(Settings):
 
 @dataclass(frozen=True)
 class Comparison(Settings):
-    """Compare `points` controls, spread evenly over the set."""
+    """For `solve(minimizer=...)`: compare `points` controls, spread evenly over the set."""
 
     name = "comparison"
     points: int = 1280

@@ -15,7 +15,10 @@ from bellmin.model.errors import ProblemError, unknown, warn
 
 @dataclass(frozen=True)
 class Minimum:
-    """For a batch, `u` has shape (m, n), and the other three have shape (n,)."""
+    """What `minimize` finds: the control `u`, its `value`, the `iterations`, and if it `converged`.
+
+    For a batch, `u` has shape (m, n), and the other three have shape (n,).
+    """
 
     u: Array
     value: Any

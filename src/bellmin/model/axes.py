@@ -43,13 +43,17 @@ class Axis:
 
 
 class Periodic(Axis):
-    """A state, such as an angle, for which `hi` is the same place as `lo`."""
+    """A state for which `hi` is the same place as `lo`: `states={"angle": Periodic(-pi, pi)}`."""
 
     edge = "periodic"
 
 
 class Walls(Axis):
-    """A state that may not leave `[lo, hi]`."""
+    """A state that may not leave its range: `states={"stock": Walls(0, 10)}`.
+
+    A plain `(lo, hi)` is only a window on a larger space. Walls reflect noise, and a state that
+    cannot help crossing one has an infinite value.
+    """
 
     edge = "walls"
 

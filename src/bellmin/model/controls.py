@@ -145,7 +145,7 @@ NO_CONTROLS._set((), (), (), varying={})
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Ball(ControlSet):
-    """Controls whose Euclidean norm is at most `radius`."""
+    """Controls whose Euclidean norm is at most `radius`: `Ball(["u", "v"], radius=1)`."""
 
     radius: float
 
@@ -175,7 +175,7 @@ class Ball(ControlSet):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Finite(ControlSet):
-    """A list of controls, one row of `points` each."""
+    """A list of controls, one row of `points` each: `Finite(["u", "v"], [[0, 0], [1, 0]])`."""
 
     points: Array
 

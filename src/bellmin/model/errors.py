@@ -21,7 +21,7 @@ class NotConverged(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """There is a reason to doubt the answer."""
+    """There is a reason to doubt the answer. The solution's `stats.doubts` has a code for each."""
 
 
 class PerformanceWarning(UserWarning):

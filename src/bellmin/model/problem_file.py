@@ -375,7 +375,11 @@ def source_with_maps(text: str, origin: str, parameters: Mapping[str, Any]) -> S
 
 
 def read_problem(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> Any:
-    """Read a `Problem` or a `Reachability`. `parameters` replaces those in the file."""
+    """Read a `Problem` or a `Reachability` from a TOML file, with any maps in or below its folder.
+
+    `parameters` replaces those in the file, as in {"mass": 2}. The file's [solve] section gives
+    `solve` its defaults. The command `bellmin examples pendulum` prints a file to start from.
+    """
     try:
         with open(Path(path).expanduser(), "rb") as file:
             data = file.read(toml_text.MAX_BYTES + 1)

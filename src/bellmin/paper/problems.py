@@ -80,7 +80,3 @@ def sparse_value(x: Array, gamma1: float) -> Array:
     resting = np.minimum(np.abs(x), DISCOUNT * gamma1)
     beyond = np.abs(x) - resting
     return (resting**2 / (2 * DISCOUNT) + gamma1 * beyond + _A * beyond**2).sum(axis=0)
-
-
-def sparse_control(x: Array, gamma1: float) -> Array:
-    return -_A * (x - np.clip(x, -DISCOUNT * gamma1, DISCOUNT * gamma1))

@@ -51,14 +51,17 @@ class Map:
 
     @property
     def values(self) -> Array:
+        """The samples, as floats or booleans."""
         return self._values
 
     @property
     def axes(self) -> tuple[Array, ...]:
+        """The samples' coordinates along each dimension, rising."""
         return self._axes
 
     @property
     def interpolation(self) -> str:
+        """Either "linear" or "nearest"."""
         return self._interpolation
 
     @classmethod

@@ -49,6 +49,8 @@ def _rough(d: int, nodes: int, finer: int) -> None:
 
 
 def _beside_iteration(name: str, problem: bm.Problem, x: np.ndarray, truth: np.ndarray) -> None:
+    for method in ("policy", None):  # warms the kernels
+        bm.solve(problem, 100, method=method).value(x)
     for nodes in (201, 401):
         row = f"| {name}, {nodes}^2 |"
         for method in ("policy", None):

@@ -118,3 +118,11 @@ def test_an_occupancy_grid(tmp_path):
         assert (copy.value(x) == solution.value(x)).all()
         assert (copy.control(x) == solution.control(x)).all()
     assert solution.simulate([17, 8]).cost[-1] == pytest.approx(truth, rel=3e-3)
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize("nodes", [21, 41])
+def test_a_source_just_behind_a_wall_does_not_shorten_a_maze(nodes):
+    maze = Rectangles([(0.2 * i, 0.8 * (-1) ** i, 0.02, 1.5, 0) for i in range(-4, 5)], [0.9, 0])
+    solution = bm.solve(least_time(target=maze.goal, obstacle=maze.by_sides), nodes)
+    assert solution.value([-0.9, 0]) == pytest.approx(maze.value(np.array([-0.9, 0])), rel=4e-3)

@@ -52,6 +52,8 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
 def nested_grids(grid: Grid) -> list[Grid]:
     """Those of twice and of four times the spacing, on the same nodes where the counts allow."""
     found = [grid]
-    while len(found) < _COMPARED and max(nodes := found[-1].nodes) >= _FEWEST_HALVED:
-        found.append(Grid(grid.states, [(n + 1) // 2 if n >= _FEWEST_HALVED else n for n in nodes]))
+    for fewest in (_FEWEST_HALVED, _COARSEST):  # a still coarser one would only show chance
+        if max(nodes := found[-1].nodes) >= fewest:
+            halved = [(n + 1) // 2 if n >= _FEWEST_HALVED else n for n in nodes]
+            found.append(Grid(grid.states, halved))
     return found[1:]

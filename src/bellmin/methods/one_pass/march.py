@@ -56,12 +56,12 @@ def march(medium: Medium, field: Field, lines: Lines, ring: Array, heap: Heap, o
                 x = i + by * (axis == 0), j + by * (axis == 1), k + by * (axis == 2)
                 node = _open_node(counts, field, heap, x)
                 if node >= 0:
-                    offer(heap, node, along_axes(medium, field, node, x))
+                    offer(heap, node, along_axes(medium, field, node, x, value))
             for side in range(len(ring)):
                 x = i - ring[side, 0], j - ring[side, 1], k
                 node = _open_node(counts, field, heap, x)
                 if node >= 0:
-                    offer(heap, node, round_the_ring(medium, field, ring, side, node, x))
+                    offer(heap, node, round_the_ring(medium, field, ring, side, node, x, value))
         if len(room) and (vertex >= nodes or room[vertex] < NEAR or lines.anchors[vertex] >= 0):
             offer_lines(medium, lines, heap, field.values, vertex)
     return len(order)

@@ -41,6 +41,7 @@ from bellmin.scheme.travel.medium import (
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
 Cone = tuple[float, Metric, Vector, Vector, float]
+_DETOUR = 1.3  # the most that τ may be, in a medium that varies
 _NO_CONE = 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
 DEPTH, TILT = LEVEL, POINT_SIZE  # a tip's columns: its cost from the boundary; see `tips`
 MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
@@ -70,7 +71,10 @@ def ring_of(aspects: tuple[float, float], current: float) -> Array | None:
 
 
 @inline
-def _cone_at(field: Field, node: int, x: Counts, is_still: bool) -> Cone:
+def _cone_at(
+    medium: Medium, field: Field, node: int, x: Counts, front: float, is_still: bool
+) -> Cone:
+    """None where the value of the `front` shows a detour: V is then nothing like the cone."""
     tip = wide(field.tip_of[node]) - 1 if len(field.tip_of) else -1
     if tip < 0:
         return _NO_CONE
@@ -78,7 +82,10 @@ def _cone_at(field: Field, node: int, x: Counts, is_still: bool) -> Cone:
     metric = (metric[0], metric[1], metric[2], 0.0, 0.0) if is_still else metric  # for the compiler
     to_tip = minus(place_in(field.tips, tip), (float(x[0]), float(x[1]), float(x[2])))
     gradient = cost_gradient(metric, to_tip)
-    return dot(gradient, to_tip), metric, to_tip, gradient, field.tips[tip, DEPTH]
+    height, depth, most = dot(gradient, to_tip), field.tips[tip, DEPTH], 1.0
+    if medium.slowness.shape[1] > 1 or medium.current.shape[1] > 1:
+        most = _DETOUR * max(metric_at(medium, node)[0] / metric[0], 1.0)
+    return (height, metric, to_tip, gradient, depth) if front + depth <= most * height else _NO_CONE
 
 
 @inline
@@ -167,10 +174,10 @@ def _along_axes(medium: Medium, field: Field, cone: Cone, node: int, x: Counts) 
 
 
 @inline
-def along_axes(medium: Medium, field: Field, node: int, x: Counts) -> float:
+def along_axes(medium: Medium, field: Field, node: int, x: Counts, front: float) -> float:
     """Compiled twice over, so that a node with no cone pays nothing for those with one."""
     if len(field.tip_of) and field.tip_of[node]:
-        return _along_axes(medium, field, _cone_at(field, node, x, True), node, x)
+        return _along_axes(medium, field, _cone_at(medium, field, node, x, front, True), node, x)
     return _along_axes(medium, field, _NO_CONE, node, x)
 
 
@@ -206,10 +213,10 @@ def _between(m: Metric, a: tuple[float, Vector], b: tuple[float, Vector]) -> flo
 
 @inline
 def round_the_ring(
-    medium: Medium, field: Field, ring: Array, k: int, node: int, x: Counts
+    medium: Medium, field: Field, ring: Array, k: int, node: int, x: Counts, front: float
 ) -> float:
     """Now that the neighbour in direction k is settled."""
-    m, cone = metric_at(medium, node), _cone_at(field, node, x, False)
+    m, cone = metric_at(medium, node), _cone_at(medium, field, node, x, front, False)
     arm = _ring_arm(medium, field, cone, node, x, ring[k, 0], ring[k, 1])
     found = arm[0] + cost_of(m, arm[1])
     for beside in (k - 1 if k else len(ring) - 1, k + 1 if k + 1 < len(ring) else 0):

@@ -23,6 +23,8 @@ def box_round(medium: Medium, centre: Array, radius: float) -> tuple[slice, ...]
 
 def _is_rough(medium: Medium) -> bool:
     """Whether the slowness goes up and down several times along a diagonal of the grid."""
+    if medium.slowness.shape[1] == 1:
+        return False
     places = np.linspace(0, np.subtract(medium.counts, 1), _SAMPLES).round().astype(int)
     line = medium.slowness[0].take(
         np.ravel_multi_index(tuple(places.T), medium.counts), mode="clip"

@@ -82,9 +82,12 @@ STARTS = np.array([[0.3, 0.8, 0], [0.4, -0.1, 0]])
 
 
 def cases_for(ranks):
-    """More ranks than cores are slow, so those share the problems between them."""
+    """More ranks than cores are slow, so those share the problems between them.
+
+    Two ranks, which every run of the tests has, take one random problem of each kind.
+    """
     skipped = [name for k, name in enumerate(CASES) if ranks > 2 and k % 2 == ranks % 2]
-    skipped += [name for k, name in enumerate(RANDOM) if ranks > 2 and k % 5 < 3]
+    skipped += [name for k, name in enumerate(RANDOM) if (k % 5 == 0) == (ranks > 2)]
     return {name: case for name, case in CASES.items() if name not in skipped}
 
 

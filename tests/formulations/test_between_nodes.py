@@ -32,8 +32,7 @@ def test_round_a_ball():
     assert arrive(solution, np.array([[-2, 0, 0], [-1.1, 0.1, 0.2]]).T)
 
 
-@pytest.mark.filterwarnings(COARSE)
-@pytest.mark.parametrize("cells", [2, 1.1])
+@pytest.mark.parametrize("cells", [2, pytest.param(1.1, marks=pytest.mark.filterwarnings(COARSE))])
 @pytest.mark.parametrize("degrees", [0, 7, 26.565, 45, 61, 90])
 def test_a_corridor_stays_open_at_any_angle(degrees, cells):
     c, s = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))

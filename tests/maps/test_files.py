@@ -73,6 +73,8 @@ def test_series_booleans_and_a_first_row_that_counts(tmp_path):
         ("1,2,3\n4,,6\n7,8,9", "missing at line 2, column 2"),
         ("1,2,3\n4,5,\n7,8,9", "missing at line 2, column 3"),
         (",2,3\n4,5,6\n7,8,9", "missing at line 1, column 1"),
+        ("#DIV/0!,2\n1,2\n3,4", "missing at line 1"),
+        ("a,b,c\n1,2,\n3,4,", "no values"),
         ("NaN,NaN\n1,2\n3,4", "missing at line 1"),
         ("1,2,3\n4,5\n7,8,9", "ragged: line 2 has 2"),
         ("1\n4,5,6\n7,8,9", "ragged: line 1 has 1"),

@@ -225,6 +225,8 @@ def brief_runs(law: Law, x: Array) -> list[Rollout]:
     plant = Plant(law)
     duration, dt = timing(law, plant)
     steps = 600 if law.controller.model.minimizer.calls_functions else 4000
+    if law.data.waypoints is not None:  # a path on a map is long, and its steps cannot be
+        steps = max(steps, 20 * max(law.grid.nodes))
     if plant.problem.horizon is not None:
         dt = min(max(dt, duration / steps), _MOST_STRETCH * dt)
     found = simulate(law, x, (0.0, min(duration, steps * dt), dt), Choices(), 0)

@@ -49,11 +49,13 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
     ]
 
 
-def nested_grids(grid: Grid) -> list[Grid]:
-    """Those of twice and of four times the spacing, on the same nodes where the counts allow."""
-    found = [grid]
-    for fewest in (_FEWEST_HALVED, _COARSEST):  # a still coarser one would only show chance
-        if max(nodes := found[-1].nodes) >= fewest:
-            halved = [(n + 1) // 2 if n >= _FEWEST_HALVED else n for n in nodes]
-            found.append(Grid(grid.states, halved))
+def nested_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
+    """Those of twice and of four times the spacing, on the same nodes where the counts allow.
+
+    Round an obstacle the error has no regular rate, so a tiny second grid would only show chance.
+    """
+    found = [grid.nodes]
+    for fewest in (_FEWEST_HALVED, _COARSEST if has_obstacle else _FEWEST_HALVED):
+        if max(found[-1]) >= fewest:
+            found.append(tuple((n + 1) // 2 if n >= _FEWEST_HALVED else n for n in found[-1]))
     return found[1:]

@@ -118,20 +118,28 @@ def _march_on(
     grid, began = Grid(task.problem.states, nodes), time.perf_counter()
     before = [each.marched.whole or each for each in before if each.marched]
 
+    has_obstacle = task.functions.obstacle is not None
+
     def finest() -> tuple[Outcome, float]:
         return one_pass.solve_grid(task, grid, True, monitor), time.perf_counter() - began
 
+    def attempt(nodes: Nodes) -> Outcome | None:
+        try:
+            return one_pass.solve_grid(task, Grid(grid.states, nodes), False, Monitor())
+        except (GridTooCoarse, NotCausal):
+            return None
+
     def coarser() -> list[Outcome]:
         found: list[Outcome] = []
-        for each in [] if before else nested_grids(grid):
-            try:
-                found.insert(0, one_pass.solve_grid(task, each, False, Monitor()))
-            except (GridTooCoarse, NotCausal):
+        for each in [] if before else nested_grids(grid, has_obstacle):
+            # Its nodes may all miss a corridor, which others as coarse would not.
+            if not (outcome := attempt(each) or attempt(tuple(n + 1 for n in each))):
                 break
+            found.insert(0, outcome)
         return before or found
 
     jobs: list[Any] = [finest, coarser]
-    is_long = grid.total >= _WORTH_A_THREAD or task.functions.obstacle is not None
+    is_long = grid.total >= _WORTH_A_THREAD or has_obstacle
     team = task.team if is_long else Team()
     (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
     outcomes, law = [*others[-2:], outcome], _law(task, outcome)

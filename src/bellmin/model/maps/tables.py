@@ -19,7 +19,7 @@ from bellmin.model.toml_text import text_of
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SAMPLED, _BYTES_A_BYTE = 40, 40  # lines that decide the separator; as Python's strings
-_MISSING = {"", "-", "?", "na", "n/a", "nan", "null", "none", "inf", "-inf", "#n/a", "#value!"}
+_MISSING = {"", "-", "?", "na", "n/a", "nan", "null", "none", "inf", "-inf"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _TYPED = str.maketrans(
     {**dict.fromkeys("−–—‐‑‒", "-"), **dict.fromkeys("\xa0\u202f\u2009", " ")}
@@ -45,8 +45,12 @@ def _is_value(cell: str) -> bool:
     return any(each.fullmatch(cell) for each in _NUMBER.values()) or cell.lower() in _TRUTH
 
 
+def _is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or bool(re.fullmatch("#[A-Z/0]+[!?]|#N/A", cell))
+
+
 def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not _is_value(cell)
+    return not (_is_missing(cell) or _is_value(cell))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -77,7 +81,8 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     lines = {
         number: line
         for number, line in enumerate(text.translate(_TYPED).split("\n"), 1)
-        if re.search(r'[^\s,;|"]', line) and not re.match(r'\s*("?sep=|%|#(?!N/A|VALUE))', line)
+        if re.search(r'[^\s,;|"]', line)
+        and not re.match(r'\s*("?sep=|%|#(?![A-Z/0]+[!?]|N/A))', line)
     }
     separator = _separator(list(lines.values()))
     return [_Row(number, _cells(line, separator)) for number, line in lines.items()], separator
@@ -93,7 +98,8 @@ def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
 
     def is_words(row: _Row) -> bool:
         values = sum(map(_is_value, row.cells))
-        return 2 * values < max(width, 1) and any(map(_is_text, row.cells))
+        is_dashes = set(row.cells) <= {"", "-"}  # as in a row of units
+        return is_dashes or (2 * values < max(width, 1) and any(map(_is_text, row.cells)))
 
     first = next((k for k, row in enumerate(rows) if not is_words(row)), len(rows))
     last = next((k for k in range(len(rows), first, -1) if not is_words(rows[k - 1])), first)
@@ -156,7 +162,7 @@ def _values(rows: list[_Row], separator: str, left: int) -> Array:
         for k, cell in ((k, cell) for k, cell in enumerate(row.cells) if cell not in number):
             place = f"line {row.line}, column {left + k + 1}"
             hint = f" {_AS_AXES}" if row is rows[0] and k == 0 else ""
-            if cell.lower() in _MISSING:
+            if _is_missing(cell):
                 raise ProblemError(f"A value is missing at {place}; fill it in.{hint}")
             raise ProblemError(
                 f"{cell[:40]!r} at {place} is not a number, or not written as the others are; "
@@ -180,7 +186,9 @@ def read_table(path: Path) -> Array:
     body, above = _body(rows)
     if not body:
         raise ProblemError("The table holds no row of numbers. Give one number in each cell.")
-    body, empty = _rectangle(body)
+    cells, (body, empty) = len(body[0].cells), _rectangle(body)
+    if above and len(body[0].cells) < sum(map(bool, above[-1].cells)) == cells:
+        raise ProblemError("A column has a name and no values; fill them in, or remove it.")
     body, labels = _unlabelled(body, above)
     values = _values(body, separator, empty + labels)
     if above and _lists_points(values):

@@ -78,7 +78,14 @@ CASES = [(*each, rough, seed) for each in SETS for rough in (0, 1) for seed in r
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[KNOWN] * (c in MISSES), id=str(c)) for c in sorted({*CASES, *MISSES})],
+    [
+        pytest.param(
+            c,
+            marks=[KNOWN] * (c in MISSES) + [pytest.mark.slow] * (c[0] == 3 and c[3] > 1),
+            id=str(c),
+        )
+        for c in sorted({*CASES, *MISSES})
+    ],
 )
 def test_never_beaten_by_brute_force(case):
     assert_unbeaten(*case)

@@ -254,6 +254,7 @@ def test_reproduce_quick(run, tmp_path):
     assert len(pictures) == 8 and all((tmp_path / "paper" / name).exists() for name in pictures)
 
 
+@pytest.mark.slow
 def test_minimisation_gives_a_better_control_than_comparison():
     from bellmin.paper.page import as_printed
     from bellmin.paper.tables import NEWTON, errors

@@ -163,3 +163,10 @@ def test_walls_keep_every_state_trusted():
     assert solution.stats.trusted_share == 1
     assert solution.value([1, -1]) == pytest.approx(1.2, abs=1e-3)
     assert solution.value([0, 0]) == pytest.approx(1.2 / math.sqrt(2), abs=1e-3)
+
+
+def test_a_marched_solution_starts_an_iteration():
+    problem = least_time(target=lambda x: norm(x - 0.6) - 0.2, obstacle=lambda x: norm(x) - 0.3)
+    discounted = replace(problem, discount=0.01)
+    warm, cold = (bm.solve(discounted, 61, initial=each) for each in (bm.solve(problem, 61), None))
+    assert warm.value([-0.6, -0.5]) == pytest.approx(cold.value([-0.6, -0.5]), rel=1e-3)

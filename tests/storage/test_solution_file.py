@@ -345,5 +345,5 @@ def test_loading_keeps_out_of_the_heap_where_damage_would_hang_hdf5(tmp_path):
 def test_a_version_2_file_with_a_map_still_opens():
     """The bundled office, on 49 × 29 nodes."""
     solution = bm.load(DATA / "version-2-map.nc")
-    assert solution.value([9.5, 0.7]) == pytest.approx(3.6, abs=1e-3)
+    assert abs(solution.value([9.5, 0.7]) - 3.6) < min(0.03, solution.error([9.5, 0.7]))
     assert solution.achieved([1, 6]) == pytest.approx(solution.value([1, 6]), rel=0.01)

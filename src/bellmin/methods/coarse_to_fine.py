@@ -13,6 +13,7 @@ _COMPARED = 3  # grids: the ratio of two differences shows a rate; a fourth, if 
 _COARSEST = 18  # nodes on the longest axis; from no start at all, this many solve in a millisecond
 _FEWEST_HALVED = 5  # nodes; fewer would not leave the three that a second difference needs
 _CENTRED_FROM = 8  # nodes; from here one more changes the spacing by a seventh at most
+_NESTED_FROM = 300_000  # nodes; to read so many between the nodes costs more than a centre is worth
 SHARED_FROM = 20_000  # nodes; a smaller grid is solved sooner whole, on every rank, than shared
 
 
@@ -49,13 +50,15 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
     ]
 
 
-def nested_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
-    """Those of twice and of four times the spacing, on the same nodes where the counts allow.
+def compared_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
+    """For one pass: those of twice and of four times the spacing.
 
-    Round an obstacle the error has no regular rate, so a tiny second grid would only show chance.
+    Round an obstacle the error has no regular rate, so a tiny second one would only show chance.
     """
-    found = [grid.nodes]
+    found, states = [grid.nodes], grid.states.values()
     for fewest in (_FEWEST_HALVED, _COARSEST if has_obstacle else _FEWEST_HALVED):
-        if max(found[-1]) >= fewest:
-            found.append(tuple((n + 1) // 2 if n >= _FEWEST_HALVED else n for n in found[-1]))
+        if max(nodes := found[-1]) >= fewest:
+            nested = tuple((n + 1) // 2 if n >= _FEWEST_HALVED else n for n in nodes)
+            is_large = math.prod(nodes) >= _NESTED_FROM
+            found.append(nested if is_large else tuple(map(_halved, nodes, states)))
     return found[1:]

@@ -24,7 +24,7 @@ from bellmin.formulations.task import GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
-from bellmin.methods.coarse_to_fine import Nodes, coarser_grids, nested_grids
+from bellmin.methods.coarse_to_fine import Nodes, coarser_grids, compared_grids
 from bellmin.methods.records import Monitor
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
@@ -131,7 +131,7 @@ def _march_on(
 
     def coarser() -> list[Outcome]:
         found: list[Outcome] = []
-        for each in [] if before else nested_grids(grid, has_obstacle):
+        for each in [] if before else compared_grids(grid, has_obstacle):
             # Its nodes may all miss a corridor, which others as coarse would not.
             if not (outcome := attempt(each) or attempt(tuple(n + 1 for n in each))):
                 break
@@ -140,7 +140,7 @@ def _march_on(
 
     jobs: list[Any] = [finest, coarser]
     is_long = grid.total >= _WORTH_A_THREAD or has_obstacle
-    team = task.team if is_long else Team()
+    team = task.team if is_long and not task.functions.untraced() else Team()
     (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
     outcomes, law = [*others[-2:], outcome], _law(task, outcome)
     own = one_pass.on_slab(

@@ -125,3 +125,9 @@ def test_a_source_just_behind_a_wall_does_not_shorten_a_maze(nodes):
     maze = Rectangles([(0.2 * i, 0.8 * (-1) ** i, 0.02, 1.5, 0) for i in range(-4, 5)], [0.9, 0])
     solution = bm.solve(least_time(target=maze.goal, obstacle=maze.by_sides), nodes)
     assert solution.value([-0.9, 0]) == pytest.approx(maze.value(np.array([-0.9, 0])), rel=4e-3)
+
+
+def test_cells_that_touch_at_a_corner_are_no_gap():
+    walls = bm.Map(np.eye(10, dtype=bool), [(-0.9, 0.9)] * 2).distance()
+    solution = bm.solve(least_time(target=[0.7, -0.5], obstacle=walls), 81)
+    assert solution.value([-0.5, 0.7]) == math.inf and solution.error([-0.5, 0.7]) == 0

@@ -30,7 +30,7 @@ _LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid ge
 _LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.0, 0.35  # times the two estimates; and as in `estimate`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
-_FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.1, 0.4  # shares of a fourth difference; of second ones
+_FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
 _SUDDEN = 3  # a kink's second difference is this many times a neighbour's
 _TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 

@@ -40,6 +40,7 @@ PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's point
 NORMAL, OUTCOME, IN_GAP, IS_FLAT = 3, 6, 7, POINT_SIZE
 _NUDGE, _SETTLED = 1e-6, 1e-5  # cells: for a derivative; and near enough to a level
 _NEWTON_STEPS, _TRIES, _FOOT_WITHIN = 12, 10, 2e-3  # the last in cells
+_THIRDS = 24  # of a search for a peak: to 6e-5 of the way
 _LOOKED_AT = 3.0  # nodes with less room have their slope measured
 _NARROW, _JUMP = 0.7, 0.05  # cells across a gap; a share of the change along an edge
 _ALONG_NORMAL, _ASIDE, _FLAT_FOR = (-0.3, -0.9, 0.6), 0.1, 0.06  # cells
@@ -115,12 +116,22 @@ def _face(a: Vector, b: Vector) -> bool:
     return dot(a, b) < _OPPOSED * np.sqrt(dot(a, a) * dot(b, b))
 
 
+@inline
+def _peak(region: Region, registers: Array, a: Vector, b: Vector) -> float:
+    """The greatest φ between two points: above 0 in a gap, and 0 where two parts touch."""
+    for _ in range(_THIRDS):
+        first, second = moved(a, minus(b, a), 1 / 3), moved(b, minus(a, b), 1 / 3)
+        is_rising = level_at(region, registers, first) < level_at(region, registers, second)
+        a, b = (first, b) if is_rising else (a, second)
+    return level_at(region, registers, a)
+
+
 @helper
 def _onto_level(
     region: Region, registers: Array, x: Vector, metric: Metric, clearance: float
 ) -> tuple[Vector, Vector, int]:
     """The point, the gradient there, and PLACED or why not."""
-    outcome, gradient, before, aimed = UNPLACED, x, (0.0, 0.0, 0.0), 0.0
+    outcome, gradient, before, last = UNPLACED, x, (0.0, 0.0, 0.0), x
     for _ in range(_NEWTON_STEPS):
         phi, gradient, steepness = probe(region, registers, x)
         if not 0 < steepness < np.inf:
@@ -128,9 +139,10 @@ def _onto_level(
         excess = phi - clearance * steepness
         if abs(excess) <= (clearance / 4 + _SETTLED) * steepness:
             return x, gradient, PLACED
-        if _face(before, gradient) and phi + aimed > 4 * _SETTLED * steepness:  # φ peaks above 0
-            outcome = TOO_NARROW
-        before, aimed = gradient, clearance * steepness
+        if _face(before, gradient) and outcome == UNPLACED:
+            is_gap = _peak(region, registers, last, x) > _SETTLED * steepness
+            outcome = TOO_NARROW if is_gap else outcome
+        before, last = gradient, x
         move = moved((0.0, 0.0, 0.0), best_move(metric, gradient), np.sign(excess))
         move = _along_edges(x, move, region.counts)
         share = -excess / dot(gradient, move)

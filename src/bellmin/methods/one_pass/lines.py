@@ -27,18 +27,19 @@ from bellmin.scheme.travel.medium import (
     metric_at,
     metric_in,
     minus,
+    moved,
     nearest_indices,
     node_at,
     place_in,
     place_of,
 )
 from bellmin.scheme.travel.rim import Surroundings
-from bellmin.scheme.travel.sight import MARGIN, Region, is_clear
+from bellmin.scheme.travel.sight import MARGIN, Region, is_clear, level_at
 
 NEAR = 1.6  # a node with more room has the cells round it free
 GRAZING = CLEARANCE / 2  # of the shortest side: with less room, no line may end at a node
 _WORTH_KNOWING = 0.4  # of a cell's cost: a line that is so near to the best still gives an anchor
-_WORTH_A_LOOK = 2e-3  # of a cell's cost: the least gain for which a line is checked
+_WORTH_A_LOOK = 2e-3, 4e-2  # of a cell's cost, in a plane and in space: a gain that is checked
 _STRAIGHT, _INWARD = 1 - 1e-4, 0.2  # cosines
 _CURVATURE = 0.6  # of a cell's cost: what differences miss of a cone, times its radius squared
 Vertex = tuple[Vector, Metric, float, float]  # its place and metric, φ and φ's steepness
@@ -82,8 +83,10 @@ def _by_line(
     if value + min(first, last) >= bound or dot(v, v) > lines.reach**2:
         return np.inf
     value += line_cost(medium, start[0], v, first, last)
+    if value >= bound or level_at(lines.obstacle, lines.registers, moved(start[0], v, 0.5)) <= 0:
+        return np.inf
     seen = start[0], v, start[2], end[2], max(start[3], end[3]), MARGIN
-    return value if value < bound and is_clear(lines.obstacle, lines.registers, *seen) else np.inf
+    return value if is_clear(lines.obstacle, lines.registers, *seen) else np.inf
 
 
 @inline
@@ -127,13 +130,14 @@ def _offer_to(medium: Medium, lines: Lines, heap: Heap, other: int, anchor: End,
     a_cell = start[1][0]
     if heap.slots[other] != UNSEEN:
         best = min(best, heap.keys[heap.slots[other]] + _WORTH_KNOWING * a_cell)
+    least_gain = a_cell * _WORTH_A_LOOK[int(medium.counts[2] > 1)]
     is_on_rim = other >= len(lines.around.room)
     for vertex, there, value in (anchor, own):
         is_wanted = vertex >= 0 and vertex != lines.anchors[other]
         if is_wanted and is_on_rim and vertex == anchor[0] and own[0] >= 0:
             is_wanted = _cuts_short(start, own[1], there)
         if is_wanted and not _heads_in(lines, other, vertex, minus(there[0], start[0])):
-            found = _by_line(medium, lines, start, there, value, best - _WORTH_A_LOOK * a_cell)
+            found = _by_line(medium, lines, start, there, value, best - least_gain)
             best, end = (found, vertex) if found < np.inf else (best, end)
     if end >= 0:
         lines.anchors[other], lines.costs[other] = end, best

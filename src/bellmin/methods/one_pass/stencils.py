@@ -41,7 +41,7 @@ from bellmin.scheme.travel.medium import (
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
 Cone = tuple[float, Metric, Vector, Vector, float]
-_DETOUR = 1.3  # the most that τ may be, in a medium that varies
+_DETOUR, _TIED = 1.3, 1.001  # the most that τ may be: in a medium that varies, and in an even one
 _NO_CONE = 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
 DEPTH, TILT = LEVEL, POINT_SIZE  # a tip's columns: its cost from the boundary; see `tips`
 MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
@@ -82,7 +82,7 @@ def _cone_at(
     metric = (metric[0], metric[1], metric[2], 0.0, 0.0) if is_still else metric  # for the compiler
     to_tip = minus(place_in(field.tips, tip), (float(x[0]), float(x[1]), float(x[2])))
     gradient = cost_gradient(metric, to_tip)
-    height, depth, most = dot(gradient, to_tip), field.tips[tip, DEPTH], 1.0
+    height, depth, most = dot(gradient, to_tip), field.tips[tip, DEPTH], _TIED
     if medium.slowness.shape[1] > 1 or medium.current.shape[1] > 1:
         most = _DETOUR * max(metric_at(medium, node)[0] / metric[0], 1.0)
     return (height, metric, to_tip, gradient, depth) if front + depth <= most * height else _NO_CONE

@@ -34,6 +34,7 @@ from bellmin.scheme.travel.medium import (
 from bellmin.scheme.travel.sight import Region, level_at, put
 
 CLEARANCE = 0.01  # of a cell's shortest side: how far paths keep from an obstacle
+_IN_SPACE = 4  # times that, with three states: a line along a wall costs less to check
 FOOTED = 1.25  # nodes with less room, on either side, give the rim its points
 PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's point
 # Columns of `find_rim`: those of a point, with a normal in place of the metric, and then one more.
@@ -196,7 +197,8 @@ def _place(region: Region, registers: Array, x: Vector, steepness: float, row: A
     """Fill in a row of `find_rim`, from x. Returns the gradient at its point."""
     size = region.size
     metric = size[0], size[1], size[2], 0.0, 0.0
-    x, gradient, outcome = _onto_level(region, registers, x, metric, CLEARANCE * min(size))
+    clearance = CLEARANCE * min(size) * (_IN_SPACE if region.counts[2] > 1 else 1)
+    x, gradient, outcome = _onto_level(region, registers, x, metric, clearance)
     row[0], row[1], row[2], row[OUTCOME] = x[0], x[1], x[2], outcome
     if outcome == PLACED:
         slope, tangents = np.sqrt(dot(gradient, gradient)), 2 * region.program.inputs

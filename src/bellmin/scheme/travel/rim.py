@@ -14,6 +14,7 @@ from bellmin.scheme.travel.medium import POINT_SIZE, Counts
 from bellmin.scheme.travel.sight import STEEPER, Region
 
 _SAMPLES = low_discrepancy(3, 32).T
+_PARTS = 2  # of a cell in space, along each axis
 _SAME = 2 / CLEARANCE  # points that round alike at this many a cell are one
 
 
@@ -57,7 +58,13 @@ def firsts_of(points: Array, counts: Counts) -> Array:
 
 def _in_order(points: Array, counts: Counts) -> Array:
     """By their nearest nodes, and each only once."""
-    within = np.rint((points[:, :3] + 0.5) % 1 * _SAME).astype(np.int64) @ [1 << 16, 1 << 8, 1]
+    shares = (points[:, :3] + 0.5) % 1
+    if counts[2] > 1:  # a surface would have too many: one will do for each part and each facing
+        facing = np.rint(points[:, boundaries.NORMAL :][:, :3]) + 1
+        places = np.floor(shares * _PARTS) * 3 + facing
+    else:
+        places = np.rint(shares * _SAME)
+    within = places.astype(np.int64) @ [1 << 16, 1 << 8, 1]
     return points[np.unique((nearest_nodes(points, counts) << 24) + within, True)[1]]
 
 

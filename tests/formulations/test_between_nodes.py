@@ -131,3 +131,18 @@ def test_cells_that_touch_at_a_corner_are_no_gap():
     walls = bm.Map(np.eye(10, dtype=bool), [(-0.9, 0.9)] * 2).distance()
     solution = bm.solve(least_time(target=[0.7, -0.5], obstacle=walls), 81)
     assert solution.value([-0.5, 0.7]) == math.inf and solution.error([-0.5, 0.7]) == 0
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a ridge between nodes is read low")
+def test_the_ridge_behind_a_thin_wall():
+    wall = Rectangles([(0, 0, 1, 0, math.pi / 2)], [1, 0], 3)
+    solution = bm.solve(least_time(half=3, target=[1, 0], obstacle=wall.by_sides), 100)
+    assert solution.value([-1, 0]) == pytest.approx(2 * math.sqrt(2), abs=8e-3)
+
+
+@pytest.mark.xfail(strict=True, raises=bm.ProblemError, reason="no node is free, so it is refused")
+def test_a_corridor_between_two_rows_of_nodes():
+    problem = least_time(
+        target=lambda x: x[0] + 0.7, obstacle=lambda x: 0.5 / 80 - abs(x[1] - 0.011)
+    )
+    assert bm.solve(problem, 81).value([0.8, 0.011]) == pytest.approx(1.5, abs=3e-3)

@@ -170,3 +170,12 @@ def test_a_marched_solution_starts_an_iteration():
     discounted = replace(problem, discount=0.01)
     warm, cold = (bm.solve(discounted, 61, initial=each) for each in (bm.solve(problem, 61), None))
     assert warm.value([-0.6, -0.5]) == pytest.approx(cold.value([-0.6, -0.5]), rel=1e-3)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="its curvature jumps: order 1.3")
+def test_order_2_round_a_rod_with_ends_in_space():
+    def away(x):
+        return norm([np.maximum(abs(x[0]) - 0.3, 0), *x[1:]]) - 0.2
+
+    coarse, fine = errors_of(least_time(3, target=away), lambda x: away(x).clip(0), (20, 80))
+    assert coarse / fine > 9

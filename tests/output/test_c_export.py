@@ -87,8 +87,9 @@ def test_c_agrees_with_control(problem, nodes, focus, tmp_path):
     assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), 1e-12, 1e-9)
 
 
-def test_c_steers_round_an_obstacle_in_a_current(tmp_path):
-    parts = {"dynamics": lambda x, u: [0.3 * x[1] - u[1], 2 * u[0]], "target": lambda x: 0.7 - x[0]}
+@pytest.mark.parametrize("target", [lambda x: 0.7 - x[0], [0.61, 0.13]], ids=["side", "point"])
+def test_c_steers_round_an_obstacle_in_a_current(target, tmp_path):
+    parts = {"dynamics": lambda x, u: [0.3 * x[1] - u[1], 2 * u[0]], "target": target}
     solution = bm.solve(least_time(obstacle=lambda x: norm(x) - 0.3, **parts), 41)
     x = 0.31 * np.array([np.cos(np.arange(50)), np.sin(np.arange(50))])
     assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), abs=0.02)

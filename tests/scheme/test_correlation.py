@@ -10,6 +10,7 @@ from grids import COARSE, NARROW, seeded
 import bellmin as bm
 from bellmin.scheme.correlation import Covariance
 
+JUST_OFF = pytest.mark.xfail(reason="it is 0.031 off", raises=AssertionError, strict=True)
 STALLS = pytest.mark.xfail(
     reason="after (3, 1), no direction is nearer to (π, 1) until the reach is 13", strict=True
 )
@@ -62,8 +63,11 @@ def test_order_1_stays_monotone():
 
 
 @pytest.mark.filterwarnings(COARSE)
-@pytest.mark.parametrize("d", [3, 4])
-def test_many_correlated_states(d):
+@pytest.mark.parametrize(
+    ("d", "within"),
+    [(3, 0.03), pytest.param(4, 0.03, marks=JUST_OFF), (4, (math.pi / 5) ** 2 / 10)],
+)
+def test_many_correlated_states(d, within):
     sigma = 0.4 * np.hstack([np.ones((d, 1)), 0.6 * np.eye(d)])
     problem = bm.Problem(
         states={name: bm.Periodic(0, 2 * math.pi) for name in "abcd"[:d]},
@@ -74,9 +78,7 @@ def test_many_correlated_states(d):
     )
     true = 1 / (1 + 0.16 * 0.36) + 1 / (1 + 0.16 * 2.36)
     solution = bm.solve(problem, 10)
-    assert abs(solution.value([0] * d) - true) < min(
-        solution.error([0] * d), (math.pi / 5) ** 2 / 10
-    )
+    assert abs(solution.value([0] * d) - true) < min(solution.error([0] * d), within)
     assert ("correlation-clipped" in _doubts(problem, 6, order=1)) == (d == 4)
 
 

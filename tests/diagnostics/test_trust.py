@@ -14,6 +14,7 @@ from known import (
 )
 
 import bellmin as bm
+from bellmin.diagnostics import trust
 
 
 @pytest.mark.parametrize(
@@ -44,3 +45,17 @@ def test_the_summary_names_the_state_to_widen():
     text = repr(bm.solve(problem, 41))
     assert "widen the range of x" in text
     assert all(word in text for word in ("41 × 41", "time", "estimated error", "trusted"))
+
+
+def test_a_great_error_at_an_edge_does_not_blur_the_small_ones_inside(monkeypatch):
+    problem = bm.Problem(
+        states={"x": (-4, 4), "y": (-4, 4)},
+        controls=bm.Box({"u": (-5, 5)}),
+        dynamics=lambda x, u: [u[0], -x[1]],
+        noise=lambda x, u: [u[0], 0.5],
+        cost=lambda x, u: x @ x + u @ u,
+        discount=0.5,
+    )
+    solution, x = bm.solve(problem, 65), np.random.default_rng(0).uniform(-1, 1, (2, 200))
+    monkeypatch.setattr(trust, "_TOLERANCE", 1e-10)
+    assert solution.error(x) == pytest.approx(bm.solve(problem, 65).error(x), rel=0.05)

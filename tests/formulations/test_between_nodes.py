@@ -101,6 +101,26 @@ def test_runs_keep_clear_in_any_medium(kind):
     assert solution.achieved(x) == pytest.approx(solution.value(x), abs=0.02)
 
 
+@pytest.mark.parametrize("seed", [7, 12, 33, 58, 60, 79])
+def test_runs_round_the_tips_of_thin_walls(seed):
+    """Scenes in which a run meets a tip square on, within a step of the waypoint behind it."""
+    rng = np.random.default_rng(seed)
+    scene, nodes = Rectangles.random(rng), rng.integers(40, 110, 2)
+    speed = bm.Map(np.exp(0.5 * rng.normal(size=(30, 30))), [(-1, 1)] * 2)
+    problem = least_time(
+        target=scene.goal
+        if seed % 4 < 2
+        else lambda x: norm([x[0] - scene.goal[0], x[1] - scene.goal[1]]) - 0.06,
+        obstacle=scene.distance if seed % 2 else scene.by_sides,
+        dynamics=lambda x, u: speed(*x) * u if seed % 3 else u,
+    )
+    solution, x = bm.solve(problem, nodes), rng.uniform(-1, 1, (2, 4000))
+    x = x[:, scene.distance(x) > 0]
+    assert arrive(
+        solution, np.hstack([x[:, :60], x[:, scene.distance(x) < 1 / min(nodes)][:, :60]])
+    )
+
+
 def test_an_occupancy_grid(tmp_path):
     cells = np.zeros((20, 10), bool)
     cells[6, :7] = cells[13, 3:] = True

@@ -27,7 +27,7 @@ SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flatte
 _SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
 _CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
 _FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the march's
-_ERROR_TOLERANCE, _CHANCE_TOLERANCE = 1e-2, 1e-5  # the chance is compared with small thresholds
+_TOLERANCE = 1e-5  # of the largest entry, which is at an edge: the trusted nodes' are far below it
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ def edge_effects(
         np.multiply(error, inverse, out=right)
         right *= per_time
         right[nodes] += SAFETY * pressure.defect * inverse[nodes]
-        np.abs(transport.solve(right, _ERROR_TOLERANCE), out=error, casting="same_kind")
+        np.abs(transport.solve(right, _TOLERANCE), out=error, casting="same_kind")
         # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
         lowest, highest = grid.finite_range(values)
         inverse[nodes] = 0.0
@@ -206,7 +206,7 @@ def edge_effects(
         right *= per_time
         share = error[nodes] / (_SURELY * (highest - lowest) or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
-        chance[:] = transport.solve(right, _CHANCE_TOLERANCE)
+        chance[:] = transport.solve(right, _TOLERANCE)
         if k in moments:
             trusted = chance < TRUSTED_BELOW[outcome.operator.stencil.order]
             found[k] = EdgeEffects(

@@ -20,7 +20,7 @@ from bellmin.feedback.cells import corner_of, locate
 from bellmin.grid.grid import ORIGIN
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.boundaries import CLEARANCE, probe
+from bellmin.scheme.travel.boundaries import CLEARANCE, along_axis, probe
 from bellmin.scheme.travel.medium import (
     LEVEL,
     STEEPNESS,
@@ -40,11 +40,9 @@ from bellmin.scheme.travel.sight import MARGIN, ROW, Region, is_clear, level_at
 from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
 
 MOST_SEEN = 1024
-_CLOSE, _STEP, _AT = (
-    0.5,
-    0.18,
-    1e-6,
-)  # cells: very near; the longest step of `simulate`; the same place
+_CLOSE, _AT = 0.5, 1e-6  # cells: very near; the same place
+_STEP = 0.18  # cells: the longest step of `simulate`
+_LEAST_TURN, _TURNS = 0.03, 6  # radians; and how many are tried, each with thrice the tangent
 _TOO_NEAR, _TURN = 0.7 * CLEARANCE, 0.2  # cells; and radians, at the boundary itself
 _SLACK = 0.05  # of a line's cost: what a waypoint may lie below the way on from it
 Eye = tuple[Vector, float, float, float]  # a place, φ and its steepness there, and a margin
@@ -117,14 +115,28 @@ def _best_in_sight(
 
 
 @helper
+def _turned(move: Vector, towards: Vector, tangent: float) -> Vector:
+    """A whole step. It is never turned back, so it always gains on the waypoint."""
+    aside = moved(towards, move, -dot(towards, move) / dot(move, move))
+    if dot(aside, aside) > _AT**2 * dot(towards, towards):
+        move = moved(move, aside, tangent * np.sqrt(dot(move, move) / dot(aside, aside)))
+    return moved((0.0, 0.0, 0.0), move, _STEP / np.sqrt(dot(move, move)))
+
+
+@helper
 def _turned_away(obstacle: Region, registers: Array, eye: Eye, move: Vector) -> Vector:
-    """The first of a few turns, away from the obstacle, after which a step is clear."""
+    """The least turn after which a step is clear. At a tip the nearest face may mislead, so
+    every side is tried.
+    """
     x, phi, steepness, _ = eye
     _, gradient, own = probe(obstacle, registers, x)
     lack = max(1 - phi / (_TOO_NEAR * min(obstacle.size) * own), 0.0)
-    ahead = moved((0.0, 0.0, 0.0), move, _STEP / np.sqrt(dot(move, move)))
-    for turn in (_TURN * lack, 0.0, _TURN, 3 * _TURN, 9 * _TURN):
-        v = moved(ahead, gradient, turn * _STEP / np.sqrt(dot(gradient, gradient)))
+    sides = 2 * obstacle.program.inputs
+    for k in range(-2, sides * _TURNS):
+        if k < 0:
+            v = _turned(move, gradient, _TURN * lack * (k == -2))
+        else:
+            v = _turned(move, along_axis(k % sides, 1.0), _LEAST_TURN * 3.0 ** (k // sides))
         last = level_at(obstacle, registers, moved(x, v, 1.0))
         if is_clear(obstacle, registers, x, v, phi, last, steepness, 0.0):
             return v

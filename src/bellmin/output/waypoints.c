@@ -103,21 +103,35 @@ static long least_after(const double *x, int by_cost, long k, double *cost)
     return best;
 }
 
-/* The first of a few turns, away from the obstacle, after which a step is clear. */
+/* A whole step, turned aside by an angle with this tangent. */
+static void turn(const double *v, const double *towards, double tangent, double *turned)
+{
+    double square = 0, along = 0, whole = 0, aside = 0, length = 0;
+    for (int i = 0; i < STATES; i++) square += v[i] * v[i], along += v[i] * towards[i], whole += towards[i] * towards[i];
+    for (int i = 0; i < STATES; i++) turned[i] = towards[i] - v[i] * along / square, aside += turned[i] * turned[i];
+    tangent = aside > 1e-12 * whole ? tangent * root(square / aside) : 0;
+    for (int i = 0; i < STATES; i++) turned[i] = v[i] + tangent * turned[i], length += turned[i] * turned[i];
+    for (int i = 0; i < STATES; i++) turned[i] *= 0.18 / root(length);
+}
+
+/* The least turn after which a step is clear. */
 static void turn_away(const double *x, double level, double steepness, double too_near, double *v)
 {
-    double gradient[STATES], turned[STATES], square = 0, own = 0, far = 0;
-    double turns[] = {0, 0, 0.2, 0.6, 1.8};
+    double gradient[STATES], turned[STATES], own = 0, tangent = 0.01;
     for (int i = 0; i < STATES; i++) {
         double axis[STATES] = {0}, nudge = EPSILON < 1e-9 ? 1e-6 : 2e-3;
         axis[i] = 2 * x[i] < (double)NODES[i] ? nudge : -nudge;
         gradient[i] = (level_at(x, axis, 1) - level) / axis[i];
-        square += gradient[i] * gradient[i], far += v[i] * v[i];
         own += gradient[i] / CELL_SHAPE[i] * gradient[i] / CELL_SHAPE[i];
     }
-    turns[0] = -0.2 * lesser(level / (too_near * root(own)) - 1, 0);
-    for (int k = 0; k < 5; k++) {
-        for (int i = 0; i < STATES; i++) turned[i] = 0.18 * (v[i] / root(far) + turns[k] * gradient[i] / root(square));
+    for (int k = -2; k < 2 * STATES * 6; k++) {
+        double axis[STATES] = {0};
+        if (k < 0) turn(v, gradient, k == -2 ? -0.2 * lesser(level / (too_near * root(own)) - 1, 0) : 0, turned);
+        else {
+            if (k % (2 * STATES) == 0) tangent *= 3;
+            axis[k / 2 % STATES] = k % 2 ? -1 : 1;
+            turn(v, axis, tangent, turned);
+        }
         if (!is_clear(x, turned, level, level_at(x, turned, 1), steepness)) continue;
         for (int i = 0; i < STATES; i++) v[i] = turned[i];
         return;

@@ -54,7 +54,7 @@ def normal_in(points: Array, row: int) -> Vector:
 
 
 @inline
-def _along_axis(side: int, cells: float) -> Vector:
+def along_axis(side: int, cells: float) -> Vector:
     by = cells * (1 - side % 2 * 2)
     return by * (side // 2 == 0), by * (side // 2 == 1), by * (side // 2 == 2)
 
@@ -180,7 +180,7 @@ def _jumps(region: Region, registers: Array, levels: Array, node: int) -> bool:
     """Whether φ leaps from a free node's side to a neighbour's that is inside."""
     counts, x = region.counts, place_of(region.counts, node)
     for side in range(6):
-        v = _along_axis(side, 1.0)
+        v = along_axis(side, 1.0)
         other = levels[node_at(counts, *nearest_indices(within(moved(x, v, 1.0), counts)))]
         outer, inner, phi = 0.0, 1.0, levels[node]
         for _ in range(20 if other <= 0 else 0):
@@ -204,7 +204,7 @@ def _place(region: Region, registers: Array, x: Vector, steepness: float, row: A
         slope, tangents = np.sqrt(dot(gradient, gradient)), 2 * region.program.inputs
         normal = moved((0.0, 0.0, 0.0), gradient, 1 / slope)
         for k in range(tangents):
-            v = _along_axis(k, _FLAT_FOR)
+            v = along_axis(k, _FLAT_FOR)
             put(region, registers, k, moved(moved(x, v, 1.0), normal, -dot(v, normal)))
         put(region, registers, tangents, x)
         run(region.program, registers, tangents + 1)
@@ -222,7 +222,7 @@ def _aside(x: Vector, normal: Vector, k: int, counts: Counts) -> Vector:
     """Places from which to look for another face: along the normal, and then along each axis."""
     if k < len(_ALONG_NORMAL):
         return within(moved(x, normal, _ALONG_NORMAL[k]), counts)
-    return within(moved(x, _along_axis(k - len(_ALONG_NORMAL), _ASIDE), 1.0), counts)
+    return within(moved(x, along_axis(k - len(_ALONG_NORMAL), _ASIDE), 1.0), counts)
 
 
 @kernel

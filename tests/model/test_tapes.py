@@ -54,6 +54,15 @@ def assert_traces(function):
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200, 0.1, np.inf])
+def test_the_quick_hypot_and_remainder_are_as_exact_as_numpys(scale):
+    with np.errstate(all="ignore"):
+        points = np.random.default_rng(0).integers([[-40], [1]], 40, (2, 200)) * scale
+        expected = [np.hypot(*points), np.remainder(*points)]
+    tape = trace(lambda x: [np.hypot(*x), x[0] % x[1]], [2], 2)
+    np.testing.assert_allclose(compiled(tape, points), expected, rtol=4e-16)
+
+
 def test_the_kernel_runs_every_operation_as_numpy_does():
     tape, points = every_operation()
     np.testing.assert_allclose(

@@ -32,6 +32,7 @@ _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from t
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
 _SUDDEN = 3  # a kink's second difference is this many times a neighbour's
+_WORTH_SHARING = 50_000  # nodes, between threads
 _TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 
 
@@ -115,7 +116,8 @@ def _between_nodes(
 def reading_error(data: SolutionData, team: Team) -> Array:
     grid, found = data.grid, np.zeros(data.grid.size, np.float32)
     nodal = data.values[0], data.kinds, float(data.bounds[0, 0]), grid.geometry
-    planes = spans(0, grid.shape[0], -(-grid.shape[0] // team.size))
+    parts = team.size if grid.size >= _WORTH_SHARING else 1
+    planes = spans(0, grid.shape[0], -(-grid.shape[0] // parts))
     team.map(lambda part, _: _between_nodes(*nodal, (part.start, part.stop), found), planes)
     return found
 

@@ -32,7 +32,7 @@ from bellmin.planning.memory import check_march_memory, check_memory
 from bellmin.planning.reporter import Reporter
 
 _WHEN_WARM = 2  # coarser grids: the fewest that show a rate
-_WORTH_A_THREAD = 10_000  # nodes
+_WORTH_A_THREAD = 10_000, 1_000  # nodes: with no obstacle, and with one
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _march_on(
         return before or found
 
     jobs: list[Any] = [finest, coarser]
-    is_long = grid.total >= _WORTH_A_THREAD or has_obstacle
+    is_long = grid.total >= _WORTH_A_THREAD[has_obstacle]
     team = task.team if is_long and not task.functions.untraced() else Team()
     (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
     outcomes, law = [*others[-2:], outcome], _law(task, outcome)

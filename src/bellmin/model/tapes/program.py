@@ -26,6 +26,7 @@ _POWER, _REMAINDER, _ARCTAN2, _HYPOT, _CBRT, _EXPM1, _LOG1P, _LOG2, _LOG10, _TAN
 _ARCSIN, _ARCCOS, _ARCTAN, _SINH, _COSH, _TANH, _ARCSINH, _ARCCOSH, _ARCTANH = range(30, 39)
 _INTERP, _INTERP_SLOPE, _TAKE = range(39, 42)
 _CODES |= dict.fromkeys(MARKS, _ADD)  # of row 0
+_HUGE, _WHOLE = 1e150, 2.0**40
 
 
 class Program(NamedTuple):
@@ -105,12 +106,8 @@ def _called(code: int, a: float, b: float) -> float:
         return math.log(a)
     if code == _POWER:
         return math.pow(a, b)
-    if code == _REMAINDER:
-        return np.remainder(a, b)
     if code == _ARCTAN2:
         return math.atan2(a, b)
-    if code == _HYPOT:
-        return math.hypot(a, b)
     if code == _CBRT:
         return math.copysign(math.pow(abs(a), 1 / 3), a)
     if code == _EXPM1:
@@ -138,6 +135,29 @@ def _called(code: int, a: float, b: float) -> float:
     if code == _ARCSINH:
         return math.asinh(a)
     return math.acosh(a) if code == _ARCCOSH else math.atanh(a)
+
+
+@helper
+def _hypot(a: Array, b: Array, y: Array, count: int) -> None:
+    """The C library's is ten times slower, and needed only where a square leaves the range."""
+    is_plain = True
+    for n in range(count):
+        y[n] = math.sqrt(a[n] * a[n] + b[n] * b[n])
+        is_plain &= (y[n] < _HUGE) & ((y[n] > 1 / _HUGE) | ((a[n] == 0) & (b[n] == 0)))
+    for n in range(0 if is_plain else count):
+        y[n] = y[n] if 1 / _HUGE < y[n] < _HUGE else math.hypot(a[n], b[n])
+
+
+@helper
+def _remainder(a: Array, b: Array, y: Array, count: int) -> None:
+    """Likewise: for whole numbers the plain formula is exact."""
+    is_plain = True
+    for n in range(count):
+        p, q = a[n], b[n]
+        y[n] = p - np.floor(p / q) * q
+        is_plain &= (p == np.floor(p)) & (q == np.floor(q)) & (q > 0) & (abs(p) + q < _WHOLE)
+    for n in range(0 if is_plain else count):
+        y[n] = np.remainder(a[n], b[n])
 
 
 @loop
@@ -182,6 +202,10 @@ def run(program: Program, registers: Array, count: int) -> None:
         elif code == _SQRT:
             for n in range(count):
                 y[n] = math.sqrt(a[n])
+        elif code == _HYPOT:
+            _hypot(a, b, y, count)
+        elif code == _REMAINDER:
+            _remainder(a, b, y, count)
         elif code < _INTERP:
             for n in range(count):
                 y[n] = _called(code, a[n], b[n])

@@ -10,6 +10,7 @@ A line that grazes may pass or fail, by where the cuts fall. So lines that are p
 `output/waypoints.c` repeats `is_clear` in C: change the two together.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
 from bellmin.model.tapes.tape import Tape
-from bellmin.scheme.travel.medium import Counts, Vector, length, moved
+from bellmin.scheme.travel.medium import Counts, Vector, length
 
 ROW = 24  # points that the tape is run on at once
 STEEPER = 1.1  # times the slope that was measured nearby: the L above
@@ -47,16 +48,23 @@ def counts_of(grid: Grid) -> Counts:
     return first, second, third
 
 
+@functools.cache
+def _nowhere(dimension: int) -> Program:
+    return program_of(Tape(dimension, (("constant", np.inf),), (0,)))
+
+
 def region_of(tape: Tape | None, grid: Grid, size: Vector) -> Region:
     """With no tape it is nowhere."""
-    program = program_of(tape or Tape(grid.dimension, (("constant", np.inf),), (0,)))
+    program = program_of(tape) if tape else _nowhere(grid.dimension)
     return Region(program, counts_of(grid), size, padded(grid.lower, 0), padded(grid.spacing, 1))
 
 
 @inline
 def put(region: Region, registers: Array, column: int, x: Vector) -> None:
-    for axis in range(region.program.inputs):
-        registers[FIRST_INPUT + axis, column] = region.lower[axis] + x[axis] * region.spacing[axis]
+    for axis in range(3):  # a fixed count unrolls
+        if axis < region.program.inputs:
+            state = region.lower[axis] + x[axis] * region.spacing[axis]
+            registers[FIRST_INPUT + axis, column] = state
 
 
 @helper
@@ -88,15 +96,19 @@ def is_clear(
     for _ in range(_MOST_ROWS):
         if here + last > most * (1 - done) and span * (1 - done) <= 1:
             return True
-        count, share, expected = 0, done, here
-        while count < ROW:
-            share += min(guess * expected / most, 1 / span, (1 - done) / 2)
+        count, share, longest = 0, done, min(1 / span, (1 - done) / 2)
+        first_cut, growth = guess / most * here, guess / most * (last - here) / (1 - done)
+        while count < ROW:  # as if φ were linear from here on
+            share += min(first_cut + growth * (share - done), longest)
             if share >= 1 - 1e-9:
                 break
-            expected = here + (last - here) * (share - done) / (1 - done)
-            put(region, registers, count, moved(start, v, share))
             shares[count] = share
             count += 1
+        for axis in range(region.program.inputs):
+            origin = region.lower[axis] + start[axis] * region.spacing[axis]
+            states, move = registers[FIRST_INPUT + axis], v[axis] * region.spacing[axis]
+            for k in range(count):
+                states[k] = origin + shares[k] * move
         run(region.program, registers, count)
         for k in range(count):
             levels[k] = registers[region.program.outputs[0], k] - kept

@@ -36,8 +36,8 @@ from bellmin.planning.maps import doubts_about_maps
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
-from bellmin.planning.sequence import Solved
 from bellmin.planning.sets import set_law, set_stats, solve_sets
+from bellmin.planning.solved import Solved
 from bellmin.scheme.players import Players
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import find_structure

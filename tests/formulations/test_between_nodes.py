@@ -25,6 +25,12 @@ def test_round_a_disc(obstacle, nodes):
     assert run.status == "reached" and truth < run.cost[-1] < 1.002 * truth
 
 
+@pytest.mark.parametrize("nodes", [201, 601])
+def test_the_error_is_small_where_no_obstacle_is_in_the_way(nodes):
+    solution = bm.solve(least_time(half=3, target=[2, 0], obstacle=lambda x: norm(x) - 1), nodes)
+    assert solution.error([2.5, 2]) < solution.error([-2, 0.5]) / 10
+
+
 def test_round_a_ball():
     problem = least_time(3, half=2.5, target=[2, 0, 0], obstacle=lambda x: norm(x) - 1)
     solution, truth = bm.solve(problem, 41), 2 * math.sqrt(3) + math.pi / 3

@@ -133,7 +133,9 @@ def test_what_is_trusted_stays_in_a_wider_window(parts):
 @pytest.mark.parametrize(
     ("changes", "need"),
     [
-        ({"discount": 0.1}, "no discount"),
+        ({"discount": 0.1, "cost": lambda x, u: 2 + x[0]}, "the same everywhere"),
+        ({"discount": 0.1, "terminal_cost": lambda x: 11}, "positive cost"),
+        ({"discount": 100}, "slower discount"),
         ({"controls": bm.Box({"a": (-1, 1), "b": (-1, 1)})}, "a Ball"),
         ({"cost": lambda x, u: 1 + u[0] ** 2}, "does not depend on the controls"),
         ({"dynamics": lambda x, u: [u[0] + 2 * x[1], u[1]]}, "weaker than the vehicle"),
@@ -167,7 +169,7 @@ def test_walls_keep_every_state_trusted():
 
 def test_a_marched_solution_starts_an_iteration():
     problem = least_time(target=lambda x: norm(x - 0.6) - 0.2, obstacle=lambda x: norm(x) - 0.3)
-    discounted = replace(problem, discount=0.01)
+    discounted = replace(problem, discount=0.01, cost=lambda x, u: 1 + x[0] / 100)
     warm, cold = (bm.solve(discounted, 61, initial=each) for each in (bm.solve(problem, 61), None))
     assert warm.value([-0.6, -0.5]) == pytest.approx(cold.value([-0.6, -0.5]), rel=1e-3)
 
@@ -179,3 +181,65 @@ def test_order_2_round_a_rod_with_ends_in_space():
 
     coarse, fine = errors_of(least_time(3, target=away), lambda x: away(x).clip(0), (20, 80))
     assert coarse / fine > 9
+
+
+@pytest.mark.parametrize("nodes", [50, 71, 96, 133, 162])
+def test_a_head_wave_is_covered(nodes):
+    """The quickest way dips to a fast layer, and runs along it at Snell's critical angle."""
+    states, depth = {"x": bm.Walls(-1, 1), "y": bm.Walls(-1, 1)}, 0.243
+    speed = lambda x: np.where(x[1] < -depth, 2.5, 1.0)  # noqa: E731
+    solution = bm.solve(least_time(states=states, target=[-0.8, 0], speed=speed), nodes)
+    x = seeded("states").uniform([0, -depth], [1, 0.6], (2000, 2)).T
+    by_layer = (x[0] + 0.8) / 2.5 + (2 * depth + x[1]) * math.sqrt(1 - 1 / 2.5**2)
+    truth = np.minimum(np.hypot(x[0] + 0.8, x[1]), by_layer)
+    assert (abs(solution.value(x) - truth) <= solution.error(x)).mean() > 0.95
+
+
+def blocks(seed):
+    speed = bm.Map(
+        np.exp(0.4 * seeded(f"blocks {seed}").normal(size=(6, 6))), [(-1, 1)] * 2, "nearest"
+    )
+    states = {"x": bm.Walls(-1, 1), "y": bm.Walls(-1, 1)}
+    return least_time(states=states, target=[0.11, -0.3], speed=lambda x: speed(*x))
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_map_of_blocks_is_covered(seed):
+    x = seeded("states").uniform(-1, 1, (2, 2000))
+    truth = bm.solve(blocks(seed), 900).value(x)
+    for solution in (bm.solve(blocks(seed), nodes) for nodes in (61, 72, 91, 96, 117)):
+        assert (abs(solution.value(x) - truth) <= solution.error(x)).mean() > 0.95
+
+
+@pytest.mark.parametrize(("cost", "paid"), [(1, 0), (3, 0.5), (0, -2)])
+def test_a_discount_with_an_even_cost(cost, paid):
+    """The best path is still the quickest."""
+    problem = least_time(half=3, target=[2, 0], obstacle=lambda x: norm(x) - 1, discount=0.7)
+    problem = replace(problem, cost=lambda x, u: cost, terminal_cost=lambda x: paid)
+    solution, x = bm.solve(problem, 201), seeded("states").uniform(-2, 2, (2, 2000))
+    x = x[:, norm(x) > 1]
+    hidden = abs(np.arctan2(x[1], x[0])) - np.arccos(1 / norm(x)) - math.pi / 3
+    round_it = np.sqrt(norm(x) ** 2 - 1) + hidden + math.sqrt(3)
+    left = np.exp(-0.7 * np.where(hidden > 0, round_it, np.hypot(x[0] - 2, x[1])))
+    truth = cost / 0.7 * (1 - left) + paid * left
+    error, near = abs(solution.value(x) - truth), np.argsort(norm(x))[:10]
+    assert solution.stats.method == "fast-marching" and solution.value([0, 0.99]) == math.inf
+    assert error.max() < 2e-3 * np.ptp(truth) and (error <= solution.error(x)).mean() > 0.95
+    assert np.median(solution.error(x)) < 2e-4 * np.ptp(truth)
+    assert solution.achieved(x[:, near]) == pytest.approx(truth[near], abs=2e-3 * np.ptp(truth))
+
+
+def test_with_a_discount_a_closed_room_has_a_finite_value():
+    problem = least_time(target=[0.7, 0], obstacle=lambda x: abs(x[0]) - 0.1, discount=0.5)
+    assert bm.solve(problem, 61).value([-0.7, 0]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("cost", [1e-4, 1e4])
+def test_a_run_takes_the_same_steps_whatever_the_unit_of_cost(cost):
+    problem = least_time(
+        target=[0.7, 0], obstacle=lambda x: norm(x) - 0.3, speed=lambda x: 2 + x[1]
+    )
+    scaled = replace(problem, cost=lambda x, u: cost)
+    usual, run = (bm.solve(each, 61).simulate([-0.7, 0]) for each in (problem, scaled))
+    assert run.status == "reached" and run.time[1] == pytest.approx(usual.time[1])

@@ -5,7 +5,8 @@ would read it, so that no cone, boundary or wall counts as a difference. If halv
 divides the error by ρ, they differ from it by ρ − 1 and ρ² − 1 times its error. That gives ρ, and
 two estimates, of which the second guards against grids that agree by luck.
 
-To that come what reading between nodes adds, and the edges' effect. All grids here are whole.
+To that come what reading between nodes adds, what `placement` finds, and the edges' effect. All
+grids here are whole.
 """
 
 from collections.abc import Sequence
@@ -22,12 +23,13 @@ from bellmin.grid.grid import COUNT, STRIDE
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array
+from bellmin.scheme.travel.fading import fading_at
 from bellmin.scheme.travel.medium import METRIC
 from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 
 _SLOWEST, _FASTEST = 1.6, 4.5  # the ρ that are believed
 _LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
-_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.0, 0.35  # times the two estimates; and as in `estimate`
+_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.0, 0.7  # times the two estimates; and as in `estimate`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
@@ -122,10 +124,24 @@ def reading_error(data: SolutionData, team: Team) -> Array:
     return found
 
 
+def _followed(outcomes: Sequence[Outcome]) -> Outcome | None:
+    return next((o for o in outcomes[::-1] if o.marched and o.marched.followed), None)
+
+
+def _misplacement(outcomes: Sequence[Outcome], team: Team) -> Array | float:
+    """It is of first order, if it has to be taken from a coarser grid."""
+    grid, source = outcomes[-1].grid, _followed(outcomes)
+    if source is None or source.marched is None or source.marched.misplacement is None:
+        return 0.0
+    found = source.grid.grown(source.marched.misplacement)
+    if source.grid is grid:
+        return found
+    return carried(found * (grid.spacing / source.grid.spacing).max(), source.grid, grid, team)
+
+
 def edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
-    """From the finest grid that has looked; None if no path is held back."""
-    grid = outcomes[-1].grid
-    source = next((o for o in outcomes[::-1] if o.marched and o.marched.knows_edges), None)
+    """From the finest grid whose paths were followed; None if no path is held back."""
+    grid, source = outcomes[-1].grid, _followed(outcomes)
     if source is None or source.marched is None or source.marched.edges is None:
         return None
     chance, cost, axis = source.marched.edges
@@ -164,10 +180,12 @@ def marched_error(
     values, infinite = outcome.values[0], outcome.feasible.blocked
     lowest, highest = grid.finite_range(values)
     error = reading + (np.float32(highest - lowest) if convergence is None else convergence.error)
-    least = np.maximum(_by_obstacles(data), outcome.known_error + _ROUNDING * max(highest, -lowest))
-    np.maximum(error, least, out=error, casting="same_kind")
-    if edges is not None:
-        np.maximum(error, edges.error, out=error)
+    fading, rounding = fading_at(values, *data.bounds[0]), _ROUNDING * max(highest, -lowest)
+    of_the_pass = outcome.known_error, _by_obstacles(data), _misplacement(outcomes, team)
+    for least in (*of_the_pass, edges.error if edges else 0.0):
+        if np.ndim(least) or least:
+            np.maximum(error, least * fading, out=error, casting="same_kind")
+    np.maximum(error, rounding, out=error, casting="same_kind")
     error[infinite] = 0.0
     if (cut_off := infinite & ~outcome.obstacle).any():
         error[cut_off & _may_be_reached(outcomes, team)] = np.inf

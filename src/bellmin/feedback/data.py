@@ -16,6 +16,7 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.tables import Tables
+from bellmin.scheme.travel.fading import faded, fading_at
 from bellmin.scheme.travel.sight import region_of
 from bellmin.scheme.travel.waypoints import VALUE, Waypoints
 
@@ -120,7 +121,9 @@ class SolutionData:
         grid, nodal = self.grid, (self.kinds, self.level[0], float(self.bounds[0, 0]))
         arguments = x, grid.geometry, self.frame, *nodal, self.sights
         ruled, found = read_waypoints(*arguments)
-        return ruled, found[:, 0], (found[:, 1 : 1 + grid.dimension] / grid.spacing).T
+        values = faded(found[:, 0], *self.bounds[0])
+        gradient = (found[:, 1 : 1 + grid.dimension] / grid.spacing).T
+        return ruled, values, gradient * fading_at(values, *self.bounds[0])
 
     def values_at(self, x: Array, t: float) -> Array:
         """x has one row a state, here and below."""

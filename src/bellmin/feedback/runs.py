@@ -175,6 +175,17 @@ def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
     return fastest or plant.problem.discount or 1.0
 
 
+def _fastest_by_obstacles(law: Law, plant: Plant) -> float:
+    """A step must not overshoot the quickest waypoint. Their metrics are in cost, not in time."""
+    if law.data.waypoints is None or not len(table := law.data.waypoints.table):
+        return 0.0
+    grid, metrics = plant.grid, table[:, METRIC:LEVEL]
+    x, idle = grid.states_at(table[:, : grid.dimension].T), plant.problem.controls.idle
+    cost = plant.functions.cost(x, idle)[0] - plant.problem.discount * law.data.bounds[0, 0]
+    speeds = cost * (1 + np.hypot(*metrics[:, 3:].T)) / metrics[:, : grid.dimension].min(axis=1)
+    return float(speeds.max())
+
+
 def _longest_at_random(plant: Plant, x: Array) -> float:
     """The step that jumps allow; and the noise, where it alone may decide when to stop."""
     rates = [
@@ -199,10 +210,7 @@ def timing(
     rate = _fastest(
         law, plant, x, (grid.upper - grid.lower) / (np.array(grid.nodes) - ~grid.periodic)
     )
-    if (waypoints := law.data.waypoints) is not None:  # a step must not overshoot the quickest
-        metrics = waypoints.table[:, METRIC:LEVEL]
-        speeds = (1 + np.hypot(*metrics[:, 3:].T)) / metrics[:, : grid.dimension].min(axis=1)
-        rate = max(rate, speeds.max(initial=0.0))
+    rate = max(rate, _fastest_by_obstacles(law, plant))
     ends = problem.obstacle, problem.target, problem.terminal_set, problem.stopping_cost
     guarded = plant.walls.any() or any(each is not None for each in ends)
     step, length = (_CELLS_PER_GUARDED_STEP if guarded else _CELLS_PER_STEP) / rate, None

@@ -3,6 +3,9 @@
 The velocities must form an ellipse along the axes with 0 inside it, and the cost must be positive
 and the same for all of them. The value then falls along every best path, and a node's value
 follows from lower ones alone.
+
+Under a discount λ the cost ℓ must be one number. With the terminal cost g, the quickest path is
+then the best if ℓ > λg, and the pass takes ℓ − λg as its cost: see `scheme.travel.fading`.
 """
 
 from collections.abc import Sequence
@@ -35,8 +38,7 @@ def check_causal(task: Task) -> None:
     regions = [each for each in (functions.target, functions.obstacle) if each is not None]
     paid, edges = functions.terminal_cost.tape, {axis.edge for axis in problem.states.values()}
     needs = {
-        "a target, and no discount or horizon": problem.target is not None
-        and not (problem.discount or problem.horizon),
+        "a target, and no horizon": problem.target is not None and not problem.horizon,
         "two or three states, none periodic or Markov": len(problem.states) in (2, 3)
         and edges <= {"window", "walls"},
         "controls in a Ball": isinstance(problem.controls, Ball),
@@ -56,14 +58,22 @@ def check_causal(task: Task) -> None:
         raise NotCausal(need)
 
 
-def _coefficients(model: LocalModel, spacing: Array) -> tuple[list[Array], list[Array]]:
+def paid_at_the_end(task: Task) -> float:
+    anywhere = [[axis.lo] for axis in task.problem.states.values()]
+    return float(task.functions.terminal_cost(anywhere)[0].item())
+
+
+def cost_rate(task: Task, model: LocalModel) -> Array:
+    cost, discount = model.tables.rows()[model.minimizer.slots[-1, -1]], task.problem.discount
+    if discount and cost.size > 1:
+        raise NotCausal("a cost that is the same everywhere, if there is a discount")
+    return cost - discount * paid_at_the_end(task) if discount else cost
+
+
+def _coefficients(task: Task, model: LocalModel) -> tuple[list[Array], list[Array]]:
     """s for each axis, but one array for all that share it; and c for each, or none."""
-    slots, rows, d, controls = (
-        model.minimizer.slots,
-        model.tables.rows(),
-        len(spacing),
-        model.controls,
-    )
+    slots, rows = model.minimizer.slots, model.tables.rows()
+    d, controls = model.dimension, model.controls
     assert isinstance(controls, Ball)
     driven = slots[:d, :-1] != ZERO if not model.minimizer.reads_states else np.zeros((d, d), bool)
     if not (driven.sum(axis=0) <= 1).all() or not (driven.sum(axis=1) == 1).all():
@@ -73,9 +83,10 @@ def _coefficients(model: LocalModel, spacing: Array) -> tuple[list[Array], list[
     gains, flows = slots[:d, :-1][driven], slots[:d, -1]
     if flows.any() and d > 2:
         raise NotCausal("two states, if there is a current")
+    cost = cost_rate(task, model)
     with np.errstate(all="ignore"):
         speeds = {slot: np.abs(rows[slot]) * controls.radius for slot in set(gains)}
-        slowness = {slot: rows[slots[-1, -1]] / speed for slot, speed in speeds.items()}
+        slowness = {slot: cost / speed for slot, speed in speeds.items()}
         current = [rows[flow] / speeds[gain] for flow, gain in zip(flows, gains, strict=True)]
     return [slowness[gain] for gain in gains], current if flows.any() else []
 
@@ -93,9 +104,9 @@ def _check_defined(is_defined: Array, is_used: Array | bool) -> None:
         raise NotCausal("a positive cost and speed, and a current weaker than the vehicle")
 
 
-def medium_of(model: LocalModel, grid: Grid, is_used: Array) -> tuple[Medium, Array]:
+def medium_of(task: Task, model: LocalModel, grid: Grid, is_used: Array) -> tuple[Medium, Array]:
     """And its ring of directions. It may be undefined at the nodes that are not used."""
-    parts, flows = _coefficients(model, grid.spacing)
+    parts, flows = _coefficients(task, model)
     is_shared = all(part is parts[0] for part in parts)
     slowness = _flat(parts[: 1 if is_shared else None], grid.shape)
     current = _flat(flows, grid.shape) if flows else np.zeros((2, 1))
@@ -137,7 +148,7 @@ def with_metrics(task: Task, grid: Grid, medium: Medium, points: Array) -> Array
         found[:, METRIC + 3 : METRIC + 5] = medium.current[:, 0]
         return found
     model = local_model(task.structure, list(grid.states_at(points[:, :d].T)), Exact())
-    parts, flows = _coefficients(model, grid.spacing)
+    parts, flows = _coefficients(task, model)
     found[:, METRIC : METRIC + 5] = 1, 1, 1, 0, 0
     for axis, part in enumerate(parts):
         found[:, METRIC + axis] = part * grid.spacing[axis]
@@ -157,7 +168,7 @@ def seems_causal(task: Task) -> bool:
         for region in filter(None, (task.functions.target, task.functions.obstacle)):
             is_used &= level_at_nodes(grid, region) > 0
         if is_used.any():
-            medium_of(local_model(task.structure, grid.mesh(), Exact()), grid, is_used)
+            medium_of(task, local_model(task.structure, grid.mesh(), Exact()), grid, is_used)
     except NotCausal:
         return False
     return True

@@ -8,19 +8,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from bellmin.formulations.causal import NotCausal, medium_of, with_metrics
+from bellmin.formulations.causal import (
+    NotCausal,
+    cost_rate,
+    medium_of,
+    paid_at_the_end,
+    with_metrics,
+)
 from bellmin.formulations.placing import no_target, target_in_obstacle
 from bellmin.formulations.task import Feasible, Finding, Marched, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.one_pass.edges import held_back
 from bellmin.methods.one_pass.passage import Goal, Passage, Settled, settle
+from bellmin.methods.one_pass.placement import misplacement
 from bellmin.methods.one_pass.steering import kinds_of, unlinked_gaps, waypoints_of
 from bellmin.methods.records import Monitor, Record
 from bellmin.model.arrays import Array
 from bellmin.model.user_function import inside, named_point
-from bellmin.scheme.local_model import local_model
+from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.regions import hidden_points, level_at_nodes
+from bellmin.scheme.travel.fading import faded
 from bellmin.scheme.travel.medium import POINT_SIZE, Medium
 from bellmin.scheme.travel.rim import (
     NO_RIM,
@@ -33,8 +41,8 @@ from bellmin.scheme.travel.sight import region_of
 from bellmin.scheme.travel.waypoints import Waypoints
 
 _MOST_TIPS, _APART = 16, 3.0  # a target with more small pieces is thin; cells between two pieces
-_BY_TARGET, _BY_RIM, _SAME_END = 0.25, 0.15, 0.1  # of a cell's cost, for the corners of each; cells
-_EDGES_UP_TO = 300_000  # nodes; a larger grid takes the edges' effect from the next coarser one
+_MOST_FADED = 25  # of e-folds: beyond them, rounding would hide the value's slope
+_BY_CORNER, _SAME_END = 0.25, 0.1  # of a cell's cost; cells
 
 
 def _target_points(task: Task, grid: Grid, level: Array) -> Array:
@@ -88,11 +96,24 @@ def _has_corners(grid: Grid, settled: Settled) -> bool:
     return len(counts) > _MOST_TIPS and bool((np.linalg.norm(sums, axis=1) < counts - 0.1).any())
 
 
-def _by_corners(grid: Grid, passage: Passage, settled: Settled) -> float:
-    """Behind a corner the error depends on where in its cell that lies: grids may agree by luck."""
-    share = _BY_TARGET if _has_corners(grid, settled) else _BY_RIM * bool(len(passage.rim.points))
-    slowness = passage.medium.slowness[0, :: passage.medium.slowness.shape[1] // 1000 + 1]
-    return share * float(np.median(slowness[slowness < np.inf]))
+def _by_corners(grid: Grid, medium: Medium, settled: Settled) -> float:
+    """Round a target's corner the error depends on where in its cell that lies."""
+    if not _has_corners(grid, settled):
+        return 0.0
+    slowness = medium.slowness[0, :: medium.slowness.shape[1] // 1000 + 1]
+    return _BY_CORNER * float(np.median(slowness[slowness < np.inf]))
+
+
+def _never_arriving(task: Task, model: LocalModel, values: Array, blocked: Array) -> float:
+    """What that costs beyond the terminal cost."""
+    if not task.problem.discount:
+        return math.inf
+    span, longest = cost_rate(task, model).item() / task.problem.discount, values[~blocked].max()
+    if longest == math.inf:  # the value is finite there, and the law must keep clear for ever
+        raise NotCausal("a way to the target from every free state, if there is a discount")
+    if longest > _MOST_FADED * span:
+        raise NotCausal("a slower discount")
+    return float(span)
 
 
 def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:
@@ -100,8 +121,8 @@ def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:
     return tuple(Finding("narrow-gap", {"place": place}) for place in named)
 
 
-def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome:
-    """`grid` is whole."""
+def solve_grid(task: Task, grid: Grid, final: bool, follows: bool, monitor: Monitor) -> Outcome:
+    """`grid` is whole. `follows`: also follow its paths, to see what they meet."""
     functions, empty = task.functions, np.zeros(0)
     target, obstacle = functions.target, functions.obstacle
     level = empty if target is None else level_at_nodes(grid, target)
@@ -111,7 +132,7 @@ def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome
     model = local_model(task.structure, grid.mesh(), task.options.minimizer)
     if (blocked | reached).all():
         raise NotCausal("nodes outside the target and the obstacle")
-    medium, ring = medium_of(model, grid, ~(blocked | reached))
+    medium, ring = medium_of(task, model, grid, ~(blocked | reached))
     region = region_of(obstacle.tape if obstacle else None, grid, medium.size)
     around = surroundings_of(region, phi) if len(phi) else NO_SURROUNDINGS
     rim = rim_of(region, around) if len(phi) else NO_RIM
@@ -127,9 +148,10 @@ def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome
     if not len(settled.order):
         raise target_in_obstacle()
 
-    paid = float(functions.terminal_cost(grid.lower[:, None])[0].item())
-    looks = grid.total < _EDGES_UP_TO if final else grid.total * 2**grid.dimension >= _EDGES_UP_TO
-    edges = held_back(grid, medium, settled) if looks else None
+    paid, discount = paid_at_the_end(task), task.problem.discount
+    ceiling = paid + _never_arriving(task, model, settled.values[: grid.size], blocked)
+    edges = held_back(grid, medium, settled) if follows else None
+    misplaced = misplacement(grid, passage, settled) if follows else None
     kinds, waypoints = kinds_of(grid, around), None
     if obstacle is not None and obstacle.tape is not None and final and kinds.any():
         waypoints = Waypoints(
@@ -144,10 +166,10 @@ def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome
     barriers = task.scales.barriers
     stencil = Stencil(2, 1.0, barriers, barriers, cuts)
     return Outcome(
-        operator=Operator(grid, stencil, model, Terms(), Limits(reached, paid)),
+        operator=Operator(grid, stencil, model, Terms(discount), Limits(reached, paid, ceiling)),
         times=np.zeros(1),
-        values=values[None],
-        bounds=np.array([[paid, math.inf]]),
+        values=faded(values, paid, ceiling)[None],
+        bounds=np.array([[paid, ceiling]]),
         feasible=Feasible(np.isinf(values), empty),
         risks=np.zeros((1, 0), np.float32),
         points=np.vstack([points, np.full(points.shape[1], paid)]).T.copy(),
@@ -156,8 +178,8 @@ def solve_grid(task: Task, grid: Grid, final: bool, monitor: Monitor) -> Outcome
         obstacle=blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
-        known_error=_by_corners(grid, passage, settled) if final else 0.0,
-        marched=Marched(kinds, waypoints, edges, looks),
+        known_error=_by_corners(grid, medium, settled) if final and len(level) else 0.0,
+        marched=Marched(kinds, waypoints, follows, edges, misplaced),
     )
 
 
@@ -181,5 +203,7 @@ def on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
         values=slab(whole.values)[None],
         feasible=replace(whole.feasible, blocked=slab(whole.feasible.blocked)),
         obstacle=slab(whole.obstacle),
-        marched=replace(marched, kinds=slab(marched.kinds), edges=None, whole=whole),
+        marched=replace(
+            marched, kinds=slab(marched.kinds), edges=None, misplacement=None, whole=whole
+        ),
     )

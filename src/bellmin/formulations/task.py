@@ -83,8 +83,9 @@ class Marched:
 
     kinds: Array  # as in `SolutionData`
     waypoints: Waypoints | None
+    followed: bool  # whether its paths were followed, for the next two
     edges: tuple[Array, Array, int] | None  # see `held_back`
-    knows_edges: bool
+    misplacement: Array | None
     whole: "Outcome | None" = None  # if this is a slab
 
 

@@ -13,7 +13,7 @@ from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.statement import Statement
-from bellmin.planning.sequence import Solved
+from bellmin.planning.solved import Solved
 
 # Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
 _USUAL = (401, 201, 51, 21, 13, 9)

@@ -14,7 +14,8 @@ from bellmin.planning.maps import lacks_nodes, resolving
 from bellmin.planning.memory import TooLarge
 from bellmin.planning.nodes import centred, ever_finer_nodes, usual_nodes, worth_halving
 from bellmin.planning.reporter import Reporter
-from bellmin.planning.sequence import Solved, solve_on
+from bellmin.planning.sequence import solve_on
+from bellmin.planning.solved import Solved
 
 # Under `accuracy`. A doubt about the grid, or a target that it cannot see, is not waited out beyond
 # this many nodes. Three halvings of the spacing must cut the error to this share, an order of 1/6.

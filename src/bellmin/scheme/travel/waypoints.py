@@ -6,7 +6,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.tapes.tape import Tape
 from bellmin.scheme.travel.medium import POINT_SIZE, Vector
 
-# After a point's columns: its value, its nearest node, and whether the table has all that it sees.
+# After a point's columns: its value before `fading`, its nearest node, and whether the table has
+# all that it sees.
 VALUE, NODE, IS_INNER, WAYPOINT_SIZE = range(POINT_SIZE, POINT_SIZE + 4)
 SEEN = 2  # a state looks at those whose nearest node is within so many of its own, on each axis
 # In a solution's `kinds`: a node that is read at order 1, and one in whose cells waypoints rule.

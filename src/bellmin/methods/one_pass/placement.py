@@ -1,0 +1,63 @@
+"""Errors that depend on where in its cell something lies, so that grids may agree by luck.
+
+A path that grazes an obstacle is off by a share of a cell's cost, more at a corner than at a bend.
+A jump in the medium is placed to a cell, which is worth the value's kink there; a path that runs
+along one both joins and leaves it. The worst that a path meets is carried downstream, so a state
+whose path meets nothing is spared. It is carried as a square, which reaches further over the edge
+of a shadow, where differences are at their worst.
+"""
+
+import numpy as np
+
+from bellmin._jit import loop
+from bellmin.grid.grid import Grid
+from bellmin.methods.one_pass.downstream import carry
+from bellmin.methods.one_pass.passage import Passage, Settled
+from bellmin.model.arrays import Array
+from bellmin.scheme.travel.medium import LEVEL, METRIC, Counts
+from bellmin.scheme.travel.rim import Rim, nearest_nodes
+
+_AT_A_CORNER, _AT_A_BEND = 0.15, 0.06  # of a cell's cost
+_AT_A_JUMP = 1.5  # of the kink
+_NOTICED = 0.03  # of the slowness, or of the vehicle's speed: the least jump
+_SUDDEN = 0.8  # a second difference over the central one, which is 1 at a jump
+
+
+@loop
+def _mark_jumps(counts: Counts, row: Array, unit: float, values: Array, squares: Array) -> None:
+    """For one row of a medium. Its jumps count against `unit`, or for 0 against its own size."""
+    stride = len(row)
+    for count in counts:
+        stride //= count
+        for start in range(0, len(row), stride * count):
+            for node in range(start + stride, start + stride * (count - 1)):
+                behind, here, ahead = row[node - stride], row[node], row[node + stride]
+                least = max(_NOTICED * (unit if unit else here), _SUDDEN * abs(ahead - behind))
+                if abs(behind - 2 * here + ahead) > least:
+                    kink = values[node - stride] - 2 * values[node] + values[node + stride]
+                    if abs(kink) < np.inf:
+                        squares[node] = max(squares[node], (_AT_A_JUMP * kink) ** 2)
+
+
+def _at_the_rim(rim: Rim, dimension: int) -> Array:
+    """In a current a cell is dearest against it."""
+    metrics = rim.points[:, METRIC:LEVEL]
+    a_cell = metrics[:, :dimension].max(axis=1) / (1 - np.hypot(*metrics[:, 3:].T))
+    return a_cell * np.where(rim.normals.any(axis=1), _AT_A_BEND, _AT_A_CORNER)
+
+
+def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None:
+    """At each node; None if there is nothing to meet."""
+    medium, rim, nodes = passage.medium, passage.rim, grid.size
+    squares = np.zeros(len(settled.values), np.float32)
+    if len(rim.points):
+        squares[nodes:] = _at_the_rim(rim, grid.dimension) ** 2
+        np.maximum.at(squares, nearest_nodes(rim.points, medium.counts), squares[nodes:].copy())
+        squares[:nodes] = grid.grown(squares[:nodes])
+    for unit, rows in enumerate((medium.slowness, medium.current)):
+        for row in rows if rows.shape[1] > 1 else ():
+            _mark_jumps(medium.counts, row, float(unit), settled.values, squares)
+    if not squares.any():
+        return None
+    carry(medium, settled.lines, settled.values, settled.order, squares, squares[:0])
+    return np.sqrt(squares[:nodes])

@@ -172,3 +172,10 @@ def test_a_corridor_between_two_rows_of_nodes():
         target=lambda x: x[0] + 0.7, obstacle=lambda x: 0.5 / 80 - abs(x[1] - 0.011)
     )
     assert bm.solve(problem, 81).value([0.8, 0.011]) == pytest.approx(1.5, abs=3e-3)
+
+
+def test_a_grid_with_no_free_node_is_told_so():
+    with pytest.raises(bm.ProblemError, match=r"Every node is inside the obstacle.*more nodes"):
+        bm.solve(
+            least_time(target=lambda x: x[0], obstacle=lambda x: 0.005 - abs(x[1] - 0.011)), 81
+        )

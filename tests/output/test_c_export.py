@@ -75,6 +75,7 @@ def compiled(solution, folder, stem="law", function="law_control", **options):
         (CLASSICS["soft landing"].problem, 41, {"height": 0, "speed": 0}),
         (CLASSICS["liquidation"].problem, 61, None),
         (least_time(target=[0.61, 0.13], obstacle=lambda x: norm(x) - 0.3), 21, None),
+        (least_time(target=[0.61, 0.13], obstacle=lambda x: norm(x) - 0.3, discount=1), 21, None),
         (least_time(3, target=[0.61, 0.13, 0], obstacle=lambda x: norm(x) - 0.3), 15, None),
         (least_time(target=[0.61, 0.13], obstacle=WALLS, speed=lambda x: SPEED(*x)), 31, None),
         (least_time(target=[0.61, 0.13]), 21, {"x": (0.5, 2)}),

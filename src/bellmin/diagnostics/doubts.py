@@ -49,7 +49,7 @@ MESSAGES = {
     ),
     "boolean-region": (
         "The {region} returns booleans, and True is taken as inside. A distance that is negative "
-        "inside is more accurate, and lets thin parts be found."
+        "inside is more accurate, and lets thin parts be found. For a Map, use its distance()."
     ),
     "feasible-set-unsettled": (
         "The set of feasible states did not settle, so the border between finite and "

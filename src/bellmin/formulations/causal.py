@@ -160,7 +160,9 @@ def with_metrics(task: Task, grid: Grid, medium: Medium, points: Array) -> Array
 
 
 def seems_causal(task: Task) -> bool:
-    """As far as a small grid shows."""
+    """As far as a small grid shows. Under a discount only the pass itself can tell."""
+    if task.problem.discount:
+        return False
     try:
         check_causal(task)
         grid = Grid(task.problem.states, [_TRIED] * len(task.problem.states))

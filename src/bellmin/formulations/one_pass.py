@@ -16,7 +16,7 @@ from bellmin.formulations.causal import (
     with_metrics,
 )
 from bellmin.formulations.placing import no_target, target_in_obstacle
-from bellmin.formulations.task import Feasible, Finding, Marched, Outcome, Task
+from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Marched, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.one_pass.edges import held_back
 from bellmin.methods.one_pass.passage import Goal, Passage, Settled, settle
@@ -131,6 +131,11 @@ def solve_grid(task: Task, grid: Grid, final: bool, follows: bool, monitor: Moni
     points = _target_points(task, grid, level)
     model = local_model(task.structure, grid.mesh(), task.options.minimizer)
     if (blocked | reached).all():
+        if blocked.all():
+            raise GridTooCoarse(
+                "Every node is inside the obstacle. Check that its function is negative inside it "
+                "alone; or use more nodes, so that some fall in its gaps."
+            )
         raise NotCausal("nodes outside the target and the obstacle")
     medium, ring = medium_of(task, model, grid, ~(blocked | reached))
     region = region_of(obstacle.tape if obstacle else None, grid, medium.size)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 
-.PHONY: demo test lint quick slow lowest fuzz accuracy invariants benchmarks test-tools debian-browser
+.PHONY: demo test lint quick slow lowest fuzz accuracy accuracy-maps invariants benchmarks test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -32,6 +32,9 @@ fuzz: .venv/test
 
 accuracy: .venv/accuracy
 	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
+
+accuracy-maps: .venv/core
+	PYTHONPATH=tests $(BIN)/python -m accuracy.media $(or $(SEED),0)
 
 invariants: .venv/test
 	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py

@@ -23,7 +23,8 @@ def _share(problem: bm.Problem) -> tuple[float, float]:
         return found
 
     with mock.patch.object(sequence, "assess", timed):
-        return bm.solve(problem, progress=False).stats.seconds - sum(spent), sum(spent)
+        stats = bm.solve(problem, method="policy", progress=False).stats
+    return stats.seconds - sum(spent), sum(spent)
 
 
 def check(folder: Path) -> None:

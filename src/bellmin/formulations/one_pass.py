@@ -19,8 +19,8 @@ from bellmin.formulations.placing import no_target, target_in_obstacle
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Marched, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.one_pass.edges import held_back
-from bellmin.methods.one_pass.passage import Goal, Passage, Settled, settle
-from bellmin.methods.one_pass.placement import misplacement
+from bellmin.methods.one_pass.passage import Goal, Passage, settle
+from bellmin.methods.one_pass.placement import at_the_target, misplacement
 from bellmin.methods.one_pass.steering import kinds_of, unlinked_gaps, waypoints_of
 from bellmin.methods.records import Monitor, Record
 from bellmin.model.arrays import Array
@@ -42,7 +42,6 @@ from bellmin.scheme.travel.waypoints import Waypoints
 
 _MOST_TIPS, _APART = 16, 3.0  # a target with more small pieces is thin; cells between two pieces
 _MOST_FADED = 25  # of e-folds: beyond them, rounding would hide the value's slope
-_BY_CORNER, _SAME_END = 0.25, 0.1  # of a cell's cost; cells
 
 
 def _target_points(task: Task, grid: Grid, level: Array) -> Array:
@@ -82,26 +81,6 @@ def _centre(grid: Grid, medium: Medium, level: Array) -> Array:
     (node,) = nearest_nodes(found, medium.counts)
     is_defined = medium.slowness.take(node, 1, mode="clip").max() < np.inf
     return found[: int(level[node] < 0 and is_defined)]
-
-
-def _has_corners(grid: Grid, settled: Settled) -> bool:
-    """Whether lines from several directions end together on a target that is no point."""
-    is_node = (settled.seeds < grid.size) & (settled.values[settled.seeds] > 0)
-    ends = settled.ends[is_node, : grid.dimension]
-    lines = ends - np.transpose(np.unravel_index(settled.seeds[is_node], grid.nodes))
-    places = np.rint(ends / _SAME_END) @ 1e5 ** np.arange(grid.dimension)
-    _, groups, counts = np.unique(places, return_inverse=True, return_counts=True)
-    sums = np.zeros((len(counts), grid.dimension))
-    np.add.at(sums, groups, lines / np.linalg.norm(lines, axis=1, keepdims=True).clip(1e-9))
-    return len(counts) > _MOST_TIPS and bool((np.linalg.norm(sums, axis=1) < counts - 0.1).any())
-
-
-def _by_corners(grid: Grid, medium: Medium, settled: Settled) -> float:
-    """Round a target's corner the error depends on where in its cell that lies."""
-    if not _has_corners(grid, settled):
-        return 0.0
-    slowness = medium.slowness[0, :: medium.slowness.shape[1] // 1000 + 1]
-    return _BY_CORNER * float(np.median(slowness[slowness < np.inf]))
 
 
 def _never_arriving(task: Task, model: LocalModel, values: Array, blocked: Array) -> float:
@@ -183,7 +162,7 @@ def solve_grid(task: Task, grid: Grid, final: bool, follows: bool, monitor: Moni
         obstacle=blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
-        known_error=_by_corners(grid, medium, settled) if final and len(level) else 0.0,
+        known_error=at_the_target(grid, medium, settled, bool(len(level))) if final else 0.0,
         marched=Marched(kinds, waypoints, follows, edges, misplaced),
     )
 

@@ -50,7 +50,7 @@ def _cut_short(grid: Grid, settled: Settled, axis: int, side: int) -> Array:
 
 def held_back(grid: Grid, medium: Medium, settled: Settled) -> tuple[Array, Array, int] | None:
     """Each node's chance and cost, and the axis that is most to blame; None if no path is held."""
-    values, order, lines, _, _ = settled
+    values, order, lines = settled.values, settled.order, settled.lines
     nodal = values[: grid.size].reshape(grid.shape)
     met = [(i, side) for i, side, face in grid.faces(WINDOW) if (nodal[face] == 0).sum() > 1]
     if is_uniform(medium) and not met:

@@ -45,6 +45,7 @@ class Settled(NamedTuple):
     lines: Lines
     seeds: Array  # the vertices that have a straight line to the target
     ends: Array  # and where those end
+    tips: Array  # the sources that were factored out, as in `stencils.Field`
 
 
 def _lines(passage: Passage) -> Lines:
@@ -96,4 +97,4 @@ def settle(passage: Passage, goal: Goal, report: Callable[[float], None]) -> Set
     while heap.vertices[0]:
         report(done / len(order))
         done += march(medium, field, lines, ring, heap, order[done : done + _AT_ONCE])
-    return Settled(values, order[:done], lines, seeds[is_sown], ends[is_sown])
+    return Settled(values, order[:done], lines, seeds[is_sown], ends[is_sown], tips)

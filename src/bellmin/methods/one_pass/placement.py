@@ -13,11 +13,14 @@ from bellmin._jit import loop
 from bellmin.grid.grid import Grid
 from bellmin.methods.one_pass.downstream import carry
 from bellmin.methods.one_pass.passage import Passage, Settled
+from bellmin.methods.one_pass.stencils import TILT
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import LEVEL, METRIC, Counts
+from bellmin.scheme.travel.medium import LEVEL, METRIC, Counts, Medium
 from bellmin.scheme.travel.rim import Rim, nearest_nodes
 
-_AT_A_CORNER, _AT_A_BEND = 0.15, 0.06  # of a cell's cost
+_AT_A_CORNER, _AT_A_BEND, _AT_A_TARGET = 0.15, 0.06, 0.25  # of a cell's cost
+_AT_A_TIP = 0.3  # of that cost's change over a cell
+_SAME_END, _MOST_POINTS = 0.1, 16  # cells; a target on which so few lines end is tiny
 _AT_A_JUMP = 1.5  # of the kink
 _NOTICED = 0.03  # of the slowness, or of the vehicle's speed: the least jump
 _SUDDEN = 0.8  # a second difference over the central one, which is 1 at a jump
@@ -61,3 +64,25 @@ def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None
         return None
     carry(medium, settled.lines, settled.values, settled.order, squares, squares[:0])
     return np.sqrt(squares[:nodes])
+
+
+def _has_corners(grid: Grid, settled: Settled) -> bool:
+    """Whether lines from several directions end together on a target that is no point."""
+    is_node = (settled.seeds < grid.size) & (settled.values[settled.seeds] > 0)
+    ends = settled.ends[is_node, : grid.dimension]
+    lines = ends - np.transpose(np.unravel_index(settled.seeds[is_node], grid.nodes))
+    places = np.rint(ends / _SAME_END) @ 1e5 ** np.arange(grid.dimension)
+    _, groups, counts = np.unique(places, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(counts), grid.dimension))
+    np.add.at(sums, groups, lines / np.linalg.norm(lines, axis=1, keepdims=True).clip(1e-9))
+    return len(counts) > _MOST_POINTS and bool((np.linalg.norm(sums, axis=1) < counts - 0.1).any())
+
+
+def at_the_target(grid: Grid, medium: Medium, settled: Settled, is_a_set: bool) -> float:
+    """What every path meets: a target's corners, or a cone that the medium tilts."""
+    tips = settled.tips
+    found = _AT_A_TIP * np.linalg.norm(tips[:, TILT:] * tips[:, METRIC : METRIC + 3], axis=1)
+    if is_a_set and _has_corners(grid, settled):
+        slowness = medium.slowness[0, :: medium.slowness.shape[1] // 1000 + 1]
+        found = np.append(found, _AT_A_TARGET * np.median(slowness[slowness < np.inf]))
+    return float(found.max(initial=0.0))

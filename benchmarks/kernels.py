@@ -1,6 +1,5 @@
 """The solver against a five-point stencil, phase by phase, and on threads."""
 
-import importlib
 import re
 import subprocess
 import sys
@@ -18,6 +17,7 @@ import bellmin as bm
 from bellmin.grid.threads import Team
 from bellmin.linear.solver import LinearSolver
 from bellmin.minimizers import ball, box, local
+from bellmin.planning import sequence
 from bellmin.scheme import chain, slopes
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain, take_slopes
 
@@ -63,10 +63,9 @@ def core(folder: Path) -> None:
 
 
 def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:
-    module = importlib.import_module("bellmin.solve")
-    with mock.patch.object(module, "assess", wraps=module.assess) as assessed:
+    with mock.patch.object(sequence, "assess", wraps=sequence.assess) as assessed:
         bm.solve(problem, nodes, threads=1, tol=0.1, progress=False)
-    outcome = assessed.call_args.args[0][-1]
+    outcome = assessed.call_args.args[1][-1]
     operator, values = outcome.operator, outcome.values[0]
     work, rows = Workspace(operator, Team()), new_chain(operator)
     smoother = LinearSolver(operator.grid, rows, Team(), operator.noisy_axes()).smoother
@@ -78,9 +77,9 @@ def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:
     costs, x = {}, np.zeros_like(values)
     for k, name in enumerate(steps, 1):
         so_far = list(steps.values())[:k]
-        seconds = best_time(lambda s=so_far: work.each(lambda *at: [step(*at) for step in s]), 0.5)[
-            0
-        ]
+        seconds = best_time(
+            lambda s=so_far: work.each(operator, lambda *at: [step(*at) for step in s]), 0.5
+        )[0]
         costs[name] = seconds - sum(costs.values())
     whole = best_time(lambda: linearize(operator, values, work, rows), 0.5)[0]
     costs["chain"] = whole - sum(costs.values())

@@ -15,7 +15,7 @@ from cases import CASES
 from scipy.special import erf
 
 import bellmin as bm
-from bellmin.planning import sequence
+from bellmin.planning import marching, sequence
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import known
@@ -125,9 +125,9 @@ def measure(name: str) -> dict[str, float]:
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = psutil.Process().memory_info().rss
-    for guard in ("check_memory", "check_march_memory"):
-        check = getattr(sequence, guard)
-        setattr(sequence, guard, lambda *given, check=check: predictions.append(check(*given)))
+    for module, guard in ((sequence, "check_memory"), (marching, "check_march_memory")):
+        check = getattr(module, guard)
+        setattr(module, guard, lambda *given, check=check: predictions.append(check(*given)))
     solution = bm.solve(problem, nodes, **options)
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return {"nodes": solution.values.size, "peak": peak - before, "said": predictions[-1]}

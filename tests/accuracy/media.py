@@ -103,7 +103,7 @@ def scored(problem, x, truth, nodes):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bm.AccuracyWarning)
     seeds = range(
-        first := 50 + 10 * int(sys.argv[1]), first + 10
+        first := 60 + 10 * int(sys.argv[1]), first + 10
     )  # the constants were set on lower ones
     print("| medium, obstacle | warned | under 95% | least covered | estimate over error |")
     print("|---|---|---|---|---|")

@@ -36,6 +36,11 @@ def test_grids_that_agree_by_luck_are_covered(name, nodes):
     assert score(case, *case.sample(seeded(name, 0)), nodes).faults(case, by_default=False) == []
 
 
+def test_a_path_that_leaves_a_disc_along_an_axis_is_covered():
+    case = CLASSICS["round a disc"]
+    assert score(case, *case.sample(seeded("round a disc", 0)), 255).covered >= 0.95
+
+
 @pytest.mark.xfail(
     reason=CLASSICS["reactor"].misses["drives badly"], raises=AssertionError, strict=True
 )

@@ -18,7 +18,7 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.travel.medium import LEVEL, METRIC, Counts, Medium
 from bellmin.scheme.travel.rim import Rim, nearest_nodes
 
-_AT_A_CORNER, _AT_A_BEND, _AT_A_TARGET = 0.15, 0.06, 0.25  # of a cell's cost
+_AT_A_CORNER, _AT_A_BEND, _AT_A_TARGET = 0.15, 0.1, 0.25  # of a cell's cost
 _AT_A_TIP = 0.3  # of that cost's change over a cell
 _SAME_END, _MOST_POINTS = 0.1, 16  # cells; a target on which so few lines end is tiny
 _AT_A_JUMP = 1.5  # of the kink

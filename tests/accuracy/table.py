@@ -65,7 +65,9 @@ def main():
         cells, faults = row(name, given.seed, given.others)
         print(f"| {' | '.join(cells)} |", flush=True)
         misses = CLASSICS[name].misses
-        known += [f"{name} ({fault}): {misses[fault]}." for fault in faults if fault in misses]
+        known += [
+            f"{name} ({fault}): {misses[fault].rstrip('.')}." for fault in faults if fault in misses
+        ]
         count += sum(fault not in misses for fault in faults)
     print("", *(f"Known: {line}" for line in known), sep="\n")
     print(f"{count} other faults. A silent one covers under {COVERED:.0%} with no warning.")

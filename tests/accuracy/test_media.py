@@ -12,7 +12,7 @@ def test_the_error_is_covered(kind):
     assert min(score[0] for nodes in counts if (score := scored(*case, nodes))) >= 0.95
 
 
-MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it covers 88 to 94%")
+MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it covers 84 to 94%")
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,7 @@ MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it covers
         pytest.param("blocks", 12, 61, marks=MISSED),
         pytest.param("smooth", 37, 127, marks=MISSED),
         pytest.param("blocks", 50, 43, marks=MISSED),
+        pytest.param("blocks", 69, 70, marks=MISSED),
     ],
 )
 def test_grids_that_agree_by_luck_are_covered(kind, seed, nodes):

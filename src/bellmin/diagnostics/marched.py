@@ -30,7 +30,7 @@ from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 _SLOWEST, _FASTEST = 1.6, 4.0  # the ρ that are believed
 _LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
 _TOO_GOOD, _UNKNOWN = 8.0, 2.5  # a ρ above order 3's shows luck, and is lowered as far as this
-_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.7  # times the two estimates; and as in `estimate`
+_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.5  # times the two estimates; and as in `estimate`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones

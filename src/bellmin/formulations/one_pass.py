@@ -162,7 +162,7 @@ def solve_grid(task: Task, grid: Grid, final: bool, follows: bool, monitor: Moni
         obstacle=blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
-        known_error=at_the_target(grid, medium, settled, bool(len(level))) if final else 0.0,
+        known_error=at_the_target(grid, medium, settled) if final and len(level) else 0.0,
         marched=Marched(kinds, waypoints, follows, edges, misplaced),
     )
 

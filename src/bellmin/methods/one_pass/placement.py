@@ -78,11 +78,11 @@ def _has_corners(grid: Grid, settled: Settled) -> bool:
     return len(counts) > _MOST_POINTS and bool((np.linalg.norm(sums, axis=1) < counts - 0.1).any())
 
 
-def at_the_target(grid: Grid, medium: Medium, settled: Settled, is_a_set: bool) -> float:
-    """What every path meets: a target's corners, or a cone that the medium tilts."""
+def at_the_target(grid: Grid, medium: Medium, settled: Settled) -> float:
+    """What every path meets: a target's corners, or the medium's tilt across a round one."""
     tips = settled.tips
     found = _AT_A_TIP * np.linalg.norm(tips[:, TILT:] * tips[:, METRIC : METRIC + 3], axis=1)
-    if is_a_set and _has_corners(grid, settled):
+    if _has_corners(grid, settled):
         slowness = medium.slowness[0, :: medium.slowness.shape[1] // 1000 + 1]
         found = np.append(found, _AT_A_TARGET * np.median(slowness[slowness < np.inf]))
     return float(found.max(initial=0.0))

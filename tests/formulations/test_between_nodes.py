@@ -179,3 +179,11 @@ def test_a_grid_with_no_free_node_is_told_so():
         bm.solve(
             least_time(target=lambda x: x[0], obstacle=lambda x: 0.005 - abs(x[1] - 0.011)), 81
         )
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_error_behind_a_disc_scales_with_the_cost(unit):
+    disc = {"half": 3, "target": [2, 0], "obstacle": lambda x: norm(x) - 1}
+    usual, scaled = (bm.solve(least_time(cost=lambda x, u, c=c: c, **disc), 101) for c in (1, unit))
+    x = np.array([[-2.0] * 21, np.linspace(0, 2, 21)])
+    assert scaled.error(x) / unit == pytest.approx(usual.error(x), rel=1e-3)

@@ -52,18 +52,18 @@ def _at_the_rim(rim: Rim, dimension: int) -> Array:
 def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None:
     """At each node; None if there is nothing to meet."""
     medium, rim, nodes = passage.medium, passage.rim, grid.size
-    squares = np.zeros(len(settled.values), np.float32)
+    squares = np.zeros(len(settled.values))  # in single precision a square may leave the range
     if len(rim.points):
         squares[nodes:] = _at_the_rim(rim, grid.dimension) ** 2
         np.maximum.at(squares, nearest_nodes(rim.points, medium.counts), squares[nodes:].copy())
         squares[:nodes] = grid.grown(squares[:nodes])
-    for unit, rows in enumerate((medium.slowness, medium.current)):
+    for rows, unit in ((medium.slowness, 0.0), (medium.current, 1.0)):
         for row in rows if rows.shape[1] > 1 else ():
-            _mark_jumps(medium.counts, row, float(unit), settled.values, squares)
+            _mark_jumps(medium.counts, row, unit, settled.values, squares)
     if not squares.any():
         return None
     carry(medium, settled.lines, settled.values, settled.order, squares, squares[:0])
-    return np.sqrt(squares[:nodes])
+    return np.sqrt(squares[:nodes]).astype(np.float32)
 
 
 def _has_corners(grid: Grid, settled: Settled) -> bool:

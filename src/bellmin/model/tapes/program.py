@@ -139,7 +139,7 @@ def _called(code: int, a: float, b: float) -> float:
 
 @helper
 def _hypot(a: Array, b: Array, y: Array, count: int) -> None:
-    """The C library's is ten times slower, and needed only where a square leaves the range."""
+    """The C library's is slower, and needed only where a square leaves the range."""
     is_plain = True
     for n in range(count):
         y[n] = math.sqrt(a[n] * a[n] + b[n] * b[n])

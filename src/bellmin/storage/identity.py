@@ -91,16 +91,17 @@ def tables_of(functions: FunctionSet) -> list[Table]:
 
 
 def identity(functions: FunctionSet, nodes: Sequence[int], ranks: Ranks) -> Identity:
-    problem, each = functions.problem, functions.each()
+    problem, each, given = functions.problem, functions.each(), functions.given()
     grid = Grid(problem.states, nodes)
+    is_as_stated = all(each.get(key) is function for key, function in given.items())
     arrays = {key: vars(problem).get(key) for key in ("target", "noise")}
     return {
         "plain": plain_data(functions.original),
         "nodes": list(nodes),
-        "given": list(functions.given()),
+        "given": list(given),
         "arrays": {k: v.tolist() for k, v in arrays.items() if isinstance(v, np.ndarray)},
         **_tapes_entry(each),
-        **({} if functions.original is problem else {"stated": _tapes_entry(functions.given())}),
+        **({} if is_as_stated else {"stated": _tapes_entry(given)}),
         "grid_sums": {
             k: _sums(f, problem, grid, ranks).tolist() for k, f in each.items() if not f.tape
         },

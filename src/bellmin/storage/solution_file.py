@@ -30,6 +30,7 @@ from bellmin.model.problem_file import parse_problem, source_with_maps
 from bellmin.model.reachability import Reachability
 from bellmin.model.statement import Statement
 from bellmin.model.tapes.table import Table
+from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 from bellmin.scheme.travel.sight import padded
@@ -210,9 +211,14 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     parts: dict[str, Any] = {
         key: getattr(outline, key) for key in ("states", "disturbances", "horizon", "name")
     }
-    parts |= {
-        label: tapes[label] for label in stored["given"] if label not in varying_bounds(controls)
-    }
+    given = [label for label in stored["given"] if label not in varying_bounds(controls)]
+    if "terminal_set" in given and "terminal_set" not in tapes:
+        # With stopping, a file of version 2 may have the set only as part of the terminal cost,
+        # which is the price of stopping outside it. That cost holds with the set met everywhere.
+        d = len(outline.states)
+        tapes["terminal_set"] = TapedFunction(Tape(d, (("constant", -1.0),), (0,)), d, False)
+        given.append("terminal_cost")
+    parts |= {label: tapes[label] for label in given}
     parts["controls"] = controls.with_bounds(tapes) if isinstance(controls, Box) else controls
     if outline.is_of_sets:
         found: Problem | Reachability = Reachability(at_end="at_end" in outline.features, **parts)

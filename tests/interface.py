@@ -26,14 +26,13 @@ def describe_interface():
     for name in bm.__all__:
         thing = getattr(bm, name)
         inherits_init = inspect.isclass(thing) and not inspect.isfunction(thing.__init__)
-        # Users get a Solution from `solve` or `load`; its constructor takes private types.
-        found[name] = [] if inherits_init or name == "Solution" else _arguments(thing)
+        # Users get solutions from `solve` or `load`; their constructors take private types.
+        found[name] = [] if inherits_init or name.endswith("Solution") else _arguments(thing)
         if inspect.isclass(thing):
             for key, member in inspect.getmembers(thing):
                 if not key.startswith("_") and not hasattr(Exception, key):
-                    found[f"{name}.{key}"] = (
-                        _arguments(member) if inspect.isfunction(member) else []
-                    )
+                    is_callable = inspect.isfunction(member) or inspect.ismethod(member)
+                    found[f"{name}.{key}"] = _arguments(member) if is_callable else []
         if dataclasses.is_dataclass(thing):
             found |= {f"{name}.{field.name}": [] for field in dataclasses.fields(thing)}
     for name, command in cli.commands.items():

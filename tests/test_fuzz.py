@@ -73,7 +73,7 @@ def use(solution):
 @pytest.mark.parametrize("part", ["tapes", "header"])
 @pytest.mark.parametrize("name", ["search", "point-and-obstacle", "doomed-horizon"])
 def test_solution_files(name, part, tmp_path):
-    bm.load(RELEASED / f"{name}.nc", STORED[name][0]).save(tmp_path / "whole.nc")
+    bm.load(RELEASED / f"{name}.nc", STORED[RELEASED.name][name][0]).save(tmp_path / "whole.nc")
 
     def attempt(draw):
         def edit(header):
@@ -92,7 +92,7 @@ def test_solution_files(name, part, tmp_path):
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["noise", "horizon", "doomed-horizon"])
 def test_checkpoints(name, version, tmp_path):
-    (problem, options), path = STORED[name], tmp_path / "c"
+    (problem, options), path = STORED[RELEASED.name][name], tmp_path / "c"
     if version == 2:
         fuzz(1, lambda draw: bm.solve(problem, checkpoint=path, **options))
     whole = (path if version == 2 else RELEASED / f"{name}.checkpoint").read_bytes()

@@ -6,13 +6,18 @@ from pathlib import Path
 import pytest
 from interface import describe_interface
 
-RELEASED = json.loads((Path(__file__).parents[1] / "data/0f8a264/interface.json").read_text())
+RELEASED = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parents[1].glob("data/*/interface.json"))
+}
 TODAY = describe_interface()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_every_released_name_argument_and_flag_is_kept(name):
-    then, now = RELEASED[name], TODAY[name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RELEASED for name in RELEASED[release]]
+)
+def test_every_released_name_argument_and_flag_is_kept(release, name):
+    then, now = RELEASED[release][name], TODAY[name]
     assert [entry for entry in then if entry not in now] == []
     assert [entry for entry in now if entry not in then and entry[2] == "required"] == []
     positional = [entry for entry in then if entry[1] in ("POSITIONAL_OR_KEYWORD", "argument")]

@@ -17,6 +17,7 @@ from maps import maps
 from memory import memory
 from released import released
 from sets import sets
+from tables import tables
 
 import bellmin as bm
 
@@ -38,6 +39,7 @@ BENCHMARKS = {
         sets,
         economics,
         maps,
+        tables,
     )
 }
 

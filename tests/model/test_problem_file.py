@@ -123,7 +123,7 @@ def test_a_file_as_people_save_it(data, tmp_path):
         ('theta = "omega"\n', "", "dynamics.theta: .*no dynamics"),
         ('theta = "omega"', "theta = omega", "line 15.*in quotes"),
         ("discount = 0.1", 'obstacle = "torque"', "obstacle: 'torque' is a control"),
-        ("discount = 0.1", "format = 3", "newer bellmin"),
+        ("discount = 0.1", "format = 4", "newer bellmin"),
         ("discount = 0.1", 'discount = "9^9^9^9"', "discount: .*finite"),
         ("cos(theta)", "np.cos(theta)", "bare names"),
         ("cos(theta)", "__import__('os')", "Unknown function '__import__'"),

@@ -236,6 +236,9 @@ class Formula:
             self._steps.append((np.float64(word), -1))
         elif kind == "name" and self._pending[-1][1] == "(":
             return self._call(word, depth)
+        elif kind == "name" and [t[1].lower() for t in self._pending[-3:]] == ["(", "missing", "."]:
+            del self._pending[-2:]
+            return self._call(word, depth, of_missing=True)
         elif kind == "name":
             if self._pending[-1][1] in ("[", "."):
                 raise self._unexpected("an operator")
@@ -249,21 +252,24 @@ class Formula:
             self._steps.append(({"not": _opposite, "-": operator.neg, "+": operator.pos}[word], 1))
         return "condition" if word == "not" else "number"
 
-    def _callee(self, name: str) -> tuple[Any, int, float]:
-        if name.lower() in FUNCTIONS:
+    def _callee(self, name: str, of_missing: bool) -> tuple[Any, int, float]:
+        if name.lower() in FUNCTIONS and not of_missing:
             return FUNCTIONS[name.lower()]
         if self._maps is None:
             return None, 1, math.inf
         alike = [key for key in self._maps if key.casefold() == name.casefold()]
         if name not in self._maps and len(alike) != 1:
+            if of_missing:
+                raise unknown("map", name[:40], self._maps)
             error = unknown("function", name[:40], [*self._maps, *FUNCTIONS])
             raise ProblemError(f"{error} For a product write {name[:40]}*(...).")
         found = self._maps[name if name in self._maps else alike[0]]
-        dimension = found.values.ndim
+        found, dimension = found.missing if of_missing else found, found.values.ndim
         return _InCells(found) if found.values.dtype == bool else found, dimension, dimension
 
-    def _call(self, name: str, depth: int) -> str:
-        function, least, most = self._callee(name)
+    def _call(self, name: str, depth: int, of_missing: bool = False) -> str:
+        """`of_missing`: the call is of a map's missing samples, as in current.missing(x, y)."""
+        function, least, most = self._callee(name, of_missing)
         count, decimal = 0, False
         while count == 0 or self._pending[-1][1] == ",":
             after_digits = self._last.isdigit()

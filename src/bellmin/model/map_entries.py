@@ -7,10 +7,16 @@ from typing import Any
 from bellmin.model.errors import ProblemError
 from bellmin.model.expressions import FUNCTIONS, plain
 from bellmin.model.file_keys import at, fold, keyed, table
-from bellmin.model.maps.files import read_samples
 from bellmin.model.maps.map import Map
 
-_KEYS = ("file", "axes", "interpolation", "variable", "distance")
+_KEYS = ("file", "axes", "interpolation", "variable", "missing", "distance")
+
+
+def _fill(formula: str, numbers: Callable[[Any], Any]) -> Any:
+    try:
+        return numbers(formula)
+    except ProblemError as error:
+        raise ProblemError(f'missing must be a number or "nearest". {error}') from None
 
 
 def _map(given: Any, folder: Path | None, numbers: Callable[[Any], Any]) -> Map:
@@ -21,9 +27,11 @@ def _map(given: Any, folder: Path | None, numbers: Callable[[Any], Any]) -> Map:
     if not isinstance(parts.get("distance", False), bool):
         raise ProblemError("distance must be true or false.")
     variable = str(parts["variable"]) if "variable" in parts else None
-    values, axes = read_samples(parts["file"].replace("\\", "/"), variable, folder)
-    axes = numbers(parts["axes"]) if "axes" in parts else axes
-    found = Map(values, axes, fold(str(parts.get("interpolation", "linear"))))
+    axes = numbers(parts["axes"]) if "axes" in parts else None
+    interpolation, fill = fold(str(parts.get("interpolation", "linear"))), parts.get("missing")
+    if isinstance(fill, str):
+        fill = "nearest" if fold(fill) == "nearest" else _fill(fill, numbers)
+    found = Map._read(parts["file"].replace("\\", "/"), axes, interpolation, variable, fill, folder)
     return found.distance() if parts.get("distance") else found
 
 

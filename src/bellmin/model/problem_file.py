@@ -36,7 +36,7 @@ from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
 
-FORMAT = 2
+FORMAT = 3
 _SECTIONS = (
     "parameters",
     "maps",

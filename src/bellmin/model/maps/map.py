@@ -8,6 +8,7 @@ Only a tape's operations are used, so the same lines serve numbers, arrays and t
 import functools
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from bellmin.model.files import PathLike
 from bellmin.model.maps.detail import details, narrowest_runs
 from bellmin.model.maps.distance import signed_distance
 from bellmin.model.maps.files import read_samples
-from bellmin.model.maps.samples import checked_axes, checked_values, is_even
+from bellmin.model.maps.missing import checked_fill, filled
+from bellmin.model.maps.samples import Request, axes_entries, checked_axes, checked_values, is_even
 from bellmin.model.tapes.symbols import Symbol, apply, entrywise, holds_symbols, select
 from bellmin.model.tapes.table import Table
 
@@ -71,6 +73,7 @@ class Map:
         axes: Any = None,
         interpolation: str = "linear",
         variable: str | None = None,
+        missing: float | str | None = None,
     ) -> "Map":
         """Read `.npy`, NetCDF, a table (`.csv`), a PNG or PGM picture, or a ROS map's YAML.
 
@@ -79,13 +82,46 @@ class Map:
         levels, with black at 0; a ROS map gives True where it is occupied or unknown.
 
         Without `axes`, NetCDF and ROS maps have their own coordinates, and other samples lie at
-        0, 1, 2, ... `variable` picks one out of several in a NetCDF file.
+        0, 1, 2, ... `variable` picks one out of several in a NetCDF file, as "group/name" if it is
+        in a group; for a ROS map, "occupancy" gives the percentages.
+
+        A missing sample is an error, unless `missing` is the number to put there, or "nearest" for
+        the nearest other sample. The attribute `missing` then marks them.
         """
-        values, own_axes = read_samples(path, variable)
+        return cls._read(path, axes, interpolation, variable, missing, folder=None)
+
+    @classmethod
+    def _read(
+        cls,
+        path: PathLike,
+        axes: Any,
+        interpolation: str,
+        variable: str | None,
+        missing: Any,
+        folder: Path | None,
+    ) -> "Map":
+        fill, axes = checked_fill(missing), None if axes is None else axes_entries(axes)
+        request = Request(variable, None if axes is None else len(axes), fill is not None, folder)
+        values, own_axes = read_samples(path, request)
+        axes = own_axes if axes is None else axes
         try:
-            return cls(values, own_axes if axes is None else axes, interpolation)
+            if fill is None:
+                return cls(values, axes, interpolation)
+            values, is_missing = filled(values, axes, fill)
+            found = cls(values, axes, interpolation)
+            found._missing = Map(is_missing, axes)
+            return found
         except ProblemError as error:
-            raise ProblemError(f"{path}: {error}") from None
+            raise ProblemError(f"{path!s:.300}: {error}") from None
+
+    @property
+    def missing(self) -> "Map":
+        """The map of booleans that is True where `Map.read` filled a sample in."""
+        return self._missing
+
+    @functools.cached_property
+    def _missing(self) -> "Map":
+        return Map(np.zeros(self._values.shape, bool), self._axes)
 
     def distance(self) -> "Map":
         """The map of signed distance to the True cells, negative inside: an obstacle or a target.
@@ -107,6 +143,8 @@ class Map:
         spacing = np.array([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in self._axes])
         ends = [(a[0] - h / 2, a[-1] + h / 2) for a, h in zip(self._axes, spacing, strict=True)]
         found = Map(signed_distance(cells, spacing), ends)
+        if "_missing" in vars(self):
+            found._missing = self._missing
         found._details = (spacing * np.maximum(narrowest_runs(cells) / 2, 1)).tolist()
         return found
 

@@ -1,15 +1,31 @@
-"""Checks on a map's values and axes, and on the memory that they need."""
+"""What every reader of maps shares: the request, and checks on values, axes and memory."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bellmin._machine import bytes_available
 from bellmin.model.arrays import Array, finite_array, float_array
-from bellmin.model.errors import ProblemError
+from bellmin.model.errors import ProblemError, warn
 
 MOST_DIMENSIONS = 7  # six states and the time
 _EVEN = 1e-4  # of a step: coordinates that were stored in single precision still count as even
+BYTES_A_SAMPLE = 28  # as it is read, checked, and kept
+
+
+class Request(NamedTuple):
+    """What the user says about a map's file."""
+
+    variable: str | None
+    dimension: int | None  # that of the axes, if they are given
+    fills: bool  # whether missing samples will be filled in
+    folder: Path | None  # if there is one, no file outside it is opened
+
+
+def remark(path: Path, message: str) -> None:
+    """Warn that a file may not have been read as its owner meant."""
+    warn(f"{path.name}: {message}", UserWarning)
 
 
 def checked_values(given: Any) -> Array:
@@ -25,19 +41,21 @@ def checked_values(given: Any) -> Array:
         first = ", ".join(map(str, np.unravel_index(wrong.argmax(), wrong.shape)))
         raise ProblemError(
             f"The map has {wrong.sum():,} missing or infinite value(s), the first at [{first}]. "
-            "Fill them in; a place where no path may go belongs in the obstacle."
+            'Fill them in, as Map.read does with missing= a number or "nearest". A place where no '
+            "path may go belongs in the obstacle."
         )
     return values != 0 if np.asarray(given).dtype == bool else values
 
 
+def axes_entries(given: Any) -> list[Any]:
+    """One for each dimension. A map of one dimension may be given its coordinates alone."""
+    entries = list(given) if np.iterable(given) else []
+    return [entries] if len(entries) > 1 and np.isscalar(entries[0]) else entries
+
+
 def checked_axes(given: Any, shape: tuple[int, ...]) -> list[Array]:
     """Each axis's coordinates, rising or falling."""
-    try:
-        entries = list(given)
-    except TypeError:
-        entries = []
-    if len(shape) == 1 and len(entries) > 1 and np.isscalar(entries[0]):
-        entries = [entries]
+    entries = axes_entries(given)
     if len(entries) != len(shape):
         raise ProblemError(
             f"The map's values have shape {shape}, so axes needs {len(shape)} entries, not "

@@ -97,10 +97,11 @@ def separator_of(lines: Sequence[str]) -> str:
     numeric = [line for line in numeric if words[line] <= usual]
 
     @functools.cache
-    def merit(separator: str) -> tuple[int, bool, int]:
+    def merit(separator: str) -> tuple[bool, int, bool, int]:
         """Either mark parts Monday;31,5 into a name and a number, and the rarer one is meant."""
         kinds = [kind for line in numeric for kind in Row(0, line, separator).kinds]
         return (
+            Kind.NUMBER in kinds,
             kinds.count(Kind.NUMBER) - 2 * sum(kind not in VALUES for kind in kinds),
             separator in ";\t|" and all(separator in line.strip() for line in numeric),
             sum(separator in line.strip() for line in sample) * (len(kinds) > len(numeric)),
@@ -108,7 +109,7 @@ def separator_of(lines: Sequence[str]) -> str:
 
     best = max(_SEPARATORS, key=merit)
     is_tabbed = all("\t" in line.strip() for line in numeric)  # Then a space parts thousands.
-    return "\t" if best == " " and is_tabbed and merit("\t")[0] > 0 else best
+    return "\t" if best == " " and is_tabbed and merit("\t")[1] > 0 else best
 
 
 def _decimal_mark(rows: Sequence[Row], columns: slice) -> str:

@@ -19,7 +19,7 @@ _TYPED = str.maketrans(
 )
 _REMARK = re.compile(r'\s*("?sep=|[%#])')
 _GRID_HEADER = re.compile(r"(?i)\s*(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+\S+\s*")
-_NUMBER_AND_WORD = re.compile(r"\W*\d[\d.,]* ?\S+|\S{1,4} ?-?\d+[.,]\d+|[A-Z]{3} \d+")  # 31.5 EUR
+_LONE_NUMBER = re.compile(r"(?<![\w.])(?!(19|20)\d\d\b)\d+\b|\d[.,]\d")  # but not a year
 _TYPICAL = 5  # So many rows near the middle show how many numbers a row has.
 
 
@@ -66,7 +66,7 @@ def _has_only_a_name(row: Row, nearest: Row) -> bool:
     return (
         len(row.cells) == len(nearest.cells) > 1
         and all(kind_of(each.cells[0]) not in VALUES for each in (row, nearest))
-        and all(kind_of(cell) is Kind.MISSING for cell in row.cells[1:])
+        and all(kind_of(cell) in VALUES for cell in row.cells[1:])
     )
 
 
@@ -94,16 +94,25 @@ def is_header(row: Row, data: Row) -> bool:
     return len(row.kinds) >= max(data.numbers, 2) and len(row.cells) == len(data.cells)
 
 
+def _holds_a_number(cell: str) -> bool:
+    """With a word or two, as in 31.5 EUR."""
+    return (
+        len(cell.split()) <= 3
+        and kind_of(cell) is not Kind.DATE
+        and bool(_LONE_NUMBER.search(cell))
+    )
+
+
 def _is_doubtful(row: Row, nearest: Row) -> bool:
     """Whether a row that is left out looks somewhat like its neighbour in the data."""
     is_full = len(row.kinds) >= nearest.numbers
+    under_numbers = row.cells[-nearest.numbers :]
     is_next_below = row.line == nearest.line + 1
     return (
         not _has_words(row)
         or row.kinds[0] is Kind.NUMBER
         or (is_full and row.numbers > 0 and len(row.cells) == len(nearest.cells))
-        or (is_full and all(map(_NUMBER_AND_WORD.fullmatch, filter(None, row.cells))))
-        or (nearest.numbers == 1 and bool(_NUMBER_AND_WORD.fullmatch(row.text.strip())))
+        or (len(row.cells) == len(nearest.cells) and all(map(_holds_a_number, under_numbers)))
         or (is_full and is_next_below and len(row.text.split()) <= len(nearest.text.split()))
         or (abs(row.line - nearest.line) == 1 and _has_only_a_name(row, nearest))
     )
@@ -135,7 +144,10 @@ def _rows(lines: list[str]) -> tuple[list[Row], Row]:
     outward = (Row(*pair, separator) for pair in plain[middle:] + plain[:middle][::-1])
     central = list(itertools.islice((row for row in outward if row.numbers), _TYPICAL))
     if not central:
-        raise ProblemError("The table holds no row of numbers. Give one number in each cell.")
+        example = f", as at {Row(*plain[middle], separator)}" if plain else ""
+        raise ProblemError(
+            f"The table holds no row of numbers{example}. Give one bare number in each cell."
+        )
     typical = max(central, key=lambda row: (row.numbers, -len(row.cells)))
     rows = [Row(*pair, separator) for pair in numbered]
     return [

@@ -30,7 +30,8 @@ from scipy.special import erf
 import bellmin as bm
 from bellmin.output import c_full
 from bellmin.output.c_small import small_law
-from bellmin.output.c_text import c_function, curves_of, in_single_precision, with_operations
+from bellmin.output.c_tapes import c_functions
+from bellmin.output.c_text import in_single_precision, with_operations
 
 pytestmark = pytest.mark.filterwarnings(COARSE, NARROW)
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wdouble-promotion -Werror -O1"
@@ -137,8 +138,9 @@ def test_c_searches_as_control_does(problem, tmp_path):
 @pytest.mark.parametrize("single", [False, True])
 def test_c_has_every_operation_without_a_library(single, tmp_path):
     (tape, points), real = every_operation(), np.float32 if single else float
-    code = with_operations(c_function("every", tape)).replace("static void every", "void every")
-    curves = "".join(table.text(single) for table in curves_of("every", tape))
+    tables, code = c_functions({"every": tape}, (np.zeros((0, 1)), np.zeros((0, 1))))
+    code = with_operations(code).replace("static void every", "void every")
+    curves = "".join(table.text(single) for table in tables)
     (tmp_path / "every.c").write_text(curves + (in_single_precision(code) if single else code))
     every, points = built(tmp_path / "every.c").every, points.astype(real)
     found = np.empty((len(points.T), len(tape.outputs)), real)
@@ -149,6 +151,41 @@ def test_c_has_every_operation_without_a_library(single, tmp_path):
         assert np.isclose(found.T, expected, 1e-4, 1e-6, equal_nan=True).mean(axis=1).min() > 0.99
     else:
         np.testing.assert_allclose(found.T, expected, rtol=2e-13, atol=1e-15)
+
+
+X, Y = np.meshgrid(*[np.linspace(-3, 3, 300)] * 2, indexing="ij")
+BUMPS = bm.Map(2 + np.sin(3 * X) * np.cos(2 * Y) / 4, [(-3, 3), np.linspace(-1, 2, 300) ** 3])
+ROOM = bm.Map((np.hypot(X - 0.2, Y) < 0.5) | ((abs(X + Y + 2) < 0.1) & (Y < 0)), [(-3, 3)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "samples"),
+    [
+        (least_time(half=3, target=[2, 0], obstacle=lambda x: ROOM.distance()(*x)), 601**2),
+        (replace(saturated(2), dynamics=lambda x, u: BUMPS(x[1] / 3, -x[0]) * np.sin(u)), 300**2),
+        (
+            replace(
+                saturated(2),
+                controls=bm.Box(
+                    {"a": (-1, lambda x: BUMPS(x[0] / 4, x[1] ** 2) / 4), "b": (-1, 1)}
+                ),
+            ),
+            300**2,
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:A map has details")
+def test_only_the_samples_that_the_law_reads_are_written(problem, samples, tmp_path):
+    solution = bm.solve(problem, 61)
+    x = scatter(solution, 20_000 if problem.obstacle else 500, share=1.2)
+    assert compiled(solution, tmp_path)(x) == pytest.approx(solution.control(x), abs=2e-6)
+    tables = re.findall(r"_DATA_\d\w*\[\] = \{([^}]*)", (tmp_path / "law.c").read_text())
+    assert 0 < sum(table.count(",") for table in tables) < samples / 2
+
+
+def test_a_large_law_says_its_size(tmp_path):
+    with pytest.warns(UserWarning, match=r"large: \d\d MB of text.*max_bytes"):
+        bm.solve(least_time(target=[0.3, 0.1]), 451).export(tmp_path / "law.c")
 
 
 def test_names_cannot_escape_a_c_comment(tmp_path):

@@ -60,6 +60,15 @@ def test_an_unknown_suffix(solution, tmp_path):
         solution.export(tmp_path / "s.xlsx")
 
 
+def test_python_control_joins_the_law_to_a_sampled_plant():
+    solution = bm.solve(saturated(2), 41)
+    names = {"inputs": ["u1", "u2"], "outputs": ["x1", "x2"], "states": 2}
+    plant = control.nlsys(lambda t, x, u, p: x + 0.1 * u, None, dt=0.1, **names)
+    loop = control.interconnect([plant, solution.to_control()], inputs=[], outputs=["x1", "x2"])
+    response = control.input_output_response(loop, np.linspace(0, 2, 21), 0, [1, 0.5])
+    assert response.outputs[0, -1] == pytest.approx((1 - 0.1 * 0.65887) ** 20, rel=0.01)
+
+
 def test_python_control_closes_the_loop():
     solution = bm.solve(saturated(2), 41)
     plant = control.nlsys(

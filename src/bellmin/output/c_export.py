@@ -26,6 +26,7 @@ from bellmin.output.c_text import in_single_precision
 
 PRECISIONS = ("double", "single")
 _MUCH = 0.1  # a mean rise in cost that gets a warning
+_LARGE = 10_000_000  # characters of source, which take a compiler seconds and much memory
 
 
 class ExportedLaw:
@@ -165,7 +166,13 @@ def write_c(law: Law, path: PathLike, limit: int | None, single: bool) -> Export
         and found.excess_cost > _MUCH
     )
     notes = [*written.notes, f"It has {found}."]
-    write_text(path, _source(law, written, Path(path).stem, single, notes))
+    write_text(path, source := _source(law, written, Path(path).stem, single, notes))
+    if len(source) > _LARGE:
+        warn(
+            f"The law in {path} is large: {len(source) / 1e6:.0f} MB of text, for {found}. For "
+            'less, give max_bytes or precision="single", or use fewer nodes or a coarser map.',
+            UserWarning,
+        )
     if loses_much:
         warn(f"The law in {path} loses much: it has {found}. Raise max_bytes.")
     return found

@@ -17,7 +17,8 @@ from bellmin.minimizers.search.compiled import CompiledSearch
 from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
 from bellmin.model.controls import Ball, Finite
 from bellmin.output.c_parts import CLaw, common_parts
-from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+from bellmin.output.c_tapes import c_functions, whole_grid
+from bellmin.output.c_text import Table, fixed_code, with_operations
 from bellmin.output.c_waypoints import with_waypoints
 
 MOST_NUMBERS = 2_500_000  # in all the slices of time: 50 MB of source, which a compiler still takes
@@ -100,15 +101,15 @@ def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
     macros |= {"REFINES": int(search.refines), "CUTS": CUTS, "MOST_MOVES": MOST_MOVES}
     macros |= {"LANDMARK_COUNT": len(search.tapes["landmarks"].outputs)}
     tapes = {name: tape for name, tape in search.tapes.items() if tape.outputs}
+    data, functions = c_functions(tapes, whole_grid(law.grid))
     tables += [
         Table("double", "SAMPLES", samples.points.T),
         Table("double", "REACH", samples.reach.T),
         Table("long", "NEIGHBOURS", samples.neighbours),
         Table("double", "LEVERAGE", samples.leverage),
-        *(curve for name, tape in tapes.items() for curve in curves_of(name, tape)),
+        *data,
     ]
-    functions = [c_function(name, tape) for name, tape in tapes.items()]
-    code = with_operations("\n".join([*functions, fixed_code("search.c")]))
+    code = with_operations("\n".join([functions, fixed_code("search.c")]))
     return CLaw(macros, tables, "\n" + code, [_SEARCHED.format("1e-3" if single else "1e-6")], None)
 
 

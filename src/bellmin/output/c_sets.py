@@ -8,7 +8,8 @@ from bellmin.feedback.sets.law import SetLaw
 from bellmin.model.errors import ProblemError
 from bellmin.output.c_full import THINNED, grid_parts, thinned
 from bellmin.output.c_parts import CLaw, common_parts
-from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+from bellmin.output.c_tapes import c_functions, whole_grid
+from bellmin.output.c_text import Table, fixed_code, with_operations
 
 _NOTE = (
     "The filter gives the admissible control nearest to `wanted` that keeps winning, as bellmin's "
@@ -42,13 +43,9 @@ def set_law(whole: SetLaw, limit: int | None, single: bool) -> CLaw:
         "FIRST_SLICES": "{" + ", ".join(names[:2]) + "}",
         "ALL_SLICES": "{" + ", \\\n    ".join(names) + "}",
     }
-    tables += [
-        *places,
-        Table("double", "RATE", [law.usual_rate]),
-        *curves_of("affine_pieces", tape),
-        *slices,
-    ]
-    own = with_operations(c_function("affine_pieces", tape) + "\n" + fixed_code("sets.c"))
+    data, function = c_functions({"affine_pieces": tape}, whole_grid(law.grid))
+    tables += [*places, Table("double", "RATE", [law.usual_rate]), *data, *slices]
+    own = with_operations(function + "\n" + fixed_code("sets.c"))
     code = "\n".join([*map(fixed_code, ("common.c", "place.c")), own])
     notes = [_NOTE] + [THINNED.format(len(slices), len(whole.data.times))] * (law is not whole)
     found = CLaw(macros, tables, code, notes, None if law is whole else law.control)

@@ -9,7 +9,8 @@ from bellmin.feedback.law import Law, needs_functions
 from bellmin.model.controls import varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.output.c_parts import CLaw
-from bellmin.output.c_text import Table, c_function, curves_of, fixed_code, with_operations
+from bellmin.output.c_tapes import c_functions, whole_grid
+from bellmin.output.c_text import Table, fixed_code, with_operations
 
 _NEAREST = "A Markov state is taken at the nearest of its values."
 _NO_STOPS = "It does not say when to stop."
@@ -17,7 +18,8 @@ _NO_STOPS = "It does not say when to stop."
 
 def stating(law: Law) -> CLaw:
     """What `as_stated` adds; nothing if the terms are the same."""
-    outline, tables, code = law.outline, [], ""
+    outline, code = law.outline, ""
+    tables: list[Table] = []
     if not outline.control_names:
         raise ProblemError("This problem has no controls, and so no law to write in C; save it.")
     if is_bounded := bool(varying_bounds(outline.stated_controls or outline.controls)):
@@ -28,7 +30,7 @@ def stating(law: Law) -> CLaw:
                 "A control's bound could not be traced, so it cannot be written in C. Use NumPy's "
                 "functions of x[i] in it."
             )
-        tables, code = curves_of("true_controls", tape), c_function("true_controls", tape)
+        tables, code = c_functions({"true_controls": tape}, whole_grid(law.grid))
     if outline.markov:
         values = [getattr(axis, "values", ()) for axis in outline.states.values()]
         tables += [

@@ -1,6 +1,5 @@
-"""Arrays and tapes as C99 that needs no header and no library."""
+"""Arrays and fixed code as C99 that needs no header and no library."""
 
-import math
 import re
 from dataclasses import dataclass
 from importlib import resources
@@ -10,25 +9,11 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.tapes.operations import DATA, DATA_OF, MARKS
-from bellmin.model.tapes.tape import Step, Tape
 
 # The most that a type takes, on any usual machine.
 _SIZES = {"unsigned char": 1, "short": 2, "unsigned short": 2, "int": 4, "long": 8, "double": 8}
 _LEAST_FLOAT, _DUST = 1e-37, 1e-20
 _REAL = re.compile(r"(?<![\w.])(?:\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)(?![\w.])")
-_OPERATORS = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "multiply": "{} * {}",
-    "divide": "{} / {}",
-    "negative": "-{}",
-    "less": "{} < {}",
-    "less_equal": "{} <= {}",
-    "equal": "{} == {}",
-    "where": "{} != 0 ? {} : {}",
-    **dict.fromkeys(MARKS, "{}"),
-}
 
 
 def fixed_code(name: str) -> str:
@@ -84,46 +69,6 @@ def in_single_precision(code: str) -> str:
         return f"{constant[0]}f" if size >= _LEAST_FLOAT else "0.0f"
 
     return _REAL.sub(narrowed, re.sub(r"\bdouble\b", "float", code))
-
-
-def _number(value: float) -> str:
-    if math.isnan(value):
-        return "op_undefined()"
-    return repr(value) if math.isfinite(value) else "-" * (value < 0) + "op_infinity()"
-
-
-def _data(step: Step) -> Any:
-    return step[1:] if step[0] == "curve" else step[1].values[None]
-
-
-def curves_of(name: str, tape: Tape) -> list[Table]:
-    """The tables that `c_function` reads."""
-    found = ((k, step) for k, step in enumerate(tape.steps) if step[0] in DATA)
-    return [Table("double", f"{name.upper()}_CURVE_{k}", _data(step)) for k, step in found]
-
-
-def c_function(name: str, tape: Tape) -> str:
-    """`static void name(const double *in, double *out)`, a line a step."""
-    lines = ["(void)in;"]
-    for k, (operation, *rest) in enumerate(tape.steps):
-        if operation in DATA:
-            continue
-        used = [f"v{j}" for j in rest]
-        if operation in DATA_OF:
-            used[1] = f"{name.upper()}_CURVE_{rest[1]}, {len(_data(tape.steps[rest[1]])[0])}"
-        if operation == "input":
-            value = f"in[{rest[0]}]"
-        elif operation == "constant":
-            value = _number(rest[0])
-        elif operation in _OPERATORS:
-            value = _OPERATORS[operation].format(*used)
-        else:
-            value = f"op_{operation}({', '.join(used)})"
-        lines.append(f"const double v{k} = {value};")
-        lines += [f"(void){used[1]};"] if operation == "map_axis" else []
-    lines += [f"out[{i}] = v{k};" for i, k in enumerate(tape.outputs)]
-    body = "".join(f"    {line}\n" for line in lines)
-    return f"static void {name}(const double *in, double *out)\n{{\n{body}}}\n"
 
 
 def with_operations(code: str, before: str = "") -> str:

@@ -97,7 +97,7 @@ def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
         np.append(outline.stated_state(law.grid.lower), outline.controls.lower),
         None,
     )
-    return control.nlsys(None, output, inputs=inputs, outputs=outputs)
+    return control.nlsys(None, output, inputs=inputs, outputs=outputs, dt=None)
 
 
 def _write_mat(law: Law, path: PathLike) -> None:

@@ -183,3 +183,9 @@ static double op_take(double at, const double *table, long entries)
 {
     return table[at >= entries ? entries - 1 : at > 0 ? (long)at : 0];
 }
+
+static double op_take_tiled(double at, const double *tiles, long entries, const long *places, long size)
+{
+    long k = at >= entries ? entries - 1 : at > 0 ? (long)at : 0;
+    return tiles[places[k / size] * size + k % size];
+}

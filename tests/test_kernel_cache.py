@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import pytest
@@ -63,6 +64,42 @@ def test_a_full_disk_costs_only_time(root, monkeypatch, caplog):
     assert caplog.text.count("No space left") == 1 and "NUMBA_CACHE_DIR" in caplog.text
     assert not list(root.glob("*/*"))
     assert compiles() and not compiles()
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "numba.core.compiler.CompileResult._rebuild",
+        "numba.core.compiler.CompileResult._reduce",
+        "numba.core.codegen.CPUCodegen.magic_tuple",
+        "numba.core.codegen.CodeLibrary.has_dynamic_globals",
+    ],
+)
+def test_a_change_in_numbas_private_parts_costs_only_time(part, root, monkeypatch):
+    monkeypatch.delattr(part)
+    assert compiles() and compiles()
+
+
+def test_a_dispatcher_may_ask_more_of_its_cache_or_have_none(root):
+    assert _jit.kernel(twice)._cache.flush() is None
+    _kernel_cache.attach_cache(dispatcher := types.SimpleNamespace(), twice)
+    assert not vars(dispatcher)
+
+
+def test_a_folder_that_refuses_files_is_tried_once(tmp_path, monkeypatch):
+    """On Windows, `tempfile` would take the refusal for a name that is in use."""
+    tried, write = [], Path.write_bytes
+
+    def refusing(path, data):
+        tried.append(path.parent.name)
+        if path.parent.name == "locked":
+            raise PermissionError
+        return write(path, data)
+
+    monkeypatch.setattr(Path, "write_bytes", refusing)
+    monkeypatch.setattr(_kernel_cache, "_candidates", lambda: [tmp_path / "locked", tmp_path / "a"])
+    assert _kernel_cache._root.__wrapped__() == tmp_path / "a"
+    assert tried == ["locked", "a"] and not list(tmp_path.glob("*/*"))
 
 
 def test_only_old_folders_of_other_versions_are_pruned(root):

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from bellmin._kernel_cache import cache_for
+from bellmin._kernel_cache import attach_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,7 +48,7 @@ def _compile(function: Function, **options: Any) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": _KEEPS_INFINITY, **options}
     options["no_cfunc_wrapper"] = True
     compiled = numba.njit(**options)(function)
-    compiled._cache = cache_for(function)
+    attach_cache(compiled, function)
     return cast(Function, _quick_to_compile(compiled))
 
 

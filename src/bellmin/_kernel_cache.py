@@ -3,6 +3,7 @@
 Numba's own cache does not notice an edit to a callee, raises on a damaged file or a full disk, and
 makes paths too long for Windows. Here a module's folder is named after the text of all that it
 imports from this package, and a file that cannot be read or written only costs a compilation.
+The same goes for the private parts of Numba that this needs, should a later version change them.
 """
 
 import contextlib
@@ -23,7 +24,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
 
 PACKAGE = Path(__file__).parent
 KEPT_FOR = 7 * 86400  # seconds since its last use: another environment may share the folder
@@ -67,7 +67,9 @@ def _root() -> Path | None:
         for folder in _candidates():
             with contextlib.suppress(OSError):
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
+                # On Windows, `tempfile` takes a refusal for a name in use, and tries for hours.
+                (probe := folder / secrets.token_hex(_DIGITS // 2)).write_bytes(b"")
+                probe.unlink()
                 return folder
     return None
 
@@ -87,25 +89,31 @@ def _prune(root: Path) -> None:
 def _complain(root: Path, reason: str) -> None:
     """Not a warning, which a filter could turn into an error."""
     logging.getLogger("bellmin").warning(
-        "bellmin cannot keep compiled kernels in %s (%s), so each run compiles them again. "
-        "Make room there, or set NUMBA_CACHE_DIR to another folder.",
+        "bellmin cannot keep compiled kernels in %s, so each run compiles them again. %s",
         root,
         reason,
     )
 
 
-class KernelCache(caching.NullCache):
-    """What a Numba dispatcher asks of its cache."""
+class KernelCache:
+    """What a Numba dispatcher asks of its cache. Anything else goes to the one that it had."""
 
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+    def __init__(self, function: Callable[..., Any], folder: Path, original: Any) -> None:
         self._name, self._folder = (function.__module__, function.__qualname__), folder
+        self._original = original
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         return self._folder / _digest(self._name, str(signature), codegen.magic_tuple())
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
         try:
+            from numba.core.compiler import CompileResult
+
+            signature, context = arguments
+            context.refresh()
             data = self._path(signature, context.codegen()).read_bytes()
             checksum, payload = data[:_CHECKSUM_SIZE], data[_CHECKSUM_SIZE:]
             if hashlib.sha256(payload).digest() != checksum:
@@ -113,32 +121,40 @@ class KernelCache(caching.NullCache):
             stored_signature, parts = pickle.loads(payload)
             if stored_signature != signature:
                 return None
-            found = compiler.CompileResult._rebuild(context, *parts)
-        except Exception:  # whatever is wrong with the file, compiling mends it
+            found = CompileResult._rebuild(context, *parts)
+        except Exception:  # Whatever is wrong with the file, compiling mends it.
             return None
         with contextlib.suppress(OSError):
             os.utime(self._folder)
         return found
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # addresses, which mean nothing in another process
-            return
-        partial = self._folder / secrets.token_hex(_DIGITS // 2)
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
+        root, partial = self._folder.parent, self._folder / secrets.token_hex(_DIGITS // 2)
         try:
-            payload = serialize.dumps((signature, result._reduce()))
-            _prune(self._folder.parent)
+            from numba.core.serialize import dumps
+
+            signature, result = arguments
+            if result.library.has_dynamic_globals:  # Addresses mean nothing in another process.
+                return
+            payload = dumps((signature, result._reduce()))
+            _prune(root)
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             partial.write_bytes(hashlib.sha256(payload).digest() + payload)
             partial.replace(self._path(signature, result.codegen))
-        except Exception as error:  # the kernel itself works
-            _complain(self._folder.parent, getattr(error, "strerror", type(error).__name__))
+        except OSError as error:
+            remedy = "Make room there, or set NUMBA_CACHE_DIR to another folder."
+            _complain(root, f"{error.strerror}. {remedy}")
+        except Exception:  # The kernel itself works.
+            _complain(root, f"Numba {numba.__version__} is not known to it; upgrade bellmin.")
         finally:
             with contextlib.suppress(OSError):
                 partial.unlink()
 
 
-def cache_for(function: Callable[..., Any]) -> caching.NullCache:
+def attach_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
     root, source = _root(), Path(function.__code__.co_filename)
-    if root is None or not source.is_file():
-        return caching.NullCache()
-    return KernelCache(function, root / _folder_name(source))
+    if root is not None and source.is_file():
+        with contextlib.suppress(AttributeError):
+            dispatcher._cache = KernelCache(
+                function, root / _folder_name(source), dispatcher._cache
+            )

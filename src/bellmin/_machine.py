@@ -61,8 +61,14 @@ def cpu_quota() -> float:
     return found
 
 
+def shared_bytes() -> int:
+    """What is available to all the processes of this job on this machine together."""
+    return int(min(psutil.virtual_memory().available, spare_bytes()))
+
+
 def bytes_available() -> int:
-    limits, process = [psutil.virtual_memory().available, spare_bytes()], psutil.Process()
+    """To this process, if the others take none."""
+    limits, process = [shared_bytes()], psutil.Process()
     if sys.platform == "linux":
         used = process.memory_info()
         for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):

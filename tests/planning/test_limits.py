@@ -2,15 +2,18 @@
 
 import os
 import tracemalloc
+import types
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from grids import COARSE
 from known import PENDULUM, distance, least_time, norm, saturated
+from known_sets import WALL
 
 import bellmin as bm
 from bellmin import _machine
+from bellmin.feedback import runs
 from bellmin.grid import threads
 from bellmin.grid.ranks import ALONE
 from bellmin.methods import marching
@@ -146,3 +149,29 @@ def test_a_file_full_of_opening_quotes(quote):
     """If each of them searched the line to its end, this would take an hour."""
     with pytest.raises(bm.ProblemError, match="line 1"):
         problem_file.parse_problem(quote * 300_000, "quotes")
+
+
+def test_ranks_share_the_hosts_memory_but_not_their_own_limits(monkeypatch):
+    four = types.SimpleNamespace(gather=lambda x: [x] * 4, on_this_host=lambda x: [x] * 4)
+    monkeypatch.setattr(memory, "shared_bytes", lambda: 16e9)
+    monkeypatch.setattr(memory, "bytes_available", lambda: 3e9)
+    assert memory._checked(2.9e9, (9, 9), four) == 2.9e9
+    with pytest.raises(bm.ProblemError, match=r"3\.00 GB is available"):
+        memory._checked(3.1e9, (9, 9), four)
+    monkeypatch.setattr(memory, "shared_bytes", lambda: 8e9)
+    with pytest.raises(bm.ProblemError, match=r"2\.00 GB is available"):
+        memory._checked(2.9e9, (9, 9), four)
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize(
+    ("problem", "count", "dt"),
+    [(saturated(2), 3000, None), (least_time(target=[0.7, 0.1]), 1500, 1e-4), (WALL, 10**5, None)],
+)
+def test_runs_that_would_fill_the_memory_are_refused(problem, count, dt, monkeypatch):
+    solution = bm.solve(problem, 21)
+    monkeypatch.setattr(runs, "bytes_available", lambda: 50e6)
+    starts = np.full((2, count), -0.5)
+    with pytest.raises(bm.ProblemError, match=r"0\.05 GB is available.*fewer states at a time"):
+        solution.simulate(starts, dt=dt)
+    assert len(solution.simulate(starts[:, :20])) == 20

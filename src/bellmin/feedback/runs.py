@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bellmin._machine import bytes_available
 from bellmin.feedback.endings import BLOCKED, FINISHED, REACHED, STOPPED, cells_from_points, endings
 from bellmin.feedback.jumping import JUMPS_PER_STEP, landing
 from bellmin.feedback.law import Law
@@ -26,6 +27,7 @@ Steer = Callable[[Array], Array]
 _ROUNDING = 1e-6  # of a step's move
 _SAMPLED_TIMES = np.array([0, 0.13, 0.31, 0.52, 0.77, 0.97])  # shares of a horizon
 _OVERSPENT = 10  # times the value: a run that has paid so much has lost its way
+_BYTES_A_RUN = 3000  # Its seeds, and the Python objects of its result.
 
 
 class Runs:
@@ -158,6 +160,20 @@ def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:
         )
 
 
+def check_room(law: Law, count: int, steps: float) -> None:
+    """For so many runs to be recorded over so many more steps, and then copied into results."""
+    outline = law.outline
+    numbers = len(outline.states) + len(outline.controls) + len(outline.disturbance_names) + 2
+    needed = count * (_BYTES_A_RUN + 2 * 8 * numbers * steps)
+    if needed > 2**25 and needed > (available := min(law.grid.ranks.gather(bytes_available()))):
+        raise ProblemError(
+            f"To record {count:,} run(s) over {steps:,.0f} more steps needs about "
+            f"{needed / 1e9:,.2f} GB of memory, and {available / 1e9:,.2f} GB is available. "
+            "Simulate from fewer states at a time, or give a shorter duration or a longer dt; "
+            "`achieved` gives the costs alone."
+        )
+
+
 def budgets(law: Law, x: Array) -> Array:
     """The cost at which to give up on each run to a target."""
     expected = law.value(x) + law.error(x)
@@ -195,7 +211,8 @@ def _longest_at_random(plant: Plant, x: Array) -> float:
     if plant.stops and (noise := plant.functions.noise) is not None:
         lengths = _KICK * (plant.grid.upper - plant.grid.lower)
         rates += [
-            np.mean(sigma / length) ** 2 for sigma, length in zip(noise(x), lengths, strict=True)
+            np.mean(np.abs(sigma) / length) ** 2
+            for sigma, length in zip(noise(x), lengths, strict=True)
         ]
     return 1 / max(rates) if any(rates) else math.inf
 

@@ -11,7 +11,7 @@ from bellmin.feedback.choices import Choices, at_each, noise_levels, opponent_of
 from bellmin.feedback.endings import FINISHED, STATUSES
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import Runs, budgets, check_length, timing
+from bellmin.feedback.runs import Runs, budgets, check_length, check_room, timing
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.user_function import inside, named_point
@@ -111,7 +111,8 @@ def _roll_out(
         if not len(going := runs.going):
             break
         if runs.steps == len(log):
-            log = np.concatenate([log, np.empty_like(log)])
+            check_room(law, x.shape[1], len(log))
+            log = np.pad(log, [(0, len(log)), (0, 0), (0, 0)], "empty")
         entry, u = log[runs.steps], policy(runs)
         columns = going if len(going) < x.shape[1] else slice(None)
         entry[:d, columns], entry[-1, columns] = runs.x, runs.paid
@@ -176,6 +177,8 @@ def simulate(
         return []
     x, count, times = _checked_starts(law, plant, rows), len(rows), timing(law, plant, duration, dt)
     check_length(plant, *times, "Give a shorter duration, or a longer dt.")
+    may_end_early = plant.problem.target is not None or plant.stops
+    check_room(law, count, max(_AT_A_TIME, 0 if may_end_early else times[0] / times[1]))
     # Two streams a run, so that open and closed loop meet the same disturbance.
     *seeds, last = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count + 1)
     until_arrival = duration is None and plant.problem.horizon is None

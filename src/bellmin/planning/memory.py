@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bellmin._machine import bytes_available
+from bellmin._machine import bytes_available, shared_bytes
 from bellmin.formulations import reachability
 from bellmin.formulations.causal import NotCausal
 from bellmin.formulations.horizon import even_intervals, stored_slices
@@ -173,7 +173,8 @@ def check_set_memory(task: SetTask, nodes: Nodes, ranks: Ranks) -> int | None:
 
 
 def _checked(needed: int, nodes: Nodes, ranks: Ranks) -> int:
-    available = min(ranks.gather(bytes_available() // len(ranks.on_this_host(None))))
+    share_of_host = shared_bytes() // len(ranks.on_this_host(None))
+    available = min(ranks.gather(min(share_of_host, bytes_available())))
     if needed > available:
         shrink = (max(available, 0) / needed) ** (1 / len(nodes))
         raise TooLarge(

@@ -11,7 +11,7 @@ import numpy as np
 
 from bellmin.feedback.endings import BLOCKED, FINISHED, LEFT, REACHED, STATUSES
 from bellmin.feedback.plant import moments
-from bellmin.feedback.runs import STEP_LIMIT
+from bellmin.feedback.runs import STEP_LIMIT, check_room
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array, positive_number
@@ -126,6 +126,8 @@ def play(
         status[going], keep = ended, ended == FINISHED
         if not keep.any():
             break
+        if stops and step.bit_count() <= 1:  # Runs end as they go, so look as the record doubles.
+            check_room(law, int(keep.sum()), 2 * max(step, min(plan.duration / plan.dt, 64)))
         going, x, before = going[keep], x[:, keep], levels[:, keep]
         inputs = choose(going, x, t) if step else [each[:, keep] for each in inputs]
         log[-1][1][1 + len(x) : -1, keep] = np.vstack(inputs)

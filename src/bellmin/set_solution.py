@@ -16,6 +16,8 @@ class SetSolution(Solution):
     """
 
     _law: SetLaw
+    _calling: SetLaw
+    _steering: SetLaw
 
     def value(self, x: Any, t: float | None = None) -> Any:
         """As `Reachability` defines it; NaN outside the grid."""
@@ -30,7 +32,7 @@ class SetSolution(Solution):
 
     def control(self, x: Any, t: float | None = None) -> Array:
         """The best control at x; for a forward set, the one with which the best path arrives."""
-        return self._law.control(x, t)
+        return self._steering.control(x, t)
 
     def gradient(self, x: Any, t: float | None = None) -> Array:
         """The value's gradient; at a kink, that of the side which the control takes."""
@@ -38,7 +40,7 @@ class SetSolution(Solution):
 
     def disturbance(self, x: Any, t: float | None = None, u: Any = None) -> Array:
         """The worst disturbance against the control u, by default the law's own."""
-        return self._law.disturbance(x, t, u)
+        return self._steering.disturbance(x, t, u)
 
     def filter(
         self, x: Any, u: Any, t: float | None = None, margin: float = 0.0, rate: float | None = None
@@ -50,7 +52,7 @@ class SetSolution(Solution):
         rate: how fast the state may close in on the margin; by default, 8 over the least time in
             which it can cross the grid. Keep it below 1 over your controller's period.
         """
-        return self._law.filter(x, u, t, margin, rate)
+        return self._steering.filter(x, u, t, margin, rate)
 
     def error(self, x: Any, t: float | None = None) -> Any:
         """The estimated error of `value(x, t)`."""
@@ -62,7 +64,7 @@ class SetSolution(Solution):
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """What `value` promises, as the law really gets it against the worst disturbance."""
-        return achieved(self._law, x, t)
+        return achieved(self._calling, x, t)
 
     def simulate(
         self,
@@ -88,7 +90,7 @@ class SetSolution(Solution):
         """
         noises = process_noise, measurement_noise
         given = Choices(disturbance, policy, *noises, open_loop, margin, rate)
-        return as_trajectories(simulate(self._law, x0, (start_time, duration, dt), given, seed))
+        return as_trajectories(simulate(self._calling, x0, (start_time, duration, dt), given, seed))
 
     def plot(self, at: dict[str, float] | None = None, t: float | None = None) -> Any:  # type: ignore[override]
         """A figure of the value, the set's boundary and the controls. `at` fixes other states."""
@@ -103,4 +105,4 @@ class SetSolution(Solution):
         """
         from bellmin.output.exports import to_control
 
-        return to_control(self._law, margin, rate)
+        return to_control(self._calling, margin, rate)

@@ -23,6 +23,8 @@ from bellmin.model.files import PathLike
 from bellmin.model.user_function import named_point
 from bellmin.output.encoding import printable
 
+_FEW_POINTS = 64
+
 
 @dataclass(frozen=True, repr=False)
 class Trajectory(Rollout):
@@ -65,13 +67,26 @@ class Solution:
     def __init__(self, law: Law, stats: Stats, earlier: Earlier | None = None) -> None:
         self._unchecked, self.stats, self._earlier = law, stats, earlier
         self.problem = law.functions.original if law.functions else None
+        self._has_untraced = bool(law.functions and law.functions.probes)
 
     def __reduce__(self) -> Any:
-        return type(self), (self._law, self.stats)
+        return type(self), (self._calling, self.stats)
 
     @property
     def _law(self) -> Law:
         return self._unchecked.intact()
+
+    @property
+    def _calling(self) -> Law:
+        """The law, for work that calls the problem's functions."""
+        return self._law.unchanged()
+
+    @property
+    def _steering(self) -> Law:
+        """The law, for a control. That may call the functions too, and its check must be quick."""
+        law = self._law
+        calls = self._has_untraced and (law.is_slow or law.outline.stated_controls is not None)
+        return law.unchanged(_FEW_POINTS) if calls else law
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -118,7 +133,7 @@ class Solution:
 
     def control(self, x: Any, t: float = 0.0) -> Array:
         """The optimal control at x; outside the grid, that of the nearest state inside."""
-        return control(self._law, x, t)
+        return control(self._steering, x, t)
 
     def gradient(self, x: Any, t: float = 0.0) -> Array:
         """The value's gradient, component-first; NaN where the value is not finite.
@@ -129,7 +144,7 @@ class Solution:
 
     def disturbance(self, x: Any, t: float = 0.0, u: Any = None) -> Array:
         """The worst disturbance against the control u, by default the law's own."""
-        return disturbance(self._law, x, t, u)
+        return disturbance(self._steering, x, t, u)
 
     def stops(self, x: Any, t: float = 0.0) -> Any:
         """Whether to end the run at x, for its `stopping_cost`. Where both are as good, go on."""
@@ -142,7 +157,7 @@ class Solution:
         """
         from bellmin.feedback.distribution import own_distribution
 
-        return own_distribution(self._law)
+        return own_distribution(self._calling)
 
     def error(self, x: Any, t: float = 0.0) -> Any:
         """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
@@ -154,7 +169,7 @@ class Solution:
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """The cost that the closed loop really pays from x: inf if it fails, a mean under noise."""
-        return signed(self._law, achieved(self._law, indexed(self._law, x), t))
+        return signed(self._law, achieved(self._calling, indexed(self._law, x), t))
 
     def simulate(
         self,
@@ -184,7 +199,9 @@ class Solution:
         policy: a function of (x, t) in place of the law. It is held to the control set.
         """
         given = Choices(disturbance, policy, process_noise, measurement_noise, open_loop)
-        return as_trajectories(stated_runs(self._law, x0, (start_time, duration, dt), given, seed))
+        return as_trajectories(
+            stated_runs(self._calling, x0, (start_time, duration, dt), given, seed)
+        )
 
     def plot(
         self, at: dict[str, float] | None = None, t: float = 0.0, distribution: bool | None = None
@@ -202,13 +219,13 @@ class Solution:
         """Write a NetCDF-4 file that `bellmin.load` reads back."""
         from bellmin.storage.solution_file import write_solution
 
-        write_solution(self._law, self.stats, path)
+        write_solution(self._calling, self.stats, path)
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file that works offline: the problem, its maps, its error, some runs."""
         from bellmin.output.report import write_report
 
-        write_report(self._law, self.stats, path)
+        write_report(self._calling, self.stats, path)
 
     def export(
         self, path: PathLike, max_bytes: int | None = None, precision: str = "double"
@@ -224,7 +241,7 @@ class Solution:
         """
         from bellmin.output.exports import export
 
-        return export(self._law, self.stats, path, max_bytes, precision)
+        return export(self._calling, self.stats, path, max_bytes, precision)
 
     def to_xarray(self) -> Any:
         """The nodal arrays at time 0, as a Dataset with the solution file's names."""
@@ -236,7 +253,7 @@ class Solution:
         """The feedback law as a python-control system, from the states to the controls."""
         from bellmin.output.exports import to_control
 
-        return to_control(self._law)
+        return to_control(self._calling)
 
     def __repr__(self) -> str:
         outline = self._law.outline

@@ -32,6 +32,7 @@ from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability, SetFunctions
 from bellmin.model.user_function import UserFunction
+from bellmin.planning.functions import doubts_about_arguments, doubts_about_values
 from bellmin.planning.maps import doubts_about_maps
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
@@ -117,6 +118,12 @@ def solve(
             f"{shortfall} The best solution so far is in this error's .solution.",
             solution,
         )
+    if not solution.stats.converged and (causes := doubts_about_values(task.functions)):
+        raise NotConverged(
+            f"The solve did not settle. {causes[0].message} The last iterate is in this error's "
+            ".solution.",
+            solution,
+        )
     if not solution.stats.converged and isinstance(problem, Reachability):
         raise NotConverged(
             f"The set did not settle in {solution.stats.iterations} time steps. Give a horizon, or "
@@ -193,13 +200,17 @@ def _carry_out(
     if isinstance(task, SetTask):
         sets, shortfall = solve_sets(task, ranks, monitor)
         law = set_law(task, sets)
-        return SetSolution(law, _with_map_doubts(set_stats(task, sets, started), law)), shortfall
+        return SetSolution(
+            law, _with_function_doubts(set_stats(task, sets, started), law)
+        ), shortfall
     solved, shortfall = solve_as_planned(task, ranks, monitor)
     return _solution(task, solved, started), shortfall
 
 
-def _with_map_doubts(stats: Stats, law: Law) -> Stats:
-    doubts = doubts_about_maps(law.functions, law.grid) if law.functions else []
+def _with_function_doubts(stats: Stats, law: Law) -> Stats:
+    assert law.functions is not None
+    doubts = doubts_about_maps(law.functions, law.grid)
+    doubts += doubts_about_arguments(law.functions) + doubts_about_values(law.functions)
     return replace(
         stats,
         warnings=stats.warnings + [doubt.message for doubt in doubts],
@@ -260,5 +271,5 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         stand_in=dict(zip(grid.names, map(float, radii), strict=False)),
     )
     return Solution(
-        replace(law, data=data), _with_map_doubts(stats, law), solved.for_later(is_open)
+        replace(law, data=data), _with_function_doubts(stats, law), solved.for_later(is_open)
     )

@@ -108,7 +108,6 @@ def test_walls_reflect():
     [
         ({"horizon": -1}, {}, "horizon is -1"),
         ({"noise": [-1]}, {}, "noise of 'x' is negative"),
-        ({"noise": lambda x: [x[0]]}, {}, "noise of 'x' is negative at"),
         ({"horizon": None}, {}, "terminal_cost is never paid"),
         ({"dynamics": lambda x, u: [9]}, {}, "No state is feasible"),
         ({}, {"method": "value"}, "method has no meaning"),

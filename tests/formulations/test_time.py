@@ -153,7 +153,8 @@ def test_a_cost_that_turns_concave():
 
 def test_a_default_is_left_alone():
     problem = replace(PRICE, cost=lambda x, u, t=2: t + 0 * x[0])
-    assert bm.solve(problem, 11).value([0.0]) == pytest.approx(2)
+    with pytest.warns(bm.AccuracyWarning, match="default for t"):
+        assert bm.solve(problem, 11).value([0.0]) == pytest.approx(2)
 
 
 @pytest.mark.parametrize(

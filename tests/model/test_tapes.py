@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import numbers
 import pickle
 from dataclasses import replace
 
@@ -96,6 +97,60 @@ def test_each_ufunc(name):
     assert_traces(lambda x, u: ufunc(*(x, u + 0.25)[: ufunc.nin]))
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, u: [*divmod(x[0], u[0]), *divmod(0.7, x[1]), *np.ravel(np.divmod(x, -0.5))],
+        lambda x, u: [*np.modf(3 * x[0]), *np.ravel(np.modf(u))],
+        lambda x, u: [np.arctan2(-0.0, x[0]), np.arctan2(-x[1], -1), np.copysign(1, -u[0])],
+    ],
+)
+def test_whole_parts_and_the_sign_of_zero(function):
+    assert_traces(function)
+
+
+@pytest.mark.skipif(not hasattr(np, "matvec"), reason="They came with NumPy 2.2.")
+def test_products_of_vectors():
+    assert_traces(lambda x, u: np.matvec(A, x) * np.vecdot(x, u) + np.vecmat(u, A))
+    assert_traces(lambda x, u: np.vecdot(np.array([x, u]), [1, 2], axis=0) + np.matvec([x, u], x))
+
+
+def asks_its_helper(x):
+    return type(x[0]) is np.float64
+
+
+def catches_a_refusal(x):
+    try:
+        return np.isreal(x[0])
+    except Exception:
+        return False
+
+
+@pytest.mark.filterwarnings(COARSE, UNTRACED)
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda x: np.isscalar(x[0]),
+        lambda x: isinstance(x[0], float),
+        lambda x: isinstance(x[0], numbers.Real),
+        lambda x: isinstance(x[0] > 0, np.bool_),
+        lambda x: hasattr(x[0], "is_integer"),
+        lambda x: x.dtype == float and x[0].dtype == float,
+        lambda x: np.asarray(x).dtype.kind == "f",
+        lambda x: np.diff([x[0] > 0, x[0] > 5])[0] > 0,
+        lambda x: abs(x[0] > 0) + (x[0] > 0) == 1,
+        lambda x: asks_its_helper(x),
+        catches_a_refusal,
+    ],
+)
+def test_a_symbol_answers_as_a_number_does_or_stops_the_trace(holds):
+    def cost(x, u):
+        return 5 if abs(x[0] - 1) < 0.05 and holds(x) else 0
+
+    (found,) = Functions(replace(BASE, cost=cost)).cost([np.array([1.0, 0.5]), 0.0], [0.0, 0.0])
+    assert found.tolist() == [5, 0]
+
+
 def arm(x, u):
     mass = np.array([[np.cos(x[1]), 1 + x[0] ** 2], [2 + np.sin(x[0]), 0.1 * np.cos(x[1])]])
     return np.linalg.solve(mass, np.array([u[0] - x[0], u[1]]))
@@ -160,7 +215,7 @@ class Model:
         lambda x, u: max(x[0], u[0], 0.1) + min(x) + abs(u[1]) + np.max(u) + x.min(),
         lambda x, u: sum(max(x[0] - k / 9, 0) for k in range(30)),
         lambda x, u: np.sum(x > 0) + sum(u > 0) + np.any(x > 1) + 2 * (u < 0).all(),
-        lambda x, u: np.concatenate([x[::-1], np.cumsum(u), np.diff(x)]) * x.mean(),
+        lambda x, u: np.concatenate([x[::-1], np.cumsum(u), np.diff(x)]) * x.mean() + u.var(),
         lambda x, u: np.select([x[0] > 1, x[0] > 0], [u[0], u[1]], 7) + np.polyval([1, 2, 3], x[0]),
         lambda x, u: np.cross([x[0], x[1], 1], [u[0], u[1], 2]),
         lambda x, u: (x[0] + np.pi) % (2 * np.pi) + u[0] // 0.3 + 2 ** x[1] + abs(u[1]) ** 1.5,
@@ -188,7 +243,7 @@ def swallows(x, u):
         (lambda x, u: x @ x + u @ u + np.nan_to_num(x[0]) ** 2, "nan_to_num is not among"),
         (lambda x, u: x @ x + u @ u + ((x[0] > 3) + (x[1] > 3)), "ambiguous"),
         (lambda x, u: x @ x + u @ u + sum(1 for k in range(20) if np.sin(k * x[0]) > 2), "paths"),
-        (lambda x, u: x @ x + u @ u + isinstance(x[0], float), "disagree"),
+        (lambda x, u: x @ x + u @ u + ("Symbol" in repr(x[0])), "disagree"),
         (swallows, "plain number"),
     ],
 )

@@ -33,6 +33,18 @@ MESSAGES = {
         "between the nodes is missed, also by the error estimate. Give nodes={nodes}, narrow the "
         "ranges, or smooth the map."
     ),
+    "frozen-argument": (
+        "{function} has a default for {name}, so it is not given the {meaning}, and {name} keeps "
+        "that default throughout. Remove the default; or, if that is meant, rename {name}."
+    ),
+    "random-function": (
+        "{function} gives different values for the same arguments, as if it drew random numbers. "
+        "Make it return their mean, and state any randomness with noise= or a Markov state."
+    ),
+    "single-precision": (
+        "{function} computes in single precision, as jax.numpy does by default, and its rounding "
+        "is taken for roughness. Use NumPy's functions on float64, or enable jax_enable_x64."
+    ),
     "thin-target": (
         "The target is under three nodes across in {state!r}, and the system cannot move every "
         "way. The grid may miss the way in, so values may be far too high, or wrongly infinite. "

@@ -16,8 +16,9 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.threads import spans
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array, finite_array, finite_number, float_array, read_only
-from bellmin.model.errors import ProblemError
+from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import Functions
+from bellmin.model.probes import POINTS
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import model_without_tables
@@ -40,6 +41,17 @@ class Law:
     def intact(self) -> "Law":
         if self.watch is not None:
             self.watch()
+        return self
+
+    def unchanged(self, points: int = POINTS) -> "Law":
+        """Warn if a function that has no tape no longer gives what it gave at the solve."""
+        for label, probe in self.functions.probes.items() if self.functions else ():
+            if probe.differs_now(points):
+                warn(
+                    f"{label} has changed since the solve, perhaps through a global that it reads. "
+                    "It could not be traced, so it is called as it is now, while the values are "
+                    "those of the old problem. Change it back, or solve again."
+                )
         return self
 
     def __reduce__(self) -> Any:

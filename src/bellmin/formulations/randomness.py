@@ -8,8 +8,7 @@ import numpy as np
 from bellmin.formulations.task import Finding, Task
 from bellmin.grid.grid import HALO, WALLS, Grid
 from bellmin.model.arrays import Array
-from bellmin.model.errors import ProblemError
-from bellmin.model.user_function import UserFunction, general_points, named_point
+from bellmin.model.user_function import UserFunction, general_points
 from bellmin.scheme.correlation import Covariance, misfit
 from bellmin.scheme.links import Jumps
 from bellmin.scheme.local_model import tabulate
@@ -70,13 +69,4 @@ def _rows(grid: Grid, function: UserFunction) -> list[Array]:
 def _noise(grid: Grid, noise: UserFunction | None) -> Tables | None:
     if noise is None:
         return None
-    rows = _rows(grid, noise)
-    for name, row in zip(grid.names, rows, strict=True):
-        if row.min() < -1e-12 * row.max():  # beyond rounding
-            index = np.unravel_index(row.argmin(), row.shape)
-            where = [axis[i] for axis, i in zip(grid.local_axes, index, strict=True)]
-            raise ProblemError(
-                f"The noise of {name!r} is negative at ({named_point(grid.names, where)}); "
-                "return its absolute value."
-            )
-    return Tables.pack(rows, grid.shape)
+    return Tables.pack([np.abs(row) for row in _rows(grid, noise)], grid.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from bellmin.model.arrays import Array, finite_array, finite_number
 from bellmin.model.errors import ProblemError
 
-_SAME, _SUMMED = 1e-9, 1e-6  # shares: a value as it is printed; a sum of rates that were rounded
+_SAME, _SUMMED = 2e-7, 1e-6  # shares: a value in single precision; a sum of rounded rates
 
 
 def checked_bounds(bounds: Any, what: str, *, may_coincide: bool = False) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from bellmin.model.axes import markov_axes
 from bellmin.model.composition import Call, composed
 from bellmin.model.controls import extreme_controls
+from bellmin.model.probes import Probe, probes_of
 from bellmin.model.stated import STATED, Stated
 from bellmin.model.user_function import UserFunction
 
@@ -38,6 +39,11 @@ class FunctionSet:
 
     def untraced(self) -> list[UserFunction]:
         return [function for function in self.given().values() if function.tape is None]
+
+    @functools.cached_property
+    def probes(self) -> dict[str, Probe]:
+        """Made when a solution first gets these functions, so that it can tell a later change."""
+        return probes_of(self.each(), self.problem)
 
     def portable(self) -> dict[str, Any]:
         return {key: function.portable for key, function in self.given().items()}

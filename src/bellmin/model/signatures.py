@@ -55,6 +55,16 @@ def extras_of(function: Any, label: str) -> tuple[str, ...]:
     return tuple(name for name in EXTRAS if name in required)
 
 
+def optional_extras(function: Any, label: str) -> list[str]:
+    """Those that it would be given, had they no default. A `partial` has set its own on purpose."""
+    if isinstance(function, TapedFunction) or (takes := _signature(function)) is None:
+        return []
+    offered = {"dynamics": "dt", "cost": "dt", "noise": "ut"}.get(label, "t")
+    taken = {*takes.bind_partial(*usual_arguments(label)).arguments, *extras_of(function, label)}
+    taken |= {*getattr(function, "keywords", ())}
+    return [name for name in offered if name in takes.parameters.keys() - taken]
+
+
 def checked_function(
     function: Any, label: str, allowed: Sequence[str] = (), offered: Sequence[str] = ()
 ) -> Any:

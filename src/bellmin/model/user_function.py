@@ -53,6 +53,14 @@ def extra_count(problem: "Statement") -> int:
     return 1 + len(problem.disturbances or ())
 
 
+def agree(found: Array, expected: Array) -> bool:
+    """But for rounding. Each row is a component of a function, at many points."""
+    size = np.where(np.isfinite(expected), np.abs(expected), 0.0)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(found - expected) <= _MISFIT * size + _NOISE * size.max(1, keepdims=True)
+    return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())
+
+
 def wrong_noise(fault: str, states: Sequence[str]) -> ProblemError:
     d = len(states)
     return ProblemError(
@@ -142,10 +150,7 @@ class UserFunction:
             found = np.empty_like(alone)
             for k, part in enumerate(tape.evaluate(np.vstack(points))):
                 found[k] = part
-            size = np.where(np.isfinite(alone), np.abs(alone), 0.0)
-            close = np.abs(found - alone) <= _MISFIT * size + _NOISE * size.max(1, keepdims=True)
-        close |= (found == alone) | (np.isnan(found) & np.isnan(alone))
-        if not close.all() or tape.boolean != self.returns_booleans:
+        if not agree(found, alone) or tape.boolean != self.returns_booleans:
             raise Untraceable("its tape and its calls on single points disagree")
         return tape
 

@@ -170,10 +170,12 @@ def run(program: Program, registers: Array, count: int) -> None:
         if code == _ADD:
             for n in range(count):
                 y[n] = a[n] + b[n]
-        elif (code == _SUBTRACT) | (code == _NEGATIVE):
-            a, b = (a, b) if code == _SUBTRACT else (b, a)  # a missing operand is row 0
+        elif code == _SUBTRACT:
             for n in range(count):
                 y[n] = a[n] - b[n]
+        elif code == _NEGATIVE:
+            for n in range(count):
+                y[n] = -a[n]
         elif code == _MULTIPLY:
             for n in range(count):
                 y[n] = a[n] * b[n]

@@ -1,6 +1,7 @@
 """Build tapes. Equal steps are recorded once, and those on constants are worked out at once."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ _MULTIPLIED_OUT = 8  # whole powers up to this: a product is exact to rounding, 
 
 class Untraceable(Exception):
     """A function did something with a symbol that a tape cannot hold."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        REFUSALS.get([]).append(self)
+
+
+# Those of the trace that is under way. The function might catch one and go on by another path.
+REFUSALS: ContextVar[list[Untraceable]] = ContextVar("refusals")
 
 
 class Recorder:

@@ -7,13 +7,14 @@ Neither the function nor NumPy is changed, so no other thread can tell.
 
 import builtins
 import functools
+import inspect
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.symbols import REWRITTEN, Symbol, holds_symbols, symbol_array
+from bellmin.model.tapes.symbols import REWRITTEN, Symbol, SymbolArray, holds_symbols, symbol_array
 
 _LIBRARIES = ("numpy", "scipy", "bellmin")
 
@@ -60,6 +61,10 @@ def _in_one_step(builtin: Callable[..., Any], pairwise: Any) -> Callable[..., An
     return stand_in
 
 
+def _type(value: Any) -> type:
+    return np.ndarray if isinstance(value, SymbolArray) else value.__class__
+
+
 _STAND_INS = {
     id(original): make(original)
     for make, originals in (
@@ -70,6 +75,7 @@ _STAND_INS = {
     )
     for original in originals
 } | {id(max): _in_one_step(max, np.maximum), id(min): _in_one_step(min, np.minimum)}
+_STAND_INS[id(type)] = _type
 
 
 def _import(*given: Any) -> Any:
@@ -105,6 +111,28 @@ class _Scope(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         found = self[name] = with_stand_ins(self._names[name])
         return found
+
+
+def asks_for_types(function: Any, seen: set[Any] | None = None) -> bool:
+    """Whether it, or a function that it names, uses `type` or `dtype`, which need the stand-ins."""
+    seen = set() if seen is None else seen
+    inner: Any = function.func if isinstance(function, functools.partial) else function
+    inner = inner if inspect.isroutine(inner) else type(inner).__call__
+    code = getattr(inner, "__code__", None)
+    if code is None or code in seen or str(inner.__module__).partition(".")[0] in _LIBRARIES:
+        return False
+    seen.add(code)
+    names = set(_names_in(code))
+    named = [inner.__globals__.get(name) for name in names]
+    named += [cell.cell_contents for cell in inner.__closure__ or () if cell != types.CellType()]
+    helpers = [each for each in named if isinstance(each, types.FunctionType | functools.partial)]
+    return bool(names & {"type", "dtype"}) or any(asks_for_types(each, seen) for each in helpers)
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        yield from _names_in(constant) if isinstance(constant, types.CodeType) else ()
 
 
 def traceable_copy(function: Any) -> Any:

@@ -5,13 +5,13 @@ function that merely runs on them could give a tape that is wrong where it is no
 """
 
 import functools
-import math
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
-from bellmin.model.tapes import linear_algebra
+from bellmin.model.tapes import derived, linear_algebra
 from bellmin.model.tapes.operations import COMPARISONS, MEANINGS, ONE_ARGUMENT, TWO_ARGUMENTS
 from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.tape import is_curve
@@ -29,6 +29,12 @@ def _operator(name: str, swapped: bool = False) -> Callable[["Symbol", Any], Any
     return method
 
 
+def _is_asked_by_user() -> bool:
+    """Of the attribute that calls this. NumPy and bellmin must see that symbols are objects."""
+    module = sys._getframe(2).f_globals.get("__name__", "")
+    return module.partition(".")[0] not in ("numpy", "bellmin")
+
+
 class Symbol:
     """The value of one step. A `boolean` one stands for NumPy's True or False."""
 
@@ -37,6 +43,11 @@ class Symbol:
 
     def __init__(self, recorder: Recorder, step: int, boolean: bool = False) -> None:
         self.recorder, self.step, self.boolean = recorder, step, boolean
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So `isinstance` and `np.isscalar` answer as they do for a number."""
+        return np.bool_ if self.boolean else np.float64
 
     @property
     def constant(self) -> float | None:
@@ -63,7 +74,7 @@ class Symbol:
         return self
 
     def __abs__(self) -> Any:
-        return apply("absolute", self)
+        return RULES["absolute"](self)
 
     def __invert__(self) -> Any:
         return RULES["invert"](self)
@@ -72,7 +83,10 @@ class Symbol:
         return REWRITTEN[np.round](self, decimals)
 
     def __divmod__(self, other: Any) -> Any:
-        return self // other, self % other
+        return np.divmod(self, other)
+
+    def __rdivmod__(self, other: Any) -> Any:
+        return np.divmod(other, self)
 
     def __deepcopy__(self, memo: Any) -> "Symbol":
         return self
@@ -85,7 +99,7 @@ class Symbol:
         return bool(decide(_truth(self).step))
 
     def _as_number(self, *_: Any) -> NoReturn:
-        refuse(self, "it needs a plain number")
+        raise Untraceable("it needs a plain number")
 
     __float__ = __int__ = __index__ = __complex__ = __hash__ = _as_number
 
@@ -95,7 +109,11 @@ class Symbol:
             return functools.partial(RULES[name], self)
         if name in ("astype", "clip", "copy", "item", "sum"):
             return getattr(symbol_array(self), name)
-        raise AttributeError(f"a traced number has no {name!r}")
+        if name.startswith("__") or not hasattr(np.float64, name) or not _is_asked_by_user():
+            raise AttributeError(f"a traced number has no {name!r}")
+        if name not in ("dtype", "real", "T"):  # `hasattr` must not deny what a number has.
+            raise Untraceable(f"{name} is not among a tape's operations")
+        return np.dtype(self.__class__) if name == "dtype" else self
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return _ufunc(ufunc, method, inputs, options)
@@ -106,6 +124,13 @@ class Symbol:
 
 class SymbolArray(np.ndarray):
     """An array of objects: symbols and numbers."""
+
+    @property
+    def dtype(self) -> Any:
+        """A user's function is told that of the array which this stands for."""
+        if not _is_asked_by_user():
+            return np.dtype(object)
+        return np.dtype(bool if self.size and all(map(is_boolean, self.flat)) else float)
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
         return _ufunc(ufunc, method, inputs, options)
@@ -119,13 +144,7 @@ class SymbolArray(np.ndarray):
         return self.copy() if np.dtype(dtype) in (bool, object) else self * 1.0
 
     def clip(self, min: Any = None, max: Any = None) -> Any:  # type: ignore[override]
-        return _clip(self, min, max)
-
-
-def refuse(symbol: Symbol, reason: str) -> NoReturn:
-    """The recorder is told too, in case the function catches the exception and goes on."""
-    error = vars(symbol.recorder)["refusal"] = Untraceable(reason)
-    raise error
+        return derived.clip(self, min, max)
 
 
 def symbols(recorder: Recorder, steps: Any) -> list[Symbol]:
@@ -175,8 +194,14 @@ def _add(a: Any, b: Any) -> Any:
     return apply("add", a, b)
 
 
-def _keeping_truth(name: str) -> Callable[[Any, Any], Any]:
-    return lambda a, b: apply(name, a, b, boolean=is_boolean(a) and is_boolean(b))
+def _subtract(a: Any, b: Any) -> Any:
+    if is_boolean(a) and is_boolean(b):  # For np.diff it is "differs", unless the array is mixed.
+        raise Untraceable("a difference of two conditions is ambiguous; write a ^ b, or 1 * a - b")
+    return apply("subtract", a, b)
+
+
+def _keeping_truth(name: str) -> Callable[..., Any]:
+    return lambda *values: apply(name, *values, boolean=all(map(is_boolean, values)))
 
 
 def _on_booleans(name: str) -> Callable[..., Any]:
@@ -192,20 +217,20 @@ def select(test: Any, a: Any, b: Any) -> Any:
     return apply("where", test, a, b, boolean=is_boolean(a) and is_boolean(b))
 
 
-def _floor_divide(a: Any, b: Any) -> Any:
-    return apply("rint", (a - apply("remainder", a, b)) / b)
-
-
-def _log_of_sum(a: Any, b: Any) -> Any:
-    return np.maximum(a, b) + np.log1p(np.exp(-abs(a - b)))
+def _arctan2(y: Any, x: Any) -> Any:
+    """A tape's constants have only one zero, and the angle of (−1, −0) is −π."""
+    is_negative_zero = not isinstance(y, Symbol) and y == 0 and np.signbit(y)
+    return -apply("arctan2", y, x) if is_negative_zero else apply("arctan2", y, x)
 
 
 # What each of NumPy's ufuncs does to one entry.
 RULES: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(apply, name) for name in ONE_ARGUMENT + TWO_ARGUMENTS},
     **{name: functools.partial(apply, name, boolean=True) for name in COMPARISONS},
-    **{name: _keeping_truth(name) for name in ("multiply", "minimum", "maximum")},
+    **{name: _keeping_truth(name) for name in ("multiply", "minimum", "maximum", "absolute")},
     "add": _add,
+    "subtract": _subtract,
+    "arctan2": _arctan2,
     "greater": lambda a, b: RULES["less"](b, a),
     "greater_equal": lambda a, b: RULES["less_equal"](b, a),
     "not_equal": lambda a, b: _not(RULES["equal"](a, b)),
@@ -215,28 +240,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "logical_xor": lambda a, b: RULES["not_equal"](_truth(a), _truth(b)),
     "invert": _on_booleans("logical_not"),
     **{f"bitwise_{name}": _on_booleans(f"logical_{name}") for name in ("and", "or", "xor")},
-    **dict.fromkeys(("positive", "conjugate"), lambda a: a),
-    **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
-    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
-    "fabs": abs,
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: apply("divide", 1, a),
-    "float_power": functools.partial(apply, "power"),
-    "exp2": functools.partial(apply, "power", 2),
-    "ceil": lambda a: -np.floor(-a),
-    "trunc": lambda a: np.sign(a) * np.floor(abs(a)),
-    "floor_divide": _floor_divide,
-    "fmod": lambda a, b: np.sign(a) * np.remainder(abs(a), abs(b)),
-    "copysign": lambda a, b: select(b < 0, -abs(a), abs(a)),
-    "signbit": lambda a: a < 0,
-    "heaviside": lambda a, at_zero: select(a == 0, at_zero, 1.0 * (a > 0)),
-    "fmin": lambda a, b: select((a < b) | (b != b), a, b),
-    "fmax": lambda a, b: select((a > b) | (b != b), a, b),
-    "logaddexp": _log_of_sum,
-    "logaddexp2": lambda a, b: _log_of_sum(a * math.log(2), b * math.log(2)) / math.log(2),
-    "isnan": lambda a: a != a,
-    "isinf": lambda a: abs(a) == math.inf,
-    "isfinite": lambda a: abs(a) < math.inf,
+    **derived.ON_ENTRIES,
 }
 
 
@@ -269,8 +273,12 @@ def _ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any
         raise Untraceable(f"{name} has options that a tape cannot hold")
     if ufunc is np.matmul:
         found = _wrapped(np.matmul(*map(_plain, inputs)))
-    elif name not in RULES or ufunc is not getattr(np, name):
+    elif name not in {*RULES, *derived.ON_ARRAYS} or ufunc is not getattr(np, name):
         raise Untraceable(f"{name} is not among a tape's operations")
+    elif name in derived.ON_ARRAYS:
+        if method != "__call__" or (out and ufunc.nout > 1):
+            raise Untraceable(f"{name} has options that a tape cannot hold")
+        found = derived.ON_ARRAYS[name](*map(symbol_array, inputs), **options)
     elif method == "__call__":
         found = entrywise(RULES[name], *inputs)
     else:
@@ -285,17 +293,6 @@ def _ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any
 
 
 _KEPT_TYPES = (None, float, bool, object, np.float64, np.bool_)
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for bound, limit in (
-        (a_min, np.maximum),
-        (min, np.maximum),
-        (a_max, np.minimum),
-        (max, np.minimum),
-    ):
-        a = a if bound is None else limit(a, bound)
-    return a
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
@@ -327,14 +324,10 @@ def _on_arrays(function: Callable[..., Any], count: int) -> Callable[..., Any]:
 
 REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: functools.partial(entrywise, select),
-    np.clip: _clip,
+    **derived.FUNCTIONS,
     np.interp: _interp,
     np.select: _select,
-    np.sinc: lambda x: np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
-    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
-    np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     np.count_nonzero: _on_arrays(lambda a, axis=None: (1.0 * (a != 0)).sum(axis), 1),
-    np.polyval: lambda p, x: functools.reduce(lambda total, c: total * x + c, p, 0.0),
     np.mean: _on_arrays(
         lambda a, axis=None: a.sum(axis) / (a.size if axis is None else a.shape[axis]), 1
     ),
@@ -343,25 +336,12 @@ REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.linalg.inv: _on_arrays(linear_algebra.inverse, 1),
     np.linalg.det: _on_arrays(linear_algebra.determinant, 1),
 }
-# These only move entries about, or come down to the ufuncs above.
-_AS_THEY_ARE = {
-    getattr(np, name)
-    for names in (
-        "sum prod max min amax amin any all ptp cumsum cumprod diff trace",
-        "dot vdot inner outer cross kron einsum tensordot",
-        "concatenate stack hstack vstack column_stack block append delete insert split",
-        "reshape ravel squeeze transpose moveaxis expand_dims flip roll take tile repeat diag",
-        "atleast_1d atleast_2d broadcast_to broadcast_arrays copy real shape ndim size",
-        "zeros_like ones_like empty_like full_like copyto",
-    )
-    for name in names.split()
-}
 
 
 def _function(function: Any, given: Any, named: Any) -> Any:
     if function in REWRITTEN:
         return REWRITTEN[function](*given, **named)
-    if function not in _AS_THEY_ARE:
+    if function not in derived.AS_THEY_ARE:
         raise Untraceable(f"{function.__name__} is not among a tape's operations")
     given = tuple(symbol_array(each) if isinstance(each, Symbol) else each for each in given)
     return _wrapped(np.empty(0).__array_function__(function, (np.ndarray,), given, named))

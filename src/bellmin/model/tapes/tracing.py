@@ -4,6 +4,7 @@ Where it branches on a symbol, it is called again to go the other way, and the r
 by `where`. So the tape holds every path, however few states take one.
 """
 
+import contextvars
 import dis
 import linecache
 import math
@@ -14,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.recorder import Recorder, Untraceable
-from bellmin.model.tapes.stand_ins import traceable_copy
+from bellmin.model.tapes.recorder import REFUSALS, Recorder, Untraceable
+from bellmin.model.tapes.stand_ins import asks_for_types, traceable_copy
 from bellmin.model.tapes.symbols import Symbol, is_boolean, select, step_of, symbol_array, symbols
 from bellmin.model.tapes.tape import Tape
 
@@ -32,7 +33,6 @@ class _Explorer(Recorder):
     def __init__(self, inputs: int) -> None:
         super().__init__(inputs)
         self.decided: dict[int, bool] = {}
-        self.refusal: Untraceable | None = None
 
     def decide(self, test: int) -> bool:
         name, *used = self.steps[test]
@@ -57,7 +57,8 @@ def _components(returned: Any, size: int) -> list[Any]:
 
 def _record(function: Callable[..., Any], sizes: Sequence[int], size: int) -> Tape:
     explorer, paths = _Explorer(sum(sizes)), 0
-    starts = np.cumsum([0, *sizes]).tolist()
+    starts, context = np.cumsum([0, *sizes]).tolist(), contextvars.copy_context()
+    context.run(REFUSALS.set, [])
 
     def from_here(decided: dict[int, bool]) -> list[Any]:
         nonlocal paths
@@ -65,9 +66,9 @@ def _record(function: Callable[..., Any], sizes: Sequence[int], size: int) -> Ta
             raise Untraceable(f"it has more than {MOST_PATHS} paths")
         explorer.decided = path = dict(decided)
         groups = [symbols(explorer, range(a, a + n)) for a, n in zip(starts, sizes, strict=False)]
-        parts = _components(function(*map(symbol_array, groups)), size)
-        if explorer.refusal is not None:
-            raise explorer.refusal
+        parts = _components(context.run(function, *map(symbol_array, groups)), size)
+        if context[REFUSALS]:
+            raise context[REFUSALS][0]
         if len(parts) != size:
             raise Untraceable(f"it returns {len(parts)} component(s) on one of its paths")
         while len(path) > len(decided):
@@ -95,7 +96,8 @@ def trace(
     """
     with np.errstate(all="ignore"):
         try:
-            return _record(adapt(function), sizes, size)
+            if not asks_for_types(function):
+                return _record(adapt(function), sizes, size)
         except MemoryError:
             raise
         except Exception:

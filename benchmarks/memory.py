@@ -15,7 +15,7 @@ from cases import CASES
 from scipy.special import erf
 
 import bellmin as bm
-from bellmin.planning import marching, sequence
+from bellmin.planning import sequence
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import known
@@ -125,7 +125,7 @@ def measure(name: str) -> dict[str, float]:
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = psutil.Process().memory_info().rss
-    for module, guard in ((sequence, "check_memory"), (marching, "check_march_memory")):
+    for module, guard in ((sequence, "check_memory"), (sequence, "check_march_memory")):
         check = getattr(module, guard)
         setattr(module, guard, lambda *given, check=check: predictions.append(check(*given)))
     solution = bm.solve(problem, nodes, **options)

@@ -16,11 +16,9 @@ import numpy as np
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.as_stated import true_controls
 from bellmin.feedback.law import Law
-from bellmin.formulations import reachability
 from bellmin.formulations.earlier import Earlier
-from bellmin.formulations.kinds import formulation_of
-from bellmin.formulations.options import Options, checked_options
-from bellmin.formulations.reachability import SetTask
+from bellmin.formulations.kinds import task_of
+from bellmin.formulations.options import checked_options
 from bellmin.formulations.task import Task
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
@@ -28,20 +26,15 @@ from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis, Markov
 from bellmin.model.errors import NotConverged, PerformanceWarning, ProblemError, unknown, warn
-from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
-from bellmin.model.reachability import Reachability, SetFunctions
+from bellmin.model.reachability import Reachability
 from bellmin.model.user_function import UserFunction
 from bellmin.planning.functions import doubts_about_arguments, doubts_about_values
 from bellmin.planning.maps import doubts_about_maps
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
-from bellmin.planning.sets import set_law, set_stats, solve_sets
 from bellmin.planning.solved import Solved
-from bellmin.scheme.players import Players
-from bellmin.scheme.scales import find_scales
-from bellmin.scheme.varying import find_structure
 from bellmin.set_solution import SetSolution
 from bellmin.solution import Solution
 from bellmin.storage.checkpoint import Checkpoint
@@ -108,10 +101,11 @@ def solve(
     with ranks.together(), contextlib.ExitStack() as closing:
         options = checked_options(problem, given, ranks)
         team = closing.enter_context(contextlib.closing(Team(options.threads)))
-        task = _task(problem, options, team, _earlier(initial, problem))
+        task = task_of(problem, options, team, _earlier(initial, problem))
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
-        solution, shortfall = _carry_out(task, ranks, Reporter(bar, store), started)
+        solved, shortfall = solve_as_planned(task, ranks, Reporter(bar, store))
+        solution = _solution(task, solved, started)
     if shortfall is not None:
         raise NotConverged(
             f"The estimated error is {solution.stats.error:.2g}, not yet {options.accuracy:g}, and "
@@ -170,43 +164,6 @@ def _earlier(initial: Any, problem: Problem | Reachability) -> Earlier | None:
     return initial._earlier or Earlier(((law.grid, law.data.values[0]),))
 
 
-def _task(
-    problem: Problem | Reachability, options: Options, team: Team, earlier: Earlier | None
-) -> Task | SetTask:
-    if isinstance(problem, Reachability):
-        parts = SetFunctions(problem)
-        if options.method == "fast-marching":
-            raise ProblemError(
-                'method="fast-marching" is for a Problem with a target; leave it out.'
-            )
-        reachability.check(sets := SetTask(parts, Players(parts), options, team))
-        return sets
-    functions = Functions(problem)
-    task = Task(
-        find_structure(functions, options.minimizer),
-        find_scales(functions),
-        options,
-        team,
-        earlier=earlier,
-    )
-    formulation_of(problem).check(task)
-    return task
-
-
-def _carry_out(
-    task: Task | SetTask, ranks: Ranks, monitor: Reporter, started: float
-) -> tuple[Solution, str | None]:
-    """The solution, and why it falls short of the accuracy that was asked for, if it does."""
-    if isinstance(task, SetTask):
-        sets, shortfall = solve_sets(task, ranks, monitor)
-        law = set_law(task, sets)
-        return SetSolution(
-            law, _with_function_doubts(set_stats(task, sets, started), law)
-        ), shortfall
-    solved, shortfall = solve_as_planned(task, ranks, monitor)
-    return _solution(task, solved, started), shortfall
-
-
 def _with_function_doubts(stats: Stats, law: Law) -> Stats:
     assert law.functions is not None
     doubts = doubts_about_maps(law.functions, law.grid)
@@ -254,8 +211,8 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         residual=record.change,
         seconds=seconds,
         inner_iterations=list(record.inner_iterations),
-        minimizer=outcome.operator.hamiltonian.minimizer.name,
-        method="fast-marching" if outcome.marched else options.method,
+        minimizer=outcome.minimizer,
+        method=solved.method,
         order=options.order,
         sweeps=record.sweeps,
         fallback_share=record.fallback_nodes / found.finite_nodes,
@@ -270,6 +227,6 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         undecided_share=found.undecided_share,
         stand_in=dict(zip(grid.names, map(float, radii), strict=False)),
     )
-    return Solution(
+    return (SetSolution if task.is_of_sets else Solution)(
         replace(law, data=data), _with_function_doubts(stats, law), solved.for_later(is_open)
     )

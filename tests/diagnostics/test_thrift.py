@@ -5,12 +5,12 @@ from unittest import mock
 from known import DOUBLE_INTEGRATOR, saturated
 
 import bellmin as bm
-from bellmin.diagnostics import assessment
+from bellmin.diagnostics import iterated
 from bellmin.planning import sequence
 
 
 def test_rounding_in_the_flow_of_a_fine_grid_is_no_switch():
-    with mock.patch.object(assessment, "witnesses", wraps=assessment.witnesses) as asked:
+    with mock.patch.object(iterated, "witnesses", wraps=iterated.witnesses) as asked:
         errors = [bm.solve(saturated(2), nodes).stats.error for nodes in (321, 641)]
     assert not asked.called and errors[1] < errors[0] / 4
 

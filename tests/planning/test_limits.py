@@ -16,7 +16,7 @@ from bellmin import _machine
 from bellmin.feedback import runs
 from bellmin.grid import threads
 from bellmin.grid.ranks import ALONE
-from bellmin.methods import marching
+from bellmin.methods.time_stepping import rosenbrock
 from bellmin.model import file_keys, problem_file
 from bellmin.planning import memory, sequence
 
@@ -117,9 +117,9 @@ def test_absurd_sizes_are_refused(options, words):
 @pytest.mark.parametrize("horizon", [1e6, 1e300])
 @pytest.mark.parametrize("step", [None, 1e-3])
 def test_a_march_that_would_never_end_is_refused(horizon, step, monkeypatch):
-    steps, linearize = [], marching.linearize
+    steps, linearize = [], rosenbrock.linearize
     monkeypatch.setattr(
-        marching, "linearize", lambda *a, **k: steps.append(1) or linearize(*a, **k)
+        rosenbrock, "linearize", lambda *a, **k: steps.append(1) or linearize(*a, **k)
     )
     with pytest.raises(bm.ProblemError, match=r"limit of 5,000,000.*leave the horizon out"):
         bm.solve(replace(PENDULUM, horizon=horizon), 60, step=step)

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bellmin.diagnostics.estimate import Convergence, carried, error_at
+from bellmin.diagnostics.differences import Convergence, carried
+from bellmin.diagnostics.rates import error_at
 from bellmin.diagnostics.roughness import roughness, within_cells
 from bellmin.diagnostics.trust import EdgeEffects
 from bellmin.diagnostics.undecided import undecided

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bellmin.diagnostics.estimate import Convergence
+from bellmin.diagnostics.differences import Convergence
 from bellmin.formulations.task import Finding, Outcome
 
 _FEWEST_NODES = 5  # an axis with fewer is not halved, so the grids agree along it by default
@@ -154,13 +154,12 @@ def _findings(evidence: Evidence) -> Iterator[Finding]:
     yield from outcome.findings
     if reason := _why_too_coarse(outcome, evidence.convergence):
         yield Finding("too-coarse", {"grid": outcome.grid.label, "reason": reason})
-    elif evidence.vague_share > _OFTEN:
+    elif evidence.vague_share > _OFTEN and not outcome.is_of_sets:  # Its values cross 0.
         yield Finding("inaccurate", {"grid": outcome.grid.label, "share": evidence.vague_share})
     if evidence.trusted_share < _MOSTLY_UNTRUSTED and evidence.widen is not None:
-        yield Finding("edges", {"state": evidence.widen})
+        yield Finding("set-edges" if outcome.is_of_sets else "edges", {"state": evidence.widen})
     if count := outcome.record.unsettled_nodes:
-        name = outcome.operator.hamiltonian.minimizer.name
-        yield Finding("minimizer-unsettled", {"minimizer": name, "count": count})
+        yield Finding("minimizer-unsettled", {"minimizer": outcome.minimizer, "count": count})
 
 
 def doubts_about(evidence: Evidence) -> list[Doubt]:

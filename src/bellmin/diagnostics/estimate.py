@@ -1,196 +1,38 @@
-"""The error of the values, from the coarser grids (Richardson).
+"""What a method's own rule says of the finest grid, before it is summed up."""
 
-If halving the spacing divides the error by rho, the error is the difference from the last grid,
-over rho - 1. The measured ratios of the last differences are noisy, so they only choose between
-three cases: slow convergence at a kink, the nominal order, and the third order of smooth values.
-
-A difference can vanish where the error does not, so each node takes the largest around it and a
-share of the mean, or less if a few nodes make that mean. The grids are compared at the coarser
-one's nodes, where interpolation adds the least.
-
-The constants are empirical: they were set on 113 solves of problems with closed forms.
-"""
-
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from bellmin.diagnostics.differences import Convergence
 from bellmin.formulations.earlier import Moved
-from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import Grid
-from bellmin.grid.interpolation import resample
-from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
-USED = 4  # grids: three differences, and so two ratios
-_SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothing cancels it
-_SHARE_OF_MEAN, _MEDIANS = 0.35, 3  # the share, and the most medians that the mean counts for
-_SLOWEST = 1.5  # the least rho believed: an order of 0.6
-_KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
-_RESOLVED = 5e-3  # of the range: a line's width in a plot
-_BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
-_MIXED = 0.75  # noise and cut cells are of order 2 and the flow of 3, so their errors can cancel
-_STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
-# Of the range, by order: grids further apart may have a good ratio by luck.
-_CLOSE = {1: 2e-2, 2: 1e-3}
-# Ratios that are lower, or that rise faster, show an error that depends on where in its cell a kink
-# lies. That can vary it fourfold, to this share of the difference before the last.
-_REGULAR, _ALIKE, _BEFORE = {1: 1.75, 2: 3.5}, 2.0, 0.4
-# Noise is of order 2 at best, so the first of three differences is at most 48 times the last error.
-_FIRST = 2 / 48
-_FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
-_BY_CHANCE = 12.0  # well above any order's ratio; after a low one, two grids agree by accident
-_SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
-_TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
-_SAMPLES = 10_000  # enough for a median
+COVERED = 0.95  # the share of the trusted nodes that the summary's one figure speaks for
+_SAMPLES = 20_000  # enough for that quantile to two digits
 
 
 @dataclass(frozen=True)
-class Convergence:
-    """What the grids say at time 0."""
-
-    error: Array  # at the finest grid's nodes
-    by_chance: Array | float  # what the grids before add, in case the last two agree by luck
-    factor: float  # the error over the last difference
-    difference: float  # the mean, from the next coarser grid, beyond what stopping early explains
-    slowest: float  # rho, if the grids agree that it is no higher; else inf
-    at_full_order: bool
-    is_resolved: bool  # whether the last two grids are mostly near enough for a rate to mean much
+class Estimate:
+    moments: list[int]  # the slices at which it is made
+    found: list[tuple[Array, Array]]  # the error and the trust at each of them
+    convergence: Convergence | None
+    controls: Array = field(default_factory=lambda: np.zeros((0, 0)))  # at the nodes, if known
+    widen: str | None = None  # the state whose window matters the most
+    by_edges: Array | None = None  # the part of the error at time 0 that more nodes would not lower
+    moved: Moved | None = None  # see `variants`
 
 
-@dataclass(frozen=True)
-class _Difference:
-    at_nodes: Array  # of the coarser grid; 0 where either value is infinite
-    known: Array  # where neither is
-    counted: Array  # those of them that speak for the whole
-    mean: float
+def sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:
+    """Each array's entries at some of the counted nodes."""
+    if (chosen := grid.sample(counted, _SAMPLES)).any():
+        return [grid.sample(each, _SAMPLES)[chosen] for each in nodal]
+    mine = counted[grid.own]  # So few are counted that the sample missed them all.
+    return [np.concatenate(grid.ranks.gather(each[grid.own][mine])) for each in nodal]
 
 
-def _difference(
-    coarse: Outcome | Moved,
-    fine: Outcome,
-    t: float,
-    team: Team,
-    inner: tuple[Grid, Array] | None = None,
-) -> _Difference:
-    """An edge's effect converges slowly, so the nodes that it reaches say nothing of the others."""
-    grid = coarse.grid
-    with np.errstate(invalid="ignore"):
-        gap = np.abs(resample(fine.values_at(t), fine.grid, grid, team) - coarse.values_at(t))
-    counted = known = gap < np.inf
-    gap[~known] = 0.0
-    if inner is not None:
-        counted = known & (resample(inner[1], inner[0], grid, team, cubic=False) > 0.5)
-        counted = counted if grid.count(counted) >= _TELLING else known
-    total = grid.ranks.sum(gap[grid.own].sum(where=counted[grid.own]))
-    return _Difference(gap, known, counted, float(total) / max(grid.count(counted), 1))
-
-
-def _factor(order: int, ratios: list[float], slowest: float, all_finite: bool) -> float:
-    """The error over the last difference."""
-    erratic = len(ratios) > 1 and ratios[-1] > _BY_CHANCE and ratios[0] < _KINKED
-    if order == 1 or not ratios or erratic or not all_finite:  # a forbidden border is first order
-        return _SAFETY[order] / (min(max(slowest, _SLOWEST), 2.0) - 1)
-    if ratios[-1] < _KINKED and slowest < math.inf:
-        return _SAFETY[order] / (min(max(slowest, _SLOWEST), _KINKED) - 1)
-    return _THIRD_ORDER if min(ratios) > _SMOOTH else _SECOND_ORDER
-
-
-def _is_regular(ratios: list[float], order: int) -> bool:
-    return min(ratios) > _REGULAR[order] and ratios[-1] < _ALIKE * ratios[0]
-
-
-def _unfinished(outcome: Outcome) -> float:
-    """What an iteration that was stopped early has left, which no grid is to blame for."""
-    return outcome.record.remaining if isinstance(outcome.record.remaining, float) else 0.0
-
-
-def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
-    """From a coarser grid's nodes. Where it knows none around, the greatest that it knows."""
-    source.exchange(error)
-    found = resample(error, source, grid, team, cubic=False).astype(np.float32)
-    if source.count(np.isinf(error)):
-        found[np.isinf(found)] = max(source.finite_range(error)[1], 0.0)
-    return found
-
-
-def _median(last: _Difference, grid: Grid) -> float:
-    """Of the counted nodes, or of all if that is less."""
-    found = []
-    for nodes in [last.known, last.counted][: 1 + (last.counted is not last.known)]:
-        sample = grid.sample(np.where(nodes, last.at_nodes, np.inf), _SAMPLES)
-        sample = np.sort(np.append(sample[sample < np.inf], last.mean))
-        found.append(float(sample[len(sample) // 2]))
-    return min(found)
-
-
-def _spread(last: _Difference, median: float, grid: Grid, factor: float) -> Array:
-    background = _SHARE_OF_MEAN * min(last.mean, _MEDIANS * median)
-    return np.where(last.known, (grid.grown(last.at_nodes) + background) * factor, np.inf)
-
-
-def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
-    last = _difference(coarse, fine, t, team)
-    error = _spread(last, _median(last, coarse.grid), coarse.grid, factor)
-    return carried(error, coarse.grid, fine.grid, team)
-
-
-def second_opinion(other: Moved, fine: Outcome, t: float, factor: float, team: Team) -> Array:
-    """From another grid as coarse as the last."""
-    difference = _difference(other, fine, t, team).at_nodes
-    return carried(factor * difference, other.grid, fine.grid, team)
-
-
-def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> Convergence | None:
-    """From successive grids, the finest last. None if there is only one.
-
-    `inner` marks the finest grid's nodes that the edges leave alone; None stands for all.
-    """
-    if len(outcomes) < 2:
-        return None
-    outcomes, (coarse, fine) = outcomes[-USED:], outcomes[-2:]
-    weights = None if inner is None else (fine.grid, inner * 1.0)
-    differences = [_difference(*pair, 0.0, team, weights) for pair in itertools.pairwise(outcomes)]
-    last, grid, order = differences[-1], coarse.grid, fine.operator.stencil.order
-    ratios = [a.mean / b.mean for a, b in itertools.pairwise(differences) if b.mean and last.mean]
-    sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.ranged_nodes) >= _TELLING)
-    slowest = max(ratios) if sure else math.inf
-    all_finite = grid.count(last.known) == grid.total
-    factor = _factor(order, ratios, slowest, all_finite)
-    blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
-    if blurs or fine.has_thin_layer:
-        factor = max(factor, _BLURRED)
-    noisy = fine.operator.terms.noise is not None
-    if noisy or fine.operator.stencil.cuts is not None:
-        factor = max(factor, _MIXED)
-    if len(fine.times) > 1 and math.prod(ratio / _KINKED for ratio in ratios) < 1:
-        factor = max(factor, _SAFETY[2])
-    if fine.stand_in:
-        factor = max(factor, _STAND_IN)
-    lowest, highest = grid.finite_range(coarse.values[0])
-    full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
-    full = full and (len(ratios) != 1 or len(fine.times) == 1)  # a switch in time has a phase too
-    full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
-    median = _median(last, grid)
-    error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
-    by_chance: Array | float = 0.0
-    too_good = noisy and ratios and ratios[-1] > _SMOOTH
-    if ratios and (fine.has_thin_layer or too_good or not _is_regular(ratios, order)):
-        by_chance = carried(_BEFORE * differences[-2].at_nodes, outcomes[-3].grid, fine.grid, team)
-    if noisy and len(differences) > 2:
-        first = carried(_FIRST * differences[0].at_nodes, outcomes[0].grid, fine.grid, team)
-        by_chance = np.maximum(by_chance, first)
-    if fine.has_thin_layer:  # its error is of first order, with a constant that jumps about
-        error += factor * by_chance
-    return Convergence(
-        error,
-        by_chance,
-        factor,
-        max(last.mean - _unfinished(coarse) - _unfinished(fine), 0.0),
-        slowest,
-        full,
-        median <= _RESOLVED * (highest - lowest),
-    )
+def quantile(found: Array, share: float) -> float:
+    rank = math.ceil(share * (len(found) - 1))
+    return float(np.partition(found, rank)[rank]) if len(found) else math.inf

@@ -1,4 +1,4 @@
-"""The error and the trust of a solve by one pass.
+"""The error and the trust of a solve by fast marching.
 
 The grids of twice and four times the spacing are compared with the finest, which is read as a user
 would read it, so that no cone, boundary or wall counts as a difference. If halving the spacing
@@ -10,42 +10,46 @@ grids here are whole.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from bellmin._jit import loop
-from bellmin.diagnostics.estimate import Convergence, carried
+from bellmin.diagnostics.differences import (
+    MEDIANS,
+    SAMPLES,
+    TELLING,
+    Convergence,
+    Difference,
+    SolveAgain,
+    carried,
+    difference,
+)
+from bellmin.diagnostics.estimate import Estimate
 from bellmin.diagnostics.trust import SAFETY, TRUSTED_BELOW, EdgeEffects
+from bellmin.feedback.building import law_of
 from bellmin.feedback.data import SolutionData
-from bellmin.formulations.task import Outcome
+from bellmin.feedback.law import Law
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import COUNT, STRIDE
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team, spans
+from bellmin.methods.fast_marching.discounting import fading_at
+from bellmin.methods.fast_marching.medium import METRIC
+from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, NODE
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.fading import fading_at
-from bellmin.scheme.travel.medium import METRIC
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE
 
 _SLOWEST, _FASTEST = 1.6, 4.0  # the ρ that are believed
 _LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
 _TOO_GOOD, _UNKNOWN = 8.0, 2.5  # a ρ above order 3's shows luck, and is lowered as far as this
-_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.5  # times the two estimates; and as in `estimate`
+_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.5  # times the two estimates; and as in `rates`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
 _ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
 _SUDDEN = 3  # a kink's second difference is this many times a neighbour's
 _WORTH_SHARING = 50_000  # nodes, between threads
-_TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
 
 
-class _Gap(NamedTuple):
-    at_nodes: Array  # of the coarser grid; 0 where either value is infinite
-    known: Array  # where neither is
-    mean: float
-
-
-def _gap(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> _Gap:
+def _difference(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> Difference:
     grid, cells = coarse.grid, np.subtract(fine.grid.nodes, 1)
     steps, rests = np.divmod(cells, np.subtract(grid.nodes, 1))
     if rests.any():
@@ -55,38 +59,34 @@ def _gap(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> _Ga
     else:
         excused = np.zeros(1)
         values = fine.values.reshape(fine.grid.nodes)[tuple(slice(None, None, k) for k in steps)]
-    with np.errstate(invalid="ignore"):
-        gap = np.maximum(np.abs(values.ravel() - coarse.values[0]) - excused, 0)
-    known = gap < np.inf
-    gap[~known] = 0.0
-    return _Gap(gap, known, float(gap.sum() / (np.count_nonzero(known) or 1)))
+    return difference(grid, coarse.values[0], values.ravel(), excused)
 
 
-def compared(
+def _compared(
     outcomes: Sequence[Outcome], fine: SolutionData, reading: Array, team: Team
 ) -> Convergence | None:
     """`outcomes` are the coarser grids', the finest of them last. None if there is none."""
-    gaps: list[_Gap] = [_gap(each, fine, reading, team) for each in outcomes[:-3:-1]]
-    if not gaps or not gaps[0].known.any():
+    differences = [_difference(each, fine, reading, team) for each in outcomes[:-3:-1]]
+    if not differences or not differences[0].known.any():
         return None
-    last, grid = gaps[0], outcomes[-1].grid
+    last, grid = differences[0], outcomes[-1].grid
     rate = _SLOWEST
-    if len(gaps) > 1 and last.mean:
-        rate = gaps[1].mean / last.mean - 1
+    if len(differences) > 1 and last.mean:
+        rate = differences[1].mean / last.mean - 1
     rho = float(np.clip(_LASTING * rate, _SLOWEST, _FASTEST))
     if rate > _TOO_GOOD:
         rho = max(rho * _TOO_GOOD / rate, _UNKNOWN)
     around = grid.grown(last.at_nodes.astype(np.float32))
-    usual = min(last.mean, 3 * float(np.median(grid.sample(last.at_nodes, 10_000))))
+    usual = min(last.mean, MEDIANS * float(np.median(grid.sample(last.at_nodes, SAMPLES))))
     error = (around + _SHARE_OF_MEAN * usual) * (_LAST / (rho - 1))
-    if len(gaps) > 1:
-        before = np.where(gaps[1].known, gaps[1].at_nodes * (_BEFORE / (rho * rho - 1)), np.inf)
+    if len(differences) > 1:
+        before = np.where(
+            differences[1].known, differences[1].at_nodes * (_BEFORE / (rho * rho - 1)), np.inf
+        )
         np.maximum(error, carried(before, outcomes[-2].grid, grid, team), out=error)
     error = carried(np.where(last.known, error, np.inf), grid, fine.grid, team)
-    is_telling = len(gaps) > 1 and min(outcomes[-2].grid.nodes) >= _TELLING
-    return Convergence(
-        error, 0.0, 1 / (rho - 1), last.mean, rate if is_telling else np.inf, False, True
-    )
+    is_telling = len(differences) > 1 and min(outcomes[-2].grid.nodes) >= TELLING
+    return Convergence(error, 1 / (rho - 1), last.mean, rate if is_telling else np.inf)
 
 
 @loop
@@ -118,7 +118,7 @@ def _between_nodes(
                     out[at - shift] += miss
 
 
-def reading_error(data: SolutionData, team: Team) -> Array:
+def _reading_error(data: SolutionData, team: Team) -> Array:
     grid, found = data.grid, np.zeros(data.grid.size, np.float32)
     nodal = data.values[0], data.kinds, float(data.bounds[0, 0]), grid.geometry
     parts = team.size if grid.size >= _WORTH_SHARING else 1
@@ -142,7 +142,7 @@ def _misplacement(outcomes: Sequence[Outcome], team: Team) -> Array | float:
     return carried(found * (grid.spacing / source.grid.spacing).max(), source.grid, grid, team)
 
 
-def edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
+def _edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
     """From the finest grid whose paths were followed; None if no path is held back."""
     grid, source = outcomes[-1].grid, _followed(outcomes)
     if source is None or source.marched is None or source.marched.edges is None:
@@ -171,7 +171,7 @@ def _may_be_reached(outcomes: Sequence[Outcome], team: Team) -> Array | bool:
     return resample(coarse.feasible.blocked * 1.0, coarse.grid, fine.grid, team, cubic=False) == 0
 
 
-def marched_error(
+def _error(
     outcomes: Sequence[Outcome],
     data: SolutionData,
     reading: Array,
@@ -193,3 +193,16 @@ def marched_error(
     if (cut_off := infinite & ~outcome.obstacle).any():
         error[cut_off & _may_be_reached(outcomes, team)] = np.inf
     return error
+
+
+def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
+    """The nodal controls are left until they are asked for, as they take as long as the march."""
+    own, outcomes, team = outcomes[-1], [each.whole for each in outcomes], task.team
+    data = (law if outcomes[-1] is own else law_of(task, outcomes[-1])).data
+    edges, reading, slab = _edges_of(outcomes, team), _reading_error(data, team), own.grid.slab_of
+    convergence = _compared(outcomes[:-1], data, reading, team)
+    error = slab(_error(outcomes, data, reading, convergence, edges, team))
+    if edges is None:
+        return Estimate([0], [(error, np.ones(len(error), bool))], convergence)
+    found, widen = [(error, slab(edges.trusted))], own.grid.names[edges.worst_axis]
+    return Estimate([0], found, convergence, widen=widen, by_edges=slab(edges.error))

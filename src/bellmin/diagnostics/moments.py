@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bellmin.formulations.reachability import Front
 from bellmin.formulations.task import Outcome
 from bellmin.model.arrays import Array
 
@@ -20,7 +19,7 @@ def moments_of(outcome: Outcome) -> list[int]:
     return sorted({*evenly, *(k for k in near_end if k > evenly[-2])})
 
 
-def _reading_error(outcome: Outcome | Front, first: int, last: int) -> Array:
+def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
     """Of reading linearly in time between these slices: a kink's, which is a parabola's twice."""
     times, values, found = outcome.times, outcome.values, np.zeros(outcome.grid.size, np.float32)
     for k in range(max(first, 1), min(last + 1, len(times) - 1)):
@@ -33,7 +32,7 @@ def _reading_error(outcome: Outcome | Front, first: int, last: int) -> Array:
 
 
 def through_time(
-    outcome: Outcome | Front, moments: Sequence[int], found: Sequence[tuple[Array, Array]]
+    outcome: Outcome, moments: Sequence[int], found: Sequence[tuple[Array, Array]]
 ) -> tuple[Array, Array]:
     """From the error and the trust at each moment: those at time 0, then up to each later one."""
     errors, trust = [found[0][0]], [found[0][1]]

@@ -1,4 +1,4 @@
-"""The error, the trust and the doubts of a reachable set.
+"""The error and the trust of a reachable set.
 
 The error comes from the largest difference from two grids of half the nodes, within one of
 their cells. If that is r times less than the difference between the next two grids, the error is
@@ -9,43 +9,30 @@ Nothing is known beyond a window's edge. So the coarse grid is solved again with
 the values there. Where that changes the answer, or a set meets an edge, it is not trusted.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from bellmin.diagnostics.assessment import COVERED
-from bellmin.diagnostics.doubts import MESSAGES, Doubt
-from bellmin.diagnostics.estimate import carried
-from bellmin.diagnostics.moments import through_time
+from bellmin.diagnostics.differences import Convergence, SolveAgain, carried, difference
+from bellmin.diagnostics.estimate import COVERED, Estimate, quantile, sampled
 from bellmin.diagnostics.roughness import within_cells
-from bellmin.formulations.reachability import Front
-from bellmin.formulations.task import Finding
+from bellmin.feedback.law import Law
+from bellmin.feedback.sets.law import SetLaw
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
+from bellmin.methods.coarse_to_fine import coarser_grids
 from bellmin.model.arrays import Array
-from bellmin.model.user_function import UserFunction
 
 _SAFETY, _LEAST, _MOST = 2.0, 0.35, 2.0  # times 1 / (r - 1); the bounds on that factor
 _LEVEL = 0.1  # of the sharpest kink: a plateau varies less than this within a cell
 _AT_A_KINK = 0.5  # of a sudden second difference: what reading across it may miss
 _ROUNDING = 2e-6  # of the values' size and a cell's rise, in single precision
 _HARMLESS = 1.0  # of a cell's rise: what an edge may change, if that is more than the error
-_SAMPLES, _MOSTLY_UNTRUSTED = 20_000, 0.05
-_FAR = 0.15  # of the values' range: a usual error that no finer reading helps
-_FEWEST_NODES, _ROUGH_BELOW = 5, 9
-
-
-@dataclass(frozen=True)
-class SetAssessment:
-    error_times: Array  # as in `SolutionData`, like the next two
-    error: Array
-    trusted: Array
-    usual_error: float
-    trusted_share: float
-    widen: str | None
-    doubts: list[Doubt]
+_APART_BELOW = 50_000  # A smaller grid cannot keep threads busy, so each takes a solve of its own.
 
 
 def _near_edges(grid: Grid) -> list[Array]:
@@ -56,18 +43,17 @@ def _near_edges(grid: Grid) -> list[Array]:
     ]
 
 
-@dataclass(frozen=True)
-class Checks:
-    """Marches on coarser grids, with a slice at each moment that is assessed."""
+class Checks(NamedTuple):
+    """Solves on coarser grids, with a slice at each moment that is assessed."""
 
-    coarse: Front
-    shifted: Front  # with a node more along each axis, so that a kink falls elsewhere among them
-    coarsest: Front
-    level: Front | None = None  # the first again, with that other guess
+    coarse: Outcome
+    shifted: Outcome  # with a node more along each axis, so that a kink falls elsewhere among them
+    coarsest: Outcome
+    level: Outcome | None = None  # the first again, with that other guess
 
 
 def _difference(fine: Array, grid: Grid, coarse: Array, small: Grid, team: Team) -> Array:
-    found = np.abs(resample(fine, grid, small, team) - coarse)
+    found = difference(small, coarse, resample(fine, grid, small, team)).at_nodes
     small.exchange(found)
     return small.grown(found)
 
@@ -88,7 +74,7 @@ def _by_grids(fine: Array, grid: Grid, checks: Checks, j: int, team: Team) -> Ar
 
 
 def _at_one_time(
-    fine: Front, k: int, checks: Checks, j: int, first: tuple[float, float, float], team: Team
+    fine: Outcome, k: int, checks: Checks, j: int, first: tuple[float, float, float], team: Team
 ) -> tuple[Array, Array]:
     """`first` has the least and the greatest of the first values, and their sharpest kink."""
     grid, values, small, level = fine.grid, fine.values[k], checks.coarse.grid, checks.level
@@ -107,7 +93,7 @@ def _at_one_time(
         )
         grid.exchange(height)
         np.maximum(found, grid.grown(height), out=found, casting="same_kind")  # its rim is smeared
-    found += _ROUNDING * (np.abs(values) + fine.game.scale) + fine.remaining
+    found += _ROUNDING * (np.abs(values) + fine.game.scale) + fine.record.remaining
     touches = (sum(_near_edges(grid)) > 0) & (values <= 0).reshape(grid.shape)
     trusted = ~touches.ravel()
     if small.count(spoilt):
@@ -117,57 +103,32 @@ def _at_one_time(
     return found, trusted
 
 
-def _is_seen(fine: Front, region: UserFunction) -> bool:
-    """At any of a few times."""
-    times = np.linspace(0, fine.duration, 9 if region.extras else 1)
-    return fine.grid.ranks.any(any((fine.game.level(region, s) <= 0).any() for s in times))
+def _checks(task: Task, fine: Outcome, again: SolveAgain) -> Checks:
+    focus, states, checking = task.options.focus, fine.grid.states, replace(task, checked=fine)
+    grids = coarser_grids(fine.grid, focus, False)[::-1] or [fine.grid]
+    half, quarter = grids[0], grids[:2][-1]
+    shifted = Grid(states, [count + 1 for count in half.nodes], half.ranks, focus)
+    variants = [(checking, grid) for grid in (half, shifted, quarter)]
+    variants += [(replace(checking, varies_edges=True), half)] * (not half.periodic.all())
+    is_small = half.total < _APART_BELOW and fine.grid.ranks.size == 1
+    found = again(variants, task.team if is_small and not task.functions.untraced() else None)
+    return Checks(*cast(list[Outcome], found))
 
 
-def _findings(fine: Front, usual: float, share: float, widen: str | None) -> Iterator[Finding]:
-    grid, functions = fine.grid, fine.game.functions
-    for region in functions.regions:
-        if region.returns_booleans:
-            yield Finding("boolean-region", {"region": f"{region.label} set"})
-        if not _is_seen(fine, region):
-            yield Finding("set-unseen", {"region": region.label})
-    lowest, highest = grid.finite_range(fine.values[0])
-    if not (lowest <= 0 if functions.sign > 0 else highest > 0):
-        yield Finding("nobody-wins", {"kind": "safe" if functions.sign < 0 else "reachable"})
-    if min(grid.nodes) < _FEWEST_NODES:
-        yield Finding(
-            "too-coarse",
-            {"grid": grid.label, "reason": "there is no coarser grid to compare it with"},
-        )
-    elif usual > _FAR * max(highest - lowest, abs(lowest), fine.game.scale):
-        yield Finding(
-            "too-coarse",
-            {"grid": grid.label, "reason": "its values are far from the next coarser grid's"},
-        )
-    if share < _MOSTLY_UNTRUSTED and widen is not None:
-        yield Finding("set-edges", {"state": widen})
-    if 1 < len(fine.times) < _ROUGH_BELOW:
-        yield Finding("few-slices", {"count": len(fine.times)})
-
-
-def assess_sets(fine: Front, checks: Checks, team: Team) -> SetAssessment:
-    grid, count = fine.grid, len(checks.coarse.values) if fine.game.functions.problem.horizon else 1
+def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
+    fine, grid, checks = outcomes[-1], law.grid, _checks(task, outcomes[-1], again)
+    count = len(checks.coarse.values) if task.problem.horizon else 1
     moments = np.linspace(0, len(fine.times) - 1, count).round().astype(int).tolist()
     start = fine.game.first_values() * np.float64(fine.game.functions.sign * fine.game.scale)
     first = *grid.finite_range(start), grid.finite_range(within_cells(grid, start))[1]
-    found = [_at_one_time(fine, k, checks, j, first, team) for j, k in enumerate(moments)]
+    found = [_at_one_time(fine, k, checks, j, first, task.team) for j, k in enumerate(moments)]
     error, trusted = found[0]
-    share = grid.count(trusted) / grid.total
     spoilt = [
         grid.count((~trusted.reshape(grid.shape) & near).ravel()) * n
         for near, n in zip(_near_edges(grid), grid.nodes, strict=True)
     ]
     widen = grid.names[int(np.argmax(spoilt))] if any(spoilt) else None
-    errors, counted = (grid.sample(each, _SAMPLES) for each in (error, trusted))
-    usual = float(np.quantile(errors[counted] if counted.any() else errors, COVERED))
-    doubts = [
-        Doubt(f.code, MESSAGES[f.code].format(**f.facts))
-        for f in _findings(fine, usual, share, widen)
-    ]
-    return SetAssessment(
-        fine.times[moments], *through_time(fine, moments, found), usual, share, widen, doubts
-    )
+    # No one rate holds for a set, so its usual error stands for the distance between the grids.
+    usual = quantile(sampled(grid, trusted | (not grid.count(trusted)), error)[0], COVERED)
+    controls = cast(SetLaw, law).controls_at_nodes(task.team)
+    return Estimate(moments, found, Convergence(error, 1.0, usual), controls, widen)

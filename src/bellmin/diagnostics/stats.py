@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from bellmin.diagnostics.assessment import COVERED
+from bellmin.diagnostics.estimate import COVERED
 from bellmin.feedback.outline import Outline
 
 _MUCH_AFFECTED = 0.8  # the trusted share below which the summary names a state to widen

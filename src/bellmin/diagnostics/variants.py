@@ -11,12 +11,10 @@ before. Its own paths then say little of what that costs. The same problem with 
 edge errs the other way, and the truth lies between them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from bellmin.diagnostics.estimate import carried, second_opinion
+from bellmin.diagnostics.differences import SolveAgain, carried, difference
+from bellmin.diagnostics.rates import second_opinion
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid, with_markov
@@ -26,7 +24,6 @@ from bellmin.scheme.regions import MARGIN
 
 _SWALLOWED = 2  # coarse cells: the finest grid's free nodes lie this far within swollen obstacles
 _FIRST_ORDER = 1.5  # the error over a difference at that order, with the usual margin
-SolveAgain = Callable[[Task, Grid], Outcome | None]
 
 
 @dataclass(frozen=True)
@@ -44,9 +41,8 @@ class Variants:
     def by_margin(self, grid: Grid, t: float, team: Team) -> Array | float:
         if self.swollen is None:
             return 0.0
-        with np.errstate(invalid="ignore"):
-            change = np.abs(self.swollen.values_at(t) - self.coarse.values_at(t))
-        change, coarse = np.where(change < np.inf, change, 0.0), self.coarse.grid
+        coarse = self.coarse.grid
+        change = difference(coarse, self.coarse.values_at(t), self.swollen.values_at(t)).at_nodes
         for _ in range(_SWALLOWED):
             coarse.exchange(change)
             change = coarse.grown(change)
@@ -55,9 +51,8 @@ class Variants:
     def by_edges(self, grid: Grid, t: float, team: Team) -> Array | None:
         if self.freed is None:
             return None
-        with np.errstate(invalid="ignore"):
-            change = np.abs(self.freed.values_at(t) - self.coarse.values_at(t))
-        return carried(np.where(change < np.inf, change, 0.0), self.coarse.grid, grid, team)
+        change = difference(self.coarse.grid, self.coarse.values_at(t), self.freed.values_at(t))
+        return carried(change.at_nodes, self.coarse.grid, grid, team)
 
     def by_place(self, fine: Outcome, t: float, factor: float, team: Team) -> Array | float:
         if self.moved is None:
@@ -72,9 +67,9 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
     """
     problem, grid, (swollen, moved, freed) = task.problem, coarse.grid, [None] * 3
     if problem.obstacle is not None:
-        swollen = again(replace(task, swells_obstacles=True), grid)
+        (swollen,) = again([(replace(task, swells_obstacles=True), grid)])
     if task.functions.is_controlled and WINDOW in grid.edges:
-        freed = again(replace(task, frees_noise=True), grid)
+        (freed,) = again([(replace(task, varies_edges=True), grid)])
     ends = (
         problem.horizon is not None or callable(problem.target) or problem.stopping_cost is not None
     )
@@ -83,7 +78,7 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
         if task.earlier is not None and problem.horizon is None:
             moved = task.earlier.moved_along(grid, coarse.values[0], task.team)
         if not moved and (
-            found := again(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))
+            found := again([(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))])[0]
         ):
             moved = Moved(found.grid, found.values_at)
     unwitnessed = ends or task.functions.is_random  # or the closed loop is misled as the value is

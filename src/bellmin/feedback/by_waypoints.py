@@ -18,10 +18,8 @@ import numpy as np
 from bellmin._jit import helper, inline, kernel
 from bellmin.feedback.cells import corner_of, locate
 from bellmin.grid.grid import ORIGIN
-from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.boundaries import CLEARANCE, along_axis, probe
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.boundaries import CLEARANCE, along_axis, probe
+from bellmin.methods.fast_marching.medium import (
     LEVEL,
     STEEPNESS,
     Metric,
@@ -36,8 +34,10 @@ from bellmin.scheme.travel.medium import (
     node_at,
     place_in,
 )
-from bellmin.scheme.travel.sight import MARGIN, ROW, Region, is_clear, level_at
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
+from bellmin.methods.fast_marching.sight import MARGIN, ROW, Region, is_clear, level_at
+from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import new_registers
 
 MOST_SEEN = 1024
 _CLOSE, _AT = 0.5, 1e-6  # cells: very near; the same place

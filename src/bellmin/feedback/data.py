@@ -13,12 +13,12 @@ from bellmin.feedback.descent import read_descent
 from bellmin.feedback.reading import read_doubt, read_tables, read_values
 from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.grid import Grid
-from bellmin.model.arrays import Array, read_only
+from bellmin.methods.fast_marching.discounting import faded, fading_at
+from bellmin.methods.fast_marching.sight import region_of
+from bellmin.methods.fast_marching.waypoints import VALUE, Waypoints
+from bellmin.model.arrays import Array, empty, read_only
 from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.tables import Tables
-from bellmin.scheme.travel.fading import faded, fading_at
-from bellmin.scheme.travel.sight import region_of
-from bellmin.scheme.travel.waypoints import VALUE, Waypoints
 
 
 @dataclass(frozen=True)
@@ -27,30 +27,31 @@ class SolutionData:
 
     grid: Grid
     order: int
-    beta: float
-    caution: float
     barriers: Array
     edge_slopes: Array
     points: Array  # a row for each target smaller than a cell: where, then its terminal cost
-    conical: bool  # whether the value is a cone at those points
-    stand_in: Array  # the radii in cells of a ball that stands in for each, if one does
     times: Array  # of the stored slices, rising from 0
     bounds: Array  # (slices, 2): the floor and the ceiling
     values: Array  # (slices, nodes)
-    risk: Array  # (1 or slices, nodes)
     kinds: Array  # see `waypoints.FIRST_ORDER`
-    level: Array  # the target's function; like `risk`, as is the next
-    terminal: Array
-    controls: Array  # (m, nodes), at time 0; or empty: see `Law.nodal_controls`
-    error_times: Array  # rising from 0; a row of the next two holds from the time before to its own
-    error: Array
-    trusted: Array
+    beta: float = 1.0
+    caution: float = 1.0
+    conical: bool = False  # whether the value is a cone at the `points`
+    stand_in: Array = empty(0)  # the radii in cells of a ball that stands in for each of them
+    risk: Array = empty((1, 0), np.float32)  # (1 or slices, nodes)
+    level: Array = empty((1, 0))  # the target's function; shaped like `risk`, as is the next
+    terminal: Array = empty((1, 0))
+    controls: Array = empty((0, 0))  # (m, nodes), at time 0; if empty, see `Law.nodal_controls`
+    # These rise from 0. A row of the next two holds from the time before to its own.
+    error_times: Array = field(default_factory=lambda: np.zeros(1))
+    error: Array = empty((1, 0), np.float32)
+    trusted: Array = empty((1, 0), np.uint8)
     # Each slice's risk of missing a terminal set. Above 1/2 the value is infinite, whatever
     # `values`.
-    missed: Array = field(default_factory=lambda: np.zeros((1, 0), np.float32))
-    stops: Array = field(default_factory=lambda: np.zeros((1, 0), np.uint8))  # for each slice
-    stated_controls: Array = field(default_factory=lambda: np.zeros((0, 0)))  # if they are others
-    slope_table: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    missed: Array = empty((1, 0), np.float32)
+    stops: Array = empty((1, 0), np.uint8)  # for each slice
+    stated_controls: Array = empty((0, 0))  # if they are others
+    slope_table: Array = empty((0, 0), np.float32)
     waypoints: Waypoints | None = None
 
     def __post_init__(self) -> None:

@@ -24,9 +24,9 @@ from bellmin.grid.grid import (
     ORIGIN,
     PERIODIC,
 )
+from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
 from bellmin.scheme.slopes import node_rises
-from bellmin.scheme.travel.waypoints import FIRST_ORDER
 
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D

@@ -10,12 +10,12 @@ from bellmin.feedback.endings import BLOCKED, FINISHED, REACHED, STOPPED, cells_
 from bellmin.feedback.jumping import JUMPS_PER_STEP, landing
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
+from bellmin.methods.fast_marching.medium import LEVEL, METRIC
 from bellmin.model.arrays import Array, positive_number
 from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.user_function import inside
-from bellmin.scheme.travel.medium import LEVEL, METRIC
 
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP = 0.5, 0.1
 _NEAR_FOCUS = 4  # cells: about a stand-in's radius

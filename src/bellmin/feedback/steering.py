@@ -32,10 +32,10 @@ from bellmin.grid.grid import (
     index_along,
     step_along,
 )
+from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
 from bellmin.scheme.slopes import node_rises
-from bellmin.scheme.travel.waypoints import FIRST_ORDER
 
 ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
 _VALLEY = 0.75  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1

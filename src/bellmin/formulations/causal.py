@@ -1,176 +1,170 @@
-"""Which problems one pass can solve, and their `Medium`.
+"""A causal problem, solved by fast marching.
 
-The velocities must form an ellipse along the axes with 0 inside it, and the cost must be positive
-and the same for all of them. The value then falls along every best path, and a node's value
-follows from lower ones alone.
-
-Under a discount λ the cost ℓ must be one number. With the terminal cost g, the quickest path is
-then the best if ℓ > λg, and the pass takes ℓ − λg as its cost: see `scheme.travel.fading`.
+The order of a march cannot be shared out, so every rank marches the whole grid, and keeps its slab.
 """
 
-from collections.abc import Sequence
+import contextlib
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from bellmin.formulations.task import Task
+from bellmin.formulations.placing import no_target, target_in_obstacle
+from bellmin.formulations.task import (
+    Feasible,
+    Finding,
+    Formulation,
+    GridTooCoarse,
+    Marched,
+    Outcome,
+    Task,
+)
 from bellmin.grid.grid import Grid
-from bellmin.methods.one_pass.stencils import ring_of
-from bellmin.minimizers.local import ZERO
-from bellmin.minimizers.settings import Exact
+from bellmin.methods.coarse_to_fine import compared_grids
+from bellmin.methods.fast_marching.causality import CausalForm, causal_form
+from bellmin.methods.fast_marching.discounting import faded
+from bellmin.methods.fast_marching.edges import held_back
+from bellmin.methods.fast_marching.passage import settle
+from bellmin.methods.fast_marching.placement import at_the_target, misplacement
+from bellmin.methods.fast_marching.steering import kinds_of, unlinked_gaps, waypoints_of
+from bellmin.methods.fast_marching.waypoints import Waypoints
+from bellmin.methods.records import Monitor, Record
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Ball
-from bellmin.scheme.local_model import LocalModel, local_model
-from bellmin.scheme.regions import level_at_nodes
-from bellmin.scheme.travel.medium import METRIC, Medium, is_uniform
-from bellmin.scheme.travel.sight import counts_of, padded
+from bellmin.model.user_function import named_point
+from bellmin.scheme.local_model import local_model
+from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 
-_MOST_UNEVEN = 50  # a cell's longest side over its shortest, in time
-_SAMPLES, _TRIED = 1000, 33  # nodes: for a median; and along each axis of a trial
-
-
-class NotCausal(Exception):
-    """One pass cannot solve this problem. The message is what it lacks."""
+METHOD = "fast-marching"
+_MOST_DISCOUNTED = 25  # After so many e-folds of the discount, rounding hides the value's slope.
+_WORTH_A_THREAD = 10_000, 1_000  # nodes: with no obstacle, and with one
+_FOLLOWED_UP_TO = 300_000  # nodes; a larger grid learns what its paths meet from a coarser one
+_TRIAL_NODES = 33  # along each axis
 
 
-def check_causal(task: Task) -> None:
-    """What can be told with no grid."""
-    problem, functions, options = task.problem, task.functions, task.options
-    regions = [each for each in (functions.target, functions.obstacle) if each is not None]
-    paid, edges = functions.terminal_cost.tape, {axis.edge for axis in problem.states.values()}
-    needs = {
-        "a target, and no horizon": problem.target is not None and not problem.horizon,
-        "two or three states, none periodic or Markov": len(problem.states) in (2, 3)
-        and edges <= {"window", "walls"},
-        "controls in a Ball": isinstance(problem.controls, Ball),
-        "no noise, disturbance or stopping": not (
-            functions.is_random or problem.is_game or functions.stopping_cost
-        ),
-        "dynamics that are linear in the controls": task.structure.fits is not None,
-        "a constant terminal cost": not functions.pays_to_end
-        or (paid is not None and all(step[0] == "constant" for step in paid.steps)),
-        "a target and an obstacle that are traced, and give numbers": all(
-            each.tape and not each.returns_booleans for each in regions
-        ),
-        "an even grid, order 2, and no option of an iteration": options.may_march
-        and not options.focus,
-    }
-    for need in (need for need, holds in needs.items() if not holds):
-        raise NotCausal(need)
-
-
-def paid_at_the_end(task: Task) -> float:
-    anywhere = [[axis.lo] for axis in task.problem.states.values()]
-    return float(task.functions.terminal_cost(anywhere)[0].item())
-
-
-def cost_rate(task: Task, model: LocalModel) -> Array:
-    cost, discount = model.tables.rows()[model.minimizer.slots[-1, -1]], task.problem.discount
-    if discount and cost.size > 1:
-        raise NotCausal("a cost that is the same everywhere, if there is a discount")
-    return cost - discount * paid_at_the_end(task) if discount else cost
-
-
-def _coefficients(task: Task, model: LocalModel) -> tuple[list[Array], list[Array]]:
-    """s for each axis, but one array for all that share it; and c for each, or none."""
-    slots, rows = model.minimizer.slots, model.tables.rows()
-    d, controls = model.dimension, model.controls
-    assert isinstance(controls, Ball)
-    driven = slots[:d, :-1] != ZERO if not model.minimizer.reads_states else np.zeros((d, d), bool)
-    if not (driven.sum(axis=0) <= 1).all() or not (driven.sum(axis=1) == 1).all():
-        raise NotCausal("one control for each state")
-    if (slots[d:].ravel()[:-1] != ZERO).any():
-        raise NotCausal("a cost that does not depend on the controls")
-    gains, flows = slots[:d, :-1][driven], slots[:d, -1]
-    if flows.any() and d > 2:
-        raise NotCausal("two states, if there is a current")
-    cost = cost_rate(task, model)
-    with np.errstate(all="ignore"):
-        speeds = {slot: np.abs(rows[slot]) * controls.radius for slot in set(gains)}
-        slowness = {slot: cost / speed for slot, speed in speeds.items()}
-        current = [rows[flow] / speeds[gain] for flow, gain in zip(flows, gains, strict=True)]
-    return [slowness[gain] for gain in gains], current if flows.any() else []
-
-
-def _flat(parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
-    if all(part.size == 1 for part in parts):
-        return np.reshape(parts, (-1, 1))
-    if len(parts) == 1 and parts[0].shape == shape:
-        return parts[0].reshape(1, -1)
-    return np.stack([np.broadcast_to(part, shape) for part in parts]).reshape(len(parts), -1)
-
-
-def _check_defined(is_defined: Array, is_used: Array | bool) -> None:
-    if not is_defined.all() and (is_used & ~is_defined).any():
-        raise NotCausal("a positive cost and speed, and a current weaker than the vehicle")
-
-
-def medium_of(task: Task, model: LocalModel, grid: Grid, is_used: Array) -> tuple[Medium, Array]:
-    """And its ring of directions. It may be undefined at the nodes that are not used."""
-    parts, flows = _coefficients(task, model)
-    is_shared = all(part is parts[0] for part in parts)
-    slowness = _flat(parts[: 1 if is_shared else None], grid.shape)
-    current = _flat(flows, grid.shape) if flows else np.zeros((2, 1))
-    strength = np.hypot(*current)
-    is_defined = ((slowness > 0) & (slowness < np.inf)).all(axis=0) & (strength < 1)
-    _check_defined(is_defined, is_used)
-    if not is_defined.all():
-        slowness = np.where(is_defined, slowness, np.inf)
-        current, strength = (
-            np.where(strength < 1, current, 0.0),
-            np.where(strength < 1, strength, 0),
-        )
-    ratios = np.ones((len(parts), 1))
-    if not is_shared:
-        kept = slowness[:, slowness[0] < np.inf]
-        ratios = kept / kept[0]
-    usual = np.median(ratios[:, :: ratios.shape[1] // _SAMPLES + 1], axis=1)
-    sides = usual * grid.spacing
-    if sides.max() > _MOST_UNEVEN * sides.min():
-        raise NotCausal(f"cells that take at most {_MOST_UNEVEN} times as long one way as another")
-    slowness *= sides.max() / usual[: len(slowness), None]
-    medium = Medium(counts_of(grid), padded(sides / sides.max(), 1), slowness, current)
-    if not flows:
-        return medium, np.zeros((0, 2), np.int64)
-    aspects = ratios[1] * grid.spacing[1] / grid.spacing[0]
-    strongest = np.where(is_used, strength, 0).max()
-    if (ring := ring_of((aspects.min(), aspects.max()), strongest)) is None:
-        raise NotCausal("a current that is clearly weaker than the vehicle")
-    return medium, ring
-
-
-def with_metrics(task: Task, grid: Grid, medium: Medium, points: Array) -> Array:
-    """A table of points, now with the metrics that the functions have at their places."""
-    found, d = points.copy(), grid.dimension
-    if not len(points) or is_uniform(medium):
-        found[:, METRIC : METRIC + 3] = (
-            medium.slowness[[0, min(1, len(medium.slowness) - 1), -1], 0] * medium.size
-        )
-        found[:, METRIC + 3 : METRIC + 5] = medium.current[:, 0]
-        return found
-    model = local_model(task.structure, list(grid.states_at(points[:, :d].T)), Exact())
-    parts, flows = _coefficients(task, model)
-    found[:, METRIC : METRIC + 5] = 1, 1, 1, 0, 0
-    for axis, part in enumerate(parts):
-        found[:, METRIC + axis] = part * grid.spacing[axis]
-    for axis, part in enumerate(flows):
-        found[:, METRIC + 3 + axis] = part
-    slowness, current = found[:, METRIC : METRIC + 3], found[:, METRIC + 3 : METRIC + 5]
-    _check_defined(((slowness > 0) & (slowness < np.inf)).all(1) & (np.hypot(*current.T) < 1), True)
-    return found
+class DiscountedTooMuch(Exception):
+    """Only the marched values show this reason not to be causal. The message is what it lacks."""
 
 
 def seems_causal(task: Task) -> bool:
-    """As far as a small grid shows. Under a discount only the pass itself can tell."""
-    if task.problem.discount:
+    """As far as a small grid shows."""
+    if task.is_of_sets or not task.options.may_march or task.options.focus:
         return False
-    try:
-        check_causal(task)
-        grid = Grid(task.problem.states, [_TRIED] * len(task.problem.states))
-        is_used = np.ones(grid.size, bool)
-        for region in filter(None, (task.functions.target, task.functions.obstacle)):
-            is_used &= level_at_nodes(grid, region) > 0
-        if is_used.any():
-            medium_of(task, local_model(task.structure, grid.mesh(), Exact()), grid, is_used)
-    except NotCausal:
+    nodes = [_TRIAL_NODES] * len(task.problem.states)
+    if len(nodes) > 3 or task.functions.has_jumps:
         return False
-    return True
+    return not isinstance(causal_form(task.structure, Grid(task.problem.states, nodes)), str)
+
+
+def formulation_for(task: Task, whole: Grid, form: CausalForm, is_refining: bool) -> Formulation:
+    """`form` is that on the finest grid. `is_refining`: the coarser grids are solved already."""
+    has_obstacle = task.functions.obstacle is not None
+    coarser = compared_grids(whole, has_obstacle)
+    followed = whole.nodes if whole.total < _FOLLOWED_UP_TO or is_refining else coarser[0]
+
+    def solve_grid(
+        task: Task, grid: Grid, start: Outcome | None, final: bool, monitor: Monitor
+    ) -> Outcome:
+        follows = grid.nodes == followed
+        if final:
+            return _on_slab(task, _marched(task, whole, form, True, follows, monitor), grid)
+        # A coarse grid's nodes may all miss a corridor, which others as coarse would not.
+        for tried in (grid, Grid(grid.states, [count + 1 for count in grid.nodes])):
+            with contextlib.suppress(GridTooCoarse, DiscountedTooMuch):
+                if not isinstance(own := causal_form(task.structure, tried), str):
+                    return _marched(task, tried, own, False, follows, monitor)
+        raise GridTooCoarse(f"Fast marching fails on {grid.label} nodes.")
+
+    is_long = whole.total >= _WORTH_A_THREAD[has_obstacle]
+    return Formulation(
+        METHOD,
+        solve_grid,
+        coarser=lambda grid: [Grid(grid.states, nodes) for nodes in coarser[::-1]],
+        is_concurrent=is_long and not task.functions.untraced(),
+    )
+
+
+def _cost_of_never_arriving(task: Task, form: CausalForm, values: Array) -> float:
+    """Beyond the terminal cost."""
+    if not task.problem.discount:
+        return math.inf
+    span, longest = form.cost_rate.item() / task.problem.discount, values[~form.blocked].max()
+    if longest == math.inf:  # The value is finite there, and the law must keep clear for ever.
+        raise DiscountedTooMuch("a way to the target from every free state, if there is a discount")
+    if longest > _MOST_DISCOUNTED * span:
+        raise DiscountedTooMuch("a slower discount")
+    return float(span)
+
+
+def _gap_findings(grid: Grid, places: Array) -> tuple[Finding, ...]:
+    named = (named_point(grid.names, grid.states_at(at[: grid.dimension])) for at in places[:1])
+    return tuple(Finding("narrow-gap", {"place": place}) for place in named)
+
+
+def _marched(
+    task: Task, grid: Grid, form: CausalForm, final: bool, follows: bool, monitor: Monitor
+) -> Outcome:
+    """`grid` is whole. `follows`: also follow its paths, to see what they meet."""
+    passage, level, paid = form.passage, form.goal.levels, form.terminal_cost
+    medium, obstacle = passage.medium, task.functions.obstacle
+    if not form.sees_target:
+        raise no_target(grid, level)
+    settled = settle(passage, form.goal, lambda share: monitor.progress(grid.label, share))
+    if not len(settled.order):
+        raise target_in_obstacle()
+
+    values = settled.values[: grid.size]
+    ceiling = paid + _cost_of_never_arriving(task, form, values)
+    edges = held_back(grid, medium, settled) if follows else None
+    misplaced = misplacement(grid, passage, settled) if follows else None
+    kinds, waypoints = kinds_of(grid, passage.around), None
+    if obstacle is not None and obstacle.tape is not None and final and kinds.any():
+        table = waypoints_of(grid, kinds, passage, settled, paid)
+        waypoints = Waypoints(table, medium.size, obstacle.tape)
+    findings = _gap_findings(grid, unlinked_gaps(passage.rim, settled))
+    if paid:
+        values += paid
+
+    terminal = np.full(len(level) * bool(paid), paid)
+    cuts = CutCells(level, terminal, np.zeros(0, np.int64)) if len(level) else None
+    stencil = Stencil(2, 1.0, task.scales.barriers, task.scales.barriers, cuts)
+    terms, limits = Terms(task.problem.discount), Limits(form.reached, paid, ceiling)
+    return Outcome(
+        scheme=Operator(grid, stencil, form.model, terms, limits),
+        times=np.zeros(1),
+        values=faded(values, paid, ceiling)[None],
+        bounds=np.array([[paid, ceiling]]),
+        feasible=Feasible(np.isinf(values), np.zeros(0)),
+        points=np.vstack([form.points, np.full(form.points.shape[1], paid)]).T.copy(),
+        conical=bool(form.points.size),
+        obstacle=form.blocked,
+        record=Record(iterations=1, sweeps=1),
+        findings=findings,
+        known_error=at_the_target(grid, medium, settled) if final and len(level) else 0.0,
+        marched=Marched(kinds, waypoints, follows, edges, misplaced),
+    )
+
+
+def _on_slab(task: Task, whole: Outcome, grid: Grid) -> Outcome:
+    if grid.ranks.size == 1:
+        return whole
+    operator, marched, slab = whole.operator, whole.marched, grid.slab_of
+    assert marched is not None
+    if (cuts := operator.stencil.cuts) is not None:
+        cuts = replace(cuts, level=slab(cuts.level), terminal=slab(cuts.terminal))
+    operator = Operator(
+        grid,
+        replace(operator.stencil, cuts=cuts),
+        local_model(task.structure, grid.mesh(), task.options.minimizer, grid.ranks),
+        operator.terms,
+        replace(operator.limits, fixed=slab(operator.limits.fixed)),
+    )
+    return replace(
+        whole,
+        scheme=operator,
+        values=slab(whole.values)[None],
+        feasible=replace(whole.feasible, blocked=slab(whole.feasible.blocked)),
+        obstacle=slab(whole.obstacle),
+        marched=replace(
+            marched, kinds=slab(marched.kinds), edges=None, misplacement=None, whole=whole
+        ),
+    )

@@ -18,15 +18,12 @@ from bellmin.formulations.costs import (
 )
 from bellmin.formulations.feasible import confine, find_hazards, safe_states
 from bellmin.formulations.placing import place
-from bellmin.formulations.stationary import Stationary, check, solve_stationary
+from bellmin.formulations.stationary import Stationary, solve_stationary
 from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.records import Monitor
 from bellmin.scheme.evaluation import Workspace
 
-__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid"]
-
-STARTS_FROM_COARSER = True
 NOTICEABLE = 0.01  # of the range of the values: an offset that would show in a plot
 
 

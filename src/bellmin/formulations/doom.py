@@ -6,7 +6,7 @@ from bellmin.formulations.feasible import feasible_where
 from bellmin.formulations.motion import chance_of, step_bound
 from bellmin.formulations.scenes import Scenes
 from bellmin.formulations.task import Feasible, Task
-from bellmin.methods.marching import Marching, Schedule
+from bellmin.methods.time_stepping.costs import CostStepper, Schedule
 from bellmin.model.arrays import Array
 from bellmin.scheme.operator import Operator, Terms
 
@@ -18,14 +18,14 @@ class RiskMarch:
     def __init__(self, task: Task, scenes: Scenes) -> None:
         self._task, self._scenes, self._settled = task, scenes, not scenes.dooms
         self._horizon = task.problem.horizon or 0.0
-        self._lasting: tuple[Operator, Marching, float] | None = None
+        self._lasting: tuple[Operator, CostStepper, float] | None = None
 
-    def _prepared(self, t: float, crashed: Array) -> tuple[Operator, Marching, float]:
+    def _prepared(self, t: float, crashed: Array) -> tuple[Operator, CostStepper, float]:
         operator = self._scenes.at(t).operator
         chance = chance_of(self._task, operator, operator.limits.fixed | crashed, Terms())
         step = step_bound(self._task, chance)
         schedule = Schedule(self._horizon, lambda left: (0.0, 1.0), step)
-        return chance, Marching(chance, self._task.team, schedule), step
+        return chance, CostStepper(chance, self._task.team, schedule), step
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
         """From one time left to a greater one."""

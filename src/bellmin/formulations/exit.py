@@ -21,7 +21,7 @@ from bellmin.formulations.feasible import (
 )
 from bellmin.formulations.motion import forced_exits
 from bellmin.formulations.placing import Placed, place
-from bellmin.formulations.stationary import Stationary, check, solve_stationary
+from bellmin.formulations.stationary import Stationary, solve_stationary
 from bellmin.formulations.task import Feasible, Finding, Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.records import Monitor
@@ -31,9 +31,6 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
 from bellmin.scheme.regions import thin_axis
 
-__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid"]
-
-STARTS_FROM_COARSER = True
 _BOTTOMLESS = 1e6  # times the problem's scale of values: no path that ends gains so much
 _FEW_ARRIVE = 0.25  # of the states; a target that the chain cannot enter leaves a few percent
 

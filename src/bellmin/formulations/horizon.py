@@ -27,14 +27,13 @@ from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.formulations.terminal_set import TerminalSet
 from bellmin.formulations.timetable import with_changes
 from bellmin.grid.grid import Grid
-from bellmin.methods.marching import COURANT, Bounds, Marching, Schedule
 from bellmin.methods.records import MarchState, Monitor, Record
-from bellmin.methods.step_limit import MOST_STEPS, too_many_steps
+from bellmin.methods.time_stepping.costs import CFL, Bounds, CostStepper, Schedule
+from bellmin.methods.time_stepping.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.border import in_steps
 
-STARTS_FROM_COARSER = False
 SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
 _FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
 _FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8  # where fewer steps than that would do
@@ -63,6 +62,10 @@ def stored_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool = False) ->
     return max(2, min(wanted, SLICE_BYTES * ranks // (8 * math.prod(nodes) * (1 + is_timed))))
 
 
+def if_few_slices(count: int) -> list[Finding]:
+    return [Finding("few-slices", {"count": count})] * (1 < count < _ROUGH_BELOW)
+
+
 def intervals_for(nodes: tuple[int, ...], final: bool = True) -> int:
     """A coarser grid must take longer steps, or no comparison would show their error."""
     return max(_FEWEST_INTERVALS if final else 1, max(nodes) // 2)
@@ -74,7 +77,7 @@ def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
     cells = (task.problem.horizon or 0.0) * (task.scales.speeds * nodes / lengths).sum()
     is_slow = not task.functions.is_random and not task.options.focus
     fewest = max(math.ceil(max(nodes) / _MOST_NODES_AN_INTERVAL), _FEWEST_WHEN_SLOW * final)
-    steps = math.ceil(cells / COURANT[2]) if is_slow else math.inf
+    steps = math.ceil(cells / CFL[2]) if is_slow else math.inf
     return int(min(intervals_for(nodes, final), max(steps, fewest)))
 
 
@@ -115,7 +118,7 @@ def solve_grid(
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
     )
-    march, march_risk = Marching(operator, task.team, schedule), RiskMarch(task, scenes)
+    march, march_risk = CostStepper(operator, task.team, schedule), RiskMarch(task, scenes)
 
     def write(state: MarchState, row: int) -> None:
         state.slices[row] = state.values
@@ -136,9 +139,7 @@ def solve_grid(
             feasible.risk,
             risks.repeat(count if varies else 1, 0),
         )
-        step = min(
-            COURANT[task.options.order] / (task.scales.speeds / grid.spacing).sum(), moments[1]
-        )
+        step = min(CFL[task.options.order] / (task.scales.speeds / grid.spacing).sum(), moments[1])
         missed = np.zeros((count, len(level)), np.float32)
         write(state := MarchState(moments, *nodal, 0, 0, step, level, missed), -1)
     moments, record = state.moments, Record(state.steps)
@@ -170,11 +171,11 @@ def solve_grid(
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
     findings = [*scenes.findings(horizon - moments), *(goal.findings(state.level) if goal else ())]
-    findings += [Finding("few-slices", {"count": len(kept)})] * (final and len(kept) < _ROUGH_BELOW)
+    findings += if_few_slices(len(kept)) * final
     placed = scenes.at(0.0)
     placed.imposed(state.slices[0], np.isinf(state.slices[0]))
     outcome = Outcome(
-        operator=placed.operator,
+        scheme=placed.operator,
         times=np.append(0.0, horizon - moments[kept[1:]]),
         values=state.slices,
         bounds=np.array([bounds(left) for left in moments[kept]]),

@@ -1,13 +1,55 @@
 """The one place that asks what kind a problem is."""
 
-from bellmin.formulations import discounted, exit, horizon, undiscounted
-from bellmin.formulations.task import Formulation
+import functools
+
+from bellmin.formulations import discounted, exit, horizon, reachability, undiscounted
+from bellmin.formulations.earlier import Earlier
+from bellmin.formulations.options import Options
+from bellmin.formulations.task import CostForm, Formulation, Task
+from bellmin.grid.threads import Team
+from bellmin.methods.coarse_to_fine import coarser_grids
+from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
+from bellmin.model.reachability import Reachability, SetFunctions
+from bellmin.scheme.players import Players
+from bellmin.scheme.scales import find_scales
+from bellmin.scheme.varying import find_structure
+
+WHEN_WARM = 2  # coarser grids, if there is an earlier solution: the fewest that show a rate
 
 
-def formulation_of(problem: Problem) -> Formulation:
+def task_of(
+    problem: Problem | Reachability, options: Options, team: Team, earlier: Earlier | None
+) -> Task:
+    """It refuses the options that have no meaning for this kind of problem."""
+    if isinstance(problem, Reachability):
+        reachability.check(task := Task(Players(SetFunctions(problem)), options, team))
+        return task
+    functions = Functions(problem)
+    form = CostForm(find_structure(functions, options.minimizer), find_scales(functions))
+    task = Task(form, options, team, earlier)
     if problem.horizon is not None:
-        return horizon
-    if problem.discount > 0:
-        return discounted
-    return exit if problem.target is not None else undiscounted
+        horizon.check(task)
+    return task
+
+
+def formulation_of(task: Task) -> Formulation:
+    """The one that solves any problem of this kind. See `causal` for a quicker one."""
+    problem, method = task.problem, task.options.method
+    if task.is_of_sets:  # Its error estimate asks for its own coarser grids.
+        return Formulation("marching", reachability.solve_grid, coarser=lambda grid: [])
+    as_starts = problem.horizon is None and method != "value"
+    count = WHEN_WARM if as_starts and task.earlier is not None else None
+    coarser = functools.partial(coarser_grids, focus=task.options.focus, as_starts=as_starts)
+    if problem.horizon is not None:
+        solve_grid = horizon.solve_grid
+    elif problem.discount > 0:
+        solve_grid = discounted.solve_grid
+    else:
+        solve_grid = exit.solve_grid if problem.target is not None else undiscounted.solve_grid
+    return Formulation(
+        method,
+        solve_grid,
+        lambda grid: coarser(grid)[-(count or 0) :],
+        starts_from_coarser=as_starts,
+    )

@@ -160,7 +160,7 @@ def step_bound(task: Task, operator: Operator) -> float:
 
 
 def check_step(task: Task, grid: Grid) -> None:
-    if (step := task.options.step) is None:
+    if (step := task.options.step) is None or task.is_of_sets:  # For sets it is an upper limit.
         return
     bound = step_bound(task, place(task, grid, task.problem.discount, 1.0, cones=False).operator)
     if step > bound * (1 + 1e-9):  # a step that was computed from the bound may round above it

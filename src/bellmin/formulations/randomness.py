@@ -25,7 +25,7 @@ def random_terms(task: Task, grid: Grid, discount: float) -> Terms:
         tables = Tables.pack(rows, grid.shape) if rows else None
         covariance = Covariance.of(functions.entries, tables, _reach(grid, task.options.order))
         covariance = replace(
-            covariance, is_monotone=task.options.order == 1, is_free_at_edges=task.frees_noise
+            covariance, is_monotone=task.options.order == 1, is_free_at_edges=task.varies_edges
         )
     jumps = Jumps.of(grid) if functions.has_jumps else None
     return Terms(discount, 0.0, _noise(grid, functions.noise), covariance, jumps)

@@ -1,71 +1,43 @@
-"""Reachable sets: march a game to its horizon, or until it settles, and keep slices on the way."""
+"""Reachable sets: step a game to its horizon, or until it settles, and keep slices on the way.
+
+The outcome's first slice has been stepped the longest. Its times rise from 0, and for a forward set
+they count back from the horizon. Its values have the user's signs.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from bellmin.formulations.horizon import SLICE_BYTES
-from bellmin.formulations.options import Options
+from bellmin.formulations.horizon import SLICE_BYTES, if_few_slices
+from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.grid.grid import Grid
-from bellmin.grid.threads import Team
-from bellmin.methods.fronts import FrontMarch
-from bellmin.methods.records import FrontState, Monitor
+from bellmin.methods.records import FrontState, Monitor, Record
+from bellmin.methods.time_stepping.sets import SetEquation
+from bellmin.methods.time_stepping.stepper import Stepper
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.reachability import Reachability, SetFunctions
-from bellmin.scheme.game import STRAIGHT, UPHILL, Game
+from bellmin.scheme.game import LEVEL, STRAIGHT, UPHILL, Game
 from bellmin.scheme.players import Players
 
 INTERVALS = 32  # of a horizon, times a power of 2 that makes them about a third of the nodes
+MOMENTS = 5  # A coarser grid keeps so many slices, at which the error is then estimated.
 _LOOKS, _MOST_LOOKS = 4, 800  # at whether it has settled: in a crossing time, and in all
-# Shares of the peak of a mean rate of change. Far from the zero level, values may drift for ever.
-_SETTLED_NEAR, _SETTLED_FAR, _LONGER = 1e-4, 1e-4, 1.5
-_NEAR = 3.0  # cells' rises from the zero level
-_STILL = 1e-5  # of a cell's rise, in a look: rounding
-_TO_COME = 8  # times the last look's change
+# It has settled once the mean rate of change near the zero level is this share of its peak. Further
+# away the values may drift for ever, so there it only goes on for `_LONGER` times as long.
+_SETTLED, _LONGER = 1e-4, 1.5
+_NEAR = 3.0  # A value is near the zero level within so many of the largest first difference.
+_STILL = 1e-5  # A change of this share of that difference, in one look, is rounding.
+_TO_COME = 8  # What a longer solve would add is taken as so many times the last look's change.
+_SAMPLED_TIMES = 9  # at which a moving set is sought among the nodes
 
 
-@dataclass(frozen=True)
-class SetTask:
-    functions: SetFunctions
-    players: Players
-    options: Options
-    team: Team
-
-    @property
-    def problem(self) -> Reachability:
-        return self.functions.problem
-
-    def game(self, grid: Grid, finest: Grid, halvings: int) -> Game:
-        samples = self.players.samples(max(finest.nodes), halvings)
-        # A run that leaves the window has not reached its set, so the law must see a price there.
-        edge = STRAIGHT if self.problem.reach is None else UPHILL
-        return Game(self.functions, self.players, grid, samples, self.options.order, edge)
-
-
-@dataclass(frozen=True)
-class Front:
-    """One grid's answer, with the user's signs. The first slice has been marched the longest."""
-
-    game: Game
-    times: Array  # rising from 0: the time, or for a forward set the time before the horizon
-    values: Array
-    duration: float
-    steps: int
-    settled: bool = True
-    remaining: Array | float = 0.0  # how far a longer march would move the values
-
-    @property
-    def grid(self) -> Grid:
-        return self.game.grid
-
-
-def check(task: SetTask) -> None:
+def check(task: Task) -> None:
     options, timed = task.options, task.problem.horizon is not None
     given = {
-        "method": options.method != "policy",
+        "method": options.method == "value",
         "minimizer": not isinstance(options.minimizer, Exact),
         "edges": options.edges == "clamp" and options.step is None,
         "tol": timed and options.tol,
@@ -88,49 +60,85 @@ def stored_slices(nodes: tuple[int, ...], ranks: int) -> int:
     return 1 + min(intervals_for(nodes), 2 ** max((room - 1).bit_length() - 1, 0) if room else 1)
 
 
+def solve_grid(
+    task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
+) -> Outcome:
+    """A coarser grid is stepped for as long as the finest was, in longer intervals."""
+    players, horizon = task.players, task.problem.horizon
+    finest = grid if task.checked is None else task.checked.grid
+    halvings = 0 if final else max(round(math.log2(max(finest.nodes) / max(grid.nodes))), 1)
+    # A run that leaves the window has not reached its set, so the law must see a price there.
+    edge = STRAIGHT if players.functions.reach is None else UPHILL
+    if task.varies_edges:
+        edge = LEVEL if edge == STRAIGHT else STRAIGHT
+    samples = players.samples(max(finest.nodes), halvings)
+    game = Game(players.functions, players, grid, samples, task.options.order, edge)
+    intervals = intervals_for(finest.nodes) >> halvings
+    slices = stored_slices(finest.nodes, finest.ranks.size)
+    if task.checked is not None:
+        slices = min(slices, MOMENTS) if horizon else 2
+        return _stepped(task, game, task.checked.duration, (intervals, slices), monitor)
+    if horizon is not None:
+        found = _stepped(task, game, horizon, (intervals, slices), monitor)
+    else:
+        found = _until_settled(task, game, monitor)
+    if horizon is None and players.functions.reach is not None:
+        # All who reach the set have one settled value, so only the slices show the way there.
+        again = _stepped(task, game, found.duration, (intervals, slices), monitor.without_memory())
+        found = replace(found, times=again.times, values=again.values, bounds=again.bounds)
+    return replace(found, findings=tuple(_findings(found)))
+
+
 def _for_the_user(game: Game, values: Array) -> Array:
     return values.astype(float) * (game.functions.sign * game.scale)
 
 
-def march_for(
-    task: SetTask, game: Game, duration: float, intervals: int, slices: int, monitor: Monitor
-) -> Front:
-    """In so many even intervals; of which `slices - 1` must be a divisor, or 0."""
-    grid, march = game.grid, FrontMarch(game, task.team, task.options.step)
+def _outcome(game: Game, values: Array, duration: float, record: Record) -> Outcome:
+    times, bounds = np.linspace(0, duration, len(values)), [[-math.inf, math.inf]] * len(values)
+    return Outcome(game, times, values, np.array(bounds), record, duration=duration)
+
+
+def _stepped(
+    task: Task, game: Game, duration: float, counts: tuple[int, int], monitor: Monitor
+) -> Outcome:
+    """`counts` has the even intervals and the slices. One less than those divides the intervals."""
+    grid, (intervals, slices) = game.grid, counts
     state = monitor.stored(grid)
     if not isinstance(state, FrontState) or len(state.slices) != slices or state.looks > intervals:
-        state = FrontState(
-            first := game.first_values(), first.copy(), np.zeros((slices, grid.size))
-        )
+        first = game.first_values()
+        state = FrontState(first, first.copy(), np.zeros((slices, grid.size)))
         state.slices[-1] = _for_the_user(game, first)
     every, least = intervals // max(slices - 1, 1), state.other if game.keeps_least else None
+    stepper = Stepper(grid, task.problem.horizon, np.float32)
+    equation = SetEquation(game, task.team, task.options.step, least)
     for k in range(state.looks + 1, intervals + 1):
         ends = duration * (k - 1) / intervals, duration * k / intervals
-        values, steps = march(state.values, *ends, least)
+        values, steps = stepper(equation, state.values, *ends)
         if k % every == 0:
-            state.slices[(intervals - k) // every] = _for_the_user(
-                game, values if least is None else least
-            )
+            kept = values if least is None else least
+            state.slices[(intervals - k) // every] = _for_the_user(game, kept)
         state = replace(state, values=values, looks=k, steps=state.steps + steps)
         monitor.progress(grid.label, k / intervals)
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
-    return Front(game, np.linspace(0, duration, slices), state.slices, duration, state.steps)
+    return _outcome(game, state.slices, duration, Record(state.steps))
 
 
 def crossing_time(players: Players, grid: Grid, t: float = 0.0) -> float:
     """The least in which the state could cross the grid; 1 if it cannot move."""
     lattice = Grid(grid.states, [max(3, round(500 ** (1 / grid.dimension)))] * grid.dimension)
-    x = [axis[np.abs(axis[:, None] - near.ravel()).argmin(axis=0)].reshape(near.shape)
-         for axis, near in zip(grid.axes, lattice.mesh(), strict=True)]  # fmt: skip
+    x = [
+        axis[np.abs(axis[:, None] - near.ravel()).argmin(axis=0)].reshape(near.shape)
+        for axis, near in zip(grid.axes, lattice.mesh(), strict=True)
+    ]
     speeds = players.top_speeds(players.rows(x, t, players.samples(0)))
     return 1 / float((np.array(list(map(np.max, speeds))) / (grid.upper - grid.lower)).max() or 1.0)
 
 
 def _changes(grid: Grid, values: Array, before: Array) -> list[float]:
-    """The net change near the zero level and over all nodes, in cells' rises; and the largest.
+    """The net change near the zero level, that over all nodes, and the largest at any node.
 
-    The true values move one way only, so a flicker at a kink cancels.
+    The true values move one way only, so an oscillation at a kink cancels in the net changes.
     """
     now, change = values[grid.own], values[grid.own] - before[grid.own]
     change[np.abs(change) < _STILL * (1 + np.abs(now))] = 0
@@ -144,14 +152,15 @@ def _has_settled(changes: list[list[float]], tol: float | None) -> bool:
     near, far, largest = np.transpose(changes)
     if tol is not None:
         return bool(largest[-1] <= tol)
-    moving = np.flatnonzero(near > _SETTLED_NEAR * near.max())
+    moving = np.flatnonzero(near > _SETTLED * near.max())
     until = moving[-1] + 1 if len(moving) else 0
-    quiet = far[-2:].max() <= _SETTLED_FAR * far.max()
+    quiet = far[-2:].max() <= _SETTLED * far.max()
     return bool(len(near) >= until + 2 and (quiet or len(near) >= _LONGER * until > 0))
 
 
-def march_until_settled(task: SetTask, game: Game, monitor: Monitor) -> Front:
-    grid, march, options = game.grid, FrontMarch(game, task.team, task.options.step), task.options
+def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
+    grid, options = game.grid, task.options
+    stepper, equation = Stepper(grid, None, np.float32), SetEquation(game, task.team, options.step)
     look, state = crossing_time(task.players, grid) / _LOOKS, monitor.stored(grid)
     if not isinstance(state, FrontState) or len(state.changes) != state.looks:
         state = FrontState(first := game.first_values(), first.copy(), np.zeros((0, grid.size)))
@@ -160,12 +169,27 @@ def march_until_settled(task: SetTask, game: Game, monitor: Monitor) -> Front:
         if state.steps >= most if most else state.looks >= _MOST_LOOKS:
             break
         before, k = state.values.copy(), state.looks + 1
-        values, steps = march(state.values, (k - 1) * look, k * look, None)
+        values, steps = stepper(equation, state.values, (k - 1) * look, k * look)
         changes = [*state.changes, _changes(grid, values, before)]
         state = FrontState(values, before, state.slices, k, state.steps + steps, changes)
         monitor.progress(grid.label, 1 - changes[-1][1] / (max(c[1] for c in changes) or 1.0))
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
     remaining = np.abs(state.values - state.other) * np.float32(_TO_COME * game.scale)
-    values = _for_the_user(game, state.values)[None]
-    return Front(game, np.zeros(1), values, state.looks * look, state.steps, settled, remaining)
+    change = float(grid.ranks.max(remaining.max()))
+    record = Record(state.steps, change=change, settled=settled, remaining=remaining)
+    return _outcome(game, _for_the_user(game, state.values)[None], state.looks * look, record)
+
+
+def _findings(outcome: Outcome) -> Iterator[Finding]:
+    grid, game = outcome.grid, outcome.game
+    for region in game.functions.regions:
+        if region.returns_booleans:
+            yield Finding("boolean-region", {"region": f"{region.label} set"})
+        times = np.linspace(0, outcome.duration, _SAMPLED_TIMES if region.extras else 1)
+        if not grid.ranks.any(any((game.level(region, s) <= 0).any() for s in times)):
+            yield Finding("set-unseen", {"region": region.label})
+    lowest, highest = grid.finite_range(outcome.values[0])
+    if not (lowest <= 0 if game.functions.sign > 0 else highest > 0):
+        yield Finding("nobody-wins", {"kind": "safe" if game.functions.sign < 0 else "reachable"})
+    yield from if_few_slices(len(outcome.times))

@@ -55,10 +55,6 @@ class Stationary:
     regulator: Regulator | None = None
 
 
-def check(task: Task) -> None:
-    """Every option has a meaning."""
-
-
 def solve_stationary(
     task: Task,
     posed: Stationary,
@@ -109,7 +105,7 @@ def solve_stationary(
     np.clip(state.values, *bounds, out=state.values, where=~operator.limits.fixed)
     _stop_if_cheaper(state.values, operator)
     return Outcome(
-        operator=posed.placed.operator,
+        scheme=posed.placed.operator,
         times=np.zeros(1),
         values=state.values[None],
         bounds=np.array([bounds]),

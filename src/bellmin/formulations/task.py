@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.options import Options
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
+from bellmin.methods.fast_marching.waypoints import Waypoints
 from bellmin.methods.records import Monitor, Record
-from bellmin.model.arrays import Array
+from bellmin.model.arrays import Array, empty
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
+from bellmin.scheme.game import Game
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.players import Players
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
-from bellmin.scheme.travel.waypoints import Waypoints
 
 # In passes of order 2, as timed: a step through time, and all that a solve does once.
 _TIME_STEP, _SETTING_UP = 0.35, 3
@@ -28,25 +30,47 @@ class GridTooCoarse(ProblemError):
     """This grid holds no target, or no feasible state. A finer one may."""
 
 
-@dataclass(frozen=True)
-class Task:
-    """What all the grids of one solve share."""
-
+class CostForm(NamedTuple):
     structure: Structure
     scales: Scales
+
+
+@dataclass(frozen=True)
+class Task:
+    """What all the grids of one solve share. The last three ask for a variant of it."""
+
+    form: CostForm | Players
     options: Options
     team: Team
-    swells_obstacles: bool = False  # by one more cell, to see what their margin costs
-    frees_noise: bool = False  # at a window's edge, to see what barring it there costs
     earlier: Earlier | None = None
+    checked: "Outcome | None" = None  # the finest grid's, for a coarser one to be compared with
+    swells_obstacles: bool = False  # by one more cell, to see what their margin costs
+    varies_edges: bool = False  # another boundary condition at windows, to see what that changes
+
+    @property
+    def is_of_sets(self) -> bool:
+        return isinstance(self.form, Players)
+
+    @property
+    def players(self) -> Players:
+        return cast(Players, self.form)
+
+    @property
+    def structure(self) -> Structure:
+        return cast(CostForm, self.form).structure
+
+    @property
+    def scales(self) -> Scales:
+        return cast(CostForm, self.form).scales
 
     @property
     def functions(self) -> Functions:
-        return self.structure.functions
+        """Those of a `Reachability` have only what every `FunctionSet` has."""
+        return cast(Functions, (self.players if self.is_of_sets else self.structure).functions)
 
     @property
     def problem(self) -> Problem:
-        return self.structure.functions.problem
+        return self.functions.problem
 
     @property
     def gain(self) -> str:
@@ -56,7 +80,7 @@ class Task:
         )
 
     def when(self, t: float) -> "Task":
-        return replace(self, structure=self.structure.when(t))
+        return replace(self, form=CostForm(self.structure.when(t), self.scales))
 
 
 @dataclass(frozen=True)
@@ -93,18 +117,19 @@ class Marched:
 class Outcome:
     """One grid's answer. A problem with no horizon has one slice of time."""
 
-    operator: Operator  # at time 0, with no state forbidden; see `operator_at`
+    scheme: Operator | Game  # at time 0, with no state forbidden; see `operator_at`
     times: Array  # of the slices, rising from 0
     values: Array  # (slices, nodes)
     bounds: Array  # (slices, 2): the floor and the ceiling
-    feasible: Feasible  # at time 0
-    risks: Array  # in steps: (1 or slices, nodes), or (1, 0) if no value is infinite
-    points: Array  # a row for each target smaller than a cell: where, then its terminal cost
-    conical: bool  # whether the value is a cone at those points
-    stand_in: tuple[float, ...]  # as in `Pins`
-    obstacle: Array  # the nodes that truly lie in one
     record: Record
-    findings: tuple[Finding, ...]
+    findings: tuple[Finding, ...] = ()
+    duration: float = 0.0  # for which a game has been stepped
+    feasible: Feasible = field(default_factory=lambda: Feasible(np.zeros(0, bool), np.zeros(0)))
+    risks: Array = empty((1, 0), np.float32)  # in steps: (1 or slices, nodes), if any can fail
+    points: Array = empty(0)  # a row for each target smaller than a cell: where, then its cost
+    conical: bool = False  # whether the value is a cone at those points
+    stand_in: tuple[float, ...] = ()  # as in `Pins`
+    obstacle: Array = empty(0, bool)  # the nodes that truly lie in one
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
     has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
     aims: tuple[Array, Array, Array] | None = None  # `steering`, if there is a terminal set
@@ -113,7 +138,28 @@ class Outcome:
 
     @property
     def grid(self) -> Grid:
-        return self.operator.grid
+        return self.scheme.grid
+
+    @property
+    def is_of_sets(self) -> bool:
+        return isinstance(self.scheme, Game)
+
+    @property
+    def operator(self) -> Operator:
+        return cast(Operator, self.scheme)
+
+    @property
+    def game(self) -> Game:
+        return cast(Game, self.scheme)
+
+    @property
+    def minimizer(self) -> str:
+        return (self.game.players if self.is_of_sets else self.operator.hamiltonian.minimizer).name
+
+    @property
+    def whole(self) -> "Outcome":
+        """Fast marching gives each rank the whole grid, of which this may be a slab."""
+        return (self.marched and self.marched.whole) or self
 
     @property
     def work(self) -> float:
@@ -147,14 +193,13 @@ class Outcome:
         return operator.confined(np.isinf(self.values[k]), risk, self.feasible.caution)
 
 
-class Formulation(Protocol):
-    """All that is particular to one kind of problem. Each is a module."""
+@dataclass(frozen=True)
+class Formulation:
+    """All that the way through a solve needs to know of one kind of problem and its method."""
 
-    STARTS_FROM_COARSER: bool
-
-    def check(self, task: Task) -> None:
-        """Refuse the options that have no meaning for this kind."""
-
-    def solve_grid(
-        self, task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
-    ) -> Outcome: ...
+    method: str
+    # From the task, the grid, a coarser outcome to start from, and whether it is the finest grid.
+    solve_grid: Callable[[Task, Grid, Outcome | None, bool, Monitor], Outcome]
+    coarser: Callable[[Grid], list[Grid]]  # those to be solved too, the coarsest first
+    starts_from_coarser: bool = False
+    is_concurrent: bool = False  # whether another thread may take them meanwhile

@@ -15,7 +15,7 @@ from bellmin.formulations.motion import without_cost
 from bellmin.formulations.scenes import Scenes, with_freed_nodes
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WINDOW
-from bellmin.methods.marching import Marching, Schedule
+from bellmin.methods.time_stepping.costs import CostStepper, Schedule
 from bellmin.model.arrays import Array
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.border import in_steps
@@ -45,7 +45,7 @@ class TerminalSet:
             )
         operator, floor = self._operator(self._horizon), -self._depth - 1 / max(self._grid.nodes)
         schedule = Schedule(self._horizon, lambda left: (floor, np.inf), has_a_front=True)
-        self._march = Marching(operator, task.team, schedule)
+        self._march = CostStepper(operator, task.team, schedule)
 
     def _scaled(self, region: UserFunction, t: float) -> Array:
         """By its usual rise over a cell at its boundary."""

@@ -21,7 +21,7 @@ from bellmin.formulations.discounted import NOTICEABLE, solve_at
 from bellmin.formulations.feasible import confine, find_hazards, safe_states, without_dead_ends
 from bellmin.formulations.placing import Placed, place
 from bellmin.formulations.regulator import Regulator, regulator_at, rest_near
-from bellmin.formulations.stationary import Stationary, check, solve_stationary
+from bellmin.formulations.stationary import Stationary, solve_stationary
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.methods.records import Monitor
@@ -33,9 +33,6 @@ from bellmin.scheme.evaluation import Workspace, linearize, new_chain
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import Pins
 
-__all__ = ["STARTS_FROM_COARSER", "check", "solve_grid"]
-
-STARTS_FROM_COARSER = True
 _VANISHING = 1e-8  # per crossing time: the root of rounding, where its bias and its noise meet
 _FREE = 1e-6  # of a top speed, or of the cost's rise over a cell: what a barrier lets through
 _NEAREST = 0.51  # cells: the nodes around a point where the flow vanishes

@@ -86,6 +86,10 @@ class Monitor:
     def progress(self, label: str, share: float) -> None:
         pass
 
+    def without_memory(self) -> "Monitor":
+        """One that hears the same, but neither keeps a state nor offers one."""
+        return self
+
     def stored(self, grid: Grid) -> State | None:
         return None
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -66,3 +67,8 @@ def read_only(array: Array) -> Array:
 def read_only_arrays(state: dict[str, Any]) -> dict[str, Any]:
     """An object's attributes, as a copy or a pickle should restore them."""
     return {k: read_only(v) if isinstance(v, np.ndarray) else v for k, v in state.items()}
+
+
+def empty(shape: int | tuple[int, ...], dtype: type = float) -> Any:
+    """The default of a dataclass's array that some problems do not need."""
+    return field(default_factory=lambda: np.zeros(shape, dtype))

@@ -6,12 +6,12 @@ import numpy as np
 
 from bellmin.feedback.law import Law
 from bellmin.feedback.small.loss import Policy
+from bellmin.methods.fast_marching.medium import POINT_SIZE
+from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, NODE, SEEN
 from bellmin.model.arrays import Array
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_tapes import Boxes, c_functions
 from bellmin.output.c_text import Table, fixed_code, with_operations
-from bellmin.scheme.travel.medium import POINT_SIZE
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, NODE, SEEN
 
 
 def _drivers(law: Law) -> list[Table]:

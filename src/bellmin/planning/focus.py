@@ -61,6 +61,8 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
 
 
 def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
+    if task.is_of_sets:
+        return {}
     problem, target = task.problem, task.functions.target
     if problem.target is None or len(nodes) == 1 or task.functions.is_random:
         return {}

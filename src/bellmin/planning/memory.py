@@ -12,9 +12,7 @@ import numpy as np
 
 from bellmin._machine import bytes_available, shared_bytes
 from bellmin.formulations import reachability
-from bellmin.formulations.causal import NotCausal
 from bellmin.formulations.horizon import even_intervals, stored_slices
-from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.ranks import ALONE, Ranks
@@ -125,6 +123,8 @@ def _surely_small(task: Task, nodes: Nodes) -> bool:
 
 def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     """Returns the bytes that the grid needs, unless they are few."""
+    if task.is_of_sets:
+        return _check_set_memory(task, nodes, ranks)
     if _surely_small(task, nodes):
         return None
     return _checked(bytes_needed(task, nodes, ranks.size), nodes, ranks)
@@ -136,22 +136,15 @@ def check_march_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     each = _MARCHING + sum(more for more, f in zip(_MARCHED_REGIONS, has_regions, strict=True) if f)
     if math.prod(nodes) * each < _CHECKED_FROM:
         return None
-    try:
-        if math.prod(nodes) >= 2**30:
-            raise NotCausal("under a billion nodes")
-        return _checked(math.prod(nodes) * each, nodes, ranks)
-    except TooLarge:
-        if ranks.size == 1:
-            raise
-        raise NotCausal("room for the whole grid on each rank") from None
+    return _checked(math.prod(nodes) * each, nodes, ranks)
 
 
-def check_set_memory(task: SetTask, nodes: Nodes, ranks: Ranks) -> int | None:
+def _check_set_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     """The tables are built in double precision, scaled, and then kept in single."""
     players, held = task.players, _held_nodes(nodes, ranks.size)
     slices = (
         reachability.stored_slices(nodes, ranks.size)
-        if task.problem.horizon or task.problem.reach
+        if task.problem.horizon or players.functions.reach
         else 1
     )
     if (

@@ -18,6 +18,8 @@ from bellmin.planning.solved import Solved
 # Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
 _USUAL = (401, 201, 51, 21, 13, 9)
 _WHEN_LOOPED = (201, 41, 17, 9, 7, 5)  # for functions that are searched, point by point
+# The same for sets: where the players enter affinely, and where their inputs are listed.
+_AFFINE_SETS, _LISTED_SETS = (401, 201, 61, 27, 15, 11), (401, 121, 41, 17, 11, 7)
 _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 # A default grid is halved if its median relative error is above the first of a pair, and the finer
 # one's work below the second. On one core those take hundredths of a second, and seconds.
@@ -45,6 +47,9 @@ def _size_class(problem: Statement) -> int:
 
 
 def usual_nodes(task: Task) -> Nodes:
+    if task.is_of_sets:
+        counts = _LISTED_SETS if task.players.affine is None else _AFFINE_SETS
+        return centred(task.problem, counts[_size_class(task.problem)])
     usual, fewest = (counts[_size_class(task.problem)] for counts in (_USUAL, _WHEN_LOOPED))
     controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
     if task.structure.is_plain:
@@ -61,7 +66,8 @@ def usual_nodes(task: Task) -> Nodes:
 
 def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     """The next grid, if this default one is poor and has cost little."""
-    outcome = solved.outcomes[-1]
+    if (outcome := solved.outcomes[-1]).is_of_sets:
+        return None
     grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
     if minimizer.calls_functions or not outcome.record.settled:
         return None
@@ -77,7 +83,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (
-        (not outcome.marched and least_relative_error(solved.outcomes, task.team) > poor)
+        least_relative_error(solved.outcomes, task.team) > poor
         or solved.assessment.relative_error > poor
         or any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     ):

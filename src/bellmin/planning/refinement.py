@@ -49,7 +49,8 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
 def _for_its_maps(task: Task, nodes: Nodes) -> Nodes:
     if not lacks_nodes(task.functions, nodes):
         return nodes
-    return resolving(task.functions, nodes, seems_causal(task))
+    # Under a discount, only the march itself can tell whether the problem is causal.
+    return resolving(task.functions, nodes, seems_causal(task) and not task.problem.discount)
 
 
 def _focused(task: Task, focus: Mapping[str, Focus]) -> Task:

@@ -16,6 +16,9 @@ class Reporter(Monitor):
     def progress(self, label: str, share: float) -> None:
         self.bar.update(label, share)
 
+    def without_memory(self) -> "Reporter":
+        return Reporter(self.bar, None)
+
     def stored(self, grid: Grid) -> State | None:
         return None if self.checkpoint is None else self.checkpoint.stored(grid)
 

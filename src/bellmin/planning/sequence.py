@@ -1,93 +1,157 @@
-"""One solve from coarse to fine, up to a given grid, and its assessment."""
+"""The one way through a solve: the finest grid, the coarser ones, the law and its assessment."""
 
 import functools
+import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from bellmin.diagnostics.assessment import assess
-from bellmin.diagnostics.estimate import USED
-from bellmin.formulations.causal import NotCausal
+from bellmin.diagnostics.differences import USED
+from bellmin.feedback.building import law_of
+from bellmin.formulations import causal
 from bellmin.formulations.kinds import formulation_of
 from bellmin.formulations.motion import check_step
-from bellmin.formulations.task import GridTooCoarse, Outcome, Task
+from bellmin.formulations.task import Formulation, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
-from bellmin.methods.coarse_to_fine import Nodes, coarser_grids
+from bellmin.grid.threads import Team
+from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.methods.fast_marching.causality import causal_form
 from bellmin.methods.records import Monitor
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
-from bellmin.planning.marching import march_on
-from bellmin.planning.memory import check_memory
+from bellmin.planning.memory import TooLarge, check_march_memory, check_memory
 from bellmin.planning.reporter import Reporter
-from bellmin.planning.solved import WHEN_WARM, Solved, law_of
+from bellmin.planning.solved import Solved
 
-
-def check_ranks(names: list[str], nodes: Nodes, ranks: Ranks) -> None:
-    if ranks.size > max(1, nodes[0] // 2):
-        raise ProblemError(
-            f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
-            f"{names[0]!r}, the first state, make {nodes[0] // 2} slabs of two planes. Use "
-            "fewer ranks, or put the state with the most nodes first."
-        )
+_MOST_MARCHED = 2**30  # nodes: the march numbers them in 32 bits
 
 
 def solve_on(
     task: Task, nodes: Nodes, before: list[Outcome], ranks: Ranks, monitor: Reporter
 ) -> Solved:
     """On one grid, and on coarser ones unless their outcomes are given."""
-    problem, formulation = task.problem, formulation_of(task.problem)
-    if ranks.size > 1 and 0 in markov_axes(problem.states):
+    _check_ranks(task, nodes, ranks)
+    marched = [each.whole for each in before[-2:] if each.marched]
+    if not isinstance(lack := _fast_marching(task, nodes, bool(marched), ranks, monitor), str):
+        try:
+            return _solve(lack, task, Grid(task.problem.states, nodes, ranks), marched, monitor)
+        except causal.DiscountedTooMuch as error:
+            lack = str(error)
+    if task.options.method == causal.METHOD:
+        raise ProblemError(
+            f'method="fast-marching" needs {lack}. Leave method out, and one is chosen.'
+        )
+    check_memory(task, nodes, ranks)
+    grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
+    check_step(task, grid)
+    before = [each for each in before if not (each.marched or task.is_of_sets)]
+    return _solve(formulation_of(task), task, grid, before, monitor)
+
+
+def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
+    states = task.problem.states
+    if ranks.size > 1 and 0 in markov_axes(states):
         raise ProblemError(
             "The ranks share out the first state, which cannot be a Markov state. Put the state "
             "with the most nodes first."
         )
-    check_ranks(list(problem.states), nodes, ranks)
+    if ranks.size > max(1, nodes[0] // 2):
+        raise ProblemError(
+            f"There are more ranks ({ranks.size}) than slabs: the {nodes[0]} nodes of "
+            f"{next(iter(states))!r}, the first state, make {nodes[0] // 2} slabs of two planes. "
+            "Use fewer ranks, or put the state with the most nodes first."
+        )
+
+
+def _fast_marching(
+    task: Task, nodes: Nodes, is_refining: bool, ranks: Ranks, monitor: Reporter
+) -> Formulation | str:
+    """Or else what it needs, and this solve lacks."""
+    if task.is_of_sets:
+        return "a Problem with a target"
+    if not task.options.may_march or task.options.focus:
+        return "an even grid, order 2, and no option of an iteration"
     try:
-        return march_on(task, nodes, before, ranks, monitor)
-    except NotCausal as lack:
-        if task.options.method == "fast-marching":
-            raise ProblemError(
-                f'method="fast-marching" needs {lack}. Leave method out, and one is chosen.'
-            ) from None
-    before = [each for each in before if not each.marched]
-    check_memory(task, nodes, ranks)
-    grid = Grid(problem.states, nodes, ranks, task.options.focus)
-    check_step(task, grid)
-    as_starts = formulation.STARTS_FROM_COARSER and task.options.method != "value"
-    coarser = [] if before else coarser_grids(grid, task.options.focus, as_starts)
-    if as_starts and task.earlier is not None:
-        coarser = coarser[-WHEN_WARM:]
-    if as_starts:
-        before = before or _solve_coarse(task, coarser, monitor)
-    monitor.progress(grid.label, 0.0)
-    began = time.perf_counter()
-    finest = formulation.solve_grid(
-        task, grid, before[-1] if as_starts and before else None, True, monitor
-    )
-    seconds = time.perf_counter() - began
-    if not as_starts:  # they serve the error estimate alone
-        before = before or _solve_coarse(task, coarser, replace(monitor, checkpoint=None))
-    outcomes = [*before[1 - USED :], finest]
-    law = law_of(task, finest)
-    start, quiet = before[-2] if before[1:] else None, replace(monitor, checkpoint=None)
-    again = functools.partial(_attempt, coarser=start, monitor=quiet)
-    return Solved(outcomes, law, seconds, functools.partial(assess, task, outcomes, law, again))
+        check_march_memory(task, nodes, ranks)
+    except TooLarge:
+        if ranks.size == 1 and causal.seems_causal(task):
+            raise
+        return "room for the whole grid on each rank"
+    if math.prod(nodes) >= _MOST_MARCHED:
+        return "under a billion nodes"
+    if isinstance(
+        form := causal_form(task.structure, whole := Grid(task.problem.states, nodes)), str
+    ):
+        return form
+    if monitor.checkpoint is not None and not monitor.checkpoint.is_unused():
+        return "a checkpoint that holds no iteration under way"
+    return causal.formulation_for(task, whole, form, is_refining)
 
 
-def _attempt(task: Task, grid: Grid, coarser: Outcome | None, monitor: Monitor) -> Outcome | None:
+def _solve(
+    formulation: Formulation, task: Task, grid: Grid, before: list[Outcome], monitor: Reporter
+) -> Solved:
+    quiet = monitor.without_memory()
+
+    def coarser(monitor: Monitor) -> list[Outcome]:
+        return before or _solve_coarse(formulation, task, formulation.coarser(grid), monitor)
+
+    def finest(start: Outcome | None) -> tuple[Outcome, float]:
+        monitor.progress(grid.label, 0.0)
+        began = time.perf_counter()
+        return formulation.solve_grid(task, grid, start, True, monitor), time.perf_counter() - began
+
+    if formulation.starts_from_coarser:
+        others = coarser(monitor)
+        outcome, seconds = finest(others[-1] if others else None)
+    else:  # The coarser grids serve the error estimate alone.
+        team, aside = (task.team, Monitor()) if formulation.is_concurrent else (Team(), quiet)
+        jobs: list[Any] = [lambda: finest(None), lambda: coarser(aside)]
+        (outcome, seconds), others = team.map(lambda job, _: job(), jobs)
+    outcomes, law = [*others[1 - USED :], outcome], law_of(task, outcome)
+    again = functools.partial(_solve_again, others[-2] if others[1:] else None, quiet)
+    assessed = functools.partial(assess, task, outcomes, law, again)
+    return Solved(outcomes, law, formulation.method, seconds, assessed)
+
+
+def _attempt(
+    formulation: Formulation, task: Task, grid: Grid, start: Outcome | None, monitor: Monitor
+) -> Outcome | None:
     """On a grid that is not the finest; None if it is too coarse, or does not settle."""
     monitor.progress(grid.label, 0.0)
     try:
-        outcome = formulation_of(task.problem).solve_grid(task, grid, coarser, False, monitor)
+        outcome = formulation.solve_grid(task, grid, start, False, monitor)
     except GridTooCoarse:
         return None
     return outcome if outcome.record.settled else None
 
 
-def _solve_coarse(task: Task, grids: list[Grid], monitor: Monitor) -> list[Outcome]:
+def _solve_coarse(
+    formulation: Formulation, task: Task, grids: list[Grid], monitor: Monitor
+) -> list[Outcome]:
     """The last few outcomes. A grid that fails would mislead the next, so it starts them afresh."""
     outcomes: list[Outcome] = []
     for grid in grids:
-        outcome = _attempt(task, grid, outcomes[-1] if outcomes else None, monitor)
+        outcome = _attempt(formulation, task, grid, outcomes[-1] if outcomes else None, monitor)
         outcomes = [*outcomes[2 - USED :], outcome] if outcome else []
     return outcomes
+
+
+def _solve_again(
+    start: Outcome | None,
+    monitor: Monitor,
+    variants: Sequence[tuple[Task, Grid]],
+    side_by_side: Team | None = None,
+) -> list[Outcome | None]:
+    """For the error estimate. With a team, each of its threads takes whole solves."""
+
+    def solve(variant: tuple[Task, Grid], thread: int) -> Outcome | None:
+        task, grid = variant
+        if side_by_side is None:
+            return _attempt(formulation_of(task), task, grid, start, monitor)
+        return _attempt(formulation_of(task), replace(task, team=Team()), grid, start, Monitor())
+
+    return (side_by_side or Team()).map(solve, variants)

@@ -65,13 +65,36 @@ def _offsets(layout: Array, geometry: Array, start: int, index: Array, out: Arra
                 out[k, i] += index[axis] * layout[k, i, axis + 1]
 
 
+class Coefficients(NamedTuple):
+    flows: BlockTable
+    groups: Array  # of its rows; see `game_rates`
+    is_affine: bool
+    limits: BlockTable  # the floor, then the ceiling
+
+
+class Update(NamedTuple):
+    order: int
+    edge: tuple[float, float]  # the boundary condition; see `game.STRAIGHT`
+    h: float
+    kept: float
+    lowest: float
+    highest: float
+
+
 @kernel
 def stage(
-    values: Array, start: Array, out: Array, first: int, last: int, geometry: Array,
-    flat: Array, layout: Array, groups: Array, affine: bool, limits: Array, limit_layout: Array,
-    order: int, edge: tuple, h: float, kept: float, lowest: float, highest: float,
-) -> None:  # fmt: skip
-    """From node `first` to `last`, in whole blocks. `limits` has the floor, then the ceiling."""
+    start: Array,
+    values: Array,
+    out: Array,
+    geometry: Array,
+    coefficients: Coefficients,
+    update: Update,
+    first: int,
+    last: int,
+) -> None:
+    """From node `first` to `last`, in whole blocks."""
+    (flat, layout), groups, affine, (limits, limit_layout) = coefficients
+    order, edge, h, kept, lowest, highest = update
     d, outer = geometry.shape[1], layout.shape[2] - 1
     size = geometry[STRIDE, outer] * geometry[COUNT, outer]
     widest = size + 2 * REACH * size // geometry[COUNT, outer:].min()

@@ -88,7 +88,7 @@ class Players:
     """`both` is the controller, then any disturbance. With no `affine` tape, they are listed."""
 
     def __init__(self, functions: SetFunctions) -> None:
-        problem, self.dynamics = functions.problem, functions.dynamics
+        problem, self.functions, self.dynamics = functions.problem, functions, functions.dynamics
         m, self.dimension = len(problem.controls), len(problem.states)
         self.is_forward = problem.start is not None
         self.both = [Player(problem.controls, slice(1, 1 + m), -1)]

@@ -26,7 +26,7 @@ from bellmin.scheme.operator import Operator
 
 
 @dataclass(frozen=True)
-class Stage:
+class Update:
     """Where a node jumps over `most_jumps` times in h, as beside a target, F is cut to that."""
 
     h: float
@@ -80,10 +80,10 @@ def _fastest(speed: Array, fixed: Array) -> float:
 
 
 def explicit_stage(
-    operator: Operator, values: Array, start: Array, stage: Stage, work: Workspace, out: Array
+    operator: Operator, values: Array, start: Array, update: Update, work: Workspace, out: Array
 ) -> Tally:
     terms, inverses = operator.terms, operator.inverses
-    numbers = stage.h, stage.kept, *stage.bounds, stage.most_jumps, terms.discount, terms.source
+    numbers = update.h, update.kept, *update.bounds, update.most_jumps, terms.discount, terms.source
     numbers = tuple(map(float, numbers))  # type: ignore[assignment]
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
@@ -93,7 +93,7 @@ def explicit_stage(
             scratch.sums,
             operator.limits.fixed[span],
         )
-        take_slopes(operator, values, scratch, span, stage.sharp)
+        take_slopes(operator, values, scratch, span, update.sharp)
         minimize_again(operator, scratch, span, work.last_choices)
         sums[:2].fill(0.0)
         if scratch.spreads:

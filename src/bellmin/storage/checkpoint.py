@@ -9,7 +9,6 @@ import time
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
@@ -27,7 +26,7 @@ SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.05  # the least between two writes; the 
 
 
 class Checkpoint:
-    def __init__(self, path: Path, task: Task | SetTask, ranks: Ranks) -> None:
+    def __init__(self, path: Path, task: Task, ranks: Ranks) -> None:
         self._path, self._task, self._ranks = check_writable(path), task, ranks
         self._options = options_entry(task.options)
         self._identity: Identity = {}

@@ -19,6 +19,8 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
+from bellmin.methods.fast_marching.sight import padded
+from bellmin.methods.fast_marching.waypoints import WAYPOINT_SIZE, Waypoints
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
@@ -33,8 +35,6 @@ from bellmin.model.tapes.table import Table
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
-from bellmin.scheme.travel.sight import padded
-from bellmin.scheme.travel.waypoints import WAYPOINT_SIZE, Waypoints
 from bellmin.storage.damage import as_damage
 from bellmin.storage.header import (
     Header,

@@ -7,7 +7,6 @@ import numpy as np
 
 from bellmin.formulations.horizon import intervals_for, spaced_moments
 from bellmin.formulations.options import Options
-from bellmin.formulations.reachability import SetTask
 from bellmin.formulations.task import Task
 from bellmin.methods.records import FrontState, IterationState, MarchState, State
 from bellmin.model.arrays import Array
@@ -71,11 +70,9 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
     )
 
 
-def stored_state(
-    header: Header, arrays: dict[str, Array], task: Task | SetTask, size: int
-) -> State | None:
+def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int) -> State | None:
     """None if the file holds nothing to go on from. `size` counts this rank's nodes."""
-    if isinstance(task, SetTask):
+    if task.is_of_sets:
         return _front_state(header["state"], arrays, size)
     state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)
     if isinstance(state, IterationState):

@@ -10,6 +10,8 @@ import numpy as np
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.sets.play import AffinePlay, ListedPlay
 from bellmin.formulations.reachability import crossing_time
+from bellmin.grid.grid import BLOCK
+from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array, finite_number, positive_number
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.players import Players
@@ -111,10 +113,19 @@ class SetLaw(Law):
         found = self.play.control(*self._posed(rows, self.time(t))[:3])
         return found.reshape(len(found), *shape)
 
-    def own_controls(self, rows: Array) -> Array:
-        """At the data's time 0, and at states of this rank's slab; no other rank is asked."""
-        found, d = self._read(rows, 0.0, True, False), self.grid.dimension
-        return self.play.control(found[:d], self._users_time(0.0), found[d : 2 * d])
+    def controls_at_nodes(self, team: Team) -> Array:
+        """At the data's time 0, on this rank's slab. No other rank is asked."""
+        grid, d, t = self.grid, self.grid.dimension, self._users_time(0.0)
+        found = np.zeros((len(self.outline.controls), grid.size))
+
+        def fill(part: slice, thread: int) -> None:
+            rows = grid.positions(np.arange(part.start, part.stop)).T.copy()
+            read = self._read(rows, 0.0, True, False)
+            found[:, part] = self.play.control(read[:d], t, read[d : 2 * d])
+
+        parts = spans(grid.own.start, grid.own.stop, BLOCK // 16)
+        (Team() if self.functions.untraced() else team).map(fill, parts)
+        return found
 
     def _worst(self, rows: Array, time: float, u: Array) -> Array:
         return self.play.disturbance(*self._posed(rows, time)[:3], u)

@@ -17,10 +17,10 @@ import numpy as np
 
 from bellmin._jit import helper, inline
 from bellmin.grid.grid import Grid
+from bellmin.methods.fast_marching.medium import Counts, Vector, length
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
 from bellmin.model.tapes.tape import Tape
-from bellmin.scheme.travel.medium import Counts, Vector, length
 
 ROW = 24  # points that the tape is run on at once
 STEEPER = 1.1  # times the slope that was measured nearby: the L above

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bellmin.methods.fast_marching import boundaries
+from bellmin.methods.fast_marching.boundaries import CLEARANCE, FOOTED, find_rim, find_steepness
+from bellmin.methods.fast_marching.corners import find_corners
+from bellmin.methods.fast_marching.medium import POINT_SIZE, Counts
+from bellmin.methods.fast_marching.sight import STEEPER, Region
 from bellmin.model.arrays import Array
 from bellmin.model.sequences import low_discrepancy
-from bellmin.scheme.travel import boundaries
-from bellmin.scheme.travel.boundaries import CLEARANCE, FOOTED, find_rim, find_steepness
-from bellmin.scheme.travel.corners import find_corners
-from bellmin.scheme.travel.medium import POINT_SIZE, Counts
-from bellmin.scheme.travel.sight import STEEPER, Region
 
 _SAMPLES = low_discrepancy(3, 32).T
 _PARTS = 2  # of a cell in space, along each axis

@@ -6,9 +6,16 @@ The order in which the values were settled has each vertex after those that its 
 import numpy as np
 
 from bellmin._jit import inline, loop, wide
-from bellmin.methods.one_pass.lines import Lines
+from bellmin.methods.fast_marching.lines import Lines
+from bellmin.methods.fast_marching.medium import (
+    Counts,
+    Medium,
+    Vector,
+    best_move,
+    indices_of,
+    metric_at,
+)
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import Counts, Medium, Vector, best_move, indices_of, metric_at
 
 
 @inline

@@ -8,11 +8,11 @@ of those costs, are carried downstream.
 import numpy as np
 
 from bellmin.grid.grid import WINDOW, Grid
-from bellmin.methods.one_pass.downstream import carry
-from bellmin.methods.one_pass.lines import NEAR
-from bellmin.methods.one_pass.passage import Settled
+from bellmin.methods.fast_marching.downstream import carry
+from bellmin.methods.fast_marching.lines import NEAR
+from bellmin.methods.fast_marching.medium import Medium, is_uniform
+from bellmin.methods.fast_marching.passage import Settled
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import Medium, is_uniform
 
 _ON_THE_EDGE = 0.05  # cells
 _PRESSED = 0.01  # the least σ that counts; what a path loses at less is 5e-5 of its cost

@@ -9,9 +9,7 @@ plane, while that pays.
 import numpy as np
 
 from bellmin._jit import helper, inline, kernel
-from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers, run
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.medium import (
     LEVEL,
     POINT_SIZE,
     STEEPNESS,
@@ -31,7 +29,9 @@ from bellmin.scheme.travel.medium import (
     place_of,
     within,
 )
-from bellmin.scheme.travel.sight import Region, level_at, put
+from bellmin.methods.fast_marching.sight import Region, level_at, put
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import new_registers, run
 
 CLEARANCE = 0.01  # of a cell's shortest side: how far paths keep from an obstacle
 _IN_SPACE = 4  # times that, with three states: a line along a wall costs less to check

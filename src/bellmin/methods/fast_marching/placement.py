@@ -11,12 +11,12 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.grid.grid import Grid
-from bellmin.methods.one_pass.downstream import carry
-from bellmin.methods.one_pass.passage import Passage, Settled
-from bellmin.methods.one_pass.stencils import TILT
+from bellmin.methods.fast_marching.downstream import carry
+from bellmin.methods.fast_marching.medium import LEVEL, METRIC, Counts, Medium
+from bellmin.methods.fast_marching.passage import Passage, Settled
+from bellmin.methods.fast_marching.rim import Rim, nearest_nodes
+from bellmin.methods.fast_marching.stencils import TILT
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import LEVEL, METRIC, Counts, Medium
-from bellmin.scheme.travel.rim import Rim, nearest_nodes
 
 _AT_A_CORNER, _AT_A_BEND, _AT_A_TARGET = 0.15, 0.1, 0.25  # of a cell's cost
 _AT_A_TIP = 0.3  # of that cost's change over a cell

@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin._jit import inline, wide
-from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.medium import (
     LEVEL,
     POINT_SIZE,
     Counts,
@@ -37,6 +36,7 @@ from bellmin.scheme.travel.medium import (
     moved,
     place_in,
 )
+from bellmin.model.arrays import Array
 
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.

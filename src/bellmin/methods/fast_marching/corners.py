@@ -6,10 +6,8 @@ Their tangent planes meet at a point that sees both: on a polygon, its corner.
 import numpy as np
 
 from bellmin._jit import inline, kernel
-from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.boundaries import CLEARANCE, normal_in
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.boundaries import CLEARANCE, normal_in
+from bellmin.methods.fast_marching.medium import (
     LEVEL,
     STEEPNESS,
     Vector,
@@ -19,7 +17,9 @@ from bellmin.scheme.travel.medium import (
     place_in,
     within,
 )
-from bellmin.scheme.travel.sight import Region, level_at
+from bellmin.methods.fast_marching.sight import Region, level_at
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import new_registers
 
 _APART, _SHARPEST = 2.0, -0.97  # cells between neighbours; the cosine between their normals
 _SAG = 4 * CLEARANCE  # two depths below each other's tangents add up to 8 times a chord's sag

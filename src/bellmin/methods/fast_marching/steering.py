@@ -4,13 +4,20 @@ import numpy as np
 
 from bellmin._jit import kernel
 from bellmin.grid.grid import Grid
-from bellmin.methods.one_pass.lines import GRAZING, NEAR, Lines, vertex_at
-from bellmin.methods.one_pass.passage import Passage, Settled
+from bellmin.methods.fast_marching.lines import GRAZING, NEAR, Lines, vertex_at
+from bellmin.methods.fast_marching.medium import LEVEL, METRIC, STEEPNESS, Medium
+from bellmin.methods.fast_marching.passage import Passage, Settled
+from bellmin.methods.fast_marching.rim import Rim, Surroundings, nearest_nodes
+from bellmin.methods.fast_marching.sight import level_at
+from bellmin.methods.fast_marching.waypoints import (
+    BY_WAYPOINTS,
+    IS_INNER,
+    NODE,
+    SEEN,
+    VALUE,
+    WAYPOINT_SIZE,
+)
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import LEVEL, METRIC, STEEPNESS, Medium
-from bellmin.scheme.travel.rim import Rim, Surroundings, nearest_nodes
-from bellmin.scheme.travel.sight import level_at
-from bellmin.scheme.travel.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE, WAYPOINT_SIZE
 
 _LINKED, _DETOUR = 1.5, 4.0  # cells between two points of one gap; the most that they may differ by
 

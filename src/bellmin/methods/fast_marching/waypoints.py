@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from bellmin.methods.fast_marching.medium import POINT_SIZE, Vector
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.tape import Tape
-from bellmin.scheme.travel.medium import POINT_SIZE, Vector
 
 # After a point's columns: its value before `fading`, its nearest node, and whether the table has
 # all that it sees.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bellmin.methods.one_pass.stencils import DEPTH, TILT
+from bellmin.methods.fast_marching.medium import METRIC, POINT_SIZE, Medium
+from bellmin.methods.fast_marching.stencils import DEPTH, TILT
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import METRIC, POINT_SIZE, Medium
 
 _IN_ROUGH = 0.15  # of the longest axis: further from its tip, V is nothing like a cone
 _SAMPLES, _UPS_AND_DOWNS = 64, 3

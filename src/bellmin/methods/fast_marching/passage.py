@@ -6,17 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bellmin.methods.one_pass.heap import SETTLED, empty_heap
-from bellmin.methods.one_pass.lines import Lines
-from bellmin.methods.one_pass.march import march
-from bellmin.methods.one_pass.seeds import SEEDED, sow
-from bellmin.methods.one_pass.stencils import Field
-from bellmin.methods.one_pass.tips import box_round, fitted_tips, tip_of_each_node
+from bellmin.methods.fast_marching.heap import SETTLED, empty_heap
+from bellmin.methods.fast_marching.lines import Lines
+from bellmin.methods.fast_marching.march import march
+from bellmin.methods.fast_marching.medium import Medium, is_uniform
+from bellmin.methods.fast_marching.rim import (
+    Rim,
+    Surroundings,
+    firsts_of,
+    nearest_nodes,
+    surroundings_of,
+)
+from bellmin.methods.fast_marching.seeds import SEEDED, sow
+from bellmin.methods.fast_marching.sight import ROW, Region
+from bellmin.methods.fast_marching.stencils import Field
+from bellmin.methods.fast_marching.tips import box_round, fitted_tips, tip_of_each_node
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.medium import Medium, is_uniform
-from bellmin.scheme.travel.rim import Rim, Surroundings, firsts_of, nearest_nodes, surroundings_of
-from bellmin.scheme.travel.sight import ROW, Region
 
 _AT_ONCE = 1 << 20  # vertices; between two lots Python hears Ctrl-C
 _SHORT_REACH, _LONG_REACH = 6.0, 16.0  # cells; the second in a uniform plane, where lines are exact

@@ -3,12 +3,10 @@
 import numpy as np
 
 from bellmin._jit import inline, kernel
-from bellmin.methods.one_pass.heap import Heap, offer
-from bellmin.methods.one_pass.lines import Lines, Vertex, vertex_at
-from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
-from bellmin.scheme.travel.boundaries import foot_of
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.boundaries import foot_of
+from bellmin.methods.fast_marching.heap import Heap, offer
+from bellmin.methods.fast_marching.lines import Lines, Vertex, vertex_at
+from bellmin.methods.fast_marching.medium import (
     Medium,
     Vector,
     cost_near,
@@ -18,7 +16,9 @@ from bellmin.scheme.travel.medium import (
     minus,
     place_in,
 )
-from bellmin.scheme.travel.sight import MARGIN, Region, is_clear, level_at
+from bellmin.methods.fast_marching.sight import MARGIN, Region, is_clear, level_at
+from bellmin.model.arrays import Array
+from bellmin.model.tapes.program import new_registers
 
 SEEDED = 2.2  # cells
 

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin._jit import helper, inline, wide
-from bellmin.methods.one_pass.heap import SETTLED, UNSEEN, Heap, offer
-from bellmin.model.arrays import Array
-from bellmin.scheme.travel.boundaries import CLEARANCE
-from bellmin.scheme.travel.medium import (
+from bellmin.methods.fast_marching.boundaries import CLEARANCE
+from bellmin.methods.fast_marching.heap import SETTLED, UNSEEN, Heap, offer
+from bellmin.methods.fast_marching.medium import (
     LEVEL,
     STEEPNESS,
     Medium,
@@ -33,8 +32,9 @@ from bellmin.scheme.travel.medium import (
     place_in,
     place_of,
 )
-from bellmin.scheme.travel.rim import Surroundings
-from bellmin.scheme.travel.sight import MARGIN, Region, is_clear, level_at
+from bellmin.methods.fast_marching.rim import Surroundings
+from bellmin.methods.fast_marching.sight import MARGIN, Region, is_clear, level_at
+from bellmin.model.arrays import Array
 
 NEAR = 1.6  # a node with more room has the cells round it free
 GRAZING = CLEARANCE / 2  # of the shortest side: with less room, no line may end at a node

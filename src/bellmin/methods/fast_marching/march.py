@@ -3,11 +3,11 @@
 import numpy as np
 
 from bellmin._jit import inline, loop, prefetch, wide
-from bellmin.methods.one_pass.heap import SETTLED, Heap, offer, take_least
-from bellmin.methods.one_pass.lines import NEAR, Lines, by_its_line, offer_lines
-from bellmin.methods.one_pass.stencils import Field, along_axes, round_the_ring
+from bellmin.methods.fast_marching.heap import SETTLED, Heap, offer, take_least
+from bellmin.methods.fast_marching.lines import NEAR, Lines, by_its_line, offer_lines
+from bellmin.methods.fast_marching.medium import Counts, Medium, indices_of, node_at
+from bellmin.methods.fast_marching.stencils import Field, along_axes, round_the_ring
 from bellmin.model.arrays import Array
-from bellmin.scheme.travel.medium import Counts, Medium, indices_of, node_at
 
 
 @inline

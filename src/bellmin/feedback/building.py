@@ -1,0 +1,48 @@
+"""The law of one grid's outcome. Its controls, error and trust are added after the assessment."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bellmin.feedback.data import SolutionData
+from bellmin.feedback.law import Law
+from bellmin.feedback.outline import Outline
+from bellmin.feedback.sets.law import SetLaw
+from bellmin.formulations.placing import cut_cells_through_time
+from bellmin.formulations.stopping import stopped_nodes
+from bellmin.formulations.task import Outcome, Task
+
+
+def law_of(task: Task, outcome: Outcome) -> Law:
+    grid, options, outline = outcome.grid, task.options, Outline.of(task.functions.original)
+    values, risk, missed = outcome.steering
+    data = SolutionData(
+        grid=grid,
+        order=options.order,
+        barriers=np.zeros(grid.dimension),
+        edge_slopes=np.zeros(grid.dimension),
+        points=outcome.points.reshape(-1, grid.dimension + 1),
+        times=outcome.times,
+        bounds=outcome.bounds,
+        values=values,
+        kinds=outcome.marched.kinds if outcome.marched else np.zeros(grid.size, np.uint8),
+    )
+    if task.is_of_sets:
+        return SetLaw(data, outline, task.functions, None, options.minimizer)
+    stencil, cuts = outcome.operator.stencil, cut_cells_through_time(task, outcome)
+    data = replace(
+        data,
+        beta=stencil.beta,
+        caution=outcome.feasible.caution,
+        barriers=stencil.barriers,
+        edge_slopes=stencil.edge_slopes,
+        conical=outcome.conical,
+        stand_in=np.array(outcome.stand_in),
+        risk=risk,
+        missed=missed,
+        stops=stopped_nodes(task, outcome),
+        waypoints=outcome.marched.waypoints if outcome.marched else None,
+        level=np.array([each.level for each in cuts] or [np.zeros(0)]),
+        terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
+    )
+    return Law(data, outline, task.functions, outcome.operator.hamiltonian, options.minimizer)

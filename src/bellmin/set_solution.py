@@ -4,7 +4,7 @@ from typing import Any
 
 from bellmin.feedback.choices import Choices
 from bellmin.feedback.sets.law import SetLaw
-from bellmin.feedback.sets.simulation import achieved, simulate
+from bellmin.feedback.simulation import simulate
 from bellmin.model.arrays import Array
 from bellmin.solution import Solution, as_trajectories
 
@@ -64,7 +64,7 @@ class SetSolution(Solution):
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """What `value` promises, as the law really gets it against the worst disturbance."""
-        return achieved(self._calling, x, t)
+        return super().achieved(x, t)
 
     def simulate(
         self,

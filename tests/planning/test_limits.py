@@ -13,7 +13,7 @@ from known_sets import WALL
 
 import bellmin as bm
 from bellmin import _machine
-from bellmin.feedback import runs
+from bellmin.feedback import timing
 from bellmin.grid import threads
 from bellmin.grid.ranks import ALONE
 from bellmin.methods.time_stepping import rosenbrock
@@ -170,7 +170,7 @@ def test_ranks_share_the_hosts_memory_but_not_their_own_limits(monkeypatch):
 )
 def test_runs_that_would_fill_the_memory_are_refused(problem, count, dt, monkeypatch):
     solution = bm.solve(problem, 21)
-    monkeypatch.setattr(runs, "bytes_available", lambda: 50e6)
+    monkeypatch.setattr(timing, "bytes_available", lambda: 50e6)
     starts = np.full((2, count), -0.5)
     with pytest.raises(bm.ProblemError, match=r"0\.05 GB is available.*fewer states at a time"):
         solution.simulate(starts, dt=dt)

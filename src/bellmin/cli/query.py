@@ -32,7 +32,7 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         found = {"value": value, "control": control, "error": solution.error(x, *when)}
         trusted = solution.trusted(x, *when)
         found |= {"wins": wins(x, *when)} if wins else {}
-        found |= {"stops": solution.stops(x, *when)} if solution._law.data.stops.size else {}
+        found |= {"stops": solution.stops(x, *when)} if solution._law.may_stop else {}
         opposed = solution.disturbance_names if solution.problem is not None else ()
         found |= {"disturbance": solution.disturbance(x, *when).tolist()} if opposed else {}
         if as_json:

@@ -59,15 +59,13 @@ def _closed_loop(
 def _witnesses(
     task: Task, grids: Grids, law: Law, moments: list[int], edges: dict[int, EdgeEffects]
 ) -> Sequence[Witness | None]:
-    """None where they are not needed, or cannot be had: under noise, jumps or stopping, point by
+    """None where they are not needed, or cannot be had: with any term, point by
     point, or where the set of states at which a run may go on changes with time.
     """
     grid, functions, convergence = grids.fine.grid, task.functions, grids.convergence
     distrusts = 0 in edges and grid.count(edges[0].trusted) < _MOSTLY * grid.total
     needed = convergence is None or not convergence.at_full_order or distrusts
-    possible = not (functions.is_random or functions.stopping_cost) and not any(
-        f.is_looped for f in functions.untraced()
-    )
+    possible = not task.terms and not any(f.is_looped for f in functions.untraced())
     possible &= not functions.has_moving_regions and functions.terminal_set is None
     if not (needed and possible and grids.fine.record.settled):
         return [None] * len(moments)

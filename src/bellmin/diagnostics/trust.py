@@ -17,7 +17,7 @@ from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
-from bellmin.scheme.evaluation import Scratch, Workspace, minimize, take_bends, take_slopes
+from bellmin.scheme.evaluation import Scratch, Workspace, minimize, prepare_terms, take_slopes
 from bellmin.scheme.operator import Operator
 
 # The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
@@ -90,7 +90,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
     defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
     is_game, covariance = operator.hamiltonian.minimizer.is_game, operator.terms.covariance
     only_stops, is_free = (
-        operator.limits.stop is not None and not is_game,
+        operator.limits.upper is not None and not is_game,
         np.zeros(len(nodes), bool),
     )
     chooses_noise = covariance is not None and covariance.tables is None
@@ -101,12 +101,12 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         at = nodes[here] - span.start
         take_slopes(operator, values, scratch, span)
         minimize(operator, scratch, span)
-        take_bends(operator, values, np.zeros(grid.dimension), batch, span)
+        prepare_terms(operator, values, np.zeros(grid.dimension), batch, span)
         held_back, is_free[here] = _hamiltonian(scratch, at), batch.cost[at] == 0
         for side, row in enumerate(forced):
             row[here] = batch.towards(side)[at]
         _continued(windows, scratch.gaps, batch.count, batch.slopes)
-        take_bends(operator, values, np.zeros(0), batch, span)
+        prepare_terms(operator, values, np.zeros(0), batch, span)
         minimize(operator, scratch, span)
         defect[here], flow[:, here] = (
             np.abs(_hamiltonian(scratch, at) - held_back),
@@ -190,9 +190,9 @@ def edge_effects(
         worst_axis = int(pressure.shares.argmax()) if pressure.shares.any() else worst_axis
         if worst_axis is None:
             continue
-        transport.follow(operator.going_on(), values, duration)
+        transport.follow(operator.without_upper(), values, duration)
         inverse, right = transport.chain.inverse, transport.chain.step
-        if (price := operator.limits.stop) is not None:
+        if (price := operator.limits.upper) is not None:
             pressure = _past_stops(pressure, price - values < right, transport.chain)
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
         np.multiply(error, inverse, out=right)

@@ -70,9 +70,7 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
         (swollen,) = again([(replace(task, swells_obstacles=True), grid)])
     if task.functions.is_controlled and WINDOW in grid.edges:
         (freed,) = again([(replace(task, varies_edges=True), grid)])
-    ends = (
-        problem.horizon is not None or callable(problem.target) or problem.stopping_cost is not None
-    )
+    ends = problem.horizon is not None or callable(problem.target) or task.has_escape
     if problem.noise is not None or ((ends or len(grid.ranged_nodes) == 1) and not is_regular):
         nodes = with_markov(grid.states, (count + 1 for count in grid.nodes))
         if task.earlier is not None and problem.horizon is None:

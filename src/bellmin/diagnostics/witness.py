@@ -21,16 +21,14 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.feedback.law import Law
 from bellmin.feedback.legs import (
-    ARRIVED,
     PYTHON,
-    STOPPED,
     Legs,
     Pace,
     Watch,
     run_legs,
     steps_per_time,
 )
-from bellmin.feedback.plant import Plant
+from bellmin.feedback.plant import BLOCKED, REACHED, Plant
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
@@ -66,13 +64,13 @@ class Witness:
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
     """A run ends at the nearest node; but a target's boundary may lie anywhere in a cell."""
     reach = _ANY_CORNER if law.data.level.size or len(law.data.stand_in) else 0.5
-    marks = (ARRIVED * (ending & ~blocked) + STOPPED * blocked).astype(np.float32)
+    marks = (ending & ~blocked).astype(np.float32) - blocked
     data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
 
     def watch(x: Array) -> tuple[Array, Array]:
         found = data.across_ranks(lambda mine: np.array(data.doubt_at(mine, 0.0)), x.T.copy())
-        mark = np.fmax(found[0], STOPPED)  # also where it is NaN, outside the grid
-        return np.where(mark > reach, ARRIVED, np.rint(mark)), found[1] > 0
+        mark = np.fmax(found[0], -1)  # It is NaN outside the grid.
+        return REACHED * (mark > reach) + BLOCKED * (mark < -0.5), found[1] > 0
 
     return watch
 
@@ -179,7 +177,7 @@ class _Check:
         watch = _watch(law, outcome.operator.limits.fixed, blocked, clear)
         legs = self._run(self.plant.starting(start), x, flow, pace, watch)
         fading, onward = (
-            np.exp(-self.plant.problem.discount * legs.times),
+            np.exp(-self.plant.discount * legs.times),
             law.value(legs.ends, end),
         )
         if later != k:  # a run that ended early is priced between the two moments

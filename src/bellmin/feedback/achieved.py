@@ -3,9 +3,8 @@
 A run with no end is watched over ever longer stretches of time. Once it rests, it pays that
 stretch's rate for ever. Only a run that is still under way at the last is priced by the value.
 
-Under noise J is a mean over the same few paths for every state. From each step's cost is taken
-(V(x + kick) - V(x - kick)) / 2. That is odd in the kick, so its mean is 0 however wrong V is; and
-it is most of what makes one path differ from the next. A Markov jump's surprise is taken likewise.
+With a random term, J is a mean over the same few paths for every state, less each term's control
+variate. For sets, J is the score to the end of the run, or to a window's edge.
 """
 
 import contextlib
@@ -16,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.endings import FINISHED, REACHED, STOPPED
-from bellmin.feedback.jumping import chances, landing
 from bellmin.feedback.law import Law
-from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import MOST_STEPS, PATIENCE, Runs, budgets, check_length, timing
+from bellmin.feedback.plant import FINISHED, REACHED, STOPPED, Plant
+from bellmin.feedback.runs import Runs
+from bellmin.feedback.timing import MOST_STEPS, PATIENCE, budgets, check_length, timing
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.model.arrays import Array
 from bellmin.model.user_function import inside
+from bellmin.terms.term import RunStep
 
 PATHS = 32
 _TOGETHER, _THREADED_FROM = 2048, 400  # runs; with fewer, Python's part of a step outweighs
@@ -37,7 +36,7 @@ class _Loop:
     """A batch of runs under the law, against the worst disturbance."""
 
     def __init__(self, law: Law, plant: Plant, x: Array) -> None:
-        self.runs, self._law, self._plant = Runs(plant, x), law, plant
+        self.runs, self._law, self._plant = Runs(law, plant, x), law, plant
         self._steer, self._random = law.playing(x.shape[1]), np.random.default_rng(0)
         self.luck = np.zeros(x.shape[1])
 
@@ -46,43 +45,27 @@ class _Loop:
         for until in times:
             if not len(going := runs.going):
                 break
-            x, now, fading = runs.x, self._plant.start + runs.t, self.fading
-            shape, length = (plant.draws, PATHS), until - runs.t
-            draws = (
-                self._random.standard_normal(shape)[:, going % PATHS] if plant.is_random else None
-            )
-            kicks = runs.advance(
-                self._steer(x, now), draws, until, functools.partial(self._law.control, t=now)
-            )
-            if plant.is_noisy:
-                self.luck[going] += fading * self._odd_part(x, kicks, now)
-            for k, i in enumerate(plant.markov, plant.sources):
+            x, now, fading, length = runs.x, runs.now, self.fading, until - float(runs.t)
+            draws = None
+            if plant.is_random:
+                draws = self._random.standard_normal((plant.draws, PATHS))[:, going % PATHS]
+            steer = functools.partial(self._law.control, t=now)
+            kicks = runs.advance(self._steer(x, now), draws, until, steer)
+            for term, rows in plant.terms if draws is not None else ():
                 assert draws is not None
-                self.luck[going] += fading * self._surprise(x, i, draws[k], now, length)
-
-    def _surprise(self, x: Array, i: int, draws: Array, now: float, dt: float) -> Array:
-        """The value where Markov state i lands, less its mean."""
-        axis = self._plant.markov[i]
-        others = np.repeat(x[:, None], len(axis.values), 1)
-        others[i] = np.arange(len(axis.values))[:, None]
-        values = np.nan_to_num(self._law.value(others, now), posinf=0.0)
-        landed = values[landing(axis, x[i], draws, dt), np.arange(len(draws))]
-        return landed - (chances(axis, x[i], dt) * values).sum(axis=0)
-
-    def _odd_part(self, x: Array, kicks: Array, now: float) -> Array:
-        ahead, behind = self._law.value(np.stack([x + kicks, x - kicks], axis=1), now)
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(ahead - behind, posinf=0.0, neginf=0.0) / 2
+                step = RunStep(x, now, length, draws[rows], self._law.marked)
+                value = functools.partial(self._law.value, t=now)
+                self.luck[going] += fading * term.luck(value, step, kicks)
 
     @property
     def fading(self) -> float:
-        return math.exp(-self._plant.problem.discount * self.runs.t)
+        return math.exp(-self._plant.discount * float(self.runs.t))
 
 
 def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> None:
     """Follow the runs until each has ended, with what it would go on to pay added to its total."""
-    runs, grid, discount = loop.runs, plant.grid, plant.problem.discount
-    must_arrive = plant.problem.target is not None and not discount
+    runs, grid, discount = loop.runs, plant.grid, plant.discount
+    must_arrive = plant.has_target and not discount
     brief = plant.is_random and not must_arrive
     lasting = -math.log(_FADED_IN_NOISE if brief else _FADED) / discount if discount else math.inf
     last = math.ceil(min(MOST_STEPS if brief else PATIENCE, lasting / dt))
@@ -108,33 +91,33 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
         runs.total[going[rests | is_last]] += tail[rests | is_last]
 
 
-def _totals(law: Law, plant: Plant, x: Array, dt: float) -> Array:
+def _totals(law: Law, plant: Plant, x: Array, duration: float, dt: float) -> Array:
     x = x.repeat(PATHS, axis=1) if plant.is_random else x
-    loop, horizon = _Loop(law, plant, x), plant.problem.horizon
+    loop = _Loop(law, plant, x)
     runs = loop.runs
-    if horizon is None:
+    if plant.horizon is None and not law.outline.is_of_sets:
         _without_end(law, plant, loop, x, dt)
     else:
-        loop.follow(plant.step_ends(horizon - plant.start, dt))
-        runs.end(np.ones(len(runs.going), bool), FINISHED, pays=True)
-    totals = np.where(
-        np.isin(runs.status, (FINISHED, REACHED, STOPPED)), runs.total - loop.luck, np.inf
-    )
+        loop.follow(plant.step_ends(duration, dt))
+        runs.finish(at_horizon=True)
+    counts = law.outline.is_of_sets | np.isin(runs.status, (FINISHED, REACHED, STOPPED))
+    totals = np.where(counts, runs.total - loop.luck, np.inf)
     return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_random else totals
 
 
 def achieved(law: Law, x: Any, t: Any) -> Any:
+    law.check_backward("run")
     (rows, shape), start = law.rows(x), law.time(t)
     noisy = law.functions is not None and law.functions.noise is not None
-    plant = Plant(law, confined=noisy, start=start)
+    plant = Plant(law, start=start, confined=noisy, passes_through=law.outline.is_of_sets)
     found = np.where(np.isnan(law.value(rows.T, start)), np.nan, np.inf)
     usable = np.flatnonzero(found == np.inf)
     x = np.array(plant.inside(list(rows[usable].T)))
     if (obstacle := plant.functions.excuse) is not None and len(usable):
         free = ~np.broadcast_to(inside(obstacle, x, start), len(usable))
         usable, x = usable[free], x[:, free]
-    dt, paths = timing(law, plant)[1], PATHS if plant.is_random else 1
-    left = (plant.problem.horizon or 0.0) - start
+    (duration, dt), paths = timing(law, plant), PATHS if plant.is_random else 1
+    left = (plant.horizon or 0.0) - start
     check_length(plant, left, dt, "Ask at a time nearer the horizon, or leave the horizon out.")
     threaded = plant.is_compiled and not plant.functions.untraced() and law.grid.ranks.size == 1
     threads = (
@@ -144,6 +127,6 @@ def achieved(law: Law, x: Any, t: Any) -> Any:
     )
     groups = spans(0, len(usable), max(1, min(_TOGETHER // paths, -(-len(usable) // threads))))
     with contextlib.closing(Team(threads)) as team:
-        totals = team.map(lambda group, _: _totals(law, plant, x[:, group], dt), groups)
+        totals = team.map(lambda group, _: _totals(law, plant, x[:, group], duration, dt), groups)
     found[usable] = np.concatenate([np.zeros(0), *totals])
     return found.reshape(shape) if shape else float(found[0])

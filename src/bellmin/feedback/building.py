@@ -9,8 +9,16 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.formulations.placing import cut_cells_through_time
-from bellmin.formulations.stopping import stopped_nodes
 from bellmin.formulations.task import Outcome, Task
+from bellmin.model.arrays import Array, read_only
+
+
+def _marks(task: Task, outcome: Outcome) -> dict[str, Array]:
+    found: dict[str, Array] = {}
+    for term in task.terms:
+        operators = map(outcome.operator_at, range(len(outcome.times)))
+        found |= term.marks(operators, outcome.times, outcome.values, task.setting)
+    return {name: read_only(each) for name, each in found.items()}
 
 
 def law_of(task: Task, outcome: Outcome) -> Law:
@@ -40,7 +48,7 @@ def law_of(task: Task, outcome: Outcome) -> Law:
         stand_in=np.array(outcome.stand_in),
         risk=risk,
         missed=missed,
-        stops=stopped_nodes(task, outcome),
+        marks=_marks(task, outcome),
         waypoints=outcome.marched.waypoints if outcome.marched else None,
         level=np.array([each.level for each in cuts] or [np.zeros(0)]),
         terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),

@@ -1,7 +1,7 @@
 """A solution as frozen nodal arrays, with what it takes to read them between nodes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -49,7 +49,7 @@ class SolutionData:
     # Each slice's risk of missing a terminal set. Above 1/2 the value is infinite, whatever
     # `values`.
     missed: Array = empty((1, 0), np.float32)
-    stops: Array = empty((1, 0), np.uint8)  # for each slice
+    marks: Mapping[str, Array] = field(default_factory=dict)  # see `Term.marks`
     stated_controls: Array = empty((0, 0))  # if they are others
     slope_table: Array = empty((0, 0), np.float32)
     waypoints: Waypoints | None = None
@@ -105,9 +105,10 @@ class SolutionData:
         return _row(self.level, k + (share > 0.5))
 
     def of_slices(self, kept: Array) -> "SolutionData":
-        names = "times", "values", "bounds", "risk", "level", "terminal", "missed", "stops"
+        names = "times", "values", "bounds", "risk", "level", "terminal", "missed"
         rows: Any = {name: getattr(self, name) for name in names}
-        return replace(self, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
+        marks = {name: each[kept] if len(each) > 1 else each for name, each in self.marks.items()}
+        return replace(self, marks=marks, **{k: a[kept] for k, a in rows.items() if len(a) > 1})
 
     @functools.cached_property
     def sights(self) -> Sights:
@@ -140,7 +141,7 @@ class SolutionData:
         return found
 
     def holds_at(self, x: Array, t: float, shares: Array) -> Array:
-        """Where `missed` or `stops` is above 1/2."""
+        """Where `missed` or one of the `marks` is above 1/2."""
         k, share = self._bracket(t)
         now, later = (self._multilinear(x, _row(shares, j)) for j in (k, k + 1))
         return now + share * (later - now) > 0.5

@@ -18,9 +18,11 @@ from scipy.sparse import csgraph, linalg
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS, WINDOW, Grid
 from bellmin.model.arrays import Array
+from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError, warn
+from bellmin.model.statement import PRICES
 from bellmin.model.user_function import named_point
-from bellmin.scheme.links import Jumps
+from bellmin.terms.markov import links_of
 
 Rates = Iterator[tuple[Array, Array]]  # for each node, where it jumps to and how often
 
@@ -83,11 +85,10 @@ def _diffusing(loop: _Loop, order: int) -> Rates:
 
 
 def _jumping(loop: _Loop, order: int) -> Rates:
-    if (jumps := Jumps.of(loop.grid)) is not None:
-        for axis, steps, rates in zip(jumps.axes, jumps.steps, jumps.rates, strict=True):
-            index, stride = loop.index(axis), np.prod(loop.grid.nodes[axis + 1 :], dtype=int)
-            ends = np.arange(loop.grid.size) + steps[index] * stride
-            yield ends, rates[index] * loop.usable[ends]
+    for axis, steps, rates in zip(*links_of(markov_axes(loop.grid.states)), strict=True):
+        index, stride = loop.index(axis), np.prod(loop.grid.nodes[axis + 1 :], dtype=int)
+        ends = np.arange(loop.grid.size) + steps[index] * stride
+        yield ends, rates[index] * loop.usable[ends]
 
 
 def _rates(loop: _Loop, order: int) -> Any:
@@ -173,7 +174,7 @@ def _closed_loop(law: Law) -> _Loop:
 def distribution(law: Law) -> tuple[Array, list[str]]:
     """Over the whole grid; and what should be said about it."""
     ends = {"horizon": law.outline.horizon is not None}
-    ends |= {key: key in law.outline.features for key in ("target", "stopping_cost")}
+    ends |= {key: key in ("target", *PRICES) for key in law.outline.features}
     if law.outline.is_of_sets:
         raise ProblemError("A Reachability has no stationary distribution; simulate it instead.")
     for key in filter(ends.get, ends):

@@ -163,6 +163,13 @@ class Law:
             return steer
         return lambda x, t: np.vstack([u := steer(x, t), oppose(x, t, u)])
 
+    def admitted(self, x: Array, wanted: Array, t: float, margin: Any, rate: Any) -> Array:
+        """The controls that a run takes, where a user's own policy wants these."""
+        return self.outline.controls.project(wanted)
+
+    def check_backward(self, what: str) -> None:
+        """Refuse to do this with a solution that has no law."""
+
     def disturbance(self, x: Any, t: Any, u: Any) -> Array:
         if (opposed := self.outline.disturbances) is None:
             raise ProblemError("This problem has no disturbance; state it with disturbances=.")
@@ -210,14 +217,22 @@ class Law:
             return np.zeros(0)
         return times_of_change(self.functions, ("dynamics", "cost", "noise"), max(self.grid.nodes))
 
+    @property
+    def may_stop(self) -> bool:
+        return "stops" in self.data.marks
+
     def stops(self, x: Any, t: Any = 0.0) -> Any:
-        if "stopping_cost" not in self.outline.features:
+        if not self.may_stop:
             raise ProblemError("This problem has no stopping; state it with stopping_cost=.")
-        (rows, shape), time, data = self.rows(x), self.time(t), self.data
-        if np.isnan(rows).any():
+        if np.isnan(self.rows(x)[0]).any():
             raise ProblemError("The state holds NaN, so there is no saying whether to stop.")
+        return self.marked("stops", x, t)
+
+    def marked(self, name: str, x: Any, t: Any = 0.0) -> Any:
+        """Whether the nodes round the nearest state on the grid mostly have this mark."""
+        (rows, shape), time, data = self.rows(x), self.time(t), self.data
         rows = np.where(self.grid.periodic, rows, rows.clip(self.grid.lower, self.grid.upper))
-        found = data.across_ranks(lambda mine: data.holds_at(mine, time, data.stops), rows)
+        found = data.across_ranks(lambda mine: data.holds_at(mine, time, data.marks[name]), rows)
         return found.reshape(shape) if shape else found[0].item()
 
     def error(self, x: Any, t: Any = 0.0) -> Any:

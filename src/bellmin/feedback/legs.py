@@ -1,4 +1,4 @@
-"""Short runs of the closed loop from many states at once, with the user's own functions.
+"""Short runs of the closed loop from many states at once, which check the value against it.
 
 With no horizon each run has its own step, in which it crosses part of a cell. The control is held
 over a step, and taken where the state is expected halfway through it: that loses a quarter as much
@@ -10,23 +10,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.feedback.events import Event, Move
 from bellmin.feedback.law import Law
-from bellmin.feedback.plant import UNDEFINED, Plant, Stepper
+from bellmin.feedback.plant import BLOCKED, FINISHED, REACHED, Plant
+from bellmin.feedback.runs import Runs
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
-ARRIVED, GOING, STOPPED = 1, 0, -1
-_CELLS_PER_STEP, _SHARE_OF_RANGE = 0.7, 0.01  # a step is no longer than either
-_MOST_STEPS = 600  # of a leg: about the whole way
-PYTHON = 60  # runs: what a step costs with none
+_CELLS_PER_STEP, _SHARE_OF_RANGE = 0.7, 0.01  # A step is no longer than either.
+_MOST_STEPS = 600  # about the whole way across the grid
+PYTHON = 60  # A step with no runs in it costs as much as so many runs add.
 _REMEMBERED = 0.9  # of the last step's pace: a control that switches may be as fast again
-# For states as columns: whether each has ARRIVED, is GOING or must be STOPPED; and if it is clear.
+# For states as columns: each one's status, with FINISHED to go on; and if it is clear of the edges.
 Watch = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Legs:
-    """A run that arrives, is stopped or is no longer clear ends one step short of that."""
+    """A run that arrives, is blocked or is no longer clear ends one step short of that."""
 
     ends: Array
     times: Array  # that each took
@@ -50,46 +51,45 @@ def steps_per_time(grid: Grid, x: Array, flow: Array) -> Array:
     return np.abs(flow / longest).max(axis=0)
 
 
+class _Watched(Event):
+    """It keeps whether each run has been clear, and the last flow of those that are going."""
+
+    sees_every_step = True
+
+    def __init__(self, plant: Plant, watch: Watch, x: Array, flow: Array) -> None:
+        self._walls, self._watch = np.flatnonzero(plant.walls).tolist(), watch
+        self.clear, self.flow = watch(x)[1], flow
+
+    def during(self, move: Move) -> tuple[Array, Array]:
+        status, is_clear = self._watch(move.after)
+        self.clear[move.runs] = is_clear = is_clear & self.clear[move.runs]
+        is_blocked = move.is_undefined | ~is_clear
+        for axis in self._walls:
+            is_blocked |= move.after[axis] - move.x[axis] != move.moved[axis]
+        status[is_blocked] = BLOCKED
+        goes_on = status == FINISHED
+        self.flow = (move.moved / move.dt).compress(goes_on, axis=1)
+        return np.where(goes_on, np.inf, 0.0), status
+
+
 def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
     """`flow` is the closed loop's at x."""
-    (d, count), walls = x.shape, np.flatnonzero(plant.walls).tolist()
-    steer, stepper = law.playing(count), Stepper(plant, count)
-    legs = Legs(x.copy(), np.zeros(count), np.zeros(count), np.zeros(count, bool), watch(x)[1])
-    going, (t, paid), clear = np.arange(count), np.zeros((2, count)), legs.clear.copy()
-
-    def end(which: Array) -> None:
-        runs = going[which]
-        legs.ends[:, runs], legs.times[runs] = x[:, which], t[which]
-        legs.costs[runs], legs.clear[runs] = paid[which], clear[which]
-
-    rate, left = np.zeros(count), pace.steps * (count + PYTHON)
-    fixed = np.diff(
-        [0.0, *plant.step_ends(pace.steps / pace.slowest, 1 / pace.slowest)] * pace.is_fixed
-    )
-    for step in range(len(fixed) if pace.is_fixed else _MOST_STEPS):
-        if pace.is_fixed:
-            dt, now = np.full(len(t), fixed[step]), plant.start + t[0] + fixed[step] / 2
-        else:
-            rate = np.maximum(_REMEMBERED * rate, steps_per_time(law.grid, x, flow))
-            dt, now = 1 / np.maximum(rate, pace.slowest), 0.0
-        found = stepper.apart(x, steer(x + dt / 2 * flow, now), t, dt)
-        status, is_clear = watch(found[:d])
-        status[found[d + 1] == UNDEFINED] = STOPPED
-        unconfined = found[d + 2 : 2 * d + 2]
-        for axis in walls:
-            status[unconfined[axis] != found[axis]] = STOPPED
-        flow, clear = (unconfined - x) / dt, clear & is_clear
-        later, after, cost = t + dt, found[:d], paid + found[d]
-        status[~clear] = STOPPED
-        if status.any():
-            end(status != GOING)
-            legs.arrived[going[status == ARRIVED]] = True
-            kept = np.flatnonzero(status == GOING)
-            going, later, cost, clear = going[kept], later[kept], cost[kept], clear[kept]
-            after, flow, rate = after.take(kept, axis=1), flow.take(kept, axis=1), rate[kept]
-        x, t, paid = after, later, cost
-        left -= len(going) + PYTHON
-        if not len(going) or (left <= 0 and not pace.is_fixed):
+    count, watched = x.shape[1], _Watched(plant, watch, x, flow)
+    runs, steer = Runs(law, plant, x, [watched]), law.playing(count)
+    rates, left = np.zeros(count), pace.steps * (count + PYTHON)
+    if pace.is_fixed:
+        for until in plant.step_ends(pace.steps / pace.slowest, 1 / pace.slowest):
+            if not len(runs.going):
+                break
+            half = (until - float(runs.t)) / 2
+            runs.advance(steer(runs.x + half * watched.flow, runs.now + half), None, until)
+    for _ in range(0 if pace.is_fixed else _MOST_STEPS):
+        going, x, flow = runs.going, runs.x, watched.flow
+        if not len(going) or left <= 0:
             break
-    end(np.ones(len(going), bool))
-    return legs
+        rate = np.maximum(_REMEMBERED * rates[going], steps_per_time(law.grid, x, flow))
+        rates[going], dt = rate, 1 / np.maximum(rate, pace.slowest)
+        runs.advance(steer(x + dt / 2 * flow, 0.0), None, runs.t + dt)
+        left -= len(runs.going) + PYTHON
+    runs.finish()
+    return Legs(runs.end_state, runs.end_time, runs.total, runs.status == REACHED, watched.clear)

@@ -9,7 +9,7 @@ from bellmin.model.axes import Axis, Markov, markov_axes
 from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.reachability import REGIONS
 from bellmin.model.stated import solver_controls
-from bellmin.model.statement import Statement
+from bellmin.model.statement import LATER_LABELS, Statement
 from bellmin.model.tapes.table import Table
 
 _OPTIONAL = (
@@ -17,8 +17,7 @@ _OPTIONAL = (
     "obstacle",
     "terminal_cost",
     "noise",
-    "terminal_set",
-    "stopping_cost",
+    *LATER_LABELS,
     "maximize",
     *REGIONS,
     "at_end",

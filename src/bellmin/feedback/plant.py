@@ -10,27 +10,31 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS
 from bellmin.model.arrays import Array
+from bellmin.model.reachability import SetFunctions
 from bellmin.model.tapes.program import FIRST_INPUT, Program, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.user_function import UserFunction
+from bellmin.terms.every import terms_of
+from bellmin.terms.noise import GivenNoise, Noise
+from bellmin.terms.term import Term
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
-_TIMING = (
-    5  # a step's last inputs: the time, dt, and the discount factor at its start, middle and end
-)
+_TIMING = 5  # A step's last inputs: the time, dt, and the discount at its start, middle and end.
 OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 _APART = 1e-7  # of a step. Times at its ends are taken so far inside it, as a function may jump
 _MOST_POINTS = 32  # of a target; with more, every step is looked at
-_PASSED_WITHIN = 2.0  # cells: `endings` takes a point as reached from no further
+_PASSED_WITHIN = 2.0  # cells: `Passing` takes a point as reached from no further
+STATUSES = ("finished", "reached", "blocked", "left", "stopped")
+FINISHED, REACHED, BLOCKED, LEFT, STOPPED = range(5)
 UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or this
 
 
@@ -41,46 +45,83 @@ def moments(duration: float, dt: float) -> Iterator[float]:
         yield duration
 
 
-class Plant:
-    """`sigma` replaces the problem's own noise. `confined`: windows' edges hold the state in.
+class Region(NamedTuple):
+    """One that ends a run which enters it."""
 
-    Its runs begin at the time `start`. Its inputs are the controls, and then any disturbances.
-    """
+    function: UserFunction
+    status: int
+    price: UserFunction | None = None
+    # A wall of no thickness only touches 0, to this share of the function at a step's ends.
+    touching: float = 1e-8
+
+
+def _regions(functions: Any, terminal_cost: UserFunction | None) -> list[Region]:
+    if isinstance(functions, SetFunctions):
+        sets = [] if functions.problem.at_end else [functions.avoid, functions.reach]
+        return [Region(f, status) for f, status in zip(sets, (BLOCKED, REACHED), strict=False) if f]
+    found = [
+        Region(functions.target, REACHED, terminal_cost),
+        Region(functions.obstacle, BLOCKED),
+        Region(functions.room, BLOCKED, touching=0.0),  # Bounds that merely meet are no wall.
+    ]
+    return [region for region in found if region.function is not None]
+
+
+class Plant:
+    """The user's system. Its inputs are the controls, and then any disturbances."""
 
     def __init__(
         self,
         law: Law,
         sigma: Array | None = None,
-        confined: bool = False,
+        *,
         start: float = 0.0,
+        confined: bool = False,
         even_steps: bool = False,
-        jumps: bool = True,
+        by_chance: bool = True,
+        passes_through: bool = False,
     ) -> None:
+        """Its runs begin at the time `start`, and `sigma` replaces the problem's own noise.
+
+        confined: windows' edges hold the state in.
+        even_steps: the steps are not cut where the system changes with time.
+        by_chance: without this, nothing random happens.
+        passes_through: no region ends a run.
+        """
         if law.functions is None:
             raise needs_functions("A simulation")
-        self.functions, self.problem = law.functions, law.functions.problem
-        self.start, self.inputs = (
-            start,
-            len(law.outline.controls) + len(law.outline.disturbance_names),
-        )
-        self.grid, self.points = law.grid, law.data.points[:, :-1]
+        outline, functions, self.grid, self.start = law.outline, law.functions, law.grid, start
+        self.functions, self.controls = functions, outline.controls
+        self.horizon, self.discount = outline.horizon, outline.discount
+        self.has_target = "target" in outline.features
+        self.inputs = len(outline.controls) + len(outline.disturbance_names)
+        self.terminal_cost = functions.terminal_cost if functions.pays_to_end else None
+        self.regions = [] if passes_through else _regions(functions, self.terminal_cost)
+        self.points, self.stand_in = law.data.points[:, :-1], law.data.stand_in
         self.point_widths = self.grid.widths(self.points.T).T
-        self.stand_in = law.data.stand_in
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
-        self._sigma = sigma
         self._changes = np.zeros(0) if even_steps else law.times_of_change
-        self.is_noisy = self.functions.noise is not None if sigma is None else bool(sigma.any())
-        self.markov, d = law.outline.markov if jumps else {}, self.grid.dimension
-        self.is_random = self.is_noisy or bool(self.markov)
-        sources = self.functions.sources
-        self.sources = sources.columns if sources and sigma is None and sources.columns > 1 else d
-        self.draws = self.sources + len(self.markov)  # standard normal numbers, a step
-        self.stops = law.stops if self.functions.stopping_cost else None
-        self.is_compiled = all(
-            f.tape or key.startswith(("terminal", "stopping"))
-            for key, f in self.functions.each().items()
+
+        terms = [term for term in terms_of(functions) if by_chance or not term.draws]
+        self._noise: Term | None = next((term for term in terms if isinstance(term, Noise)), None)
+        others = [term for term in terms if term is not self._noise]
+        if sigma is not None:
+            self._noise = GivenNoise(sigma) if sigma.any() and by_chance else None
+        # Each term has its own rows of a step's standard normal numbers, and the noise the first.
+        self.sources = self.draws = self._noise.draws if self._noise else self.grid.dimension
+        self.terms: list[tuple[Term, slice]] = (
+            [(self._noise, slice(self.sources))] if self._noise else []
         )
+        for term in others:
+            self.terms.append((term, slice(self.draws, self.draws + term.draws)))
+            self.draws += term.draws
+        self.is_noisy = self._noise is not None
+        self.is_random = any(term.draws for term, _ in self.terms)
+        self.may_stop = any(term.price for term in others)
+        regions = [region.function for region in self.regions]
+        in_a_step = [functions.dynamics, functions.cost, functions.sources, *regions]
+        self.is_compiled = all(each is None or each.tape for each in in_a_step)
 
     def starting(self, start: float) -> "Plant":
         """The same from another time, with the step recorded only once."""
@@ -112,7 +153,7 @@ class Plant:
 
     def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
         """From x, the inputs, the draws and `_TIMING`."""
-        d, m, functions = self.grid.dimension, len(self.problem.controls), self.functions
+        d, m, functions = self.grid.dimension, len(self.controls), self.functions
         x, held, draws = inputs[:d], inputs[d : d + self.inputs], inputs[d + self.inputs : -_TIMING]
         t, dt, *fadings = inputs[-_TIMING:]
 
@@ -135,13 +176,11 @@ class Plant:
             )
             flow = at(functions.dynamics, stage, lead)
             moved = [total + weight * f for total, f in zip(moved, flow, strict=True)]
-            cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
+            if functions.cost is not None:
+                cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
         after, kicks = [p + dt * f for p, f in zip(x, moved, strict=True)], [0.0] * d
-        if self.is_noisy:
-            sigma = at(functions.sources, x, 0.0) if self._sigma is None else self._sigma
-            kicks = [size * draws[k % len(draws)] for k, size in enumerate(sigma)]
-            width = len(kicks) // d
-            kicks = [sum(kicks[k + 1 : k + width], kicks[k]) for k in range(0, len(kicks), width)]
+        if self._noise is not None:
+            kicks = self._noise.kicks(lambda function: at(function, x, 0.0), draws) or kicks
             after = [p + kick for p, kick in zip(after, kicks, strict=True)]
             walled = zip(after, self.inside(after), self.walls, strict=True)
             after = [2 * within - p if wall else p for p, within, wall in walled]
@@ -152,14 +191,12 @@ class Plant:
         return [*within, dt * cost, warning, *after, *kicks]
 
     def _may_end(self, at: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
-        """True wherever `endings` could find something."""
+        """True wherever an event could end the run within the step."""
         grid, near = self.grid, np.bool_(len(self.points) > _MOST_POINTS)
         for i in np.flatnonzero(self.ends_at_edge).tolist():
             near = near | (abs(after[i] - within[i]) > OVERSHOOT * grid.spacing[i])
         halfway = self.inside([(a + b) / 2 for a, b in zip(x, after, strict=True)])
-        for region in filter(
-            None, (self.functions.target, self.functions.obstacle, self.functions.room)
-        ):
+        for region, *_ in self.regions:
             levels = [at(region, each, k / 2)[0] for k, each in enumerate((x, halfway, within))]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
         radii = self.point_widths * (self.stand_in if len(self.stand_in) else _PASSED_WITHIN)
@@ -222,31 +259,24 @@ class Stepper:
         else:
             self._registers = np.zeros((FIRST_INPUT + inputs, capacity))
         self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
-        self._times = np.empty((_TIMING, 1))
 
-    def __call__(self, x: Array, u: Array, draws: Array | None, t: float, dt: float) -> Array:
+    def __call__(
+        self, x: Array, u: Array, draws: Array | None, t: Array | float, dt: Array | float
+    ) -> Array:
         """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
 
-        `draws` are standard normal. t counts from the start of the run.
+        `draws` are standard normal. t counts from the start, and each run may have its own.
         """
-        d, n, plant, times = self._d, x.shape[1], self._plant, self._times
-        inputs, fading = self._inputs[:, :n], np.e ** (-plant.problem.discount * dt / 2)
-        start = np.e ** (-plant.problem.discount * t)
-        times[:, 0] = plant.start + t, dt, start, start * fading, start * fading * fading
-        inputs[:d], inputs[d : d + len(u)], inputs[-_TIMING:] = x, u, times
+        d, plant, inputs = self._d, self._plant, self._inputs[:, : x.shape[1]]
+        inputs[:d], inputs[d : d + len(u)], inputs[-5], inputs[-4] = x, u, plant.start + t, dt
+        if plant.discount:
+            exp: Any = np.exp if isinstance(dt, np.ndarray) else math.exp
+            start, half = exp(-plant.discount * t), exp(-plant.discount / 2 * dt)
+            inputs[-3], inputs[-2], inputs[-1] = start, start * half, start * half * half
+        else:
+            inputs[-3:] = 1.0
         if draws is not None:
             inputs[d + len(u) : -_TIMING] = draws[: plant.sources] * dt**0.5
-        return self._run(n)
-
-    def apart(self, x: Array, u: Array, t: Array, dt: Array) -> Array:
-        """The same with no noise, where each state has its own time and step."""
-        d, inputs, discount = self._d, self._inputs[:, : x.shape[1]], self._plant.problem.discount
-        inputs[:d], inputs[d : d + len(u)] = x, u
-        inputs[-5], inputs[-4], inputs[-3:] = self._plant.start + t, dt, 1.0
-        if discount:
-            inputs[-3], fading = np.exp(-discount * t), np.exp(-discount / 2 * dt)
-            inputs[-2] = inputs[-3] * fading
-            inputs[-1] = inputs[-2] * fading
         return self._run(x.shape[1])
 
     def _run(self, count: int) -> Array:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.choices import Choices, at_each, noise_levels, opponent_of
-from bellmin.feedback.endings import FINISHED, STATUSES
 from bellmin.feedback.law import Law
-from bellmin.feedback.plant import Plant
-from bellmin.feedback.runs import Runs, budgets, check_length, check_room, timing
+from bellmin.feedback.plant import FINISHED, STATUSES, Plant
+from bellmin.feedback.runs import Runs
+from bellmin.feedback.timing import budgets, check_length, check_room, timing
 from bellmin.model.arrays import Array, finite_array
 from bellmin.model.errors import ProblemError, warn
+from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import inside, named_point
 
 Policy = Callable[[Runs], Array]  # the inputs of the runs that are going
@@ -52,9 +53,9 @@ class _Draws:
 
 
 def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
-    x, obstacle = np.array(plant.inside(list(rows.T))), plant.functions.obstacle
+    x = np.array(plant.inside(list(rows.T)))
     faults = {"is outside the grid; widen the states' ranges": np.isnan(law.value(rows.T))}
-    if obstacle is not None:
+    if (obstacle := plant.functions.obstacle) is not None:
         faults["is inside an obstacle; start outside it"] = inside(obstacle, x, plant.start)
     if (room := plant.functions.room) is not None:
         faults["leaves a control no room between its bounds"] = inside(room, x, plant.start)
@@ -65,9 +66,7 @@ def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
     return x
 
 
-def _players(
-    law: Law, start: float, given: Choices, seeds: Sequence[Any], plan: Rollout | None = None
-) -> Policy:
+def _players(law: Law, given: Choices, seeds: Sequence[Any], plan: Rollout | None = None) -> Policy:
     """`seeds` has one for each run's sensor, and a last for the opponent. A `plan` is replayed."""
     count, d, controls = len(seeds) - 1, law.grid.dimension, law.outline.controls
     blur = noise_levels(given.measurement_noise, "measurement_noise", d) * ~law.grid.discrete
@@ -75,11 +74,12 @@ def _players(
     opponent = opponent_of(law, given.disturbance, count, seeds[-1])
 
     def choose(runs: Runs) -> Array:
-        seen, t = runs.x + blur[:, None] * sensor(runs) if sensor else runs.x, start + runs.t
+        seen, t = runs.x + blur[:, None] * sensor(runs) if sensor else runs.x, runs.now
         if plan is not None:
             u = plan.controls[:, runs.steps, None]
         elif given.policy is not None:
-            u = controls.project(at_each(given.policy, "policy", controls, seen, t))
+            wanted = at_each(given.policy, "policy", controls, seen, t)
+            u = law.admitted(seen, wanted, t, given.margin, given.rate)
         else:
             u = steer(seen, t)
         return (
@@ -105,7 +105,7 @@ def _roll_out(
 
     `sees_state`: the policy is the law's, at the true state.
     """
-    problem, grid, runs, d = plant.problem, plant.grid, Runs(plant, x), len(x)
+    grid, runs, d = plant.grid, Runs(law, plant, x), len(x)
     log, clock = np.empty((_AT_A_TIME, d + plant.inputs + 1, x.shape[1])), [0.0]
     for until in plant.step_ends(*times):
         if not len(going := runs.going):
@@ -116,18 +116,15 @@ def _roll_out(
         entry, u = log[runs.steps], policy(runs)
         columns = going if len(going) < x.shape[1] else slice(None)
         entry[:d, columns], entry[-1, columns] = runs.x, runs.paid
-        steer = functools.partial(law.control, t=plant.start + runs.t) if sees_state else None
+        steer = functools.partial(law.control, t=runs.now) if sees_state else None
         runs.advance(u, process(runs) if process else None, until, steer)
         entry[d:-1, columns] = u
         clock.append(until)
         if budget is not None and runs.steps % _AT_A_TIME == 0:
             runs.end(runs.paid > budget[runs.going], FINISHED)
-    at_horizon = problem.horizon is not None and plant.start + runs.t >= problem.horizon * (
-        1 - 1e-12
-    )
-    runs.end(np.ones(len(runs.going), bool), FINISHED, pays=at_horizon)
+    runs.finish(plant.horizon is not None and runs.now >= plant.horizon * (1 - ROUNDING))
     periods = tuple(np.where(grid.periodic, grid.upper - grid.lower, np.inf).tolist())
-    names, moment, rollouts = (grid.names, problem.controls.names, periods), np.array(clock), []
+    names, moment, rollouts = (grid.names, plant.controls.names, periods), np.array(clock), []
     opposed = law.outline.disturbance_names
     for run, steps in enumerate(runs.last_step):
         held = (
@@ -136,7 +133,7 @@ def _roll_out(
         end = np.concatenate([runs.end_state[:, run], held, [runs.total[run]]])
         rows = np.vstack([log[:steps, :, run], end]).T
         time, status = np.append(moment[:steps], runs.end_time[run]), STATUSES[runs.status[run]]
-        states, u, worst, cost = np.split(rows, np.cumsum([d, len(problem.controls), len(opposed)]))
+        states, u, worst, cost = np.split(rows, np.cumsum([d, len(plant.controls), len(opposed)]))
         rollouts.append(
             Rollout(plant.start + time, states, u, cost[0], status, *names, worst, opposed)
         )
@@ -154,7 +151,7 @@ def _replayed(
     """`seeds` are the process's, the sensor's and the opponent's."""
     process = _Draws(seeds[:1], plant.draws) if plant.is_random else None
     times = float(plan.time[-1] - plan.time[0]) or times[0], times[1]
-    policy = _players(law, plant.start, given, seeds[1:], plan)
+    policy = _players(law, given, seeds[1:], plan)
     return _roll_out(law, plant, plan.states[:, :1], times, policy, process, sees_state=False)[0]
 
 
@@ -162,6 +159,7 @@ def simulate(
     law: Law, x0: Any, timed: tuple[Any, Any, Any], given: Choices, seed: int | None
 ) -> Rollout | list[Rollout]:
     """A list for a batch of starts. `timed` is the time of the start, the duration and the step."""
+    law.check_backward("simulate")
     d, start, (duration, dt) = law.grid.dimension, law.time(timed[0]), timed[1:]
     sigma = (
         None
@@ -177,22 +175,22 @@ def simulate(
         return []
     x, count, times = _checked_starts(law, plant, rows), len(rows), timing(law, plant, duration, dt)
     check_length(plant, *times, "Give a shorter duration, or a longer dt.")
-    may_end_early = plant.problem.target is not None or plant.stops
+    may_end_early = plant.has_target or plant.may_stop
     check_room(law, count, max(_AT_A_TIME, 0 if may_end_early else times[0] / times[1]))
     # Two streams a run, so that open and closed loop meet the same disturbance.
     *seeds, last = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count + 1)
-    until_arrival = duration is None and plant.problem.horizon is None
-    until_arrival &= plant.problem.target is not None and not given.open_loop
+    until_arrival = duration is None and plant.horizon is None
+    until_arrival &= plant.has_target and not given.open_loop
     if given.open_loop:
+        planned_for = given.disturbance if law.outline.is_of_sets else "worst"
         quiet = _players(
             law,
-            start,
-            replace(given, measurement_noise=None, disturbance="worst"),
+            replace(given, measurement_noise=None, disturbance=planned_for),
             [*seeds[1::2], last],
         )
         plans = _roll_out(
             law,
-            Plant(law, np.zeros(d), start=start, even_steps=dt is not None, jumps=False),
+            Plant(law, start=start, even_steps=dt is not None, by_chance=False),
             x,
             times,
             quiet,
@@ -203,11 +201,11 @@ def simulate(
             for k, plan in enumerate(plans)
         ]
     else:
-        policy = _players(law, start, given, [*seeds[1::2], last])
+        policy = _players(law, given, [*seeds[1::2], last])
         process = _Draws(seeds[::2], plant.draws) if plant.is_random else None
         budget = (
             budgets(law, x)
-            if until_arrival and not (plant.is_random or plant.stops or given.policy)
+            if until_arrival and not (plant.is_random or plant.may_stop or given.policy)
             else None
         )
         rollouts = _roll_out(
@@ -227,10 +225,10 @@ def brief_runs(law: Law, x: Array) -> list[Rollout]:
     """The default runs, with longer steps or cut short where they would take long. For pictures."""
     plant = Plant(law)
     duration, dt = timing(law, plant)
-    steps = 600 if law.controller.model.minimizer.calls_functions else 4000
+    steps = 600 if law.is_slow or law.outline.is_of_sets else 4000
     if law.data.waypoints is not None:  # a path on a map is long, and its steps cannot be
         steps = max(steps, 20 * max(law.grid.nodes))
-    if plant.problem.horizon is not None:
+    if plant.horizon is not None or law.outline.is_of_sets:
         dt = min(max(dt, duration / steps), _MOST_STRETCH * dt)
     found = simulate(law, x, (0.0, min(duration, steps * dt), dt), Choices(), 0)
     assert isinstance(found, list)

@@ -50,7 +50,7 @@ def solve_at(
     del costs
 
     excess = (least.at_node - least.value) / discount * least.between_nodes
-    if operator.limits.stop is not None:
+    if operator.limits.upper is not None:
         ceiling, excess = placed.paid[1], excess * (least.value / discount < placed.paid[1])
     if task.functions.has_jumps:  # no state rests
         excess = 0.0

@@ -44,7 +44,7 @@ def solve_grid(
     sliding = placed.operator if hazards.step_costs is not None else _sliding(task, placed)
     feasible = _arriving_states(task, placed, sliding, hazards, coarser, monitor)
     operator, risks = confine(sliding, feasible)
-    must_arrive = operator.limits.stop is None
+    must_arrive = operator.limits.upper is None
     if hazards.step_costs is None and must_arrive:
         operator = without_dead_ends(task, operator, feasible.blocked)
 
@@ -106,13 +106,14 @@ def _arriving_states(
     monitor: Monitor,
 ) -> Feasible:
     grid, crashed = operator.grid, hazards.crashed
-    if operator.limits.stop is not None:
+    if operator.limits.upper is not None:
         return outside_of(task, grid, crashed)
     if hazards.step_costs is None:
-        rate, jumps = NEVER_ARRIVES / task.scales.crossing_time, operator.terms.jumps
-        if jumps is not None:
+        rate = NEVER_ARRIVES / task.scales.crossing_time
+        jumps = tuple(part for part in operator.terms.parts if part.jumps)
+        if jumps:
             crashed = safe_states(task, placed, hazards, None, monitor).blocked
-        return solve_risk(task, operator, crashed, Terms(rate, rate, jumps=jumps), coarser, monitor)
+        return solve_risk(task, operator, crashed, Terms(rate, rate, jumps), coarser, monitor)
     if not grid.count(crashed):
         return outside_of(task, grid, crashed)
     start = placed.imposed(np.full(grid.size, np.inf), crashed)

@@ -40,9 +40,9 @@ from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.evaluation import Workspace
-from bellmin.scheme.links import over_reachable
 from bellmin.scheme.operator import Operator, Terms
 from bellmin.scheme.regions import level_at_nodes
+from bellmin.terms.markov import over_reachable
 
 _MEDIAN = 0.5 + 1e-4  # just above 1/2, which a symmetry can give exactly
 _CAUTION = 0.3  # half a deviation of the diffusion inside the border: from here, safety comes first
@@ -64,7 +64,7 @@ class Hazards:
 def crashes(task: Task, placed: Placed) -> Array:
     operator, arrived = placed.operator, placed.operator.limits.fixed
     crashed = placed.obstacle.copy()
-    if operator.limits.stop is not None:
+    if operator.limits.upper is not None:
         return crashed
     for side, leaving in enumerate(forced_exits(task, operator, WALLS)):
         if len(leaving):
@@ -75,7 +75,7 @@ def crashes(task: Task, placed: Placed) -> Array:
 def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     operator, crashed = placed.operator, crashes(task, placed)
     idle = crashed | operator.limits.fixed
-    may_doom = operator.limits.stop is None and operator.grid.count(crashed) > 0
+    may_doom = operator.limits.upper is None and operator.grid.count(crashed) > 0
     may_doom = may_doom and not stops_anywhere(task, operator, work, idle)
     wanted = may_doom or task.problem.target is not None
     arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
@@ -90,7 +90,7 @@ def can_crash(functions: Functions) -> bool:
 
 def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
     """A state is no safer than any that its Markov states can jump to before it arrives."""
-    if task.functions.has_jumps and task.functions.stopping_cost is None:
+    if task.functions.has_jumps and not task.has_escape:
         target = task.functions.target
         arrived = False if target is None else level_at_nodes(grid, target) <= 0
         risk = np.where(arrived, risk, over_reachable(grid, risk))

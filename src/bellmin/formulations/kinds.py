@@ -1,6 +1,7 @@
 """The one place that asks what kind a problem is."""
 
 import functools
+from typing import Any
 
 from bellmin.formulations import discounted, exit, horizon, reachability, undiscounted
 from bellmin.formulations.earlier import Earlier
@@ -8,9 +9,8 @@ from bellmin.formulations.options import Options
 from bellmin.formulations.task import CostForm, Formulation, Task
 from bellmin.grid.threads import Team
 from bellmin.methods.coarse_to_fine import coarser_grids
-from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
-from bellmin.model.reachability import Reachability, SetFunctions
+from bellmin.model.reachability import Reachability
 from bellmin.scheme.players import Players
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import find_structure
@@ -22,14 +22,15 @@ def task_of(
     problem: Problem | Reachability, options: Options, team: Team, earlier: Earlier | None
 ) -> Task:
     """It refuses the options that have no meaning for this kind of problem."""
+    functions: Any = problem.traced()
+    form: CostForm | Players
     if isinstance(problem, Reachability):
-        reachability.check(task := Task(Players(SetFunctions(problem)), options, team))
-        return task
-    functions = Functions(problem)
-    form = CostForm(find_structure(functions, options.minimizer), find_scales(functions))
-    task = Task(form, options, team, earlier)
-    if problem.horizon is not None:
-        horizon.check(task)
+        form = Players(functions)
+    else:
+        form = CostForm(find_structure(functions, options.minimizer), find_scales(functions))
+    task = Task(functions.problem, functions, form, options, team, earlier)
+    if task.is_of_sets or problem.horizon is not None:
+        (reachability if task.is_of_sets else horizon).check(task)
     return task
 
 

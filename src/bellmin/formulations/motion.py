@@ -31,7 +31,7 @@ def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> 
         grid,
         Stencil(1, 1.0, *slopes, clamped=stencil.clamped),
         operator.hamiltonian.without_cost(task.structure),
-        replace(terms, noise=operator.terms.noise, covariance=operator.terms.covariance),
+        replace(terms, parts=(*terms.parts, *operator.terms.diffusions)),
         Limits(fixed, 0.0, 1.0),
     )
 

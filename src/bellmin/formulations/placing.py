@@ -1,22 +1,21 @@
-"""Put a problem on a grid: its obstacles, its target, its tables and its noise."""
+"""Put a problem on a grid: its obstacles, its target, its tables and its terms."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bellmin.formulations.randomness import if_clipped, random_terms, reflecting
-from bellmin.formulations.stopping import cornered
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.model.user_function import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model
-from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil
+from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.point_targets import Pins, pin
 from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes, roughly_forbidden
 from bellmin.scheme.sticking import mesh_beside
+from bellmin.terms.term import Ending
 
 _NO_PINS = Pins(np.zeros(0, dtype=np.int64), np.zeros(0), False)
 _ONE_PIECE = 1.5  # cells; points this close were found from the neighbouring cells of one spot
@@ -82,11 +81,14 @@ def place(
         grid,
         Stencil(task.options.order, beta, barriers, barriers * ~clamps, cuts),
         model,
-        random_terms(task, grid, discount),
-        _limits(task, grid, cuts),
+        Terms(discount),
+        Limits(np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0),
     )
-    operator = reflecting(operator)
-    findings += if_clipped(task, operator) if like is None else ()
+    terms, setting = task.terms, task.setting
+    for term in terms:
+        operator = term.placed(operator, setting)
+    for term in terms if like is None else ():
+        findings += tuple(Finding(*each) for each in term.doubts(operator, setting).items())
     paid = math.inf, -math.inf
     if cuts is not None:
         paid = grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
@@ -99,9 +101,10 @@ def place(
     placed = Placed(operator, obstacle, within, _NO_PINS, points, paid, findings)
     if task.problem.target is not None:
         placed = _with_points(task, placed, cones and not functions.is_random)
-    if functions.stopping_cost is not None:
-        return _with_stops(task, placed)
-    if task.problem.target is None:
+    for term in terms:
+        if (ending := term.ending(placed.operator, obstacle, setting)) is not None:
+            placed = _with_ending(placed, ending)
+    if task.problem.target is None or task.has_escape:
         return placed
     if not (functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle)):
         raise target_in_obstacle()
@@ -115,26 +118,13 @@ def target_in_obstacle() -> GridTooCoarse:
     )
 
 
-def _limits(task: Task, grid: Grid, cuts: CutCells | None) -> Limits:
-    fixed = np.zeros(grid.size, dtype=bool) if cuts is None else cuts.level <= 0
-    if (price := task.functions.stopping_cost) is None:
-        return Limits(fixed)
-
-    def stop_at(t: float) -> Array:
-        return grid.evaluate(lambda x: price.given(x, t=t)[0])
-
-    return Limits(
-        fixed, stop=stop_at(task.structure.time), stop_at=stop_at if price.is_timed else None
-    )
-
-
-def _with_stops(task: Task, placed: Placed) -> Placed:
-    operator, pins, price = placed.operator, placed.pins, placed.operator.limits.stop
-    assert price is not None
-    nodes = operator.grid.own_nodes(cornered(task, operator, placed.obstacle))
-    nodes, values = np.append(pins.nodes, nodes), np.append(pins.values, price[nodes])
-    pins = replace(pins, nodes=nodes, values=np.minimum(values, price[nodes]))
-    return placed.pinned(pins, np.array(operator.grid.finite_range(price)))
+def _with_ending(placed: Placed, ending: Ending) -> Placed:
+    grid, pins, upper = placed.operator.grid, placed.pins, placed.operator.limits.upper
+    forced = grid.own_nodes(ending.forced)
+    nodes, values = np.append(pins.nodes, forced), np.append(pins.values, ending.price[forced])
+    values = values if upper is None else np.minimum(values, upper[nodes])
+    pins = replace(pins, nodes=nodes, values=values)
+    return placed.pinned(pins, np.array(grid.finite_range(ending.price)))
 
 
 def _without_controls(task: Task, grid: Grid, room: UserFunction) -> Array:

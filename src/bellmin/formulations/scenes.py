@@ -24,9 +24,7 @@ class Scenes:
         self.target_moves = functions.target is not None and functions.target.is_timed
         movers = functions.dynamics, functions.excuse, functions.target, functions.noise
         self.hazards_move = (
-            can_crash(functions)
-            and functions.stopping_cost is None
-            and any(f.is_timed for f in movers if f)
+            can_crash(functions) and not task.has_escape and any(f.is_timed for f in movers if f)
         )
         self._hazards = None if self.hazards_move else find_hazards(task, self._first, self.work)
         self.dooms = self._hazards is None or self._hazards.dooms

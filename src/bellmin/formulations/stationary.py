@@ -103,7 +103,7 @@ def solve_stationary(
     if options.method == "value":  # stopped early, it may still be on its way from 0
         bounds = min(bounds[0], 0.0), max(bounds[1], 0.0)
     np.clip(state.values, *bounds, out=state.values, where=~operator.limits.fixed)
-    _stop_if_cheaper(state.values, operator)
+    _below_upper(state.values, operator)
     return Outcome(
         scheme=posed.placed.operator,
         times=np.zeros(1),
@@ -190,8 +190,8 @@ def _first_guess(
         values = warm.values
     elif coarser is not None:
         values = resample(coarser.values[0], coarser.grid, grid, task.team)
-    elif limits.stop is not None:
-        values = limits.stop.copy()
+    elif limits.upper is not None:
+        values = limits.upper.copy()
     elif grid.count(limits.fixed & ~blocked):
         values = np.full(grid.size, np.inf)  # to be filled outward from where the run ends
     else:
@@ -203,12 +203,12 @@ def _first_guess(
         holes := np.isinf(values) & ~blocked
     ):
         values = filled(grid, values, holes, span)
-    _stop_if_cheaper(values, posed.operator)
+    _below_upper(values, posed.operator)
     return np.clip(values, limits.floor, limits.ceiling, out=values, where=~limits.fixed)
 
 
-def _stop_if_cheaper(values: Array, operator: Operator) -> None:
-    if (price := operator.limits.stop) is not None:
+def _below_upper(values: Array, operator: Operator) -> None:
+    if (price := operator.limits.upper) is not None:
         np.minimum(values, price, out=values, where=~operator.limits.fixed)
 
 

@@ -15,12 +15,14 @@ from bellmin.methods.records import Monitor, Record
 from bellmin.model.arrays import Array, empty
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
-from bellmin.model.problem import Problem
+from bellmin.model.statement import CostStatement
 from bellmin.scheme.game import Game
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.players import Players
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
+from bellmin.terms.every import terms_of
+from bellmin.terms.term import Setting, Term
 
 # In passes of order 2, as timed: a step through time, and all that a solve does once.
 _TIME_STEP, _SETTING_UP = 0.35, 3
@@ -39,6 +41,9 @@ class CostForm(NamedTuple):
 class Task:
     """What all the grids of one solve share. The last three ask for a variant of it."""
 
+    # In the solver's terms. For sets they have only what every `Statement` and `FunctionSet` has.
+    problem: CostStatement
+    functions: Functions
     form: CostForm | Players
     options: Options
     team: Team
@@ -64,13 +69,17 @@ class Task:
         return cast(CostForm, self.form).scales
 
     @property
-    def functions(self) -> Functions:
-        """Those of a `Reachability` have only what every `FunctionSet` has."""
-        return cast(Functions, (self.players if self.is_of_sets else self.structure).functions)
+    def terms(self) -> list[Term]:
+        return terms_of(self.functions)
 
     @property
-    def problem(self) -> Problem:
-        return self.functions.problem
+    def has_escape(self) -> bool:
+        """Whether a run may be ended anywhere, for a finite price."""
+        return any(term.is_escape for term in self.terms)
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.scales, self.team, self.structure.time, self.varies_edges)
 
     @property
     def gain(self) -> str:
@@ -80,7 +89,8 @@ class Task:
         )
 
     def when(self, t: float) -> "Task":
-        return replace(self, form=CostForm(self.structure.when(t), self.scales))
+        structure = self.structure.when(t)
+        return replace(self, functions=structure.functions, form=CostForm(structure, self.scales))
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
     discount = _VANISHING / task.scales.crossing_time
-    if task.functions.stopping_cost is not None:
+    if task.has_escape:
         return _if_bounded(task, solve_at(discount, task, grid, coarser, final, monitor), final)
     placed = place(task, grid, discount, beta=1.0, cones=False)
     work = Workspace(placed.operator, task.team)

@@ -2,18 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bellmin.model.signatures import shape_of
+from bellmin.model.statement import Statement
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import TapedFunction
 from bellmin.model.user_function import UserFunction
-
-if TYPE_CHECKING:
-    from bellmin.model.statement import Statement
 
 Call = Callable[..., list[Any]]  # a function's components, from it and x, u, d and t
 Body = Callable[[Call, Any, Any, Any, Any], list[Any]]  # the same, from such a call
@@ -28,7 +26,7 @@ def _on_arrays(function: UserFunction, x: Any, u: Any, d: Any, t: Any) -> list[A
 
 
 def composed(
-    problem: "Statement",
+    problem: Statement,
     label: str,
     parts: Sequence[UserFunction],
     body: Body,

@@ -12,14 +12,12 @@ import operator
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bellmin.model.errors import ProblemError, unknown
-
-if TYPE_CHECKING:
-    from bellmin.model.maps.map import Map
+from bellmin.model.maps.map import Map
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 60
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
@@ -35,7 +33,7 @@ class Condition(NamedTuple):
 class _InCells(NamedTuple):
     """A call of a map of booleans. In a region its boundary is placed by the distance to it."""
 
-    cells: "Map"
+    cells: Map
 
     def condition(self, x: Sequence[Any], as_region: bool) -> Condition:
         holds = self.cells(*x)
@@ -148,7 +146,7 @@ class Formula:
     It may call the `maps`. With None for them any name may be called, but it cannot be evaluated.
     """
 
-    def __init__(self, text: str, maps: Mapping[str, "Map"] | None = None) -> None:
+    def __init__(self, text: str, maps: Mapping[str, Map] | None = None) -> None:
         self._maps = maps
         if len(text) > MAX_LENGTH:
             raise ProblemError(

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,22 +10,19 @@ from bellmin.model.axes import markov_axes
 from bellmin.model.composition import Call, composed
 from bellmin.model.controls import extreme_controls
 from bellmin.model.probes import Probe, probes_of
-from bellmin.model.stated import STATED, Stated
+from bellmin.model.stated import Stated
+from bellmin.model.statement import PRICES, STATED, CostStatement, Statement
 from bellmin.model.user_function import UserFunction
-
-if TYPE_CHECKING:
-    from bellmin.model.problem import Problem
-    from bellmin.model.statement import Statement
 
 
 class FunctionSet:
     """All of a problem's functions as they are now."""
 
     LABELS: tuple[str, ...]
-    problem: "Statement"
+    problem: Statement
 
     @property
-    def original(self) -> "Statement":
+    def original(self) -> Statement:
         """The problem as the user stated it."""
         return self.problem
 
@@ -69,10 +66,10 @@ class Functions(FunctionSet):
     terminal_set: UserFunction | None
     stopping_cost: UserFunction | None
 
-    def __init__(self, problem: "Problem", is_final: bool = False) -> None:
+    def __init__(self, problem: CostStatement, is_final: bool = False) -> None:
         """`is_final`: the problem is in the solver's terms already."""
         self.stated = stated = Stated(problem, is_final)
-        self.problem: Problem = stated.as_solved
+        self.problem: CostStatement = stated.as_solved
         self.room = self.user_controls = None
         if stated.bounds:
             self.room = UserFunction(stated.room(), "the room between the bounds", self.problem)
@@ -187,7 +184,7 @@ class Functions(FunctionSet):
         return self._derived("noise", [sources], body, len(entries), *["u"] * self.is_controlled)
 
     @property
-    def original(self) -> "Problem":
+    def original(self) -> CostStatement:
         return self.stated.problem
 
     def each(self) -> dict[str, UserFunction]:
@@ -198,6 +195,11 @@ class Functions(FunctionSet):
 
     def portable(self) -> dict[str, Any]:
         return self.stated.portable()
+
+    @property
+    def prices(self) -> list[UserFunction]:
+        """What the terms charge for ending a run."""
+        return [found for label in PRICES if (found := getattr(self, label)) is not None]
 
     @property
     def is_random(self) -> bool:
@@ -213,7 +215,7 @@ class Functions(FunctionSet):
     def has_moving_regions(self) -> bool:
         """A target counts as moving if what is paid there changes."""
         paid = [self.terminal_cost] * (self.problem.target is not None)
-        regions = self.target, self.obstacle, self.room, self.stopping_cost, *paid
+        regions = self.target, self.obstacle, self.room, *self.prices, *paid
         return any(each.is_timed for each in regions if each)
 
     @property

@@ -6,12 +6,12 @@ numbers, round to single precision, or read a variable that changes after the so
 
 import contextlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.statement import Statement
 from bellmin.model.user_function import (
     UserFunction,
     agree,
@@ -20,16 +20,13 @@ from bellmin.model.user_function import (
     general_points,
 )
 
-if TYPE_CHECKING:
-    from bellmin.model.statement import Statement
-
 POINTS = 1024
 
 
 class Probe:
     """What one function gave when this was made."""
 
-    def __init__(self, function: UserFunction, problem: "Statement") -> None:
+    def __init__(self, function: UserFunction, problem: Statement) -> None:
         self._function = function
         self._points = [*general_points(problem, POINTS)[: 1 + function.takes_controls]]
         unit = low_discrepancy(extra_count(problem), POINTS)[:, ::-1]
@@ -58,5 +55,5 @@ class Probe:
         )
 
 
-def probes_of(functions: Mapping[str, UserFunction], problem: "Statement") -> dict[str, Probe]:
+def probes_of(functions: Mapping[str, UserFunction], problem: Statement) -> dict[str, Probe]:
     return {label: Probe(each, problem) for label, each in functions.items() if each.tape is None}

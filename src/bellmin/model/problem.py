@@ -1,7 +1,7 @@
 """The optimal control problem, as the user states it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from types import MappingProxyType
 from typing import Any
 
@@ -19,12 +19,12 @@ from bellmin.model.controls import NO_CONTROLS, ControlSet, varying_bounds
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
 from bellmin.model.signatures import checked_function, extras_of
-from bellmin.model.statement import Source, Statement, checked_players, checked_states
+from bellmin.model.statement import CostStatement, checked_players, checked_states
 from bellmin.model.user_function import wrong_noise
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Problem(Statement):
+class Problem(CostStatement):
     """Minimise the integral of exp(-discount t) cost(x, u), subject to x' = dynamics(x, u).
 
     states: name -> `(lo, hi)`, `Periodic(lo, hi)`, `Walls(lo, hi)` or `Markov(values, rates)`; 1 to
@@ -49,23 +49,6 @@ class Problem(Statement):
 
     With a horizon, any function may take the time, as a required parameter named `t`.
     """
-
-    states: Mapping[str, Axis]
-    controls: ControlSet
-    dynamics: Callable[..., Any]
-    cost: Callable[..., Any] | None
-    discount: float
-    target: Callable[..., Any] | Array | None
-    obstacle: Callable[..., Any] | None
-    horizon: float | None
-    terminal_cost: Callable[..., Any] | None
-    noise: Callable[..., Any] | Array | None
-    name: str
-    disturbances: ControlSet | None = None
-    terminal_set: Callable[..., Any] | None = None
-    stopping_cost: Callable[..., Any] | None = None
-    maximize: bool = False
-    source: Source | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -131,12 +114,6 @@ class Problem(Statement):
         self._check_jumps()
         for label, bound in varying_bounds(self.controls).items():
             function(bound, label)
-
-    @property
-    def is_game(self) -> bool:
-        """Whether there is an opponent who has a choice."""
-        opposed = self.disturbances
-        return opposed is not None and bool((opposed.lower < opposed.upper).any())
 
     def traced(self) -> Functions:
         return Functions(self)

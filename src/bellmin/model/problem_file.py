@@ -31,7 +31,7 @@ from bellmin.model.map_entries import read_maps
 from bellmin.model.maps.map import Map
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import REGIONS, Reachability
-from bellmin.model.statement import MAX_STATES, Source
+from bellmin.model.statement import LATER_LABELS, MAX_STATES, Source
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
@@ -48,8 +48,9 @@ _SECTIONS = (
     "solve",
 )
 _OF_SETS = (*REGIONS, "at_end")
-_OF_COSTS = (*TOP[1:-1], "terminal_set", "stopping_cost", "maximize")
+_OF_COSTS = (*TOP[1:-1], *LATER_LABELS, "maximize")
 _INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
+_REGIONS = ("target", "obstacle", "terminal_set")
 _PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
 _WORD_OPTIONS = ("method", "minimizer", "edges")
@@ -57,9 +58,7 @@ _WORD_OPTIONS = ("method", "minimizer", "edges")
 
 class _Reader:
     def __init__(self, document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        self.top = keyed(
-            document, (*TOP, "terminal_set", "stopping_cost", "maximize", *_OF_SETS, *_SECTIONS)
-        )
+        self.top = keyed(document, (*TOP, *LATER_LABELS, "maximize", *_OF_SETS, *_SECTIONS))
         self.sections: dict[str, dict[str, Any]] = {}
         for name in _SECTIONS:
             with at(name):
@@ -352,7 +351,7 @@ class _Reader:
                     parts[key] = self.numbers(point)
                 else:
                     roles = _INPUTS if key == "cost" else _PLACE
-                    parts[key] = self.function(given, roles, not key.endswith("cost"))
+                    parts[key] = self.function(given, roles, key in _REGIONS)
         return Problem(name=str(self.top.get("name", "")), **parts)
 
 

@@ -125,6 +125,9 @@ class Reachability(Statement):
 
 class SetFunctions(FunctionSet):
     LABELS = ("dynamics", *REGIONS)
+    # A run of it is that of a problem with no cost and no noise.
+    cost = sources = noise = obstacle = room = excuse = None
+    pays_to_end = False
 
     def __init__(self, problem: Reachability) -> None:
         self.problem: Reachability = problem

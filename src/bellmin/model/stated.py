@@ -8,7 +8,7 @@ upper.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,22 +18,10 @@ from bellmin.model.composition import Call, composed
 from bellmin.model.controls import Box, ControlSet, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.signatures import usual_arguments
+from bellmin.model.statement import STATED, CostStatement
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.user_function import CHECKS, UserFunction, general_points
 
-if TYPE_CHECKING:
-    from bellmin.model.problem import Problem
-
-STATED = (
-    "obstacle",
-    "dynamics",
-    "cost",
-    "terminal_cost",
-    "target",
-    "noise",
-    "terminal_set",
-    "stopping_cost",
-)
 _ROUNDING = 1e-12  # of a bound
 
 
@@ -45,7 +33,7 @@ def solver_controls(controls: ControlSet) -> ControlSet:
     return Box(bounds or {"no control": (0, 0)})
 
 
-def constant(label: str, numbers: Array, problem: "Problem") -> TapedFunction:
+def constant(label: str, numbers: Array, problem: CostStatement) -> TapedFunction:
     d, steps = len(problem.states), tuple(("constant", float(each)) for each in numbers.ravel())
     tape = Tape(d + len(problem.controls) * (label == "cost"), steps, tuple(range(len(steps))))
     return TapedFunction(
@@ -56,7 +44,7 @@ def constant(label: str, numbers: Array, problem: "Problem") -> TapedFunction:
 class Stated:
     """`functions` has those that are given, by label; `filled` has the defaults too."""
 
-    def __init__(self, problem: "Problem", is_final: bool) -> None:
+    def __init__(self, problem: CostStatement, is_final: bool) -> None:
         self.problem, self._regimes = problem, markov_axes(problem.states)
         self.controls = solver_controls(problem.controls)
         has_one_d = problem.disturbances is not None and not problem.is_game
@@ -95,7 +83,7 @@ class Stated:
         }
 
     @functools.cached_property
-    def as_solved(self) -> "Problem":
+    def as_solved(self) -> CostStatement:
         """Its plain data, in the solver's terms."""
         if self.is_as_solved:
             return self.problem

@@ -1,20 +1,21 @@
 """What every kind of problem shares: its states, its source, and how it is copied."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from bellmin.model.arrays import read_only_arrays
+from bellmin.model.arrays import Array, read_only_arrays
 from bellmin.model.axes import Axis, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
 
-if TYPE_CHECKING:
-    from bellmin.model.functions import FunctionSet
-
 MAX_STATES = 6
+# A `Problem`'s functions. A file names each of the later ones only if the problem has it.
+LATER_LABELS = ("terminal_set", "stopping_cost")
+STATED = ("obstacle", "dynamics", "cost", "terminal_cost", "target", "noise", *LATER_LABELS)
+PRICES = tuple(label for label in LATER_LABELS if label.endswith("cost"))  # of ending a run
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Statement:
     name: str
     source: Source | None
 
-    def traced(self) -> "FunctionSet":
-        """Its functions, as the solver calls them."""
+    def traced(self) -> Any:
+        """Its functions as the solver calls them, in a `FunctionSet`."""
         raise NotImplementedError
 
     def with_functions(self, functions: Mapping[str, Any]) -> Self:
@@ -54,6 +55,34 @@ class Statement:
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         parts = {**vars(self), "states": dict(self.states)}
         return _restored(type(self), copy.deepcopy(parts, memo))
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class CostStatement(Statement):
+    """The parts of a `Problem`, which checks them and says what they mean."""
+
+    states: Mapping[str, Axis]
+    controls: ControlSet
+    dynamics: Callable[..., Any]
+    cost: Callable[..., Any] | None
+    discount: float
+    target: Callable[..., Any] | Array | None
+    obstacle: Callable[..., Any] | None
+    horizon: float | None
+    terminal_cost: Callable[..., Any] | None
+    noise: Callable[..., Any] | Array | None
+    name: str
+    disturbances: ControlSet | None = None
+    terminal_set: Callable[..., Any] | None = None
+    stopping_cost: Callable[..., Any] | None = None
+    maximize: bool = False
+    source: Source | None = field(default=None, init=False, repr=False)
+
+    @property
+    def is_game(self) -> bool:
+        """Whether there is an opponent who has a choice."""
+        opposed = self.disturbances
+        return opposed is not None and bool((opposed.lower < opposed.upper).any())
 
 
 def _restored(kind: type, state: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ calls. A function that has none is called on arrays, or point by point (see `cal
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +16,11 @@ from bellmin.model.calling import ArrayCalls, Groups, entries, flattened
 from bellmin.model.errors import ProblemError
 from bellmin.model.sequences import low_discrepancy
 from bellmin.model.signatures import extras_of, on_groups, shape_of
+from bellmin.model.statement import Statement
 from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tapes.tracing import trace
-
-if TYPE_CHECKING:
-    from bellmin.model.statement import Statement
 
 Components = Sequence[Any] | Array
 CHECKS = 16  # points at which a tape is compared with its function
@@ -33,7 +31,7 @@ def named_point(names: Sequence[str], point: Any) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=True))
 
 
-def general_points(problem: "Statement", count: int) -> tuple[Array, Array]:
+def general_points(problem: Statement, count: int) -> tuple[Array, Array]:
     """States and admissible controls in general position, as columns."""
     lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
     unit = low_discrepancy(len(lower) + len(problem.controls), count)
@@ -41,14 +39,14 @@ def general_points(problem: "Statement", count: int) -> tuple[Array, Array]:
     return x, problem.controls.from_cube(unit[len(lower) :])
 
 
-def extra_points(problem: "Statement", extras: Sequence[str], unit: Array) -> list[Array]:
+def extra_points(problem: Statement, extras: Sequence[str], unit: Array) -> list[Array]:
     """A disturbance and a time for each column of numbers from 0 to 1, if they are wanted."""
     opposed = problem.disturbances
     found = [opposed.from_cube(unit[:-1])] if opposed is not None and "d" in extras else []
     return found + [unit[-1:] * (problem.horizon or 0.0)] * ("t" in extras)
 
 
-def extra_count(problem: "Statement") -> int:
+def extra_count(problem: Statement) -> int:
     """How many rows `extra_points` takes."""
     return 1 + len(problem.disturbances or ())
 
@@ -83,7 +81,7 @@ class UserFunction:
         self,
         function: Callable[..., Any],
         label: str,
-        problem: "Statement",
+        problem: Statement,
         excused: "UserFunction | None" = None,
         sample: tuple[Array, Array] | None = None,
         size: int | None = None,
@@ -129,7 +127,7 @@ class UserFunction:
         self.columns = self.size // d
 
     def _checked_tape(
-        self, problem: "Statement", sample: tuple[Array, Array] | None, is_open: bool
+        self, problem: Statement, sample: tuple[Array, Array] | None, is_open: bool
     ) -> Tape:
         """`is_open`: its size is not known for sure."""
         sizes, is_open = [len(names) for _, names in self._kinds], is_open and self.label == "noise"

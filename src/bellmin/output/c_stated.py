@@ -37,7 +37,7 @@ def stating(law: Law) -> CLaw:
             Table("int", "FIRST_VALUE", np.cumsum([0, *map(len, values)])),
             Table("double", "MARKOV_VALUES", np.concatenate(values)),
         ]
-    notes = [_NEAREST] * bool(outline.markov) + [_NO_STOPS] * ("stopping_cost" in outline.features)
+    notes = [_NEAREST] * bool(outline.markov) + [_NO_STOPS] * law.may_stop
     macros = {"MARKOV": int(bool(outline.markov)), "BOUNDS_VARY": int(is_bounded)}
     if not any(macros.values()):
         return CLaw({}, [], "", notes, None)

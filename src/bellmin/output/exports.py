@@ -36,7 +36,7 @@ def _nodal(law: Law) -> dict[str, Array]:
         "control": owned(control),
         "error": owned(data.error[0]),
     }
-    found |= {_stops(law): owned(data.stops[0]).astype(bool)} if data.stops.size else {}
+    found |= {_stops(law): owned(data.marks["stops"][0]).astype(bool)} if law.may_stop else {}
     return found | {"trusted": owned(data.trusted[0]).astype(bool)}
 
 
@@ -49,7 +49,7 @@ def _read_at(law: Law, even: Grid) -> dict[str, Array]:
         "control": controls,
         "error": found.error,
         "trusted": found.trusted,
-    } | ({_stops(law): found.stops} if law.data.stops.size else {})
+    } | ({_stops(law): found.stops} if law.may_stop else {})
 
 
 def to_xarray(law: Law) -> Any:

@@ -14,7 +14,6 @@ from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.as_stated import signed, stated_run
 from bellmin.feedback.law import Law
 from bellmin.feedback.sets.law import SetLaw
-from bellmin.feedback.sets.simulation import played_runs
 from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
@@ -61,16 +60,14 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     x[grid.discrete] = np.rint(x[grid.discrete])
     value, runs = law.value(x), []
     usable = np.isfinite(value) & law.trusted(x)
-    usable &= ~law.stops(x) if law.data.stops.size else True
+    usable &= ~law.stops(x) if law.may_stop else True
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
     # For a set, the states that only just win come first.
     rank = np.abs(value) + np.ptp(value) * ~law.wins(x, 0.0) if isinstance(law, SetLaw) else -value
-    rank = -np.abs(value) if law.data.stops.size else rank  # far from where nothing is at stake
+    rank = -np.abs(value) if law.may_stop else rank  # far from where nothing is at stake
     ranked = usable[np.argsort(rank[usable])]
     chosen = ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]
-    found = (
-        played_runs(law, x[:, chosen]) if isinstance(law, SetLaw) else brief_runs(law, x[:, chosen])
-    )
+    found = brief_runs(law, x[:, chosen])
     paid = "score" if law.outline.is_of_sets else "reward" if law.outline.maximizes else "cost"
     for k, run in zip(chosen, (stated_run(law, each) for each in found), strict=True):
         kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
@@ -95,7 +92,7 @@ def _data(law: Law) -> dict[str, Any]:
     points = _NUMBERS // (
         (
             4
-            + bool(law.data.stops.size)
+            + law.may_stop
             + bool(outline.markov)
             + 2 * _has_maps(law)
             + len(outline.controls)
@@ -123,7 +120,7 @@ def _data(law: Law) -> dict[str, Any]:
         "controls": outline.control_names,
         "periodic": grid.periodic[order].tolist(),
         "axes": [outline.stated_state(axes)[i].tolist() for i in order],
-        "stops": packed(stacked("stops")) if law.data.stops.size else "",
+        "stops": packed(stacked("stops")) if law.may_stop else "",
         "density": "" if mass is None else packed(mass[None]),
         "map": "" if field is None else packed(field[None]),
         "obstacle": "" if obstacle is None else packed(obstacle[None]),

@@ -43,7 +43,7 @@ def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
     else:
         u, flow = np.split(law.motion(rows, law.time(t)), [len(law.outline.controls)])
         motion = np.vstack([true_controls(law, rows.T, u, law.time(t)), flow])
-    stops = law.stops(x, t) if data.stops.size else np.zeros(shape, dtype=bool)
+    stops = law.stops(x, t) if law.may_stop else np.zeros(shape, dtype=bool)
     value, arrived = law.value(x, t), np.zeros(shape, dtype=bool)
     if len(level := data.level_at(law.time(t))):
         nodes = data.across_ranks(lambda mine: level[_nearest(law, mine)], rows)

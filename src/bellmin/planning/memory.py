@@ -32,7 +32,7 @@ _WORKING, _ENDINGS = (80, 15), (35, 15)
 _ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
 _NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
 _A_GAME = 12  # for each state and input: the opponent's last choice, and rates that go both ways
-_A_LINK, _STOPPING = 14, 30
+_A_LINK = 14
 _MARCHING, _MARCHED_REGIONS = 48, (20, 40)  # by one pass; more with a target's and an obstacle's
 _HORIZON = 40  # errors and trust at several moments
 _SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
@@ -48,14 +48,14 @@ def _held_nodes(nodes: Nodes, ranks: int) -> int:
 
 
 def _random_parts(task: Task) -> float:
-    """Links, a band's factors, and the price of stopping."""
+    """Links, a band's factors, and the terms' own arrays."""
     states, functions = task.problem.states, task.functions
     jumping = [np.array(axis.rates) > 0 for axis in markov_axes(states).values()]
     links, values = sum(each.sum(axis=1).max() for each in jumping), math.prod(map(len, jumping))
     links += len(states) * min(len(states) + 1, 6) * functions.is_correlated
     is_banded = len(states) - len(jumping) == 1 < values <= MOST_VALUES
     band = (24 * values + _ONE_STATE / 2) * is_banded
-    return float(_A_LINK * links + band + _STOPPING * (functions.stopping_cost is not None))
+    return float(_A_LINK * links + band + sum(term.BYTES_A_NODE for term in task.terms))
 
 
 def _without_tables(task: Task, nodes: Nodes, ranks: int, noisy_axes: int) -> float:

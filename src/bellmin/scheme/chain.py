@@ -16,7 +16,6 @@ single precision; `inverse` is computed from the stored ones, so a row still sum
 import numpy as np
 
 from bellmin._jit import loop
-from bellmin.grid.grid import EDGE, WALLS
 from bellmin.model.arrays import Array
 
 DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
@@ -40,33 +39,6 @@ class Chain:
         self.heading = np.zeros(size, dtype=np.uint16)
         self.inverse = np.zeros(size)
         self.step = np.zeros(size)
-
-
-@loop
-def add_noise(
-    geometry: Array,
-    sigma: Array,
-    slopes: Array,
-    gaps: Array,
-    count: int,
-    cost: Array,
-    spread: Array,
-) -> None:
-    """Add sigma^2 V'' / 2 to `cost`, from first-order slopes, and write its rates to `spread`.
-
-    A wall reflects. At a window's edge V'' is taken as 0, which disturbs the inside far less.
-    """
-    for axis in range(len(sigma)):
-        a, b, level = slopes[2 * axis], slopes[2 * axis + 1], sigma[axis]
-        gap_a, gap_b = gaps[2 * axis], gaps[2 * axis + 1]
-        spread_a, spread_b = spread[2 * axis], spread[2 * axis + 1]
-        reflects = 1.0 if geometry[EDGE, axis] == WALLS else 0.0
-        for n in range(count):
-            ahead, behind = gap_a[n], gap_b[n]
-            across = ahead * behind / (ahead + behind)
-            weight = level[n] ** 2 * (across if across > 0 else reflects * (ahead + behind))
-            cost[n] += weight * ((a[n] if ahead > 0 else 0.0) + (b[n] if behind > 0 else 0.0))
-            spread_a[n], spread_b[n] = weight * ahead, weight * behind
 
 
 @loop
@@ -163,11 +135,11 @@ def close_rows(
 
 
 @loop
-def add_stops(values: Array, price: Array, fixed: Array, inverse: Array, step: Array) -> None:
-    """End the chain wherever stopping is better than the step that going on would take."""
+def add_upper_limit(values: Array, upper: Array, fixed: Array, inverse: Array, step: Array) -> None:
+    """End the chain wherever its step would take the value past the limit."""
     for n in range(len(values)):
-        if not fixed[n] and price[n] - values[n] < step[n]:
-            inverse[n], step[n] = 0.0, price[n] - values[n]
+        if not fixed[n] and upper[n] - values[n] < step[n]:
+            inverse[n], step[n] = 0.0, upper[n] - values[n]
 
 
 @loop

@@ -17,19 +17,16 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team, spans
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
-from bellmin.scheme.bends import fill_bends
 from bellmin.scheme.border import add_pushes
 from bellmin.scheme.chain import (
     Chain,
     add_flow,
-    add_noise,
     add_spread,
-    add_stops,
+    add_upper_limit,
     add_wavering,
     close_rows,
 )
-from bellmin.scheme.correlation import Covariance, add_bias, write_noise
-from bellmin.scheme.links import add_links, write_jumps
+from bellmin.scheme.links import add_links
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target, stretch_slopes
 
@@ -41,7 +38,7 @@ _SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
 def _spreads(operator: Operator) -> bool:
     """Whether the chain can go both ways along an axis, or has rows for it that `linear` needs."""
-    is_plain = operator.terms.noise is None and operator.limits.stop is None
+    is_plain = operator.terms.noise is None and operator.limits.upper is None
     return not is_plain or operator.hamiltonian.minimizer.is_game
 
 
@@ -161,17 +158,27 @@ def take_slopes(
     )
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
-    take_bends(operator, values, stencil.edge_slopes, scratch.batch, span)
+    prepare_terms(operator, values, stencil.edge_slopes, scratch.batch, span)
 
 
-def take_bends(operator: Operator, values: Array, closed: Array, batch: Batch, span: slice) -> None:
-    """If the control chooses the noise. `closed` is as in `fill_bends`."""
-    if len(batch.bends) and (covariance := operator.terms.covariance) is not None:
-        grid, cuts = operator.grid, operator.stencil.cuts
-        closed = 0 * closed if covariance.is_free_at_edges else closed
-        nodal = values, cuts.level if cuts else None, cuts.terminal if cuts else closed[:0]
-        where = grid.geometry, grid.closeness[0], operator.inverses, closed, covariance.entries
-        fill_bends(*nodal, *where, span.start, span.stop, batch.bends)
+def first_order_slopes(
+    operator: Operator, values: Array, scratch: Scratch, span: slice
+) -> tuple[Array, Array]:
+    """And their gaps, in spare arrays of the scratch."""
+    sources, found = (
+        (values, values, scratch.ones, _FIRST_ORDER),
+        (scratch.spare, scratch.plain_gaps),
+    )
+    blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *found)
+    return found
+
+
+def prepare_terms(
+    operator: Operator, values: Array, closed: Array, batch: Batch, span: slice
+) -> None:
+    """`closed` is as in `fill_bends`."""
+    for term in operator.terms.parts:
+        term.prepare(operator, values, closed, batch, span)
 
 
 def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
@@ -199,54 +206,19 @@ def minimize_again(
     last[:m, span], last[m:, span] = batch.control[:, :n], batch.memory[:, :n]
 
 
-def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, span: slice) -> None:
-    """Write the batch's noise along the axes, and its links."""
-    grid, found, first = operator.grid, scratch.batch.covariance, operator.terms.links[1]
-    if covariance.tables is not None:
-        found = np.empty((len(covariance.entries), scratch.batch.count))
-        covariance.tables.fill_constants(found)
-        covariance.tables.fill(span.start, scratch.batch.count, found)
-    indices = np.unravel_index(np.arange(span.start, span.stop), grid.shape)
-    per_length = np.take_along_axis(grid.closeness[1, ::2], np.array(indices), 1)
-    per_length *= operator.inverses[:, None]
-    weights, offsets = covariance.decomposed(found, per_length)
-    where = grid.geometry, grid.closeness[0], span.start
-    axial = scratch.sigma, scratch.bias, scratch.marginal
-    links = scratch.link_steps[first:], scratch.link_rates[first:]
-    write_noise(weights, offsets, per_length, *where, *axial, *links)
-
-
-def link(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
-    """Add the links' terms to the batch's cost, after `diffuse`."""
-    stencil, at = operator.stencil, (span.start, scratch.batch.count)
-    links = scratch.link_steps, scratch.link_rates
-    if (jumps := operator.terms.jumps) is not None:
-        write_jumps(operator.grid.geometry, jumps.axes, jumps.steps, jumps.rates, *at, *links)
-    reference = stencil.correction.reference if stencil.correction else values
-    add_links(values, reference, stencil.order == 2, *at, *links, scratch.batch.cost)
-
-
-def diffuse(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
-    """Add to the batch's cost the terms that go both ways, and write their rates."""
-    batch, count = scratch.batch, scratch.batch.count
-    if (noise := operator.terms.noise) is None:
+def add_terms(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
+    """Add them to the batch's cost, and write their rates: along the axes, and of links."""
+    batch, count, stencil = scratch.batch, scratch.batch.count, operator.stencil
+    if scratch.spreads and operator.terms.noise is None:
         scratch.spread[:, :count] = 0.0
-    else:
-        plain = scratch.spare, scratch.plain_gaps
-        if (covariance := operator.terms.covariance) is not None:
-            _decompose(operator, covariance, scratch, span)
-        else:
-            noise.fill_constants(scratch.sigma)
-            noise.fill(span.start, count, scratch.sigma)
-        sources = values, values, scratch.ones, _FIRST_ORDER
-        blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *plain)
-        geometry = operator.grid.geometry
-        add_noise(geometry, scratch.sigma, *plain, count, batch.cost, scratch.spread)
-        if covariance is not None and covariance.links and not operator.grid.is_even:
-            flow = batch.slopes, scratch.gaps, scratch.bias, operator.grid.spacing
-            add_bias(*flow, count, batch.cost, scratch.spread)
+    for term in operator.terms.parts:
+        term.add(operator, values, scratch, span)
     if len(batch.wavering):
         add_wavering(batch.slopes, scratch.gaps, batch.wavering, count, batch.cost, scratch.spread)
+    if len(scratch.link_rates):
+        reference = stencil.correction.reference if stencil.correction else values
+        links = scratch.link_steps, scratch.link_rates
+        add_links(values, reference, stencil.order == 2, span.start, count, *links, batch.cost)
 
 
 @dataclass(frozen=True)
@@ -312,11 +284,10 @@ def linearize(
         if controls is not None:
             controls[:, span] = batch.control[:, :n]
         add_flow(batch.slopes, scratch.gaps, batch.flow, span.start, n, batch.cost, chain.drift)
+        add_terms(operator, values, scratch, span)
         if len(chain.diffusion):
-            diffuse(operator, values, scratch, span)
             add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
         if len(chain.link_rates):
-            link(operator, values, scratch, span)
             chain.link_steps[:, span] = scratch.link_steps[:, :n]
             chain.link_rates[:, span] = scratch.link_rates[:, :n]
             if len(chain.marginal):
@@ -334,9 +305,9 @@ def linearize(
             chain.step,
         )
         close_rows(*nodal, numbers, span.start, span.stop, *rows)
-        if (price := operator.limits.stop) is not None:
+        if (price := operator.limits.upper) is not None:
             nodes = values, price, operator.limits.fixed, chain.inverse, chain.step
-            add_stops(*(each[span] for each in nodes))
+            add_upper_limit(*(each[span] for each in nodes))
         fastest = 0.0
         if finds_fastest:
             speeds = cells_per_time(operator.grid, batch, span)

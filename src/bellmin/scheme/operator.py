@@ -1,9 +1,8 @@
 """The discrete equation on one grid. At every node that is not fixed,
 
-    discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l }
-                 + tr(sigma sigma' V'') / 2 + jumps + source,
+    discount V = min over u of { beta sum_i (a_i f_i^+ + b_i f_i^-) + l + terms } + source,
 
-or else V is the price of stopping, if that is less; and floor <= V <= ceiling.
+or else V is its upper limit, if that is less; and floor <= V <= ceiling.
 
 This is the paper's semi-Lagrangian scheme with linear interpolation on the simplices around a
 node, where beta = 1 - discount h. An `Operator` holds its four independent parts and never
@@ -14,14 +13,15 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from bellmin.grid.grid import Grid
+from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import Border
 from bellmin.scheme.correlation import Covariance
-from bellmin.scheme.links import Jumps
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
 
@@ -63,21 +63,47 @@ class Stencil:
     clamped: tuple[Array, ...] = ()
 
 
+class Part(Protocol):
+    """What an operator needs of a term, once it is on the grid. See `terms.term`."""
+
+    sigma: Tables | None
+    covariance: Covariance | None
+    links: int
+    jumps: int
+
+    def prepare(
+        self, operator: "Operator", values: Array, closed: Array, batch: Batch, span: slice
+    ) -> None: ...
+
+    def add(self, operator: "Operator", values: Array, scratch: Any, span: slice) -> None: ...
+
+    def fastest(self, grid: Grid) -> float: ...
+
+
 @dataclass(frozen=True)
 class Terms:
     """The terms beside the flow and the cost."""
 
     discount: float = 0.0
     source: float = 0.0
-    noise: Tables | None = None  # sigma, for each axis; with a `covariance`, the most it can be
-    covariance: Covariance | None = None
-    jumps: Jumps | None = None
+    parts: tuple[Part, ...] = ()
+
+    @functools.cached_property
+    def diffusions(self) -> tuple[Part, ...]:
+        return tuple(part for part in self.parts if part.sigma is not None)
+
+    @property
+    def noise(self) -> Tables | None:
+        return self.diffusions[0].sigma if self.diffusions else None
+
+    @property
+    def covariance(self) -> Covariance | None:
+        return self.diffusions[0].covariance if self.diffusions else None
 
     @functools.cached_property
     def links(self) -> tuple[int, int]:
         """How many a node has, and how many of them are Markov jumps."""
-        jumps = len(self.jumps.axes) if self.jumps else 0
-        return jumps + (self.covariance.links if self.covariance else 0), jumps
+        return sum(part.links for part in self.parts), sum(part.jumps for part in self.parts)
 
 
 @dataclass(frozen=True)
@@ -87,8 +113,8 @@ class Limits:
     fixed: Array  # the nodes whose values are given
     floor: float = -math.inf
     ceiling: float = math.inf
-    stop: Array | None = None  # the price of stopping
-    stop_at: Callable[[float], Array] | None = None  # if that takes the time
+    upper: Array | None = None  # a ceiling at each node, which the solution may press against
+    upper_at: Callable[[float], Array] | None = None  # if that takes the time
 
 
 @dataclass(frozen=True)
@@ -121,11 +147,13 @@ class Operator:
     def within(self, floor: float, ceiling: float) -> "Operator":
         return replace(self, limits=replace(self.limits, floor=floor, ceiling=ceiling))
 
-    def going_on(self) -> "Operator":
-        """With no stopping."""
-        if self.limits.stop is None:
+    def with_term(self, term: Part) -> "Operator":
+        return replace(self, terms=replace(self.terms, parts=(*self.terms.parts, term)))
+
+    def without_upper(self) -> "Operator":
+        if self.limits.upper is None:
             return self
-        return replace(self, limits=replace(self.limits, stop=None, stop_at=None))
+        return replace(self, limits=replace(self.limits, upper=None, upper_at=None))
 
     def confined(self, blocked: Array, risk: Array, caution: float) -> "Operator":
         """With these nodes forbidden too, and the border's rule around them. `risk` is in steps."""
@@ -150,11 +178,5 @@ class Operator:
         ).ravel()
 
     def diffusion_rate(self) -> float:
-        """The highest rate at which noise and Markov states make a node jump."""
-        jumps = self.terms.jumps.fastest if self.terms.jumps else 0.0
-        if self.terms.noise is None:
-            return jumps
-        rows = zip(self.terms.noise.rows(), self.grid.mesh_widths(), strict=True)
-        return jumps + float(
-            self.grid.ranks.max(np.max(sum((sigma / k) ** 2 for sigma, k in rows)))
-        )
+        """The highest rate at which the terms make the chain leave a node."""
+        return sum(part.fastest(self.grid) for part in self.terms.parts)

@@ -16,8 +16,8 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-from bellmin.model.problem import Problem
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.statement import Statement
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.tables import compact
@@ -196,7 +196,7 @@ def trial_controls(controls: ControlSet, count: int) -> Array:
     return controls.project(u)
 
 
-def trial_points(problem: Problem) -> tuple[Array, Array]:
+def trial_points(problem: Statement) -> tuple[Array, Array]:
     """States and controls in general position."""
     lower, upper = np.array([tuple(axis) for axis in problem.states.values()]).T
     x = (lower + (upper - lower) * low_discrepancy(len(lower), _STATES).T).T

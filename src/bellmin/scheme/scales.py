@@ -59,8 +59,8 @@ def find_scales(functions: Functions) -> Scales:
         costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
     )  # but for barred controls
     paid = functions.terminal_cost(x)[0] if functions.pays_to_end else np.zeros(1)
-    if functions.stopping_cost is not None:
-        paid = np.append(paid, functions.stopping_cost(x)[0])
+    for price in functions.prices:
+        paid = np.append(paid, price(x)[0])
     arrived = [problem.discount * paid.mean()] * (problem.target is not None)  # as a running cost
     ends, ending = [costs.min(), costs.max(), *arrived], paid.max() - paid.min()
     cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)

@@ -16,8 +16,7 @@ from bellmin.scheme.evaluation import (
     Scratch,
     Tally,
     Workspace,
-    diffuse,
-    link,
+    add_terms,
     minimize_again,
     take_slopes,
     tally_of,
@@ -96,14 +95,13 @@ def explicit_stage(
         take_slopes(operator, values, scratch, span, update.sharp)
         minimize_again(operator, scratch, span, work.last_choices)
         sums[:2].fill(0.0)
+        add_terms(operator, values, scratch, span)
         if scratch.spreads:
-            diffuse(operator, values, scratch, span)
             scratch.spread[:, :n].sum(axis=0, out=sums[0, :n])
             if len(batch.wavering):
                 gaps = np.minimum(scratch.gaps[:, :n], inverses.repeat(2)[:, None])
                 sums[1, :n] = (batch.wavering[:, :n] * (gaps[0::2] + gaps[1::2])).sum(axis=0)
         if len(scratch.link_rates):
-            link(operator, values, scratch, span)
             sums[0, :n] += scratch.link_rates[:, :n].sum(axis=0)
         _add_flow(batch.slopes, scratch.gaps, batch.flow, inverses, n, sums, batch.cost)
         _advance(values[span], start[span], fixed, batch.cost, sums[0], numbers, out[span])

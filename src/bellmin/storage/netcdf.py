@@ -28,6 +28,7 @@ from bellmin.storage.damage import checksum_of
 from bellmin.storage.header import Header
 from bellmin.storage.mapping import Watch, mapped, private_copy
 from bellmin.storage.sparse_file import SparseFile
+from bellmin.terms.every import MARKS
 
 FORMAT_VERSION = 2
 MAPPED_FROM = 2**26  # bytes; a smaller file is read and checked in a tenth of a second
@@ -36,7 +37,8 @@ _PUBLIC = ("value", "control", "error", "trusted")
 _RESERVED = {*_PUBLIC, "control_name", "solver"}
 _TYPES = {
     **dict.fromkeys(["error", "solver/errors", "solver/risk", "solver/missed"], "<f4"),
-    **dict.fromkeys(["trusted", "solver/trust", "solver/kinds", "solver/stops"], "u1"),
+    **dict.fromkeys(["trusted", "solver/trust", "solver/kinds"], "u1"),
+    **{f"solver/{name}": "u1" for name in MARKS},
 }
 
 

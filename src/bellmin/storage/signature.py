@@ -8,7 +8,7 @@ from bellmin.feedback.outline import Outline
 from bellmin.model.axes import axis_entry
 from bellmin.model.functions import Functions
 from bellmin.model.problem import Problem
-from bellmin.model.statement import Statement
+from bellmin.model.statement import LATER_LABELS, Statement
 
 _POINTS = 1024
 
@@ -25,11 +25,7 @@ def plain_data(problem: Statement) -> str:
         plain["has"] = [
             getattr(problem, key) is not None for key in ("target", "obstacle", "noise")
         ]
-        plain |= {
-            key: True
-            for key in ("terminal_set", "stopping_cost", "maximize")
-            if getattr(problem, key)
-        }
+        plain |= {key: True for key in (*LATER_LABELS, "maximize") if getattr(problem, key)}
     else:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
     if problem.disturbances is not None:

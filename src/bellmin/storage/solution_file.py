@@ -23,7 +23,7 @@ from bellmin.methods.fast_marching.sight import padded
 from bellmin.methods.fast_marching.waypoints import WAYPOINT_SIZE, Waypoints
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.settings import Settings
-from bellmin.model.arrays import Array
+from bellmin.model.arrays import Array, read_only
 from bellmin.model.controls import NO_CONTROLS, Box, Finite, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
@@ -46,6 +46,7 @@ from bellmin.storage.header import (
 )
 from bellmin.storage.identity import is_of, stored_functions, tables_of
 from bellmin.storage.netcdf import read_netcdf, type_of, write_netcdf
+from bellmin.terms.every import MARKS, terms_of
 
 
 def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]:
@@ -59,7 +60,7 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         ],
         "control": control,
         "solver/controls": data.controls[: 0 if outline.stated_controls is None else None],
-        "solver/stops": data.stops,
+        **{f"solver/{name}": each for name, each in data.marks.items()},
         "error": data.error[0],
         "trusted": data.trusted[0],
         "solver/errors": data.error[: len(data.error) * (len(data.error) > 1)],
@@ -138,7 +139,11 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         kinds=arrays["solver/kinds"].reshape(grid.total),
         level=nodal("solver/level", -1),
         terminal=nodal("solver/terminal", -1),
-        stops=nodal("solver/stops", -1),
+        marks={
+            name: read_only(nodal(f"solver/{name}", -1))
+            for name in MARKS
+            if f"solver/{name}" in arrays
+        },
         controls=controls.reshape(-1, grid.total),
         stated_controls=stated.reshape(-1, grid.total),
         error_times=error_times,
@@ -166,7 +171,7 @@ def _check_shapes(data: SolutionData, controls: int) -> None:
         and all(each.ndim == 1 and each[0] == 0 and (np.diff(each) > 0).all() for each in times)
         and all(
             len(a) in (1, len(data.times))
-            for a in (data.risk, data.level, data.terminal, data.missed, data.stops)
+            for a in (data.risk, data.level, data.terminal, data.missed, *data.marks.values())
         )
         and len(data.controls) == controls
         and data.order in (1, 2)
@@ -252,6 +257,10 @@ def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
     data = replace(_data(header, arrays, grid), waypoints=_waypoints(header, arrays, outline))
     _check_shapes(data, len(outline.controls))
+    if functions and not all(
+        name in data.marks for each in terms_of(functions) for name in each.MARKS
+    ):
+        raise ValueError("it lacks an array that its problem needs")
     kind = SetLaw if outline.is_of_sets else Law
     return kind.of(data, outline, functions, model, settings, contents.watch), stored_stats(header)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -146,7 +147,20 @@ class SetLaw(Law):
                 "To steer somewhere, solve for reach=."
             )
 
-    def inputs(self, x: Array, t: float) -> list[Array]:
+    def admitted(self, x: Array, wanted: Array, t: float, margin: Any, rate: Any) -> Array:
+        return self.filter(x, wanted, t, margin, rate)
+
+    def steering(self, capacity: int) -> Callable[[Array, float], Array]:
+        return self.control
+
+    def playing(self, capacity: int) -> Callable[[Array, float], Array]:
+        return lambda x, t: np.vstack(self._inputs(x, t))
+
+    @property
+    def times_of_change(self) -> Array:
+        return np.zeros(0)
+
+    def _inputs(self, x: Array, t: float) -> list[Array]:
         """Each player's best, at columns of states."""
         posed = self._posed(np.ascontiguousarray(x.T), self.time(t))[:3]
         u = self.play.control(*posed)
@@ -154,7 +168,7 @@ class SetLaw(Law):
 
     def motion(self, rows: Array, time: float) -> Array:
         x, t = rows.T, self._users_time(time)
-        inputs = self.inputs(x, t)
+        inputs = self._inputs(x, t)
         return np.vstack(
             [inputs[0], np.broadcast_arrays(*self.players.flow(x, t, *inputs), x[0])[:-1]]
         )

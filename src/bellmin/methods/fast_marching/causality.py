@@ -27,6 +27,7 @@ from bellmin.model.controls import Ball
 from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.regions import hidden_points, level_at_nodes
 from bellmin.scheme.structure import Structure
+from bellmin.terms.every import terms_of
 
 _MOST_UNEVEN = 50  # The time to cross a cell's longest side, over that for its shortest.
 _SAMPLES = 1000  # nodes, for a median
@@ -103,9 +104,7 @@ def _lack_in_statement(structure: Structure) -> str | None:
             "two or three states, none periodic or Markov": len(problem.states) in (2, 3)
             and edges <= {"window", "walls"},
             "controls in a Ball": isinstance(problem.controls, Ball),
-            "no noise, disturbance or stopping": not (
-                functions.is_random or problem.is_game or functions.stopping_cost
-            ),
+            "no noise, disturbance or stopping": not (terms_of(functions) or problem.is_game),
             "dynamics that are linear in the controls": structure.fits is not None,
             "a constant terminal cost": not functions.pays_to_end
             or (paid is not None and all(step[0] == "constant" for step in paid.steps)),

@@ -24,7 +24,7 @@ from bellmin.methods.time_stepping.rosenbrock import (
     Interval,
     Rosenbrock,
     difference,
-    stop_where_cheaper,
+    hold_below_upper,
 )
 from bellmin.methods.time_stepping.stepper import (
     STAGES,
@@ -98,7 +98,7 @@ class _CostEquation:
         self, shared: CostStepper, operator: Operator, start: Array, length: float, longest: float
     ) -> None:
         self._shared, self._schedule, self._operator = shared, shared.schedule, operator
-        self._interval = Interval(operator, self._within_step, self._schedule.bounds, self._price)
+        self._interval = Interval(operator, self._within_step, self._schedule.bounds, self._upper)
         self._order, self._length, self._first_step = operator.stencil.order, length, longest
         same_noise = operator.terms.noise is shared.first.terms.noise
         self._other_rates = shared.diffusion if same_noise else operator.diffusion_rate()
@@ -123,13 +123,13 @@ class _CostEquation:
     def _within_step(self, now: float, h: float, share: float) -> Operator:
         horizon = self._schedule.horizon
         t = horizon - now - share * h - (1 - 2 * share) * WITHIN_A_STEP * horizon
-        return self._operator.when(t).going_on()
+        return self._operator.when(t).without_upper()
 
-    def _price(self, left: float) -> Array | None:
-        """Of stopping, with this time left; inf where the value is given."""
+    def _upper(self, left: float) -> Array | None:
+        """With this time left; inf where the value is given."""
         limits = self._operator.limits
-        price = limits.stop_at(self._schedule.horizon - left) if limits.stop_at else limits.stop
-        return None if price is None else np.where(limits.fixed, np.inf, price)
+        upper = limits.upper_at(self._schedule.horizon - left) if limits.upper_at else limits.upper
+        return None if upper is None else np.where(limits.fixed, np.inf, upper)
 
     def next_step(self, values: Array, now: float, end: float) -> Step:
         given, order, cost = self._schedule.given_step, self._order, self._shared.cost_of_a_solve
@@ -177,7 +177,7 @@ class _CostEquation:
         update = Update(h, kept, bounds, _MOST_CFL[self._order], self._weno)
         operator = self._within_step(now, h, reads)
         tally = explicit_stage(operator, latest, start, update, self._shared.work, out)
-        stop_where_cheaper(self._interval, now + lands * h, out)
+        hold_below_upper(self._interval, now + lands * h, out)
         if self._is_gauged and k == 0:
             difference(out, start, 1 / h, 0.0, rate, rate)
         if self._is_gauged and k + 1 == len(stages):

@@ -8,8 +8,8 @@ Spee, Blom and Hundsdorfer:
 
 It is of second order for any A, with Heun's error constant, and stable while the true Jacobian is
 at most 4 A. At order 2 a step is also taken in two halves, and the two results are extrapolated to
-order 3, that of the explicit steps. With stopping, k1 may not take the value past its price, and
-where it meets that price k2 = -k1.
+order 3, that of the explicit steps. k1 may not take a value past its upper limit, and where it
+meets that limit k2 = -k1.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class Interval(NamedTuple):
     operator: Operator
     within_step: Callable[[float, float, float], Operator]  # from its start, length and a share
     bounds: Callable[[float], tuple[float, float]]  # the floor and the ceiling
-    price: Callable[[float], Array | None]  # of stopping
+    upper: Callable[[float], Array | None]  # the limit at each node, if there is one
 
 
 class Gauge(NamedTuple):
@@ -73,7 +73,7 @@ class Rosenbrock:
         tally, rate = one(values, now, h), self._gauge.rate
         difference(halves, out, 1 / 3, 0.0, rate, self._spare)
         _advance(halves, 1.0, self._spare, 0.0, rate, _limits(interval, now + h), out)
-        stop_where_cheaper(interval, now + h, out)
+        hold_below_upper(interval, now + h, out)
         return tally
 
     def _ros2(
@@ -93,10 +93,10 @@ class Rosenbrock:
             first, values, self._work, chain, shift=shift, finds_fastest=True, sharp=weno
         )
         right, held = shift * chain.step, None
-        if (price := interval.price(now + h)) is None:
+        if (upper := interval.upper(now + h)) is None:
             rate[:] = linear.solve(right, _LINEAR_TOLERANCE)
         else:
-            room = shift * (price - np.where(values < np.inf, values, 0.0))
+            room = shift * (upper - np.where(values < np.inf, values, 0.0))
             rate[:], held = solve_capped(linear, grid, right, room, _LINEAR_TOLERANCE)
         if is_gauged or order == 2:
             _advance(values, h, rate, 0.0, rate, limits, self._spare)
@@ -109,7 +109,7 @@ class Rosenbrock:
                 second = solve_holding(linear, right, held, -rate, _LINEAR_TOLERANCE)
             np.add(rate, second, out=change)
         _advance(values, h, rate, h * (order - 1) / 2, change, limits, out)
-        stop_where_cheaper(interval, now + h, out)
+        hold_below_upper(interval, now + h, out)
         return tally
 
 
@@ -118,9 +118,9 @@ def _limits(interval: Interval, left: float) -> tuple[Array, float, float]:
     return interval.operator.limits.fixed, float(floor), float(ceiling)
 
 
-def stop_where_cheaper(interval: Interval, left: float, values: Array) -> None:
-    if (price := interval.price(left)) is not None:
-        np.minimum(values, price, out=values)
+def hold_below_upper(interval: Interval, left: float, values: Array) -> None:
+    if (upper := interval.upper(left)) is not None:
+        np.minimum(values, upper, out=values)
 
 
 @loop

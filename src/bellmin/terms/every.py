@@ -1,0 +1,16 @@
+"""The list of all terms."""
+
+from bellmin.model.functions import Functions, FunctionSet
+from bellmin.terms.markov import MarkovJumps
+from bellmin.terms.noise import Noise
+from bellmin.terms.stopping import Stopping
+from bellmin.terms.term import Term
+
+TERMS: tuple[type[Term], ...] = (Noise, MarkovJumps, Stopping)
+MARKS = tuple(name for term in TERMS for name in term.MARKS)
+
+
+def terms_of(functions: FunctionSet) -> list[Term]:
+    if not isinstance(functions, Functions):
+        return []
+    return [found for term in TERMS if (found := term.of(functions)) is not None]

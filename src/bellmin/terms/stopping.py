@@ -1,0 +1,104 @@
+"""Optimal stopping: a run may be ended at any time for a price, so V = min(price, going on).
+
+That is a variational inequality, in which the price is the operator's upper limit. No state outside
+an obstacle is then infeasible. One that every control takes into a wall or an obstacle must stop,
+and its value is given.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bellmin.grid.grid import WINDOW
+from bellmin.model.arrays import Array
+from bellmin.model.functions import Functions
+from bellmin.model.tolerances import ROUNDING
+from bellmin.model.user_function import UserFunction
+from bellmin.scheme.evaluation import Scratch, Workspace, linearize, new_chain, take_slopes
+from bellmin.scheme.operator import Operator
+from bellmin.terms.term import Ending, RunStep, Setting, Term
+
+_STILL = 1e-5  # of an axis's top speed: ten times the flow that a barrier lets through
+
+
+@dataclass(frozen=True)
+class Stopping(Term):
+    MARKS = ("stops",)
+    BYTES_A_NODE = 30
+    is_escape = True
+
+    horizon: float | None
+    price: UserFunction
+
+    @classmethod
+    def of(cls, functions: Functions) -> Self | None:
+        price = functions.stopping_cost
+        return None if price is None else cls(functions.problem.horizon, price)
+
+    def placed(self, operator: Operator, setting: Setting) -> Operator:
+        grid, price = operator.grid, self.price
+
+        def price_at(t: float) -> Array:
+            return grid.evaluate(lambda x: price.given(x, t=t)[0])
+
+        upper_at = price_at if price.is_timed else None
+        limits = replace(operator.limits, upper=price_at(setting.time), upper_at=upper_at)
+        return replace(operator, limits=limits)
+
+    def ending(self, operator: Operator, obstacle: Array, setting: Setting) -> Ending:
+        assert operator.limits.upper is not None
+        return Ending(operator.limits.upper, _cornered(operator, obstacle, setting))
+
+    def marks(
+        self, operators: Iterable[Operator], times: Array, values: Array, setting: Setting
+    ) -> dict[str, Array]:
+        """Where it is strictly better to stop than to go on for a moment."""
+        found = np.zeros(values.shape, np.uint8)
+        moments = np.diff(times) if len(times) > 1 else [setting.scales.crossing_time]
+        for k, operator in enumerate(operators):
+            if k == 0:
+                work, chain = Workspace(operator, setting.team), new_chain(operator)
+            grid, limits, moment = operator.grid, operator.limits, moments[min(k, len(moments) - 1)]
+            assert limits.upper is not None
+            linearize(operator.without_upper(), values[k], work, chain, shift=1 / float(moment))
+            margin = chain.step - ROUNDING * np.abs(grid.finite_range(limits.upper)).max()
+            if limits.upper_at is not None and k + 1 < len(times):
+                margin += (limits.upper_at(times[k + 1]) - limits.upper) / moment * chain.inverse
+            spare = limits.upper - values[k]
+            found[k] = np.where(limits.fixed, spare == 0, spare < margin)
+            grid.exchange(found[k])
+        return {"stops": found}
+
+    def after(self, step: RunStep) -> Array | None:
+        """At the horizon, the terminal cost has this choice in it."""
+        is_over = self.horizon is not None and step.t >= self.horizon * (1 - ROUNDING)
+        return None if is_over else step.marked("stops", step.x, step.t)
+
+
+def _cornered(operator: Operator, obstacle: Array, setting: Setting) -> Array:
+    """The nodes from which even the control that tries hardest goes into a wall or an obstacle."""
+    grid, scales, found = operator.grid, setting.scales, np.zeros(operator.grid.size, bool)
+    if not grid.count(obstacle) and not (grid.edges > WINDOW).any():
+        return found
+    first = replace(operator, stencil=replace(operator.stencil, order=1, cuts=None))
+    ground, sides = np.where(obstacle, np.inf, 0.0), range(2 * grid.dimension)
+    beside = [grid.shifted(obstacle, side // 2, 1 - side % 2 * 2) for side in sides]
+    calm = [~operator.shaken(axis) for axis in range(grid.dimension)]
+
+    def each_batch(scratch: Scratch, span: slice) -> None:
+        batch, n = scratch.batch, scratch.batch.count
+        take_slopes(first, ground, scratch, span)
+        barred = scratch.gaps[:, :n] == 0
+        for side in sides:
+            axis = side // 2
+            barred[side] &= (beside[side][span] | (grid.edges[axis] != WINDOW)) & calm[axis][span]
+            batch.slopes[side, :n] = barred[side] * scales.barriers[axis]
+        operator.hamiltonian.minimizer(batch)
+        for side in sides:
+            leaves = batch.towards(side) > _STILL * scales.speeds[side // 2]
+            found[span] |= barred[side] & leaves
+
+    Workspace(first, setting.team).each(first, each_batch)
+    return found & ~obstacle & ~operator.limits.fixed

@@ -9,10 +9,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 from cases import CASES, axes_of, best_time
 from matplotlib.ticker import LogLocator, NullFormatter
+from sizes import HAS_PEERS, PEERS, ROOT, some
 
 import bellmin as bm
 
-ROOT = Path(__file__).parents[1]
 # For each case, every solver's node counts. Ratios are taken at each peer's last grid.
 GRIDS: dict[str, dict[str, list[int]]] = {
     "saturated 2-D": {
@@ -56,7 +56,7 @@ def ours(case: str, count: int) -> Row:
 
 def theirs(solver: str, case: str, counts: list[int]) -> list[Row]:
     command = [
-        ROOT / ".venv-peers/bin/python",
+        PEERS,
         ROOT / "benchmarks/peers.py",
         solver,
         case,
@@ -101,9 +101,11 @@ def peers(folder: Path) -> None:
 
     for case, grids in GRIDS.items():
         ours(case, grids["bellmin"][1])  # warms the kernels
-        results[case] = {"bellmin": [ours(case, count) for count in grids["bellmin"]]}
-        for solver in list(grids)[1:]:
-            results[case][solver] = theirs(solver, case, grids[solver])
+        results[case] = {"bellmin": [ours(case, count) for count in some(grids["bellmin"], 2)]}
+        if not HAS_PEERS:
+            print(f"| {case} | | | {shown(results[case]['bellmin'][-1])} | | |")
+        for solver in list(grids)[1:] if HAS_PEERS else ():
+            results[case][solver] = theirs(solver, case, some(grids[solver]))
             goal, mine = results[case][solver][-1], results[case]["bellmin"]
             # The first grid from which on every finer one is as good: not a lucky coarse one.
             enough = next(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from sizes import IS_TINY
 
 import bellmin as bm
 from bellmin.paper import problems
@@ -119,7 +120,7 @@ def axes_of(problem: bm.Problem, nodes: int) -> list[np.ndarray]:
 def best_time(work: Callable[[], Any], budget: float = 2.0) -> tuple[float, Any]:
     """The least time of as many calls as fit the budget, and the result."""
     times: list[float] = []
-    while not times or (sum(times) < budget and len(times) < 50):
+    while not times or (sum(times) < budget and len(times) < 50 and not IS_TINY):
         start = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - start)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from released import ROOT, row
+from sizes import ROOT, row, some
 
 import bellmin as bm
 from bellmin.planning import sequence
@@ -33,6 +33,6 @@ def check(folder: Path) -> None:
 
     row("problem", "seconds to solve", "to check", "ratio")
     row(*["---"] * 4)
-    for name, case in CLASSICS.items():
+    for name, case in some(CLASSICS.items()):
         solving, checking = map(min, zip(*(_share(case.problem) for _ in range(2)), strict=True))
         row(name, f"{solving:.2g}", f"{checking:.2g}", f"{checking / solving:.2f}")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 from cases import best_time
-from released import ROOT, row
 from scipy.interpolate import RegularGridInterpolator
+from sizes import ROOT, row, sized, some
 
 import bellmin as bm
 
@@ -33,8 +33,8 @@ def _judged(incomes: int) -> Any:
 
 def _to_equal_error(name: str, problem: bm.Problem, nodes: int, incomes: int) -> None:
     """The truth is that scheme's own, on nodes that crowd at the limit, extrapolated."""
-    crowded = -0.15 + 5.15 * np.linspace(0, 1, 8001 if incomes == 2 else 2001) ** 2
-    coarse, fine = (2, 2) if incomes == 2 else (81, 161)
+    crowded = -0.15 + 5.15 * np.linspace(0, 1, sized(8001 if incomes == 2 else 2001, 81)) ** 2
+    coarse, fine = (2, 2) if incomes == 2 else sized((81, 161), 9)
     truth = 2 * _upwind(crowded, fine) - _upwind(crowded[::2], coarse)
     seconds, found = best_time(lambda: _upwind(np.linspace(-0.15, 5, nodes), incomes))
     goal, count = np.abs(found - truth).mean(), 11
@@ -48,15 +48,16 @@ def _to_equal_error(name: str, problem: bm.Problem, nodes: int, incomes: int) ->
     while error(solve(count)) > goal and count < nodes:
         count = math.ceil(count * _RUNG)
     cells = [f"{nodes:,} × {incomes}, {seconds:.2g}, {goal:.2g}"]
-    for taken, solution in (best_time(lambda n=n: solve(n)) for n in (count, None)):
+    for taken, solution in (best_time(lambda n=n: solve(n)) for n in (count, sized(None))):
         shape = " × ".join(map(str, solution.nodes))
         cells += [f"{shape}, {taken:.2g}, {error(solution):.2g}", f"{seconds / taken:.0f}"]
     row(name, *cells)
 
 
 def _warm(name: str, model: Any, old: float, options: dict[str, Any]) -> None:
+    options = options | {"nodes": sized(None, 21)}
     initial, times = bm.solve(model(old), **options), np.full(2, np.inf)
-    for _ in range(5):
+    for _ in some(range(5)):
         for k, start in enumerate([None, initial]):
             taken = best_time(
                 lambda s=start: bm.solve(model(1.01 * old), initial=s, **options), 0.3
@@ -75,8 +76,8 @@ def economics(folder: Path) -> None:
         "times",
     )
     row(*["---"] * 6)
-    _to_equal_error("jumps", models.huggett_problem(), 20_000, 2)
-    _to_equal_error("diffuses", models.diffusing_income(), 2000, 41)
+    _to_equal_error("jumps", models.huggett_problem(), sized(20_000, 30), 2)
+    _to_equal_error("diffuses", models.diffusing_income(), sized(2000, 30), sized(41, 9))
     print()
     row("a parameter 1% larger", "cold", "warm", "ratio")
     row(*["---"] * 4)

@@ -1,16 +1,14 @@
 """Problems that no closed form minimises, each beside one that does; and the closed loop."""
 
 import math
-import os
-import subprocess
-import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from cases import PENDULUM, best_time
-from released import RELEASE, released_source, row
 from scipy.interpolate import RegularGridInterpolator
+from sizes import row, sized, some
 
 import bellmin as bm
 
@@ -104,17 +102,19 @@ PATHS = {
 
 def _in_turn(*calls: object) -> np.ndarray:
     """Each call's best time, over rounds in which they take turns."""
-    return np.min([[best_time(call, 0.3)[0] for call in calls] for _ in range(4)], axis=0)
+    return np.min([[best_time(call, 0.3)[0] for call in calls] for _ in some(range(4))], axis=0)
 
 
-def _one_run_each() -> list[float]:
-    """The seconds of a default `simulate`, for the pendulum and the saver."""
-    found = []
-    for problem, start in ((PENDULUM, [3, 0]), (SAVER, [3])):
-        solution = bm.solve(problem, progress=False)
-        solution.simulate(start, 0.01)
-        found.append(best_time(lambda s=solution, x=start: s.simulate(x))[0])
-    return found
+def _closed_loop() -> None:
+    """A step reads the control and takes four stages of the dynamics. SciPy only reads it."""
+    row("closed loop", "seconds", "µs a step", "in calls of SciPy's interpolator")
+    row(*["---"] * 4)
+    for name, problem, start in (("pendulum", PENDULUM, [3, 0]), ("saver", SAVER, [3])):
+        solution = bm.solve(problem, sized(None), progress=False)
+        table = RegularGridInterpolator(solution.axes, solution.controls[0])
+        steps = len(solution.simulate(start).time)
+        ours, theirs = _in_turn(partial(solution.simulate, start), partial(table, start))
+        row(name, f"{ours:.2g}", f"{ours / steps * 1e6:.0f}", f"{ours / steps / theirs:.2g}")
 
 
 def general(folder: Path) -> None:
@@ -122,11 +122,11 @@ def general(folder: Path) -> None:
     row(*["---"] * 3)
     for name, pair in PAIRS.items():
         first, second = _in_turn(
-            *(lambda case=case: bm.solve(*case, progress=False) for case in pair)
+            *(lambda case=case: bm.solve(case[0], sized(case[1]), progress=False) for case in pair)
         )
         row(name, f"{first:.2g} / {second:.2g}", f"{first / second:.2f}")
     alone = _in_turn(
-        *(lambda p=p: bm.solve(p, 201, threads=1, progress=False) for p in (CUBIC, AFFINE))
+        *(lambda p=p: bm.solve(p, sized(201), threads=1, progress=False) for p in (CUBIC, AFFINE))
     )
     row(
         "the first pair, on one thread",
@@ -138,29 +138,12 @@ def general(folder: Path) -> None:
     row(*["---"] * 3)
     states = np.random.default_rng(0).uniform(-0.9, 0.9, (100, 2))
     for name, problem in PATHS.items():
-        solution = bm.solve(problem, 31, progress=False)
+        solution = bm.solve(problem, sized(31), progress=False)
         table = RegularGridInterpolator(solution.axes, solution.controls[0])
         ours, theirs = _in_turn(
             lambda s=solution: [s.control(x, 0.31) for x in states],
             lambda table=table: [table(x) for x in states],
         )
         row(name, f"{ours * 1e4:.2g}", f"{ours / theirs:.2f}")
-    env = os.environ | {"PYTHONPATH": str(released_source(folder))}
-    then = map(float, subprocess.check_output([sys.executable, __file__], env=env).split())
-    solution = bm.solve(PENDULUM, progress=False)
-    starts = np.random.default_rng(0).uniform(-3, 3, (2, 1000))
-    many, (pendulum, saver), now = (
-        best_time(lambda: solution.achieved(starts))[0],
-        then,
-        _one_run_each(),
-    )
     print()
-    row("closed loop", "seconds", f"in `simulate` calls of {RELEASE}")
-    row(*["---"] * 3)
-    row("`simulate`, pendulum", f"{now[0]:.2g}", f"{now[0] / pendulum:.2g}")
-    row("`achieved` from 1,000 states, pendulum", f"{many:.2g}", f"{many / pendulum:.2g}")
-    row("`simulate`, saver", f"{now[1]:.2g}", f"{now[1] / saver:.2g}")
-
-
-if __name__ == "__main__":
-    print(*_one_run_each())
+    _closed_loop()

@@ -1,22 +1,20 @@
-"""Finite horizons beside the last release: the time that each takes to the same error.
-
-The release solves on one grid. This checkout then takes the coarsest, of a ladder, that does as
-well.
-"""
+"""Finite horizons: the time and the error, and what a step costs beside a five-point stencil."""
 
 import math
-import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import PENDULUM
+from cases import PENDULUM, best_time
+from kernels import stencil_seconds
 from scipy.integrate import solve_ivp
+from sizes import row, sized
 
 import bellmin as bm
 
-_FINE, _RUNG = 481, 1.12  # nodes of the pendulum's reference; from one grid to the next
+_FINE = 481  # nodes of the pendulum's reference
 
 
 def _middle(problem: bm.Problem, share: float) -> Any:
@@ -52,7 +50,7 @@ def _on_a_cube(d: int, controls: Any, **parts: Any) -> bm.Problem:
 
 
 _FORCE, _WAVY = bm.Box({"u": (-5, 5)}), lambda x: -np.cos(x).sum(axis=0)
-# The problem, its answer, the share of each range that is judged, and the release's nodes.
+# The problem, its answer, the share of each range that is judged, and the nodes an axis.
 CASES = {
     "regulator": (
         _on_a_cube(1, _FORCE, cost=lambda x, u: x @ x + u @ u),
@@ -94,30 +92,15 @@ CASES = {
 }
 
 
-def judged_values(name: str, solution: Any) -> list[float]:
-    return solution.value(_middle(CASES[name][0], CASES[name][2])).tolist()
-
-
 def horizons(folder: Path) -> None:
-    from released import RELEASE, ROOT, best_of, released_source, row, server
-
-    envs = [
-        os.environ | {"PYTHONPATH": str(path)} for path in (released_source(folder), ROOT / "src")
-    ]
-    row("problem", f"{RELEASE}: nodes, seconds, error", "now", "times as fast")
-    row(*["---"] * 4)
-    with server(envs[0]) as old, server(envs[1]) as new:
-        for name, (problem, exact, share, given) in CASES.items():
-            truth = exact(_middle(problem, share)) if exact else np.array(new(name, _FINE)[1])
-
-            def error(ask: Any, count: int, name: str = name, truth: Any = truth) -> float:
-                return float(np.abs(ask(name, count)[1] - truth).mean())
-
-            goal, count = error(old, given), 11
-            while (found := error(new, count)) > goal:
-                count = math.ceil(count * _RUNG / 2) * 2 + 1
-            then, now = best_of(
-                [lambda n=name, c=given: old(n, c), lambda n=name, c=count: new(n, c)]
-            )
-            cells = f"{given}, {then[0]:.3g}, {goal:.2g}", f"{count}, {now[0]:.3g}, {found:.2g}"
-            row(name, *cells, f"{then[0] / now[0]:.1f}")
+    stencil = stencil_seconds(sized(1281)) / sized(1281) ** 2
+    row("problem", "nodes an axis", "seconds", "error", "stencil passes a time step")
+    row(*["---"] * 5)
+    for name, (problem, exact, share, nodes) in CASES.items():
+        x, solve = _middle(problem, share), partial(bm.solve, problem, progress=False)
+        truth = exact(x) if exact else solve(sized(_FINE)).value(x)
+        solve(11)  # Warms the kernels.
+        seconds, solution = best_time(partial(solve, sized(nodes)))
+        passes = seconds / (solution.stats.iterations * solution.values.size * stencil)
+        error = np.abs(solution.value(x) - truth).mean()
+        row(name, sized(nodes), f"{seconds:.2g}", f"{error:.2g}", f"{passes:.0f}")

@@ -12,6 +12,7 @@ from unittest import mock
 import numba
 import numpy as np
 from cases import CASES, PENDULUM, best_time, saturated
+from sizes import sized, some
 
 import bellmin as bm
 from bellmin.grid.threads import Team
@@ -31,14 +32,14 @@ def _stencil(values: np.ndarray, out: np.ndarray) -> None:
 
 
 def stencil_seconds(nodes: int) -> float:
-    values, out = np.random.default_rng(0).random((2, nodes, nodes))
+    values, out = np.random.default_rng(0).random((2, sized(nodes), sized(nodes)))
     _stencil(values, out)
     return best_time(lambda: _stencil(values, out))[0]
 
 
 def solve_seconds(problem: bm.Problem, nodes: int, **options: Any) -> float:
     bm.solve(problem, 11, **options)
-    return best_time(lambda: bm.solve(problem, nodes, progress=False, **options), 5)[0]
+    return best_time(lambda: bm.solve(problem, sized(nodes), progress=False, **options), 5)[0]
 
 
 def core(folder: Path) -> None:
@@ -103,7 +104,9 @@ def phases(folder: Path) -> None:
     grids |= {"ball, 101³": (saturated(3), 101), "box, 101³": (CASES["triple integrator"][0], 101)}
     for label, grid in grids.items():
         print(
-            label, *(f"{name} {cost:.1f}" for name, cost in _phase_costs(*grid).items()), sep=" | "
+            label,
+            *(f"{name} {cost:.1f}" for name, cost in _phase_costs(grid[0], sized(grid[1])).items()),
+            sep=" | ",
         )
     for kernel in (
         slopes.fill_slopes,
@@ -124,7 +127,7 @@ def threads(folder: Path) -> None:
         problem = CASES[name][0]
 
         def solve(count: int = 1, problem: bm.Problem = problem) -> None:
-            bm.solve(problem, 101, threads=count, progress=False)
+            bm.solve(problem, sized(101), threads=count, progress=False)
 
         with ThreadPoolExecutor(2) as pool:
             works = [
@@ -133,7 +136,8 @@ def threads(folder: Path) -> None:
                 lambda solve=solve: list(pool.map(solve, [1, 1])),
             ]
             rounds = [
-                [best_time(work, 0)[0] for work in works] for _ in range(6 if "sat" in name else 2)
+                [best_time(work, 0)[0] for work in works]
+                for _ in some(range(6 if "sat" in name else 2))
             ]
         one, two, pair = np.min(rounds, axis=0)
         print(

@@ -11,11 +11,14 @@ from typing import Any
 
 import psutil
 from cases import saturated
+from sizes import IS_TINY, sized
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
+from bellmin.grid.grid import HALO
 
-SHARED_GRID = (81, 41, 41, 41)
+SHARED_GRID = sized((81, 41, 41, 41), 9)
+RANKS = (1, 2, 4) if IS_TINY else (1, 2, 4, 8, 16)
 
 
 def _peak_bytes() -> int:
@@ -25,9 +28,15 @@ def _peak_bytes() -> int:
 
 def measure(name: str, nodes: list[int], threads: int | None, comm: Any) -> dict[str, float]:
     problem = saturated(len(nodes)) if name == "saturated" else find_problem(name)
-    bm.solve(problem, 9, progress=False)
+    bm.solve(problem, sized(9, 5), progress=False)
     before = psutil.Process().memory_info().rss
-    solution = bm.solve(problem, nodes, threads=threads, comm=comm, progress=False)
+    solution = bm.solve(
+        problem,
+        sized(tuple(nodes), 5 if len(nodes) > 4 else 9),
+        threads=threads,
+        comm=comm,
+        progress=False,
+    )
     peak = _peak_bytes()
     stats, grown, sent = solution.stats, peak - before, 0
     if comm is not None:
@@ -69,16 +78,19 @@ def mpi(folder: Path) -> None:
         "|---|---|---|---|---|---|"
     )
     plane, runs = 8 * math.prod(SHARED_GRID[1:]), {}
-    for ranks in (1, 2, 4, 8, 16):
+    for ranks in RANKS:
         timed = ranks <= (os.cpu_count() or 1)
-        tries = [run_alone("saturated", SHARED_GRID, ranks) for _ in range(3 if timed else 1)]
+        tries = [
+            run_alone("saturated", SHARED_GRID, ranks)
+            for _ in range(3 if timed and not IS_TINY else 1)
+        ]
         runs[ranks] = found = min(tries, key=lambda each: each["seconds"])
         seconds = (
             f"{found['seconds']:.3g} ({runs[1]['seconds'] / found['seconds']:.2f}×)"
             if timed
             else "not timed"
         )
-        memory = f"{found['grown'] / 1e6:.0f} MB ({found['grown'] / runs[1]['grown']:.0%})"
+        memory = f"{found['grown'] / 1e6:.0f} MB ({found['grown'] / max(runs[1]['grown'], 1):.0%})"
         print(
             f"| {ranks} | {seconds} | {memory} | {found['iterations']} "
             f"| {found['sweeps']} | {found['sent'] / plane:.0f} |",
@@ -89,13 +101,13 @@ def mpi(folder: Path) -> None:
 
 def _project(runs: dict[int, dict[str, float]], plane: int) -> None:
     """10^9 nodes in 6-D, as 256 planes on 64 machines like this one, joined at 10 GB/s."""
-    from bellmin.grid.grid import HALO  # not at the top: `released` runs this file on older code
-
     shape = (256, 21, 21, 21, 21, 20)
     six, total = run_alone("saturated", (15,) * 6), math.prod(shape)
-    growth = (runs[16]["sweeps"] / runs[1]["sweeps"]) * (runs[16]["sweeps"] / runs[4]["sweeps"])
+    growth = (runs[RANKS[-1]]["sweeps"] / runs[1]["sweeps"]) * (
+        runs[RANKS[-1]]["sweeps"] / runs[4]["sweeps"]
+    )
     compute = six["seconds"] / 15**6 * total / 64 * growth
-    planes = runs[16]["sent"] / plane * runs[16]["sweeps"] / runs[4]["sweeps"]
+    planes = runs[RANKS[-1]]["sent"] / plane * runs[RANKS[-1]]["sweeps"] / runs[4]["sweeps"]
     sent = planes * 8 * total / shape[0]
     memory = six["grown"] / 15**6 * total / shape[0] * (shape[0] / 64 + 2 * HALO)
     print(

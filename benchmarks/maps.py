@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from against_peers import ROOT
 from cases import best_time, least_time, length, on_a_map, rough_speeds
+from sizes import HAS_PEERS, PEERS, sized
 
 import bellmin as bm
 
@@ -29,7 +29,7 @@ np.save(sys.argv[1], times)
 def _scikit_fmm(speeds: np.ndarray) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder) / "array.npy", speeds)
-        command = [ROOT / ".venv-peers/bin/python", "-c", SCIKIT_FMM, file]
+        command = [PEERS, "-c", SCIKIT_FMM, file]
         return float(subprocess.check_output(command)), np.load(file)
 
 
@@ -38,7 +38,7 @@ def _rough(d: int, nodes: int, finer: int) -> None:
     speeds = rough_speeds(d, nodes)
     reference = bm.solve(on_a_map(speeds), finer * (nodes - 1) + 1, progress=False).values
     reference = reference[(slice(None, None, finer),) * d].copy()
-    theirs, times = _scikit_fmm(speeds)
+    theirs, times = _scikit_fmm(speeds) if HAS_PEERS else (math.nan, math.nan)
     ours, solution = best_time(lambda: bm.solve(on_a_map(speeds), nodes, progress=False), 2 * d - 2)
     errors = [np.abs(each - reference).mean() for each in (times, solution.values)]
     print(
@@ -51,7 +51,7 @@ def _rough(d: int, nodes: int, finer: int) -> None:
 def _beside_iteration(name: str, problem: bm.Problem, x: np.ndarray, truth: np.ndarray) -> None:
     for method in ("policy", None):  # warms the kernels
         bm.solve(problem, 100, method=method).value(x)
-    for nodes in (201, 401):
+    for nodes in sized((201, 401), 21):
         row = f"| {name}, {nodes}^2 |"
         for method in ("policy", None):
             seconds, found = best_time(
@@ -64,8 +64,8 @@ def _beside_iteration(name: str, problem: bm.Problem, x: np.ndarray, truth: np.n
 def maps(folder: Path) -> None:
     bm.solve(on_a_map(rough_speeds(2, 101)), 101)  # warms the kernels
     print("| rough map | scikit-fmm: time, mean error | bellmin | ratio |\n|---|---|---|---|")
-    _rough(2, 1001, 4)
-    _rough(3, 151, 2)
+    _rough(2, sized(1001), 4)
+    _rough(3, sized(151), 2)
 
     print("\n| problem | policy iteration: time, relative error | fast marching |\n|---|---|---|")
     window = dict.fromkeys("xy", (-3, 3))

@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 from cases import CASES
 from scipy.special import erf
+from sizes import sized, some
 
 import bellmin as bm
 from bellmin.planning import sequence
@@ -121,13 +122,13 @@ KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
 def measure(name: str) -> dict[str, float]:
     problem, millions, options = KINDS[name]
     d = sum(axis.edge != "markov" for axis in problem.states.values())
-    nodes, predictions = round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1, []
+    nodes, predictions = sized(round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1), []
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = psutil.Process().memory_info().rss
-    for module, guard in ((sequence, "check_memory"), (sequence, "check_march_memory")):
-        check = getattr(module, guard)
-        setattr(module, guard, lambda *given, check=check: predictions.append(check(*given)))
+    for guard in ("check_memory", "check_march_memory"):
+        check = getattr(sequence, guard)
+        setattr(sequence, guard, lambda *given, check=check: predictions.append(check(*given)))
     solution = bm.solve(problem, nodes, **options)
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return {"nodes": solution.values.size, "peak": peak - before, "said": predictions[-1]}
@@ -135,14 +136,15 @@ def measure(name: str) -> dict[str, float]:
 
 def memory(folder: Path) -> None:
     print("| kind | nodes | peak MB | bytes a node | predicted / peak |\n|---|---|---|---|---|")
-    for name in KINDS:
+    for name in some(KINDS, 2):
         command = [sys.executable, "-W", "ignore", __file__, name]
         found = json.loads(subprocess.check_output(command, text=True))
         cells = (
             f"{found['nodes']:,} | {found['peak'] / 1e6:.0f} | {found['peak'] / found['nodes']:.0f}"
         )
         print(
-            f"| {name} | {cells} | {(found['said'] or math.nan) / found['peak']:.2f} |", flush=True
+            f"| {name} | {cells} | {(found['said'] or math.nan) / max(found['peak'], 1):.2f} |",
+            flush=True,
         )
 
 

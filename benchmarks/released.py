@@ -1,4 +1,4 @@
-"""This checkout beside the last release, turn by turn in one run.
+"""This checkout beside the last release, turn by turn in one run, to catch a slowdown.
 
 Each version runs in a process of its own, which is this file with the other's source on its path.
 """
@@ -23,13 +23,15 @@ import horizons
 import numpy as np
 from cases import CASES, axes_of, saturated
 from large import run_alone
+from sizes import IS_TINY, ROOT, row, sized, some
 
 import bellmin as bm
 
-ROOT, RELEASE = Path(__file__).parents[1], "0f8a264"
+RELEASE = "cb4236c"
 
 
 MORE = {"noise, 2-D": (replace(saturated(2), noise=[0.5, 0.5]), None)}
+MORE |= {name: (case[0], None) for name, case in horizons.CASES.items()}
 GRIDS = {
     "saturated 2-D": [61, 641],
     "saturated 3-D": [23, 61],
@@ -40,6 +42,7 @@ GRIDS = {
     "maze": [401],
     "double integrator": [201],
     "noise, 2-D": [161],
+    **{name: [case[-1]] for name, case in horizons.CASES.items()},
 }
 
 
@@ -48,16 +51,13 @@ def _serve() -> None:
     warnings.simplefilter("ignore", bm.AccuracyWarning)  # coarse grids are measured on purpose
     for line in sys.stdin:
         name, count = json.loads(line)
-        problem, error = (CASES | MORE | horizons.CASES)[name][:2]
+        problem, error = (CASES | MORE)[name]
         start = time.perf_counter()
         solution = bm.solve(
-            problem, [len(axis) for axis in axes_of(problem, count)], progress=False
+            problem, [len(axis) for axis in axes_of(problem, sized(count))], progress=False
         )
         seconds = time.perf_counter() - start
-        if name in horizons.CASES:
-            found = horizons.judged_values(name, solution)
-        else:
-            found = error and error(solution.axes, solution.values)
+        found = error and error(solution.axes, solution.values)
         print(json.dumps([seconds, found]), flush=True)
 
 
@@ -76,7 +76,9 @@ def server(env: dict[str, str]) -> Iterator[Any]:
 def best_of(solves: list[Any]) -> list[tuple[float, Any]]:
     """Each one's best time, and what it found."""
     rounds: list[Any] = []
-    while len(rounds) < 4 or (len(rounds) < 60 and sum(r[0][0] for r in rounds[1:]) < 1):
+    while len(rounds) < (1 if IS_TINY else 4) or (
+        not IS_TINY and len(rounds) < 60 and sum(r[0][0] for r in rounds[1:]) < 1
+    ):
         rounds.append([solve() for solve in solves])
     return [(min(r[k][0] for r in rounds), rounds[0][k][1]) for k in range(2)]
 
@@ -89,16 +91,15 @@ def _first_run(env: dict[str, str]) -> float:
     """The README's example, with an empty kernel cache."""
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
     with tempfile.TemporaryDirectory() as empty:
-        start, more = time.perf_counter(), {"NUMBA_CACHE_DIR": empty, "MPLBACKEND": "agg"}
+        start, more = time.perf_counter(), {"MPLBACKEND": "agg"}
+        more |= {} if IS_TINY else {"NUMBA_CACHE_DIR": empty}
         subprocess.check_output([sys.executable, "-c", example], env=env | more, cwd=empty)
         return time.perf_counter() - start
 
 
-def row(*cells: Any) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def released_source(folder: Path) -> Path:
+    if IS_TINY:  # A checkout may have no history.
+        return ROOT / "src"
     if not (source := folder / RELEASE).exists():
         archive = folder / f"{RELEASE}.tar"
         subprocess.check_call(["git", "archive", "-o", archive, RELEASE, "src"], cwd=ROOT)
@@ -114,7 +115,7 @@ def released(folder: Path) -> None:
     row("problem", "nodes", f"{RELEASE}: seconds, error", "now", "times as fast")
     row(*["---"] * 5)
     with server(envs[0]) as old, server(envs[1]) as new:
-        for name, counts in GRIDS.items():
+        for name, counts in some(GRIDS.items(), 2):
             for count in counts:
                 found = _in_turn([old, new], name, count)
                 cells = [f"{t:.3g}" + (f", {e:.2g}" if e else "") for t, e in found]
@@ -125,12 +126,12 @@ def released(folder: Path) -> None:
         small, large = (_in_turn([old, new], "saturated 2-D", count) for count in (405, 1281))
         growth = [f"{b[0] / a[0]:.1f}" for a, b in zip(small, large, strict=True)]
         print(f"| ten times the nodes, 405² to 1281²: times the time | | {' | '.join(growth)} | |")
-    then, now = np.min([[_first_run(env) for env in envs] for _ in range(2)], axis=0)
+    then, now = np.min([[_first_run(env) for env in envs] for _ in some(range(2))], axis=0)
     print(
         f"| the README's example, with no cache | | {then:.3g} | {now:.3g} | {then / now:.2f} |",
         flush=True,
     )
-    for name in ("saturated", "cart-pole"):
+    for name in some(["saturated", "cart-pole"]):
         runs = [run_alone(name, (41,) * 4, env=env) for env in envs]
         cells = [f"{run['seconds']:.3g}; {run['grown'] / 41**4:.0f} bytes a node" for run in runs]
         row(f"{name}, 4-D", 41, *cells, f"{runs[0]['seconds'] / runs[1]['seconds']:.2f}")

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from pathlib import Path
 
 import matplotlib
 from against_peers import peers
@@ -17,6 +16,7 @@ from maps import maps
 from memory import memory
 from released import released
 from sets import sets
+from sizes import IS_TINY, ROOT
 from tables import tables
 
 import bellmin as bm
@@ -48,7 +48,7 @@ if __name__ == "__main__":
         sys.exit(f"The benchmarks are: {', '.join(BENCHMARKS)}.")
     matplotlib.use("agg")
     warnings.simplefilter("ignore", bm.AccuracyWarning)  # coarse grids are measured on purpose
-    folder = Path(__file__).parents[1] / "build" / "benchmarks"
+    folder = ROOT / "build" / ("benchmarks-tiny" if IS_TINY else "benchmarks")
     folder.mkdir(parents=True, exist_ok=True)
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import map_coordinates
+from sizes import HAS_PEERS, PEERS, ROOT, sized
 
-ROOT = Path(__file__).parents[1]
 AIR_LOWER, AIR_UPPER, AIR_HORIZON = np.array([-6, -10, 0.0]), np.array([20, 10, 2 * np.pi]), 2.8
 REFERENCE = (111, 91, 110)
 
@@ -76,7 +76,7 @@ def _theirs(case: str, nodes: list[int]) -> Any:
 
 
 def _run(solver: str, case: str, nodes: tuple[int, ...], folder: Path) -> dict[str, Any]:
-    python = sys.executable if solver == "bellmin" else ROOT / ".venv-peers/bin/python"
+    python = sys.executable if solver == "bellmin" else PEERS
     command = [
         python,
         "-W",
@@ -101,12 +101,15 @@ def _read(values: np.ndarray, x: np.ndarray) -> np.ndarray:
 def sets(folder: Path) -> None:
     print("| case | solver | nodes | mean error | seconds | peak MB |\n|---|---|---|---|---|---|")
     x = np.random.default_rng(0).uniform(AIR_LOWER, AIR_UPPER, (20_000, 3))
-    exact = _read(_run("bellmin", "air3d", REFERENCE, folder)["values"], x)
+    exact = _read(_run("bellmin", "air3d", sized(REFERENCE), folder)["values"], x)
     x, exact = x[np.abs(exact) < 1], exact[np.abs(exact) < 1]
     runs = [("hj_reachability", "air3d", (51, 40, 50))]
     runs += [("bellmin", "air3d", nodes) for nodes in [(51, 40, 50), (41, 33, 40)]]
     runs += [(s, "chase", n) for n in [(25,) * 4, (9,) * 6] for s in ("hj_reachability", "bellmin")]
     for solver, case, nodes in runs:
+        if solver != "bellmin" and not HAS_PEERS:
+            continue
+        nodes = sized(nodes, 5 if len(nodes) > 4 else 11)
         found = _run(solver, case, nodes, folder)
         if case == "air3d":
             error = np.abs(_read(found["values"], x) - exact).mean()
@@ -123,7 +126,7 @@ if __name__ == "__main__":
         sys.argv[2], list(map(int, sys.argv[4:]))
     )
     times: list[float] = []
-    while sum(times) < 4 and len(times) < 5:
+    while sum(times) < 4 and len(times) < sized(5, 1):
         began = time.perf_counter()
         np.save(sys.argv[3], result := solve())
         times.append(time.perf_counter() - began)

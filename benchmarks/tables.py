@@ -5,12 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from cases import best_time
+from sizes import sized
 
 import bellmin as bm
 
 
 def tables(folder: Path) -> None:
-    values, path = np.random.default_rng(0).uniform(0, 1000, (1000, 1000)), folder / "table.csv"
+    values, path = (
+        np.random.default_rng(0).uniform(0, 1000, sized((1000, 1000))),
+        folder / "table.csv",
+    )
     print("| numbers | np.loadtxt | Map.read | ratio |\n|---|---|---|---|")
     for name, form in {"19 digits": "%.18e", "6 digits": "%.6g", "integers": "%d"}.items():
         np.savetxt(path, values, form, ",")

@@ -25,7 +25,11 @@ def scatter(solution, count=2000, share=1.0):
     """Seeded states between the nodes, in the middle `share` of each range."""
     lo, hi = np.array([(axis[0], axis[-1]) for axis in solution.axes]).T[:, :, None]
     unit = np.random.default_rng(0).uniform(-1, 1, (len(lo), count))
-    return (lo + hi) / 2 + share * unit * (hi - lo) / 2
+    states = (lo + hi) / 2 + share * unit * (hi - lo) / 2
+    for row, axis in zip(states, solution.problem.states.values(), strict=True):
+        if axis.edge == "markov":
+            row[:] = np.resize(axis.values, count)
+    return states
 
 
 def fitted_order(nodes, errors):

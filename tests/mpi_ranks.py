@@ -22,7 +22,7 @@ from known import (
     saturated,
 )
 from known_sets import AIR_3D, BARRIER, WALL
-from random_problems import KINDS, random_problem
+from random_problems import PLAIN, random_problem
 
 import bellmin as bm
 from bellmin.grid.ranks import Ranks
@@ -74,7 +74,7 @@ CASES = {
 }
 RANDOM = {
     f"{kind} {seed}": (drawn.problem, {"nodes": drawn.nodes})
-    for kind, seed in itertools.product(KINDS, range(5))
+    for kind, seed in itertools.product(PLAIN, range(5))
     for drawn in [random_problem(kind, seed)]
 }
 CASES |= RANDOM

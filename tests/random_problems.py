@@ -1,13 +1,16 @@
 """Seeded random problems of every kind, and the same problem in other units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from inspect import signature
 
 import numpy as np
 from grids import seeded
 
 import bellmin as bm
 
-KINDS = ("discounted", "undiscounted", "exit", "horizon")
+PLAIN = ("discounted", "undiscounted", "exit", "horizon")
+KINDS = (*PLAIN, "game", "stopping", "markov", "time", "marching", "sets")
 _NODES = {1: (30, 400), 2: (17, 61), 3: (9, 17)}
 
 
@@ -17,6 +20,7 @@ class Drawn:
     nodes: tuple
     running: tuple  # the least and the greatest running cost
     ending: tuple  # and terminal cost
+    stopping: tuple = ()  # and price of stopping
 
 
 def _field(rng, d, least, most, rough):
@@ -52,7 +56,93 @@ def _motion(rng, d, rough, may_drift):
     return controls, lambda x, u: [speed(x) * (u[i] + drift[i]) for i in range(d)], True
 
 
+def _with_feature(kind, seed):
+    """A plain problem with one thing more."""
+    rng = seeded(kind, seed)
+    drawn = random_problem("horizon" if kind == "time" else "discounted", (kind, seed))
+    old, d = drawn.problem, len(drawn.nodes)
+    if kind == "game":
+        parts = {
+            "disturbances": bm.Box({"push": (-0.02, 0.03)}),
+            "dynamics": lambda x, u, d: [*old.dynamics(x, u)[:-1], old.dynamics(x, u)[-1] + d[0]],
+        }
+    elif kind == "time":
+        pace = rng.uniform(1, 4)
+        parts = {
+            "dynamics": lambda x, u, t: [f * (1 + np.sin(pace * t) / 2) for f in old.dynamics(x, u)]
+        }
+    elif kind == "stopping":
+        least = (drawn.running[0] + rng.uniform(0.05, 0.3)) / old.discount
+        parts = {"stopping_cost": _field(rng, d, least, least + 1, rough=False)}
+        drawn = replace(drawn, stopping=(least, least + 1))
+    else:
+        parts = {
+            "states": {
+                **old.states,
+                "gear": bm.Markov([1, 0.6], rng.uniform(0.2, 2, (2, 2)) * ~np.eye(2, dtype=bool)),
+            },
+            "dynamics": lambda x, u: [*(f * x[d] for f in old.dynamics(x, u)), 0],
+            "noise": None if old.noise is None else [*old.noise, 0],
+        }
+        parts |= (
+            {}
+            if old.target is None or callable(old.target)
+            else {"target": None, "terminal_cost": None}
+        )
+        drawn = replace(drawn, nodes=(*drawn.nodes, 2))
+    return replace(drawn, problem=replace(old, **parts))
+
+
+def _disc(centre, radius):
+    return lambda x: np.sqrt(sum((x[i] - c) ** 2 for i, c in enumerate(centre))) - radius
+
+
+def _causal(seed):
+    rng = seeded("marching", seed)
+    d = int(rng.choice([2, 3], p=[0.8, 0.2]))
+    speed, cost = (_field(rng, d, 0.5, 2.0, rough=False) for _ in range(2))
+    centre = rng.uniform(-0.5, 0.5, d)
+    problem = bm.Problem(
+        states={name: bm.Walls(-1, 1) if rng.random() < 0.3 else (-1, 1) for name in "xyz"[:d]},
+        controls=bm.Ball(list("uvw"[:d])),
+        dynamics=lambda x, u: [speed(x) * u[i] for i in range(d)],
+        cost=lambda x, u: cost(x),
+        target=centre if rng.random() < 0.5 else _disc(centre, rng.uniform(0.1, 0.3)),
+        obstacle=_disc(-0.6 * np.sign(centre), 0.25) if d == 2 and rng.random() < 0.5 else None,
+    )
+    return Drawn(problem, _nodes(rng, d), (0.5, 2.0), (0, 0))
+
+
+def _sets(seed):
+    """Its `ending` is the range of its set's function."""
+    rng = seeded("sets", seed)
+    d = int(rng.choice([1, 2, 3], p=[0.2, 0.6, 0.2]))
+    controls, dynamics, _ = _motion(rng, d, rough=False, may_drift=True)
+    problem = bm.Reachability(
+        states={name: bm.Periodic(-1, 1) for name in "xyz"[:d]},
+        controls=controls,
+        disturbances=bm.Box({"push": (-0.2, 0.3)}),
+        dynamics=lambda x, u, d: [
+            np.sin(np.pi * f) + d[0] if i + 1 < len(x) > len(u) else f + d[0]
+            for i, f in enumerate(dynamics(x, u))
+        ],
+        horizon=rng.uniform(0.2, 0.8),
+        **{str(rng.choice(["reach", "avoid", "start"])): _hollow(rng.uniform(-1, 1, d))},
+    )
+    return Drawn(problem, _nodes(rng, d), (0, 0), (-0.5, d - 0.5))
+
+
+def _hollow(centre):
+    return lambda x: sum(np.sin(np.pi * (x[i] - c) / 2) ** 2 for i, c in enumerate(centre)) - 0.5
+
+
+def _nodes(rng, d):
+    return tuple(int(n) for n in np.exp(rng.uniform(*np.log(_NODES[d]), d)))
+
+
 def random_problem(kind, seed, smooth=False):
+    if kind not in PLAIN:
+        return {"marching": _causal, "sets": _sets}.get(kind, partial(_with_feature, kind))(seed)
     rng = seeded(kind, seed)
     d = int(rng.choice([1, 2, 3], p=[0.25, 0.65, 0.1]))
     rough, rests = not smooth and rng.random() < 0.3, kind == "undiscounted"
@@ -107,7 +197,7 @@ def random_problem(kind, seed, smooth=False):
         parts["discount"] = 10 ** rng.uniform(-2, 0.5)
     if kind == "horizon":
         parts["horizon"] = rng.uniform(0.3, 4)
-    nodes = tuple(int(n) for n in np.exp(rng.uniform(*np.log(_NODES[d]), d)))
+    nodes = _nodes(rng, d)
     running = base, base + 4.5 * d + price.sum() * len(controls)
     return Drawn(bm.Problem(**parts, cost=cost), nodes, running, ending)
 
@@ -134,15 +224,33 @@ class Units:
             x = {k: (y[i] - shift) / stretch for i, (k, stretch, shift) in enumerate(new_axes)}
             return [x[k] for k in sorted(x)]
 
-        def dynamics(y, u):
-            flow = old.dynamics(back(y), u)
-            return [stretch / self.time * flow[k] for k, stretch, _ in new_axes]
+        def flow(y, u, **more):
+            found = old.dynamics(back(y), u, **more)
+            return [stretch / self.time * found[k] for k, stretch, _ in new_axes]
 
-        axes, parts = list(old.states.items()), {}
-        states = {
-            axes[k][0]: type(axes[k][1])(*sorted(stretch * end + shift for end in axes[k][1]))
-            for k, stretch, shift in new_axes
-        }
+        dynamics = {
+            "u": lambda y, u: flow(y, u),
+            "d": lambda y, u, d: flow(y, u, d=d),
+            "t": lambda y, u, t: flow(y, u, t=t / self.time),
+        }[list(signature(old.dynamics).parameters)[-1]]
+
+        def moved(axis, stretch, shift):
+            if isinstance(axis, bm.Markov):
+                rates = np.array(axis.rates) / self.time
+                return bm.Markov(stretch * np.array(axis.values) + shift, rates)
+            return type(axis)(*sorted(stretch * end + shift for end in axis))
+
+        axes = list(old.states.items())
+        states = {axes[k][0]: moved(axes[k][1], *change) for k, *change in new_axes}
+        parts = {"states": states, "dynamics": dynamics}
+        parts["horizon"] = old.horizon and old.horizon * self.time
+        if isinstance(old, bm.Reachability):
+            for key in (key for key in ("reach", "avoid", "start") if getattr(old, key)):
+                parts[key] = lambda y, key=key: self.cost * getattr(old, key)(back(y))
+            return replace(old, **parts)
+        if old.stopping_cost is not None:
+            added = self.added / old.discount
+            parts["stopping_cost"] = lambda y: self.cost * old.stopping_cost(back(y)) + added
         for key in ("target", "obstacle"):
             if callable(region := getattr(old, key)):
                 parts[key] = lambda y, region=region: region(back(y))
@@ -157,11 +265,8 @@ class Units:
             parts["terminal_cost"] = lambda y: self.cost * old.terminal_cost(back(y))
         return replace(
             old,
-            states=states,
-            dynamics=dynamics,
             cost=lambda y, u: self.cost / self.time * old.cost(back(y), u) + self.added,
             discount=old.discount / self.time,
-            horizon=old.horizon and old.horizon * self.time,
             **parts,
         )
 
@@ -171,7 +276,7 @@ class Units:
         for i, (stretch, axis) in enumerate(
             zip(self.stretch, problem.states.values(), strict=True)
         ):
-            if stretch < 0:
+            if stretch < 0 and axis.edge != "markov":
                 values = np.roll(np.flip(values, i), int(axis.edge == "periodic"), i)
         added = self.added and self.added / problem.discount
         return (values.transpose(np.argsort(self.order)) - added) / self.cost
@@ -193,7 +298,7 @@ def changes_of_units(problem, rng):
         "mirrored": replace(same, stretch=tuple(np.where(one | (rng.random(d) < 0.5), -1.0, 1.0))),
         "reordered": replace(same, order=tuple(np.roll(range(d), 1))),
     }
-    if problem.discount and problem.horizon is None:
+    if problem.horizon is None and problem.discount:
         changes["a constant added"] = replace(same, added=rng.uniform(-1e3, 1e3))
     return changes
 

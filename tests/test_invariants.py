@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from grids import COARSE, NARROW, OFF_NODE, THIN, UNTRACED, seeded
 from known import mesh, scatter
-from random_problems import KINDS, apart, changes_of_units, random_problem
+from random_problems import KINDS, PLAIN, apart, changes_of_units, random_problem
 
 import bellmin as bm
 from bellmin.linear import smoother
@@ -41,7 +41,8 @@ SLOW = {("harm", "horizon", 0), ("harm", "horizon", 1)}  # their far finer solve
 def marks_of(*case):
     if case in MISSES:
         return pytest.mark.xfail(reason=MISSES[case], strict=True)
-    return pytest.mark.slow if case in SLOW else ()
+    is_slow = case in SLOW or (case[1] not in PLAIN and case[2] > 0)
+    return pytest.mark.slow if is_slow else ()
 
 
 def each_problem(invariant, kinds=KINDS, also=()):
@@ -59,7 +60,9 @@ def solved(kind, seed, order=2):
 
 
 def bounds_from_costs(drawn, t):
-    problem, rate = drawn.problem, drawn.problem.discount
+    if isinstance(problem := drawn.problem, bm.Reachability):
+        return drawn.ending
+    rate = problem.discount
     left = np.inf if problem.horizon is None else problem.horizon - t
     lasting = -np.expm1(-rate * left) / rate if rate else left
     fading = np.exp(-rate * left) if rate else 1.0
@@ -69,7 +72,7 @@ def bounds_from_costs(drawn, t):
     ]
     ends[0] = ends[0] or drawn.ending[0] * fading
     ends += drawn.ending if problem.target is not None else []
-    return min(ends), max(ends)
+    return min(*ends, *drawn.stopping), max(*ends, *drawn.stopping)
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -79,13 +82,13 @@ def test_values_keep_to_the_bounds_that_the_costs_give(kind, seed, order):
     for t in np.array([0, 0.3, 0.97]) * (drawn.problem.horizon or 0):
         floor, ceiling = bounds_from_costs(drawn, t)
         # Between two slices the value is read on a straight line, and a discount bends the bounds.
-        slack = 1e-3 if t and drawn.problem.discount else 1e-12
+        slack = 1e-3 if t and getattr(drawn.problem, "discount", 0) else 1e-12
         values = np.append(solution.value(mesh(solution), t), solution.value(scatter(solution), t))
         assert values.min() >= floor - slack * (1 + abs(floor))
         assert values[np.isfinite(values)].max() <= ceiling + slack * (1 + abs(ceiling))
 
 
-@each_problem("minima", ["exit"])
+@each_problem("minima", ["exit", "marching"])
 def test_with_positive_cost_and_no_discount_there_is_no_false_minimum(kind, seed):
     solution = solved(kind, seed)
     problem, values, x = solution.problem, solution.values, mesh(solution)
@@ -102,6 +105,8 @@ def test_with_positive_cost_and_no_discount_there_is_no_false_minimum(kind, seed
     else:
         away = 2 * cell < np.linalg.norm(x.T - problem.target, axis=-1).T
     away &= np.isfinite(values)
+    if solution.stats.method == "fast-marching" and problem.obstacle is not None:
+        away &= problem.obstacle(x) > cell  # Nearer ones may be reached along its rim alone.
     assert (lowest_neighbour[away] < values[away]).all()
 
 
@@ -142,7 +147,7 @@ def test_converged_means_that_order_1s_equation_holds(kind, seed):
     )
 
 
-@each_problem("left", KINDS[:3])
+@each_problem("left", [*PLAIN[:3], "game", "stopping", "markov"])
 def test_what_the_passes_leave_is_within_the_error(kind, seed):
     drawn, solution = random_problem(kind, seed), solved(kind, seed)
     finite = np.isfinite(solution.values)
@@ -157,8 +162,10 @@ def test_what_the_passes_leave_is_within_the_error(kind, seed):
 @each_problem("harm")
 def test_order_2_does_no_harm(kind, seed):
     drawn, first, second = random_problem(kind, seed), solved(kind, seed, 1), solved(kind, seed)
-    times = {1: 10, 2: 4, 3: 3}[len(drawn.nodes)]
-    truth = bm.solve(drawn.problem, [times * n + 1 for n in drawn.nodes]).value(mesh(first))
+    ranged = [axis.edge != "markov" for axis in drawn.problem.states.values()]
+    times = {1: 10, 2: 4, 3: 3}[sum(ranged)]
+    finer = np.where(ranged, times * np.array(drawn.nodes) + 1, drawn.nodes)
+    truth = bm.solve(drawn.problem, finer).value(mesh(first))
     finite = np.isfinite(truth + first.values + second.values)
     misses = [np.abs(each.values[finite] - truth[finite]).mean() for each in (first, second)]
     assert misses[1] <= 1.5 * misses[0]

@@ -71,7 +71,7 @@ def solve(
     initial: the solution of a similar problem with the same states, to start from. It changes the
         time taken, and the answer by less than its error.
     order: 2 (the default), or 1, which is monotone and the paper's.
-    method: by default "fast-marching" where one pass is enough, and else "policy"; or "value"
+    method: by default "fast-marching" where the problem is causal, and else "policy"; or "value"
         for the paper's iteration from V = 0. `stats.method` tells which was used.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
         "comparison", or a settings object such as `Comparison(points=1280)`.

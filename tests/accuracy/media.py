@@ -8,6 +8,7 @@ import sys
 import warnings
 
 import numpy as np
+from accuracy.scoring import NOT_COVERED
 from known import least_time
 from polygons import Rectangles
 from scipy.ndimage import gaussian_filter
@@ -94,7 +95,7 @@ def drawn(kind, seed):
 def scored(problem, x, truth, nodes):
     """The share that is covered, and the median estimate over the median error; None if warned."""
     solution = bm.solve(problem, nodes, progress=False)
-    if solution.stats.doubts:
+    if NOT_COVERED & set(solution.stats.doubts):
         return None
     error, estimate = np.abs(solution.value(x) - truth), solution.error(x)
     return (error <= estimate).mean(), np.median(estimate) / np.median(error)

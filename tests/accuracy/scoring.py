@@ -10,6 +10,9 @@ import bellmin as bm
 COVERED, TRUSTED, SHARP = 0.95, 0.8, 10
 USELESS = 0.25  # a median relative error that needs a warning, whatever `error` says
 RUNS = 8
+# The doubts that say that `error` may be too small; and those that say that the answer is poor.
+NOT_COVERED = {"too-coarse", "thin-target", "thin-terminal-set", "narrow-gap", "map-unresolved"}
+POOR = NOT_COVERED | {"inaccurate", "rest-adds-offset", "thin-wall"}
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,17 @@ class Score:
     trusted: float
     excess: float  # the closed loop's median relative excess cost; NaN if it was not run
 
+    def _is_warned(self, codes):
+        """A window's edges excuse only the states that are not trusted."""
+        return bool((codes | ({"edges"} if self.trusted == 0 else set())) & set(self.doubts))
+
+    @property
+    def claims_to_cover(self):
+        return not self._is_warned(NOT_COVERED)
+
     def faults(self, case, by_default):
-        found = {"silent": (self.covered < COVERED or self.off > USELESS) and not self.doubts}
+        is_uncovered = self.covered < COVERED and self.claims_to_cover
+        found = {"silent": is_uncovered or (self.off > USELESS and not self._is_warned(POOR))}
         if by_default and case.within is not None:
             found |= {
                 "warns": bool(self.doubts),

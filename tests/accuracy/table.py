@@ -32,10 +32,10 @@ def row(name, seed, others):
             found = score(case, states, truth, nodes)
         except (bm.NotConverged, bm.ProblemError):
             found = None
-        if found is None or found.doubts:
-            warned += 1
+        warned += found is None or not found.claims_to_cover
+        if found is None:
             continue
-        silent.append(found.covered)
+        silent += [found.covered] * found.claims_to_cover
         faults += [f"{fault} at {nodes}" for fault in found.faults(case, by_default=False)]
     cells = [
         name,
@@ -70,7 +70,7 @@ def main():
         ]
         count += sum(fault not in misses for fault in faults)
     print("", *(f"Known: {line}" for line in known), sep="\n")
-    print(f"{count} other faults. A silent one covers under {COVERED:.0%} with no warning.")
+    print(f"{count} other faults. A silent one covers under {COVERED:.0%} with no warning of that.")
     return bool(count)
 
 

@@ -56,7 +56,7 @@ def test_the_error_estimate_covers_without_being_wild(name, order, count):
     solution = bm.solve(problem, count, order=order)
     x = scatter(solution, share=share)
     true, estimated = np.abs(solution.value(x) - exact(x)), solution.error(x)
-    assert (estimated >= true).mean() >= 0.9
+    assert (estimated >= true).mean() >= 0.95
     assert estimated.mean() / true.mean() <= 10
 
 
@@ -64,7 +64,7 @@ def test_the_error_estimate_covers_without_being_wild(name, order, count):
 def test_the_estimate_includes_an_early_stop():
     solution = bm.solve(saturated(2), 41, method="value", order=1, tol=0.3)
     x = mesh(solution)
-    assert (solution.error(x) >= np.abs(solution.values - paper.eikonal_value(x))).mean() > 0.9
+    assert (solution.error(x) >= np.abs(solution.values - paper.eikonal_value(x))).mean() >= 0.95
 
 
 @pytest.mark.parametrize("nodes", [4, 27])

@@ -10,7 +10,7 @@ from bellmin.planning import sequence
 
 
 def test_rounding_in_the_flow_of_a_fine_grid_is_no_switch():
-    with mock.patch.object(iterated, "witnesses", wraps=iterated.witnesses) as asked:
+    with mock.patch.object(iterated, "loop_checks", wraps=iterated.loop_checks) as asked:
         errors = [bm.solve(saturated(2), nodes).stats.error for nodes in (321, 641)]
     assert not asked.called and errors[1] < errors[0] / 4
 

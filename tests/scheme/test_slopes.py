@@ -1,87 +1,112 @@
-"""The slopes' kernel against a slow, obvious version."""
+"""The one-sided slopes, against the derivatives of functions that are known."""
 
 import numpy as np
 import pytest
 from grids import SHAPES, random_grid
 
-from bellmin.scheme.slopes import fill_slopes
+import bellmin as bm
+from bellmin.grid.grid import Grid
+from bellmin.model.axes import Axis
+from bellmin.scheme.slopes import Axes, Source, fill_slopes
+
+CLOSED = 1e9
 
 
-def obvious_slope(line, j, by, periodic):
-    """One side's slope per cell, from the formula at the head of `slopes`."""
-    n = len(line)
-    if not periodic and not 0 <= j + by < n:
-        return None
-
-    def at(k):
-        return line[k % n]
-
-    def bend(k):
-        return at(k - 1) - 2 * at(k) + at(k + 1) if periodic or 0 < k < n - 1 else None
-
-    centre = next(b for b in (bend(j), bend(j + by)) if b is not None)
-    onward = next(b for b in (bend(j + by), bend(j - by), centre) if b is not None)
-    inside = periodic or 0 < j < n - 1
-    tilt = abs(at(j + 1) - at(j - 1)) if inside else abs(at(j + by) - at(j))
-    sizes = (
-        abs(centre) + min(abs(centre), tilt) / 2,
-        1.5 * abs(onward),
-        abs(2 * centre + onward) / 3,
-    )
-    rise, limited = at(j + by) - at(j), (centre * onward > 0) * np.sign(centre) * min(sizes)
-    if not periodic and j + by in (0, n - 1):
-        limited = min(limited, 2 * abs(rise))
-    return rise - limited / 2
+def slopes_of(grid, values, order=2, weno=None, span=None):
+    """The slopes and the unit rates, each with a row for every side."""
+    flat, (start, stop) = np.broadcast_to(values, grid.shape).ravel().copy(), span or (0, grid.size)
+    source = Source(flat, flat, np.ones(grid.size, np.float32), ((order - 1) / 2, 1.0, np.inf))
+    axes = Axes(grid.geometry, 1 / grid.spacing, np.full(grid.dimension, CLOSED))
+    found = np.full((2, 2 * grid.dimension, grid.size), np.nan)
+    fill_slopes(source, axes, start, stop, *found, weno)
+    return found[..., : stop - start]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("seed", range(3))
-def test_slopes(shape, seed):
-    rng = np.random.default_rng(seed)
-    grid, d = random_grid(rng, shape), len(shape)
-    values = rng.normal(size=shape)
-    start, stop = sorted(rng.choice(grid.size + 1, 2, replace=False)) if seed else (0, grid.size)
-    slopes, gaps = np.full((2, 2 * d, grid.size), np.nan)
-    sources = values.ravel(), values.ravel(), np.ones(grid.size, np.float32), (0.5, 1.0, np.inf)
-    scales = grid.geometry, 1 / grid.spacing, np.full(d, 1e9)
-    fill_slopes(*sources, *scales, start, stop, slopes, gaps, None)
-    for node in range(start, stop):
-        index = np.unravel_index(node, shape)
-        for side in range(2 * d):
-            axis = side // 2
-            line = values[(*index[:axis], slice(None), *index[axis + 1 :])]
-            slope = obvious_slope(line, index[axis], 1 - side % 2 * 2, grid.periodic[axis])
-            expected = (1e9, 0) if slope is None else np.array([slope, 1]) / grid.spacing[axis]
-            assert (slopes[side, node - start], gaps[side, node - start]) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("shape", [*SHAPES, (8, 9, 7)])
-def test_sharp_slopes_are_wenos_where_there_is_room(shape):
+def test_order_1_takes_the_difference_to_each_neighbour(shape):
     rng = np.random.default_rng(0)
-    grid, d = random_grid(rng, shape), len(shape)
+    grid, values = random_grid(rng, shape), rng.normal(size=shape)
+    slopes, rates = slopes_of(grid, values, order=1)
+    for side in range(2 * len(shape)):
+        axis, by = side // 2, 1 - side % 2 * 2
+        expected = (np.roll(values, -by, axis) - values) / grid.spacing[axis]
+        if not grid.periodic[axis]:
+            np.moveaxis(expected, axis, 0)[-1 if by > 0 else 0] = CLOSED
+        assert slopes[side] == pytest.approx(expected.ravel())
+        assert rates[side] == pytest.approx((expected.ravel() != CLOSED) / grid.spacing[axis])
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_order_2_is_exact_for_a_parabola_up_to_the_edges(shape):
+    grid = Grid({f"s{i}": Axis(1, 2 + i) for i in range(len(shape))}, shape)
+    x = np.broadcast_arrays(*grid.mesh())
+    slopes, rates = slopes_of(grid, sum(x) ** 2 - 0.3 * x[0] ** 2)
+    for side, is_open in enumerate(rates > 0):
+        derivative = (2 * sum(x) - 0.6 * x[0] * (side < 2)).ravel() * (1 - side % 2 * 2)
+        assert slopes[side, is_open] == pytest.approx(derivative[is_open])
+
+
+@pytest.mark.parametrize(("weno", "order"), [(None, 3), (True, 5)])
+def test_the_order_on_a_smooth_function(weno, order):
+    errors = []
+    for count in (40, 80, 160):
+        grid = Grid({"x": Axis(0, 2)}, [count + 1])
+        (x,), inner = grid.axes, slice(count // 4, -count // 4)
+        ahead, behind = slopes_of(grid, np.exp(x), weno=weno)[0]
+        errors.append(np.abs([ahead - np.exp(x), behind + np.exp(x)])[:, inner].max())
+    assert -np.diff(np.log2(errors)) == pytest.approx(order, abs=0.15)
+
+
+@pytest.mark.parametrize("weno", [None, True])
+def test_no_slope_is_taken_across_a_kink(weno):
+    grid = Grid({"x": bm.Periodic(0, 20)}, [20])
+    values = np.interp(grid.axes[0], [0, 7, 13, 20], [0, 14, -4, 0])
+    ahead, behind = slopes_of(grid, values, weno=weno)[0]
+    assert ahead == pytest.approx(np.roll(values, -1) - values)
+    assert behind == pytest.approx(np.roll(values, 1) - values)
+
+
+@pytest.mark.parametrize("weno", [None, True])
+@pytest.mark.parametrize("shape", [*SHAPES, (8, 9, 7)])
+def test_each_line_gets_the_slopes_that_it_would_alone(shape, weno):
+    """Whatever its axis, wherever a batch begins and ends, and beside infinite values too."""
+    rng = np.random.default_rng(0)
+    grid = random_grid(rng, shape)
     values = np.where(rng.random(shape) < 0.03, np.inf, rng.normal(size=shape))
-    sources = values.ravel(), values.ravel(), np.ones(grid.size, np.float32), (0.5, 1.0, np.inf)
-    where = grid.geometry, 1 / grid.spacing, np.full(d, 1e9), 0, grid.size
-    plain, sharp = np.full((2, 2, 2 * d, grid.size), np.nan)
-    fill_slopes(*sources, *where, *plain, None)
-    fill_slopes(*sources, *where, *sharp, True)
-    for node, axis in np.ndindex(grid.size, d):
-        index, sides = np.unravel_index(node, shape), slice(2 * axis, 2 * axis + 2)
-        near = index[axis] + np.arange(-3, 4)
-        seven = values[(*index[:axis], near % shape[axis], *index[axis + 1 :])]
-        fits = grid.periodic[axis] or (near % shape[axis] == near).all()
-        wanted = plain[0, sides, node]
-        if fits and np.isfinite(seven).all():
-            wanted = np.array([_weno(seven[::-1][:6]), _weno(seven[:6])]) / grid.spacing[axis]
-        assert sharp[0, sides, node] == pytest.approx(wanted)
-    assert np.array_equal(sharp[1] > 0, plain[1] > 0)
+    whole = slopes_of(grid, values, weno=weno)
+    start, stop = sorted(rng.choice(grid.size + 1, 2, replace=False))
+    part = slopes_of(grid, values, weno=weno, span=(start, stop))
+    assert part == pytest.approx(whole[..., start:stop])
+    for axis, (name, states) in enumerate(grid.states.items()):
+        line = Grid({name: states}, [shape[axis]])
+        found = whole[:, 2 * axis : 2 * axis + 2].reshape(2, 2, *shape)
+        for index in np.ndindex(shape[:axis] + shape[axis + 1 :]):
+            at = (*index[:axis], slice(None), *index[axis:])
+            assert found[(..., *at)] == pytest.approx(slopes_of(line, values[at], weno=weno))
+
+
+def test_a_side_towards_an_infinite_value_is_closed():
+    grid, values = Grid({"x": Axis(0, 11)}, [12]), np.arange(12.0) ** 2
+    values[6] = np.inf
+    for weno in (None, True):
+        slopes, rates = slopes_of(grid, values, weno=weno)
+        assert (slopes[0, 5], slopes[1, 7], rates[0, 5], rates[1, 7]) == (CLOSED, CLOSED, 0, 0)
+        assert np.isfinite(slopes).all()
+
+
+def test_weno5_is_the_textbooks_on_rough_values():
+    grid, values = Grid({"x": bm.Periodic(0, 30)}, [30]), np.random.default_rng(0).normal(size=30)
+    ahead, behind = slopes_of(grid, values, weno=True)[0]
+    for node in range(30):
+        seven = values.take(node + np.arange(-3, 4), mode="wrap")
+        assert (ahead[node], behind[node]) == pytest.approx((_weno(seven[:0:-1]), _weno(seven[:6])))
 
 
 def _weno(six):
-    """The rise from the fourth towards the third, as Osher and Fedkiw write it, with Z weights."""
+    """From the fourth towards the third, as Osher and Fedkiw write it, with Z weights."""
     a, b, c, d, e = np.diff(six)
     guesses = np.array([2 * a - 7 * b + 11 * c, -b + 5 * c + 2 * d, 2 * c + 5 * d - e]) / 6
-    bends = np.array([a - 2 * b + c, b - 2 * c + d, c - 2 * d + e])
-    rough = 13 / 12 * bends**2 + np.array([a - 4 * b + 3 * c, b - d, 3 * c - 4 * d + e]) ** 2 / 4
+    second = np.array([a - 2 * b + c, b - 2 * c + d, c - 2 * d + e])
+    rough = 13 / 12 * second**2 + np.array([a - 4 * b + 3 * c, b - d, 3 * c - 4 * d + e]) ** 2 / 4
     weights = np.array([0.1, 0.6, 0.3]) * (1 + abs(rough[0] - rough[2]) / rough)
     return -weights @ guesses / weights.sum()

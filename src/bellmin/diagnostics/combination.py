@@ -1,44 +1,49 @@
 """One moment's error and trust, from all the evidence.
 
-The error is the greatest of the grids' estimate, their variants', the witness's, the edges' effect
-and what the formulation knows of; plus what a stand-in for a point saves, and what the iteration
-left undone.
+The error is the greatest of the grids' estimate, their variants', the closed-loop check's, the
+edges' effect and what the formulation knows of. To that are added what a stand-in for a point
+saves, and what the iteration left undone.
 
 The grids' estimate must allow for slow convergence everywhere, since it cannot tell which states
-pass a kink. The witness can, and so may lower it. But not where the grid alters the geometry,
-at a wall, a border, a target or a horizon: there the closed loop is misled as the value is.
+pass a kink. The closed loop can, and so may lower it. It may not where the grid alters the
+geometry, at a wall, a border, a target or a horizon: there it is misled just as the value is.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.diagnostics.closed_loop import LoopCheck
 from bellmin.diagnostics.differences import Convergence, carried
 from bellmin.diagnostics.rates import error_at
 from bellmin.diagnostics.roughness import roughness, within_cells
 from bellmin.diagnostics.trust import EdgeEffects
 from bellmin.diagnostics.undecided import undecided
 from bellmin.diagnostics.variants import Variants
-from bellmin.diagnostics.witness import Witness
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import LAST_PLACES
 from bellmin.scheme.point_targets import RIM
 
-_ROUNDING = 1e-15  # of a value
-# Times the gap |J - V|. J is several times nearer to the truth than V; but beside a steep rise,
-# which both grids smear alike, the lattice blurs the gap as well.
-_LEAST_GAPS, _MOST_GAPS = 1.5, 3.0
-# Times the grids' difference: at the fastest convergence, with a margin of 2; and at the slowest.
+# The error lies between these multiples of the discrepancy |J - V|. J is several times nearer to
+# the truth than V; but beside a steep front, the check's lattice spreads the discrepancy out.
+_LEAST_DISCREPANCIES, _MOST_DISCREPANCIES = 1.5, 3.0
+# It also lies between these multiples of the grids' difference. The first is that of the fastest
+# convergence, with a margin of 2, and the second that of the slowest.
 _LEAST_DIFFERENCES, _MOST_DIFFERENCES = 0.25, 3.0
-_EDGE_CHANCE = 0.3  # along the legs: half a deviation of their blur from the true boundary
-# Times the values round it: what it saves, and as much of the scheme's error that this hides.
+# A path is clear of the edges below this chance. The lattice's diffusion puts that about half a
+# standard deviation from the true boundary.
+_EDGE_CHANCE = 0.3
+# A ball that stands in for a point saves the values round it. It hides as much of the scheme's own
+# error again, so the error is this multiple of them.
 _STAND_IN = 2.0
-_UNRESOLVED = 2.0  # times that least, while the grids are too far apart to show a rate
-_HARMLESS = 2.5e-3  # of the range: half of what an edge may do to a trusted value
-_PEAK_MISSED = 2.0  # at a smeared jump the gap has a cusp, which the lattice misses by about half
-_GROWN_FROM = 16  # nodes; on a coarser lattice a neighbour is too far off to speak for a node
+_UNRESOLVED = 2.0  # The least error is so much larger while the grids are too far apart for a rate.
+_HARMLESS = 2.5e-3  # This share of the range is half of what an edge may do to a trusted value.
+# Across a jump the discrepancy has a cusp, whose height the lattice misses by about this factor.
+_PEAK_MISSED = 2.0
+_GROWN_FROM = 16  # On a lattice with fewer nodes, a neighbour is too far off to speak for a node.
 
 
 @dataclass(frozen=True)
@@ -68,11 +73,11 @@ def least_error(convergence: Convergence) -> Array:
     return convergence.error * np.float32(_LEAST_DIFFERENCES / convergence.factor)
 
 
-def _beyond_chance(grids: Grids, error: Array, is_witnessed: bool) -> None:
+def _beyond_chance(grids: Grids, error: Array, is_checked: bool) -> None:
     """Raise the error to what two grids that agree by luck would hide."""
     fine, coarse, convergence = grids.fine, grids.coarse, grids.convergence
     if coarse is not None and convergence is not None:
-        if not is_witnessed:
+        if not is_checked:
             np.maximum(error, convergence.by_chance, out=error)
         rough = roughness(coarse, grids.team) if fine.operator.stencil.order == 2 else None
         if rough is not None:
@@ -93,12 +98,12 @@ def _is_read_plainly(outcome: Outcome) -> Array | bool:
     return ~outcome.grid.grown(outcome.operator.limits.fixed)
 
 
-def _gap_around(witness: Witness, grid: Grid, plain: bool, team: Team) -> Array:
+def _discrepancy_around(check: LoopCheck, grid: Grid, plain: bool, team: Team) -> Array:
     """The largest on the lattice nearby, but for paths that meet an edge."""
-    known, lattice = np.isfinite(witness.gap), witness.lattice
-    size = np.where(known, np.abs(witness.gap), 0.0)
+    known, lattice = np.isfinite(check.discrepancy), check.lattice
+    size = np.where(known, np.abs(check.discrepancy), 0.0)
     if not plain or min(lattice.nodes) >= _GROWN_FROM:
-        size = np.maximum(size, lattice.grown(size * (witness.edge_chance < _EDGE_CHANCE)))
+        size = np.maximum(size, lattice.grown(size * (check.edge_chance < _EDGE_CHANCE)))
     return carried(np.where(known, size, np.inf), lattice, grid, team)
 
 
@@ -115,19 +120,20 @@ def _peaks(lattice: Grid, grid: Grid, nodal: Array) -> Array:
     return grid.ranks.max(peaks.ravel())
 
 
-def _narrowed(gap: Array, witness: Witness, grids: Grids, k: int) -> Array:
-    """The lattice blurs the gap at a smeared jump, where it falls off as slope squared.
+def _narrowed(discrepancy: Array, check: LoopCheck, grids: Grids, k: int) -> Array:
+    """Undo the lattice's spreading of the discrepancy beside a jump of the value.
 
-    So between the least gap nearby and the largest, a node takes that share of the steepest one's.
+    There it truly falls off as the square of the slope. So between the least discrepancy nearby and
+    the largest, a node takes the share that its squared slope is of the steepest one's.
     """
-    lattice, grid, team = witness.lattice, grids.fine.grid, grids.team
+    lattice, grid, team = check.lattice, grids.fine.grid, grids.team
     if min(lattice.nodes) < _GROWN_FROM:
-        return gap
-    least = carried(-lattice.grown(-np.abs(witness.gap)), lattice, grid, team)
+        return discrepancy
+    least = carried(-lattice.grown(-np.abs(check.discrepancy)), lattice, grid, team)
     slope = grid.variation(grids.fine.values[k]).astype(np.float32)
     peak = carried(lattice.grown(_peaks(lattice, grid, slope)), lattice, grid, team)
     share = np.divide(slope, peak, out=np.ones_like(peak), where=slope < peak)
-    return least + _PEAK_MISSED * share**2 * np.maximum(gap - least, 0)
+    return least + _PEAK_MISSED * share**2 * np.maximum(discrepancy - least, 0)
 
 
 def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
@@ -155,45 +161,51 @@ def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
 
 
 def error_and_trust(
-    grids: Grids, k: int, edges: EdgeEffects | None, witness: Witness | None
+    grids: Grids, k: int, edges: EdgeEffects | None, check: LoopCheck | None
 ) -> tuple[Array, Array]:
     """At time slice k."""
     outcome, grid, team = grids.fine, grids.fine.grid, grids.team
     (error, factor), trusted = _by_grids(grids, k), np.ones(grid.size, dtype=bool)
     cleared = np.zeros(grid.size, dtype=bool)
-    if edges is not None and witness is not None:
-        chance = carried(witness.edge_chance, witness.lattice, grid, team)
+    if edges is not None and check is not None:
+        chance = carried(check.edge_chance, check.lattice, grid, team)
         cleared = edges.clear & (chance < _EDGE_CHANCE)
     plain = _has_plain_geometry(outcome)
-    gap = None if witness is None else _gap_around(witness, grid, plain, team)
-    if witness is not None and gap is not None and plain and len(outcome.times) == 1:
+    discrepancy = None if check is None else _discrepancy_around(check, grid, plain, team)
+    if check is not None and discrepancy is not None and plain and len(outcome.times) == 1:
         difference = error / np.float32(factor)
-        gap = _narrowed(gap, witness, grids, k)
-        error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_GAPS * gap)
+        discrepancy = _narrowed(discrepancy, check, grids, k)
+        error = np.minimum(_MOST_DIFFERENCES * difference, _MOST_DISCREPANCIES * discrepancy)
         if grids.convergence is not None:
             difference *= 1 if grids.convergence.is_resolved else _UNRESOLVED
             np.maximum(difference, grids.convergence.by_chance, out=difference)
         if edges is not None:  # the coarser grid feels an edge from twice as far
             difference[cleared & ~edges.trusted] = 0.0
         np.maximum(error, _LEAST_DIFFERENCES * difference, out=error)
-    elif not k and not (plain and gap is not None):
-        _beyond_chance(grids, error, gap is not None)
-    if gap is None:
+    elif not k and not (plain and discrepancy is not None):
+        _beyond_chance(grids, error, discrepancy is not None)
+    if discrepancy is None:
         error += outcome.record.remaining
     else:
-        np.maximum(error, np.maximum(_LEAST_GAPS * gap, outcome.record.remaining), out=error)
+        np.maximum(
+            error,
+            np.maximum(_LEAST_DISCREPANCIES * discrepancy, outcome.record.remaining),
+            out=error,
+        )
     if grids.convergence is None or not grids.convergence.at_full_order:
         np.maximum(
             error, within_cells(grid, outcome.values[k]), out=error, where=_is_read_plainly(outcome)
         )
-    if edges is not None:  # what an edge does to a path that keeps clear of it is in the gap
+    if edges is not None:  # The closed loop has seen what an edge does to a path that avoids it.
         np.maximum(error, edges.error, out=error, where=~cleared)
         trusted = edges.trusted
-        if gap is not None:  # the chain's blur may reach an edge that the path does not
+        if discrepancy is not None:  # The chain may diffuse to an edge that the path avoids.
             lowest, highest = grid.finite_range(outcome.values[k])
-            harmless = np.minimum(_LEAST_GAPS * gap, edges.error) < _HARMLESS * (highest - lowest)
+            harmless = np.minimum(_LEAST_DISCREPANCIES * discrepancy, edges.error) < _HARMLESS * (
+                highest - lowest
+            )
             trusted = trusted | (cleared & harmless)
-    known = outcome.known_error + _ROUNDING * np.abs(outcome.values[k])
+    known = outcome.known_error + LAST_PLACES * np.abs(outcome.values[k])
     np.maximum(error, known, out=error, casting="same_kind")
     if (variants := grids.variants) is not None:
         np.maximum(error, variants.by_margin(grid, outcome.times[k], team), out=error)

@@ -51,9 +51,9 @@ MESSAGES = {
         "Use more nodes, or a larger target."
     ),
     "thin-terminal-set": (
-        "The terminal set is too small for this grid, whose blur wears it away. Values may be far "
-        "too high, or wrongly infinite. Use more nodes, crowd them there with focus=, or give a "
-        "larger set."
+        "The terminal set is too small for this grid, whose numerical diffusion wears it away. "
+        "Values may be far too high, or wrongly infinite. Use more nodes, crowd them there with "
+        "focus=, or give a larger set."
     ),
     "target-unseen": (
         "At no time is a node in the target and clear of obstacles. Check that its function is "

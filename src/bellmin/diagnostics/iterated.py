@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bellmin.diagnostics.closed_loop import LoopCheck, loop_checks
 from bellmin.diagnostics.combination import Grids, error_and_trust
 from bellmin.diagnostics.differences import SolveAgain
 from bellmin.diagnostics.estimate import Estimate, quantile, sampled
@@ -17,7 +18,6 @@ from bellmin.diagnostics.roughness import switches
 from bellmin.diagnostics.transport import Transport
 from bellmin.diagnostics.trust import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.variants import variants_of
-from bellmin.diagnostics.witness import Witness, witnesses
 from bellmin.feedback.law import Law
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
@@ -56,9 +56,9 @@ def _closed_loop(
     return _followed(outcome, team)[1], switching, edges
 
 
-def _witnesses(
+def _loop_checks(
     task: Task, grids: Grids, law: Law, moments: list[int], edges: dict[int, EdgeEffects]
-) -> Sequence[Witness | None]:
+) -> Sequence[LoopCheck | None]:
     """None where they are not needed, or cannot be had: with any term, point by
     point, or where the set of states at which a run may go on changes with time.
     """
@@ -72,7 +72,7 @@ def _witnesses(
     clear = [edges[k].clear if k in edges else np.ones(grid.size, bool) for k in moments]
     difference = convergence.error if convergence else None
     solves = grids.variants.count if grids.variants else 0
-    return witnesses(task, grids.fine, law, moments, clear, difference, solves)
+    return loop_checks(task, grids.fine, law, moments, clear, difference, solves)
 
 
 def _inner(grid: Grid, edges: EdgeEffects) -> Array:
@@ -92,8 +92,8 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     if convergence is not None:
         variants = variants_of(task, outcomes[-2], convergence.at_full_order, again)
     grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, variants, convergence, team)
-    seen = zip(moments, _witnesses(task, grids, law, moments, edges), strict=True)
-    found = [error_and_trust(grids, k, edges.get(k), witness) for k, witness in seen]
+    seen = zip(moments, _loop_checks(task, grids, law, moments, edges), strict=True)
+    found = [error_and_trust(grids, k, edges.get(k), check) for k, check in seen]
     lasting = edges[0].error if 0 in edges else np.zeros(grid.size, np.float32)
     if variants is not None and (by_edges := variants.by_edges(grid, 0.0, team)) is not None:
         lasting = lasting + by_edges

@@ -37,13 +37,13 @@ from bellmin.methods.fast_marching.discounting import fading_at
 from bellmin.methods.fast_marching.medium import METRIC
 from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, NODE
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import ROUNDING
 
 _SLOWEST, _FASTEST = 1.6, 4.0  # the ρ that are believed
 _LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
 _TOO_GOOD, _UNKNOWN = 8.0, 2.5  # a ρ above order 3's shows luck, and is lowered as far as this
 _LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.5  # times the two estimates; and as in `rates`
 _BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
-_ROUNDING = 1e-12  # of a value, for it is the sum of many steps
 _FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
 _SUDDEN = 3  # a kink's second difference is this many times a neighbour's
 _WORTH_SHARING = 50_000  # nodes, between threads
@@ -93,7 +93,7 @@ def _compared(
 def _between_nodes(
     values: Array, kinds: Array, floor: float, geometry: Array, planes: tuple[int, int], out: Array
 ) -> None:
-    """Add what a cubic misses between the nodes, at a kink as on a smooth bend."""
+    """Add what a cubic misses between the nodes, at a kink as where it is smooth."""
     start, stop = planes[0] * geometry[STRIDE, 0], planes[1] * geometry[STRIDE, 0]
     for axis in range(geometry.shape[1]):
         stride, count = geometry[STRIDE, axis], geometry[COUNT, axis]
@@ -183,7 +183,7 @@ def _error(
     values, infinite = outcome.values[0], outcome.feasible.blocked
     lowest, highest = grid.finite_range(values)
     error = reading + (np.float32(highest - lowest) if convergence is None else convergence.error)
-    fading, rounding = fading_at(values, *data.bounds[0]), _ROUNDING * max(highest, -lowest)
+    fading, rounding = fading_at(values, *data.bounds[0]), ROUNDING * max(highest, -lowest)
     of_the_pass = outcome.known_error, _by_obstacles(data), _misplacement(outcomes, team)
     for least in (*of_the_pass, edges.error if edges else 0.0):
         if np.ndim(least) or least:

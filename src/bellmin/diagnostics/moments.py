@@ -25,9 +25,9 @@ def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
     for k in range(max(first, 1), min(last + 1, len(times) - 1)):
         before, after = np.diff(times[k - 1 : k + 2])
         with np.errstate(invalid="ignore"):
-            bend = (values[k + 1] - values[k]) / after - (values[k] - values[k - 1]) / before
-        bend = np.nan_to_num(np.abs(bend), posinf=0.0) * max(before, after) / 4
-        np.maximum(found, bend, out=found, casting="same_kind")
+            curvature = (values[k + 1] - values[k]) / after - (values[k] - values[k - 1]) / before
+        curvature = np.nan_to_num(np.abs(curvature), posinf=0.0) * max(before, after) / 4
+        np.maximum(found, curvature, out=found, casting="same_kind")
     return found
 
 

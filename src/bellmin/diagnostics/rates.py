@@ -37,7 +37,7 @@ _SHARE_OF_MEAN = 0.35
 _SLOWEST = 1.5  # the least rho believed: an order of 0.6
 _KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
 _RESOLVED = 5e-3  # of the range: a line's width in a plot
-_BLURRED = 3.0  # the factor at an order of 1/2, which is that of the chain's blur
+_DIFFUSED = 3.0  # the factor at an order of 1/2, which is that of numerical diffusion
 _MIXED = 0.75  # noise and cut cells are of order 2 and the flow of 3, so their errors can cancel
 _STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
 # Of the range, by order: grids further apart may have a good ratio by luck.
@@ -126,9 +126,9 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     slowest = max(ratios) if sure else math.inf
     all_finite = grid.count(last.known) == grid.total
     factor = _factor(order, ratios, slowest, all_finite)
-    blurs = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
-    if blurs or fine.has_thin_layer:
-        factor = max(factor, _BLURRED)
+    is_diffused = fine.risks.size and fine.grid.count((fine.risks[0] > 0) & (fine.risks[0] < 1))
+    if is_diffused or fine.has_thin_layer:
+        factor = max(factor, _DIFFUSED)
     noisy = fine.operator.terms.noise is not None
     if noisy or fine.operator.stencil.cuts is not None:
         factor = max(factor, _MIXED)

@@ -20,11 +20,11 @@ from bellmin.grid.grid import WRAPS, Grid, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.slopes import INTERIOR, reach_at
 
 _SUDDEN = 4  # a step is this many times its two neighbours together; a cubic's never is
-_ROUNDING = 1e-9  # of a coefficient
 _ROUGHLY = 0.02  # the linear solver's tolerance
 
 
@@ -63,7 +63,7 @@ def _steps(along: Array) -> Array:
     """For each inner cell along the first axis, whether the array steps in it."""
     change = np.abs(along[1:] - along[:-1])
     last_place = np.finfo(along.dtype).eps * max(along.max(), -along.min())
-    rounding = _ROUNDING * change.max() + _SUDDEN * last_place
+    rounding = NEGLIGIBLE * change.max() + _SUDDEN * last_place
     return change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + rounding
 
 
@@ -95,17 +95,19 @@ def within_cells(grid: Grid, values: Array) -> Array:
     """The error of reading across a kink or a jump: the second difference that the limiter cuts."""
     found = np.zeros(grid.size, np.float32)
     for axis in range(grid.dimension):
-        bend = grid.shifted(values, axis, 1)
+        curvature = grid.shifted(values, axis, 1)
         with np.errstate(invalid="ignore"):
-            bend += grid.shifted(values, axis, -1)
-            bend -= 2 * values
-        bend = np.abs(bend, out=bend).astype(np.float32)
-        bend[~np.isfinite(bend)] = 0.0
-        along = np.moveaxis(bend.reshape(grid.shape), axis, 0)
+            curvature += grid.shifted(values, axis, -1)
+            curvature -= 2 * values
+        curvature = np.abs(curvature, out=curvature).astype(np.float32)
+        curvature[~np.isfinite(curvature)] = 0.0
+        along = np.moveaxis(curvature.reshape(grid.shape), axis, 0)
         if not grid.geometry[WRAPS, axis]:
             along[0], along[-1] = along[1], along[-2]
-        bend -= _SUDDEN * np.minimum(grid.shifted(bend, axis, 2), grid.shifted(bend, axis, -2))
-        np.maximum(found, bend, out=found)
+        curvature -= _SUDDEN * np.minimum(
+            grid.shifted(curvature, axis, 2), grid.shifted(curvature, axis, -2)
+        )
+        np.maximum(found, curvature, out=found)
     return found
 
 

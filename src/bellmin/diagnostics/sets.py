@@ -30,8 +30,8 @@ from bellmin.model.arrays import Array
 _SAFETY, _LEAST, _MOST = 2.0, 0.35, 2.0  # times 1 / (r - 1); the bounds on that factor
 _LEVEL = 0.1  # of the sharpest kink: a plateau varies less than this within a cell
 _AT_A_KINK = 0.5  # of a sudden second difference: what reading across it may miss
-_ROUNDING = 2e-6  # of the values' size and a cell's rise, in single precision
-_HARMLESS = 1.0  # of a cell's rise: what an edge may change, if that is more than the error
+_SINGLE_PRECISION = 2e-6  # It rounds by this share of a value plus the largest first difference.
+_HARMLESS = 1.0  # An edge may change a trusted value by its error, or by so many first differences.
 _APART_BELOW = 50_000  # A smaller grid cannot keep threads busy, so each takes a solve of its own.
 
 
@@ -92,8 +92,8 @@ def _at_one_time(
             grid.variation(values) < _LEVEL * sharpest
         )
         grid.exchange(height)
-        np.maximum(found, grid.grown(height), out=found, casting="same_kind")  # its rim is smeared
-    found += _ROUNDING * (np.abs(values) + fine.game.scale) + fine.record.remaining
+        np.maximum(found, grid.grown(height), out=found, casting="same_kind")
+    found += _SINGLE_PRECISION * (np.abs(values) + fine.game.scale) + fine.record.remaining
     touches = (sum(_near_edges(grid)) > 0) & (values <= 0).reshape(grid.shape)
     trusted = ~touches.ravel()
     if small.count(spoilt):

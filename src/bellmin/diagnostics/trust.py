@@ -26,7 +26,7 @@ TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
 SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
 _SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
 _CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
-_FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the march's
+_FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the solve's
 _TOLERANCE = 1e-5  # of the largest entry, which is at an edge: the trusted nodes' are far below it
 
 
@@ -47,24 +47,24 @@ class _Pressure:
 
 
 @loop
-def _continued(windows: Array, gaps: Array, count: int, slopes: Array) -> None:
+def _continued(windows: Array, unit_rates: Array, count: int, slopes: Array) -> None:
     """Give a closed side the other's slope, or with no such side 0."""
     for side in range(len(slopes)):
         for n in range(count if windows[side // 2] else 0):
-            if gaps[side, n] == 0 and gaps[side ^ 1, n] > 0:
-                slopes[side, n], gaps[side, n] = -slopes[side ^ 1, n], -1.0
+            if unit_rates[side, n] == 0 and unit_rates[side ^ 1, n] > 0:
+                slopes[side, n], unit_rates[side, n] = -slopes[side ^ 1, n], -1.0
 
 
 def _hamiltonian(scratch: Scratch, at: Array) -> Array:
     """At some of a batch's nodes. A closed side adds nothing."""
     slopes, flow = (
-        scratch.batch.slopes[:, at] * (scratch.gaps[:, at] != 0),
+        scratch.batch.slopes[:, at] * (scratch.unit_rates[:, at] != 0),
         scratch.batch.flow[:, at],
     )
     moving = np.maximum(flow, 0) * slopes[0::2] + np.maximum(-flow, 0) * slopes[1::2]
-    if len(scratch.batch.wavering):
-        moving += scratch.batch.wavering[:, at] * (slopes[0::2] + slopes[1::2])
-    shaking = scratch.batch.bends[0::2, at] * scratch.batch.covariance[:, at]
+    if len(scratch.batch.viscosity):
+        moving += scratch.batch.viscosity[:, at] * (slopes[0::2] + slopes[1::2])
+    shaking = scratch.batch.curvatures[0::2, at] * scratch.batch.covariance[:, at]
     return scratch.batch.cost[at] + moving.sum(axis=0) + shaking.sum(axis=0)
 
 
@@ -76,9 +76,9 @@ def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int)
         values.reshape(grid.shape).take(k if side else -1 - k, axis) for k in range(3)
     )
     with np.errstate(invalid="ignore"):
-        bend = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
+        curvature = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
     rate = np.broadcast_to(sigma / grid.mesh_widths()[axis], grid.shape).take(side - 1, axis) ** 2
-    return rate * np.maximum(bend, np.finfo(np.float32).tiny) / 2
+    return rate * np.maximum(curvature, np.finfo(np.float32).tiny) / 2
 
 
 def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
@@ -105,7 +105,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         held_back, is_free[here] = _hamiltonian(scratch, at), batch.cost[at] == 0
         for side, row in enumerate(forced):
             row[here] = batch.towards(side)[at]
-        _continued(windows, scratch.gaps, batch.count, batch.slopes)
+        _continued(windows, scratch.unit_rates, batch.count, batch.slopes)
         prepare_terms(operator, values, np.zeros(0), batch, span)
         minimize(operator, scratch, span)
         defect[here], flow[:, here] = (

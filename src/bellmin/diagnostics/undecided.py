@@ -1,8 +1,9 @@
 """`inf` is a claim too. These are the nodes at which a finer grid might decide otherwise.
 
-They lie on the border between finite and infinite values, or within the blur of the chance of
-failure that placed it, or where the coarser grid disagrees. A node in an obstacle is certain, and
-so is a finite value beside one, for a system that no obstacle can doom.
+They lie on the border between finite and infinite values, or where numerical diffusion leaves the
+chance of failure that placed it in doubt, or where the coarser grid disagrees. A node in an
+obstacle is certain, and so is a finite value beside one, for a system that can always keep clear of
+it.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 # The chances of failure between which a node is in doubt. The border is at 1/2, and order 1 errs
-# towards failing: so one deviation of the blur on the finite side, and two on the other.
+# towards failing: so one standard deviation on the finite side, and two on the other.
 _SURELY_SAFE, _SURELY_LOST = 0.16, 0.98
 _MAY_HIDE_A_WAY = {
     "narrow-gap",
@@ -41,6 +42,6 @@ def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> 
         maybe_infinite |= ~grid.grown(lost < 1)
     if any(finding.code in _MAY_HIDE_A_WAY for finding in outcome.findings):
         maybe_finite[:] = True
-    operator, obstacle = outcome.scene_at(k)
+    operator, obstacle = outcome.snapshot_at(k)
     found = np.where(infinite, maybe_finite & ~obstacle, maybe_infinite)
     return found & ~(operator.limits.fixed & ~infinite)

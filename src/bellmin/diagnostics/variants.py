@@ -79,5 +79,5 @@ def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain
             found := again([(task, Grid(grid.states, nodes, grid.ranks, task.options.focus))])[0]
         ):
             moved = Moved(found.grid, found.values_at)
-    unwitnessed = ends or task.functions.is_random  # or the closed loop is misled as the value is
-    return Variants(coarse, swollen, moved, freed, _FIRST_ORDER * (unwitnessed and not is_regular))
+    is_unchecked = ends or task.functions.is_random  # or the closed loop is misled as the value is
+    return Variants(coarse, swollen, moved, freed, _FIRST_ORDER * (is_unchecked and not is_regular))

@@ -29,7 +29,7 @@ class Controller:
         self.data.slopes_at(x, t, batch.slopes)
         if self.model.minimizer.reads_states:
             if isinstance(self.model.minimizer, Curved):
-                self.data.bends_at(x, t, self.model.minimizer.entries, batch.bends)
+                self.data.curvatures_at(x, t, self.model.minimizer.entries, batch.curvatures)
             read_states(x, *self._ranges, batch.states)
             if self.model.time is not None:
                 batch.states[-1] = t

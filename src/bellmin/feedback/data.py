@@ -10,14 +10,15 @@ import numpy as np
 from bellmin.feedback.by_waypoints import Sights, read_waypoints, routes_of
 from bellmin.feedback.cells import first_plane
 from bellmin.feedback.descent import read_descent
-from bellmin.feedback.reading import read_doubt, read_tables, read_values
+from bellmin.feedback.reading import Slice, read_doubt, read_tables, read_values
 from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.discounting import faded, fading_at
 from bellmin.methods.fast_marching.sight import region_of
 from bellmin.methods.fast_marching.waypoints import VALUE, Waypoints
 from bellmin.model.arrays import Array, empty, read_only
-from bellmin.scheme.bends import fill_bends
+from bellmin.scheme.curvature import fill_curvatures
+from bellmin.scheme.slopes import Axes
 from bellmin.scheme.tables import Tables
 
 
@@ -86,8 +87,8 @@ class SolutionData:
         for k, (values, bounds) in enumerate(zip(self.values, self.bounds, strict=True)):
             numbers = np.array([(self.order - 1) / 2, self.beta, *bounds, self.caution])
             level, terminal, risk = (_row(a, k) for a in (self.level, self.terminal, self.risk))
-            rest = self.kinds, _or_none(level), terminal, _or_none(self.tips), _or_none(risk)
-            found.append((geometry, self.frame, numbers, values, *rest))
+            nodal = Slice(geometry, self.frame, numbers, values, self.kinds, terminal)
+            found.append((nodal, _or_none(level), _or_none(self.tips), _or_none(risk)))
         return found
 
     def _bracket(self, t: float) -> tuple[int, float]:
@@ -147,21 +148,26 @@ class SolutionData:
         return now + share * (later - now) > 0.5
 
     @functools.cached_property
-    def _bends(self) -> dict[int, Tables]:
+    def _curvatures(self) -> dict[int, Tables]:
         return {}
 
-    def bends_at(self, x: Array, t: float, entries: Array, out: Array) -> None:
-        """Multilinear between those of the nodes (see `scheme.bends`)."""
+    def curvatures_at(self, x: Array, t: float, entries: Array, out: Array) -> None:
+        """Multilinear between those of the nodes (see `scheme.curvature`)."""
         (k, share), grid, later = self._bracket(t), self.grid, np.zeros_like(out)
         for j, into in [(k, out), (k + 1, later)][: 1 + bool(share)]:
-            if (tables := self._bends.get(j)) is None:
+            if (tables := self._curvatures.get(j)) is None:
                 nodal, values = np.empty((len(out), grid.size)), self.values[j]
                 cuts = _or_none(_row(self.level, j)), _row(self.terminal, j)
-                where = grid.geometry, grid.closeness[0], self.beta / grid.spacing, np.zeros(0)
-                fill_bends(values, *cuts, *where, entries, 0, grid.size, nodal)
-                for old in list(self._bends)[:-1]:
-                    self._bends.pop(old, None)
-                tables = self._bends[j] = Tables.pack([*nodal.reshape(-1, *grid.shape)], grid.shape)
+                where = (
+                    Axes(grid.geometry, self.beta / grid.spacing, np.zeros(0)),
+                    grid.closeness[0],
+                )
+                fill_curvatures(values, *cuts, *where, entries, 0, grid.size, nodal)
+                for old in list(self._curvatures)[:-1]:
+                    self._curvatures.pop(old, None)
+                tables = self._curvatures[j] = Tables.pack(
+                    [*nodal.reshape(-1, *grid.shape)], grid.shape
+                )
             read_tables(x, grid.geometry, self.frame, read_only(tables.flat), tables.layout, into)
         out += share * (later - out)
 

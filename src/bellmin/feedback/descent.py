@@ -10,27 +10,19 @@ import numpy as np
 
 from bellmin._jit import kernel
 from bellmin.feedback.cells import LENGTH, LOWER, corner_of, locate, straighten
+from bellmin.feedback.reading import Slice
 from bellmin.feedback.steering import add_node
 from bellmin.grid.grid import EDGE, PERIODIC
 from bellmin.model.arrays import Array
 
 
 @kernel
-def read_descent(
-    x: Array,
-    sign: float,
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
-    level: Array | None,
-    terminal: Array,
-) -> Array:
+def read_descent(x: Array, sign: float, nodal: Slice, level: Array | None) -> Array:
     """Rows of the nearest state on the grid, of the gradient of sign * value, and of that value.
 
     The value is multilinear, and a last row is left for its rate of change.
     """
+    geometry, frame, values = nodal.geometry, nodal.frame, nodal.values
     d = x.shape[1]
     cell, shares, slopes = np.empty(d, np.int64), np.empty(d), np.empty(2 * d)
     out = np.zeros((2 * d + 2, len(x)))
@@ -42,9 +34,7 @@ def read_descent(
         total = value = 0.0
         for corner in range(1 << d):
             node, weight = corner_of(geometry, cell, shares, corner)
-            if add_node(
-                geometry, frame, numbers, values, kinds, level, terminal, node, weight, slopes
-            ):
+            if add_node(nodal, level, node, weight, slopes):
                 total, value = total + weight, value + weight * values[node]
         scale = sign / total if total else 0.0
         for axis in range(d):

@@ -70,10 +70,14 @@ def _diffusing(loop: _Loop, order: int) -> Rates:
     for (i, j), entry in loop.covariance.items():
         if i == j:
             steps = [loop.step((i, by)) for by in (1, -1)]
-            gaps = [s[1] * loop.per_length(1, i, by) for s, by in zip(steps, (1, -1), strict=True)]
-            both, mirrored = gaps[0] * gaps[1], (loop.grid.edges[i] == WALLS) * sum(gaps)
-            weight = entry * np.divide(both, sum(gaps), out=mirrored, where=both > 0)
-            yield from ((step[0], weight * gap) for step, gap in zip(steps, gaps, strict=True))
+            widths = [
+                s[1] * loop.per_length(1, i, by) for s, by in zip(steps, (1, -1), strict=True)
+            ]
+            both, mirrored = widths[0] * widths[1], (loop.grid.edges[i] == WALLS) * sum(widths)
+            weight = entry * np.divide(both, sum(widths), out=mirrored, where=both > 0)
+            yield from (
+                (step[0], weight * width) for step, width in zip(steps, widths, strict=True)
+            )
         elif order == 2:  # along the diagonal that the noise follows, less along the axes
             for sign in (1, -1):
                 moves = [[(i, by), (j, sign * by)] for by in (1, -1)]

@@ -19,12 +19,12 @@ from bellmin.model.arrays import Array, finite_array, finite_number, float_array
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.functions import Functions
 from bellmin.model.probes import POINTS
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import model_without_tables
 
 _AT_ONCE = 4096  # states
-_ROUNDING = 1e-9  # of the horizon
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Law:
 
     @functools.cached_property
     def nodal_controls(self) -> Array:
-        """At time 0. After a solve by one pass they are worked out here, when first asked for."""
+        """At time 0. After fast marching they are worked out here, when first asked for."""
         grid, m = self.grid, len(self.outline.controls)
         if len(self.data.controls) == m:
             return self.data.controls
@@ -267,7 +267,7 @@ class Law:
         time, horizon = finite_number(t, "The time t"), self.outline.horizon
         if horizon is None:
             return 0.0
-        if not -_ROUNDING <= time / horizon <= 1 + _ROUNDING:
+        if not -NEGLIGIBLE <= time / horizon <= 1 + NEGLIGIBLE:
             raise ProblemError(
                 f"The time t = {time:g} is outside the horizon; give 0 to {horizon:g}."
             )

@@ -6,6 +6,7 @@ target's function is interpolated instead; next to a point target, its ratio to 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +27,21 @@ from bellmin.grid.grid import (
 )
 from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
-from bellmin.scheme.slopes import node_rises
+from bellmin.scheme.slopes import node_differences
 
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
+
+
+class Slice(NamedTuple):
+    """One slice of time, for a kernel. Parts that may be None are passed apart, to compile away."""
+
+    geometry: Array
+    frame: Array
+    numbers: Array
+    values: Array
+    kinds: Array
+    terminal: Array
 
 
 @inline
@@ -77,17 +89,8 @@ def cone_near(
 
 
 @kernel
-def read_values(
-    x: Array,
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
-    level: Array | None,
-    terminal: Array,
-    tips: Array | None,
-) -> Array:
+def read_values(x: Array, nodal: Slice, level: Array | None, tips: Array | None) -> Array:
+    geometry, frame, numbers, values, kinds, terminal = nodal
     d = x.shape[1]
     cell, shares, y, result = np.empty(d, np.int64), np.empty(d), np.empty(d), np.empty(len(x))
     for n in range(len(x)):
@@ -109,9 +112,12 @@ def read_values(
                 phi_outside += weight * max(level[node], 0.0)
                 crossed |= level[node] <= 0
             for axis in range(d if numbers[WEIGHT] > 0 and kinds[node] != FIRST_ORDER else 0):
-                rises, t = node_rises(values, level, terminal, geometry, axis, node), shares[axis]
-                bend = rises[3] if corner >> axis & 1 else rises[2]
-                value -= weight * t * (1 - t) * numbers[WEIGHT] * bend
+                differences, t = (
+                    node_differences(values, level, terminal, geometry, axis, node),
+                    shares[axis],
+                )
+                curvature = differences[3] if corner >> axis & 1 else differences[2]
+                value -= weight * t * (1 - t) * numbers[WEIGHT] * curvature
         if crossed:
             value = paid + (phi * owed / phi_outside if phi > 0 else 0.0)
         value /= total

@@ -69,12 +69,14 @@ def _checked_starts(law: Law, plant: Plant, rows: Array) -> Array:
 def _players(law: Law, given: Choices, seeds: Sequence[Any], plan: Rollout | None = None) -> Policy:
     """`seeds` has one for each run's sensor, and a last for the opponent. A `plan` is replayed."""
     count, d, controls = len(seeds) - 1, law.grid.dimension, law.outline.controls
-    blur = noise_levels(given.measurement_noise, "measurement_noise", d) * ~law.grid.discrete
-    steer, sensor = law.steering(count), _Draws(seeds[:-1], d) if blur.any() else None
+    sensor_noise = (
+        noise_levels(given.measurement_noise, "measurement_noise", d) * ~law.grid.discrete
+    )
+    steer, sensor = law.steering(count), _Draws(seeds[:-1], d) if sensor_noise.any() else None
     opponent = opponent_of(law, given.disturbance, count, seeds[-1])
 
     def choose(runs: Runs) -> Array:
-        seen, t = runs.x + blur[:, None] * sensor(runs) if sensor else runs.x, runs.now
+        seen, t = runs.x + sensor_noise[:, None] * sensor(runs) if sensor else runs.x, runs.now
         if plan is not None:
             u = plan.controls[:, runs.steps, None]
         elif given.policy is not None:
@@ -167,7 +169,7 @@ def simulate(
         else noise_levels(given.process_noise, "process_noise", d) * ~law.grid.discrete
     )
     plant = Plant(law, sigma, start=start, even_steps=dt is not None)
-    is_blurred = noise_levels(given.measurement_noise, "measurement_noise", d).any()
+    is_measured = noise_levels(given.measurement_noise, "measurement_noise", d).any()
     rows, shape = law.rows(finite_array(x0, "The start"))
     if len(shape) > 1:
         raise ProblemError(f"The starts have shape {(d, *shape)}; reshape them to ({d}, n).")
@@ -209,7 +211,7 @@ def simulate(
             else None
         )
         rollouts = _roll_out(
-            law, plant, x, times, policy, process, budget, not (is_blurred or given.policy)
+            law, plant, x, times, policy, process, budget, not (is_measured or given.policy)
         )
         until_arrival &= given.policy is None
     if until_arrival and (lost := [run for run in rollouts if run.status == "finished"]):

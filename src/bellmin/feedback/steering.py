@@ -23,7 +23,7 @@ from bellmin.feedback.cells import (
     straighten,
     stretched,
 )
-from bellmin.feedback.reading import BETA, CAUTION, WEIGHT, cone_near
+from bellmin.feedback.reading import BETA, CAUTION, WEIGHT, Slice, cone_near
 from bellmin.grid.grid import (
     EDGE,
     NODES,
@@ -35,26 +35,18 @@ from bellmin.grid.grid import (
 from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
-from bellmin.scheme.slopes import node_rises
+from bellmin.scheme.slopes import node_differences
 
 ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
-_VALLEY = 0.75  # the first cell's rise over the second's: a parabola's is 1/3, and a line's 1
+# The value bottoms out at an edge if its first difference there is below this share of the next
+# one. For a parabola the share is 1/3, and for a line 1.
+_VALLEY = 0.75
 
 
 @helper
-def add_node(
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
-    level: Array | None,
-    terminal: Array,
-    node: int,
-    weight: float,
-    slopes: Array,
-) -> bool:
+def add_node(nodal: Slice, level: Array | None, node: int, weight: float, slopes: Array) -> bool:
     """Add a node's slopes, if it is free. A closed side mirrors the other."""
+    geometry, frame, numbers, values, kinds, terminal = nodal
     if weight == 0 or values[node] == np.inf:
         return False
     # Alone in its line, the first test keeps the second from being compiled.
@@ -63,36 +55,29 @@ def add_node(
             return False
     order = 0.0 if kinds[node] == FIRST_ORDER else numbers[WEIGHT]
     for axis in range(geometry.shape[1]):
-        a, b, bend_a, bend_b, gap_a, gap_b = node_rises(
+        a, b, curvature_a, curvature_b, rate_a, rate_b = node_differences(
             values, level, terminal, geometry, axis, node
         )
-        a, b = a - order * bend_a, b - order * bend_b
+        a, b = a - order * curvature_a, b - order * curvature_b
         if frame[UP, axis] > 0:  # as `Grid.closeness`
             at = float(index_along(geometry, axis, node) + geometry[ORIGIN, axis])
             here, width = stretched(at, geometry, frame, axis)
             a /= width if order else stretched(at + 1, geometry, frame, axis)[0] - here
             b /= width if order else here - stretched(at - 1, geometry, frame, axis)[0]
         scale = weight * numbers[BETA] / frame[SPACING, axis]
-        slopes[2 * axis] += scale * (a if gap_a > 0 else -b)
-        slopes[2 * axis + 1] += scale * (b if gap_b > 0 else -a)
+        slopes[2 * axis] += scale * (a if rate_a > 0 else -b)
+        slopes[2 * axis + 1] += scale * (b if rate_b > 0 else -a)
     return True
 
 
 @helper
-def _guard(
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    risk: Array | None,
-    node: int,
-    out: Array,
-) -> bool:
+def _guard(nodal: Slice, risk: Array | None, node: int, out: Array) -> bool:
     """Near this node the slope on side s becomes out[s, 0] * slope + out[s, 1].
 
     Where the value bottoms out at an edge, the state may come right up to it: see `ON_THE_EDGE`.
     Returns whether the node is on the border.
     """
+    geometry, frame, numbers, values = nodal.geometry, nodal.frame, nodal.numbers, nodal.values
     guarded = False
     if risk is not None:
         guarded = on_border(values, risk, geometry, numbers[CAUTION], node)
@@ -107,11 +92,11 @@ def _guard(
                 step_along(geometry, axis, index, -by),
                 step_along(geometry, axis, index, -2 * by),
             )
-            rise, onward = (
+            difference, onward = (
                 values[node + inner] - values[node],
                 values[node + next_] - values[node + inner],
             )
-            out[side, 0] = ON_THE_EDGE if 0 <= rise < _VALLEY * onward < np.inf else 0.0
+            out[side, 0] = ON_THE_EDGE if 0 <= difference < _VALLEY * onward < np.inf else 0.0
         if risk is not None:
             pushed = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
             out[side, 1] = pushed if guarded else out[side, 1]
@@ -133,17 +118,13 @@ def read_slopes(
     x: Array,
     slopes: Array,
     table: Array,
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
+    nodal: Slice,
     level: Array | None,
-    terminal: Array,
     tips: Array | None,
     risk: Array | None,
 ) -> None:
     """`table` is empty, or `tabulate_slopes`, which is several times quicker to read."""
+    geometry, frame, values = nodal.geometry, nodal.frame, nodal.values
     d = x.shape[1]
     cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
     found, guard = np.empty(2 * d), np.empty((2 * d, 2))
@@ -159,7 +140,7 @@ def read_slopes(
                 node, weight = corner_of(geometry, cell, shares, corner)
                 if weight > heaviest and _crashes(geometry, values, node):
                     nearest, heaviest = node, weight
-        guarded = _guard(geometry, frame, numbers, values, risk, nearest, guard)
+        guarded = _guard(nodal, risk, nearest, guard)
         for corner in range(-1 if guarded else 0, 1 << d):  # -1: the nearest node, alone
             node, weight = (
                 corner_of(geometry, cell, shares, corner) if corner >= 0 else (nearest, 1.0)
@@ -169,9 +150,7 @@ def read_slopes(
                 for side in range(2 * d if usable else 0):
                     found[side] += weight * table[node, side]
             else:
-                usable = add_node(
-                    geometry, frame, numbers, values, kinds, level, terminal, node, weight, found
-                )
+                usable = add_node(nodal, level, node, weight, found)
             total += weight * usable
             if usable and corner < 0:
                 break
@@ -191,16 +170,9 @@ def read_slopes(
 
 
 @kernel
-def tabulate_slopes(
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
-    level: Array | None,
-    terminal: Array,
-) -> Array:
+def tabulate_slopes(nodal: Slice, level: Array | None) -> Array:
     """Each node's slopes as a row, in single precision; inf if it has none."""
+    geometry, values = nodal.geometry, nodal.values
     table, found = (
         np.empty((len(values), 2 * geometry.shape[1]), np.float32),
         np.empty(2 * geometry.shape[1]),
@@ -208,37 +180,24 @@ def tabulate_slopes(
     for node in range(len(values)):
         for side in range(len(found)):
             found[side] = 0.0
-        usable = add_node(
-            geometry, frame, numbers, values, kinds, level, terminal, node, 1.0, found
-        )
+        usable = add_node(nodal, level, node, 1.0, found)
         for side in range(len(found)):
             table[node, side] = found[side] if usable else np.inf
     return table
 
 
 @kernel
-def read_nodes(
-    geometry: Array,
-    frame: Array,
-    numbers: Array,
-    values: Array,
-    kinds: Array,
-    level: Array | None,
-    terminal: Array,
-    risk: Array | None,
-) -> tuple[Array, Array, Array]:
+def read_nodes(nodal: Slice, level: Array | None, risk: Array | None) -> tuple[Array, Array, Array]:
     """What `read_slopes` interpolates: a node's slopes, use, and guard.
 
     The use is 0 for none, 1 for yes, 2 for alone, and 3 for a crash on a wall.
     """
+    geometry, values = nodal.geometry, nodal.values
     count, sides = len(values), 2 * geometry.shape[1]
     slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
-    usable, nodal = (
-        np.zeros(count, np.uint8),
-        (geometry, frame, numbers, values, kinds, level, terminal),
-    )
+    usable = np.zeros(count, np.uint8)
     for node in range(count):
-        guarded = _guard(geometry, frame, numbers, values, risk, node, guards[node])
-        usable[node] = 1 + guarded if add_node(*nodal, node, 1.0, slopes[node]) else 0
+        guarded = _guard(nodal, risk, node, guards[node])
+        usable[node] = 1 + guarded if add_node(nodal, level, node, 1.0, slopes[node]) else 0
         usable[node] += 3 * _crashes(geometry, values, node)
     return slopes, usable, guards

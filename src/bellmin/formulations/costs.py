@@ -15,6 +15,7 @@ from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import named_point
 from bellmin.scheme.correction import Budget
 from bellmin.scheme.evaluation import Workspace
@@ -23,25 +24,24 @@ from bellmin.scheme.operator import Operator
 
 _LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)  # spacings, in cells: each about Newton's last error
 _ALIKE, _HALVINGS = 4, 16  # curvatures at two scales, where smooth; of a cell, at a corner
-_ROUNDING = 1e-9  # of the rise over a cell
 
 
 @dataclass(frozen=True)
 class Least:
     value: float
     at_node: float  # the least at any node
-    rise: float  # within a cell of there
+    difference: float  # within a cell of there
     place: str  # of that node
     point: Array  # where the least lies
     is_smooth: bool = True  # there, as far as is known
 
     @property
     def between_nodes(self) -> bool:
-        return self.at_node - self.value > _ROUNDING * self.rise
+        return self.at_node - self.value > NEGLIGIBLE * self.difference
 
 
 def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, bool]:
-    """Of equally low nodes, so that their order does not matter: the one with the greatest rise.
+    """Of equally low nodes, so that their order does not matter: the one with the steepest sides.
 
     Returns which, that rise, and whether the function is lower to one side of it than the other.
     """
@@ -51,20 +51,24 @@ def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, b
     ahead, behind = (nodal[ties + ((index + by) % counts - index) * strides] for by in (1, -1))
     inner &= ahead + behind < np.inf
     ahead, behind = (np.where(inner, side - nodal[ties], 0.0) for side in (ahead, behind))
-    rises = (ahead + behind).sum(axis=0)
-    k = int(rises.argmax())
-    return k, float(rises[k]), bool(np.abs(ahead[:, k] - behind[:, k]).max() > _ROUNDING * rises[k])
+    differences = (ahead + behind).sum(axis=0)
+    k = int(differences.argmax())
+    return (
+        k,
+        float(differences[k]),
+        bool(np.abs(ahead[:, k] - behind[:, k]).max() > NEGLIGIBLE * differences[k]),
+    )
 
 
 def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array]) -> Least:
     """The least of a function, whose values at the slab's nodes are given; inf does not count."""
     own, lowest = nodal[grid.own], float(grid.ranks.min(nodal[grid.own].min()))
-    ties = (own <= lowest + _ROUNDING * abs(lowest)).nonzero()[0] + grid.own.start
+    ties = (own <= lowest + NEGLIGIBLE * abs(lowest)).nonzero()[0] + grid.own.start
     found = -1.0, False, [0.0] * grid.dimension
     if len(ties):
-        k, rise, tilted = _steepest(nodal, grid.geometry, ties)
-        found = rise, tilted, grid.positions(ties[k : k + 1])[:, 0].tolist()
-    rise, tilted, centre = max(grid.ranks.gather(found))
+        k, difference, tilted = _steepest(nodal, grid.geometry, ties)
+        found = difference, tilted, grid.positions(ties[k : k + 1])[:, 0].tolist()
+    difference, tilted, centre = max(grid.ranks.gather(found))
     value, point, smooth = lowest, np.array(centre), True
     if tilted:
         value, point, smooth = _least_near(grid, point, function)
@@ -72,7 +76,9 @@ def least_of(grid: Grid, nodal: Array, function: Callable[[list[Array]], Array])
         value, point = min(
             _corner_near(grid, np.array(centre), function), (value, point), key=lambda pair: pair[0]
         )
-    return Least(min(value, lowest), lowest, rise, named_point(grid.names, centre), point, smooth)
+    return Least(
+        min(value, lowest), lowest, difference, named_point(grid.names, centre), point, smooth
+    )
 
 
 def _lattice(
@@ -102,16 +108,16 @@ def _least_near(
     grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
 ) -> tuple[float, Array, bool]:
     """By Newton's method; and whether the curvature stayed what it was."""
-    d, least, widths, bends = grid.dimension, np.inf, grid.widths(centre), []
+    d, least, widths, curvatures = grid.dimension, np.inf, grid.widths(centre), []
     for cells in _LATTICES:
         found = _lattice(grid, centre, cells * widths, function)[1]
         least, middle = min(least, float(found.min())), (1,) * d
         slopes = [np.gradient(found, axis=i, edge_order=2) for i in range(d)]
         hessian = [[np.gradient(each, axis=i)[middle] for i in range(d)] for each in slopes]
-        step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], _ROUNDING)[0]
+        step = np.linalg.lstsq(hessian, [each[middle] for each in slopes], NEGLIGIBLE)[0]
         centre = centre - np.clip(cells * step, -1, 1) * widths
-        bends.append(np.trace(hessian) / cells**2)
-    smooth = bool(bends[0] / _ALIKE < bends[-1] < _ALIKE * bends[0])
+        curvatures.append(np.trace(hessian) / cells**2)
+    smooth = bool(curvatures[0] / _ALIKE < curvatures[-1] < _ALIKE * curvatures[0])
     return least, np.where(grid.periodic, centre, centre.clip(grid.lower, grid.upper)), smooth
 
 
@@ -144,5 +150,5 @@ def greatest_running_cost(task: Task, operator: Operator) -> float:
 def budget_above(floor_cost: float, costs: Array, least: Least, scale: float) -> Budget:
     """What order 2 may spend, where staying at the floor costs `floor_cost` a unit of time."""
     spare = np.maximum(costs - floor_cost, 0).astype(np.float32)
-    rests = abs(least.value - floor_cost) <= _ROUNDING * scale
+    rests = abs(least.value - floor_cost) <= NEGLIGIBLE * scale
     return Budget(spare, floor_cost, rests)

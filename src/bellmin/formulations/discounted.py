@@ -61,7 +61,10 @@ def solve_at(
 
 
 def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) -> Outcome:
-    """Own up to what is left of the excess."""
+    """Count in the error the constant that resting beside the true resting point has added.
+
+    Order 2 removes some of it, so only what the lowest value still shows above the floor counts.
+    """
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     offset = max(min(excess, 2 * (lowest - floor)), 0.0)
     owned_up = replace(outcome, known_error=outcome.known_error + offset)

@@ -73,8 +73,8 @@ class Earlier:
         if drift > _SIMILAR:
             return None
         with np.errstate(invalid="ignore"):
-            gaps = np.abs(own - resample(old, coarse, grid, team))[grid.own]
-        gain = float(grid.ranks.sum(gaps.sum(where=gaps < np.inf))) / grid.total
+            changes = np.abs(own - resample(old, coarse, grid, team))[grid.own]
+        gain = float(grid.ranks.sum(changes.sum(where=changes < np.inf))) / grid.total
         return Start(own + resample(change, coarse, grid, team), gain)
 
     def moved_along(self, coarse: Grid, new: Array, team: Team) -> Moved | None:

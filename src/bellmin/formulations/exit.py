@@ -76,7 +76,7 @@ def _if_hard_to_hit(placed: Placed, feasible: Feasible, hazards: Hazards) -> tup
     """
     grid, target = placed.operator.grid, placed.operator.limits.fixed
     arriving = grid.count(~feasible.blocked & ~target) / grid.count(~placed.obstacle)
-    matters = hazards.step_costs is None and (hazards.dooms or arriving < _FEW_ARRIVE)
+    matters = hazards.step_costs is None and (hazards.may_force_crash or arriving < _FEW_ARRIVE)
     axis = thin_axis(grid, target) if matters else None
     return () if axis is None else (Finding("thin-target", {"state": grid.names[axis]}),)
 

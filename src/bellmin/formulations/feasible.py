@@ -1,4 +1,4 @@
-"""Find the states whose value is infinite: those that are doomed, or cannot reach the target.
+"""The infeasible set, where the value is infinite: a crash is certain, or the target is cut off.
 
 The chain diffuses, so from almost every node it has some chance of crashing and some of arriving.
 An infinite value would spread over the safe nodes, and a large penalty would pollute them. But
@@ -24,9 +24,9 @@ import numpy as np
 from bellmin.formulations.motion import (
     chance_of,
     forced_exits,
+    halts_anywhere,
     possible_moves,
     step_costs,
-    stops_anywhere,
 )
 from bellmin.formulations.placing import Placed
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
@@ -35,7 +35,7 @@ from bellmin.grid.interpolation import resample
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
 from bellmin.methods.records import Monitor
 from bellmin.methods.routes import shortened
-from bellmin.methods.stopping import PASS_TOLERANCE, Stopping
+from bellmin.methods.termination import PASS_TOLERANCE, Termination
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
 from bellmin.scheme.border import in_steps
@@ -57,7 +57,7 @@ class Hazards:
     """What ends a run badly."""
 
     crashed: Array  # in obstacles, or on walls with no noise where every control leaves
-    dooms: bool  # whether they may doom other states
+    may_force_crash: bool  # whether other states may be unable to avoid them
     step_costs: Array | None  # see `motion.step_costs`; only found where they are of use
 
 
@@ -75,12 +75,12 @@ def crashes(task: Task, placed: Placed) -> Array:
 def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     operator, crashed = placed.operator, crashes(task, placed)
     idle = crashed | operator.limits.fixed
-    may_doom = operator.limits.upper is None and operator.grid.count(crashed) > 0
-    may_doom = may_doom and not stops_anywhere(task, operator, work, idle)
-    wanted = may_doom or task.problem.target is not None
+    may_force_crash = operator.limits.upper is None and operator.grid.count(crashed) > 0
+    may_force_crash = may_force_crash and not halts_anywhere(task, operator, work, idle)
+    wanted = may_force_crash or task.problem.target is not None
     arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
     costs = step_costs(task, operator, work, idle, arrived_cost) if wanted else None
-    return Hazards(crashed, may_doom and costs is None, costs)
+    return Hazards(crashed, may_force_crash and costs is None, costs)
 
 
 def can_crash(functions: Functions) -> bool:
@@ -127,7 +127,7 @@ def solve_risk(
     risk, record = PolicyIteration(chance, Workspace(chance, task.team))(
         chance,
         start,
-        Stopping(PASS_TOLERANCE, usual_limit(grid), span),
+        Termination(PASS_TOLERANCE, usual_limit(grid), span),
         lambda values, count, share: monitor.progress(f"{grid.label}: feasible set", share),
     )
     unsettled = [] if record.settled else [Finding("feasible-set-unsettled")]
@@ -141,7 +141,7 @@ def safe_states(
     task: Task, placed: Placed, hazards: Hazards, coarser: Outcome | None, monitor: Monitor
 ) -> Feasible:
     """Those that can keep clear of every hazard for ever."""
-    if not hazards.dooms:
+    if not hazards.may_force_crash:
         return outside_of(task, placed.operator.grid, hazards.crashed)
     terms = Terms(FORGIVES / task.scales.crossing_time)
     return solve_risk(task, placed.operator, hazards.crashed, terms, coarser, monitor)

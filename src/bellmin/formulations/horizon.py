@@ -1,11 +1,12 @@
-"""A finite horizon: march back from the terminal cost, and keep slices on the way.
+"""A finite horizon: step back from the terminal cost, and keep slices on the way.
 
 With the time s left, no path costs less than the least running cost for that long and then the
 least terminal cost; with a target, the run may also end at once. Likewise for the greatest. Those
 are the floor and the ceiling at s.
 
-Where a crash can be forced, its risk marches back too (`doom`); so does a `terminal_set`. The
-dynamics and the costs are taken at each stage's own time, and the rest at its interval's middle.
+Where a crash can be forced, its risk is stepped back too (`crash_risk`); so is a `terminal_set`.
+The dynamics and the costs are taken at each stage's own time, and the rest at its interval's
+middle.
 """
 
 import functools
@@ -20,14 +21,14 @@ from bellmin.formulations.costs import (
     least_of,
     least_running_cost,
 )
-from bellmin.formulations.doom import RiskMarch
+from bellmin.formulations.crash_risk import RiskStepper
 from bellmin.formulations.feasible import confine, feasible_where, outside_of
-from bellmin.formulations.scenes import Scenes, with_freed_nodes
+from bellmin.formulations.snapshots import Snapshots, with_freed_nodes
 from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.formulations.terminal_set import TerminalSet
 from bellmin.formulations.timetable import with_changes
 from bellmin.grid.grid import Grid
-from bellmin.methods.records import MarchState, Monitor, Record
+from bellmin.methods.records import HorizonState, Monitor, Record
 from bellmin.methods.time_stepping.costs import CFL, Bounds, CostStepper, Schedule
 from bellmin.methods.time_stepping.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
@@ -102,35 +103,35 @@ def _halvings(task: Task, terminal_range: float) -> int:
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
-    horizon, scenes = task.problem.horizon, Scenes(task, grid)
+    horizon, snapshots = task.problem.horizon, Snapshots(task, grid)
     assert horizon is not None
-    placed, crashed = scenes.at(horizon), scenes.crashed(0.0, 0.0)
+    placed, crashed = snapshots.at(horizon), snapshots.crashed(0.0, 0.0)
     feasible = (
         feasible_where(task, grid, crashed * 1.0)
-        if scenes.dooms
+        if snapshots.may_force_crash
         else outside_of(task, grid, crashed)
     )
     operator, risks = confine(placed.operator, feasible)
-    goal = None if task.functions.terminal_set is None else TerminalSet(task, scenes)
+    goal = None if task.functions.terminal_set is None else TerminalSet(task, snapshots)
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
-    bounds = _bounds(task, scenes, terminal, feasible.blocked)
+    bounds = _bounds(task, snapshots, terminal, feasible.blocked)
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
     )
-    march, march_risk = CostStepper(operator, task.team, schedule), RiskMarch(task, scenes)
+    stepper, step_risk = CostStepper(operator, task.team, schedule), RiskStepper(task, snapshots)
 
-    def write(state: MarchState, row: int) -> None:
+    def write(state: HorizonState, row: int) -> None:
         state.slices[row] = state.values
-        if scenes.dooms:
+        if snapshots.may_force_crash:
             state.risks[row] = in_steps(state.risk)
         if goal is not None:
             state.missed[row] = goal.risk(state.level)
 
-    varies, state = scenes.dooms, monitor.stored(grid)
+    varies, state = snapshots.may_force_crash, monitor.stored(grid)
     count = stored_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
-    if not isinstance(state, MarchState) or not _fits(state, count, risks, varies, feasible.risk):
+    if not isinstance(state, HorizonState) or not _fits(state, count, risks, varies, feasible.risk):
         moments = _moments(task, grid, terminal, final)
         count, level = min(count, len(moments)), goal.first_level(crashed) if goal else np.zeros(0)
         nodal = (
@@ -141,38 +142,41 @@ def solve_grid(
         )
         step = min(CFL[task.options.order] / (task.scales.speeds / grid.spacing).sum(), moments[1])
         missed = np.zeros((count, len(level)), np.float32)
-        write(state := MarchState(moments, *nodal, 0, 0, step, level, missed), -1)
+        write(state := HorizonState(moments, *nodal, 0, 0, step, level, missed), -1)
     moments, record = state.moments, Record(state.steps)
     kept = np.rint(np.linspace(len(moments) - 1, 0, len(state.slices))).astype(int).tolist()
     rows = {k: row for row, k in enumerate(kept)}
-    if scenes.dooms:
+    if snapshots.may_force_crash:
         feasible = feasible_where(task, grid, state.risk)
     for k in range(state.intervals + 1, len(moments)):
         begin, end = moments[k - 1 : k + 1].tolist()
-        if scenes.dooms or task.functions.is_timed:
+        if snapshots.may_force_crash or task.functions.is_timed:
             placed, feasible = (
-                scenes.at(horizon - (begin + end) / 2),
-                march_risk(feasible, begin, end),
+                snapshots.at(horizon - (begin + end) / 2),
+                step_risk(feasible, begin, end),
             )
             operator = confine(placed.operator, feasible)[0]
         start = placed.imposed(state.values, feasible.blocked)
         if task.functions.is_timed:
             start = with_freed_nodes(grid, start, feasible.blocked)
-        values, latest, step = march(operator, start, begin, end, state.step)
+        values, latest, step = stepper(operator, start, begin, end, state.step)
         record, level = (
             record.then(latest),
             goal(state.level, feasible, begin, end) if goal else state.level,
         )
         nodal = values, state.slices, feasible.risk, state.risks
-        state = MarchState(moments, *nodal, k, record.iterations, step, level, state.missed)
+        state = HorizonState(moments, *nodal, k, record.iterations, step, level, state.missed)
         if k in rows:
             write(state, rows[k])
         monitor.progress(grid.label, k / len(moments))
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
-    findings = [*scenes.findings(horizon - moments), *(goal.findings(state.level) if goal else ())]
+    findings = [
+        *snapshots.findings(horizon - moments),
+        *(goal.findings(state.level) if goal else ()),
+    ]
     findings += if_few_slices(len(kept)) * final
-    placed = scenes.at(0.0)
+    placed = snapshots.at(0.0)
     placed.imposed(state.slices[0], np.isinf(state.slices[0]))
     outcome = Outcome(
         scheme=placed.operator,
@@ -181,19 +185,19 @@ def solve_grid(
         bounds=np.array([bounds(left) for left in moments[kept]]),
         feasible=feasible,
         risks=state.risks,
-        points=placed.points[: 0 if scenes.target_moves else None],
+        points=placed.points[: 0 if snapshots.target_moves else None],
         conical=placed.pins.conical,
-        stand_in=() if scenes.target_moves else placed.pins.stand_in,
+        stand_in=() if snapshots.target_moves else placed.pins.stand_in,
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=tuple(findings),
         has_thin_layer=bool(goal or np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
-        scenes=scenes.operator_and_obstacle if task.functions.is_timed else None,
+        snapshots=snapshots.operator_and_obstacle if task.functions.is_timed else None,
     )
     return goal.within_reach(outcome, state.missed) if goal else outcome
 
 
-def _fits(state: MarchState, count: int, risks: Array, varies: bool, risk: Array) -> bool:
+def _fits(state: HorizonState, count: int, risks: Array, varies: bool, risk: Array) -> bool:
     """More ranks may have kept more slices, and another release may have seen other hazards."""
     shape = len(state.slices) if varies else 1, risks.shape[1]
     alike = state.risks.shape == shape and state.risks.dtype == risks.dtype
@@ -210,11 +214,11 @@ def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
     return with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
 
 
-def _bounds(task: Task, scenes: Scenes, terminal: Array, blocked: Array) -> Bounds:
+def _bounds(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
     if task.functions.is_timed:  # no sample of the times could vouch for any
         return lambda left: (-math.inf, math.inf)
-    grid, discount, placed = scenes.grid, task.problem.discount, scenes.at(0.0)
-    work = scenes.work
+    grid, discount, placed = snapshots.grid, task.problem.discount, snapshots.at(0.0)
+    work = snapshots.work
     costs = cheapest_costs(placed.operator, work, blocked)
     running = (
         least_running_cost(task, grid, costs).value,

@@ -98,7 +98,7 @@ def _holds_its_ground(task: Task, operator: Operator, idle: Array, gain: float) 
     return True
 
 
-def stops_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
+def halts_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
     """`idle` nodes do not count, here and below."""
     if task.problem.is_game:
         return _holds_its_ground(task, operator, idle, -_STILL)
@@ -135,7 +135,7 @@ def possible_moves(task: Task, operator: Operator, blocked: Array) -> Array:
             batch.slopes[side, :n] -= chance.stencil.barriers[axis] / BARRIER
             minimize(chance, scratch, span)
             goes = batch.towards(side) > _STILL * task.scales.speeds[axis]
-            row[span] = (goes | noisy[axis]) & (scratch.gaps[side, :n] > 0)
+            row[span] = (goes | noisy[axis]) & (scratch.unit_rates[side, :n] > 0)
 
     Workspace(chance, task.team).each(chance, each_batch)
     return moves

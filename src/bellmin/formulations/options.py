@@ -40,7 +40,7 @@ class Options:
     threads: int
     checkpoint: Path | None
     leaves_grid_open: bool  # whether the solver may crowd and refine it
-    may_march: bool = False  # whether nothing was asked for that one pass cannot give
+    may_march: bool = False  # whether nothing was asked for that fast marching cannot give
 
 
 def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) -> Options:

@@ -106,9 +106,14 @@ def place(
             placed = _with_ending(placed, ending)
     if task.problem.target is None or task.has_escape:
         return placed
-    if not (functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle)):
+    if functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle):
+        return placed
+    if grid.count(within) < grid.total:
         raise target_in_obstacle()
-    return placed
+    raise GridTooCoarse(
+        "Every node is inside the obstacle. Check that its function is negative inside it alone; "
+        "or use more nodes, so that some fall in its gaps."
+    )
 
 
 def target_in_obstacle() -> GridTooCoarse:

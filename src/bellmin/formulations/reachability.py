@@ -13,7 +13,7 @@ import numpy as np
 from bellmin.formulations.horizon import SLICE_BYTES, if_few_slices
 from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.grid.grid import Grid
-from bellmin.methods.records import FrontState, Monitor, Record
+from bellmin.methods.records import Monitor, Record, SetState
 from bellmin.methods.time_stepping.sets import SetEquation
 from bellmin.methods.time_stepping.stepper import Stepper
 from bellmin.minimizers.settings import Exact
@@ -104,9 +104,9 @@ def _stepped(
     """`counts` has the even intervals and the slices. One less than those divides the intervals."""
     grid, (intervals, slices) = game.grid, counts
     state = monitor.stored(grid)
-    if not isinstance(state, FrontState) or len(state.slices) != slices or state.looks > intervals:
+    if not isinstance(state, SetState) or len(state.slices) != slices or state.looks > intervals:
         first = game.first_values()
-        state = FrontState(first, first.copy(), np.zeros((slices, grid.size)))
+        state = SetState(first, first.copy(), np.zeros((slices, grid.size)))
         state.slices[-1] = _for_the_user(game, first)
     every, least = intervals // max(slices - 1, 1), state.other if game.keeps_least else None
     stepper = Stepper(grid, task.problem.horizon, np.float32)
@@ -162,8 +162,8 @@ def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
     grid, options = game.grid, task.options
     stepper, equation = Stepper(grid, None, np.float32), SetEquation(game, task.team, options.step)
     look, state = crossing_time(task.players, grid) / _LOOKS, monitor.stored(grid)
-    if not isinstance(state, FrontState) or len(state.changes) != state.looks:
-        state = FrontState(first := game.first_values(), first.copy(), np.zeros((0, grid.size)))
+    if not isinstance(state, SetState) or len(state.changes) != state.looks:
+        state = SetState(first := game.first_values(), first.copy(), np.zeros((0, grid.size)))
     tol, most = options.tol and options.tol / game.scale, options.max_iterations
     while not (settled := _has_settled(state.changes, tol)):
         if state.steps >= most if most else state.looks >= _MOST_LOOKS:
@@ -171,7 +171,7 @@ def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
         before, k = state.values.copy(), state.looks + 1
         values, steps = stepper(equation, state.values, (k - 1) * look, k * look)
         changes = [*state.changes, _changes(grid, values, before)]
-        state = FrontState(values, before, state.slices, k, state.steps + steps, changes)
+        state = SetState(values, before, state.slices, k, state.steps + steps, changes)
         monitor.progress(grid.label, 1 - changes[-1][1] / (max(c[1] for c in changes) or 1.0))
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)

@@ -14,11 +14,16 @@ from bellmin.formulations.placing import Placed
 from bellmin.formulations.regulator import Regulator
 from bellmin.formulations.task import Feasible, Outcome, Task
 from bellmin.grid.interpolation import resample
-from bellmin.methods.passes import Method, Passes, solve_in_passes, solve_monotone
+from bellmin.methods.deferred_correction import (
+    DeferredCorrection,
+    Method,
+    solve_in_passes,
+    solve_monotone,
+)
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
 from bellmin.methods.records import IterationState, Monitor, Record
 from bellmin.methods.routes import filled, shortened
-from bellmin.methods.stopping import Sizes, Stopping, shrunk, sizes_of, usual_tolerance
+from bellmin.methods.termination import Sizes, Termination, shrunk, sizes_of, usual_tolerance
 from bellmin.methods.value_iteration import ValueIteration
 from bellmin.model.arrays import Array
 from bellmin.scheme.correction import Budget
@@ -67,9 +72,9 @@ def solve_stationary(
     bounds = operator.limits.floor, operator.limits.ceiling
     sizes = sizes_of(task.scales.value, (coarser.grid, coarser.values[0]) if coarser else None)
     plan = _by_value if options.method == "value" else _by_policy
-    method, stopping, state = plan(task, posed, work, coarser, sizes, final)
+    method, termination, state = plan(task, posed, work, coarser, sizes, final)
     if final and options.max_iterations:
-        stopping = replace(stopping, most_iterations=options.max_iterations)
+        termination = replace(termination, most_iterations=options.max_iterations)
     if isinstance(stored := monitor.stored(grid), IterationState):
         state = _taken_up(stored, state.values, operator.limits.fixed, sizes.span)
 
@@ -80,18 +85,18 @@ def solve_stationary(
     record, is_warm = Record(state.iterations), bool(state.first_move and not state.passes)
     if state.reference is None:
         first = operator.at_order(1)
-        state, record = solve_monotone(first, state, record, method, stopping, watch)
+        state, record = solve_monotone(first, state, record, method, termination, watch)
         guessed = coarser is None and options.method != "value"
         if guessed and record.settled and (found := shrunk(sizes, grid, state.values)):
-            sizes, stopping = found, stopping.scaled(sizes, found)
-            state, record = solve_monotone(first, state, record, method, stopping, watch)
+            sizes, termination = found, termination.scaled(sizes, found)
+            state, record = solve_monotone(first, state, record, method, termination, watch)
         if options.order == 2 and record.settled:
             excess = min(posed.excess, grid.finite_range(state.values)[0] - bounds[0])
             state = _at_reference(state, operator, max(excess, 0.0))
     if state.reference is not None:
-        passes = Passes(
+        passes = DeferredCorrection(
             method,
-            stopping,
+            termination,
             posed.budget,
             sizes.typical,
             *_extent_of_passes(task, posed, final, is_warm),
@@ -145,23 +150,27 @@ def _by_policy(
     coarser: Outcome | None,
     sizes: Sizes,
     final: bool,
-) -> tuple[Method, Stopping, IterationState]:
+) -> tuple[Method, Termination, IterationState]:
     operator, options = posed.operator, task.options
     searched = operator.hamiltonian.minimizer.is_search
     tolerance = usual_tolerance(final and options.order == 1, searched) * sizes.typical
     given = options.tol if final else None
-    stopping = Stopping(given or tolerance, usual_limit(operator.grid), sizes.span, bool(given))
+    termination = Termination(
+        given or tolerance, usual_limit(operator.grid), sizes.span, bool(given)
+    )
     level = (coarser.grid, coarser.values[0]) if coarser else None
     warm = task.earlier.start(operator.grid, level, task.team) if task.earlier else None
     state = IterationState(_first_guess(task, posed, coarser, sizes.span, warm), 0)
     if options.order == 2 and warm and warm.gain:
         state = replace(_at_reference(state, operator, 0.0), first_move=warm.gain)
-        stopping = replace(stopping, tolerance=given or max(tolerance, _WHEN_WARM * warm.gain))
+        termination = replace(
+            termination, tolerance=given or max(tolerance, _WHEN_WARM * warm.gain)
+        )
     elif options.order == 2 and coarser is not None:
         state = _at_reference(
             replace(state, values=_nearer(posed, work, state.values)), operator, 0.0
         )
-    return PolicyIteration(operator, work), stopping, state
+    return PolicyIteration(operator, work), termination, state
 
 
 def _by_value(
@@ -171,14 +180,16 @@ def _by_value(
     coarser: Outcome | None,
     sizes: Sizes,
     final: bool,
-) -> tuple[Method, Stopping, IterationState]:
+) -> tuple[Method, Termination, IterationState]:
     operator, options = posed.operator, task.options
     h = options.step or 1 / (options.order / step_bound(task, operator) + operator.terms.discount)
     fading = h * (task.problem.discount or 1 / task.scales.crossing_time)  # of the error, a step
     tolerance = usual_tolerance(final and options.order == 1, False) * fading * sizes.span
-    stopping = Stopping(options.tol or tolerance, _VALUE_ITERATIONS, sizes.span, bool(options.tol))
+    termination = Termination(
+        options.tol or tolerance, _VALUE_ITERATIONS, sizes.span, bool(options.tol)
+    )
     start = posed.placed.imposed(np.zeros(operator.grid.size), posed.feasible.blocked)
-    return ValueIteration(operator, work, h), stopping, IterationState(start, 0)
+    return ValueIteration(operator, work, h), termination, IterationState(start, 0)
 
 
 def _first_guess(

@@ -113,7 +113,7 @@ class Feasible:
 
 @dataclass(frozen=True)
 class Marched:
-    """What a solve by one pass knows beside its values."""
+    """What fast marching knows beside its values."""
 
     kinds: Array  # as in `SolutionData`
     waypoints: Waypoints | None
@@ -143,7 +143,7 @@ class Outcome:
     known_error: float = 0.0  # of any value, from a cause that a comparison of grids may miss
     has_thin_layer: bool = False  # a steep terminal cost was paid off within a cell
     aims: tuple[Array, Array, Array] | None = None  # `steering`, if there is a terminal set
-    scenes: Callable[[float], tuple[Operator, Array]] | None = None  # see `scene_at`
+    snapshots: Callable[[float], tuple[Operator, Array]] | None = None  # see `snapshot_at`
     marched: Marched | None = None
 
     @property
@@ -190,13 +190,17 @@ class Outcome:
         """The `values`, `risk` and `missed` of `SolutionData`."""
         return self.aims or (self.values, self.risks, np.zeros((1, 0), np.float32))
 
-    def scene_at(self, k: int) -> tuple[Operator, Array]:
+    def snapshot_at(self, k: int) -> tuple[Operator, Array]:
         """`operator` and `obstacle` as they are at slice k."""
-        return self.scenes(self.times[k]) if self.scenes and k else (self.operator, self.obstacle)
+        return (
+            self.snapshots(self.times[k])
+            if self.snapshots and k
+            else (self.operator, self.obstacle)
+        )
 
     def operator_at(self, k: int) -> Operator:
         """The operator that slice k solves, or is moving under."""
-        operator = self.scene_at(k)[0]
+        operator = self.snapshot_at(k)[0]
         if not self.risks.size:
             return operator
         risk = self.risks[min(k, len(self.risks) - 1)]

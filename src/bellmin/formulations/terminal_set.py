@@ -1,7 +1,7 @@
 """A set that the state must be in at the horizon.
 
-Which states can get there is told by its function g, marched back with no cost: the least g that
-the control can end at. The value itself is marched with the terminal cost plus K max(g, 0), and is
+Which states can get there is told by its function g, stepped back with no cost: the least g that
+the control can end at. The value itself is stepped with the terminal cost plus K max(g, 0), and is
 then infinite where that least g is above 0. Such a penalty is exact wherever K is above the
 constraint's multiplier. K grows with the nodes, so a comparison of grids shows where it is not.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from bellmin.formulations.feasible import confine
 from bellmin.formulations.motion import without_cost
-from bellmin.formulations.scenes import Scenes, with_freed_nodes
+from bellmin.formulations.snapshots import Snapshots, with_freed_nodes
 from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.time_stepping.costs import CostStepper, Schedule
@@ -22,17 +22,20 @@ from bellmin.scheme.border import in_steps
 from bellmin.scheme.operator import Limits, Operator, Terms
 from bellmin.scheme.regions import level_at_nodes, thin_axis
 
-_PRICE = 1.0  # of missing by a cell, in the most that a run can cost over the root of the nodes
-_AIM = 0.2  # cells inside the set from which it is paid, so that a run does not end just outside
-_BLUR = 4.0  # cells over which the risk of missing goes from 0 to 1
-_WORN = 0.5  # of the set's depth: at best play the least g stays what it was, but for the blur
+# To miss by a cell costs so many times the most that a run can cost, over the root of the nodes.
+_PRICE = 1.0
+_AIM = 0.2  # The penalty begins so many cells inside, so that a run does not end just outside.
+_DIFFUSION = 4.0  # The risk of missing goes from 0 to 1 over so many cells.
+# The least g over all states should never change. If numerical diffusion has raised it by this
+# share of the set's depth, the set is too small for the grid.
+_WORN = 0.5
 
 
 class TerminalSet:
     """Its levels are in units in which they rise by about 1 across the grid."""
 
-    def __init__(self, task: Task, scenes: Scenes) -> None:
-        self._task, self._scenes, self._grid = task, scenes, scenes.grid
+    def __init__(self, task: Task, snapshots: Snapshots) -> None:
+        self._task, self._snapshots, self._grid = task, snapshots, snapshots.grid
         self._horizon = task.problem.horizon or 0.0
         assert task.functions.terminal_set is not None
         self._first = self._scaled(task.functions.terminal_set, self._horizon)
@@ -45,20 +48,20 @@ class TerminalSet:
             )
         operator, floor = self._operator(self._horizon), -self._depth - 1 / max(self._grid.nodes)
         schedule = Schedule(self._horizon, lambda left: (floor, np.inf), has_a_front=True)
-        self._march = CostStepper(operator, task.team, schedule)
+        self._stepper = CostStepper(operator, task.team, schedule)
 
     def _scaled(self, region: UserFunction, t: float) -> Array:
-        """By its usual rise over a cell at its boundary."""
+        """By its usual first difference at its boundary."""
         grid, level = self._grid, level_at_nodes(self._grid, region.when(t))
         rim = grid.grown(level <= 0) & (level > 0)
-        rises = grid.variation(level)[grid.own_nodes(rim)]
-        total, count = grid.ranks.sum([rises.sum(), len(rises)])
+        differences = grid.variation(level)[grid.own_nodes(rim)]
+        total, count = grid.ranks.sum([differences.sum(), len(differences)])
         return level / (
             total / count * max(grid.nodes) if total else np.ptp(grid.finite_range(level)) or 1.0
         )
 
     def _operator(self, t: float) -> Operator:
-        whole, task = self._scenes.at(t).operator, self._task
+        whole, task = self._snapshots.at(t).operator, self._task
         free = without_cost(task, whole, np.zeros(self._grid.size, bool), Terms())
         return replace(free, limits=Limits(free.limits.fixed)).at_order(task.options.order)
 
@@ -73,7 +76,7 @@ class TerminalSet:
 
     def _or_target(self, level: Array, t: float) -> Array:
         """A run that reaches a target has ended well."""
-        target, fixed = self._task.functions.target, self._scenes.at(t).operator.limits.fixed
+        target, fixed = self._task.functions.target, self._snapshots.at(t).operator.limits.fixed
         if self._task.problem.target is None:
             return level
         there = np.inf if target is None else self._scaled(target, t)
@@ -87,7 +90,7 @@ class TerminalSet:
             self._grid, np.where(feasible.blocked, np.inf, level), feasible.blocked
         )
         return self._or_target(
-            self._march(operator, start, begin, end, end - begin)[0], self._horizon - end
+            self._stepper(operator, start, begin, end, end - begin)[0], self._horizon - end
         )
 
     def risk(self, level: Array) -> Array:
@@ -98,7 +101,7 @@ class TerminalSet:
         )
         with np.errstate(invalid="ignore"):
             cells = np.nan_to_num(level / np.maximum(grid.variation(finite), 1e-300), nan=np.inf)
-        grid.exchange(risk := np.clip(0.5 + cells / _BLUR, 0, 1))
+        grid.exchange(risk := np.clip(0.5 + cells / _DIFFUSION, 0, 1))
         return risk
 
     def within_reach(self, priced: Outcome, missed: Array) -> Outcome:

@@ -34,7 +34,7 @@ from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import Pins
 
 _VANISHING = 1e-8  # per crossing time: the root of rounding, where its bias and its noise meet
-_FREE = 1e-6  # of a top speed, or of the cost's rise over a cell: what a barrier lets through
+_FREE = 1e-6  # of a top speed, or of the cost's first difference: what a barrier lets through
 _NEAREST = 0.51  # cells: the nodes around a point where the flow vanishes
 _NEAR_LEAST = 0.2  # of its change over a cell: a parabola half a cell from its least is at 1/8
 # In cells: the step that finds the cost's tangent, and how far off that may reach 0. A convex cost
@@ -54,7 +54,7 @@ def solve_grid(
     work = Workspace(placed.operator, task.team)
     costs = cheapest_costs(placed.operator, work, placed.obstacle)
     least = least_running_cost(task, grid, costs)
-    if abs(least.value) <= _FREE * least.rise:
+    if abs(least.value) <= _FREE * least.difference:
         least = replace(least, value=0.0)
     if least.value > 0 and not least.between_nodes:
         raise _infinite(task, least.value, final)
@@ -66,7 +66,7 @@ def solve_grid(
     hazards = find_hazards(task, placed, work)
     feasible = safe_states(task, placed, hazards, coarser, monitor)
     operator, risks = confine(placed.operator, feasible)
-    if hazards.dooms and pinned:
+    if hazards.may_force_crash and pinned:
         operator = without_dead_ends(task, operator, feasible.blocked)
 
     floor = min(least.value / discount, placed.paid[0])
@@ -77,7 +77,7 @@ def solve_grid(
     excess = (least.at_node - least.value) / discount * (not pinned)
     posed = Stationary(placed, feasible, operator, risks, budget, None, excess, regulator)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
-    return _without_offset(task, outcome, work, least, 0.0 if pinned else least.rise, final)
+    return _without_offset(task, outcome, work, least, 0.0 if pinned else least.difference, final)
 
 
 def _infinite(task: Task, rate: float, final: bool) -> ProblemError:
@@ -103,19 +103,19 @@ def _resting_for_free(
 ) -> tuple[Placed, Regulator | None]:
     """Fix the value at the nodes that are within a cell of a rest that costs nothing."""
     grid = placed.operator.grid
-    stopping = np.zeros((grid.dimension + 1, grid.size))  # the flow and the cost, trying to stop
+    halting = np.zeros((grid.dimension + 1, grid.size))  # the flow and the cost, trying to stop
 
     def read(batch: Batch, span: slice) -> None:
-        stopping[:-1, span] = batch.flow[:, : batch.count]
-        stopping[-1, span] = batch.cost[: batch.count]
+        halting[:-1, span] = batch.flow[:, : batch.count]
+        halting[-1, span] = batch.cost[: batch.count]
 
     work.at_slopes(np.repeat(task.scales.barriers, 2), read)
     exactly, nearly = np.tile(~placed.obstacle, (2, 1))
-    for row, scale in zip(stopping, [*task.scales.speeds, least.rise], strict=True):
+    for row, scale in zip(halting, [*task.scales.speeds, least.difference], strict=True):
         grid.exchange(row)
         exactly &= np.abs(row) <= _FREE * scale
         nearly &= np.abs(row) <= _FREE * scale + _NEAREST * grid.variation(row)
-    smooth = nearly & (stopping[-1] <= _NEAR_LEAST * grid.variation(stopping[-1]))
+    smooth = nearly & (halting[-1] <= _NEAR_LEAST * grid.variation(halting[-1]))
     if least.value > 0 or grid.count(smooth):  # otherwise the cost may have a corner there
         nearly = smooth
     grid.exchange(exactly)

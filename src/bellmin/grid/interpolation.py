@@ -5,9 +5,9 @@ Between two nodes at the share t of the cell, with L as in `limiter`,
     V = (1 - t) V0 + t V1 - t (1 - t) / 2 * ((1 - t) L(C0, C1) + t L(C1, C0)),
 
 which is the cubic through four nodes where V is smooth, and the straight line at a kink. In more
-states each axis's bend is taken from the source itself and carried straight along the others, so
-the order of the axes does not matter. Next to an infinite value the cubic is infinite, so that
-nothing leaks through a wall; the straight line alone takes the finite end.
+states each axis's second difference is taken from the source itself and carried straight along the
+others, so the order of the axes does not matter. Next to an infinite value the cubic is infinite,
+so that nothing leaks through a wall; the straight line alone takes the finite end.
 """
 
 import math
@@ -23,7 +23,7 @@ from bellmin.model.arrays import Array
 _THREADED_FROM = 100_000  # entries; below this, waking a thread costs more than it saves
 _ON_NODE = 1e-6  # of a cell: rounding in the coordinates, even far from 0
 # What to take along one axis. `_FINITE_END` is the straight line that takes the finite end.
-_LINE, _FINITE_END, _BEND, _CUBIC = range(4)
+_LINE, _FINITE_END, _CURVATURE, _CUBIC = range(4)
 
 
 @inline
@@ -34,12 +34,12 @@ def _between(
     line = left + t * (right - left)
     if not abs(line) < np.inf:
         line = min(left, right) if part == _FINITE_END else np.inf
-    if part < _BEND:
+    if part < _CURVATURE:
         return line
     first, second = before - 2 * left + right, left - 2 * right + after
     first, second = second if end == 1 else first, first if end == 2 else second
-    bend = (1 - t) * limited(first, second, np.inf) + t * limited(second, first, np.inf)
-    return (line if part == _CUBIC else 0.0) - 0.5 * t * (1 - t) * bend
+    curvature = (1 - t) * limited(first, second, np.inf) + t * limited(second, first, np.inf)
+    return (line if part == _CUBIC else 0.0) - 0.5 * t * (1 - t) * curvature
 
 
 @loop
@@ -106,8 +106,8 @@ def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = T
     for k, axis in enumerate(axes):
         result = _carried(result, axis, plans[axis], _CUBIC if cubic and not k else line, team)
         if cubic and k and plans[axis][1].any():
-            bend = _carried(array, axis, plans[axis], _BEND, team)
+            curvature = _carried(array, axis, plans[axis], _CURVATURE, team)
             for earlier in axes[:k]:
-                bend = _carried(bend, earlier, plans[earlier], _LINE, team)
-            result += bend
+                curvature = _carried(curvature, earlier, plans[earlier], _LINE, team)
+            result += curvature
     return result.ravel()

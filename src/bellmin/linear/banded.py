@@ -8,10 +8,10 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.grid.grid import STRIDE, Grid
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import SINGULAR
 from bellmin.scheme.chain import Chain
 
 MOST_VALUES = 32  # the band takes 24 bytes a node for each, and the time grows with their square
-_ROUNDING = 1e-14  # added to a diagonal, because a chain that never ends is singular
 
 
 def band_of(grid: Grid) -> int:
@@ -36,7 +36,7 @@ def _fill(
     width = band.shape[1] // 3
     for row in range(len(band)):
         for k in range(band.shape[1]):
-            band[row, k] = (k == 2 * width) * (1 + _ROUNDING)
+            band[row, k] = (k == 2 * width) * (1 + SINGULAR)
     for node, row in enumerate(places):
         both, net = np.float64(diffusion[node]) if len(diffusion) else 0.0, np.float64(drift[node])
         for k in range(-2, len(rates)):

@@ -15,10 +15,10 @@ import numpy as np
 from bellmin.grid.grid import COUNT, STRIDE, WRAPS
 from bellmin.linear.smoother import Smoother
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import SINGULAR
 from bellmin.scheme.chain import DOWN, Chain
 
 _FACTORISED = 400  # nodes; up to here SuperLU is quicker than more levels in Python
-_ROUNDING = 1e-14  # added to a diagonal, because a chain that never ends is singular
 
 
 def _neighbours(shape: tuple[int, ...], wraps: Array) -> tuple[Array, Array, Array]:
@@ -92,7 +92,7 @@ class Multigrid:
         rows, columns, exists = self._pattern
         entries = [
             *(-chance for chance in self._chances()),
-            np.full(self._shape, _ROUNDING) + self._whole(),
+            np.full(self._shape, SINGULAR) + self._whole(),
         ]
         places = rows.astype(np.intc), columns.astype(np.intc)  # SciPy 1.11 takes no others
         self._factors = splu(csc_array((np.ravel(entries)[exists], places)))
@@ -126,7 +126,7 @@ class Multigrid:
         diagonal = np.maximum(self._summed(sink).ravel(), 0)
         diagonal += np.abs(coarse.drift).sum(axis=0, dtype=float)
         diagonal += 2 * coarse.diffusion.sum(axis=0, dtype=float)
-        coarse.inverse[:] = (diagonal > _ROUNDING) / np.maximum(diagonal, _ROUNDING)
+        coarse.inverse[:] = (diagonal > SINGULAR) / np.maximum(diagonal, SINGULAR)
         self._coarser.smoother.refresh()
         self._coarser.refresh()
 

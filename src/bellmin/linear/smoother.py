@@ -13,7 +13,7 @@ import numpy as np
 
 from bellmin.grid.grid import COUNT, STRIDE, WRAPS
 from bellmin.grid.threads import Team, spans
-from bellmin.linear.sweeps import defect, find_runs, pull_links, sweep
+from bellmin.linear.sweeps import System, defect, find_runs, pull_links, sweep
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
 
@@ -83,8 +83,13 @@ class Smoother:
     def round(self, right: Array, scale: float, x: Array) -> tuple[float, float]:
         """Improve x in place, for `scale` times `right`. Returns the largest |change| and |x|."""
         chain, (right, scale) = self.chain, self._linked(right, scale, x)
-        rates = chain.drift, chain.diffusion if len(chain.diffusion) else None
-        arrays: Any = self._runs, self._patterns, *rates, chain.inverse, right, scale, x
+        system = System(chain.drift, chain.inverse, right, scale, x)
+        arrays: Any = (
+            self._runs,
+            self._patterns,
+            system,
+            chain.diffusion if len(chain.diffusion) else None,
+        )
 
         def work(planes: tuple[int, int], thread: int) -> tuple[float, float]:
             return sweep(self.geometry, *planes, *self._scratch[thread], *arrays)
@@ -97,7 +102,7 @@ class Smoother:
 
     def defect(self, right: Array, scale: float, x: Array, out: Array) -> None:
         chain, (right, scale) = self.chain, self._linked(right, scale, x)
-        arrays: Any = chain.drift, chain.diffusion, chain.inverse, right, scale, x, out
+        arrays: Any = System(chain.drift, chain.inverse, right, scale, x), chain.diffusion, out
 
         def work(part: slice, thread: int) -> None:
             defect(self.geometry, *self._lines(part), *arrays)

@@ -17,6 +17,7 @@ from bellmin.linear.banded import Banded, band_of
 from bellmin.linear.multigrid import Multigrid
 from bellmin.linear.smoother import Smoother
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import CANCELLATION
 from bellmin.scheme.chain import Chain
 
 _PLAIN_ROUNDS = 6  # while each at least halves the change; a Krylov step costs about five
@@ -28,7 +29,6 @@ _SWEEPS_COST, _MULTIGRID_COST = 5, 25  # of a tight solve, in applications of th
 _LEAST_STEPS = 30  # allowed to BiCGSTAB, beside those in which news crosses the grid
 _AMPLIFIED = 100  # squared: about how far the error lies above the first defect
 _PEAK = 10  # about how far the largest entry of x lies above its root mean square
-_ROUNDING = 1e-13  # of a vector's length: what is left of a defect or a product that should be 0
 
 
 @reduction
@@ -165,11 +165,11 @@ class LinearSolver:
         start = size = add(r, 1.0, -1.0, x, 0.0, x, x)[0]
         whole, nodes = max(whole, start), self._grid.total
         tolerance = _loosened(tolerance, negligible, _PEAK * math.sqrt(whole / nodes))
-        goal, rho = max(tolerance**2 * min(whole, _AMPLIFIED * start), _ROUNDING**2 * whole), 0.0
+        goal, rho = max(tolerance**2 * min(whole, _AMPLIFIED * start), CANCELLATION**2 * whole), 0.0
         for _ in range(_LEAST_STEPS + 2 * max(self._grid.nodes)):
-            if size <= goal or not size * _ROUNDING < start:
+            if size <= goal or not size * CANCELLATION < start:
                 break
-            if abs(rho) <= _ROUNDING * math.sqrt(size):  # the start, or a breakdown
+            if abs(rho) <= CANCELLATION * math.sqrt(size):  # the start, or a breakdown
                 np.sign(r, out=shadow, casting="unsafe")
                 rho = add(p, 0.0, 1.0, r, 0.0, r, shadow)[1]
             along = apply(p, v, shadow)[1]

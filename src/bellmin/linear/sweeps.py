@@ -10,19 +10,29 @@ flow that stays in one orthant of the outer axes.
 A run is stored as (end << 6) | pattern, where bit i of the pattern means "ahead along axis i".
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bellmin._jit import helper, inline, loop
 from bellmin.grid.grid import COUNT, STRIDE, step_along
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import SINGULAR
 from bellmin.scheme.chain import DOWN
 
 _PATTERN = 63
-_LEAST_PIVOT = 1e-14  # rounding; a chain that never ends is singular
 _signed: Any = np.int64
 _unsigned = np.uint64  # an index of this type is not checked for a minus sign
+
+
+class System(NamedTuple):
+    """The equation. The chain's diffusion is passed apart, so that None compiles it away."""
+
+    drift: Array
+    inverse: Array
+    right: Array
+    scale: float
+    x: Array
 
 
 @loop
@@ -51,15 +61,12 @@ def _solve_run(
     start: int,
     begin: int,
     end: int,
-    drift: Array,
+    system: System,
     diffusion: Array | None,
-    inverse: Array,
-    right: Array,
-    scale: float,
-    x: Array,
     work: Array,
 ) -> tuple[float, float]:
     """Nodes `begin` to `end` of the line at `start`. Returns the largest |change| and |x|."""
+    drift, inverse, right, scale, x = system
     outer = geometry.shape[1] - 1
     node, count = _unsigned(start + begin), _unsigned(end - begin)
     for n in range(count):
@@ -83,7 +90,7 @@ def _solve_run(
         known = (scale * right[node + n] + weight * work[0, n]) + (weight * down) * known
         returning, onward = weight * down * onward, weight * up
         if returning > 0:
-            pivot = 1 / max(1 - returning, _LEAST_PIVOT)
+            pivot = 1 / max(1 - returning, SINGULAR)
             known, onward = known * pivot, onward * pivot
         work[0, n], work[1, n] = known, onward
     found = x[start + end - 1 + step_along(geometry, outer, end - 1, 1)]
@@ -105,12 +112,8 @@ def sweep(
     work: Array,
     runs: Array,
     patterns: Array,
-    drift: Array,
+    system: System,
     diffusion: Array | None,
-    inverse: Array,
-    right: Array,
-    scale: float,
-    x: Array,
 ) -> tuple[float, float]:
     """One round over a range of planes. Returns the largest |change| and the largest |x|.
 
@@ -131,10 +134,10 @@ def sweep(
             while begin < length:
                 end = _signed(runs[k] >> 6)
                 if runs[k] & _PATTERN == pattern:
+                    ends = (begin, end) if outer else (first, last)
                     found = _solve_run(
-                        geometry, index, line * length, begin if outer else first,
-                        end if outer else last, drift, diffusion, inverse, right, scale, x, work,
-                    )  # fmt: skip
+                        geometry, index, line * length, ends[0], ends[1], system, diffusion, work
+                    )
                     change, size = max(change, found[0]), max(size, found[1])
                 begin, k = end, k + 1
             stride = 1
@@ -157,18 +160,10 @@ def _add_side(drift: Array, both: Array, sign: float, x: Array, count: int, out:
 
 @loop
 def defect(
-    geometry: Array,
-    first: int,
-    last: int,
-    drift: Array,
-    diffusion: Array,
-    inverse: Array,
-    right: Array,
-    scale: float,
-    x: Array,
-    out: Array,
+    geometry: Array, first: int, last: int, system: System, diffusion: Array, out: Array
 ) -> None:
     """What x lacks of solving the equation, on a range of lines of a noisy chain."""
+    drift, inverse, right, scale, x = system
     outer = geometry.shape[1] - 1
     length = geometry[COUNT, outer]
     for start in range(first * length, last * length, length):

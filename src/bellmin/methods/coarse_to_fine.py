@@ -51,7 +51,7 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
 
 
 def compared_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
-    """For one pass: those of twice and of four times the spacing.
+    """For fast marching: those of twice and of four times the spacing.
 
     Round an obstacle the error has no regular rate, so a tiny second one would only show chance.
     """

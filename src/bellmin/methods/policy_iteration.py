@@ -11,14 +11,16 @@ one player holds a policy until the other's reply has settled (Hoffman and Karp)
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from bellmin.grid.grid import Grid
 from bellmin.linear.solver import LinearSolver
 from bellmin.methods.records import Record
-from bellmin.methods.stopping import Stopping, Watcher, add_correction
+from bellmin.methods.termination import Termination, Watcher, add_correction
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import LAST_PLACES
 from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
@@ -29,12 +31,13 @@ _CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a sl
 _CHURNING = 0.25  # of the cap
 _SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
 RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
-_ROUNDING = 1e-15  # of the largest change so far
 _CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
-_PATIENCE, _REPLIED = (
-    6,
-    0.05,
-)  # iterations with no new least change; a reply's change, of the last move
+_PATIENCE = 6  # A game has stalled after so many iterations in which the change sets no new low.
+_REPLIED = 0.05  # A reply has settled when it changes by less than this share of the leader's move.
+
+
+def _correct_part(values: Array, correction: Array, part: slice) -> tuple[float, float]:
+    return add_correction(values[part], correction[part])
 
 
 class _Turns:
@@ -74,42 +77,42 @@ class PolicyIteration:
         self._last = math.inf  # change, in this solve or the one before
 
     def __call__(
-        self, operator: Operator, start: Array, stopping: Stopping, watch: Watcher
+        self, operator: Operator, start: Array, termination: Termination, watch: Watcher
     ) -> tuple[Array, Record]:
         values, rounds, ranks = start.copy(), self._linear.rounds, operator.grid.ranks
-        cap, first, change, left, tally = stopping.span, 0.0, math.inf, math.inf, Tally()
+        cap, first, change, left, tally = termination.span, 0.0, math.inf, math.inf, Tally()
         inner: list[float] = []
         largest = 0.0
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
         turns = _Turns(operator.hamiltonian.minimizer.is_game)
-        while left > stopping.tolerance and len(inner) < stopping.most_iterations:
+        while left > termination.tolerance and len(inner) < termination.most_iterations:
             held = turns.holds
             tally = linearize(operator, values, self._work, self._chain, cap=cap, leader_holds=held)
-            negligible = stopping.tolerance / _CAUTION
-            settling = self._last < _SETTLING * stopping.span
+            negligible = termination.tolerance / _CAUTION
+            settling = self._last < _SETTLING * termination.span
             roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
             x = self._linear.solve(self._chain.step, roughly, negligible, settling)
-            found = self._linear.each(lambda part, x=x: add_correction(values[part], x[part]))  # type: ignore
+            found = self._linear.each(partial(_correct_part, values, x))
             before = change
             change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
-            if not stopping.given and 0 < before < math.inf:
+            if not termination.given and 0 < before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
             largest = max(largest, change)
             left *= (
-                stopping.given or change > _ROUNDING * largest
+                termination.given or change > LAST_PLACES * largest
             )  # a coarser grid may show no size
-            turns.after(change, left <= stopping.tolerance)
+            turns.after(change, left <= termination.tolerance)
             left = math.inf if held else left
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             churns = change > _CHURNING * cap and _both_ways(operator.grid, x) > _CHURNING * cap
             churns = churns and len(inner) < max(operator.grid.nodes)  # traps go a cell a step
-            cap = max(cap / _CAP_GROWTH, stopping.span) if churns else _CAP_GROWTH * cap
+            cap = max(cap / _CAP_GROWTH, termination.span) if churns else _CAP_GROWTH * cap
             first, cap = first or change, min(cap, largest_cap)
-            watch(values, len(inner), stopping.share_done(first, change))
-            if change > RUNAWAY / 4 * stopping.span:
+            watch(values, len(inner), termination.share_done(first, change))
+            if change > RUNAWAY / 4 * termination.span:
                 break
         operator.grid.exchange(values)
-        settled, sweeps = bool(left <= stopping.tolerance), self._linear.rounds - rounds
+        settled, sweeps = bool(left <= termination.tolerance), self._linear.rounds - rounds
         counts = len(inner), sweeps, float(change), settled, tuple(inner), tally.unsettled
         return values, Record(*counts, remaining=2 * float(left))

@@ -50,8 +50,8 @@ class IterationState:
 
 
 @dataclass(frozen=True)
-class MarchState:
-    """Enough to take up a march through time."""
+class HorizonState:
+    """Enough to take up the stepping of a horizon."""
 
     moments: Array  # the times left at which the intervals end, from 0
     values: Array
@@ -66,8 +66,8 @@ class MarchState:
 
 
 @dataclass(frozen=True)
-class FrontState:
-    """Enough to take up a game's march. The first two are in the `Game`'s own units."""
+class SetState:
+    """Enough to take up the stepping of a set. The first two are in the `Game`'s own units."""
 
     values: Array
     other: Array  # the least values so far; with no horizon, those of the look before
@@ -77,7 +77,7 @@ class FrontState:
     changes: list[list[float]] = field(default_factory=list)  # at each look, with no horizon
 
 
-State = IterationState | MarchState | FrontState
+State = IterationState | HorizonState | SetState
 
 
 class Monitor:

@@ -7,7 +7,7 @@ What is left when it stops is the last change times rho / (1 - rho).
 import math
 
 from bellmin.methods.records import Record
-from bellmin.methods.stopping import Stopping, Watcher, add_correction
+from bellmin.methods.termination import Termination, Watcher, add_correction
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import explicit_rates
 from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
@@ -23,23 +23,23 @@ class ValueIteration:
         self._work, self._chain, self._h = work, new_chain(operator), h
 
     def __call__(
-        self, operator: Operator, start: Array, stopping: Stopping, watch: Watcher
+        self, operator: Operator, start: Array, termination: Termination, watch: Watcher
     ) -> tuple[Array, Record]:
         grid, chain, h = operator.grid, self._chain, self._h
         values, tally, change, left = start.copy(), Tally(), math.inf, math.inf
         changes: list[float] = []
         inner: list[float] = []
-        while left > stopping.tolerance and len(changes) < stopping.most_iterations:
+        while left > termination.tolerance and len(changes) < termination.most_iterations:
             tally = linearize(operator, values, self._work, chain, shift=1 / h)
             explicit_rates(chain.step, chain.inverse, 1 / h, h, chain.step)
             chain.step *= h
             change, left = map(float, grid.ranks.max(add_correction(values, chain.step)))
             changes.append(change)
             inner.append(tally.inner_iterations)
-            watch(values, len(changes), stopping.share_done(changes[0], change))
+            watch(values, len(changes), termination.share_done(changes[0], change))
         grid.exchange(values)
-        remaining = _still_to_come(changes, operator.terms.discount * h, stopping.span)
-        counts = len(changes), 0, change, left <= stopping.tolerance, tuple(inner)
+        remaining = _still_to_come(changes, operator.terms.discount * h, termination.span)
+        counts = len(changes), 0, change, left <= termination.tolerance, tuple(inner)
         return values, Record(*counts, tally.unsettled, remaining)
 
 

@@ -125,14 +125,14 @@ def _most_violated(kinks: Array, rank: int, m: int, size: Array, u: Array, work:
     t = work[MULTIPLIER]
     worst, chosen = 1e-13, -1
     for k in range(len(kinks)):
-        gap = dot(kinks[k], u, m) + kinks[k, m]
-        wrong = t[k] < kinks[k, m + 2] if gap > 0 else t[k] > kinks[k, m + 1]
+        height = dot(kinks[k], u, m) + kinks[k, m]
+        wrong = t[k] < kinks[k, m + 2] if height > 0 else t[k] > kinks[k, m + 1]
         if wrong and not _is_active(k, work[ACTIVE], rank):
             scale = abs(kinks[k, m])
             for j in range(m):
                 scale += abs(kinks[k, j]) * (abs(u[j]) + 1e-3 * size[j])
-            if abs(gap) > worst * scale:
-                worst, chosen = abs(gap) / scale, k
+            if abs(height) > worst * scale:
+                worst, chosen = abs(height) / scale, k
     return chosen
 
 
@@ -158,13 +158,13 @@ def solve_kinked(
             k = _most_violated(kinks, rank, m, size, u, work)
             if k < 0:
                 break
-        gap = dot(kinks[k], u, m) + kinks[k, m]
-        sign = 1.0 if gap > 0 else -1.0
+        height = dot(kinks[k], u, m) + kinks[k, m]
+        sign = 1.0 if height > 0 else -1.0
         across = split(normals[k], basis, rank, m, along, rest)
         solve_upper(triangle, along, rank, change)
         independent = rank < m and across > 1e-22 * dot(normals[k], normals[k], m)
-        closing = abs(gap) / across if independent else np.inf
-        bound = kinks[k, m + 2] if gap > 0 else kinks[k, m + 1]
+        closing = abs(height) / across if independent else np.inf
+        bound = kinks[k, m + 2] if height > 0 else kinks[k, m + 1]
         step, leaving, stop = min(closing, abs(bound - t[k])), -1, 0.0
         for a in range(rank):
             held, rate = int(active[a]), -sign * change[a]

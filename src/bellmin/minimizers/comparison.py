@@ -31,7 +31,7 @@ class PointComparison(Minimizer):
 
 @loop
 def _objective(
-    points: Array, start: int, square: Array, q: Array, kinks: Array, value: Array, gap: Array
+    points: Array, start: int, square: Array, q: Array, kinks: Array, value: Array, height: Array
 ) -> None:
     """The objective at the block of points from `start` on."""
     m, size = len(q), len(value)
@@ -48,13 +48,13 @@ def _objective(
     for k in range(len(kinks)):
         offset, lo, hi = kinks[k, m], kinks[k, m + 1], kinks[k, m + 2]
         for p in range(size):
-            gap[p] = offset
+            height[p] = offset
         for j in range(m):
             u, normal = points[j][start:], kinks[k, j]
             for p in range(size if normal else 0):
-                gap[p] += normal * u[p]
+                height[p] += normal * u[p]
         for p in range(size):
-            value[p] += gap[p] * (hi if gap[p] > 0 else lo)
+            value[p] += height[p] * (hi if height[p] > 0 else lo)
 
 
 @kernel
@@ -63,13 +63,13 @@ def _compare(
 ) -> None:
     m, size = points.shape
     square, q, all_kinks = dense_problem(len(slopes) // 2, m)
-    values, gap = np.empty(_BLOCK), np.empty(_BLOCK)
+    values, height = np.empty(_BLOCK), np.empty(_BLOCK)
     for n in range(count):
         kinks = all_kinks[: load(slots, slopes, coefficients, n, square, q, all_kinks)]
         best, least = 0, np.inf
         for start in range(0, size, _BLOCK):
             value = values[: min(_BLOCK, size - start)]
-            _objective(points, start, square, q, kinks, value, gap)
+            _objective(points, start, square, q, kinks, value, height)
             for p in range(len(value)):
                 if value[p] < least:
                     best, least = start + p, value[p]

@@ -1,7 +1,8 @@
 """The local problem where the noise depends on the control.
 
-Each entry of the covariance is then one more flow, whose slope is a bend of the value (see
-`scheme.bends`). That is a local problem of the usual kind, with more states (see `model.sides`).
+Each entry of the covariance is then one more flow, whose slope is a second difference of the value
+(see `scheme.curvature`). That is a local problem of the usual kind, with more states (see
+`model.sides`).
 """
 
 import numpy as np
@@ -32,10 +33,10 @@ class Curved(Minimizer):
         inner = Batch(d + self._added, len(batch.control), 0, capacity)
         inner.states = np.zeros((len(batch.states) + self._added, capacity))
         batch.inner = inner = self._larger.equip(inner)
-        batch.slopes, batch.bends = inner.slopes[: 2 * d], inner.slopes[2 * d :]
+        batch.slopes, batch.curvatures = inner.slopes[: 2 * d], inner.slopes[2 * d :]
         batch.flow, batch.covariance = inner.flow[:d], inner.flow[d:]
         batch.control, batch.cost, batch.iterations = inner.control, inner.cost, inner.iterations
-        batch.wavering, batch.memory = inner.wavering[:d], inner.memory
+        batch.viscosity, batch.memory = inner.viscosity[:d], inner.memory
         batch.disturbance = inner.disturbance
         return batch
 

@@ -40,20 +40,20 @@ class Batch:
         self.iterations = np.zeros(capacity, dtype=np.int64)  # negative: did not settle
         self.states = self.flow  # set by the caller for a minimiser that reads them
         self.inner: Any = None  # the batches of a minimiser that is made of others
-        self.bends = self.covariance = self.flow[:0]  # see `curved`
+        self.curvatures = self.covariance = self.flow[:0]  # see `curved`
         # The rest is for games (see `games.split`), and otherwise has no rows.
-        self.wavering = self.disturbance = self.memory = self.flow[:0]
+        self.viscosity = self.disturbance = self.memory = self.flow[:0]
         self.leader_holds = False  # one player keeps the choice that `control` or `memory` has
 
     def speeds(self) -> Array:
         """Along each axis, both ways together."""
         found = np.abs(self.flow[:, : self.count])
-        return found + 2 * self.wavering[:, : self.count] if len(self.wavering) else found
+        return found + 2 * self.viscosity[:, : self.count] if len(self.viscosity) else found
 
     def towards(self, side: int) -> Array:
         """The speed to one side."""
         found = np.maximum((1 - side % 2 * 2) * self.flow[side // 2, : self.count], 0)
-        return found + self.wavering[side // 2, : self.count] if len(self.wavering) else found
+        return found + self.viscosity[side // 2, : self.count] if len(self.viscosity) else found
 
 
 class Minimizer:
@@ -67,7 +67,7 @@ class Minimizer:
     calls_functions = False  # it does so in Python, and so from one thread
     is_search = False
     is_game = False
-    remembers = 0  # rows of `batch.memory` that a method keeps from one pass to the next
+    remembers = 0  # rows of `batch.memory` that a method keeps from one evaluation to the next
 
     def __init__(self, slots: Array) -> None:
         self.slots = slots

@@ -39,7 +39,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
 _MAP, _METRIC, _DERIVATIVE, _SYSTEM, _VECTORS = range(5)  # the layers of the workspace
-_OFFSET, _STEP, _TRIAL, _IMAGE, _GAP = range(5)  # the rows of its last layer
+_OFFSET, _STEP, _TRIAL, _IMAGE, _SLACK = range(5)  # the rows of its last layer
 _STARTS_PER_CONTROL = 4
 
 
@@ -81,10 +81,10 @@ def _probe(sector: Sector, u: Array, length: float, work: Array) -> float:
     for j in range(m):
         rows[_TRIAL, j] = u[j] + length * rows[_STEP, j]
     for j in range(m):
-        rows[_GAP, j] = dot(work[_MAP, j], rows[_TRIAL], m) + rows[_OFFSET, j]
-    project(sector, rows[_GAP], rows[_IMAGE], work[_DERIVATIVE, :m])
+        rows[_SLACK, j] = dot(work[_MAP, j], rows[_TRIAL], m) + rows[_OFFSET, j]
+    project(sector, rows[_SLACK], rows[_IMAGE], work[_DERIVATIVE, :m])
     for j in range(m):
-        rows[_GAP, j] = rows[_TRIAL, j] - rows[_IMAGE, j]
+        rows[_SLACK, j] = rows[_TRIAL, j] - rows[_IMAGE, j]
     return _slope(work, m)
 
 
@@ -92,7 +92,7 @@ def _probe(sector: Sector, u: Array, length: float, work: Array) -> float:
 def _slope(work: Array, m: int) -> float:
     total = 0.0
     for j in range(m):
-        total += work[_VECTORS, _STEP, j] * dot(work[_METRIC, j], work[_VECTORS, _GAP], m)
+        total += work[_VECTORS, _STEP, j] * dot(work[_METRIC, j], work[_VECTORS, _SLACK], m)
     return total
 
 
@@ -101,7 +101,7 @@ def _newton_step(work: Array, m: int) -> None:
     """Solve (I - J A) step = -gap by elimination. A tiny shift keeps a singular R solvable."""
     system, step = work[_SYSTEM], work[_VECTORS, _STEP]
     for j in range(m):
-        step[j] = -work[_VECTORS, _GAP, j]
+        step[j] = -work[_VECTORS, _SLACK, j]
         for k in range(m):
             system[j, k] = 1 + 1e-12 if j == k else 0.0
             for i in range(m):

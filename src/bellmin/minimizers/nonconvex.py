@@ -28,15 +28,15 @@ class NonConvex(StateByState):
 
 
 @kernel
-def _secular_root(gaps: Array, h: Array, rho: float, near: float, far: float) -> float:
+def _secular_root(shifts: Array, h: Array, rho: float, near: float, far: float) -> float:
     """Bisect for nu + w_1, from the pole at `near` to where |y| stops falling or meets rho."""
     for _ in range(80):
         middle = 0.5 * (near + far)
         norm, falling = 0.0, 0.0
         for i in range(len(h)):
             if h[i] != 0:
-                norm += (h[i] / (gaps[i] + middle)) ** 2
-                falling += h[i] ** 2 / (gaps[i] + middle) ** 3 * middle
+                norm += (h[i] / (shifts[i] + middle)) ** 2
+                falling += h[i] ** 2 / (shifts[i] + middle) ** 3 * middle
         if norm > rho * rho and falling > 0:
             near = middle
         else:
@@ -50,15 +50,15 @@ def _sphere_minima(reduced: Array, slope: Array, rho: float) -> Array:
     free = len(slope)
     values, vectors = np.linalg.eigh(reduced)
     vectors = vectors.T.copy()
-    gaps, h, z, points = np.empty(free), np.empty(free), np.zeros(free), np.zeros((4, free))
+    shifts, h, z, points = np.empty(free), np.empty(free), np.zeros(free), np.zeros((4, free))
     for i in range(free):
-        gaps[i], h[i] = values[i] - values[0], dot(vectors[i], slope, free)
+        shifts[i], h[i] = values[i] - values[0], dot(vectors[i], slope, free)
     for branch in range(2):
-        far = -gaps[min(1, free - 1)] if branch else math.sqrt(dot(h, h, free)) / rho
-        shift = _secular_root(gaps, h, rho, 0.0, far)
+        far = -shifts[min(1, free - 1)] if branch else math.sqrt(dot(h, h, free)) / rho
+        shift = _secular_root(shifts, h, rho, 0.0, far)
         left = rho * rho
         for i in range(1, free):
-            z[i] = -h[i] / (gaps[i] + shift) if gaps[i] + shift != 0 else 0.0
+            z[i] = -h[i] / (shifts[i] + shift) if shifts[i] + shift != 0 else 0.0
             left -= z[i] * z[i]
         first = math.sqrt(max(left, 0.0))
         if shift != 0 and left < 1e-6 * rho * rho:  # the root of a small difference is inexact

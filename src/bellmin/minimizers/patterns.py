@@ -104,10 +104,10 @@ def _in_box(
     diagonal: bool,
     count: int,
     u: Array,
-    spare: Array,
-    work: Array,
+    scratch: tuple[Array, Array],
 ) -> None:
     """Sweeps from the free minimiser. For two controls and no l1 term, two are always enough."""
+    spare, work = scratch
     if not diagonal:
         _substitute(factor, p, -1.0, False, count, spare)
         _substitute(factor, spare, 1.0, True, count, u)
@@ -305,7 +305,7 @@ def settle_by_patterns(
                     for n in range(size):
                         out[n] += slope[n] * gain[n]
             if radius == np.inf:
-                _in_box(square, gamma, p, bounds, factor, diagonal, size, u, spare, work)
+                _in_box(square, gamma, p, bounds, factor, diagonal, size, u, (spare, work))
             elif round_ball:
                 _in_round_ball(square[0, 0], gamma, p, radius, size, u, work)
             else:

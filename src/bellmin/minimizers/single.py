@@ -87,12 +87,12 @@ def objective(square: Array, q: Array, kinks: Array, u: Array) -> float:
     m = len(u)
     total = quadratic(square, q, u)
     for k in range(len(kinks)):
-        gap, scale = kinks[k, m], abs(kinks[k, m])
+        height, scale = kinks[k, m], abs(kinks[k, m])
         for j in range(m):
-            gap += kinks[k, j] * u[j]
+            height += kinks[k, j] * u[j]
             scale += abs(kinks[k, j] * u[j])
-        if abs(gap) > 1e-13 * scale:  # rounding must not be charged at a barrier's slope
-            total += gap * (kinks[k, m + 2] if gap > 0 else kinks[k, m + 1])
+        if abs(height) > 1e-13 * scale:  # rounding must not be charged at a barrier's slope
+            total += height * (kinks[k, m + 2] if height > 0 else kinks[k, m + 1])
     return total
 
 

@@ -39,7 +39,7 @@ class SphereNewton(StateByState):
         self._settings = float(settings.tol), settings.max_iterations
 
     def minimize(self, batch: Batch) -> None:
-        _minimize(*self.problems(batch), *self._settings, batch.control, batch.iterations)
+        _minimize(*self.problems(batch), self._settings, batch.control, batch.iterations)
 
 
 @loop
@@ -50,13 +50,13 @@ def _angles_step(square: Array, h: Array, rho: float, y: Array, scale: float, wo
     for a in range(k):
         turned[a] = dot(square[a], y, k)
         step[a] = turned[a] + h[a]
-    radial, bend = dot(step, y, k), dot(turned, y, k)
+    radial, bent = dot(step, y, k), dot(turned, y, k)
     for a in range(k):
         step[a] = radial * y[a] / rho - rho * step[a]
         for b in range(k):  # the radial direction gets `scale`, to keep the matrix regular
             outer = y[a] * y[b] / rho**2
             hessian[a, b] = rho**2 * square[a, b] - turned[a] * y[b] - y[a] * turned[b]
-            hessian[a, b] += (bend + radial + scale) * outer - (radial if a == b else 0.0)
+            hessian[a, b] += (bent + radial + scale) * outer - (radial if a == b else 0.0)
     shift = 1e-12 * scale
     while cholesky(hessian, shift, k, factor) == 0 and shift < 1e3 * scale:
         shift *= 4
@@ -118,11 +118,11 @@ def _minimize(
     slopes: Array,
     coefficients: Array,
     count: int,
-    tol: float,
-    limit: int,
+    settings: tuple[float, int],
     control: Array,
     iterations: Array,
 ) -> None:
+    tol, limit = settings
     m = len(control)
     square, q, planes = dense_problem(len(slopes) // 2, m)
     point, warm, best, work = np.zeros(m), np.zeros(m), np.zeros(m + 1), np.zeros((2 + 2 * m, m))

@@ -91,13 +91,13 @@ class Markov(Axis):
         return np.interp(np.rint(index), np.arange(self.hi + 1), self.values)
 
     def index_of(self, x: Any, name: str) -> Array:
-        gaps = np.abs(np.subtract.outer(x, self.values))
-        if (wrong := ~(gaps.min(axis=-1) <= _SAME * np.abs(self.values).max())).any():
+        distances = np.abs(np.subtract.outer(x, self.values))
+        if (wrong := ~(distances.min(axis=-1) <= _SAME * np.abs(self.values).max())).any():
             raise ProblemError(
                 f"{name} = {np.extract(wrong, x)[0]:.10g} is not a value of this Markov state; "
                 f"give {self.in_words}."
             )
-        return gaps.argmin(axis=-1) * 1.0
+        return distances.argmin(axis=-1) * 1.0
 
 
 def _checked_rates(given: Any, count: int) -> Array:

@@ -20,9 +20,8 @@ from bellmin.model.errors import ProblemError
 from bellmin.model.signatures import usual_arguments
 from bellmin.model.statement import STATED, CostStatement
 from bellmin.model.tapes.tape import Tape, TapedFunction
+from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import CHECKS, UserFunction, general_points
-
-_ROUNDING = 1e-12  # of a bound
 
 
 def solver_controls(controls: ControlSet) -> ControlSet:
@@ -171,7 +170,7 @@ class Stated:
                 between = np.minimum(
                     (1 - u[j]) * lo + u[j] * np.maximum(hi, lo), np.maximum(hi, lo)
                 )
-                is_zero = abs(between) < _ROUNDING * np.minimum(-lo, hi)
+                is_zero = abs(between) < ROUNDING * np.minimum(-lo, hi)
                 found[j] = np.where(is_zero, 0.0, np.maximum(between, lo))
             return found
 
@@ -182,7 +181,7 @@ class Stated:
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
             ends = self._ends(call, self._values(x), t).values()
-            widths = (hi - lo + _ROUNDING * (abs(hi) + abs(lo)) + 1e-300 for lo, hi in ends)
+            widths = (hi - lo + ROUNDING * (abs(hi) + abs(lo)) + 1e-300 for lo, hi in ends)
             return [functools.reduce(np.minimum, widths)]
 
         return self._composed("the room between the bounds", list(self.bounds.values()), body)

@@ -21,10 +21,11 @@ from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tapes.tracing import trace
+from bellmin.model.tolerances import CANCELLATION
 
 Components = Sequence[Any] | Array
 CHECKS = 16  # points at which a tape is compared with its function
-_MISFIT, _NOISE = 1e-10, 1e-13  # of a value, and of the largest: the rounding of another order
+_MISFIT = 1e-10  # of a value
 
 
 def named_point(names: Sequence[str], point: Any) -> str:
@@ -55,7 +56,9 @@ def agree(found: Array, expected: Array) -> bool:
     """But for rounding. Each row is a component of a function, at many points."""
     size = np.where(np.isfinite(expected), np.abs(expected), 0.0)
     with np.errstate(invalid="ignore"):
-        close = np.abs(found - expected) <= _MISFIT * size + _NOISE * size.max(1, keepdims=True)
+        close = np.abs(found - expected) <= _MISFIT * size + CANCELLATION * size.max(
+            1, keepdims=True
+        )
     return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())
 
 

@@ -20,7 +20,7 @@ from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import moves_every_way
 from bellmin.scheme.regions import hidden_points, level_at_nodes
 
-_ACROSS = 6  # cells: a target this wide holds the scheme's smear of a path
+_ACROSS = 6  # A target so many cells wide still catches a path that the scheme has diffused.
 _STRONGEST = 30.0  # the widest cells are then five times the even ones
 _SAMPLES = 64  # a cell, along a line through a target
 _STILL = 1e-4  # of a top speed

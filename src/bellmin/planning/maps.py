@@ -11,7 +11,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.functions import FunctionSet
 from bellmin.model.maps.in_functions import finest_details
 
-# The most nodes that a map may raise a default grid to: for one pass, and else for 1 to 6 states.
+# The most nodes that a map may raise a default grid to: for fast marching, and else for 1 to 6
+# states.
 _MARCHED, _ITERATED = 4.5e6, (2e4, 2.6e5, 2.6e5, 0, 0, 0)
 _THROUGH_TIME = 0.2  # times those: each node then takes a step for each cell that it crosses
 _STILL_RESOLVED = 1.5  # details in a cell
@@ -28,15 +29,15 @@ def lacks_nodes(functions: FunctionSet, nodes: Nodes) -> bool:
     return bool((_needed(functions) >= nodes).any())
 
 
-def resolving(functions: FunctionSet, nodes: Nodes, in_one_pass: bool = False) -> Nodes:
+def resolving(functions: FunctionSet, nodes: Nodes, is_marched: bool = False) -> Nodes:
     """The same nodes, or as many more as the maps need and a few seconds allow."""
     problem, least = functions.problem, np.array(nodes)
-    most = _MARCHED if in_one_pass else _ITERATED[len(nodes) - 1]
+    most = _MARCHED if is_marched else _ITERATED[len(nodes) - 1]
     most *= _THROUGH_TIME if problem.horizon or not hasattr(problem, "discount") else 1
     wanted = _needed(functions) + 1
     while math.prod(np.maximum(wanted, least)) > most and (wanted > least).any():
         wanted = np.floor(0.98 * wanted)
-    if not in_one_pass:  # a node in the middle, as in the usual grid
+    if not is_marched:  # a node in the middle, as in the usual grid
         wanted += (wanted - least) % 2
     return tuple(np.maximum(wanted, least).astype(int).tolist())
 

@@ -27,9 +27,11 @@ _WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
 _FEW_VALUES = 4  # of the Markov states together
 _LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
 _ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
-_ONE_PASS = 4  # the work of a node in fast marching, with its share of the plots and files after
+_MARCHED_NODE = (
+    4  # the work of a node in fast marching, with its share of the plots and files after
+)
 _NEAR_OBSTACLE = {2: 20, 3: 400}  # in such nodes, for each near an obstacle on the grid before
-_CHANGING = 3  # times the work, where the feasible states are marched too
+_CHANGING = 3  # times the work, where the feasible states change with time
 
 
 def centred(problem: Statement, count: int) -> Nodes:
@@ -79,7 +81,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     )
     if outcome.marched:
         near = np.count_nonzero(grid.sample(outcome.marched.kinds, grid.total))
-        work = _ONE_PASS * (grid.total * growth + _NEAR_OBSTACLE[grid.dimension] * near)
+        work = _MARCHED_NODE * (grid.total * growth + _NEAR_OBSTACLE[grid.dimension] * near)
     work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (

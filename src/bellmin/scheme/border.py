@@ -62,7 +62,7 @@ def add_pushes(
     barriers: Array,
     nodes: Array,
     start: int,
-    gaps: Array,
+    unit_rates: Array,
     slopes: Array,
 ) -> None:
     """Add the push to the slopes of these nodes, in a batch that begins at `start`."""
@@ -70,4 +70,4 @@ def add_pushes(
         n = node - start
         for side in range(len(slopes)):
             pushed = barriers[side // 2] * push(risk, geometry, side // 2, 1 - side % 2 * 2, node)
-            slopes[side, n] = pushed + (slopes[side, n] if gaps[side, n] > 0 else 0.0)
+            slopes[side, n] = pushed + (slopes[side, n] if unit_rates[side, n] > 0 else 0.0)

@@ -1,8 +1,8 @@
 """The Markov chain of one policy, and the Newton equation that it gives.
 
-With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ * gap and
-behind at f_i^- * gap (see `slopes`); noise adds about sigma_i^2 / (2 k_i^2) to both, and `links` go
-elsewhere. The value's correction x solves
+With the minimising control's flow f, a node jumps ahead along axis i at the rate f_i^+ * unit_rate
+and behind at f_i^- * unit_rate (see `slopes`); noise adds about sigma_i^2 / (2 k_i^2) to both, and
+`links` go elsewhere. The value's correction x solves
 
     x[node] = step[node] + inverse[node] * sum of rate * x[neighbour],
     inverse = 1 / (discount + damping + shift + |residual| / cap + sum of rates),
@@ -13,6 +13,8 @@ bad the policy and however slow the discount, and vanishes at the solution. Rate
 single precision; `inverse` is computed from the stored ones, so a row still sums exactly.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bellmin._jit import loop
@@ -22,6 +24,17 @@ DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is
 # A flow below this share has no heading: its sign may be noise, and would break up the runs.
 _WEAK = np.float32(2e-4)
 _BLOCK = 512  # keeps a node's sums in the first-level cache
+
+
+class Rows(NamedTuple):
+    """A `Chain`'s arrays, for a kernel."""
+
+    drift: Array
+    diffusion: Array
+    link_rates: Array
+    heading: Array
+    inverse: Array
+    step: Array
 
 
 class Chain:
@@ -40,10 +53,15 @@ class Chain:
         self.inverse = np.zeros(size)
         self.step = np.zeros(size)
 
+    @property
+    def rows(self) -> Rows:
+        rates = self.drift, self.diffusion, self.link_rates
+        return Rows(*rates, self.heading, self.inverse, self.step)
+
 
 @loop
 def add_flow(
-    slopes: Array, gaps: Array, flow: Array, start: int, count: int, cost: Array, drift: Array
+    slopes: Array, unit_rates: Array, flow: Array, start: int, count: int, cost: Array, drift: Array
 ) -> None:
     """Add flow times slope to `cost`, which makes it the Hamiltonian, and write its rates."""
     first = np.uint64(start)  # unsigned, so that no index is checked for a minus sign
@@ -51,24 +69,29 @@ def add_flow(
         ahead, behind = np.uint64(2 * axis), np.uint64(2 * axis + 1)
         for n in range(np.uint64(count)):
             f, a, b = flow[axis, n], slopes[ahead, n], slopes[behind, n]
-            gap_a, gap_b = gaps[ahead, n], gaps[behind, n]
-            gap = gap_a if f > 0 else gap_b
-            f = f if gap > 0 else 0.0
+            rate_a, rate_b = unit_rates[ahead, n], unit_rates[behind, n]
+            unit_rate = rate_a if f > 0 else rate_b
+            f = f if unit_rate > 0 else 0.0
             cost[n] += f * (a if f > 0 else -b)
-            drift[axis, first + n] = f * gap
+            drift[axis, first + n] = f * unit_rate
 
 
 @loop
-def add_wavering(
-    slopes: Array, gaps: Array, wavering: Array, count: int, cost: Array, spread: Array
+def add_viscosity(
+    slopes: Array, unit_rates: Array, viscosity: Array, count: int, cost: Array, spread: Array
 ) -> None:
     """Add a speed to both sides at once (see `minimizers.games.split`), and its rates."""
     for side in range(len(slopes)):
-        speed, slope, gap, rate = wavering[side // 2], slopes[side], gaps[side], spread[side]
+        speed, slope, unit_rate, rate = (
+            viscosity[side // 2],
+            slopes[side],
+            unit_rates[side],
+            spread[side],
+        )
         for n in range(count):
-            cost[n] += speed[n] * slope[n] if gap[n] > 0 else 0.0
+            cost[n] += speed[n] * slope[n] if unit_rate[n] > 0 else 0.0
         for n in range(count):
-            rate[n] += speed[n] * gap[n]
+            rate[n] += speed[n] * unit_rate[n]
 
 
 @loop
@@ -92,18 +115,14 @@ def close_rows(
     numbers: tuple[float, float, float, float],
     start: int,
     stop: int,
-    drift: Array,
-    diffusion: Array,
-    link_rates: Array,
-    heading: Array,
-    inverse: Array,
-    step: Array,
+    rows: Rows,
 ) -> None:
     """Finish the rows of a range of nodes, whose rates are written.
 
     `numbers` is (discount, source, shift, 1 / cap). `damping` and `hamiltonian` start at the
     range's first node.
     """
+    drift, diffusion, link_rates, heading, inverse, step = rows
     discount, source, shift, per_cap = numbers
     for first in range(start, stop, _BLOCK):
         size, node, at = np.uint64(min(_BLOCK, stop - first)), np.uint64(first), first - start

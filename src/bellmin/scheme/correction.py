@@ -18,6 +18,7 @@ damping = shortfall / (2 (R - floor)). That is 0 at V = R, and makes up the shor
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,14 +26,14 @@ from bellmin._jit import loop
 from bellmin.grid.grid import index_along
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
 from bellmin.scheme.operator import Correction, Operator
-from bellmin.scheme.slopes import stencil_at
+from bellmin.scheme.slopes import Source, stencil_at
 
 # "Next to" means a value within this many second differences of the floor, fading out by twice
 # that: on a parabola, four cells. The least of three along each axis counts, so a kink adds none.
 _NEAR_REST = 8.0
-_ROUNDING = 1e-9  # of a flat slope
 _DIP = 1 / 8  # of the second difference: how far a parabola can fall between two nodes
 
 
@@ -45,14 +46,21 @@ class Budget:
     rests: bool  # whether some state is as cheap as the floor
 
 
+class _Known(NamedTuple):
+    reference: Array
+    fixed: Array
+    spare: Array
+    geometry: Array
+    flat_slopes: Array
+    floor: float
+    floor_cost: float
+    near_rest: float
+    flat: float
+
+
 @loop
 def _spend(
-    reference: Array,
-    fixed: Array,
-    spare: Array,
-    geometry: Array,
-    numbers: tuple[float, float, float, float],
-    flat_slopes: Array,
+    known: _Known,
     added: Array,
     flow: Array,
     cost: Array,
@@ -65,8 +73,8 @@ def _spend(
 
     Returns at how many nodes most of an e that is above `flat_slopes` was dropped.
     """
+    reference, fixed, spare, geometry, flat_slopes, floor, floor_cost, near_rest, flat = known
     dropped = 0
-    floor, floor_cost, near_rest, flat = numbers
     for node in range(start, stop):
         n, curvature, matters = node - start, flat, False
         shortfall = floor_cost - cost[n]
@@ -78,8 +86,8 @@ def _spend(
             continue
         for axis in range(len(flow)):
             v = stencil_at(reference, geometry, axis, index_along(geometry, axis, node), node)
-            bend = min(v[0] - 2 * v[1] + v[2], min(v[1] - 2 * v[2] + v[3], v[2] - 2 * v[3] + v[4]))
-            curvature += bend if 0 < bend < np.inf else 0.0
+            least = min(v[0] - 2 * v[1] + v[2], min(v[1] - 2 * v[2] + v[3], v[2] - 2 * v[3] + v[4]))
+            curvature += least if 0 < least < np.inf else 0.0
         height, kept = reference[node] - floor, 0.0
         if height < 2 * near_rest * curvature:
             kept = min(2 - height / (near_rest * curvature), 1.0)
@@ -92,7 +100,7 @@ def _spend(
 def _may_fall_short(batch: Batch, flat_slopes: Array) -> bool:
     """Whether any node has an added part, beyond rounding, that lowers a slope."""
     return bool(
-        (batch.slopes[:, : batch.count].min(axis=1) < -_ROUNDING * flat_slopes.repeat(2)).any()
+        (batch.slopes[:, : batch.count].min(axis=1) < -NEGLIGIBLE * flat_slopes.repeat(2)).any()
     )
 
 
@@ -109,19 +117,20 @@ def hold_correction(
     closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
 
     minimizer, flat_slopes = operator.hamiltonian.minimizer, flat * operator.inverses
+    nodal = reference, limits.fixed, budget.spare
+    known = _Known(*nodal, grid.geometry, flat_slopes, *map(float, numbers))
 
     def each_batch(scratch: Scratch, span: slice) -> int:
         batch = scratch.batch
-        sources = reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2)
-        blended_slopes(operator, sources, closed, span, batch.slopes, scratch.gaps)
+        source = Source(reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2))
+        blended_slopes(operator, source, closed, span, batch.slopes, scratch.unit_rates)
         if not minimizer.is_quick and not _may_fall_short(batch, flat_slopes):
             return 0
         minimizer(batch)
-        if len(batch.wavering):
-            batch.cost += (batch.wavering * (batch.slopes[0::2] + batch.slopes[1::2])).sum(axis=0)
-        nodal = reference, limits.fixed, budget.spare, grid.geometry
-        found = flat_slopes, batch.slopes, batch.flow, batch.cost
-        return _spend(*nodal, numbers, *found, span.start, span.stop, shares, damping)
+        if len(batch.viscosity):
+            batch.cost += (batch.viscosity * (batch.slopes[0::2] + batch.slopes[1::2])).sum(axis=0)
+        found = batch.slopes, batch.flow, batch.cost
+        return _spend(known, *found, span.start, span.stop, shares, damping)
 
     dropped = int(grid.ranks.sum(sum(work.each(operator, each_batch))))
     return operator.at_order(2, Correction(reference, flat, shares, damping)), dropped

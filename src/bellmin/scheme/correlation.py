@@ -16,16 +16,17 @@ On a stretched axis the two ends of a direction do not cancel. A flow takes out 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bellmin._jit import helper, kernel, loop
 from bellmin.grid.grid import COUNT, EDGE, STRIDE, WALLS, WRAPS, index_along
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import ROUNDING
 from bellmin.scheme.tables import Tables
 
 _SIZE, _IS_PAIRED = 3, 4  # columns of a block; the first three are its axes
-_ROUNDING = 1e-12  # of the trace
 _MOST_STEPS = 1000  # each lengthens a direction, so the reach ends them long before
 
 
@@ -39,7 +40,7 @@ class Covariance:
     blocks: Array  # the states that are decomposed together
     reach: Array  # in cells, along each axis
     is_monotone: bool = False
-    is_free_at_edges: bool = False  # see `bends`
+    is_free_at_edges: bool = False  # see `curvatures`
 
     @classmethod
     def of(
@@ -67,6 +68,16 @@ class Covariance:
         """rho and e, for columns of the entries and of the cells in a unit of each state."""
         layout = self.slots, self.blocks, self.reach, self.directions
         return _decompose(found, per_length, *layout, self.is_monotone)
+
+
+class NoiseRows(NamedTuple):
+    """A batch's noise, as `write_noise` leaves it."""
+
+    sigma: Array  # from the directions along an axis
+    bias: Array  # the links' mean move, in the narrowest cells
+    marginal: Array  # the rate to each side that would spread the chain as the links do
+    steps: Array  # of the links, which take the other directions
+    rates: Array
 
 
 @helper
@@ -108,7 +119,7 @@ def _obtuse(matrix: Array, block: Array, reach: Array, most: int, base: Array) -
         for k in range(size + 1):
             base[k, a] = -1 if k == size else k == a
     for _ in range(most):
-        worst, first, second = _ROUNDING * trace, -1, -1
+        worst, first, second = ROUNDING * trace, -1, -1
         for i in range(size):
             for j in range(i + 1, size + 1):
                 product = _product(matrix, base, size, i, j)
@@ -222,17 +233,10 @@ def write_noise(
     geometry: Array,
     closeness: Array,
     start: int,
-    sigma: Array,
-    bias: Array,
-    marginal: Array,
-    steps: Array,
-    rates: Array,
+    out: NoiseRows,
 ) -> None:
-    """The directions along an axis go to `sigma`, and the others to links.
-
-    `bias` gets the links' mean move in the narrowest cells, and `marginal` the rate to each side
-    that would spread the chain as they do. One that passes a window's edge loses its correlation.
-    """
+    """A link that would pass a window's edge loses its correlation."""
+    sigma, bias, marginal, steps, rates = out
     d = len(sigma)
     for n in range(len(weights)):
         node, row = start + n, 0
@@ -265,14 +269,20 @@ def write_noise(
 
 @loop
 def add_bias(
-    slopes: Array, gaps: Array, bias: Array, spacing: Array, count: int, cost: Array, spread: Array
+    slopes: Array,
+    unit_rates: Array,
+    bias: Array,
+    spacing: Array,
+    count: int,
+    cost: Array,
+    spread: Array,
 ) -> None:
     """Add the flow that cancels it to `cost`, and its rates to `spread`."""
     for axis in range(len(bias)):
         for n in range(count):
             side, speed = 2 * axis + (bias[axis, n] > 0), abs(bias[axis, n]) * spacing[axis]
-            cost[n] += speed * slopes[side, n] if gaps[side, n] > 0 else 0.0
-            spread[side, n] += speed * gaps[side, n]
+            cost[n] += speed * slopes[side, n] if unit_rates[side, n] > 0 else 0.0
+            spread[side, n] += speed * unit_rates[side, n]
 
 
 def misfit(covariance: Covariance, found: Array, per_length: Array) -> float:

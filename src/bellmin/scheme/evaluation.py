@@ -1,8 +1,8 @@
 """Apply an operator to an array.
 
-A pass takes the nodes in batches that fit the cache: coefficients, slopes, the minimiser, and then
-whatever the caller wants of the result. All that it writes to is a `Workspace`, and the arrays that
-the caller hands over for the purpose.
+An evaluation takes the nodes in batches that fit the cache: coefficients, slopes, the minimiser,
+and then whatever the caller wants of the result. All that it writes to is a `Workspace`, and the
+arrays that the caller hands over for the purpose.
 """
 
 import itertools
@@ -23,15 +23,15 @@ from bellmin.scheme.chain import (
     add_flow,
     add_spread,
     add_upper_limit,
-    add_wavering,
+    add_viscosity,
     close_rows,
 )
 from bellmin.scheme.links import add_links
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import Blend, fill_slopes, mend_near_target, stretch_slopes
+from bellmin.scheme.slopes import Axes, Blend, Source, fill_slopes, mend_near_target, stretch_slopes
 
 Result = TypeVar("Result")
-_THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick pass saves
+_THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick one saves
 _FIRST_ORDER: Blend = (0.0, 1.0, math.inf)
 _SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
@@ -47,21 +47,21 @@ class Scratch:
 
     def __init__(self, operator: Operator, capacity: int) -> None:
         self.batch: Batch = operator.hamiltonian.batch(capacity)
-        self.gaps, self.spare = np.empty((2, *self.batch.slopes.shape))
+        self.unit_rates, self.spare = np.empty((2, *self.batch.slopes.shape))
         self.ones, self.zeros = np.ones(capacity, np.float32), np.zeros(capacity, np.float32)
         self.sums, self.spreads = np.empty((3, capacity)), _spreads(operator)
         if self.spreads:
-            self.plain_gaps, self.spread = np.empty((2, *self.gaps.shape))
+            self.plain_unit_rates, self.spread = np.empty((2, *self.unit_rates.shape))
             self.sigma, self.bias, self.marginal = np.empty((3, operator.grid.dimension, capacity))
         self.link_rates = np.zeros((operator.terms.links[0], capacity))
         self.link_steps = np.zeros(self.link_rates.shape, np.int32)
 
 
 class Workspace:
-    """The scratch arrays of passes with one grid and one local model, and their threads."""
+    """The scratch arrays of evaluations with one grid and one local model, and their threads."""
 
     def __init__(self, operator: Operator, team: Team, most: int | None = None) -> None:
-        """`most` nodes in a batch, for passes that are worth a thread at that size."""
+        """`most` nodes in a batch, for evaluations that are worth a thread at that size."""
         grid, minimizer = operator.grid, operator.hamiltonian.minimizer
         nodes, size = grid.own.stop - grid.own.start, min(minimizer.batch_size, most or 2**62)
         quick = minimizer.is_quick and nodes < _THREADED_FROM and most is None
@@ -86,7 +86,7 @@ class Workspace:
                 scratch.batch.leader_holds = False
             model.tables.fill(span.start, scratch.batch.count, scratch.batch.coefficients)
             model.set_time(scratch.batch)
-            scratch.batch.bends.fill(0.0)
+            scratch.batch.curvatures.fill(0.0)
             return work(scratch, span)
 
         return self._batch_team.map(run, self._spans)
@@ -115,47 +115,39 @@ def _among(nodes: Array, start: int, stop: int) -> Array:
 
 def blended_slopes(
     operator: Operator,
-    sources: tuple[Array, Array, Array, Blend],
+    source: Source,
     closed: Array,
     span: slice,
     slopes: Array,
-    gaps: Array,
-    sharp: bool = False,
+    unit_rates: Array,
+    weno: bool = False,
 ) -> None:
-    """`sources` is the values, the reference, the batch's shares and the blend (see `slopes`).
-
-    `sharp`: of order 5, where there is room for that.
-    """
+    """`weno`: by WENO5, where there is room for that."""
     stencil, d = operator.stencil, operator.grid.dimension
-    where = operator.grid.geometry, operator.inverses, closed, span.start
-    fill_slopes(*sources, *where, span.stop, slopes, gaps, True if sharp else None)
+    axes = Axes(operator.grid.geometry, operator.inverses, closed)
+    fill_slopes(source, axes, span.start, span.stop, slopes, unit_rates, True if weno else None)
     if (cuts := stencil.cuts) is not None:
         pairs = _among(cuts.pairs, d * span.start, d * span.stop)
-        mend_near_target(*sources, *where, pairs, cuts.level, cuts.terminal, slopes, gaps)
+        mend_near_target(
+            source, axes, span.start, pairs, cuts.level, cuts.terminal, slopes, unit_rates
+        )
     if not (grid := operator.grid).is_even:
-        closeness = grid.closeness[int(sources[3][0] > 0)]
-        stretch_slopes(closeness, grid.geometry, span.start, span.stop, slopes, gaps)
+        closeness = grid.closeness[int(source.blend[0] > 0)]
+        stretch_slopes(closeness, grid.geometry, span.start, span.stop, slopes, unit_rates)
 
 
 def take_slopes(
-    operator: Operator, values: Array, scratch: Scratch, span: slice, sharp: bool = False
+    operator: Operator, values: Array, scratch: Scratch, span: slice, weno: bool = False
 ) -> None:
-    """Write the batch's slopes and gaps."""
+    """Write the batch's slopes and unit rates."""
     stencil, slopes = operator.stencil, scratch.batch.slopes
     if (held := stencil.correction) is not None:
-        sources = values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2)
+        source = Source(values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2))
     else:
         blend = _SECOND_ORDER if stencil.order == 2 else _FIRST_ORDER
-        sources = values, values, scratch.ones, blend
-    blended_slopes(
-        operator,
-        sources,
-        stencil.edge_slopes,
-        span,
-        slopes,
-        scratch.gaps,
-        sharp and stencil.order == 2,
-    )
+        source = Source(values, values, scratch.ones, blend)
+    weno = weno and stencil.order == 2
+    blended_slopes(operator, source, stencil.edge_slopes, span, slopes, scratch.unit_rates, weno)
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
     prepare_terms(operator, values, stencil.edge_slopes, scratch.batch, span)
@@ -164,19 +156,17 @@ def take_slopes(
 def first_order_slopes(
     operator: Operator, values: Array, scratch: Scratch, span: slice
 ) -> tuple[Array, Array]:
-    """And their gaps, in spare arrays of the scratch."""
-    sources, found = (
-        (values, values, scratch.ones, _FIRST_ORDER),
-        (scratch.spare, scratch.plain_gaps),
-    )
-    blended_slopes(operator, sources, operator.stencil.edge_slopes, span, *found)
+    """And their unit rates, in spare arrays of the scratch."""
+    source = Source(values, values, scratch.ones, _FIRST_ORDER)
+    found = scratch.spare, scratch.plain_unit_rates
+    blended_slopes(operator, source, operator.stencil.edge_slopes, span, *found)
     return found
 
 
 def prepare_terms(
     operator: Operator, values: Array, closed: Array, batch: Batch, span: slice
 ) -> None:
-    """`closed` is as in `fill_bends`."""
+    """`closed` is as in `fill_curvatures`."""
     for term in operator.terms.parts:
         term.prepare(operator, values, closed, batch, span)
 
@@ -188,7 +178,7 @@ def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
         return operator.hamiltonian.minimizer(batch)
     plain = batch.slopes[:, nodes - span.start]
     where = operator.grid.geometry, operator.stencil.barriers, nodes, span.start
-    add_pushes(border.risk, *where, scratch.gaps, batch.slopes)
+    add_pushes(border.risk, *where, scratch.unit_rates, batch.slopes)
     operator.hamiltonian.minimizer(batch)
     batch.slopes[:, nodes - span.start] = plain
 
@@ -213,8 +203,10 @@ def add_terms(operator: Operator, values: Array, scratch: Scratch, span: slice) 
         scratch.spread[:, :count] = 0.0
     for term in operator.terms.parts:
         term.add(operator, values, scratch, span)
-    if len(batch.wavering):
-        add_wavering(batch.slopes, scratch.gaps, batch.wavering, count, batch.cost, scratch.spread)
+    if len(batch.viscosity):
+        add_viscosity(
+            batch.slopes, scratch.unit_rates, batch.viscosity, count, batch.cost, scratch.spread
+        )
     if len(scratch.link_rates):
         reference = stencil.correction.reference if stencil.correction else values
         links = scratch.link_steps, scratch.link_rates
@@ -223,7 +215,7 @@ def add_terms(operator: Operator, values: Array, scratch: Scratch, span: slice) 
 
 @dataclass(frozen=True)
 class Tally:
-    """What a pass saw, over the whole grid."""
+    """What an evaluation saw, over the whole grid."""
 
     inner_iterations: float = 0.0  # the minimiser's, a node
     unsettled: int = 0  # nodes at which the minimiser did not settle
@@ -267,7 +259,7 @@ def linearize(
     controls: Array | None = None,
     finds_fastest: bool = False,
     leader_holds: bool = False,
-    sharp: bool = False,
+    weno: bool = False,
 ) -> Tally:
     """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked.
 
@@ -279,11 +271,13 @@ def linearize(
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
         batch, n = scratch.batch, scratch.batch.count
-        take_slopes(operator, values, scratch, span, sharp)
+        take_slopes(operator, values, scratch, span, weno)
         minimize_again(operator, scratch, span, warm, leader_holds)
         if controls is not None:
             controls[:, span] = batch.control[:, :n]
-        add_flow(batch.slopes, scratch.gaps, batch.flow, span.start, n, batch.cost, chain.drift)
+        add_flow(
+            batch.slopes, scratch.unit_rates, batch.flow, span.start, n, batch.cost, chain.drift
+        )
         add_terms(operator, values, scratch, span)
         if len(chain.diffusion):
             add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
@@ -296,15 +290,7 @@ def linearize(
             (held.reference, held.damping[span]) if held else (values, scratch.zeros)
         )
         nodal = values, reference, operator.limits.fixed, damping, batch.cost
-        rows = (
-            chain.drift,
-            chain.diffusion,
-            chain.link_rates,
-            chain.heading,
-            chain.inverse,
-            chain.step,
-        )
-        close_rows(*nodal, numbers, span.start, span.stop, *rows)
+        close_rows(*nodal, numbers, span.start, span.stop, chain.rows)
         if (price := operator.limits.upper) is not None:
             nodes = values, price, operator.limits.fixed, chain.inverse, chain.step
             add_upper_limit(*(each[span] for each in nodes))

@@ -175,10 +175,10 @@ class _Algebra:
         if not isinstance(test, _Test):
             raise _NoForm
         # Only a continuous choice is a polynomial: the two must differ by a multiple of the test.
-        gap, (term, factor) = _sum(a, b, -1), next(iter(test.of.items()), (CONSTANT, self.zero))
-        ratio: Any = 1 if _same(gap, test.of) else -1 if _same(_sum(b, a, -1), test.of) else None
-        if ratio is None and factor.constant and gap.keys() == test.of.keys() == {term}:
-            ratio = gap[term] / factor
+        height, (term, factor) = _sum(a, b, -1), next(iter(test.of.items()), (CONSTANT, self.zero))
+        ratio: Any = 1 if _same(height, test.of) else -1 if _same(_sum(b, a, -1), test.of) else None
+        if ratio is None and factor.constant and height.keys() == test.of.keys() == {term}:
+            ratio = height[term] / factor
         if ratio is None:
             raise _NoForm
         if sign := self._sign(test.of):

@@ -1,8 +1,10 @@
-"""A game on one grid. With s the time that has been marched, and W the value times its sign,
+"""The Hamilton-Jacobi-Isaacs equation of a set, on one grid.
+
+With s the time that has elapsed in the stepping, and W the value times its sign,
 
     dW/ds = min over u of max over d of f.grad W,    -avoid <= W <= reach.
 
-A forward set marches -f from `start`, and both players lower W.
+A forward set follows -f from `start`, and both players lower W.
 """
 
 import functools
@@ -17,7 +19,8 @@ from bellmin.model.user_function import UserFunction, level
 from bellmin.scheme.game_stage import BlockTable
 from bellmin.scheme.players import Players
 
-# How W goes on past a window's edge: so many times its last rise, and so many steepest rises more.
+# Boundary conditions at a window's edge. From one ghost node to the next, W grows by the first
+# number times its last difference, and by the second times the sets' largest difference.
 STRAIGHT, LEVEL, UPHILL = (1.0, 0.0), (0.0, 0.0), (0.0, 1.0)
 
 
@@ -38,26 +41,28 @@ class Game:
     order: int
     edge: tuple[float, float] = STRAIGHT
 
-    def time(self, marched: float) -> float:
+    def time(self, elapsed: float) -> float:
         horizon = self.functions.problem.horizon
-        return marched if self.players.is_forward or not horizon else max(horizon - marched, 0.0)
+        return elapsed if self.players.is_forward or not horizon else max(horizon - elapsed, 0.0)
 
-    def level(self, region: UserFunction, marched: float) -> Array:
-        return level(region, self.grid.mesh(), self.time(marched))
+    def level(self, region: UserFunction, elapsed: float) -> Array:
+        return level(region, self.grid.mesh(), self.time(elapsed))
 
     @functools.cached_property
     def scale(self) -> float:
         """The largest change of a region's function from a node to the next."""
         ends = {0.0, self.functions.problem.horizon or 0.0}
         levels = [self.level(region, s) for region in self.functions.regions for s in ends]
-        rises = [np.abs(np.diff(a, axis=i)).max(initial=0) for a in levels for i in range(a.ndim)]
-        return float(self.grid.ranks.max(max(rises))) or 1.0
+        differences = [
+            np.abs(np.diff(a, axis=i)).max(initial=0) for a in levels for i in range(a.ndim)
+        ]
+        return float(self.grid.ranks.max(max(differences))) or 1.0
 
-    def _bounds(self, marched: float) -> tuple[Array | None, Array | None]:
+    def _bounds(self, elapsed: float) -> tuple[Array | None, Array | None]:
         below, above = self.functions.avoid, self.functions.reach or self.functions.start
         return (
-            None if below is None else self.level(below, marched) / -self.scale,
-            None if above is None else self.level(above, marched) / self.scale,
+            None if below is None else self.level(below, elapsed) / -self.scale,
+            None if above is None else self.level(above, elapsed) / self.scale,
         )
 
     def first_values(self) -> Array:
@@ -102,13 +107,13 @@ class Game:
         counts = not (self.players.is_forward or self.functions.problem.at_end)
         return counts and any(region.extras for region in self.functions.regions)
 
-    def limits(self, marched: float) -> BlockTable:
+    def limits(self, elapsed: float) -> BlockTable:
         if self.functions.problem.at_end or self.keeps_least:
             return BlockTable.of([[None, None]], self.grid)
-        return BlockTable.of([self._bounds(marched * self.has_moving_limits)], self.grid)
+        return BlockTable.of([self._bounds(elapsed * self.has_moving_limits)], self.grid)
 
-    def flows(self, marched: float) -> Flows:
-        rows = self.players.rows(self.grid.mesh(), self.time(marched), self.samples)
+    def flows(self, elapsed: float) -> Flows:
+        rows = self.players.rows(self.grid.mesh(), self.time(elapsed), self.samples)
         widths = [-w if self.players.is_forward else w for w in self.grid.mesh_widths()]
         rows = [
             [p if p is None else p / w for p, w in zip(row, widths, strict=True)] for row in rows

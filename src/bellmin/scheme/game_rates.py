@@ -1,6 +1,7 @@
-"""A game's rate H = min over u of max over d of f.p, on a block of nodes, from one-sided rises.
+"""The numerical Hamiltonian of the Isaacs equation, H = min over u of max over d of f.p.
 
-Flows are in cells a unit of time. With a and b the rises ahead and behind, p = (a - b) / 2.
+Flows are in cells a unit of time. With a and b the first differences ahead and behind, p = (a - b)
+/ 2.
 
 Where the players enter affinely, their best inputs at p are in closed form, and give the flow f:
 
@@ -8,7 +9,8 @@ Where the players enter affinely, their best inputs at p are in closed form, and
 
 With speed = |f| that is the upwind scheme. An input that is best at p may not be so at every slope
 between a and -b; the speed then gains all that it could add, as in the local Lax-Friedrichs scheme
-of Osher and Shu. So a kink opens into its fan, and elsewhere nothing is smeared.
+of Osher and Shu. So a kink opens into its fan, as in the viscosity solution, and elsewhere no
+numerical diffusion is added.
 
 Otherwise each player has a list of inputs, and H is the min-max of the upwind sums themselves.
 """
@@ -33,13 +35,13 @@ def _fill(out: Array, count: int, value: np.float32) -> None:
 
 @helper
 def _switching(
-    flat: Array, at: Array, rises: Array, count: int, pull: Array, spread: Array
+    flat: Array, at: Array, differences: Array, count: int, pull: Array, spread: Array
 ) -> None:
     """One input's gain on H, and how far that varies between the one-sided slopes; both doubled."""
     _fill(pull, count, _ZERO)
     for i in range(len(at)):
         if at[i] != ABSENT:
-            gain, a, b = flat[at[i] :], rises[2 * i], rises[2 * i + 1]
+            gain, a, b = flat[at[i] :], differences[2 * i], differences[2 * i + 1]
             for n in range(count):
                 here, ahead, behind = gain[n], a[n], b[n]
                 pull[n] += here * (ahead - behind)
@@ -51,7 +53,7 @@ def _add_group(
     flat: Array,
     at: Array,
     sign: np.float32,
-    rises: Array,
+    differences: Array,
     count: int,
     speeds: Array,
     work: Array,
@@ -65,7 +67,7 @@ def _add_group(
     spread, length, pulls = work[0], work[1], work[WORK_ROWS:]
     _fill(spread, count, _ZERO)
     for j in range(len(at)):
-        _switching(flat, at[j], rises, count, pulls[j], spread)
+        _switching(flat, at[j], differences, count, pulls[j], spread)
     if len(at) == 1:
         pull = pulls[0]
         for n in range(count):
@@ -109,7 +111,7 @@ def affine_rate(
     flat: Array,
     at: Array,
     groups: Array,
-    rises: Array,
+    differences: Array,
     count: int,
     speeds: Array,
     work: Array,
@@ -121,10 +123,14 @@ def affine_rate(
         _fill(speeds[side], count, _ZERO)
     for group in groups:
         inputs = at[group[FIRST] : group[FIRST] + group[SIZE]]
-        _add_group(flat, inputs, np.float32(group[SIGN]), rises, count, speeds, work, out)
+        _add_group(flat, inputs, np.float32(group[SIGN]), differences, count, speeds, work, out)
     for i in range(at.shape[1]):
         drift, sure, unsure = flat[at[0, i] :], speeds[2 * i], speeds[2 * i + 1]
-        a, b, share = rises[2 * i], rises[2 * i + 1], _HALF if i == at.shape[1] - 1 else _ONE
+        a, b, share = (
+            differences[2 * i],
+            differences[2 * i + 1],
+            _HALF if i == at.shape[1] - 1 else _ONE,
+        )
         for n in range(count):
             speed = abs(drift[n] + sure[n]) + unsure[n]
             out[n] = share * (out[n] + drift[n] * (a[n] - b[n]) + speed * (a[n] + b[n]))
@@ -132,7 +138,7 @@ def affine_rate(
 
 @helper
 def listed_rate(
-    flat: Array, at: Array, groups: Array, rises: Array, count: int, work: Array, out: Array
+    flat: Array, at: Array, groups: Array, differences: Array, count: int, work: Array, out: Array
 ) -> None:
     """Row `at[k, i]` is axis i's flow under a pair of inputs. A group shares one control."""
     total, worst = work[0], work[1]
@@ -143,7 +149,7 @@ def listed_rate(
         for k in range(group[FIRST], group[FIRST] + group[SIZE]):
             _fill(total, count, _ZERO)
             for i in range(at.shape[1]):
-                flow, a, b = flat[at[k, i] :], rises[2 * i], rises[2 * i + 1]
+                flow, a, b = flat[at[k, i] :], differences[2 * i], differences[2 * i + 1]
                 for n in range(count):
                     total[n] += max(flow[n], _ZERO) * a[n] - min(flow[n], _ZERO) * b[n]
             for n in range(count):

@@ -1,4 +1,4 @@
-"""One explicit stage of a game's march, over a range of blocks, in single precision.
+"""One explicit stage of a set's equation, over a range of blocks, in single precision.
 
     out = clip(kept * start + (1 - kept) * (values + h H(values)), floor, ceiling)
 
@@ -15,7 +15,13 @@ from bellmin._jit import inline, kernel
 from bellmin.grid.grid import COUNT, STRIDE, Grid
 from bellmin.model.arrays import Array
 from bellmin.scheme.game_rates import ABSENT, WORK_ROWS, affine_rate, listed_rate
-from bellmin.scheme.weno import REACH, SCRATCH_ROWS, rises_between_blocks, rises_within_block
+from bellmin.scheme.weno import (
+    REACH,
+    SCRATCH_ROWS,
+    Rule,
+    differences_between_blocks,
+    differences_within_block,
+)
 
 _FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 128, 4096  # a loop's start costs little; all fits the cache
 
@@ -73,8 +79,7 @@ class Coefficients(NamedTuple):
 
 
 class Update(NamedTuple):
-    order: int
-    edge: tuple[float, float]  # the boundary condition; see `game.STRAIGHT`
+    rule: Rule
     h: float
     kept: float
     lowest: float
@@ -94,11 +99,11 @@ def stage(
 ) -> None:
     """From node `first` to `last`, in whole blocks."""
     (flat, layout), groups, affine, (limits, limit_layout) = coefficients
-    order, edge, h, kept, lowest, highest = update
+    rule, h, kept, lowest, highest = update
     d, outer = geometry.shape[1], layout.shape[2] - 1
     size = geometry[STRIDE, outer] * geometry[COUNT, outer]
     widest = size + 2 * REACH * size // geometry[COUNT, outer:].min()
-    scratch, rises = (
+    scratch, differences = (
         np.empty((SCRATCH_ROWS, widest), np.float32),
         np.empty((2 * d, size), np.float32),
     )
@@ -110,16 +115,16 @@ def stage(
     for node in range(first, last, size):
         here, before, found = values[node:], start[node:], out[node:]
         for axis in range(d):
-            a, b = rises[2 * axis], rises[2 * axis + 1]
+            a, b = differences[2 * axis], differences[2 * axis + 1]
             if axis < outer:
-                rises_between_blocks(values, geometry, axis, node, size, order, edge, scratch, a, b)
+                differences_between_blocks(values, geometry, axis, node, size, rule, scratch, a, b)
             else:
-                rises_within_block(here, geometry, axis, size, order, edge, scratch, a, b)
+                differences_within_block(here, geometry, axis, size, rule, scratch, a, b)
         _offsets(layout, geometry, node, index, at)
         if affine:
-            affine_rate(flat, at, groups, rises, size, speeds, work, rate)
+            affine_rate(flat, at, groups, differences, size, speeds, work, rate)
         else:
-            listed_rate(flat, at, groups, rises, size, work, rate)
+            listed_rate(flat, at, groups, differences, size, work, rate)
         for n in range(size):
             moved = here[n] + step * rate[n]
             found[n] = min(max(moved + old * (before[n] - moved), low), high)

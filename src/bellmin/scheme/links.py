@@ -26,7 +26,9 @@ def add_links(
     for row in range(len(rates)):
         for n in range(count):
             rate, node, end = rates[row, n], start + n, start + n + steps[row, n]
-            rise = values[end] - values[node] if rate > 0 else reference[end] - reference[node]
-            counts = (abs(rise) < np.inf) & (signed | (rate > 0))
-            cost[n] += rate * rise if counts else 0.0
+            difference = (
+                values[end] - values[node] if rate > 0 else reference[end] - reference[node]
+            )
+            counts = (abs(difference) < np.inf) & (signed | (rate > 0))
+            cost[n] += rate * difference if counts else 0.0
             rates[row, n] = max(rate, 0.0) if counts else 0.0

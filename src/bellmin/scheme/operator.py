@@ -20,12 +20,11 @@ import numpy as np
 from bellmin.grid.grid import Grid
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import ROUNDING
 from bellmin.scheme.border import Border
 from bellmin.scheme.correlation import Covariance
 from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.tables import Tables
-
-_ROUNDING = 1e-12  # of the noise
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Correction:
     """Order 2, held fixed at a reference array (see `slopes` and `correction`)."""
 
     reference: Array
-    flat: float  # a rise per cell that is too small to divide by
+    flat: float  # a first difference that is too small to divide by
     shares: Array  # of the added part, at each node
     damping: Array  # the rate at which each node is drawn to the reference
 
@@ -174,7 +173,7 @@ class Operator:
             return np.zeros(self.grid.size, dtype=bool)
         sigma = self.terms.noise.rows()[axis]
         return np.broadcast_to(
-            sigma > _ROUNDING * self.grid.ranks.max(sigma.max()), self.grid.shape
+            sigma > ROUNDING * self.grid.ranks.max(sigma.max()), self.grid.shape
         ).ravel()
 
     def diffusion_rate(self) -> float:

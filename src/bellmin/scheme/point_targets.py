@@ -10,8 +10,9 @@ about sqrt(nodes) cells get T, by Simpson's rule along the line; from there the 
 O(k^3 / radius^2) = O(k^2). The radius shrinks where the line is a poor path: at an obstacle, or
 where the speed or the cost changes quickly. A system that cannot move in every direction has no
 cone. The chain would circle the point many times before it hit one node, so a small ball stands
-in for the point, about as wide as the scheme smears a path. That is two cells on a coarse grid, and
-then shrinks as the spacing to the power 2/3. A ball that shrank faster would be ever harder to hit.
+in for the point, about as wide as numerical diffusion spreads a path. That is two cells on a coarse
+grid, and then shrinks as the spacing to the power 2/3. A ball that shrank faster would be ever
+harder to hit.
 """
 
 import itertools
@@ -23,17 +24,17 @@ from bellmin.grid.grid import ORIGIN, Grid
 from bellmin.minimizers.points import directions
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import inside
 from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
 
-# The stand-in's radius in cells, and the cells across the range from which the smear is wider.
-LEAST_STAND_IN, _SMEARS_FROM = 2.0, 200
+# The stand-in's radius in cells, and the cells across the range from which the spread is wider.
+LEAST_STAND_IN, _DIFFUSES_FROM = 2.0, 200
 RIM = 0.5  # cells that the ball reaches beyond its nodes, or a run would creep up to one for ever
 _RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
 _MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
-_ROUNDING = 1e-9  # of a cell, or of a speed
 # The search turns a normal by 2^(-k/2). A smooth maximum is found to the second share by half of
 # these k; one at a corner of a polygon of speeds needs them all.
 _FINEST_TURN, _SEARCHED = 46, 1e-7
@@ -71,9 +72,9 @@ def _steepness(
         batch = model.solve(np.stack([gradient, -gradient], axis=1).reshape(-1, len(tau)))
         flow, cost = batch.flow / speeds, batch.cost - arrived
         advance = -(normal * flow).sum(axis=0)
-        possible &= (advance > _ROUNDING) & (cost > 0)
-        previous, tau = tau, np.where(possible, cost / np.maximum(advance, _ROUNDING), tau)
-        if (np.abs(tau - previous) <= _ROUNDING * tau).all():
+        possible &= (advance > NEGLIGIBLE) & (cost > 0)
+        previous, tau = tau, np.where(possible, cost / np.maximum(advance, NEGLIGIBLE), tau)
+        if (np.abs(tau - previous) <= NEGLIGIBLE * tau).all():
             break
     return np.where(possible, tau, np.nan), flow
 
@@ -176,15 +177,15 @@ def pin(
     functions, d = structure.functions, grid.dimension
     free = moves_every_way(structure, scales, points)
     conical = free and cones
-    least = 0.5 * np.sqrt(d) + _ROUNDING
-    wide = min(_RADIUS * np.sqrt(min(grid.ranged_nodes)), 0.5 * _MOST_NODES ** (1 / d)) + _ROUNDING
+    least = 0.5 * np.sqrt(d) + NEGLIGIBLE
+    wide = min(_RADIUS * np.sqrt(min(grid.ranged_nodes)), 0.5 * _MOST_NODES ** (1 / d)) + NEGLIGIBLE
     radius = max(wide if alone else 0.0, least + 1) if conical else least
     across = (grid.upper - grid.lower) / grid.widths(points[:, 0])
     blunt, radii = (
         not free and d > 1,
-        LEAST_STAND_IN * np.maximum(across / _SMEARS_FROM, 1) ** (1 / 3),
+        LEAST_STAND_IN * np.maximum(across / _DIFFUSES_FROM, 1) ** (1 / 3),
     )
-    radius = radii.max() + _ROUNDING if blunt else radius
+    radius = radii.max() + NEGLIGIBLE if blunt else radius
     index, owners, offsets, steps = _nodes_near(grid, points[:, :1] if alone else points, radius)
     cells = np.linalg.norm(steps, axis=1)
     index[0] = (index[0] - grid.geometry[ORIGIN, 0]) % grid.nodes[0]
@@ -207,15 +208,15 @@ def pin(
                 structure, scales, grid, ends, offsets, cells
             )
         good &= np.isfinite(values)
-        radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - _ROUNDING)
+        radius = max(least, cells[~(good & smooth)].min(initial=np.inf) - NEGLIGIBLE)
         good &= cells <= radius
         error = _saved_by_bending(costs[good & (costs > 0)], changes[good & (costs > 0)])
     else:
         values = np.broadcast_to(functions.terminal_cost(ends)[0], len(owners))
         if blunt:
-            good &= np.linalg.norm(steps / radii, axis=1) <= 1 + _ROUNDING
+            good &= np.linalg.norm(steps / radii, axis=1) <= 1 + NEGLIGIBLE
         else:
-            good &= (np.abs(steps) <= 0.5 + _ROUNDING).all(axis=1)
+            good &= (np.abs(steps) <= 0.5 + NEGLIGIBLE).all(axis=1)
     order = np.flatnonzero(good & held)
     order = order[np.argsort(-values[order])]  # of two values for a node, the lower is set last
     return Pins(nodes[order], values[order], free, error, tuple((radii + RIM).tolist()) * blunt)

@@ -22,7 +22,7 @@ from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.tables import compact
 
-_ROUNDING = 16 * np.finfo(float).eps  # of the terms of a user's formula
+_FORMULA_NOISE = 16 * np.finfo(float).eps  # of the terms of a user's formula
 _MISFIT = 1e-10  # of a value: far above rounding, and far below any grid's error
 _NOISE = 1e-13  # of a function's largest value: what cancellation can leave in a small one
 # Probes that change a function a thousandfold would drown its small terms. They are drawn in 16
@@ -75,7 +75,7 @@ class Fit:
             (
                 [p for p, w in enumerate(row) if w],
                 [w for w in row if w],
-                _ROUNDING * sum(map(abs, row)),
+                _FORMULA_NOISE * sum(map(abs, row)),
             )
             for row in self._weights.tolist()
         ]

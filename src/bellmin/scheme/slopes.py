@@ -11,9 +11,11 @@ changes how fast the chain jumps. g = delta / a where that fits, and beyond it f
 which keeps it continuous where a changes sign. `scheme.correction` makes the added rest safe.
 
 A side is closed where there is no neighbour, or its value is infinite. Its slope is then given,
-usually so steep that the control goes that way only if it must. Its `gap`, the rate of jumping at
-unit speed, is 0, so what flow there is changes nothing.
+usually so steep that the control goes that way only if it must. Its `unit_rate`, the rate of
+jumping at unit speed, is 0, so what flow there is changes nothing.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from bellmin._jit import helper, inline, loop
 from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
-from bellmin.scheme.weno import DOUBLE, sharp_rises
+from bellmin.scheme.weno import DOUBLE, weno5_differences
 
 # The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
 _SLOWEST, _FASTEST = -0.5, 1.0
@@ -30,8 +32,31 @@ _NEAREST = 1e-6
 INTERIOR = 8  # the `reach` of a node with two neighbours on each side
 
 # (weight, own, flat): 1/2 at order 2 and 0 at order 1; 1, or 0 to leave out the term in V; and
-# the squared rise per cell below which g fades to 0.
+# the squared first difference below which g fades to 0.
 Blend = tuple[float, float, float]
+
+
+class Source(NamedTuple):
+    values: Array
+    reference: Array
+    shares: Array  # It starts at the range's first node, as the results do.
+    blend: Blend
+
+
+class Axes(NamedTuple):
+    geometry: Array
+    inverses: Array  # 1 / k
+    closed: Array  # the slope of a closed side, which is the boundary condition
+
+
+class _Nodes(NamedTuple):
+    """Some whose neighbours along an axis lie at the same offsets as the first one's."""
+
+    axis: int
+    place: int  # the first one's index along it
+    first: int
+    length: int
+    every: int
 
 
 @inline
@@ -45,7 +70,7 @@ def reach_at(geometry: Array, axis: int, index: int) -> int:
 
 
 @inline
-def bends(
+def limited_curvatures(
     far_behind: float, behind: float, here: float, ahead: float, far_ahead: float, reach: int
 ) -> tuple[float, float]:
     """L for each side."""
@@ -62,36 +87,29 @@ def bends(
 
 @inline
 def _side(
-    rise: float, old: float, delta: float, share: float, blend: Blend, inverse: float, closed: float
+    difference: float,
+    old: float,
+    delta: float,
+    share: float,
+    blend: Blend,
+    inverse: float,
+    closed: float,
 ) -> tuple[float, float]:
-    """Slope and gap, from the rises of V and of R. `inverse` is 0 if there is no neighbour."""
+    """Slope and unit rate, from the differences of V and R. `inverse` is 0 with no neighbour."""
     product = old * delta
     needed = delta * (1 / _FASTEST if product > 0 else 1 / _SLOWEST)
     g = product / max(max(old * old, needed * needed), blend[2])
-    slope = blend[1] * (1 + g) * rise + share * (delta - g * old)
-    is_open = (inverse > 0) & (abs(rise) < np.inf)
+    slope = blend[1] * (1 + g) * difference + share * (delta - g * old)
+    is_open = (inverse > 0) & (abs(difference) < np.inf)
     return (slope * inverse if is_open else closed), ((1 + g) * inverse if is_open else 0.0)
 
 
 @helper
 def _alike(
-    values: Array,
-    reference: Array,
-    shares: Array,
-    geometry: Array,
-    axis: int,
-    index: int,
-    node: int,
-    start: int,
-    length: int,
-    every: int,
-    blend: Blend,
-    inverse: float,
-    closed: float,
-    slopes: Array,
-    gaps: Array,
+    source: Source, axes: Axes, nodes: _Nodes, start: int, slopes: Array, unit_rates: Array
 ) -> None:
-    """Nodes, `every` apart, whose neighbours lie at the same offsets as the first one's."""
+    (values, reference, shares, blend), (axis, index, node, length, every) = source, nodes
+    geometry, inverse, closed = axes.geometry, axes.inverses[axis], axes.closed[axis]
     # Unsigned, so that no index is checked for a minus sign and the loop vectorises.
     here, at, side = np.uint64(node), np.uint64(node - start), np.uint64(2 * axis)
     far_behind = np.uint64(node + step_along(geometry, axis, index, -2))
@@ -106,25 +124,24 @@ def _alike(
     for k in range(np.uint64(length)):
         n = k * np.uint64(every)
         old, old_a, old_b = reference[here + n], reference[ahead + n], reference[behind + n]
-        forward, backward = bends(
+        forward, backward = limited_curvatures(
             reference[far_behind + n], old_b, old, old_a, reference[far_ahead + n], reach
         )
         forward = forward if free_a else min(forward, 2 * abs(old_a - old))
         backward = backward if free_b else min(backward, 2 * abs(old_b - old))
         a, b = values[ahead + n] - values[here + n], values[behind + n] - values[here + n]
         share = shares[at + n]
-        a, gap_a = _side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
-        b, gap_b = _side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
+        a, rate_a = _side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
+        b, rate_b = _side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
         slopes[side, at + n], slopes[other, at + n] = a, b
-        gaps[side, at + n], gaps[other, at + n] = gap_a, gap_b
+        unit_rates[side, at + n], unit_rates[other, at + n] = rate_a, rate_b
 
 
 @helper
-def _sharp(
-    values: Array, geometry: Array, axis: int, index: int, node: int, length: int, every: int,
-    inverse: float, ahead: Array, behind: Array,
-) -> None:  # fmt: skip
-    """Like `_alike`, with three neighbours on each side. Beside an infinite value they are NaN."""
+def _weno5(values: Array, axes: Axes, nodes: _Nodes, ahead: Array, behind: Array) -> None:
+    """These nodes have three neighbours on each side. Beside an infinite value they are NaN."""
+    axis, index, node, length, every = nodes
+    geometry, inverse = axes.geometry, axes.inverses[axis]
     v0 = np.uint64(node + step_along(geometry, axis, index, -3))
     v1 = np.uint64(node + step_along(geometry, axis, index, -2))
     v2, v3 = np.uint64(node + step_along(geometry, axis, index, -1)), np.uint64(node)
@@ -133,7 +150,7 @@ def _sharp(
     v6 = np.uint64(node + step_along(geometry, axis, index, 3))
     for k in range(np.uint64(length)):
         n = k * np.uint64(every)
-        a, b = sharp_rises(
+        a, b = weno5_differences(
             values[v0 + n], values[v1 + n], values[v2 + n], values[v3 + n],
             values[v4 + n], values[v5 + n], values[v6 + n], DOUBLE,
         )  # fmt: skip
@@ -150,24 +167,17 @@ def _any_undefined(ahead: Array, behind: Array, count: int) -> bool:
 
 @loop
 def fill_slopes(
-    values: Array,
-    reference: Array,
-    shares: Array,
-    blend: Blend,
-    geometry: Array,
-    inverses: Array,
-    closed: Array,
+    source: Source,
+    axes: Axes,
     start: int,
     stop: int,
     slopes: Array,
-    gaps: Array,
-    sharp: bool | None,
+    unit_rates: Array,
+    weno: bool | None,
 ) -> None:
-    """The slopes and gaps of a range of nodes. `inverses` holds 1 / k for each axis.
-
-    `shares`, like the results, starts at the range's first node.
-    """
-    reach = 2 if sharp is None else 3
+    """The slopes and unit rates of a range of nodes."""
+    values, (geometry, inverses, closed) = source.values, axes
+    reach = 2 if weno is None else 3
     for axis in range(len(inverses)):
         count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
         is_last, inverse = axis == len(inverses) - 1, inverses[axis]
@@ -185,54 +195,40 @@ def fill_slopes(
                     index = index_along(geometry, axis, node)
                     planes = count - reach - index if reach <= index < count - reach else 1
                     length = min(planes * stride - node % stride, length)
-                if sharp is not None and (geometry[WRAPS, axis] or reach <= index < count - reach):
+                nodes = _Nodes(axis, index, node, length, every)
+                if weno is not None and (geometry[WRAPS, axis] or reach <= index < count - reach):
                     at = node - start
-                    _sharp(
-                        values,
-                        geometry,
-                        axis,
-                        index,
-                        node,
-                        length,
-                        every,
-                        inverse,
-                        ahead[at:],
-                        behind[at:],
-                    )
+                    _weno5(values, axes, nodes, ahead[at:], behind[at:])
                     for side in range(2 * axis, 2 * axis + 2):
                         for k in range(np.uint64(length)):
-                            gaps[side, np.uint64(at) + k * np.uint64(every)] = inverse
+                            unit_rates[side, np.uint64(at) + k * np.uint64(every)] = inverse
                 else:
-                    _alike(
-                        values, reference, shares, geometry, axis, index, node, start, length,
-                        every, blend, inverse, closed[axis], slopes, gaps,
-                    )  # fmt: skip
+                    _alike(source, axes, nodes, start, slopes, unit_rates)
                 node += length * every
-        if sharp is not None and _any_undefined(ahead, behind, stop - start):
+        if weno is not None and _any_undefined(ahead, behind, stop - start):
             for node in range(start, stop):
                 if values[node] == np.inf:
                     ahead[node - start] = behind[node - start] = closed[axis]
-                    gaps[2 * axis, node - start] = gaps[2 * axis + 1, node - start] = 0.0
+                    unit_rates[2 * axis, node - start] = unit_rates[2 * axis + 1, node - start] = (
+                        0.0
+                    )
                 elif not abs(ahead[node - start] + behind[node - start]) < np.inf:
                     index = index_along(geometry, axis, node)
-                    _alike(
-                        values, reference, shares, geometry, axis, index, node, start,
-                        1, 1, blend, inverse, closed[axis], slopes, gaps,
-                    )  # fmt: skip
+                    _alike(source, axes, _Nodes(axis, index, node, 1, 1), start, slopes, unit_rates)
 
 
 @loop
 def stretch_slopes(
-    closeness: Array, geometry: Array, start: int, stop: int, slopes: Array, gaps: Array
+    closeness: Array, geometry: Array, start: int, stop: int, slopes: Array, unit_rates: Array
 ) -> None:
-    """Turn the slopes and gaps of the narrowest cell into each node's own."""
+    """Turn the slopes and unit rates of the narrowest cell into each node's own."""
     for side in range(len(slopes)):
         count, stride = geometry[COUNT, side // 2], geometry[STRIDE, side // 2]
         index, left = index_along(geometry, side // 2, start), stride - start % stride
         for n in range(stop - start):
-            factor = closeness[side, index] if gaps[side, n] > 0 else 1.0
+            factor = closeness[side, index] if unit_rates[side, n] > 0 else 1.0
             slopes[side, n] *= factor
-            gaps[side, n] *= factor
+            unit_rates[side, n] *= factor
             left -= 1
             if left == 0:
                 index, left = index + 1 if index + 1 < count else 0, stride
@@ -255,21 +251,23 @@ def stencil_at(
 def _crossing(behind: float, here: float, ahead: float, far_ahead: float) -> float:
     """Where a level function, positive here and not ahead, is 0, as a share of the cell."""
     centre, onward = behind - 2 * here + ahead, here - 2 * ahead + far_ahead
-    bend = 0.5 * (limited(centre, onward) + limited(onward, centre))
+    curvature = 0.5 * (limited(centre, onward) + limited(onward, centre))
     share = here / (here - ahead)
     for _ in range(3):
-        share = min(max((here - 0.5 * share * (1 - share) * bend) / (here - ahead), _NEAREST), 1.0)
+        share = min(
+            max((here - 0.5 * share * (1 - share) * curvature) / (here - ahead), _NEAREST), 1.0
+        )
     return share
 
 
 @helper
-def node_rises(
+def node_differences(
     values: Array, level: Array | None, terminal: Array, geometry: Array, axis: int, node: int
 ) -> tuple[float, float, float, float, float, float]:
-    """One node's rises per cell, its two L, and its two gaps per cell; all 0 on a closed side.
+    """One node's first differences, its two L, and its two unit rates; all 0 on a closed side.
 
     `level` is a target's function, if there is one. Where it changes sign the neighbour is
-    replaced by the point on the boundary, with the terminal cost as its value.
+    replaced by the point on the boundary, with the terminal cost as its Dirichlet value.
     """
     index = index_along(geometry, axis, node)
     reach = reach_at(geometry, axis, index)
@@ -290,44 +288,42 @@ def node_rises(
         if reach >= 6 and reach % 3 > 0 and min(sides[0], sides[1]) <= 0:
             reach -= 3
     a, b = (ahead - here) / near_a, (behind - here) / near_b
-    forward, backward = bends(far_behind, behind, here, ahead, far_ahead, reach)
+    forward, backward = limited_curvatures(far_behind, behind, here, ahead, far_ahead, reach)
     if level is not None and cut:
         onward, rearward = far_ahead - 2 * ahead + here, far_behind - 2 * behind + here
         outer = onward if reach == 5 else rearward if reach == 7 else 0.0
-        bend = limited(2 * (a + b) / (near_a + near_b), outer)
-        forward, backward = near_a * bend, near_b * bend
-    gap_a, gap_b = 1 / near_a, 1 / near_b
+        curvature = limited(2 * (a + b) / (near_a + near_b), outer)
+        forward, backward = near_a * curvature, near_b * curvature
+    rate_a, rate_b = 1 / near_a, 1 / near_b
     if not (reach % 3 > 0 and abs(a) < np.inf):
-        a = forward = gap_a = 0.0
+        a = forward = rate_a = 0.0
     if not (reach >= 3 and abs(b) < np.inf):
-        b = backward = gap_b = 0.0
-    return a, b, forward, backward, gap_a, gap_b
+        b = backward = rate_b = 0.0
+    return a, b, forward, backward, rate_a, rate_b
 
 
 @loop
 def mend_near_target(
-    values: Array,
-    reference: Array,
-    shares: Array,
-    blend: Blend,
-    geometry: Array,
-    inverses: Array,
-    closed: Array,
+    source: Source,
+    axes: Axes,
     start: int,
     pairs: Array,
     level: Array,
     terminal: Array,
     slopes: Array,
-    gaps: Array,
+    unit_rates: Array,
 ) -> None:
     """Redo the slopes whose stencil meets the target. `pairs` holds d * node + axis."""
+    (values, reference, shares, blend), (geometry, inverses, closed) = source, axes
     for pair in pairs:
         node, axis = divmod(pair, len(inverses))
-        new = node_rises(values, level, terminal, geometry, axis, node)
-        old = node_rises(reference, level, terminal, geometry, axis, node)
+        new = node_differences(values, level, terminal, geometry, axis, node)
+        old = node_differences(reference, level, terminal, geometry, axis, node)
         for side in range(2):
             inverse = inverses[axis] if new[4 + side] > 0 else 0.0
             delta, share = -blend[0] * old[2 + side], shares[node - start]
-            slope, gap = _side(new[side], old[side], delta, share, blend, inverse, closed[axis])
+            slope, unit_rate = _side(
+                new[side], old[side], delta, share, blend, inverse, closed[axis]
+            )
             slopes[2 * axis + side, node - start] = slope
-            gaps[2 * axis + side, node - start] = gap * new[4 + side]
+            unit_rates[2 * axis + side, node - start] = unit_rate * new[4 + side]

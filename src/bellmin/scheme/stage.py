@@ -1,4 +1,4 @@
-"""One explicit stage of a march through time, which needs no chain:
+"""One explicit stage of a step through time, which needs no chain:
 
     out = clip(kept * start + (1 - kept) * (values + h F(values)), floor, ceiling),
 
@@ -32,18 +32,24 @@ class Update:
     kept: float
     bounds: tuple[float, float]
     most_jumps: float
-    sharp: bool  # whether the slopes are of order 5
+    weno: bool  # whether the slopes are of order 5
 
 
 @loop
 def _add_flow(
-    slopes: Array, gaps: Array, flow: Array, inverses: Array, count: int, sums: Array, cost: Array
+    slopes: Array,
+    unit_rates: Array,
+    flow: Array,
+    inverses: Array,
+    count: int,
+    sums: Array,
+    cost: Array,
 ) -> None:
     """`sums` gets the rate of all jumps, and the speed in cells; its last row is spare."""
     jumps, speed = sums[0], sums[1]
     for axis in range(len(flow)):
         f, a, b, inverse = flow[axis], slopes[2 * axis], slopes[2 * axis + 1], inverses[axis]
-        ahead, behind, rate = gaps[2 * axis], gaps[2 * axis + 1], sums[2]
+        ahead, behind, rate = unit_rates[2 * axis], unit_rates[2 * axis + 1], sums[2]
         for n in range(count):  # with more arrays than this, a loop is not vectorised
             one, other = ahead[n], behind[n]
             rate[n] = one if f[n] > 0 else other
@@ -92,18 +98,20 @@ def explicit_stage(
             scratch.sums,
             operator.limits.fixed[span],
         )
-        take_slopes(operator, values, scratch, span, update.sharp)
+        take_slopes(operator, values, scratch, span, update.weno)
         minimize_again(operator, scratch, span, work.last_choices)
         sums[:2].fill(0.0)
         add_terms(operator, values, scratch, span)
         if scratch.spreads:
             scratch.spread[:, :n].sum(axis=0, out=sums[0, :n])
-            if len(batch.wavering):
-                gaps = np.minimum(scratch.gaps[:, :n], inverses.repeat(2)[:, None])
-                sums[1, :n] = (batch.wavering[:, :n] * (gaps[0::2] + gaps[1::2])).sum(axis=0)
+            if len(batch.viscosity):
+                unit_rates = np.minimum(scratch.unit_rates[:, :n], inverses.repeat(2)[:, None])
+                sums[1, :n] = (batch.viscosity[:, :n] * (unit_rates[0::2] + unit_rates[1::2])).sum(
+                    axis=0
+                )
         if len(scratch.link_rates):
             sums[0, :n] += scratch.link_rates[:, :n].sum(axis=0)
-        _add_flow(batch.slopes, scratch.gaps, batch.flow, inverses, n, sums, batch.cost)
+        _add_flow(batch.slopes, scratch.unit_rates, batch.flow, inverses, n, sums, batch.cost)
         _advance(values[span], start[span], fixed, batch.cost, sums[0], numbers, out[span])
         return *work.counts(batch), _fastest(sums[1], fixed)
 

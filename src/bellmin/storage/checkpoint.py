@@ -39,7 +39,7 @@ class Checkpoint:
         self._is_unused = header is None
 
     def is_unused(self) -> bool:
-        """Whether it held nothing. One pass stores nothing either, and leaves the file empty."""
+        """Whether it held nothing, as after fast marching, which leaves the file empty."""
         if self._is_unused and self._ranks.rank == 0:
             self._path.touch()
         return self._is_unused

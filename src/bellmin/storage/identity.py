@@ -23,6 +23,7 @@ from bellmin.model.signatures import EXTRAS, shape_of
 from bellmin.model.statement import Statement
 from bellmin.model.tapes.table import MissingTable, Table
 from bellmin.model.tapes.tape import TapedFunction, stored_tape
+from bellmin.model.tolerances import CANCELLATION
 from bellmin.model.user_function import UserFunction, extra_count, extra_points
 from bellmin.storage.signature import plain_data, same_signature, signature
 
@@ -31,7 +32,7 @@ Identity = dict[str, Any]
 _VISITS, _MOST_VISITS, _FEWEST_POINTS = 8, 64, 20_000
 _STRETCHES, _SHORTEST, _AT_ONCE = 64, 512, 2**15  # how many sums are kept; nodes in one; in a call
 _REGIONS = ("target", "obstacle", "terminal_set", "reach", "avoid", "start")
-_ROUNDING, _NOISE = 1e-11, 1e-13  # of a value, and of the largest nearby
+_MISFIT = 1e-11  # of a value
 
 
 def _values(
@@ -165,7 +166,7 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
                 np.array(stored["grid_sums"][key]),
                 _sums(function, problem, grid, ranks),
             )
-            same = old.shape == new.shape and (np.abs(old - new) <= _ROUNDING * old[:, 1:]).all()
+            same = old.shape == new.shape and (np.abs(old - new) <= _MISFIT * old[:, 1:]).all()
         if not ranks.all(bool(same)):
             return False
     return True
@@ -174,5 +175,5 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
 def _agree(one: Array, other: Array) -> bool:
     size = np.abs(one)
     return bool(
-        (np.abs(one - other) <= _ROUNDING * size + _NOISE * size.max(1, keepdims=True)).all()
+        (np.abs(one - other) <= _MISFIT * size + CANCELLATION * size.max(1, keepdims=True)).all()
     )

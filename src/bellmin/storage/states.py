@@ -8,7 +8,7 @@ import numpy as np
 from bellmin.formulations.horizon import intervals_for, spaced_moments
 from bellmin.formulations.options import Options
 from bellmin.formulations.task import Task
-from bellmin.methods.records import FrontState, IterationState, MarchState, State
+from bellmin.methods.records import HorizonState, IterationState, SetState, State
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
@@ -44,7 +44,7 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         }
         reference = {} if state.reference is None else {"reference": state.reference}
         return "stationary", numbers, {"values": state.values, **reference}
-    if isinstance(state, FrontState):
+    if isinstance(state, SetState):
         counts = {"looks": state.looks, "steps": state.steps, "changes": state.changes}
         return (
             "front",
@@ -73,22 +73,22 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
 def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int) -> State | None:
     """None if the file holds nothing to go on from. `size` counts this rank's nodes."""
     if task.is_of_sets:
-        return _front_state(header["state"], arrays, size)
+        return _set_state(header["state"], arrays, size)
     state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)
     if isinstance(state, IterationState):
         _check_iteration(state, size)
-    elif isinstance(state, MarchState):
-        _check_march(state, size, task.problem.horizon or 0.0)
+    elif isinstance(state, HorizonState):
+        _check_horizon(state, size, task.problem.horizon or 0.0)
     return state
 
 
-def _front_state(numbers: Header, arrays: dict[str, Array], size: int) -> FrontState:
+def _set_state(numbers: Header, arrays: dict[str, Array], size: int) -> SetState:
     slices, single = arrays["slices"], [arrays["values"], arrays["other"]]
     changes = np.array(numbers["changes"], float).reshape(len(numbers["changes"]), 3)
     _check([numbers["looks"], numbers["steps"]], changes.ravel().tolist(), [*slices], size)
     if any(a.shape != (size,) or a.dtype != np.float32 or not np.isfinite(a).all() for a in single):
         raise ValueError("an array does not fit the grid")
-    return FrontState(
+    return SetState(
         single[0], single[1], slices, numbers["looks"], numbers["steps"], changes.tolist()
     )
 
@@ -113,7 +113,7 @@ def _check_iteration(state: IterationState, size: int) -> None:
     _check([state.iterations, state.passes], moves, arrays, size)
 
 
-def _check_march(state: MarchState, size: int, horizon: float) -> None:
+def _check_horizon(state: HorizonState, size: int, horizon: float) -> None:
     moments, risk = state.moments, [each for each in (state.risk, state.level) if each.size]
     _check([state.intervals, state.steps], [state.step], [state.values, *state.slices, *risk], size)
     rising = moments.ndim == 1 and moments[0] == 0 and (np.diff(moments) > 0).all()
@@ -142,7 +142,7 @@ def _from_version_2(header: Header, arrays: dict[str, Array], task: Task) -> Sta
     nodal = arrays["values"], arrays["slices"], arrays["risk"], arrays["risks"]
     aims: Any = {key: arrays[key] for key in ("level", "missed") if key in arrays}
     counts = numbers["intervals"], numbers["steps"], numbers["step"]
-    return MarchState(np.array(numbers["moments"], float), *nodal, *counts, **aims)
+    return HorizonState(np.array(numbers["moments"], float), *nodal, *counts, **aims)
 
 
 def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> State | None:
@@ -158,13 +158,13 @@ def _from_version_1(header: Header, arrays: dict[str, Array], task: Task) -> Sta
         )
     if task.problem.horizon is None:
         return None
-    gaps = len(arrays["slices"]) - 1
-    intervals = -(-intervals_for(tuple(nodes)) // gaps) * gaps
+    spaces = len(arrays["slices"]) - 1
+    intervals = -(-intervals_for(tuple(nodes)) // spaces) * spaces
     moments = spaced_moments(
         intervals, task.problem.horizon, _sampled_crossing_time(task.functions)
     )
     nodal = values, arrays["slices"], arrays["risk"], arrays["risks"]
-    return MarchState(
+    return HorizonState(
         moments, *nodal, numbers["position"] - 1, numbers["iterations"], numbers["cap"]
     )
 

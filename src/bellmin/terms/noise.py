@@ -18,11 +18,12 @@ from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction, general_points
-from bellmin.scheme.bends import fill_bends
-from bellmin.scheme.correlation import Covariance, add_bias, misfit, write_noise
+from bellmin.scheme.correlation import Covariance, NoiseRows, add_bias, misfit, write_noise
+from bellmin.scheme.curvature import fill_curvatures
 from bellmin.scheme.evaluation import Scratch, first_order_slopes
 from bellmin.scheme.local_model import tabulate
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.slopes import Axes
 from bellmin.scheme.tables import Tables, compact
 from bellmin.terms.term import RunStep, Setting, Term
 
@@ -90,12 +91,16 @@ class Noise(Term):
         self, operator: Operator, values: Array, closed: Array, batch: Batch, span: slice
     ) -> None:
         """A control that chooses the noise needs the second differences."""
-        if len(batch.bends) and (covariance := self.covariance) is not None:
+        if len(batch.curvatures) and (covariance := self.covariance) is not None:
             grid, cuts = operator.grid, operator.stencil.cuts
             closed = 0 * closed if covariance.is_free_at_edges else closed
             nodal = values, cuts.level if cuts else None, cuts.terminal if cuts else closed[:0]
-            where = grid.geometry, grid.closeness[0], operator.inverses, closed, covariance.entries
-            fill_bends(*nodal, *where, span.start, span.stop, batch.bends)
+            where = (
+                Axes(grid.geometry, operator.inverses, closed),
+                grid.closeness[0],
+                covariance.entries,
+            )
+            fill_curvatures(*nodal, *where, span.start, span.stop, batch.curvatures)
 
     def add(self, operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
         grid, batch, count = operator.grid, scratch.batch, scratch.batch.count
@@ -109,7 +114,7 @@ class Noise(Term):
         plain = first_order_slopes(operator, values, scratch, span)
         _add_along_axes(grid.geometry, scratch.sigma, *plain, count, batch.cost, scratch.spread)
         if covariance is not None and covariance.links and not grid.is_even:
-            flow = batch.slopes, scratch.gaps, scratch.bias, grid.spacing
+            flow = batch.slopes, scratch.unit_rates, scratch.bias, grid.spacing
             add_bias(*flow, count, batch.cost, scratch.spread)
 
     def fastest(self, grid: Grid) -> float:
@@ -173,7 +178,7 @@ def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, spa
     where = grid.geometry, grid.closeness[0], span.start
     axial = scratch.sigma, scratch.bias, scratch.marginal
     links = scratch.link_steps[first:], scratch.link_rates[first:]
-    write_noise(weights, offsets, per_length, *where, *axial, *links)
+    write_noise(weights, offsets, per_length, *where, NoiseRows(*axial, *links))
 
 
 @loop
@@ -181,7 +186,7 @@ def _add_along_axes(
     geometry: Array,
     sigma: Array,
     slopes: Array,
-    gaps: Array,
+    unit_rates: Array,
     count: int,
     cost: Array,
     spread: Array,
@@ -192,11 +197,11 @@ def _add_along_axes(
     """
     for axis in range(len(sigma)):
         a, b, level = slopes[2 * axis], slopes[2 * axis + 1], sigma[axis]
-        gap_a, gap_b = gaps[2 * axis], gaps[2 * axis + 1]
+        rate_a, rate_b = unit_rates[2 * axis], unit_rates[2 * axis + 1]
         spread_a, spread_b = spread[2 * axis], spread[2 * axis + 1]
         reflects = 1.0 if geometry[EDGE, axis] == WALLS else 0.0
         for n in range(count):
-            ahead, behind = gap_a[n], gap_b[n]
+            ahead, behind = rate_a[n], rate_b[n]
             across = ahead * behind / (ahead + behind)
             weight = level[n] ** 2 * (across if across > 0 else reflects * (ahead + behind))
             cost[n] += weight * ((a[n] if ahead > 0 else 0.0) + (b[n] if behind > 0 else 0.0))

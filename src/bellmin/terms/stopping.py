@@ -90,7 +90,7 @@ def _cornered(operator: Operator, obstacle: Array, setting: Setting) -> Array:
     def each_batch(scratch: Scratch, span: slice) -> None:
         batch, n = scratch.batch, scratch.batch.count
         take_slopes(first, ground, scratch, span)
-        barred = scratch.gaps[:, :n] == 0
+        barred = scratch.unit_rates[:, :n] == 0
         for side in sides:
             axis = side // 2
             barred[side] &= (beside[side][span] | (grid.edges[axis] != WINDOW)) & calm[axis][span]

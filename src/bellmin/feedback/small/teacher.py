@@ -54,7 +54,7 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
         found, rows = np.empty((len(slopes), len(now))), x[:, now].T.copy()
         law.data.slopes_at(rows, t, found[: 2 * d])
         if len(entries):
-            law.data.bends_at(rows, t, entries, found[2 * d :])
+            law.data.curvatures_at(rows, t, entries, found[2 * d :])
         u[:, now], slopes[:, now] = policy(x[:, now], t), found
         worst[:, now] = law.opposing(len(now))(x[:, now], t, u[:, now])
         playing[now] = in_play(law, x[:, now], t)

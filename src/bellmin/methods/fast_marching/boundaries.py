@@ -249,8 +249,10 @@ def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> A
         for k in range(looks):
             start = _aside(x, normal, k, region.counts)
             v = minus(start, x)
-            bend = around[region.program.outputs[0], k] - found[first, LEVEL] - dot(gradient, v)
-            if bend**2 > _BENT**2 * dot(gradient, gradient) * dot(v, v):
+            curvature = (
+                around[region.program.outputs[0], k] - found[first, LEVEL] - dot(gradient, v)
+            )
+            if curvature**2 > _BENT**2 * dot(gradient, gradient) * dot(v, v):
                 _place(region, registers, start, usual, found[count])
                 is_new, v = found[count, OUTCOME] == PLACED, minus(place_in(found, count), x)
                 for other in range(first, count if found[count, IS_FLAT] else first):

@@ -28,10 +28,10 @@ def _pressure(
     first, second, third = (values[nodes + k * step] for k in range(3))
     rows, c = (part.take(nodes, axis=1, mode="clip") for part in (medium.slowness, medium.current))
     s = [rows[min(i, len(rows) - 1)] * size for i, size in enumerate(medium.size)]
-    rise = (4 * second - 3 * first - third) / 2 / s[axis]
+    difference = (4 * second - 3 * first - third) / 2 / s[axis]
     along = (np.gradient(first, axis=i) / s[i] for i in range(3) if first.shape[i] > 1)
-    sigma = rise / np.sqrt(
-        rise**2 + sum(np.nan_to_num(part, posinf=0, neginf=0) ** 2 for part in along)
+    sigma = difference / np.sqrt(
+        difference**2 + sum(np.nan_to_num(part, posinf=0, neginf=0) ** 2 for part in along)
     )
     sigma -= inward * c[axis] if axis < 2 else 0
     counts_as_pressed = sigma > _PRESSED + (s[axis] / first) ** 3  # what a cone's curvature feigns

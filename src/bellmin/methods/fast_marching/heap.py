@@ -25,7 +25,7 @@ def empty_heap(vertices: int) -> Heap:
 
 
 @inline
-def _rise(heap: Heap, slot: int, vertex: int, key: float) -> None:
+def _sift_up(heap: Heap, slot: int, vertex: int, key: float) -> None:
     keys, vertices, slots = heap
     while keys[slot >> 1] > key:
         parent = vertices[slot >> 1]
@@ -42,7 +42,7 @@ def offer(heap: Heap, vertex: int, key: float) -> None:
         if slot == UNSEEN:
             slot = heap.vertices[0] + 1
             heap.vertices[0] = slot
-        _rise(heap, slot, vertex, key)
+        _sift_up(heap, slot, vertex, key)
 
 
 @inline
@@ -56,6 +56,6 @@ def take_least(heap: Heap) -> tuple[int, float]:
         keys[hole], vertices[hole], slots[lifted] = keys[child], lifted, hole
         hole = child
     if hole != last:
-        _rise(heap, hole, vertices[last], keys[last])
+        _sift_up(heap, hole, vertices[last], keys[last])
     vertices[0], slots[least] = last - 1, SETTLED
     return least, key

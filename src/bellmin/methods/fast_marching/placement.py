@@ -18,7 +18,7 @@ from bellmin.methods.fast_marching.rim import Rim, nearest_nodes
 from bellmin.methods.fast_marching.stencils import TILT
 from bellmin.model.arrays import Array
 
-_AT_A_CORNER, _AT_A_BEND, _AT_A_TARGET = 0.15, 0.1, 0.25  # of a cell's cost
+_AT_A_CORNER, _AT_A_CURVE, _AT_A_TARGET = 0.15, 0.1, 0.25  # of a cell's cost
 _AT_A_TIP = 0.3  # of that cost's change over a cell
 _SAME_END, _MOST_POINTS = 0.1, 16  # cells; a target on which so few lines end is tiny
 _AT_A_JUMP = 1.5  # of the kink
@@ -46,7 +46,7 @@ def _at_the_rim(rim: Rim, dimension: int) -> Array:
     """In a current a cell is dearest against it."""
     metrics = rim.points[:, METRIC:LEVEL]
     a_cell = metrics[:, :dimension].max(axis=1) / (1 - np.hypot(*metrics[:, 3:].T))
-    return a_cell * np.where(rim.normals.any(axis=1), _AT_A_BEND, _AT_A_CORNER)
+    return a_cell * np.where(rim.normals.any(axis=1), _AT_A_CURVE, _AT_A_CORNER)
 
 
 def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None:

@@ -134,16 +134,16 @@ def _root(a: Arm, b: Arm, c: Arm, right: float) -> float:
     a, b = (a, b) if a[0] <= b[0] else (b, a)
     b, c = (b, c) if b[0] <= c[0] else (c, b)
     a, b = (a, b) if a[0] <= b[0] else (b, a)
-    rise, second, third = a[1] * math.sqrt(right), b[0] - a[0], c[0] - a[0]
-    if rise > second:
+    difference, second, third = a[1] * math.sqrt(right), b[0] - a[0], c[0] - a[0]
+    if difference > second:
         p, q = a[1] * a[1], b[1] * b[1]
-        rise = (p * second + a[1] * b[1] * math.sqrt((p + q) * right - second**2)) / (p + q)
-        if rise > third:
+        difference = (p * second + a[1] * b[1] * math.sqrt((p + q) * right - second**2)) / (p + q)
+        if difference > third:
             p, q, r = 1 / p, 1 / q, 1 / (c[1] * c[1])
             mean = (q * second + r * third) / (p + q + r)
             spread = p * mean**2 + q * (second - mean) ** 2 + r * (third - mean) ** 2
-            rise = mean + math.sqrt(max(right - spread, 0.0) / (p + q + r))
-    return a[0] + rise
+            difference = mean + math.sqrt(max(right - spread, 0.0) / (p + q + r))
+    return a[0] + difference
 
 
 @inline
@@ -200,15 +200,20 @@ def _between(m: Metric, a: tuple[float, Vector], b: tuple[float, Vector]) -> flo
     """The plane through V and both U with |p| − p·c = 1, if its path leaves between the arms."""
     ax, ay, bx, by = m[0] * a[1][0], m[1] * a[1][1], m[0] * b[1][0], m[1] * b[1][1]
     inverse = 1 / (ax * by - ay * bx)
-    gap = (b[0] - a[0]) * inverse
-    px, py, qx, qy = -ay * gap, ax * gap, (ay - by) * inverse, (bx - ax) * inverse  # p + rise·q
+    spread = (b[0] - a[0]) * inverse
+    px, py, qx, qy = (
+        -ay * spread,
+        ax * spread,
+        (ay - by) * inverse,
+        (bx - ax) * inverse,
+    )  # p + rise·q
     pc, qc = 1 + px * m[3] + py * m[4], qx * m[3] + qy * m[4]
     square, half = qx * qx + qy * qy - qc * qc, px * qx + py * qy - pc * qc
-    rise = (math.sqrt(half * half - square * (px * px + py * py - pc * pc)) - half) / square
-    px, py, size = px + rise * qx, py + rise * qy, pc + rise * qc
+    difference = (math.sqrt(half * half - square * (px * px + py * py - pc * pc)) - half) / square
+    px, py, size = px + difference * qx, py + difference * qy, pc + difference * qc
     vx, vy = m[3] * size - px, m[4] * size - py
     inside = (vx * by - vy * bx) * inverse >= 0 and (ax * vy - ay * vx) * inverse >= 0
-    return a[0] + rise if inside else np.inf
+    return a[0] + difference if inside else np.inf
 
 
 @inline

@@ -90,7 +90,7 @@ class Rosenbrock:
         grid, order = interval.operator.grid, interval.operator.stencil.order
         first = interval.within_step(now, h, 0.0)
         tally = linearize(
-            first, values, self._work, chain, shift=shift, finds_fastest=True, sharp=weno
+            first, values, self._work, chain, shift=shift, finds_fastest=True, weno=weno
         )
         right, held = shift * chain.step, None
         if (upper := interval.upper(now + h)) is None:
@@ -101,7 +101,7 @@ class Rosenbrock:
         if is_gauged or order == 2:
             _advance(values, h, rate, 0.0, rate, limits, self._spare)
             last = interval.within_step(now, h, 1.0)
-            linearize(last, self._spare, self._work, chain, shift=shift, sharp=weno)
+            linearize(last, self._spare, self._work, chain, shift=shift, weno=weno)
             right = shift * (chain.step - 2 * rate * chain.inverse)
             if held is None:
                 second = linear.solve(right, _LINEAR_TOLERANCE)

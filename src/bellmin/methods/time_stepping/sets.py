@@ -16,6 +16,7 @@ from bellmin.methods.time_stepping.stepper import STAGES, Arrays, Step, even_ste
 from bellmin.model.arrays import Array
 from bellmin.scheme.game import Flows, Game
 from bellmin.scheme.game_stage import BlockTable, Coefficients, Update, outer_axes, stage
+from bellmin.scheme.weno import Rule
 
 # The CFL number, by order. Order 1 is monotone up to 1, and WENO5 is stable up to 1.43.
 _CFL = {1: 0.95, 2: 1.4}
@@ -41,11 +42,11 @@ class SetEquation:
         self._kernel: Callable[..., None] | None = None
         self._range = -math.inf, math.inf
 
-    def _flows_at(self, marched: float) -> Flows:
-        return self._flows(marched * self._game.has_moving_flows)
+    def _flows_at(self, elapsed: float) -> Flows:
+        return self._flows(elapsed * self._game.has_moving_flows)
 
-    def _limits_at(self, marched: float) -> BlockTable:
-        return self._limits(marched * self._game.has_moving_limits)
+    def _limits_at(self, elapsed: float) -> BlockTable:
+        return self._limits(elapsed * self._game.has_moving_limits)
 
     def _limits_speed(self, now: float, h: float) -> float:
         """About how many cells a moving set crosses in a unit of time. It must not skip a node."""
@@ -80,7 +81,7 @@ class SetEquation:
             is_affine=game.players.affine is not None,
             limits=self._limits_at(step.now + lands * step.h),
         )
-        update = Update(game.order, game.edge, *map(float, (step.h, kept, *self._range)))
+        update = Update(Rule(game.order, game.edge), *map(float, (step.h, kept, *self._range)))
         given = *arrays, game.grid.geometry, coefficients, update
         run = self._kernel = self._kernel or for_types_of(stage, *given, 0, 0)
         self._team.map(lambda piece, _: run(*given, *piece), self._pieces)

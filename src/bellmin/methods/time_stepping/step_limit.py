@@ -1,4 +1,4 @@
-"""Refuse a march that would never end, as soon as that shows.
+"""Refuse time stepping that would never end, as soon as that shows.
 
 Steps lengthen once the values settle, so their number is not known beforehand. It is projected: the
 time covered is taken to grow as a power of the steps, the power that their last doubling showed.

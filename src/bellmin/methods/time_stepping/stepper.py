@@ -19,10 +19,10 @@ import numpy as np
 from bellmin.grid.grid import Grid
 from bellmin.methods.time_stepping.step_limit import StepLimit
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 
 # A function may jump at the end of a step, so it is called this share of the horizon inside it.
 WITHIN_A_STEP = 1e-11
-_NEGLIGIBLE = 1e-9  # of a step or an interval: what rounding may leave of it
 
 
 class Stage(NamedTuple):
@@ -59,7 +59,7 @@ class Equation(Protocol):
 
 def even_step(left: float, longest: float) -> float:
     """The longest that goes into the time left a whole number of times."""
-    return left / max(math.ceil(left / longest - _NEGLIGIBLE), 1)
+    return left / max(math.ceil(left / longest - NEGLIGIBLE), 1)
 
 
 class Stepper:
@@ -74,7 +74,7 @@ class Stepper:
     ) -> tuple[Array, int]:
         """The values at `end`, and the number of steps. It overwrites the given array."""
         now, steps = begin, 0
-        while end - now > _NEGLIGIBLE * (end - begin):
+        while end - now > NEGLIGIBLE * (end - begin):
             step, latest = equation.next_step(values, now, end), values
             for k in range(len(step.stages)):
                 if not equation.take_stage(step, k, Arrays(values, latest, self._spare[k % 2])):

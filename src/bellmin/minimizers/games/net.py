@@ -1,9 +1,9 @@
 """A split game on its net flow, for the chance of arriving or of crashing.
 
-A chain that wavers gets anywhere in the end, even against a stronger opponent. Here the opponent
-answers the control on the upwind sum of the whole flow, so nothing moves against that. The control
-is the split game's, or the last one if that does better: the policy only ever improves, and so
-settles.
+A chain with numerical viscosity gets anywhere in the end, even against a stronger opponent. Here
+the opponent answers the control on the upwind sum of the whole flow, so nothing moves against that.
+The control is the split game's, or the last one if that does better: the policy only ever improves,
+and so settles.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ class NetGame(Game):
         self.remembers = split.remembers
 
     def equip(self, batch: Batch) -> Batch:
-        self._split.equip(batch).wavering = batch.flow[:0]
+        self._split.equip(batch).viscosity = batch.flow[:0]
         return batch
 
     def minimize(self, batch: Batch) -> None:

@@ -3,8 +3,8 @@
     H = min over u of { P(f1 + w) + l1 } + max over d of { P(f2 - w) + l2 },
 
 where P is the upwind sum of `minimizers.local`. For any w that is monotone, and is the game's
-Hamiltonian wherever the value is smooth. The two flows are returned as their sum, and a *wavering*
-speed s = (|f1| + |f2| - |f1 + f2|) / 2 at which the chain also goes both ways.
+Hamiltonian wherever the value is smooth. The two flows are returned as their sum, and a numerical
+viscosity s = (|f1| + |f2| - |f1 + f2|) / 2, a speed at which the chain also goes both ways.
 
 w is 0, except along an axis with a side that is barred. There it is the most that the opponent can
 push that way, so that the control must hold the state against any disturbance.
@@ -34,13 +34,13 @@ class Game(Minimizer):
 
 
 @loop
-def _join(own: Array, rival: Array, count: int, flow: Array, wavering: Array) -> None:
+def _join(own: Array, rival: Array, count: int, flow: Array, viscosity: Array) -> None:
     for i in range(len(flow)):
         one, other = own[i], rival[i]
         for n in range(count):
             flow[i, n] = one[n] + other[n]
         for n in range(count):
-            wavering[i, n] = min(abs(one[n]), abs(other[n])) if one[n] * other[n] < 0 else 0.0
+            viscosity[i, n] = min(abs(one[n]), abs(other[n])) if one[n] * other[n] < 0 else 0.0
 
 
 class SplitGame(Game):
@@ -72,7 +72,7 @@ class SplitGame(Game):
         capacity, k = len(batch.cost), self._opposed
         own, rival = (self._side_batch(batch, m, capacity) for m in (len(batch.control), k))
         own.slopes, own.control = batch.slopes, batch.control
-        batch.wavering, batch.memory = (
+        batch.viscosity, batch.memory = (
             np.zeros_like(batch.flow),
             np.zeros((self.remembers, capacity)),
         )
@@ -122,7 +122,7 @@ class SplitGame(Game):
             self._oppose(batch, rival, -own.states[len(batch.states) :, :n])
             rival.slopes[tuple(shut)] = 0.0  # pushing against a wall changes nothing
             self._rival(rival)
-        _join(own.flow, rival.flow, n, batch.flow, batch.wavering)
+        _join(own.flow, rival.flow, n, batch.flow, batch.viscosity)
         np.subtract(own.cost[:n], rival.cost[:n], out=batch.cost[:n])
 
     def answered_flow(self, batch: Batch) -> Array:

@@ -7,7 +7,7 @@ A dip that is narrower than the samples' spacing and has no landmark can be miss
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from bellmin.minimizers.search.objective import Objective
 from bellmin.minimizers.search.samples import Samples, listed
 from bellmin.minimizers.search.stages import Stages, run_at, stages_of
 from bellmin.minimizers.search.starts import (
+    Sampled,
     add_starts,
     bar_undefined,
     find_dips,
@@ -93,9 +94,16 @@ class CompiledSearch(Minimizer):
             part[..., states] = np.nan_to_num(part[..., states], posinf=0.0, neginf=0.0)
 
 
+class _Results(NamedTuple):
+    control: Array  # It also holds the last choice, to start from.
+    flow: Array
+    cost: Array
+    faults: Array  # a sample at which a state's functions are undefined, or -1
+
+
 def _arguments(batch: Batch) -> tuple[Any, ...]:
-    found = batch.control, batch.flow, batch.cost, batch.iterations
-    return np.ascontiguousarray(batch.states), batch.slopes, batch.count, *found
+    found = _Results(batch.control, batch.flow, batch.cost, batch.iterations)
+    return (np.ascontiguousarray(batch.states), batch.slopes, batch.count), found
 
 
 @helper
@@ -116,16 +124,9 @@ def _keep_best(starts: Array, owners: Array, best: Array) -> None:
 
 @helper
 def _write(
-    best: Array,
-    outcomes: Array,
-    rows: Array,
-    first: int,
-    count: int,
-    control: Array,
-    flow: Array,
-    cost: Array,
-    faults: Array,
+    best: Array, outcomes: Array, rows: Array, first: int, count: int, results: _Results
 ) -> bool:
+    control, flow, cost, faults = results
     faulty = False
     for n in range(count):
         whole = cost[first + n] = outcomes[rows[-1], n]
@@ -148,15 +149,11 @@ def _search(
     radius: float,
     coupling: float | None,
     refines: bool,
-    x: Array,
-    slopes: Array,
-    count: int,
-    control: Array,
-    flow: Array,
-    cost: Array,
-    faults: Array,
+    batch: tuple[Array, Array, int],
+    results: _Results,
 ) -> bool:
-    """`faults` gets a sample at which a state's functions are undefined, or -1. Returns if any."""
+    """Returns whether any state's functions are undefined."""
+    (x, slopes, count), control, faults = batch, results.control, results.faults
     (m, total), d = samples.points.shape, len(x)
     points = min(_POINTS, max(2 * count, _FEWEST_POINTS))
     state = new_registers(stages.state, points)
@@ -184,10 +181,8 @@ def _search(
             for j in range(m):
                 best[j, n], best[m, n] = samples.points[j, lowest], np.inf
             if refines:
-                dipping, before = dips[:found], waiting
-                waiting = add_starts(
-                    stages, samples, state, n, sampled, values, dipping, lowest, before, starts
-                )
+                at, before = Sampled(state, n, sampled, values), waiting
+                waiting = add_starts(stages, samples, at, dips[:found], lowest, before, starts)
                 for c in range(before, waiting):
                     owners[c] = n
             if waiting < 2 * points and n < size - 1:
@@ -203,5 +198,5 @@ def _search(
             waiting = 0
         run_at(stages.outcome, state, columns, best, columns[:size], outcomes)
         rows = stages.outcome.program.outputs
-        faulty |= _write(best, outcomes, rows, first, size, control, flow, cost, faults)
+        faulty |= _write(best, outcomes, rows, first, size, results)
     return faulty

@@ -16,11 +16,12 @@ from bellmin._jit import helper, subkernel
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
+from bellmin.model.tolerances import CANCELLATION
 
 CUTS = 56  # times m^2: each cut shrinks the ellipsoid by exp(-1 / (2 m^2)), and all to 1e-12
 MOST_MOVES = 12  # of the first ellipsoid, when the best point ends far from its centre
 _FLAT = 1e-15  # of the size of the objective's terms: what the ellipsoid may still hold to gain
-_NEAR, _ROUNDING = 1e-6, 1e-13  # of the reach, and of that size
+_NEAR = 1e-6  # of the reach
 
 
 @helper
@@ -101,7 +102,7 @@ def refine_by_ellipsoids(
             e, c, value = going[n], which[going[n]], values[n]
             centre, origin, point = bodies[e, m], bodies[e, m + 1], bodies[e, m + 2]
             tidying = cuts[e] < 0
-            better = -np.inf < value - tidying * _ROUNDING * sizes[n] < starts[2 * m, c]
+            better = -np.inf < value - tidying * CANCELLATION * sizes[n] < starts[2 * m, c]
             for j in range(m if better else 0):
                 starts[j, c], starts[2 * m, c] = point[j], value
             if tidying:

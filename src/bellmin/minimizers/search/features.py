@@ -85,11 +85,11 @@ def _half_waves(functions: Functions, j: int) -> int:
     for tape in filter(None, (functions.dynamics.tape, functions.cost.tape)):
         for part in (part for part in tape.evaluate([*x, *u]) if part.shape[-1:] == (_FINE,)):
             with np.errstate(all="ignore"):
-                bends = np.diff(part, 2)
-                telling = np.abs(bends) > 1e-12 * (
+                curvatures = np.diff(part, 2)
+                telling = np.abs(curvatures) > 1e-12 * (
                     np.abs(part[:, 1:-1]) + np.abs(np.diff(part)[:, 1:]) * _FINE
                 )
-            for row, kept in zip(bends, telling, strict=True):
+            for row, kept in zip(curvatures, telling, strict=True):
                 most = max(most, int(np.count_nonzero(np.diff(row[kept] > 0))))
     return most
 

@@ -11,6 +11,7 @@ from bellmin.minimizers.box import minimize_box
 from bellmin.minimizers.coupled import minimize_coupled
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import ROUNDING
 
 _MOST_STEPS = 16  # enough to walk a valley across the usual lattice
 # A step is over below the first share of the distance to 0 or to a bound, where functions are
@@ -18,7 +19,6 @@ _MOST_STEPS = 16  # enough to walk a valley across the usual lattice
 _SETTLED, _RESOLUTION = 1e-7, 1e-14
 # Off any kink, an error costs only its square; and one control converges quadratically for sure.
 _SETTLED_SMOOTHLY, _ON_KINK = 3e-5, 1e-9
-_ROUNDING = 1e-12  # of the size of the objective's terms
 _NEAR = 2.5  # times the reach
 _ARRIVED, _STAYED, _FAILED = range(3)
 
@@ -123,7 +123,7 @@ def refine_by_newton(
         start = which[c]
         if (
             fates[c] != _FAILED
-            and -np.inf < values[c] - _ROUNDING * sizes[c] <= starts[2 * m, start]
+            and -np.inf < values[c] - ROUNDING * sizes[c] <= starts[2 * m, start]
         ):
             starts[2 * m, start] = values[c]
             for j in range(m):

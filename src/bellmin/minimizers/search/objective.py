@@ -24,8 +24,8 @@ from bellmin.model.tapes.derivatives import derivatives
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, select, step_of, symbols
 from bellmin.model.tapes.tape import Tape, operands
+from bellmin.model.tolerances import CANCELLATION
 
-_ROUNDING = 1e-13  # of its terms: a flow below this is 0, and is not charged at a barrier's slope
 _ON_KINK = 1e-6  # of its terms
 _DAMPING = 0.1  # with no curvature, a step is ten times the reach, before it is cut back to that
 _MOST_MOVING_MARKS = _MOST_SWITCHES = 12  # each costs about as much as the function itself
@@ -67,7 +67,7 @@ class Kink:
 
     @functools.cached_property
     def flow(self) -> Any:
-        return select(abs(self.raw) < _ROUNDING * self.f.size, 0.0, self.raw)
+        return select(abs(self.raw) < CANCELLATION * self.f.size, 0.0, self.raw)
 
     @functools.cached_property
     def slope(self) -> Any:

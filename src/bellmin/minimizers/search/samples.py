@@ -18,7 +18,7 @@ class Samples(NamedTuple):
     reach: Array  # (m, K): along each control, the distance to the farther neighbour
     neighbours: Array  # (K, 2m): below and above along each control; itself where there is none
     # (K, 2m): a convex function falls below a sample, on the far side from a neighbour, by at most
-    # this times its rise to that neighbour.
+    # this times its difference from that neighbour.
     leverage: Array
     inner: Array  # (K,): whether it is off the boundary
     rest: int  # the one nearest to zero, which wins a tie
@@ -67,13 +67,16 @@ def lattice(
         points = controls.from_cube((points / controls.upper[0] + 1) / 2)
     samples, stride = listed(controls, points), index.shape[1]
     for j, (values, i) in enumerate(zip(lines, index, strict=True)):
-        gaps, stride = np.diff(values, prepend=values[0], append=values[-1]), stride // len(values)
-        below, above = gaps[i], gaps[i + 1]
+        spacings, stride = (
+            np.diff(values, prepend=values[0], append=values[-1]),
+            stride // len(values),
+        )
+        below, above = spacings[i], spacings[i + 1]
         samples.reach[j] = np.maximum(below, above)
-        for side, (gap, other) in enumerate([(below, above), (above, below)]):
+        for side, (spacing, other) in enumerate([(below, above), (above, below)]):
             samples.neighbours[:, 2 * j + side] = np.arange(len(i)) + (2 * side - 1) * stride * (
-                gap > 0
+                spacing > 0
             )
-            ratio = np.divide(other, gap, out=np.zeros_like(gap), where=gap > 0)
+            ratio = np.divide(other, spacing, out=np.zeros_like(spacing), where=spacing > 0)
             samples.leverage[:, 2 * j + side] = np.where(other == 0, 1.0, ratio)
     return samples._replace(line=len(lines[-1]))

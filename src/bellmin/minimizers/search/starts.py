@@ -8,7 +8,7 @@ A start's column holds its control, its reach and its value. That is inf for one
 which counts only as long as it stays near.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,17 @@ from bellmin.model.tapes.program import FIRST_INPUT, run
 
 _ONE = np.uint64(1)  # unsigned, so that no index is checked for a minus sign
 _ASIDE = 0.03  # of the way between two samples: about how far a straight line misplaces a kink
-_STRAIGHT = 0.999  # of the last rise: rounding is no bend
+_STRAIGHT = 0.999  # A difference above this share of the last one is as large, but for rounding.
 _CAUTION = 2.0  # times the dip that a convex function allows
+
+
+class Sampled(NamedTuple):
+    """All the samples at one state."""
+
+    state: Array  # the registers of the stage that depends on the state alone
+    n: int  # this state's column in them
+    registers: Array  # those of the samples' stage
+    values: Array
 
 
 @inline
@@ -87,11 +96,13 @@ def _could_win(samples: Samples, values: Array, s: Any, least: float) -> bool:
         own = 0.0
         for side in range(2 * j, 2 * j + 2):
             other = samples.neighbours[s, side]
-            rise = values[other] - values[s]
-            if rise < 0 or (rise == 0 and other < s):
+            difference = values[other] - values[s]
+            if difference < 0 or (difference == 0 and other < s):
                 return False
-            own = max(own, rise * samples.leverage[s, side])
-            if samples.neighbours[s, side ^ 1] == s and rise < np.inf:  # a dip lies before `other`
+            own = max(own, difference * samples.leverage[s, side])
+            if (
+                samples.neighbours[s, side ^ 1] == s and difference < np.inf
+            ):  # a dip lies before `other`
                 beyond = values[samples.neighbours[other, side]] - values[other]
                 own = max(own, beyond * samples.leverage[other, side])
         dip += own
@@ -118,18 +129,10 @@ def _replace(rows: Array, state: Array, n: int, column: int, starts: Array) -> N
 
 @inline
 def _add_beside(
-    stages: Stages,
-    samples: Samples,
-    state: Array,
-    n: int,
-    registers: Array,
-    values: Array,
-    s: Any,
-    side: Any,
-    count: int,
-    starts: Array,
+    stages: Stages, samples: Samples, at: Sampled, s: Any, side: Any, count: int, starts: Array
 ) -> int:
     """The starts to one side of dip s."""
+    state, n, registers, values = at
     m, near = len(samples.points), samples.neighbours[s, side]
     far = samples.neighbours[near, side]
     if near == s or values[near] == np.inf:
@@ -162,18 +165,10 @@ def most_starts(stages: Stages, samples: Samples) -> int:
 
 @inline
 def add_starts(
-    stages: Stages,
-    samples: Samples,
-    state: Array,
-    n: int,
-    registers: Array,
-    values: Array,
-    dips: Array,
-    best: int,
-    count: int,
-    starts: Array,
+    stages: Stages, samples: Samples, at: Sampled, dips: Array, best: int, count: int, starts: Array
 ) -> int:
     """Append state n's starts to the `count` that there are. Returns the new count."""
+    state, n, _, values = at
     m, least, last, last_is_used = len(samples.points), values[best], stages.given[0], False
     full = count + len(values)
     for k in range(-1, len(dips)):
@@ -190,9 +185,7 @@ def add_starts(
         last_is_used |= warm
         for side in range(np.uint64(2 * m)):
             if count <= full:
-                count = _add_beside(
-                    stages, samples, state, n, registers, values, s, side, count, starts
-                )
+                count = _add_beside(stages, samples, at, s, side, count, starts)
     for k in range(int(last_is_used), len(stages.given)):
         if -np.inf < state[stages.given[k, m], n] < least:
             count = _put(samples, best, least, count, starts)

@@ -14,8 +14,8 @@ from bellmin.model.maps.samples import Request, check_room, remark
 
 _FORMATS = ("PNG", "PPM", "BMP", "JPEG")  # Pillow's "PPM" takes in PGM
 _BYTES_A_PIXEL = 48
-_GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
-_NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d+)") * 3)  # kind, width, height, white
+_SPACE = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_NETPBM = re.compile(rb"P([2356])" + (_SPACE + rb"(\d+)") * 3)  # kind, width, height, white
 # Pillow keeps the high byte of 16-bit colour. Told that the bytes are in the other order, it keeps
 # the low one. Grey with opacity has four bytes a pixel, which can be had as they are.
 _LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L", "LA;16B": "RGBA"}

@@ -1,4 +1,4 @@
-"""Order 2, as a few monotone solves.
+"""Order 2 by deferred correction: a few monotone solves, each of which is called a pass.
 
 A pass holds the second-order correction fixed at the last pass's values (`scheme.correction`), and
 solves that monotone operator to convergence. So each pass has one answer, within the operator's
@@ -15,24 +15,26 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.grid.grid import Grid
 from bellmin.methods.records import IterationState, Record
-from bellmin.methods.stopping import Stopping, Watcher
+from bellmin.methods.termination import Termination, Watcher
 from bellmin.model.arrays import Array
 from bellmin.scheme.correction import Budget, hold_correction
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator
 
-Method = Callable[[Operator, Array, Stopping, Watcher], tuple[Array, Record]]
+Method = Callable[[Operator, Array, Termination, Watcher], tuple[Array, Record]]
 StateWatcher = Callable[[IterationState, float], None]
 
 _SLOWEST = 0.8  # the most that one pass's move is taken to be of the one before
 _MOST_TO_COME = 3.0  # times a node's last move: where it is more, the moves change sign
-_FLAT = 1e-3  # of a typical rise per cell; far above the tolerance, so that g is no noise
+# A first difference below this share of the usual one counts as flat. That is far above the
+# tolerance, so the factors of `scheme.slopes` do not follow the iteration's noise.
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True)
-class Passes:
+class DeferredCorrection:
     method: Method
-    stopping: Stopping  # of each pass, but its iterations are counted over all
+    termination: Termination  # of each pass, but its iterations are counted over all
     budget: Budget
     typical: float  # a typical height of the values above their least
     fewest: int  # that are made, unless the values stop moving altogether
@@ -54,7 +56,7 @@ def _bounded_move(
     return total
 
 
-def _rise_per_cell(grid: Grid, values: Array) -> float:
+def _usual_difference(grid: Grid, values: Array) -> float:
     lowest, highest = grid.finite_range(values)
     return (highest - lowest) / min(grid.ranged_nodes)
 
@@ -63,12 +65,12 @@ def solve_in_passes(
     operator: Operator,
     state: IterationState,
     record: Record,
-    passes: Passes,
+    passes: DeferredCorrection,
     work: Workspace,
     watch: StateWatcher,
 ) -> tuple[IterationState, Record]:
     """Go on from `state`, whose `reference` is overwritten. Returns the last pass's state."""
-    grid, limits, stopping = operator.grid, operator.limits, passes.stopping
+    grid, limits, termination = operator.grid, operator.limits, passes.termination
     flat = _FLAT * passes.typical / max(grid.nodes)
     free_nodes, moved = max(grid.total - grid.count(limits.fixed), 1), state.last_move
     while True:
@@ -80,7 +82,7 @@ def solve_in_passes(
             state,
             record,
             passes.method,
-            stopping,
+            termination,
             lambda now, share: watch(now, (now.passes + share) / passes.most),
         )
         values, move = state.values, np.zeros(grid.size, np.float32)
@@ -88,12 +90,13 @@ def solve_in_passes(
         total = grid.ranks.sum(_bounded_move(*nodal, limits.floor, limits.ceiling))
         grid.exchange(values)
         before, moved, done = moved, float(total) / free_nodes, state.passes + 1
-        # From a wild start, the first move says nothing of this grid's error; a cell's rise does.
-        first = state.first_move or min(moved, _rise_per_cell(grid, values))
+        # From a wild start, the first move says nothing of this grid's error; a first difference
+        # does.
+        first = state.first_move or min(moved, _usual_difference(grid, values))
         shrink = min(moved / before, _SLOWEST) if before else _SLOWEST
         to_come = moved * shrink / (1 - shrink)
         enough = done >= passes.fewest and to_come <= passes.settled * first
-        if enough or moved <= stopping.tolerance or done >= passes.most or not record.settled:
+        if enough or moved <= termination.tolerance or done >= passes.most or not record.settled:
             break
         reference[:] = values
         state = IterationState(reference, record.iterations, reference, done, first, moved)
@@ -104,7 +107,7 @@ def solve_in_passes(
         + np.float32(record.remaining),
         fallback_nodes=fallbacks,
         passes=done,
-        moving_nodes=grid.count(move > max(first, stopping.tolerance)),
+        moving_nodes=grid.count(move > max(first, termination.tolerance)),
     )
 
 
@@ -113,7 +116,7 @@ def solve_monotone(
     state: IterationState,
     record: Record,
     method: Method,
-    stopping: Stopping,
+    termination: Termination,
     watch: StateWatcher,
 ) -> tuple[IterationState, Record]:
     """Go on from `state` until this one operator is solved, unless the state says that it is."""
@@ -126,7 +129,7 @@ def solve_monotone(
     values, latest = method(
         operator,
         state.values,
-        replace(stopping, most_iterations=stopping.most_iterations - done),
+        replace(termination, most_iterations=termination.most_iterations - done),
         lambda now, count, share: watch(IterationState(now, done + count, *held), share),
     )
     return IterationState(values, done + latest.iterations, *held), record.then(latest)

@@ -1,11 +1,11 @@
 """The value's second differences, for a minimiser that chooses the noise.
 
-The noise's term is the sum of entry * bend over the covariance's entries i <= j, with the bend
-V_ii / 2 or V_ij. Those along one axis are just what `chain.add_noise` takes.
+The noise's term is the sum of entry * curvature over the covariance's entries i <= j, with the
+curvature V_ii / 2 or V_ij. Those along one axis are just what `terms.noise` takes.
 
 At a window's edge the chain has no noise across it, so risk would be free there, and the control
-would seek the edge out. The bend is then a barrier: as with the flow, the control keeps the state
-inside if it can.
+would seek the edge out. The curvature is then a barrier: as with the flow, the control keeps the
+state inside if it can.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from bellmin._jit import helper, loop
 from bellmin.grid.grid import EDGE, NODES, ORIGIN, WALLS, WINDOW, index_along, step_along
 from bellmin.model.arrays import Array
-from bellmin.scheme.slopes import node_rises
+from bellmin.scheme.slopes import Axes, node_differences
 
 
 @helper
@@ -35,20 +35,19 @@ def _across(values: Array, geometry: Array, closeness: Array, i: int, j: int, no
 
 
 @loop
-def fill_bends(
+def fill_curvatures(
     values: Array,
     level: Array | None,
     terminal: Array,
-    geometry: Array,
+    axes: Axes,
     closeness: Array,
-    inverses: Array,
-    closed: Array,
     entries: Array,
     start: int,
     stop: int,
     out: Array,
 ) -> None:
-    """Rows of each bend and its negative. With no `closed`, an edge takes the next node's."""
+    """Rows of each curvature and its negative. With no `closed`, an edge takes the next node's."""
+    geometry, inverses, closed = axes
     for k in range(len(entries)):
         i, j = entries[k, 0], entries[k, 1]
         for node in range(start, stop):
@@ -57,16 +56,20 @@ def fill_bends(
             inward = int(place == 0) - int(place == geometry[NODES, i] - 1)
             inward *= geometry[EDGE, i] == WINDOW
             if i != j:
-                bend = _across(values, geometry, closeness, i, j, node) * inverses[i] * inverses[j]
+                curvature = (
+                    _across(values, geometry, closeness, i, j, node) * inverses[i] * inverses[j]
+                )
             elif inward and len(closed):
-                bend = closed[i] * inverses[i] * closeness[2 * i, index]
+                curvature = closed[i] * inverses[i] * closeness[2 * i, index]
             else:
                 at = node + step_along(geometry, i, index, inward)
-                a, b, _, _, gap_a, gap_b = node_rises(values, level, terminal, geometry, i, at)
+                a, b, _, _, rate_a, rate_b = node_differences(
+                    values, level, terminal, geometry, i, at
+                )
                 up = inverses[i] * closeness[2 * i, index + inward]
                 down = inverses[i] * closeness[2 * i + 1, index + inward]
-                ahead, behind = gap_a * up, gap_b * down
+                ahead, behind = rate_a * up, rate_b * down
                 mirrored = (geometry[EDGE, i] == WALLS) * (ahead + behind)
                 weight = ahead * behind / (ahead + behind) if ahead * behind > 0 else mirrored
-                bend = weight * (a * up + b * down)
-            out[2 * k, node - start], out[2 * k + 1, node - start] = bend, -bend
+                curvature = weight * (a * up + b * down)
+            out[2 * k, node - start], out[2 * k + 1, node - start] = curvature, -curvature

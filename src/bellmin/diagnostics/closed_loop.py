@@ -1,14 +1,14 @@
-"""The gap G = J - V between what the closed loop really pays and what the value promises.
+"""The closed-loop check: the discrepancy G = J - V between what runs pay and what the value says.
 
 J uses none of the grid's tables, so it does not share the scheme's blind spots. To run every state
-to its end would take far longer than the solve. So each node of a lattice runs one *leg*, to y in
-the time T, and the rest of its gap is read between the lattice's nodes:
+to its end would take far longer than the solve. So from each node of a coarse lattice only one
+segment of the path is run, to y in the time T, and the rest is interpolated on the lattice:
 
-    G(x) = cost of the leg + exp(-discount T) V(y) - V(x) + exp(-discount T) G(y).
+    G(x) = cost of the segment + exp(-discount T) V(y) - V(x) + exp(-discount T) G(y).
 
-That blurs G by one cell a leg, where the scheme's chain blurs V by one cell a cell. Whether a path
-meets an edge is carried along the legs in the same way. The legs are as long as the solve's own
-work allows. With a horizon they run from one moment to the next.
+That adds a cell's numerical diffusion to G once a segment, whereas the scheme adds it to V once a
+cell. Whether a path meets an edge is carried along the segments in the same way. They are as long
+as the solve's own work allows. With a horizon they run from one moment to the next.
 """
 
 import itertools
@@ -20,44 +20,49 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.feedback.law import Law
-from bellmin.feedback.legs import (
+from bellmin.feedback.plant import BLOCKED, REACHED, Plant
+from bellmin.feedback.segments import (
     PYTHON,
-    Legs,
     Pace,
+    Segments,
     Watch,
-    run_legs,
+    run_segments,
     steps_per_time,
 )
-from bellmin.feedback.plant import BLOCKED, REACHED, Plant
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
-_MOST_NODES = 40_000  # of the lattice, which every rank holds whole
-_TOGETHER = 2048  # runs: their registers fit the cache
-# Steps of a run, for each unit of the solve's work. A unit takes a fifth of a step's time, and on a
-# small grid, where Python's own cost counts, about as long as one. That cost is worth at most so
-# many steps. A horizon's slices are read two at a time, and its grids are seldom misled.
+_MOST_NODES = 40_000  # The lattice has no more, since every rank holds it whole.
+_TOGETHER = 2048  # So many runs are stepped at once, and their registers fit the cache.
+# The check may take so many steps of runs for each unit of the solve's work, which costs about a
+# fifth of a step. On a small grid, where Python's overhead counts, a unit costs about a whole step,
+# so more are allowed, up to `_OVERHEAD` more in all. With a horizon fewer are, since two slices are
+# read in each step, and its grids are seldom misled.
 _STEPS_PER_WORK, _WHEN_SMALL, _OVERHEAD, _WITH_A_HORIZON = 0.1, 0.4, 150_000, 0.07
-_FEWEST_STEPS, _ENOUGH_STEPS = 20, 200  # of a leg. Short ones blur more than a coarse lattice does
-_FAST = 0.9  # with a horizon, the share of the runs whose steps are short enough
-_LONGEST_PATH = 40  # times the steps across the grid; a run that takes longer is lost
-_JUMP = 30  # times the median rise over a cell of the lattice
-_ALIKE = 1.5  # times the grids' difference: what it may change by over such a cell, where smooth
-_ANY_CORNER = 1e-3  # of a cell
-_SETTLED = 1e-3  # of a gap, in a sweep
-# The power of the discount factor by which an edge's chance fades. That chance is compared with
-# 0.3, for the legs' blur; so a path that surely meets an edge is cleared from a factor of 0.02.
+# The steps of a segment. With fewer, a coarser lattice with longer segments diffuses less.
+_FEWEST_STEPS, _ENOUGH_STEPS = 20, 200
+_FAST = 0.9  # With a horizon, the common step is short enough for this share of the runs.
+_LONGEST_PATH = 40  # A run is lost after so many times the steps that cross the grid.
+_JUMP = 30  # The value jumps where a lattice's first difference is so many times the median one.
+# Where the value is smooth, the difference between grids changes by at most this factor over a
+# cell.
+_ALIKE = 1.5
+_ANY_CORNER = 1e-3  # A corner of a cell counts if it has at least this weight.
+_SETTLED = 1e-3  # The sum over the segments ends when a sweep changes G by this share.
+# The chance of meeting an edge fades by this power of the discount factor. It is then compared with
+# 0.3, to allow for the lattice's diffusion. So a path that surely meets an edge counts as clear
+# once the discount factor there is below 0.02.
 _PATIENCE = 0.3
 
 
 @dataclass(frozen=True)
-class Witness:
+class LoopCheck:
     """At the nodes of a lattice."""
 
     lattice: Grid
-    gap: Array  # inf where the value is
+    discrepancy: Array  # inf where the value is
     edge_chance: Array  # faded by `_PATIENCE`, that the path comes to a node that is not clear
 
 
@@ -94,12 +99,15 @@ def _corners(lattice: Grid, x: Array) -> tuple[Array, Array]:
 
 
 def _likeness(lattice: Grid, values: Array, corners: Array, at_ends: Array) -> Array:
-    """1 for a corner whose value is like a leg's end's, and next to 0 for one across a jump."""
+    """A weight for each corner of the cell in which a segment ends.
+
+    It is 1 if the corner's value is like that at the end, and nearly 0 across a jump of the value.
+    """
     with np.errstate(invalid="ignore"):
-        rises = lattice.variation(values)
-        rises = rises[(rises > 0) & (rises < np.inf)]
+        differences = lattice.variation(values)
+        differences = differences[(differences > 0) & (differences < np.inf)]
         jumps = (values[corners] - at_ends[:, None]) / (
-            _JUMP * np.median(rises) if len(rises) else 1
+            _JUMP * np.median(differences) if len(differences) else 1
         )
     return np.nan_to_num(1 / (1 + jumps.clip(-1e50, 1e50) ** 4))
 
@@ -109,7 +117,7 @@ class _Equation:
     """For the lattice's nodes that ran: own + sum of weights * the same at `corners`."""
 
     nodes: Array
-    own: Array  # rows of the leg's own gap, and its own chance of an edge
+    own: Array  # rows of the segment's own discrepancy, and its own chance of an edge
     corners: Array
     weights: Array
     fading: Array
@@ -126,17 +134,17 @@ def _sweep(
     out: Array,
 ) -> None:
     for k in range(len(nodes)):
-        gap = chance = 0.0
+        discrepancy = chance = 0.0
         for corner in range(corners.shape[1]):
-            gap += weights[k, corner] * source[0, corners[k, corner]]
+            discrepancy += weights[k, corner] * source[0, corners[k, corner]]
             chance += weights[k, corner] * source[1, corners[k, corner]]
         chance *= max(fading[k], 1e-300) ** (_PATIENCE - 1) if chance else 0.0
-        out[0, nodes[k]], out[1, nodes[k]] = own[0, k] + gap, max(own[1, k], chance)
+        out[0, nodes[k]], out[1, nodes[k]] = own[0, k] + discrepancy, max(own[1, k], chance)
 
 
 @dataclass(frozen=True)
 class _Check:
-    """What all the legs of one check share."""
+    """What all the segments of one check share."""
 
     law: Law
     outcome: Outcome
@@ -145,8 +153,12 @@ class _Check:
     team: Team
     difference: Array | None  # from the last grid, at time 0
 
-    def _as_smeared(self, states: Array, corners: Array, ends: Array) -> Array | float:
-        """Next to 0 for a corner within a smeared rise, if the leg's end is not."""
+    def _outside_fronts(self, states: Array, corners: Array, ends: Array) -> Array | float:
+        """A weight for each corner, so that a front's error does not reach paths that avoid it.
+
+        The grids differ widely where numerical diffusion has spread out a steep front. A corner
+        that lies there gets a weight of nearly 0, unless the segment ends there too.
+        """
         if self.difference is None:
             return 1.0
         trusted = np.zeros((1, len(self.difference)), np.uint8)
@@ -159,7 +171,7 @@ class _Check:
             return np.nan_to_num(np.fmin(_ALIKE * at_ends[:, None] / at_nodes[corners], 1) ** 4)
 
     def _equation(self, k: int, later: int, clear: Array, steps: float) -> _Equation:
-        """For legs from the time slice k to a later one; with no horizon, both are 0."""
+        """For segments from the time slice k to a later one; with no horizon, both are 0."""
         law, lattice, outcome = self.law, self.lattice, self.outcome
         start, end = outcome.times[[k, later]].tolist()
         states = lattice.positions(np.arange(lattice.size))
@@ -175,25 +187,27 @@ class _Check:
             pace = Pace(count, count / (end - start), is_fixed=True)
         blocked = np.isinf(outcome.values[later])
         watch = _watch(law, outcome.operator.limits.fixed, blocked, clear)
-        legs = self._run(self.plant.starting(start), x, flow, pace, watch)
+        segments = self._run(self.plant.starting(start), x, flow, pace, watch)
         fading, onward = (
-            np.exp(-self.plant.discount * legs.times),
-            law.value(legs.ends, end),
+            np.exp(-self.plant.discount * segments.times),
+            law.value(segments.ends, end),
         )
         if later != k:  # a run that ended early is priced between the two moments
-            share = legs.times / (end - start)
+            share = segments.times / (end - start)
             with np.errstate(invalid="ignore"):
-                onward = share * onward + (1 - share) * law.value(legs.ends, start)
-        gap = np.nan_to_num(legs.costs + fading * onward - values[nodes], posinf=0.0, neginf=0.0)
-        corners, weights = _corners(lattice, legs.ends)
+                onward = share * onward + (1 - share) * law.value(segments.ends, start)
+        discrepancy = np.nan_to_num(
+            segments.costs + fading * onward - values[nodes], posinf=0.0, neginf=0.0
+        )
+        corners, weights = _corners(lattice, segments.ends)
         weights *= _likeness(
             lattice, values if later == k else law.value(states, end), corners, onward
         )
-        weights *= self._as_smeared(states, corners, legs.ends)
-        weights *= (fading * ~legs.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-        return _Equation(nodes, np.array([gap, ~legs.clear]), corners, weights, fading)
+        weights *= self._outside_fronts(states, corners, segments.ends)
+        weights *= (fading * ~segments.arrived / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        return _Equation(nodes, np.array([discrepancy, ~segments.clear]), corners, weights, fading)
 
-    def _run(self, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
+    def _run(self, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Segments:
         alone = self.law.grid.ranks.size == 1
         threaded = (
             alone
@@ -202,34 +216,36 @@ class _Check:
         )
         count = max(-(-x.shape[1] // _TOGETHER), 1)  # each part is a fair sample, on any ranks
         parts = (self.team if threaded else Team()).map(
-            lambda k, _: run_legs(self.law, plant, x[:, k::count], flow[:, k::count], pace, watch),
+            lambda k, _: run_segments(
+                self.law, plant, x[:, k::count], flow[:, k::count], pace, watch
+            ),
             range(count),
         )
         order = np.argsort(np.argsort(np.arange(x.shape[1]) % count, kind="stable"))
-        return Legs(
-            *(np.hstack([getattr(p, f.name) for p in parts])[..., order] for f in fields(Legs))
+        return Segments(
+            *(np.hstack([getattr(p, f.name) for p in parts])[..., order] for f in fields(Segments))
         )
 
-    def _witness(self, equation: _Equation, found: Array) -> Witness:
-        gap = np.full(self.lattice.size, np.inf)
-        gap[equation.nodes] = found[0, equation.nodes]
-        return Witness(self.lattice, gap, found[1].copy())
+    def _check_at(self, equation: _Equation, found: Array) -> LoopCheck:
+        discrepancy = np.full(self.lattice.size, np.inf)
+        discrepancy[equation.nodes] = found[0, equation.nodes]
+        return LoopCheck(self.lattice, discrepancy, found[1].copy())
 
     def through_time(
         self, moments: Sequence[int], clear: Sequence[Array], steps: float
-    ) -> list[Witness]:
+    ) -> list[LoopCheck]:
         times, found = self.outcome.times, np.zeros((2, self.lattice.size))
-        witnesses = [Witness(self.lattice, *found)]
+        loop_checks = [LoopCheck(self.lattice, *found)]
         for j in reversed(range(len(moments) - 1)):
             k, later = moments[j], moments[j + 1]
             each = self._equation(k, later, clear[j], steps * (times[later] - times[k]) / times[-1])
             source, found = found, np.zeros_like(found)
             _sweep(each.nodes, each.own, each.corners, each.weights, each.fading, source, found)
-            witnesses.insert(0, self._witness(each, found))
-        return witnesses
+            loop_checks.insert(0, self._check_at(each, found))
+        return loop_checks
 
-    def for_ever(self, clear: Array, steps: float) -> Witness:
-        """Sum the legs. Once a discounted run rests, the sum goes on as a geometric series."""
+    def for_ever(self, clear: Array, steps: float) -> LoopCheck:
+        """Sum the segments. Once a discounted run rests, the sum goes on as a geometric series."""
         equation = self._equation(0, 0, clear, steps)
         found, before = np.zeros((2, 2, self.lattice.size))
         parts = equation.nodes, equation.own, equation.corners, equation.weights, equation.fading
@@ -242,10 +258,10 @@ class _Check:
         if self.law.outline.discount:
             fading = equation.fading.min(initial=1.0)  # a run at rest takes the longest steps
             found[0] += (found[0] - before[0]) * fading / max(1 - fading, 1e-12)
-        return self._witness(equation, found)
+        return self._check_at(equation, found)
 
 
-def witnesses(
+def loop_checks(
     task: Task,
     outcome: Outcome,
     law: Law,
@@ -253,7 +269,7 @@ def witnesses(
     clear: Sequence[Array],
     difference: Array | None,
     shared_with: int,
-) -> list[Witness]:
+) -> list[LoopCheck]:
     """At these time slices. `clear` holds, for each, the nodes that no edge is near.
 
     The lattice has half as many nodes along each axis, or fewer if the legs would be too short.

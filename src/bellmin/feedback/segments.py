@@ -26,7 +26,7 @@ Watch = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
-class Legs:
+class Segments:
     """A run that arrives, is blocked or is no longer clear ends one step short of that."""
 
     ends: Array
@@ -72,7 +72,9 @@ class _Watched(Event):
         return np.where(goes_on, np.inf, 0.0), status
 
 
-def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch) -> Legs:
+def run_segments(
+    law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: Watch
+) -> Segments:
     """`flow` is the closed loop's at x."""
     count, watched = x.shape[1], _Watched(plant, watch, x, flow)
     runs, steer = Runs(law, plant, x, [watched]), law.playing(count)
@@ -92,4 +94,6 @@ def run_legs(law: Law, plant: Plant, x: Array, flow: Array, pace: Pace, watch: W
         runs.advance(steer(x + dt / 2 * flow, 0.0), None, runs.t + dt)
         left -= len(runs.going) + PYTHON
     runs.finish()
-    return Legs(runs.end_state, runs.end_time, runs.total, runs.status == REACHED, watched.clear)
+    return Segments(
+        runs.end_state, runs.end_time, runs.total, runs.status == REACHED, watched.clear
+    )

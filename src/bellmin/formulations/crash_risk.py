@@ -4,7 +4,7 @@ import numpy as np
 
 from bellmin.formulations.feasible import feasible_where
 from bellmin.formulations.motion import chance_of, step_bound
-from bellmin.formulations.scenes import Scenes
+from bellmin.formulations.snapshots import Snapshots
 from bellmin.formulations.task import Feasible, Task
 from bellmin.methods.time_stepping.costs import CostStepper, Schedule
 from bellmin.model.arrays import Array
@@ -14,14 +14,14 @@ _SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the bor
 _STEPS_UNWATCHED = 4  # for each node of an axis, between two looks at whether the risk has settled
 
 
-class RiskMarch:
-    def __init__(self, task: Task, scenes: Scenes) -> None:
-        self._task, self._scenes, self._settled = task, scenes, not scenes.dooms
+class RiskStepper:
+    def __init__(self, task: Task, snapshots: Snapshots) -> None:
+        self._task, self._snapshots, self._settled = task, snapshots, not snapshots.may_force_crash
         self._horizon = task.problem.horizon or 0.0
         self._lasting: tuple[Operator, CostStepper, float] | None = None
 
     def _prepared(self, t: float, crashed: Array) -> tuple[Operator, CostStepper, float]:
-        operator = self._scenes.at(t).operator
+        operator = self._snapshots.at(t).operator
         chance = chance_of(self._task, operator, operator.limits.fixed | crashed, Terms())
         step = step_bound(self._task, chance)
         schedule = Schedule(self._horizon, lambda left: (0.0, 1.0), step)
@@ -29,28 +29,30 @@ class RiskMarch:
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
         """From one time left to a greater one."""
-        march = self._moving if self._scenes.hazards_move else self._until_settled
-        risk = march(feasible.risk, begin, end)
+        stepper = self._moving if self._snapshots.hazards_move else self._until_settled
+        risk = stepper(feasible.risk, begin, end)
         return (
             feasible
             if risk is feasible.risk
-            else feasible_where(self._task, self._scenes.grid, risk)
+            else feasible_where(self._task, self._snapshots.grid, risk)
         )
 
     def _moving(self, risk: Array, begin: float, end: float) -> Array:
-        crashed = self._scenes.crashed(begin, end)
-        chance, march, _ = self._prepared(self._horizon - (begin + end) / 2, crashed)
-        return march(chance, np.where(chance.limits.fixed, crashed, risk), begin, end, end - begin)[
-            0
-        ]
+        crashed = self._snapshots.crashed(begin, end)
+        chance, stepper, _ = self._prepared(self._horizon - (begin + end) / 2, crashed)
+        return stepper(
+            chance, np.where(chance.limits.fixed, crashed, risk), begin, end, end - begin
+        )[0]
 
     def _until_settled(self, risk: Array, begin: float, end: float) -> Array:
         """Once the risk has settled it stays so, since the system does not change with time."""
         while begin < end and not self._settled:
-            self._lasting = self._lasting or self._prepared(0.0, self._scenes.crashed(begin, end))
-            chance, march, step = self._lasting
+            self._lasting = self._lasting or self._prepared(
+                0.0, self._snapshots.crashed(begin, end)
+            )
+            chance, stepper, step = self._lasting
             until = min(begin + _STEPS_UNWATCHED * max(chance.grid.nodes) * step, end)
-            later = march(chance, risk, begin, until, until - begin)[0]
+            later = stepper(chance, risk, begin, until, until - begin)[0]
             rate = chance.grid.finite_range(later - risk)[1] / (until - begin)
             self._settled = rate * self._horizon < _SETTLED
             risk, begin = risk if self._settled else np.maximum(later, risk), until

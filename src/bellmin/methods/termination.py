@@ -14,7 +14,7 @@ from bellmin.model.arrays import Array
 PASS_TOLERANCE = 3e-8
 _FINAL_TOLERANCE = 1e-10  # at order 1 one more Newton step gives this, and the paper's nine digits
 _SEARCH_TOLERANCE = 1e-8  # a search finds its controls no more exactly
-_ROUNDING = 2.0**-46  # of a value: 64 units in the last place
+_LEAST_CHANGE = 2.0**-46  # of a value: 64 units in the last place
 _LEAST_TYPICAL = 1e-3  # of the range; for values that are mostly at their least
 _SAMPLES, _MOST_MEDIANS = 500, 1e3  # a penalty can lift that far above the median height
 _LEAST_SPAN = 1e-8  # of the problem's scale; for values that a coarse grid found to be constant
@@ -24,13 +24,13 @@ Watcher = Callable[[Array, int, float], None]
 
 
 @dataclass(frozen=True)
-class Stopping:
+class Termination:
     tolerance: float  # for the largest change of a value
     most_iterations: int
     span: float  # about how far the values lie apart
     given: bool = False  # the user's tolerance: the last change itself must meet it
 
-    def scaled(self, old: "Sizes", new: "Sizes") -> "Stopping":
+    def scaled(self, old: "Sizes", new: "Sizes") -> "Termination":
         factor = 1.0 if self.given else new.typical / old.typical
         return replace(self, tolerance=factor * self.tolerance, span=new.span)
 
@@ -47,7 +47,7 @@ def add_correction(values: Array, correction: Array) -> tuple[float, float]:
     for n in range(len(values)):
         values[n] += correction[n]
         change = abs(correction[n])
-        beyond = change - _ROUNDING * abs(values[n])
+        beyond = change - _LEAST_CHANGE * abs(values[n])
         largest = change if change > largest else largest
         telling = beyond if beyond > telling else telling
     return largest, telling
@@ -75,7 +75,7 @@ def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
     logs = np.log(own[own < np.inf] - lowest + _LEAST_TYPICAL * span)
     total, count = grid.ranks.sum((logs.sum(), len(logs)))
     heights = grid.sample(values, _SAMPLES) - lowest
-    heights = heights[(heights > _ROUNDING * span) & (heights < np.inf)]
+    heights = heights[(heights > _LEAST_CHANGE * span) & (heights < np.inf)]
     most = max(_MOST_MEDIANS * np.median(heights), _LEAST_SPAN * span) if len(heights) else span
     return Sizes(span, min(math.exp(total / count), scale, float(most)))
 

@@ -14,8 +14,8 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator
 
 
-class Scenes:
-    """`dooms`: a crash may be forced. `hazards_move`: where and how depends on the time."""
+class Snapshots:
+    """`hazards_move` says whether the places and the ways of a crash depend on the time."""
 
     def __init__(self, task: Task, grid: Grid) -> None:
         functions, self._task, self.grid = task.functions, task, grid
@@ -27,7 +27,7 @@ class Scenes:
             can_crash(functions) and not task.has_escape and any(f.is_timed for f in movers if f)
         )
         self._hazards = None if self.hazards_move else find_hazards(task, self._first, self.work)
-        self.dooms = self._hazards is None or self._hazards.dooms
+        self.may_force_crash = self._hazards is None or self._hazards.may_force_crash
         self._latest: dict[float, Placed] = {}
 
     def at(self, t: float) -> Placed:
@@ -57,8 +57,8 @@ class Scenes:
     def findings(self, times: Array) -> list[Finding]:
         found = list(self._first.findings)
         if self._task.problem.target is not None and self._task.functions.has_moving_regions:
-            scenes = map(self.at, times.tolist())
-            if not any(self.grid.count(s.operator.limits.fixed & ~s.obstacle) for s in scenes):
+            snapshots = map(self.at, times.tolist())
+            if not any(self.grid.count(s.operator.limits.fixed & ~s.obstacle) for s in snapshots):
                 found.append(Finding("target-unseen"))
         return found
 

@@ -1,5 +1,6 @@
 """The one-sided slopes, against the derivatives of functions that are known."""
 
+import numba
 import numpy as np
 import pytest
 from grids import SHAPES, random_grid
@@ -7,7 +8,9 @@ from grids import SHAPES, random_grid
 import bellmin as bm
 from bellmin.grid.grid import Grid
 from bellmin.model.axes import Axis
-from bellmin.scheme.slopes import Axes, Source, fill_slopes
+from bellmin.scheme.slopes import Axes, Source, Weno, fill_slopes
+from bellmin.scheme.stencil import Span, next_run
+from bellmin.scheme.weno import REACH, Rule, new_scratch, run_differences
 
 CLOSED = 1e9
 
@@ -18,6 +21,7 @@ def slopes_of(grid, values, order=2, weno=None, span=None):
     source = Source(flat, flat, np.ones(grid.size, np.float32), ((order - 1) / 2, 1.0, np.inf))
     axes = Axes(grid.geometry, 1 / grid.spacing, np.full(grid.dimension, CLOSED))
     found = np.full((2, 2 * grid.dimension, grid.size), np.nan)
+    weno = weno and Weno(rule := Rule.of(np.float64, 2), new_scratch(grid.size, rule))
     fill_slopes(source, axes, start, stop, *found, weno)
     return found[..., : stop - start]
 
@@ -100,6 +104,37 @@ def test_weno5_is_the_textbooks_on_rough_values():
     for node in range(30):
         seven = values.take(node + np.arange(-3, 4), mode="wrap")
         assert (ahead[node], behind[node]) == pytest.approx((_weno(seven[:0:-1]), _weno(seven[:6])))
+
+
+@pytest.mark.parametrize("boundary", [(1, 0), (0, 0), (0, 0.7)])
+@pytest.mark.parametrize("shape", [(3,), (12,), (4, 9), (8, 3, 7)])
+def test_ghost_nodes_are_as_if_the_grid_went_on(shape, boundary):
+    rng = np.random.default_rng(0)
+    grid, values = random_grid(rng, shape), rng.normal(size=shape).astype(np.float32)
+    found = np.zeros((2 * len(shape), grid.size), np.float32)
+    rule = Rule.of(np.float32, 2, boundary)
+    known = values.ravel(), grid.geometry, rule, new_scratch(grid.size, rule), found
+    for axis, count in enumerate(shape):
+        _along(Span(0, grid.size, axis, REACH), *known)
+        lines = np.moveaxis(values, axis, -1).reshape(-1, count)
+        ahead = np.moveaxis(found[2 * axis].reshape(shape), axis, -1).reshape(-1, count)
+        for line, differences in zip(lines, ahead, strict=True):
+            steps = boundary[0] * (line[[0, -1]] - line[[1, -2]]) + boundary[1]
+            ends = line[[0, -1]] + 3 * steps
+            longer = np.pad(line, 3, "linear_ramp", end_values=ends)
+            longer = np.pad(line, 3, "wrap") if grid.periodic[axis] else longer
+            with np.errstate(all="ignore"):  # the textbook has 0 / 0 on a straight line
+                expected = np.array([_weno(longer[k + 6 : k : -1]) for k in range(count)])
+            known_there = np.isfinite(expected)
+            assert differences[known_there] == pytest.approx(expected[known_there], abs=1e-4)
+
+
+@numba.njit
+def _along(span, values, geometry, rule, scratch, out):
+    done = 0
+    while done >= 0:
+        run, done = next_run(geometry, span, done)
+        run_differences(values, geometry, span, run, rule, scratch, out)
 
 
 def _weno(six):

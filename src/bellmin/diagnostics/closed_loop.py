@@ -11,7 +11,7 @@ cell. Whether a path meets an edge is carried along the segments in the same way
 as the solve's own work allows. With a horizon they run from one moment to the next.
 """
 
-import itertools
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -30,9 +30,10 @@ from bellmin.feedback.segments import (
     steps_per_time,
 )
 from bellmin.formulations.task import Outcome, Task
+from bellmin.grid import cells
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
-from bellmin.model.arrays import Array
+from bellmin.model.arrays import Array, read_only
 
 _MOST_NODES = 40_000  # The lattice has no more, since every rank holds it whole.
 _TOGETHER = 2048  # So many runs are stepped at once, and their registers fit the cache.
@@ -69,13 +70,15 @@ class LoopCheck:
 def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
     """A run ends at the nearest node; but a target's boundary may lie anywhere in a cell."""
     reach = _ANY_CORNER if law.data.level.size or len(law.data.stand_in) else 0.5
-    marks = (ending & ~blocked).astype(np.float32) - blocked
-    data = replace(law.data, error=marks[None], trusted=clear.view(np.uint8)[None])
+    data, marks = law.data, np.array([(ending & ~blocked) * 1.0 - blocked, ~clear], np.float32)
+
+    def read(rows: Array) -> Array:
+        return cells.multilinear(rows, data.grid.geometry, data.frame, read_only(marks))
 
     def watch(x: Array) -> tuple[Array, Array]:
-        found = data.across_ranks(lambda mine: np.array(data.doubt_at(mine, 0.0)), x.T.copy())
-        mark = np.fmax(found[0], -1)  # It is NaN outside the grid.
-        return REACHED * (mark > reach) + BLOCKED * (mark < -0.5), found[1] > 0
+        mark, near_edge = data.across_ranks(read, x.T.copy())
+        mark = np.fmax(mark, -1)  # It is NaN outside the grid.
+        return REACHED * (mark > reach) + BLOCKED * (mark < -0.5), near_edge == 0
 
     return watch
 
@@ -83,19 +86,6 @@ def _watch(law: Law, ending: Array, blocked: Array, clear: Array) -> Watch:
 def _flow(law: Law, x: Array, t: float) -> Array:
     motion = law.data.across_ranks(lambda mine: law.controller.motion(mine, t), x.T.copy())
     return motion[-len(x) :]
-
-
-def _corners(lattice: Grid, x: Array) -> tuple[Array, Array]:
-    """The nodes round each state, and their multilinear weights, as rows."""
-    counts, wraps = np.array(lattice.nodes)[:, None], lattice.periodic[:, None]
-    position = lattice.cells(x)
-    cell = np.where(wraps, np.floor(position), np.floor(position).clip(0, counts - 2)).astype(int)
-    share, nodes, weights = (position - cell).clip(0, 1), [], []
-    for corner in itertools.product((0, 1), repeat=len(x)):
-        far = np.array(corner)[:, None]
-        nodes.append(np.ravel_multi_index(tuple(cell + far), lattice.nodes, mode="wrap"))
-        weights.append(np.where(far, share, 1 - share).prod(axis=0))
-    return np.transpose(nodes).copy(), np.transpose(weights).copy()
 
 
 def _likeness(lattice: Grid, values: Array, corners: Array, at_ends: Array) -> Array:
@@ -161,12 +151,9 @@ class _Check:
         """
         if self.difference is None:
             return 1.0
-        trusted = np.zeros((1, len(self.difference)), np.uint8)
-        data = replace(self.law.data, error=self.difference[None], trusted=trusted)
-        at_nodes, at_ends = (
-            data.across_ranks(lambda mine: data.doubt_at(mine, 0.0)[0], x.T.copy())
-            for x in (states, ends)
-        )
+        data = self.law.data
+        read = functools.partial(data.multilinear, nodal=self.difference)
+        at_nodes, at_ends = (data.across_ranks(read, x.T.copy()) for x in (states, ends))
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.nan_to_num(np.fmin(_ALIKE * at_ends[:, None] / at_nodes[corners], 1) ** 4)
 
@@ -199,7 +186,9 @@ class _Check:
         discrepancy = np.nan_to_num(
             segments.costs + fading * onward - values[nodes], posinf=0.0, neginf=0.0
         )
-        corners, weights = _corners(lattice, segments.ends)
+        corners, weights = cells.corners(
+            segments.ends.T.copy(), lattice.geometry, cells.frame_of(lattice)
+        )
         weights *= _likeness(
             lattice, values if later == k else law.value(states, end), corners, onward
         )
@@ -272,7 +261,7 @@ def loop_checks(
 ) -> list[LoopCheck]:
     """At these time slices. `clear` holds, for each, the nodes that no edge is near.
 
-    The lattice has half as many nodes along each axis, or fewer if the legs would be too short.
+    The lattice has half as many nodes along each axis, or fewer if the segments would be too short.
     `shared_with` counts the check's further solves, which have Python's cost too.
     """
     grid, work = outcome.grid, outcome.work

@@ -19,7 +19,7 @@ from bellmin.model.arrays import Array
 
 USED = 4  # grids: three differences, and so two ratios
 TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
-MEDIANS = 3  # A mean difference counts for at most so many medians, in case a few nodes make it.
+_MEDIANS = 3  # A mean difference counts for at most so many medians, in case a few nodes make it.
 SAMPLES = 10_000  # nodes, which are enough for a median
 
 
@@ -67,6 +67,15 @@ def difference(
         counted = known & inner
     total = grid.ranks.sum(found[grid.own].sum(where=counted[grid.own]))
     return Difference(found, known, counted, float(total) / max(grid.count(counted), 1))
+
+
+def with_neighbours(last: Difference, grid: Grid, median: float, share_of_mean: float) -> Array:
+    """A difference can vanish where the error does not, so each node takes the largest around it.
+
+    To that it adds a share of the mean. It is infinite where the difference is not known.
+    """
+    background = share_of_mean * min(last.mean, _MEDIANS * median)
+    return np.where(last.known, grid.grown(last.at_nodes) + background, np.inf)
 
 
 def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:

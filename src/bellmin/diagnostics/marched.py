@@ -15,7 +15,6 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.diagnostics.differences import (
-    MEDIANS,
     SAMPLES,
     TELLING,
     Convergence,
@@ -23,6 +22,7 @@ from bellmin.diagnostics.differences import (
     SolveAgain,
     carried,
     difference,
+    with_neighbours,
 )
 from bellmin.diagnostics.estimate import Estimate
 from bellmin.diagnostics.trust import SAFETY, TRUSTED_BELOW, EdgeEffects
@@ -76,15 +76,14 @@ def _compared(
     rho = float(np.clip(_LASTING * rate, _SLOWEST, _FASTEST))
     if rate > _TOO_GOOD:
         rho = max(rho * _TOO_GOOD / rate, _UNKNOWN)
-    around = grid.grown(last.at_nodes.astype(np.float32))
-    usual = min(last.mean, MEDIANS * float(np.median(grid.sample(last.at_nodes, SAMPLES))))
-    error = (around + _SHARE_OF_MEAN * usual) * (_LAST / (rho - 1))
+    median = float(np.median(grid.sample(last.at_nodes, SAMPLES)))
+    error = with_neighbours(last, grid, median, _SHARE_OF_MEAN) * (_LAST / (rho - 1))
     if len(differences) > 1:
         before = np.where(
             differences[1].known, differences[1].at_nodes * (_BEFORE / (rho * rho - 1)), np.inf
         )
         np.maximum(error, carried(before, outcomes[-2].grid, grid, team), out=error)
-    error = carried(np.where(last.known, error, np.inf), grid, fine.grid, team)
+    error = carried(error, grid, fine.grid, team)
     is_telling = len(differences) > 1 and min(outcomes[-2].grid.nodes) >= TELLING
     return Convergence(error, 1 / (rho - 1), last.mean, rate if is_telling else np.inf)
 

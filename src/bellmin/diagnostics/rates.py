@@ -3,9 +3,6 @@
 The measured ratios of the last differences are noisy, so they only choose between three cases: slow
 convergence at a kink, the nominal order, and the third order of smooth values.
 
-A difference can vanish where the error does not, so each node takes the largest around it and a
-share of the mean, or less if a few nodes make that mean.
-
 The constants are empirical: they were set on 113 solves of problems with closed forms.
 """
 
@@ -16,7 +13,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from bellmin.diagnostics.differences import (
-    MEDIANS,
     SAMPLES,
     TELLING,
     USED,
@@ -24,6 +20,7 @@ from bellmin.diagnostics.differences import (
     Difference,
     carried,
     difference,
+    with_neighbours,
 )
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome
@@ -94,14 +91,9 @@ def _median(last: Difference, grid: Grid) -> float:
     return min(found)
 
 
-def _spread(last: Difference, median: float, grid: Grid, factor: float) -> Array:
-    background = _SHARE_OF_MEAN * min(last.mean, MEDIANS * median)
-    return np.where(last.known, (grid.grown(last.at_nodes) + background) * factor, np.inf)
-
-
 def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team) -> Array:
     last = _difference(coarse, fine, t, team)
-    error = _spread(last, _median(last, coarse.grid), coarse.grid, factor)
+    error = factor * with_neighbours(last, coarse.grid, _median(last, coarse.grid), _SHARE_OF_MEAN)
     return carried(error, coarse.grid, fine.grid, team)
 
 
@@ -141,7 +133,9 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     full = full and (len(ratios) != 1 or len(fine.times) == 1)  # a switch in time has a phase too
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)
     median = _median(last, grid)
-    error = carried(_spread(last, median, grid, factor), grid, fine.grid, team)
+    error = carried(
+        factor * with_neighbours(last, grid, median, _SHARE_OF_MEAN), grid, fine.grid, team
+    )
     by_chance: Array | float = 0.0
     too_good = noisy and ratios and ratios[-1] > _SMOOTH
     if ratios and (fine.has_thin_layer or too_good or not _is_regular(ratios, order)):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin._jit import helper, inline, kernel
-from bellmin.feedback.cells import corner_of, locate
+from bellmin.grid.cells import corner_of, locate
 from bellmin.grid.grid import ORIGIN
 from bellmin.methods.fast_marching.boundaries import CLEARANCE, along_axis, probe
 from bellmin.methods.fast_marching.medium import (

@@ -5,7 +5,8 @@ import threading
 import numpy as np
 
 from bellmin.feedback.data import SolutionData
-from bellmin.feedback.reading import read_states, read_tables
+from bellmin.feedback.reading import read_tables
+from bellmin.grid.cells import nearest_states
 from bellmin.grid.threads import spans
 from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.local import Batch
@@ -30,7 +31,7 @@ class Controller:
         if self.model.minimizer.reads_states:
             if isinstance(self.model.minimizer, Curved):
                 self.data.curvatures_at(x, t, self.model.minimizer.entries, batch.curvatures)
-            read_states(x, *self._ranges, batch.states)
+            nearest_states(x, *self._ranges, batch.states)
             if self.model.time is not None:
                 batch.states[-1] = t
         else:

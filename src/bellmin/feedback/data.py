@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.by_waypoints import Sights, read_waypoints, routes_of
-from bellmin.feedback.cells import first_plane
 from bellmin.feedback.descent import read_descent
-from bellmin.feedback.reading import Slice, read_doubt, read_tables, read_values
+from bellmin.feedback.reading import Slice, read_tables, read_values
 from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
+from bellmin.grid.cells import bracket, first_plane, frame_of, multilinear
 from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.discounting import faded, fading_at
 from bellmin.methods.fast_marching.sight import region_of
@@ -66,11 +66,7 @@ class SolutionData:
 
     @functools.cached_property
     def frame(self) -> Array:
-        """See `cells.LOWER`."""
-        grid = self.grid
-        shapes = [(s.centre, s.index, s.up, s.down) if s else (0, 0, 0, 0) for s in grid.stretches]
-        even = grid.lower, grid.spacing, self.barriers, self.edge_slopes, grid.upper - grid.lower
-        return np.vstack([*even, np.transpose(shapes)])
+        return np.vstack([frame_of(self.grid), self.barriers, self.edge_slopes])
 
     @functools.cached_property
     def tips(self) -> Array:
@@ -91,18 +87,9 @@ class SolutionData:
             found.append((nodal, _or_none(level), _or_none(self.tips), _or_none(risk)))
         return found
 
-    def _bracket(self, t: float) -> tuple[int, float]:
-        """The slice at or before t, and the share of the way to the next."""
-        if t == 0 or len(self.times) == 1:
-            return 0, 0.0
-        k = int(np.searchsorted(self.times, t, side="right")) - 1
-        if k + 1 == len(self.times):
-            return k, 0.0
-        return k, float((t - self.times[k]) / (self.times[k + 1] - self.times[k]))
-
     def level_at(self, t: float) -> Array:
         """The target's function at the nodes, at the nearest slice."""
-        k, share = self._bracket(t)
+        k, share = bracket(self.times, t)
         return _row(self.level, k + (share > 0.5))
 
     def of_slices(self, kept: Array) -> "SolutionData":
@@ -130,7 +117,7 @@ class SolutionData:
 
     def values_at(self, x: Array, t: float) -> Array:
         """x has one row a state, here and below."""
-        k, share = self._bracket(t)
+        k, share = bracket(self.times, t)
         found = read_values(x, *self._slices[k][:-1])
         if share:
             found = (1 - share) * found + share * read_values(x, *self._slices[k + 1][:-1])
@@ -143,8 +130,8 @@ class SolutionData:
 
     def holds_at(self, x: Array, t: float, shares: Array) -> Array:
         """Where `missed` or one of the `marks` is above 1/2."""
-        k, share = self._bracket(t)
-        now, later = (self._multilinear(x, _row(shares, j)) for j in (k, k + 1))
+        k, share = bracket(self.times, t)
+        now, later = (self.multilinear(x, _row(shares, j)) for j in (k, k + 1))
         return now + share * (later - now) > 0.5
 
     @functools.cached_property
@@ -153,7 +140,7 @@ class SolutionData:
 
     def curvatures_at(self, x: Array, t: float, entries: Array, out: Array) -> None:
         """Multilinear between those of the nodes (see `scheme.curvature`)."""
-        (k, share), grid, later = self._bracket(t), self.grid, np.zeros_like(out)
+        (k, share), grid, later = bracket(self.times, t), self.grid, np.zeros_like(out)
         for j, into in [(k, out), (k + 1, later)][: 1 + bool(share)]:
             if (tables := self._curvatures.get(j)) is None:
                 nodal, values = np.empty((len(out), grid.size)), self.values[j]
@@ -171,12 +158,9 @@ class SolutionData:
             read_tables(x, grid.geometry, self.frame, read_only(tables.flat), tables.layout, into)
         out += share * (later - out)
 
-    def _multilinear(self, x: Array, nodal: Array) -> Array:
-        found = np.empty(len(x))
-        read_doubt(
-            x, self.grid.geometry, self.frame, nodal, self.kinds, found, np.empty(len(x), bool)
-        )
-        return found
+    def multilinear(self, x: Array, nodal: Array) -> Array:
+        """Of any array over this grid; NaN outside it."""
+        return multilinear(x, self.grid.geometry, self.frame, read_only(nodal[None]))[0]
 
     @property
     def first_values(self) -> Array:
@@ -188,7 +172,7 @@ class SolutionData:
         )
 
     def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
-        k, share = self._bracket(t)
+        k, share = bracket(self.times, t)
         read_slopes(x, slopes, self.slope_table, *self._slices[k])
         if share:
             later = np.zeros_like(slopes)
@@ -200,7 +184,7 @@ class SolutionData:
 
     def descent_at(self, x: Array, t: float, sign: float, with_rate: bool = True) -> Array:
         """See `read_descent`; its last row gets the value's rate of change with time."""
-        k = min(self._bracket(t)[0], max(len(self.times) - 2, 0))
+        k = min(bracket(self.times, t)[0], max(len(self.times) - 2, 0))
         found = read_descent(x, sign, *self._slices[k][:-2])
         if len(self.times) > 1 and (t or with_rate):
             change = read_descent(x, sign, *self._slices[k + 1][:-2]) - found
@@ -222,20 +206,27 @@ class SolutionData:
         arguments = self._slices[k][:-2] + self._slices[k][-1:]  # no tips
         return read_nodes(*arguments)
 
-    def doubt_at(self, x: Array, t: float) -> tuple[Array, Array]:
-        """The error and the trust. A file that has them at time 0 alone claims no error later."""
-        found, last = (np.empty(len(x)), np.empty(len(x), dtype=bool)), len(self.error) - 1
+    def error_at(self, x: Array, t: float) -> Array:
+        """A file that has the error at time 0 alone claims nothing at a later time."""
         k = int(np.searchsorted(self.error_times, t)) if t else 0
-        nodal = self.error[min(k, last)], self.trusted[min(k, last)]
-        read_doubt(x, self.grid.geometry, self.frame, *nodal, *found)
+        found = self.multilinear(x, _row(self.error, k))
         if self.waypoints is not None:
-            self._doubt_near_obstacles(x, found[0])
-        return found if k <= last else (found[0] + np.inf, found[1])
+            self._error_near_obstacles(x, found)
+        return found if k < len(self.error) else found + np.inf
 
-    def _doubt_near_obstacles(self, x: Array, errors: Array) -> None:
+    def trusted_at(self, x: Array, t: float) -> Array:
+        """Whether all the nodes that a state is read from are trusted."""
+        k = int(np.searchsorted(self.error_times, t)) if t else 0
+        return self.multilinear(x, _row(self._untrusted, k)) == 0
+
+    @functools.cached_property
+    def _untrusted(self) -> Array:
+        return (self.trusted == 0).view(np.uint8)
+
+    def _error_near_obstacles(self, x: Array, errors: Array) -> None:
         """The mean over the nodes with finite values; in a gap that has none, the greatest."""
         ruled, values, _ = self.by_waypoints(x)
-        share = self._multilinear(x[ruled], self._finite[0])
+        share = self.multilinear(x[ruled], self._finite[0])
         with np.errstate(all="ignore"):
             mean = np.where(share > 0, errors[ruled] / share, self._finite[1])
         errors[ruled] = np.where(

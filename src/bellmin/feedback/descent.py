@@ -9,9 +9,9 @@ the steeper side is taken: their mean would lead straight along it. Otherwise it
 import numpy as np
 
 from bellmin._jit import kernel
-from bellmin.feedback.cells import LENGTH, LOWER, corner_of, locate, straighten
 from bellmin.feedback.reading import Slice
 from bellmin.feedback.steering import add_node
+from bellmin.grid.cells import LENGTH, LOWER, corner_of, locate, straighten
 from bellmin.grid.grid import EDGE, PERIODIC
 from bellmin.model.arrays import Array
 

@@ -107,9 +107,7 @@ class Law:
         return read_only(found)
 
     def value(self, x: Any, t: Any = 0.0) -> Any:
-        (rows, shape), t = self.rows(x), self.time(t)
-        found = self.data.across_ranks(lambda mine: self.data.values_at(mine, t), rows)
-        return found.reshape(shape) if shape else float(found[0])
+        return self._read_by(self.data.values_at, x, t)
 
     def control(self, x: Any, t: Any = 0.0) -> Array:
         (rows, shape), t, controller = self.rows(x), self.time(t), self.controller
@@ -236,14 +234,14 @@ class Law:
         return found.reshape(shape) if shape else found[0].item()
 
     def error(self, x: Any, t: Any = 0.0) -> Any:
-        return self._doubt(x, self.time(t), 0)
+        return self._read_by(self.data.error_at, x, t)
 
     def trusted(self, x: Any, t: Any = 0.0) -> Any:
-        return self._doubt(x, self.time(t), 1)
+        return self._read_by(self.data.trusted_at, x, t)
 
-    def _doubt(self, x: Any, t: float, part: int) -> Any:
-        rows, shape = self.rows(x)
-        found = self.data.across_ranks(lambda mine: self.data.doubt_at(mine, t)[part], rows)
+    def _read_by(self, read: Callable[[Array, float], Array], x: Any, t: Any) -> Any:
+        (rows, shape), time = self.rows(x), self.time(t)
+        found = self.data.across_ranks(lambda mine: read(mine, time), rows)
         return found.reshape(shape) if shape else found[0].item()
 
     def rows(self, x: Any) -> tuple[Array, tuple[int, ...]]:

@@ -1,4 +1,4 @@
-"""Kernels that read nodal arrays at any state: the value, its doubt, and plain tables.
+"""Kernels that read the value and the tables of coefficients at any state.
 
 The value is multilinear, less t (1 - t) L / 2 along each axis at order 2 (see `grid.limiter`),
 which makes it the cubic. In a cell that a target's boundary crosses, the value's ratio to the
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bellmin._jit import helper, inline, kernel, loop
-from bellmin.feedback.cells import (
-    BARRIER,
+from bellmin._jit import helper, inline, kernel
+from bellmin.grid.cells import (
+    FRAME_ROWS,
     corner_of,
     locate,
     nearest_node,
@@ -27,8 +27,10 @@ from bellmin.grid.grid import (
 )
 from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
-from bellmin.scheme.slopes import node_differences
+from bellmin.scheme.cut_cells import node_differences
 
+# A solution's frame has two more rows than its grid's: the slopes that keep the control inside.
+BARRIER, EDGE_SLOPE = FRAME_ROWS, FRAME_ROWS + 1
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
 _CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
 
@@ -153,37 +155,3 @@ def read_tables(
                         weight *= shares[axis] if far else 1 - shares[axis]
                 total += weight * flat[at]
             out[slot, n] = total
-
-
-@loop
-def read_states(x: Array, geometry: Array, ranges: Array, out: Array) -> None:
-    """The nearest states on the grid, as columns."""
-    for axis in range(x.shape[1]):
-        lo, hi, wraps = ranges[0, axis], ranges[1, axis], geometry[EDGE, axis] == PERIODIC
-        for n in range(len(x)):
-            turns = np.floor((x[n, axis] - lo) / (hi - lo)) if wraps else 0.0
-            out[axis, n] = min(max(x[n, axis] - turns * (hi - lo), lo), hi)
-
-
-@kernel
-def read_doubt(
-    x: Array,
-    geometry: Array,
-    frame: Array,
-    error: Array,
-    trusted: Array,
-    errors: Array,
-    trust: Array,
-) -> None:
-    """The multilinear error estimate, and whether all the corners in use are trusted."""
-    d = x.shape[1]
-    cell, shares = np.empty(d, np.int64), np.empty(d)
-    for n in range(len(x)):
-        errors[n], trust[n] = np.nan, False
-        if locate(x[n], geometry, frame, cell, shares):
-            errors[n], trust[n] = 0.0, True
-            for corner in range(1 << d):
-                node, weight = corner_of(geometry, cell, shares, corner)
-                if weight > 0:
-                    errors[n] += weight * error[node]
-                    trust[n] &= trusted[node] != 0

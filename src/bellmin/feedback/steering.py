@@ -12,9 +12,8 @@ within a cell and the system cannot.
 import numpy as np
 
 from bellmin._jit import helper, kernel
-from bellmin.feedback.cells import (
-    BARRIER,
-    EDGE_SLOPE,
+from bellmin.feedback.reading import BARRIER, BETA, CAUTION, EDGE_SLOPE, WEIGHT, Slice, cone_near
+from bellmin.grid.cells import (
     SPACING,
     UP,
     corner_of,
@@ -23,7 +22,6 @@ from bellmin.feedback.cells import (
     straighten,
     stretched,
 )
-from bellmin.feedback.reading import BETA, CAUTION, WEIGHT, Slice, cone_near
 from bellmin.grid.grid import (
     EDGE,
     NODES,
@@ -35,7 +33,7 @@ from bellmin.grid.grid import (
 from bellmin.methods.fast_marching.waypoints import FIRST_ORDER
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
-from bellmin.scheme.slopes import node_differences
+from bellmin.scheme.cut_cells import node_differences
 
 ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
 # The value bottoms out at an edge if its first difference there is below this share of the next

@@ -8,6 +8,7 @@ import numpy as np
 
 from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.options import Options
+from bellmin.grid.cells import bracket
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.methods.fast_marching.waypoints import Waypoints
@@ -179,11 +180,10 @@ class Outcome:
 
     def values_at(self, t: float) -> Array:
         """Read between the slices."""
-        k = int(np.searchsorted(self.times, t, side="right")) - 1
-        if t == self.times[k]:
-            return self.values[k]
-        share = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
-        return (1 - share) * self.values[k] + share * self.values[k + 1]
+        k, share = bracket(self.times, t)
+        return (
+            (1 - share) * self.values[k] + share * self.values[k + 1] if share else self.values[k]
+        )
 
     @property
     def steering(self) -> tuple[Array, Array, Array]:

@@ -29,7 +29,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
 from bellmin.scheme.operator import Correction, Operator
-from bellmin.scheme.slopes import Source, stencil_at
+from bellmin.scheme.slopes import Source
+from bellmin.scheme.stencil import five_values
 
 # "Next to" means a value within this many second differences of the floor, fading out by twice
 # that: on a parabola, four cells. The least of three along each axis counts, so a kink adds none.
@@ -85,7 +86,7 @@ def _spend(
         if shortfall <= 0 or fixed[node]:
             continue
         for axis in range(len(flow)):
-            v = stencil_at(reference, geometry, axis, index_along(geometry, axis, node), node)
+            v = five_values(reference, geometry, axis, index_along(geometry, axis, node), node)
             least = min(v[0] - 2 * v[1] + v[2], min(v[1] - 2 * v[2] + v[3], v[2] - 2 * v[3] + v[4]))
             curvature += least if 0 < least < np.inf else 0.0
         height, kept = reference[node] - floor, 0.0

@@ -13,7 +13,8 @@ import numpy as np
 from bellmin._jit import helper, loop
 from bellmin.grid.grid import EDGE, NODES, ORIGIN, WALLS, WINDOW, index_along, step_along
 from bellmin.model.arrays import Array
-from bellmin.scheme.slopes import Axes, node_differences
+from bellmin.scheme.cut_cells import node_differences
+from bellmin.scheme.slopes import Axes
 
 
 @helper

@@ -5,6 +5,7 @@ and then whatever the caller wants of the result. All that it writes to is a `Wo
 arrays that the caller hands over for the purpose.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -26,9 +27,11 @@ from bellmin.scheme.chain import (
     add_viscosity,
     close_rows,
 )
+from bellmin.scheme.cut_cells import mend_near_target
 from bellmin.scheme.links import add_links
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import Axes, Blend, Source, fill_slopes, mend_near_target, stretch_slopes
+from bellmin.scheme.slopes import Axes, Blend, Source, Weno, fill_slopes, stretch_slopes
+from bellmin.scheme.weno import Rule, new_scratch
 
 Result = TypeVar("Result")
 _THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick one saves
@@ -55,6 +58,10 @@ class Scratch:
             self.sigma, self.bias, self.marginal = np.empty((3, operator.grid.dimension, capacity))
         self.link_rates = np.zeros((operator.terms.links[0], capacity))
         self.link_steps = np.zeros(self.link_rates.shape, np.int32)
+
+    @functools.cached_property
+    def weno(self) -> Weno:
+        return Weno(rule := Rule.of(np.float64, 2), new_scratch(len(self.ones), rule))
 
 
 class Workspace:
@@ -120,12 +127,11 @@ def blended_slopes(
     span: slice,
     slopes: Array,
     unit_rates: Array,
-    weno: bool = False,
+    weno: Weno | None = None,
 ) -> None:
-    """`weno`: by WENO5, where there is room for that."""
     stencil, d = operator.stencil, operator.grid.dimension
     axes = Axes(operator.grid.geometry, operator.inverses, closed)
-    fill_slopes(source, axes, span.start, span.stop, slopes, unit_rates, True if weno else None)
+    fill_slopes(source, axes, span.start, span.stop, slopes, unit_rates, weno)
     if (cuts := stencil.cuts) is not None:
         pairs = _among(cuts.pairs, d * span.start, d * span.stop)
         mend_near_target(
@@ -146,8 +152,8 @@ def take_slopes(
     else:
         blend = _SECOND_ORDER if stencil.order == 2 else _FIRST_ORDER
         source = Source(values, values, scratch.ones, blend)
-    weno = weno and stencil.order == 2
-    blended_slopes(operator, source, stencil.edge_slopes, span, slopes, scratch.unit_rates, weno)
+    fifth = scratch.weno if weno and stencil.order == 2 else None
+    blended_slopes(operator, source, stencil.edge_slopes, span, slopes, scratch.unit_rates, fifth)
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
     prepare_terms(operator, values, stencil.edge_slopes, scratch.batch, span)

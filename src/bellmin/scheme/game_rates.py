@@ -15,6 +15,8 @@ numerical diffusion is added.
 Otherwise each player has a list of inputs, and H is the min-max of the upwind sums themselves.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bellmin._jit import helper, inline
@@ -27,6 +29,20 @@ WORK_ROWS = 2
 _ZERO, _HALF, _ONE, _TINY = map(np.float32, (0, 0.5, 1, 1e-30))
 
 
+class Block(NamedTuple):
+    """Some nodes, whose first differences are so many columns of an array from the `first` on."""
+
+    differences: Array
+    first: int
+    size: int
+
+
+@inline
+def _both_sides(block: Block, axis: int) -> tuple[Array, Array]:
+    rows = block.differences
+    return rows[2 * axis][block.first :], rows[2 * axis + 1][block.first :]
+
+
 @inline
 def _fill(out: Array, count: int, value: np.float32) -> None:
     for n in range(count):
@@ -34,14 +50,13 @@ def _fill(out: Array, count: int, value: np.float32) -> None:
 
 
 @helper
-def _switching(
-    flat: Array, at: Array, differences: Array, count: int, pull: Array, spread: Array
-) -> None:
+def _switching(flat: Array, at: Array, block: Block, pull: Array, spread: Array) -> None:
     """One input's gain on H, and how far that varies between the one-sided slopes; both doubled."""
+    count = block.size
     _fill(pull, count, _ZERO)
     for i in range(len(at)):
         if at[i] != ABSENT:
-            gain, a, b = flat[at[i] :], differences[2 * i], differences[2 * i + 1]
+            gain, (a, b) = flat[at[i] :], _both_sides(block, i)
             for n in range(count):
                 here, ahead, behind = gain[n], a[n], b[n]
                 pull[n] += here * (ahead - behind)
@@ -53,8 +68,7 @@ def _add_group(
     flat: Array,
     at: Array,
     sign: np.float32,
-    differences: Array,
-    count: int,
+    block: Block,
     speeds: Array,
     work: Array,
     out: Array,
@@ -64,10 +78,10 @@ def _add_group(
     For each axis, `speeds` has the flow of the inputs that are sure, and what the others could add.
     No loop here has more than five arrays, or it would not be vectorised.
     """
-    spread, length, pulls = work[0], work[1], work[WORK_ROWS:]
+    count, spread, length, pulls = block.size, work[0], work[1], work[WORK_ROWS:]
     _fill(spread, count, _ZERO)
     for j in range(len(at)):
-        _switching(flat, at[j], differences, count, pulls[j], spread)
+        _switching(flat, at[j], block, pulls[j], spread)
     if len(at) == 1:
         pull = pulls[0]
         for n in range(count):
@@ -111,26 +125,22 @@ def affine_rate(
     flat: Array,
     at: Array,
     groups: Array,
-    differences: Array,
-    count: int,
+    block: Block,
     speeds: Array,
     work: Array,
     out: Array,
 ) -> None:
     """Row `at[0, i]` of `flat` is axis i's drift; `at[j, i]`, a gain of an input from -1 to 1."""
+    count = block.size
     _fill(out, count, _ZERO)
     for side in range(2 * at.shape[1]):
         _fill(speeds[side], count, _ZERO)
     for group in groups:
         inputs = at[group[FIRST] : group[FIRST] + group[SIZE]]
-        _add_group(flat, inputs, np.float32(group[SIGN]), differences, count, speeds, work, out)
+        _add_group(flat, inputs, np.float32(group[SIGN]), block, speeds, work, out)
     for i in range(at.shape[1]):
         drift, sure, unsure = flat[at[0, i] :], speeds[2 * i], speeds[2 * i + 1]
-        a, b, share = (
-            differences[2 * i],
-            differences[2 * i + 1],
-            _HALF if i == at.shape[1] - 1 else _ONE,
-        )
+        (a, b), share = _both_sides(block, i), _HALF if i == at.shape[1] - 1 else _ONE
         for n in range(count):
             speed = abs(drift[n] + sure[n]) + unsure[n]
             out[n] = share * (out[n] + drift[n] * (a[n] - b[n]) + speed * (a[n] + b[n]))
@@ -138,10 +148,10 @@ def affine_rate(
 
 @helper
 def listed_rate(
-    flat: Array, at: Array, groups: Array, differences: Array, count: int, work: Array, out: Array
+    flat: Array, at: Array, groups: Array, block: Block, work: Array, out: Array
 ) -> None:
     """Row `at[k, i]` is axis i's flow under a pair of inputs. A group shares one control."""
-    total, worst = work[0], work[1]
+    count, total, worst = block.size, work[0], work[1]
     _fill(out, count, np.float32(np.inf))
     for group in groups:
         sign = np.float32(group[SIGN])
@@ -149,7 +159,7 @@ def listed_rate(
         for k in range(group[FIRST], group[FIRST] + group[SIZE]):
             _fill(total, count, _ZERO)
             for i in range(at.shape[1]):
-                flow, a, b = flat[at[k, i] :], differences[2 * i], differences[2 * i + 1]
+                flow, (a, b) = flat[at[k, i] :], _both_sides(block, i)
                 for n in range(count):
                     total[n] += max(flow[n], _ZERO) * a[n] - min(flow[n], _ZERO) * b[n]
             for n in range(count):

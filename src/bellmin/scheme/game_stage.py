@@ -2,6 +2,7 @@
 
     out = clip(kept * start + (1 - kept) * (values + h H(values)), floor, ceiling)
 
+A block holds the nodes of the last few axes, which are contiguous.
 Every coefficient is a row of `BlockTable`, which is contiguous over each block.
 """
 
@@ -14,16 +15,13 @@ import numpy as np
 from bellmin._jit import inline, kernel
 from bellmin.grid.grid import COUNT, STRIDE, Grid
 from bellmin.model.arrays import Array
-from bellmin.scheme.game_rates import ABSENT, WORK_ROWS, affine_rate, listed_rate
-from bellmin.scheme.weno import (
-    REACH,
-    SCRATCH_ROWS,
-    Rule,
-    differences_between_blocks,
-    differences_within_block,
-)
+from bellmin.scheme.game_rates import ABSENT, WORK_ROWS, Block, affine_rate, listed_rate
+from bellmin.scheme.stencil import Span, next_run
+from bellmin.scheme.weno import REACH, Rule, new_scratch, run_differences
 
-_FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 128, 4096  # a loop's start costs little; all fits the cache
+# In nodes. With the fewest, a loop's start costs little; with the most, all still fits the cache.
+_FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 128, 4096
+_AT_ONCE = 2048  # Differences are taken of several blocks, so that the lines' ends fill a vector.
 
 
 def outer_axes(grid: Grid) -> int:
@@ -102,11 +100,9 @@ def stage(
     rule, h, kept, lowest, highest = update
     d, outer = geometry.shape[1], layout.shape[2] - 1
     size = geometry[STRIDE, outer] * geometry[COUNT, outer]
-    widest = size + 2 * REACH * size // geometry[COUNT, outer:].min()
-    scratch, differences = (
-        np.empty((SCRATCH_ROWS, widest), np.float32),
-        np.empty((2 * d, size), np.float32),
-    )
+    together = max(_AT_ONCE // size, 1) * size
+    scratch = new_scratch(together, rule)
+    differences = np.empty((2 * d, together), np.float32)
     speeds, rate = np.empty((2 * d, size), np.float32), np.empty(size, np.float32)
     work = np.empty((WORK_ROWS + len(layout) * affine, size), np.float32)
     at, ends = np.empty(layout.shape[:2], np.int64), np.empty((1, 2), np.int64)
@@ -114,17 +110,17 @@ def stage(
     low, high = np.float32(lowest), np.float32(highest)
     for node in range(first, last, size):
         here, before, found = values[node:], start[node:], out[node:]
-        for axis in range(d):
-            a, b = differences[2 * axis], differences[2 * axis + 1]
-            if axis < outer:
-                differences_between_blocks(values, geometry, axis, node, size, rule, scratch, a, b)
-            else:
-                differences_within_block(here, geometry, axis, size, rule, scratch, a, b)
+        block = Block(differences, (node - first) % together, size)
+        for axis in range(0 if block.first else d):
+            span, done = Span(node, min(node + together, last), axis, REACH), 0
+            while done >= 0:
+                run, done = next_run(geometry, span, done)
+                run_differences(values, geometry, span, run, rule, scratch, differences)
         _offsets(layout, geometry, node, index, at)
         if affine:
-            affine_rate(flat, at, groups, differences, size, speeds, work, rate)
+            affine_rate(flat, at, groups, block, speeds, work, rate)
         else:
-            listed_rate(flat, at, groups, differences, size, work, rate)
+            listed_rate(flat, at, groups, block, work, rate)
         for n in range(size):
             moved = here[n] + step * rate[n]
             found[n] = min(max(moved + old * (before[n] - moved), low), high)

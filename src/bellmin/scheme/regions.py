@@ -9,11 +9,11 @@ import numpy as np
 from bellmin.grid.grid import WRAPS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.user_function import UserFunction, level
+from bellmin.scheme.cut_cells import NEAREST
 
 # A node is forbidden if an obstacle comes this many cells near, along every axis. Half a cell
 # covers the grid; the rest is for the controller's overshoot in one step of `simulate`.
 MARGIN = 0.6
-_ON_BOUNDARY = 1e-6  # of the change over a cell: the nearest that `slopes` places a boundary
 _TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
 _HALVINGS = 30  # of the search's step: down to a billionth of a cell
 # Along a gap the function falls off on both sides, by more than the first share of its steepest
@@ -82,8 +82,8 @@ class Forbidden:
 def level_at_nodes(grid: Grid, region: UserFunction) -> Array:
     """A region's function. A node on its boundary is inside, whichever way the rounding went."""
     phi = grid.evaluate(lambda x: level(region, x))
-    if grid.ranks.any((np.abs(phi) < _ON_BOUNDARY * np.abs(phi).max()).any()):
-        phi[np.abs(phi) < _ON_BOUNDARY * grid.variation(phi)] = 0.0
+    if grid.ranks.any((np.abs(phi) < NEAREST * np.abs(phi).max()).any()):
+        phi[np.abs(phi) < NEAREST * grid.variation(phi)] = 0.0
         grid.exchange(phi)
     return phi
 

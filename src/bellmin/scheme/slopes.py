@@ -23,12 +23,11 @@ from bellmin._jit import helper, inline, loop
 from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
-from bellmin.scheme.weno import DOUBLE, weno5_differences
+from bellmin.scheme.stencil import Run, Span, is_inner, next_run
+from bellmin.scheme.weno import REACH, Rule, run_differences
 
 # The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
 _SLOWEST, _FASTEST = -0.5, 1.0
-# The nearest that a target's boundary is placed to a node, in cells, which bounds the rates.
-_NEAREST = 1e-6
 INTERIOR = 8  # the `reach` of a node with two neighbours on each side
 
 # (weight, own, flat): 1/2 at order 2 and 0 at order 1; 1, or 0 to leave out the term in V; and
@@ -49,14 +48,9 @@ class Axes(NamedTuple):
     closed: Array  # the slope of a closed side, which is the boundary condition
 
 
-class _Nodes(NamedTuple):
-    """Some whose neighbours along an axis lie at the same offsets as the first one's."""
-
-    axis: int
-    place: int  # the first one's index along it
-    first: int
-    length: int
-    every: int
+class Weno(NamedTuple):
+    rule: Rule
+    scratch: Array
 
 
 @inline
@@ -86,7 +80,7 @@ def limited_curvatures(
 
 
 @inline
-def _side(
+def one_side(
     difference: float,
     old: float,
     delta: float,
@@ -105,10 +99,12 @@ def _side(
 
 
 @helper
-def _alike(
-    source: Source, axes: Axes, nodes: _Nodes, start: int, slopes: Array, unit_rates: Array
+def _limited_slopes(
+    source: Source, axes: Axes, span: Span, run: Run, slopes: Array, unit_rates: Array
 ) -> None:
-    (values, reference, shares, blend), (axis, index, node, length, every) = source, nodes
+    """Near an edge the stencil is one-sided, so it needs no ghost nodes."""
+    (values, reference, shares, blend), (index, node, length, every) = source, run
+    axis, start = span.axis, span.start
     geometry, inverse, closed = axes.geometry, axes.inverses[axis], axes.closed[axis]
     # Unsigned, so that no index is checked for a minus sign and the loop vectorises.
     here, at, side = np.uint64(node), np.uint64(node - start), np.uint64(2 * axis)
@@ -131,38 +127,41 @@ def _alike(
         backward = backward if free_b else min(backward, 2 * abs(old_b - old))
         a, b = values[ahead + n] - values[here + n], values[behind + n] - values[here + n]
         share = shares[at + n]
-        a, rate_a = _side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
-        b, rate_b = _side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
+        a, rate_a = one_side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
+        b, rate_b = one_side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
         slopes[side, at + n], slopes[other, at + n] = a, b
         unit_rates[side, at + n], unit_rates[other, at + n] = rate_a, rate_b
 
 
 @helper
-def _weno5(values: Array, axes: Axes, nodes: _Nodes, ahead: Array, behind: Array) -> None:
-    """These nodes have three neighbours on each side. Beside an infinite value they are NaN."""
-    axis, index, node, length, every = nodes
-    geometry, inverse = axes.geometry, axes.inverses[axis]
-    v0 = np.uint64(node + step_along(geometry, axis, index, -3))
-    v1 = np.uint64(node + step_along(geometry, axis, index, -2))
-    v2, v3 = np.uint64(node + step_along(geometry, axis, index, -1)), np.uint64(node)
-    v4 = np.uint64(node + step_along(geometry, axis, index, 1))
-    v5 = np.uint64(node + step_along(geometry, axis, index, 2))
-    v6 = np.uint64(node + step_along(geometry, axis, index, 3))
-    for k in range(np.uint64(length)):
-        n = k * np.uint64(every)
-        a, b = weno5_differences(
-            values[v0 + n], values[v1 + n], values[v2 + n], values[v3 + n],
-            values[v4 + n], values[v5 + n], values[v6 + n], DOUBLE,
-        )  # fmt: skip
-        ahead[n], behind[n] = inverse * a, inverse * b
+def _weno_slopes(
+    source: Source, axes: Axes, span: Span, run: Run, weno: Weno, slopes: Array, unit_rates: Array
+) -> None:
+    run_differences(source.values, axes.geometry, span, run, weno.rule, weno.scratch, slopes)
+    inverse, at = axes.inverses[span.axis], np.uint64(run.first - span.start)
+    for side in range(2 * span.axis, 2 * span.axis + 2):
+        slope, unit_rate = slopes[side], unit_rates[side]
+        for k in range(np.uint64(run.length)):
+            slope[at + k * np.uint64(run.every)] *= inverse
+            unit_rate[at + k * np.uint64(run.every)] = inverse
 
 
 @helper
-def _any_undefined(ahead: Array, behind: Array, count: int) -> bool:
-    found = False
-    for n in range(count):
-        found |= not abs(ahead[n] + behind[n]) < np.inf
-    return found
+def _mend_undefined(
+    source: Source, axes: Axes, span: Span, slopes: Array, unit_rates: Array
+) -> None:
+    """Where WENO5 has met an infinite value, take the limited slopes."""
+    (start, stop, axis, _), is_undefined = span, False
+    ahead, behind = slopes[2 * axis], slopes[2 * axis + 1]
+    for n in range(stop - start):
+        is_undefined |= not abs(ahead[n] + behind[n]) < np.inf
+    for n in range(stop - start if is_undefined else 0):
+        if source.values[start + n] == np.inf:
+            ahead[n] = behind[n] = axes.closed[axis]
+            unit_rates[2 * axis, n] = unit_rates[2 * axis + 1, n] = 0.0
+        elif not abs(ahead[n] + behind[n]) < np.inf:
+            run = Run(index_along(axes.geometry, axis, start + n), start + n, 1, 1)
+            _limited_slopes(source, axes, span, run, slopes, unit_rates)
 
 
 @loop
@@ -173,48 +172,20 @@ def fill_slopes(
     stop: int,
     slopes: Array,
     unit_rates: Array,
-    weno: bool | None,
+    weno: Weno | None,
 ) -> None:
-    """The slopes and unit rates of a range of nodes."""
-    values, (geometry, inverses, closed) = source.values, axes
-    reach = 2 if weno is None else 3
-    for axis in range(len(inverses)):
-        count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-        is_last, inverse = axis == len(inverses) - 1, inverses[axis]
-        ahead, behind = slopes[2 * axis], slopes[2 * axis + 1]
-        for task in range(1 + min(2 * reach, count) * is_last):
-            node, end, index, every = start, stop, reach, 1
-            if task:  # the ends of the lines, which the first task ran straight across
-                index = task - 1 if task <= reach else count + reach - task
-                node, every = start + (index - start) % count, count
-            elif is_last:
-                node, end = max(start, reach), min(stop, len(values) - reach) * (count > 2 * reach)
-            while node < end:
-                length = (end - node - 1) // every + 1
-                if not is_last:
-                    index = index_along(geometry, axis, node)
-                    planes = count - reach - index if reach <= index < count - reach else 1
-                    length = min(planes * stride - node % stride, length)
-                nodes = _Nodes(axis, index, node, length, every)
-                if weno is not None and (geometry[WRAPS, axis] or reach <= index < count - reach):
-                    at = node - start
-                    _weno5(values, axes, nodes, ahead[at:], behind[at:])
-                    for side in range(2 * axis, 2 * axis + 2):
-                        for k in range(np.uint64(length)):
-                            unit_rates[side, np.uint64(at) + k * np.uint64(every)] = inverse
-                else:
-                    _alike(source, axes, nodes, start, slopes, unit_rates)
-                node += length * every
-        if weno is not None and _any_undefined(ahead, behind, stop - start):
-            for node in range(start, stop):
-                if values[node] == np.inf:
-                    ahead[node - start] = behind[node - start] = closed[axis]
-                    unit_rates[2 * axis, node - start] = unit_rates[2 * axis + 1, node - start] = (
-                        0.0
-                    )
-                elif not abs(ahead[node - start] + behind[node - start]) < np.inf:
-                    index = index_along(geometry, axis, node)
-                    _alike(source, axes, _Nodes(axis, index, node, 1, 1), start, slopes, unit_rates)
+    """The slopes and unit rates of a range of nodes; by WENO5 if it is given, and has room."""
+    geometry = axes.geometry
+    for axis in range(geometry.shape[1]):
+        span, done = Span(start, stop, axis, 2 if weno is None else REACH), 0
+        while done >= 0:
+            run, done = next_run(geometry, span, done)
+            if weno is not None and (geometry[WRAPS, axis] or is_inner(geometry, span, run)):
+                _weno_slopes(source, axes, span, run, weno, slopes, unit_rates)
+            else:
+                _limited_slopes(source, axes, span, run, slopes, unit_rates)
+        if weno is not None:
+            _mend_undefined(source, axes, span, slopes, unit_rates)
 
 
 @loop
@@ -232,98 +203,3 @@ def stretch_slopes(
             left -= 1
             if left == 0:
                 index, left = index + 1 if index + 1 < count else 0, stride
-
-
-@inline
-def stencil_at(
-    values: Array, geometry: Array, axis: int, index: int, node: int
-) -> tuple[float, float, float, float, float]:
-    return (
-        values[node + step_along(geometry, axis, index, -2)],
-        values[node + step_along(geometry, axis, index, -1)],
-        values[node],
-        values[node + step_along(geometry, axis, index, 1)],
-        values[node + step_along(geometry, axis, index, 2)],
-    )
-
-
-@helper
-def _crossing(behind: float, here: float, ahead: float, far_ahead: float) -> float:
-    """Where a level function, positive here and not ahead, is 0, as a share of the cell."""
-    centre, onward = behind - 2 * here + ahead, here - 2 * ahead + far_ahead
-    curvature = 0.5 * (limited(centre, onward) + limited(onward, centre))
-    share = here / (here - ahead)
-    for _ in range(3):
-        share = min(
-            max((here - 0.5 * share * (1 - share) * curvature) / (here - ahead), _NEAREST), 1.0
-        )
-    return share
-
-
-@helper
-def node_differences(
-    values: Array, level: Array | None, terminal: Array, geometry: Array, axis: int, node: int
-) -> tuple[float, float, float, float, float, float]:
-    """One node's first differences, its two L, and its two unit rates; all 0 on a closed side.
-
-    `level` is a target's function, if there is one. Where it changes sign the neighbour is
-    replaced by the point on the boundary, with the terminal cost as its Dirichlet value.
-    """
-    index = index_along(geometry, axis, node)
-    reach = reach_at(geometry, axis, index)
-    far_behind, behind, here, ahead, far_ahead = stencil_at(values, geometry, axis, index, node)
-    near_a = near_b = 1.0
-    cut = False
-    if level is not None:
-        sides = stencil_at(level, geometry, axis, index, node)
-        paid = stencil_at(terminal, geometry, axis, index, node) if len(terminal) else (0.0,) * 5
-        if sides[3] <= 0 < sides[2] and ahead < np.inf:
-            near_a, cut = _crossing(sides[1], sides[2], sides[3], sides[4]), True
-            ahead = paid[2] + near_a * (paid[3] - paid[2])
-        if sides[1] <= 0 < sides[2] and behind < np.inf:
-            near_b, cut = _crossing(sides[3], sides[2], sides[1], sides[0]), True
-            behind = paid[2] + near_b * (paid[1] - paid[2])
-        if reach % 3 == 2 and reach >= 3 and min(sides[3], sides[4]) <= 0:
-            reach -= 1  # values inside the target do not continue those outside
-        if reach >= 6 and reach % 3 > 0 and min(sides[0], sides[1]) <= 0:
-            reach -= 3
-    a, b = (ahead - here) / near_a, (behind - here) / near_b
-    forward, backward = limited_curvatures(far_behind, behind, here, ahead, far_ahead, reach)
-    if level is not None and cut:
-        onward, rearward = far_ahead - 2 * ahead + here, far_behind - 2 * behind + here
-        outer = onward if reach == 5 else rearward if reach == 7 else 0.0
-        curvature = limited(2 * (a + b) / (near_a + near_b), outer)
-        forward, backward = near_a * curvature, near_b * curvature
-    rate_a, rate_b = 1 / near_a, 1 / near_b
-    if not (reach % 3 > 0 and abs(a) < np.inf):
-        a = forward = rate_a = 0.0
-    if not (reach >= 3 and abs(b) < np.inf):
-        b = backward = rate_b = 0.0
-    return a, b, forward, backward, rate_a, rate_b
-
-
-@loop
-def mend_near_target(
-    source: Source,
-    axes: Axes,
-    start: int,
-    pairs: Array,
-    level: Array,
-    terminal: Array,
-    slopes: Array,
-    unit_rates: Array,
-) -> None:
-    """Redo the slopes whose stencil meets the target. `pairs` holds d * node + axis."""
-    (values, reference, shares, blend), (geometry, inverses, closed) = source, axes
-    for pair in pairs:
-        node, axis = divmod(pair, len(inverses))
-        new = node_differences(values, level, terminal, geometry, axis, node)
-        old = node_differences(reference, level, terminal, geometry, axis, node)
-        for side in range(2):
-            inverse = inverses[axis] if new[4 + side] > 0 else 0.0
-            delta, share = -blend[0] * old[2 + side], shares[node - start]
-            slope, unit_rate = _side(
-                new[side], old[side], delta, share, blend, inverse, closed[axis]
-            )
-            slopes[2 * axis + side, node - start] = slope
-            unit_rates[2 * axis + side, node - start] = unit_rate * new[4 + side]

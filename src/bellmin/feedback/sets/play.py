@@ -12,13 +12,15 @@ import numpy as np
 
 from bellmin._jit import for_types_of, kernel
 from bellmin.grid.threads import spans
+from bellmin.minimizers.zoom import least_input
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.scheme.players import Player, Players
 
 _HALVINGS = 60  # of a multiplier's bracket: to rounding
-_ZOOMS, _BISECTIONS = 12, 20  # each halves the distance between samples
+_RESOLUTION = 2e-5  # of half an input's range, to which a listed player's best one is refined
+_BISECTIONS = 20  # of the way from a safe control to the one that is wanted
 _AT_ONCE = 2**19  # pairs of inputs, over all states
 
 
@@ -134,27 +136,17 @@ class ListedPlay:
         both, opposed = self._players.both, self._samples[1][:, None] if self._samples[1:] else None
         return both[-1].sign * (both[-1].sign * self._gains(x, t, p, u, opposed)).max(axis=2)
 
-    def _least(self, k: int, score: Callable[[Array], Array], count: int) -> Array:
-        """Player k's input with the least score at each state."""
-        player, samples = self._players.both[k], self._samples[k]
-        best = samples[:, score(samples[:, None]).argmin(axis=1)]
-        m = len(best)
-        moves = np.hstack([np.zeros((m, 1)), np.eye(m), -np.eye(m)]) * player.half
-        moves = moves[:, None] * 2 / len(samples.T) ** (1 / m)
-        for zoom in range(0 if isinstance(player.inputs, Finite) else _ZOOMS):
-            near = player.inputs.project((best[..., None] + moves / 2**zoom).reshape(m, -1))
-            near = near.reshape(m, count, -1)
-            best = near[:, np.arange(count), score(near).argmin(axis=1)]
-        return best
+    def _least(self, k: int, score: Callable[[Array], Array]) -> Array:
+        """Player k's input of the least score at each state."""
+        inputs, samples = self._players.both[k].inputs, self._samples[k]
+        return least_input(inputs, samples, lambda u: score(u.swapaxes(1, 2)).T, _RESOLUTION)
 
     def control(self, x: Array, t: float, p: Array) -> Array:
-        return self._least(0, lambda u: self._against_worst(x, t, p, u), x.shape[1])
+        return self._least(0, lambda u: self._against_worst(x, t, p, u))
 
     def disturbance(self, x: Array, t: float, p: Array, u: Array) -> Array:
         sign = self._players.both[1].sign
-        return self._least(
-            1, lambda d: -sign * self._gains(x, t, p, u[..., None], d)[:, 0], x.shape[1]
-        )
+        return self._least(1, lambda d: -sign * self._gains(x, t, p, u[..., None], d)[:, 0])
 
     def filter(self, x: Array, t: float, p: Array, room: Array, u: Array) -> Array:
         """The nearest safe sample, or the law's control; then as far towards u as stays safe."""

@@ -40,7 +40,7 @@ class SetEquation:
         most = -(-(last - first) // (team.size if grid.size > _THREADED_FROM else 1))
         self._pieces = [(part.start * size, part.stop * size) for part in spans(first, last, most)]
         self._kernel: Callable[..., None] | None = None
-        self._range = -math.inf, math.inf
+        self._range, self._rule = (-math.inf, math.inf), Rule.of(np.float32, game.order, game.edge)
 
     def _flows_at(self, elapsed: float) -> Flows:
         return self._flows(elapsed * self._game.has_moving_flows)
@@ -81,7 +81,7 @@ class SetEquation:
             is_affine=game.players.affine is not None,
             limits=self._limits_at(step.now + lands * step.h),
         )
-        update = Update(Rule(game.order, game.edge), *map(float, (step.h, kept, *self._range)))
+        update = Update(self._rule, *map(float, (step.h, kept, *self._range)))
         given = *arrays, game.grid.geometry, coefficients, update
         run = self._kernel = self._kernel or for_types_of(stage, *given, 0, 0)
         self._team.map(lambda piece, _: run(*given, *piece), self._pieces)

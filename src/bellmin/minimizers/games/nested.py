@@ -5,44 +5,18 @@ many as the grid is fine, and so a comparison of grids shows their error. One co
 refined within its bracket. The law, which need not settle, refines both players' inputs.
 """
 
-import itertools
-from collections.abc import Callable
-
 import numpy as np
 
 from bellmin.grid.threads import spans
 from bellmin.minimizers.games.split import Game
 from bellmin.minimizers.local import Batch, hamiltonian
+from bellmin.minimizers.zoom import best_of, least_input
 from bellmin.model.arrays import Array
-from bellmin.model.controls import ControlSet, Finite
+from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
 
 _AT_ONCE = 2**16  # pairs of inputs, over all states: their arrays fit the cache
 _RESOLUTION, _FOR_THE_LAW = 1e-8, 1e-4  # of a range
-_FEW_STATES = 32  # with fewer, a call costs more than its points, and a line is cut finer
-Score = Callable[[Array], Array]  # of inputs (components, states or 1, trials), by state and trial
-
-
-def least_input(
-    inputs: ControlSet, samples: Array, score: Score, resolution: float, last: Array | None = None
-) -> Array:
-    """The best sample at each state; in a box or a ball, then ever closer points round it."""
-    best, m = samples[:, score(samples[:, None]).argmin(axis=1)], len(samples)
-    each, reach = np.arange(best.shape[1]), 2 / max(samples.shape[1] ** (1 / m) - 1, 1)
-    if isinstance(inputs, Finite) or resolution >= reach:
-        return best
-    parts = 8 if m == 1 and len(each) < _FEW_STATES else 2
-    ticks = np.array(sorted(range(1 - parts, parts), key=abs)) / parts
-    moves = np.array([p for p in itertools.product(ticks, repeat=m) if np.count_nonzero(p) < 3]).T
-    moves = (moves * (inputs.upper - inputs.lower)[:, None] / 2)[:, None]
-    while reach > resolution:
-        near = inputs.project((best[..., None] + reach * moves).reshape(m, -1))
-        near = near.reshape(m, len(each), -1)
-        best, reach = near[:, each, score(near).argmin(axis=1)], reach / parts
-    if last is None:
-        return best
-    near = np.stack([inputs.project(last), best], axis=2)
-    return near[:, each, score(near).argmin(axis=1)]
 
 
 class NestedGame(Game):
@@ -68,35 +42,37 @@ class NestedGame(Game):
         return functions.dynamics.given(x, u, d, t=t), cost
 
     def _sums(self, batch: Batch, u: Array, d: Array, worst: bool) -> Array:
-        """By state and trial: of u against the worst of all d, or of each d against one u."""
-        shape = d.shape[2], u.shape[2], batch.count
-        found = np.empty((batch.count, shape[worst]))
+        """By trial and state: of each u against the worst of all d, or of each d against one u."""
+        shape = d.shape[1], u.shape[1], batch.count
+        found = np.empty((shape[worst], batch.count))
         for part in spans(0, batch.count, max(1, _AT_ONCE // (shape[0] * shape[1]))):
-            own, other = ((s[:, part] if s.shape[1] > 1 else s).swapaxes(1, 2) for s in (u, d))
+            own, other = (s[..., part] if s.shape[2] > 1 else s for s in (u, d))
             flow, cost = self._motion(batch.states[:, part], own[:, None], other[:, :, None])
             sums = hamiltonian(batch.slopes[:, part], flow, cost)
             sums = np.broadcast_to(sums, (*shape[:2], part.stop - part.start))
-            found[part] = sums.max(axis=0).T if worst else sums[:, 0].T
+            found[:, part] = sums.max(axis=0) if worst else sums[:, 0]
         return found
 
     def _choose(self, batch: Batch, resolution: float, last: Array | None) -> None:
+        """A `last` control is kept unless the search beats it, so that the iteration can settle."""
+
         def score(u: Array) -> Array:
-            return self._sums(batch, u, self._samples[1][:, None], True)
+            return self._sums(batch, u, self._samples[1][..., None], True)
 
         controls = self._functions.problem.controls
-        batch.control[:, : batch.count] = least_input(
-            controls, self._samples[0], score, resolution, last
-        )
+        best = least_input(controls, self._samples[0], score, resolution)
+        if last is not None and resolution < np.inf and not isinstance(controls, Finite):
+            best = best_of(np.stack([controls.project(last), best], axis=1), score)
+        batch.control[:, : batch.count] = best
 
     def _oppose(self, batch: Batch, resolution: float) -> None:
         def score(d: Array) -> Array:
-            return -self._sums(batch, batch.control[:, : batch.count, None], d, False)
+            return -self._sums(batch, batch.control[:, None, : batch.count], d, False)
 
         opposed = self._functions.problem.disturbances
         assert opposed is not None
-        batch.disturbance[:, : batch.count] = least_input(
-            opposed, self._samples[1], score, resolution
-        )
+        worst = least_input(opposed, self._samples[1], score, resolution)
+        batch.disturbance[:, : batch.count] = worst
 
     def minimize(self, batch: Batch) -> None:
         self._choose(batch, _FOR_THE_LAW, None)

@@ -8,6 +8,7 @@ model, which follows valleys and the kinks where a state changes direction.
 A dip narrower than the samples' spacing can be missed: this path is a search, not a proof.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -17,12 +18,14 @@ from bellmin.minimizers.local import Batch, Minimizer, hamiltonian
 from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.search.compiled import NAME
 from bellmin.minimizers.search.samples import lattice, listed
+from bellmin.minimizers.zoom import admissible, best_of, moves_round, shrinking, zoom
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
 from bellmin.model.user_function import UserFunction
 
 _VALUES = {1: 33, 2: 11, 3: 7, 4: 5, 5: 5}  # of each control; 3 of more
 _BASINS = 3
+_SHARES_OF_A_STEP = np.array([[1], [0.4], [0.1], [0.02]])  # towards the model's minimum
 _RESOLUTION = 2e-8  # of a control's range; a smooth minimum is flat to rounding within it
 
 
@@ -65,33 +68,27 @@ class Sampled(Minimizer):
     def minimize(self, batch: Batch) -> None:
         n = batch.count
         x, slopes = batch.states[:, :n], batch.slopes[:, :n]
-        values = self._values(x, slopes, self._samples[:, :, None])
+        score = functools.partial(self._values, x, slopes)
         if not self._refines:
-            batch.control[:, :n] = self._samples[:, values.argmin(axis=0)]
+            batch.control[:, :n] = best_of(self._samples[..., None], score)
             return
-        starts, owners = self._basins(values)
+        starts, owners = self._basins(score(self._samples[..., None]))
         found = self._refine(x[:, owners], slopes[:, owners], self._samples[:, starts])
         # The last control never loses to a search's rounding, and a zero stays exactly zero.
         trials = np.repeat(self._controls.project(batch.control[:, :n])[:, None], _BASINS + 1, 1)
         rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
         trials[:, rank, owners] = found
-        best = self._best(x, slopes, trials)
+        best = best_of(trials, score)
         for j in range(len(best)):
             trials = np.repeat(best[:, None], 2, axis=1)
             trials[j, 0] = 0.0
-            best = self._best(x, slopes, self._admissible(trials))
+            best = best_of(admissible(self._controls, trials), score)
         batch.control[:, :n] = best
-
-    def _admissible(self, u: Array) -> Array:
-        return self._controls.project(u.reshape(len(u), -1)).reshape(u.shape)
 
     def _values(self, x: Array, slopes: Array, u: Array) -> Array:
         """The objective at controls of shape (m, trials, states)."""
         flow, cost = self._dynamics(x[:, None], u), self._cost(x[:, None], u)[0]
         return np.broadcast_to(hamiltonian(slopes, flow, cost), (u.shape[1], x.shape[1]))
-
-    def _best(self, x: Array, slopes: Array, trials: Array) -> Array:
-        return trials[:, self._values(x, slopes, trials).argmin(axis=0), np.arange(x.shape[1])]
 
     def _basins(self, values: Array) -> tuple[Array, Array]:
         """The samples to refine, and the state that each belongs to, sorted by state."""
@@ -109,19 +106,18 @@ class Sampled(Minimizer):
 
     def _refine(self, x: Array, slopes: Array, u: Array) -> Array:
         m = len(u)
-        side = 3 if m == 1 else 1  # never by the batch: a state's control must not depend on it
-        line = np.array([s * k / (side + 1) for k in range(1, side + 1) for s in (1, -1)])
-        offsets = np.hstack([np.zeros((m, 1)), np.kron(np.eye(m), line)]) * self._width
-        reach = self._spacing
-        while reach > _RESOLUTION:
-            trials = u[:, None] + reach * offsets[:, :, None]
+        parts = 4 if m == 1 else 2  # A state's control must not depend on the size of its batch.
+        moves = (moves_round(m, parts, 1) * self._width)[..., None]
+
+        def trials(best: Array, reach: float) -> Array:
+            found = best[:, None] + reach * moves
             if m > 1:
-                step = self._model_minimum(x, slopes, u, max(reach / 4, 1e-5)) - u
-                shortened = u[:, None] + step[:, None] * np.array([[1], [0.4], [0.1], [0.02]])
-                trials = np.concatenate([trials, shortened], axis=1)
-            u = self._best(x, slopes, self._admissible(trials))
-            reach /= side + 1
-        return u
+                step = self._model_minimum(x, slopes, best, max(reach / 4, 1e-5)) - best
+                found = np.hstack([found, best[:, None] + step[:, None] * _SHARES_OF_A_STEP])
+            return admissible(self._controls, found)
+
+        reaches = shrinking(self._spacing, parts, _RESOLUTION)
+        return zoom(u, reaches, trials, functools.partial(self._values, x, slopes))
 
     def _model_minimum(self, x: Array, slopes: Array, u: Array, reach: float) -> Array:
         """Minimise a model with linear dynamics and the Lagrangian's curvature, made convex."""
@@ -133,7 +129,7 @@ class Sampled(Minimizer):
             centre = np.clip(u, controls.lower[:, None] + h, controls.upper[:, None] - h)
         pairs, eye = list(itertools.combinations(range(m), 2)), np.eye(m)
         stencil = np.array([np.zeros(m), *eye, *-eye, *(eye[j] + eye[k] for j, k in pairs)]).T
-        probes = self._admissible(centre[:, None] + (stencil * h)[:, :, None])
+        probes = admissible(controls, centre[:, None] + (stencil * h)[:, :, None])
         parts = [*self._dynamics(x[:, None], probes), *self._cost(x[:, None], probes)]
         found = np.array([np.broadcast_to(part, probes.shape[1:]) for part in parts])
         found[:, :, np.isinf(found[d]).any(axis=0)] = 0.0  # no model where the cost has a pole

@@ -1,4 +1,8 @@
-"""Where a state lies among the nodes: its cell, its share of the way across, and the corners."""
+"""Interpolation at points: the cell that a state lies in, its corners, and their weights.
+
+Every reading of a nodal array between the nodes starts from `locate` and `corner_of`. States are
+rows. For the way from one whole grid to another, see `interpolation`.
+"""
 
 import math
 
@@ -12,12 +16,27 @@ from bellmin.grid.grid import (
     ORIGIN,
     PERIODIC,
     STRIDE,
+    Grid,
     step_along,
 )
 from bellmin.model.arrays import Array
 
-# Rows of `frame`. The last four are a `Stretch`'s; on an even axis its rates are 0.
-LOWER, SPACING, BARRIER, EDGE_SLOPE, LENGTH, CENTRE, INDEX, UP, DOWN = range(9)
+# Rows of a grid's frame. The last four are a `Stretch`'s, and are 0 on an even axis.
+LOWER, SPACING, LENGTH, CENTRE, INDEX, UP, DOWN, FRAME_ROWS = range(8)
+
+
+def frame_of(grid: Grid) -> Array:
+    """What a kernel needs, beside `Grid.geometry`, to place a state among the nodes."""
+    shapes = [(s.centre, s.index, s.up, s.down) if s else (0, 0, 0, 0) for s in grid.stretches]
+    return np.vstack([grid.lower, grid.spacing, grid.upper - grid.lower, np.transpose(shapes)])
+
+
+def bracket(times: Array, t: float) -> tuple[int, float]:
+    """The slice of time at or before t, and the share of the way to the next one."""
+    k = int(np.searchsorted(times, t, side="right")) - 1 if t else 0
+    if k + 1 == len(times) or not t:
+        return k, 0.0
+    return k, float((t - times[k]) / (times[k + 1] - times[k]))
 
 
 @helper
@@ -94,8 +113,45 @@ def nearest_node(geometry: Array, cell: Array, shares: Array) -> int:
 
 
 @kernel
+def corners(x: Array, geometry: Array, frame: Array) -> tuple[Array, Array]:
+    """For each state a row of the nodes round it, and a row of their multilinear weights."""
+    d = x.shape[1]
+    cell, shares = np.empty(d, np.int64), np.empty(d)
+    nodes, weights = np.empty((len(x), 1 << d), np.int64), np.empty((len(x), 1 << d))
+    for n in range(len(x)):
+        locate(x[n], geometry, frame, cell, shares)
+        for corner in range(1 << d):
+            nodes[n, corner], weights[n, corner] = corner_of(geometry, cell, shares, corner)
+    return nodes, weights
+
+
+@kernel
+def multilinear(x: Array, geometry: Array, frame: Array, nodal: Array) -> Array:
+    """Each row of `nodal` at the states; NaN outside the grid. A corner of weight 0 is unread."""
+    d = x.shape[1]
+    cell, shares, found = np.empty(d, np.int64), np.empty(d), np.zeros((len(nodal), len(x)))
+    for n in range(len(x)):
+        is_within = locate(x[n], geometry, frame, cell, shares)
+        for corner in range(1 << d):
+            node, weight = corner_of(geometry, cell, shares, corner)
+            for row in range(len(nodal) if weight > 0 else 0):
+                found[row, n] += weight * nodal[row, node] if is_within else np.nan
+    return found
+
+
+@kernel
+def nearest_states(x: Array, geometry: Array, ranges: Array, out: Array) -> None:
+    """Those on the grid, as columns. `ranges` has its lower ends, and then its upper ones."""
+    for axis in range(x.shape[1]):
+        lo, hi, wraps = ranges[0, axis], ranges[1, axis], geometry[EDGE, axis] == PERIODIC
+        for n in range(len(x)):
+            turns = np.floor((x[n, axis] - lo) / (hi - lo)) if wraps else 0.0
+            out[axis, n] = min(max(x[n, axis] - turns * (hi - lo), lo), hi)
+
+
+@kernel
 def first_plane(x: Array, geometry: Array, frame: Array) -> Array:
-    """For each row of x, the lower plane of its cell, in the whole grid's numbering."""
+    """For each state, the lower plane of its cell, in the whole grid's numbering."""
     cell, shares = np.empty(x.shape[1], np.int64), np.empty(x.shape[1])
     planes = np.empty(len(x), np.int64)
     for n in range(len(x)):

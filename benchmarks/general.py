@@ -111,7 +111,7 @@ def _closed_loop() -> None:
     row(*["---"] * 4)
     for name, problem, start in (("pendulum", PENDULUM, [3, 0]), ("saver", SAVER, [3])):
         solution = bm.solve(problem, sized(None), progress=False)
-        table = RegularGridInterpolator(solution.axes, solution.controls[0])
+        table = RegularGridInterpolator(solution.axes, solution.controls[0], bounds_error=False)
         steps = len(solution.simulate(start).time)
         ours, theirs = _in_turn(partial(solution.simulate, start), partial(table, start))
         row(name, f"{ours:.2g}", f"{ours / steps * 1e6:.0f}", f"{ours / steps / theirs:.2g}")
@@ -139,7 +139,7 @@ def general(folder: Path) -> None:
     states = np.random.default_rng(0).uniform(-0.9, 0.9, (100, 2))
     for name, problem in PATHS.items():
         solution = bm.solve(problem, sized(31), progress=False)
-        table = RegularGridInterpolator(solution.axes, solution.controls[0])
+        table = RegularGridInterpolator(solution.axes, solution.controls[0], bounds_error=False)
         ours, theirs = _in_turn(
             lambda s=solution: [s.control(x, 0.31) for x in states],
             lambda table=table: [table(x) for x in states],

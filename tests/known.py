@@ -251,3 +251,9 @@ def every_operation():
     smooth[1] = rng.normal(size=600)
     points = np.hstack([smooth, rng.choice([-3, -1, -0.5, 0, 0.5, 1, 2, 2.5], (3, 300))])
     return Tape(3, (*leaves, *steps), tuple(range(6, 6 + len(steps)))), points
+
+
+def on_a_line(**parts):
+    """x' = u on [-1, 1], with |u| <= 1, but for the parts that are given."""
+    usual = {"states": {"x": (-1, 1)}, "controls": bm.Box({"u": (-1, 1)})}
+    return bm.Problem(**usual | {"dynamics": lambda x, u: [u[0]]} | parts)

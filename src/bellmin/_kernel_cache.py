@@ -26,7 +26,8 @@ import numba
 import numpy as np
 
 PACKAGE = Path(__file__).parent
-KEPT_FOR = 7 * 86400  # seconds since its last use: another environment may share the folder
+# An unused folder is kept for so many seconds, since another environment may share it.
+KEPT_FOR = 7 * 86400
 _IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
 _DIGITS = 16
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
@@ -87,7 +88,7 @@ def _prune(root: Path) -> None:
 
 @functools.cache
 def _complain(root: Path, reason: str) -> None:
-    """Not a warning, which a filter could turn into an error."""
+    """Log it once. A warning would not do, since a filter could turn that into an error."""
     logging.getLogger("bellmin").warning(
         "bellmin cannot keep compiled kernels in %s, so each run compiles them again. %s",
         root,

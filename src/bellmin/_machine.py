@@ -67,7 +67,7 @@ def shared_bytes() -> int:
 
 
 def bytes_available() -> int:
-    """To this process, if the others take none."""
+    """The memory that this process could get, if the others took none."""
     limits, process = [shared_bytes()], psutil.Process()
     if sys.platform == "linux":
         used = process.memory_info()

@@ -20,7 +20,7 @@ class SetSolution(Solution):
     _steering: SetLaw
 
     def value(self, x: Any, t: float | None = None) -> Any:
-        """As `Reachability` defines it; NaN outside the grid."""
+        """The value as `Reachability` defines it; NaN outside the grid."""
         return self._law.value(x, t)
 
     def wins(self, x: Any, t: float | None = None) -> Any:

@@ -128,10 +128,7 @@ def test_brocketts_integrator_arrives_from_everywhere():
     assert solution.value([1, 0, 0.5]) == pytest.approx(turn / 2 / math.sin(turn / 2), rel=0.04)
 
 
-SEEMS_FASTER = pytest.mark.xfail(strict=True, reason="the grids seem to converge at order 3")
-
-
-@pytest.mark.parametrize("method", [None, pytest.param("policy", marks=SEEMS_FASTER)])
+@pytest.mark.parametrize("method", [None, "policy"])
 def test_a_point_source_on_an_edge_where_the_speed_rises_steeply(method):
     problem = least_time(
         states={"x": (-3, 3), "y": (0, 3)}, dynamics=lambda x, u: u * (1 + x[1]), target=[0, 0]

@@ -220,3 +220,33 @@ def test_an_angle_steers_as_a_ball_does():
     expected, found = bm.solve(ship, 61), bm.solve(by_heading, 61)
     assert found.values == pytest.approx(expected.values, abs=1e-4)
     assert found.achieved([3.66, -1.86]) == pytest.approx(5.4579, rel=0.01)  # Bryson and Ho
+
+
+@pytest.mark.parametrize(("m", "shape", "seed"), [(1, "box", 8), (2, "ball", 5), (2, "ball", 9)])
+def test_minima_that_need_more_samples_or_starts_than_usual(m, shape, seed):
+    """In turn: a function that waves, a start across its own kink, and one beside a dip."""
+    rng = seeded("seek", m, shape, seed)
+    problem, count = random_problem(rng, m, shape, seed % 2), 2000 if m == 1 else 400
+    x, slopes = rng.uniform(-1, 1, (2, count)), rng.normal(size=(4, count))
+    least = brute_force(problem, x, slopes, rng, trials=4000 * m**2)
+    assert (searched(problem, x, slopes)[1] <= least + 1e-6).all()
+
+
+def test_a_dip_that_is_sharper_than_a_convex_one_is_refined_too():
+    def cost(x, u):
+        return np.minimum(
+            u[0] ** 2, 3 * (np.sin(u[0] - 0.5 - 0.1 * x[0]) ** 2 + 1e-6) ** 0.25 - 0.12
+        )
+
+    problem, x = posed(bm.Box({"u": (-1, 1)}), lambda x, u: [u[0], 0], cost), np.zeros((2, 200))
+    x[0] = np.linspace(-1, 1, 200)
+    assert (searched(problem, x, np.zeros((4, 200)))[1] < -1e-3).sum() > 50
+
+
+@pytest.mark.filterwarnings(UNTRACED)
+def test_with_no_tape_the_second_lowest_dip_is_refined_too():
+    def cost(x, u):
+        return np.vectorize(float)(np.minimum(u[0] ** 2, 300 * (u[0] - 0.53) ** 2 - 0.1))
+
+    problem = posed(bm.Box({"u": (-1, 1)}), lambda x, u: [u[0], 0], cost)
+    assert searched(problem, np.zeros((2, 1)), np.zeros((4, 1)))[0] == pytest.approx(0.53)

@@ -17,7 +17,10 @@ def _mpi_ranks() -> int:
 
 
 def _srun_tasks() -> int:
-    """Not SLURM_NTASKS, which a batch script's one process has too. --pty gives one shell."""
+    """The tasks that srun has started, where a shell from --pty counts as one.
+
+    SLURM_NTASKS would not do, since a batch script's one process has it too.
+    """
     return 0 if "SLURM_PTY_PORT" in os.environ else _number("SLURM_STEP_NUM_TASKS")
 
 

@@ -18,7 +18,7 @@ from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
-_LOW = 0.25  # a quantile over all nodes that is seldom above the trusted ones' median
+_LOW = 0.25  # This quantile over all nodes is seldom above the median of the trusted ones.
 _BY_EDGES = 0.1  # An error that is within this share of the edges' part is theirs.
 _VAGUE = 0.5  # An estimated error above this share of a value leaves little of it.
 _SMALL = 0.1  # A value near 0 is judged as if it were this share of the usual size.

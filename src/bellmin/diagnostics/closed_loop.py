@@ -60,7 +60,7 @@ _PATIENCE = 0.3
 
 @dataclass(frozen=True)
 class LoopCheck:
-    """At the nodes of a lattice."""
+    """What the closed-loop check has found, at the nodes of a lattice."""
 
     lattice: Grid
     discrepancy: Array  # inf where the value is
@@ -104,7 +104,7 @@ def _likeness(lattice: Grid, values: Array, corners: Array, at_ends: Array) -> A
 
 @dataclass(frozen=True)
 class _Equation:
-    """For the lattice's nodes that ran: own + sum of weights * the same at `corners`."""
+    """At each node that ran, a quantity is its own part plus a weighted sum over `corners`."""
 
     nodes: Array
     own: Array  # rows of the segment's own discrepancy, and its own chance of an edge
@@ -158,7 +158,7 @@ class _Check:
             return np.nan_to_num(np.fmin(_ALIKE * at_ends[:, None] / at_nodes[corners], 1) ** 4)
 
     def _equation(self, k: int, later: int, clear: Array, steps: float) -> _Equation:
-        """For segments from the time slice k to a later one; with no horizon, both are 0."""
+        """Run segments from the time slice k to a later one. With no horizon, both are 0."""
         law, lattice, outcome = self.law, self.lattice, self.outcome
         start, end = outcome.times[[k, later]].tolist()
         states = lattice.positions(np.arange(lattice.size))
@@ -175,10 +175,8 @@ class _Check:
         blocked = np.isinf(outcome.values[later])
         watch = _watch(law, outcome.operator.limits.fixed, blocked, clear)
         segments = self._run(self.plant.starting(start), x, flow, pace, watch)
-        fading, onward = (
-            np.exp(-self.plant.discount * segments.times),
-            law.value(segments.ends, end),
-        )
+        fading = np.exp(-self.plant.discount * segments.times)
+        onward = law.value(segments.ends, end)
         if later != k:  # a run that ended early is priced between the two moments
             share = segments.times / (end - start)
             with np.errstate(invalid="ignore"):
@@ -259,7 +257,7 @@ def loop_checks(
     difference: Array | None,
     shared_with: int,
 ) -> list[LoopCheck]:
-    """At these time slices. `clear` holds, for each, the nodes that no edge is near.
+    """Check these time slices. `clear` holds, for each, the nodes that no edge is near.
 
     The lattice has half as many nodes along each axis, or fewer if the segments would be too short.
     `shared_with` counts the check's further solves, which have Python's cost too.

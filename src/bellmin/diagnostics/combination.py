@@ -92,7 +92,7 @@ def _has_plain_geometry(outcome: Outcome) -> bool:
 
 
 def _is_read_plainly(outcome: Outcome) -> Array | bool:
-    """Not beside a target's boundary or a cone's tip, whose kinks the reading knows of."""
+    """The nodes away from a target's boundary and a cone's tip, which are read specially."""
     if outcome.operator.stencil.cuts is None and not outcome.conical:
         return True
     return ~outcome.grid.grown(outcome.operator.limits.fixed)
@@ -137,7 +137,7 @@ def _narrowed(discrepancy: Array, check: LoopCheck, grids: Grids, k: int) -> Arr
 
 
 def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
-    """From the values within a radius outside the ball; those of the ways in count.
+    """What a run saves by ending on the ball, judged from the values just outside it.
 
     Where a miss is fatal, that is all of them. Otherwise most are of paths that turn back.
     """
@@ -163,7 +163,7 @@ def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
 def error_and_trust(
     grids: Grids, k: int, edges: EdgeEffects | None, check: LoopCheck | None
 ) -> tuple[Array, Array]:
-    """At time slice k."""
+    """Each node's estimated error at the time slice k, and whether it is trusted."""
     outcome, grid, team = grids.fine, grids.fine.grid, grids.team
     (error, factor), trusted = _by_grids(grids, k), np.ones(grid.size, dtype=bool)
     cleared = np.zeros(grid.size, dtype=bool)

@@ -17,17 +17,17 @@ from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
-USED = 4  # grids: three differences, and so two ratios
-TELLING = 10  # nodes; a ratio that rests on a coarser grid than this is mostly chance
+USED = 4  # So many grids give three differences, and so two ratios.
+TELLING = 10  # A ratio that rests on a grid of fewer nodes along an axis is mostly chance.
 _MEDIANS = 3  # A mean difference counts for at most so many medians, in case a few nodes make it.
-SAMPLES = 10_000  # nodes, which are enough for a median
+SAMPLES = 10_000  # So many nodes give a median.
 
 
 class SolveAgain(Protocol):
     def __call__(
         self, variants: Sequence[tuple[Task, Grid]], side_by_side: Team | None = None
     ) -> list[Outcome | None]:
-        """None for a grid that is too coarse, or does not settle."""
+        """Solve each variant. One gives None if its grid is too coarse, or does not settle."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def with_neighbours(last: Difference, grid: Grid, median: float, share_of_mean: 
 
 
 def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
-    """From a coarser grid's nodes. Where it knows none around, the greatest that it knows."""
+    """Interpolate an error from a coarser grid. Where that knows none, take its greatest."""
     source.exchange(error)
     found = resample(error, source, grid, team, cubic=False).astype(np.float32)
     if source.count(np.isinf(error)):

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from bellmin.diagnostics.differences import Convergence
 from bellmin.formulations.task import Finding, Outcome
 
-_FEWEST_NODES = 5  # an axis with fewer is not halved, so the grids agree along it by default
-_FAR = 0.15  # of the values' size: a mean difference from the coarser grid that no rate explains
-_STALLED, _MATTERS = 1.2, 0.02  # a ratio of differences near 1; the share of the range that counts
-_OFTEN = 1 / 3  # of the trusted nodes: with so many vague values, the answer is too
-_MOSTLY_UNTRUSTED = 0.05  # the share of nodes that may still be trusted
+_FEWEST_NODES = 5  # An axis with fewer is not halved, so the grids cannot disagree along it.
+# No rate explains a mean difference from the coarser grid of this share of the values' size.
+_FAR = 0.15
+# The grids do not converge if their differences shrink by less than this factor, and are still
+# above this share of the range.
+_STALLED, _MATTERS = 1.2, 0.02
+_OFTEN = 1 / 3  # An answer is inaccurate if the value is vague at this share of the trusted nodes.
+_MOSTLY_UNTRUSTED = 0.05  # If a smaller share of the nodes is trusted, the edges are warned of.
 
 _BETWEEN = (
     "The resting point near ({place}) lies between nodes{effect} Put a node on it: with focus=, "
@@ -170,7 +173,7 @@ def doubts_about(evidence: Evidence) -> list[Doubt]:
 
 
 def code_of(message: str) -> str:
-    """For a file that holds the words alone: the code whose own words they share the most of."""
+    """Recognise a warning's code by its words, for a file that holds the words alone."""
     words = set(re.findall(r"[a-z]+", message))
 
     def shared(code: str) -> float:

@@ -10,8 +10,8 @@ from bellmin.formulations.earlier import Moved
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
-COVERED = 0.95  # the share of the trusted nodes that the summary's one figure speaks for
-_SAMPLES = 20_000  # enough for that quantile to two digits
+COVERED = 0.95  # The summary's one figure speaks for this share of the trusted nodes.
+_SAMPLES = 20_000  # So many nodes give that quantile to two digits.
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 _MOSTLY = 0.8  # If a smaller share is trusted, the closed loop shows whether diffusion is to blame.
-_INNER = 0.5  # the share of the trusted nodes that the grids are compared on
+_INNER = 0.5  # The grids are compared on this share of the trusted nodes.
 _ROOMY = 300_000  # With fewer nodes, time matters more than memory.
 
 
@@ -59,8 +59,10 @@ def _closed_loop(
 def _loop_checks(
     task: Task, grids: Grids, law: Law, moments: list[int], edges: dict[int, EdgeEffects]
 ) -> Sequence[LoopCheck | None]:
-    """None where they are not needed, or cannot be had: with any term, point by
-    point, or where the set of states at which a run may go on changes with time.
+    """The closed-loop check at each moment, or None if it is not needed or not possible.
+
+    It is not possible with a term, with functions that are called point by point, or where the
+    states at which a run may go on change with time.
     """
     grid, functions, convergence = grids.fine.grid, task.functions, grids.convergence
     distrusts = 0 in edges and grid.count(edges[0].trusted) < _MOSTLY * grid.total

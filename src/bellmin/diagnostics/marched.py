@@ -39,14 +39,20 @@ from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, NODE
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import ROUNDING
 
-_SLOWEST, _FASTEST = 1.6, 4.0  # the ρ that are believed
-_LASTING = 0.8  # of the ρ that is seen: on a rough map it falls as the grid gets finer
-_TOO_GOOD, _UNKNOWN = 8.0, 2.5  # a ρ above order 3's shows luck, and is lowered as far as this
-_LAST, _BEFORE, _SHARE_OF_MEAN = 1.7, 1.3, 0.5  # times the two estimates; and as in `rates`
-_BY_WAYPOINTS = 0.06  # of a cell's cost: a line to one may be 14 degrees from the best path
-_FOURTH, _BESIDE_TARGET, _KINK = 0.06, 0.4, 0.4  # shares of a fourth difference; of second ones
-_SUDDEN = 3  # a kink's second difference is this many times a neighbour's
-_WORTH_SHARING = 50_000  # nodes, between threads
+_SLOWEST, _FASTEST = 1.6, 4.0  # Only a ρ between these is believed.
+# This share of the ρ that is seen is used, since on a rough map it falls on finer grids.
+_LASTING = 0.8
+# A ρ above the first, that of order 3, shows luck. It is lowered, as far as the second.
+_TOO_GOOD, _UNKNOWN = 8.0, 2.5
+_LAST, _BEFORE = 1.7, 1.3  # The two estimates are multiplied by these.
+_SHARE_OF_MEAN = 0.5  # This share of the mean difference is added at every node.
+# A line to a waypoint may be 14 degrees off, and so lose this share of a cell's cost.
+_BY_WAYPOINTS = 0.06
+_FOURTH = 0.06  # Where the value is smooth, reading it misses this share of a fourth difference.
+# Beside the target, and at a kink, it misses these shares of a second one.
+_BESIDE_TARGET, _KINK = 0.4, 0.4
+_SUDDEN = 3  # At a kink, the second difference is so many times a neighbour's.
+_WORTH_SHARING = 50_000  # From so many nodes on, threads share the work.
 
 
 def _difference(coarse: Outcome, fine: SolutionData, reading: Array, team: Team) -> Difference:
@@ -131,7 +137,7 @@ def _followed(outcomes: Sequence[Outcome]) -> Outcome | None:
 
 
 def _misplacement(outcomes: Sequence[Outcome], team: Team) -> Array | float:
-    """It is of first order, if it has to be taken from a coarser grid."""
+    """The error from where a feature lies in its cell. A coarser grid's is scaled down."""
     grid, source = outcomes[-1].grid, _followed(outcomes)
     if source is None or source.marched is None or source.marched.misplacement is None:
         return 0.0
@@ -142,7 +148,7 @@ def _misplacement(outcomes: Sequence[Outcome], team: Team) -> Array | float:
 
 
 def _edges_of(outcomes: Sequence[Outcome], team: Team) -> EdgeEffects | None:
-    """From the finest grid whose paths were followed; None if no path is held back."""
+    """The edges' effects, on the finest grid whose paths were followed; None if none."""
     grid, source = outcomes[-1].grid, _followed(outcomes)
     if source is None or source.marched is None or source.marched.edges is None:
         return None
@@ -183,8 +189,8 @@ def _error(
     lowest, highest = grid.finite_range(values)
     error = reading + (np.float32(highest - lowest) if convergence is None else convergence.error)
     fading, rounding = fading_at(values, *data.bounds[0]), ROUNDING * max(highest, -lowest)
-    of_the_pass = outcome.known_error, _by_obstacles(data), _misplacement(outcomes, team)
-    for least in (*of_the_pass, edges.error if edges else 0.0):
+    of_the_march = outcome.known_error, _by_obstacles(data), _misplacement(outcomes, team)
+    for least in (*of_the_march, edges.error if edges else 0.0):
         if np.ndim(least) or least:
             np.maximum(error, least * fading, out=error, casting="same_kind")
     np.maximum(error, rounding, out=error, casting="same_kind")

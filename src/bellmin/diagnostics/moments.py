@@ -8,7 +8,8 @@ import numpy as np
 from bellmin.formulations.task import Outcome
 from bellmin.model.arrays import Array
 
-_EVENLY, _CLOSER = 6, 3  # moments among the slices; then each so many times nearer to the horizon
+_EVENLY = 6  # So many are spread evenly among the slices.
+_CLOSER = 3  # Each further one is so many times nearer to the horizon.
 
 
 def moments_of(outcome: Outcome) -> list[int]:
@@ -20,7 +21,7 @@ def moments_of(outcome: Outcome) -> list[int]:
 
 
 def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
-    """Of reading linearly in time between these slices: a kink's, which is a parabola's twice."""
+    """The error of reading linearly in time between these slices, even at a kink."""
     times, values, found = outcome.times, outcome.values, np.zeros(outcome.grid.size, np.float32)
     for k in range(max(first, 1), min(last + 1, len(times) - 1)):
         before, after = np.diff(times[k - 1 : k + 2])
@@ -34,7 +35,7 @@ def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
 def through_time(
     outcome: Outcome, moments: Sequence[int], found: Sequence[tuple[Array, Array]]
 ) -> tuple[Array, Array]:
-    """From the error and the trust at each moment: those at time 0, then up to each later one."""
+    """The error and the trust at time 0, and then over the time up to each later moment."""
     errors, trust = [found[0][0]], [found[0][1]]
     for (k, early), (later, late) in itertools.pairwise(zip(moments, found, strict=True)):
         errors.append(np.maximum(early[0], late[0]) + _reading_error(outcome, k, later))

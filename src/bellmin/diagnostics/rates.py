@@ -29,24 +29,34 @@ from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
-_SAFETY = {1: 1.8, 2: 1.5}  # by order; order 1's error has one sign, and nothing cancels it
-_SHARE_OF_MEAN = 0.35
-_SLOWEST = 1.5  # the least rho believed: an order of 0.6
-_KINKED, _SMOOTH = 3.0, 5.5  # ratios on either side of order 2's 4, and below order 3's 8
-_RESOLVED = 5e-3  # of the range: a line's width in a plot
-_DIFFUSED = 3.0  # the factor at an order of 1/2, which is that of numerical diffusion
-_MIXED = 0.75  # noise and cut cells are of order 2 and the flow of 3, so their errors can cancel
-_STAND_IN = 1.7  # and at 2/3, the order at which a ball that stands in for a point shrinks
-# Of the range, by order: grids further apart may have a good ratio by luck.
+# This margin is wider at order 1, whose error has one sign, so that nothing cancels it.
+_SAFETY = {1: 1.8, 2: 1.5}
+_SHARE_OF_MEAN = 0.35  # This share of the mean difference is added at every node.
+_SLOWEST = 1.5  # No lower rho is believed. It is that of an order of 0.6.
+# These ratios lie on either side of order 2's 4, and below order 3's 8.
+_KINKED, _SMOOTH = 3.0, 5.5
+_RESOLVED = 5e-3  # A median difference of this share of the range is the width of a line in a plot.
+_DIFFUSED = 3.0  # This is the factor at an order of 1/2, which is that of numerical diffusion.
+# This is the least factor with noise or cut cells. They are of order 2 and the flow of 3, so that
+# their errors can cancel.
+_MIXED = 0.75
+# This is the factor at the order 2/3, at which a ball that stands in for a point shrinks.
+_STAND_IN = 1.7
+# By order, grids that differ by more than this share of the range may have a good ratio by luck.
 _CLOSE = {1: 2e-2, 2: 1e-3}
-# Ratios that are lower, or that rise faster, show an error that depends on where in its cell a kink
-# lies. That can vary it fourfold, to this share of the difference before the last.
-_REGULAR, _ALIKE, _BEFORE = {1: 1.75, 2: 3.5}, 2.0, 0.4
-# Noise is of order 2 at best, so the first of three differences is at most 48 times the last error.
+# A ratio below the first, by order, or one that has risen by more than the second, shows an error
+# that depends on where in its cell a kink lies.
+_REGULAR, _ALIKE = {1: 1.75, 2: 3.5}, 2.0
+# That can vary the error fourfold, up to this share of the difference before the last.
+_BEFORE = 0.4
+# Noise is of order 2 at best, so the error is at least this share of the first of three
+# differences.
 _FIRST = 2 / 48
-_FULL = {1: 1.75, 2: _KINKED}  # by order: ratios from which the scheme is taken to keep it
-_BY_CHANCE = 12.0  # well above any order's ratio; after a low one, two grids agree by accident
-_SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # about 2 and 3 times 1 / (rho - 1)
+# By order, a scheme is taken to keep its order where its ratios are above this.
+_FULL = {1: 1.75, 2: _KINKED}
+# This is well above any order's ratio. After a low one, it shows that two grids agree by luck.
+_BY_CHANCE = 12.0
+_SECOND_ORDER, _THIRD_ORDER = 0.58, 0.42  # These factors are about 2 and 3 times 1 / (rho - 1).
 
 
 def _difference(
@@ -82,7 +92,7 @@ def _unfinished(outcome: Outcome) -> float:
 
 
 def _median(last: Difference, grid: Grid) -> float:
-    """Of the counted nodes, or of all if that is less."""
+    """The median difference of the counted nodes, or of all nodes if that is less."""
     found = []
     for nodes in [last.known, last.counted][: 1 + (last.counted is not last.known)]:
         sample = grid.sample(np.where(nodes, last.at_nodes, np.inf), SAMPLES)
@@ -98,12 +108,12 @@ def error_at(coarse: Outcome, fine: Outcome, t: float, factor: float, team: Team
 
 
 def second_opinion(other: Moved, fine: Outcome, t: float, factor: float, team: Team) -> Array:
-    """From another grid as coarse as the last."""
+    """The error as estimated from another grid that is as coarse as the last."""
     return carried(factor * _difference(other, fine, t, team).at_nodes, other.grid, fine.grid, team)
 
 
 def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> Convergence | None:
-    """From successive grids, the finest last. None if there is only one.
+    """Estimate the error from successive grids, the finest last; None if there is only one.
 
     `inner` marks the finest grid's nodes that the edges leave alone; None stands for all.
     """

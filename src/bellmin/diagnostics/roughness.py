@@ -20,12 +20,11 @@ from bellmin.grid.grid import WRAPS, Grid, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
-from bellmin.model.tolerances import NEGLIGIBLE
+from bellmin.model.tolerances import NEGLIGIBLE, SUDDEN
 from bellmin.scheme.operator import Operator
 from bellmin.scheme.slopes import INTERIOR, reach_at
 
-_SUDDEN = 4  # a step is this many times its two neighbours together; a cubic's never is
-_ROUGHLY = 0.02  # the linear solver's tolerance
+_ROUGHLY = 0.02  # The bound is carried along the chain to this tolerance.
 
 
 @loop
@@ -63,8 +62,8 @@ def _steps(along: Array) -> Array:
     """For each inner cell along the first axis, whether the array steps in it."""
     change = np.abs(along[1:] - along[:-1])
     last_place = np.finfo(along.dtype).eps * max(along.max(), -along.min())
-    rounding = NEGLIGIBLE * change.max() + _SUDDEN * last_place
-    return change[1:-1] > _SUDDEN * (change[:-2] + change[2:]) + rounding
+    rounding = NEGLIGIBLE * change.max() + SUDDEN * last_place
+    return change[1:-1] > SUDDEN * (change[:-2] + change[2:]) + rounding
 
 
 def switches(operator: Operator, drift: Array) -> bool:
@@ -104,7 +103,7 @@ def within_cells(grid: Grid, values: Array) -> Array:
         along = np.moveaxis(curvature.reshape(grid.shape), axis, 0)
         if not grid.geometry[WRAPS, axis]:
             along[0], along[-1] = along[1], along[-2]
-        curvature -= _SUDDEN * np.minimum(
+        curvature -= SUDDEN * np.minimum(
             grid.shifted(curvature, axis, 2), grid.shifted(curvature, axis, -2)
         )
         np.maximum(found, curvature, out=found)

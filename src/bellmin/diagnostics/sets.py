@@ -27,9 +27,10 @@ from bellmin.grid.threads import Team
 from bellmin.methods.coarse_to_fine import coarser_grids
 from bellmin.model.arrays import Array
 
-_SAFETY, _LEAST, _MOST = 2.0, 0.35, 2.0  # times 1 / (r - 1); the bounds on that factor
-_LEVEL = 0.1  # of the sharpest kink: a plateau varies less than this within a cell
-_AT_A_KINK = 0.5  # of a sudden second difference: what reading across it may miss
+_SAFETY = 2.0  # The error is taken to be so many times 1 / (r - 1) of the difference.
+_LEAST, _MOST = 0.35, 2.0  # That factor is held between these.
+_LEVEL = 0.1  # Within a cell, a plateau varies by less than this share of the sharpest kink.
+_AT_A_KINK = 0.5  # Reading across a kink may miss this share of its second difference.
 _SINGLE_PRECISION = 2e-6  # It rounds by this share of a value plus the largest first difference.
 _HARMLESS = 1.0  # An edge may change a trusted value by its error, or by so many first differences.
 _APART_BELOW = 50_000  # A smaller grid cannot keep threads busy, so each takes a solve of its own.
@@ -59,7 +60,7 @@ def _difference(fine: Array, grid: Grid, coarse: Array, small: Grid, team: Team)
 
 
 def _by_grids(fine: Array, grid: Grid, checks: Checks, j: int, team: Team) -> Array:
-    """On the coarse grid."""
+    """Richardson's estimate of the error, at the coarse grid's nodes."""
     (small, coarse), (least, coarsest) = (
         (f.grid, f.values[j]) for f in (checks.coarse, checks.coarsest)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from bellmin.diagnostics.estimate import COVERED
 from bellmin.feedback.outline import Outline
 
-_MUCH_AFFECTED = 0.8  # the trusted share below which the summary names a state to widen
+_MUCH_AFFECTED = 0.8  # If a smaller share is trusted, the summary names a state to widen.
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,9 @@ class Transport:
     """The closed loop's chain, for operators that share one grid, Hamiltonian and noise."""
 
     def __init__(self, operator: Operator, team: Team) -> None:
-        self.work, self.chain, self._operator = (
-            Workspace(operator, team),
-            new_chain(operator),
-            operator,
-        )
+        self.work = Workspace(operator, team)
+        self.chain = new_chain(operator)
+        self._operator = operator
 
     def follow(
         self, operator: Operator, values: Array, duration: float, controls: Array | None = None

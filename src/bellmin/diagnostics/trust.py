@@ -23,11 +23,16 @@ from bellmin.scheme.operator import Operator
 # The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
 # than order 2 does. Both keep the change from a doubled window below 0.5% of the range.
 TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
-SAFETY = 4.5  # empirical: the slopes that are continued past an edge are flattened by that edge
-_SURELY = 0.1  # of the range: an error from noise at an edge that counts as meeting it for certain
-_CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02  # of the nodes an axis: how near a path may skirt such an edge
-_FEWEST_STEPS, _MOST_STEPS, _SPANNED = 8, 24, 6  # through time; each spans so many of the solve's
-_TOLERANCE = 1e-5  # of the largest entry, which is at an edge: the trusted nodes' are far below it
+# This measured factor allows for an edge's flattening of the slopes that are continued past it.
+SAFETY = 4.5
+# If noise at an edge does harm of this share of the range, the edge counts as met for certain.
+_SURELY = 0.1
+# A path is clear of such an edge if it keeps so many cells from it, and this share of an axis.
+_CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02
+_FEWEST_STEPS, _MOST_STEPS = 8, 24  # The effects are carried through time in so many steps.
+_SPANNED = 6  # Between those, each spans so many of the solve's own.
+# This is a share of the largest entry, which is at an edge. The trusted nodes' are far less.
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,9 @@ def _continued(windows: Array, unit_rates: Array, count: int, slopes: Array) -> 
 
 
 def _hamiltonian(scratch: Scratch, at: Array) -> Array:
-    """At some of a batch's nodes. A closed side adds nothing."""
-    slopes, flow = (
-        scratch.batch.slopes[:, at] * (scratch.unit_rates[:, at] != 0),
-        scratch.batch.flow[:, at],
-    )
+    """The Hamiltonian at some of a batch's nodes, to which a closed side adds nothing."""
+    slopes = scratch.batch.slopes[:, at] * (scratch.unit_rates[:, at] != 0)
+    flow = scratch.batch.flow[:, at]
     moving = np.maximum(flow, 0) * slopes[0::2] + np.maximum(-flow, 0) * slopes[1::2]
     if len(scratch.batch.viscosity):
         moving += scratch.batch.viscosity[:, at] * (slopes[0::2] + slopes[1::2])
@@ -69,7 +72,7 @@ def _hamiltonian(scratch: Scratch, at: Array) -> Array:
 
 
 def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int) -> Array:
-    """On one face. Where there is no noise, it is exactly 0."""
+    """The noise's term that the scheme drops on one face; exactly 0 with no noise."""
     assert operator.terms.noise is not None
     grid, sigma = operator.grid, operator.terms.noise.rows()[axis]
     edge, inner, next_ = (
@@ -89,10 +92,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
     nodes = grid.own_nodes(on_edge.ravel() & ~operator.limits.fixed)
     defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
     is_game, covariance = operator.hamiltonian.minimizer.is_game, operator.terms.covariance
-    only_stops, is_free = (
-        operator.limits.upper is not None and not is_game,
-        np.zeros(len(nodes), bool),
-    )
+    only_stops = operator.limits.upper is not None and not is_game
+    is_free = np.zeros(len(nodes), bool)
     chooses_noise = covariance is not None and covariance.tables is None
     forced = np.zeros((2 * grid.dimension * (is_game or only_stops), len(nodes)), np.float32)
 
@@ -108,10 +109,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         _continued(windows, scratch.unit_rates, batch.count, batch.slopes)
         prepare_terms(operator, values, np.zeros(0), batch, span)
         minimize(operator, scratch, span)
-        defect[here], flow[:, here] = (
-            np.abs(_hamiltonian(scratch, at) - held_back),
-            batch.flow[:, at],
-        )
+        defect[here] = np.abs(_hamiltonian(scratch, at) - held_back)
+        flow[:, here] = batch.flow[:, at]
         return np.abs(batch.flow[:, : batch.count]).max(axis=1)
 
     # Slower than this, a flow is within the scheme's own error of standing still.
@@ -176,7 +175,7 @@ def _clear_of(grid: Grid, nodes: Array) -> Array:
 def edge_effects(
     outcome: Outcome, transport: Transport, moments: Sequence[int]
 ) -> dict[int, EdgeEffects]:
-    """At those of these time slices at which an edge matters."""
+    """What the edges have done, at those of these time slices at which an edge matters."""
     grid, last = outcome.grid, len(outcome.times) - 1
     error, chance = np.zeros((2, grid.size), np.float32)
     worst_axis, later, found = None, last, {}

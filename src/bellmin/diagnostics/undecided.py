@@ -26,7 +26,7 @@ _MAY_HIDE_A_WAY = {
 
 
 def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> Array | None:
-    """At time slice k; None if no value is infinite."""
+    """The nodes in doubt at the time slice k; None if no value is infinite."""
     if not outcome.risks.size:
         return None
     grid, infinite = outcome.grid, np.isinf(outcome.values[k])

@@ -61,7 +61,11 @@ class Variants:
 
 
 def variants_of(task: Task, coarse: Outcome, is_regular: bool, again: SolveAgain) -> Variants:
-    """With several states and no end or noise, the errors of a kink's many cells average out.
+    """Solve the coarse grid again in each way that this problem calls for.
+
+    A moved grid is not needed with several states and no end or noise, since the errors of a kink's
+    many cells then average out. Under noise it always is, since a smoothed kink makes the grids
+    seem regular.
 
     Noise smooths a kink, so that the grids seem regular.
     """

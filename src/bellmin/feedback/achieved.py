@@ -25,11 +25,15 @@ from bellmin.model.user_function import inside
 from bellmin.terms.term import RunStep
 
 PATHS = 32
-_TOGETHER, _THREADED_FROM = 2048, 400  # runs; with fewer, Python's part of a step outweighs
-_FIRST_STRETCH, _STRETCH = 128, 0.25  # steps, and then a share of those so far
-_SETTLED = 1e-5  # of J, from one stretch to the next
-_FADED, _FADED_IN_NOISE = 1e-6, 1e-3  # the discount factor at which the rest hardly counts
-_STILL_PAYING = 0.01  # of J in the last stretch: with no discount, that goes on for ever
+_TOGETHER = 2048  # Up to so many runs are stepped at once.
+_THREADED_FROM = 400  # With fewer runs, most of a step is spent in Python, and threads do not help.
+# A stretch has so many steps, or else this share of those so far.
+_FIRST_STRETCH, _STRETCH = 128, 0.25
+_SETTLED = 1e-5  # A run rests once J changes by less than this share from one stretch to the next.
+# Below these discount factors, what is still to be paid hardly counts.
+_FADED, _FADED_IN_NOISE = 1e-6, 1e-3
+# With no discount, a run that pays this share of J in its last stretch pays for ever.
+_STILL_PAYING = 0.01
 
 
 class _Loop:

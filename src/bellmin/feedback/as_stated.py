@@ -30,7 +30,7 @@ def signed(law: Law, cost: Any) -> Any:
 
 
 def true_controls(law: Law, x: Any, u: Array, t: Any) -> Array:
-    """From the solver's, at indexed states."""
+    """The user's controls that the solver's stand for, at indexed states."""
     if (stated := law.outline.stated_controls) is None or not varying_bounds(stated):
         return u if stated is None else u[: len(stated)]
     if law.functions is None or (convert := law.functions.user_controls) is None:

@@ -40,11 +40,15 @@ from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
 
 MOST_SEEN = 1024
-_CLOSE, _AT = 0.5, 1e-6  # cells: very near; the same place
-_STEP = 0.18  # cells: the longest step of `simulate`
-_LEAST_TURN, _TURNS = 0.03, 6  # radians; and how many are tried, each with thrice the tangent
-_TOO_NEAR, _TURN = 0.7 * CLEARANCE, 0.2  # cells; and radians, at the boundary itself
-_SLACK = 0.05  # of a line's cost: what a waypoint may lie below the way on from it
+_CLOSE = 0.5  # Within so many cells, a waypoint gives way to the next.
+_AT = 1e-6  # Within so many cells, a state is at a waypoint.
+_STEP = 0.18  # No step of `simulate` is longer than so many cells.
+# A step is first turned by so many radians, and then by thrice the tangent, up to so many times.
+_LEAST_TURN, _TURNS = 0.03, 6
+_TOO_NEAR = 0.7 * CLEARANCE  # A state within so many cells of the obstacle is turned away from it.
+_TURN = 0.2  # At the boundary itself, it is turned by so many radians.
+# A waypoint's value may lie below the way on from it by this share of that line's cost.
+_SLACK = 0.05
 Eye = tuple[Vector, float, float, float]  # a place, φ and its steepness there, and a margin
 
 

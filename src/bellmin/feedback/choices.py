@@ -13,12 +13,13 @@ from bellmin.model.errors import ProblemError, unknown
 
 # Of the going runs, their states, the time and their controls. With no opponent it gives no rows.
 Opponent = Callable[[Array, Array, float, Array], Array]
-_HELD = 0.05  # of the crossing time: a random disturbance that changed every step would average out
+# A random disturbance is held for this share of the crossing time, or it would average out.
+_HELD = 0.05
 
 
 @dataclass(frozen=True)
 class Choices:
-    """As the user gave them."""
+    """The options of a simulation, as the user gave them."""
 
     disturbance: Any = "worst"
     policy: Any = None
@@ -66,11 +67,9 @@ def _drawn(inputs: ControlSet, count: int, random: np.random.Generator) -> Array
 
 
 def opponent_of(law: Law, given: Any, count: int, seed: Any) -> Opponent:
-    opposed, drawn, random = (
-        law.outline.disturbances,
-        dict[int, Array](),
-        np.random.default_rng(seed),
-    )
+    opposed = law.outline.disturbances
+    drawn = dict[int, Array]()
+    random = np.random.default_rng(seed)
     if given == "worst":
         worst = law.opposing(count)
         return lambda runs, x, t, u: worst(x, t, u)

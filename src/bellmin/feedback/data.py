@@ -159,12 +159,12 @@ class SolutionData:
         out += share * (later - out)
 
     def multilinear(self, x: Array, nodal: Array) -> Array:
-        """Of any array over this grid; NaN outside it."""
+        """Interpolate any array over this grid. The result is NaN outside it."""
         return multilinear(x, self.grid.geometry, self.frame, read_only(nodal[None]))[0]
 
     @property
     def first_values(self) -> Array:
-        """At the nodes, at time 0."""
+        """The values at the nodes, at time 0."""
         return (
             np.where(self.missed[0] > 0.5, np.inf, self.values[0])
             if self.missed.size

@@ -21,17 +21,20 @@ from bellmin.model.arrays import Array
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.statement import PRICES
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import named_point
 from bellmin.terms.markov import links_of
 
 Rates = Iterator[tuple[Array, Array]]  # for each node, where it jumps to and how often
 
-_STILL = 1e-9  # of the top speed: rounding
-_PILED, _RAGGED = 1e-3, 0.1  # of the mass: on an edge, and below 0
-_SHIFT, _INVERSIONS = 1e-13, 3  # of the fastest rate: what makes the matrix regular
-_FACTORISED = 8000  # nodes; with three or more states, more would fill the memory
+# It is warned of if these shares of the mass lie on an edge, or below 0.
+_PILED, _RAGGED = 1e-3, 0.1
+# Inverse iteration shifts the matrix by this share of the fastest rate, and takes so many steps.
+_SHIFT, _INVERSIONS = 1e-13, 3
+_FACTORISED = 8000  # With three or more states, the factors of more nodes would fill the memory.
 _TOLERANCE, _MOST_ROUNDS = 1e-10, 300
-# Of the nodes behind, ahead and two ahead, by which of the first and the last can be used.
+# A slope's weights for the nodes behind, ahead and two ahead. The row depends on whether the first
+# and the last of those can be used.
 _SLOPES = np.array([[0, 1, 0], [0, 2, -1 / 2], [-1 / 2, 1 / 2, 0], [-1 / 3, 1, -1 / 6]])
 
 
@@ -96,7 +99,7 @@ def _jumping(loop: _Loop, order: int) -> Rates:
 
 
 def _rates(loop: _Loop, order: int) -> Any:
-    """Between the usable nodes."""
+    """The chain's rates between the usable nodes, as a sparse matrix."""
     parts = (part for each in (_flowing, _diffusing, _jumping) for part in each(loop, order))
     ends, rates = (np.array(each)[:, loop.usable] for each in zip(*parts, strict=True))
     numbers, count = (np.cumsum(loop.usable) - 1).astype(np.intc), ends.shape[1]
@@ -132,7 +135,7 @@ def _recurrent(law: Law, loop: _Loop) -> Array:
 
 
 def _stationary(loop: _Loop) -> Array:
-    """On the usable nodes. Inverse iteration; or for a large chain, GMRES."""
+    """The usable nodes' masses, by inverse iteration or, for a large chain, by GMRES."""
 
     def balance(order: int) -> Any:
         rates = _rates(loop, order)
@@ -160,13 +163,13 @@ def _stationary(loop: _Loop) -> Array:
 
 
 def _closed_loop(law: Law) -> _Loop:
-    """On the whole grid, on every rank."""
+    """The closed loop's flow and noise on the whole grid, which every rank gets."""
     own, functions, m = law.grid, law.functions, len(law.outline.controls)
     focus: Any = dict(zip(own.names, own.stretches, strict=True))
     grid = Grid(own.states, own.nodes, focus=focus)
     x, covariance = grid.positions(np.arange(grid.size)), {}
     u, flow = np.split(law.motion(x.T.copy(), 0.0), [m])
-    flow[np.abs(flow) <= _STILL * np.abs(flow).max(axis=1, keepdims=True)] = 0.0
+    flow[np.abs(flow) <= NEGLIGIBLE * np.abs(flow).max(axis=1, keepdims=True)] = 0.0
     if "noise" in law.outline.features:
         if functions is None:
             raise needs_functions("The distribution under noise")
@@ -176,7 +179,7 @@ def _closed_loop(law: Law) -> _Loop:
 
 
 def distribution(law: Law) -> tuple[Array, list[str]]:
-    """Over the whole grid; and what should be said about it."""
+    """The distribution over the whole grid, and any warnings about it."""
     ends = {"horizon": law.outline.horizon is not None}
     ends |= {key: key in ("target", *PRICES) for key in law.outline.features}
     if law.outline.is_of_sets:
@@ -187,10 +190,8 @@ def distribution(law: Law) -> tuple[Array, list[str]]:
             "Simulate many runs instead."
         )
     loop = _closed_loop(law)
-    loop, mass = (
-        _Loop(loop.grid, loop.flow, loop.covariance, _recurrent(law, loop)),
-        0.0 * loop.usable,
-    )
+    loop = _Loop(loop.grid, loop.flow, loop.covariance, _recurrent(law, loop))
+    mass = np.zeros(loop.grid.size)
     mass[loop.usable] = _stationary(loop)
     below, mass = -mass.clip(max=0).sum(), mass.clip(0) / mass.clip(0).sum()
     piled, doubts = _on_edges(loop.grid) @ mass, []

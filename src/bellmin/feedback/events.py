@@ -52,7 +52,7 @@ class Event:
         return None
 
     def after(self, x: Array, t: float, dt: float, draws: Array | None) -> Array | None:
-        """At a step's end. It may move the states, in place."""
+        """Act at the end of a step. This may move the states, in place."""
         return None
 
     def at_horizon(self, x: Array) -> Array | None:
@@ -77,10 +77,8 @@ class Entering(Event):
             return np.broadcast_to(found, points.shape[1:])
 
         before, middle, after = along(np.array([[0.0], [0.5], [1.0]]), slice(None))
-        found, which = (
-            np.full(len(before), np.inf),
-            np.flatnonzero(may_enter(before, middle, after)),
-        )
+        found = np.full(len(before), np.inf)
+        which = np.flatnonzero(may_enter(before, middle, after))
         lo, hi = np.zeros(len(which)), np.ones(len(which))
         touch = np.maximum(self._region.touching * np.maximum(before, after), 0)
         for _ in range(_ROUNDS):

@@ -24,7 +24,7 @@ from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import model_without_tables
 
-_AT_ONCE = 4096  # states
+_AT_ONCE = 4096  # So many states are asked at a time.
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Law:
 
     @functools.cached_property
     def nodal_controls(self) -> Array:
-        """At time 0. After fast marching they are worked out here, when first asked for."""
+        """The controls at time 0. After fast marching they are found when first asked for."""
         grid, m = self.grid, len(self.outline.controls)
         if len(self.data.controls) == m:
             return self.data.controls
@@ -191,7 +191,7 @@ class Law:
         return self.data.across_ranks(read, np.hstack([rows, u.T]))
 
     def checked_controls(self, u: Any, shape: tuple[int, ...]) -> Array:
-        """As columns, one for each state of a batch."""
+        """A user's controls as columns, one for each state of a batch."""
         names, u = self.outline.controls.names, finite_array(u, "The control")
         u = u[None] if len(names) == 1 and u.shape in ((), shape) and u.shape != (1,) else u
         if u.shape not in ((len(names),), (len(names), *shape)):
@@ -210,7 +210,7 @@ class Law:
 
     @functools.cached_property
     def times_of_change(self) -> Array:
-        """Those that no step of a run should span."""
+        """The times at which the functions change so quickly that no step should span one."""
         if self.functions is None or not self.functions.is_timed:
             return np.zeros(0)
         return times_of_change(self.functions, ("dynamics", "cost", "noise"), max(self.grid.nodes))

@@ -28,14 +28,16 @@ from bellmin.terms.term import Term
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
 _TIMING = 5  # A step's last inputs: the time, dt, and the discount at its start, middle and end.
-OVERSHOOT = 1e-6  # of a cell: how far rounding may carry a state past an edge
+OVERSHOOT = 1e-6  # Rounding may carry a state so many cells past an edge.
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
-_APART = 1e-7  # of a step. Times at its ends are taken so far inside it, as a function may jump
-_MOST_POINTS = 32  # of a target; with more, every step is looked at
-_PASSED_WITHIN = 2.0  # cells: `Passing` takes a point as reached from no further
+# A function may jump at a step's end, so it is called this share of the step inside it.
+_APART = 1e-7
+_MOST_POINTS = 32  # If a target has more points, every step is checked for passing one.
+_PASSED_WITHIN = 2.0  # `Passing` takes a point as reached from no more than so many cells away.
 STATUSES = ("finished", "reached", "blocked", "left", "stopped")
 FINISHED, REACHED, BLOCKED, LEFT, STOPPED = range(5)
-UNDEFINED = 2  # a step's warning: 0 for none, 1 if the run may end in it, or this
+# A step's warning is 1 if the run may end in it, and this if a function was not finite.
+UNDEFINED = 2
 
 
 def moments(duration: float, dt: float) -> Iterator[float]:
@@ -132,7 +134,7 @@ class Plant:
         return found
 
     def step_ends(self, duration: float, dt: float) -> Iterator[float]:
-        """From the start. They are closer than dt where the system changes quickly, or jumps."""
+        """When each step ends. Steps are shorter than dt where the system changes quickly."""
         marks, now = self._changes - self.start, 0.0
         for end in heapq.merge(
             moments(duration, dt), marks[marks < duration - _APART * dt].tolist()
@@ -152,7 +154,7 @@ class Plant:
         return found
 
     def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
-        """From x, the inputs, the draws and `_TIMING`."""
+        """One step, from the state, the players' inputs, the draws and the `_TIMING`."""
         d, m, functions = self.grid.dimension, len(self.controls), self.functions
         x, held, draws = inputs[:d], inputs[d : d + self.inputs], inputs[d + self.inputs : -_TIMING]
         t, dt, *fadings = inputs[-_TIMING:]
@@ -244,7 +246,10 @@ def _at_one_point(function: UserFunction, *at: Sequence[Any]) -> Sequence[Any]:
 
 
 def may_enter(before: Any, middle: Any, after: Any) -> Any:
-    """From a region's function along a step. A thin one can lie between ends that are near it."""
+    """Whether a step may enter a region, from its function at the start, middle and end.
+
+    A thin region can lie between two points that are both outside it, but near it.
+    """
     return (after <= 0) | (middle <= 2 * np.maximum(abs(before - middle), abs(after - middle)))
 
 

@@ -32,7 +32,8 @@ from bellmin.scheme.cut_cells import node_differences
 # A solution's frame has two more rows than its grid's: the slopes that keep the control inside.
 BARRIER, EDGE_SLOPE = FRAME_ROWS, FRAME_ROWS + 1
 WEIGHT, BETA, FLOOR, CEILING, CAUTION = range(5)  # entries of `numbers`
-_CONE_CELLS = 1.7  # takes in every cell that has the tip as a corner, in 2-D
+# So many cells from a tip take in every cell that has it as a corner, in two states.
+_CONE_CELLS = 1.7
 
 
 class Slice(NamedTuple):
@@ -48,10 +49,8 @@ class Slice(NamedTuple):
 
 @inline
 def _cells_from(geometry: Array, cell: Array, shares: Array, tip: Array, axis: int) -> float:
-    offset, count = (
-        cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tip[axis],
-        geometry[NODES, axis],
-    )
+    offset = cell[axis] + geometry[ORIGIN, axis] + shares[axis] - tip[axis]
+    count = geometry[NODES, axis]
     return offset - count * np.rint(offset / count) if geometry[EDGE, axis] == PERIODIC else offset
 
 
@@ -114,10 +113,8 @@ def read_values(x: Array, nodal: Slice, level: Array | None, tips: Array | None)
                 phi_outside += weight * max(level[node], 0.0)
                 crossed |= level[node] <= 0
             for axis in range(d if numbers[WEIGHT] > 0 and kinds[node] != FIRST_ORDER else 0):
-                differences, t = (
-                    node_differences(values, level, terminal, geometry, axis, node),
-                    shares[axis],
-                )
+                differences = node_differences(values, level, terminal, geometry, axis, node)
+                t = shares[axis]
                 curvature = differences[3] if corner >> axis & 1 else differences[2]
                 value -= weight * t * (1 - t) * numbers[WEIGHT] * curvature
         if crossed:

@@ -12,13 +12,11 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 
 Steer = Callable[[Array], Array]
-_BLEND_SLACK = (
-    1e-6  # A blend of two controls may overshoot the second by this share, from rounding.
-)
+_BLEND_SLACK = 1e-6  # Rounding may carry a blend of two controls past the second by this share.
 
 
 def events_of(law: Law, plant: Plant) -> list[Event]:
-    """Of two that end a run at the same moment, the first counts."""
+    """All that may end or move a run. Of two that end it at once, the first counts."""
     events: list[Event] = [Passing(plant)] * bool(len(plant.points))
     events += [Entering(plant, region) for region in plant.regions]
     events += [Leaving(plant, axis) for axis in np.flatnonzero(plant.ends_at_edge).tolist()]

@@ -18,9 +18,10 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
 _CELLS_PER_STEP, _SHARE_OF_RANGE = 0.7, 0.01  # A step is no longer than either.
-_MOST_STEPS = 600  # about the whole way across the grid
+_MOST_STEPS = 600  # So many lead about the whole way across the grid.
 PYTHON = 60  # A step with no runs in it costs as much as so many runs add.
-_REMEMBERED = 0.9  # of the last step's pace: a control that switches may be as fast again
+# A step allows for this share of the last one's speed, since a control may switch back.
+_REMEMBERED = 0.9
 # For states as columns: each one's status, with FINISHED to go on; and if it is clear of the edges.
 Watch = Callable[[Array], tuple[Array, Array]]
 

@@ -18,8 +18,9 @@ from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import inside, named_point
 
 Policy = Callable[[Runs], Array]  # the inputs of the runs that are going
-_AT_A_TIME = 256  # steps whose random numbers are drawn together, or whose budgets are checked
-_MOST_STRETCH = 16  # times the usual step, for a picture: a longer one would misdraw the path
+_AT_A_TIME = 256  # Random numbers are drawn, and budgets checked, once in so many steps.
+# For a picture, a step may be so many times the usual one and still draw the path.
+_MOST_STRETCH = 16
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,8 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.border import on_border, push
 from bellmin.scheme.cut_cells import node_differences
 
-ON_THE_EDGE, _THIN = -1.0, 1e-6  # a guard's mark for a barrier that acts only so near, in cells
+ON_THE_EDGE = -1.0  # This marks a guard whose barrier acts only on the edge itself.
+_THIN = 1e-6  # A state is on the edge within so many cells of it.
 # The value bottoms out at an edge if its first difference there is below this share of the next
 # one. For a parabola the share is 1/3, and for a line 1.
 _VALLEY = 0.75
@@ -86,14 +87,10 @@ def _guard(nodal: Slice, risk: Array | None, node: int, out: Array) -> bool:
         out[side, 1] = frame[EDGE_SLOPE, axis] if step == 0 else 0.0
         if step == 0 and not guarded and frame[EDGE_SLOPE, axis] > 0:
             index = index_along(geometry, axis, node)
-            inner, next_ = (
-                step_along(geometry, axis, index, -by),
-                step_along(geometry, axis, index, -2 * by),
-            )
-            difference, onward = (
-                values[node + inner] - values[node],
-                values[node + next_] - values[node + inner],
-            )
+            inner = step_along(geometry, axis, index, -by)
+            next_ = step_along(geometry, axis, index, -2 * by)
+            difference = values[node + inner] - values[node]
+            onward = values[node + next_] - values[node + inner]
             out[side, 0] = ON_THE_EDGE if 0 <= difference < _VALLEY * onward < np.inf else 0.0
         if risk is not None:
             pushed = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
@@ -171,10 +168,8 @@ def read_slopes(
 def tabulate_slopes(nodal: Slice, level: Array | None) -> Array:
     """Each node's slopes as a row, in single precision; inf if it has none."""
     geometry, values = nodal.geometry, nodal.values
-    table, found = (
-        np.empty((len(values), 2 * geometry.shape[1]), np.float32),
-        np.empty(2 * geometry.shape[1]),
-    )
+    table = np.empty((len(values), 2 * geometry.shape[1]), np.float32)
+    found = np.empty(2 * geometry.shape[1])
     for node in range(len(values)):
         for side in range(len(found)):
             found[side] = 0.0

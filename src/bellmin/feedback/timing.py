@@ -15,15 +15,18 @@ from bellmin.terms.every import terms_of
 
 # The cells that a step crosses: in the open, where something may end the run, and for sets.
 _CELLS_PER_STEP, _CELLS_PER_GUARDED_STEP, _CELLS_PER_STEP_OF_SETS = 0.5, 0.1, 0.25
-_NEAR_FOCUS = 4  # cells: about a stand-in's radius
+# Steps are fitted to the flow within so many cells of a focus, a stand-in's radius.
+_NEAR_FOCUS = 4
 _FEWEST_STEPS, _FEWEST_STEPS_OF_SETS, MOST_STEPS = 400, 200, 20_000
-PATIENCE = 100_000  # steps, for a run with a target and no duration
+PATIENCE = 100_000  # A run with a target and no duration gets so many steps.
 _CROSSINGS = 10, 50  # With no horizon, a run lasts so many crossing times to avoid, and to reach.
 _E_FOLDS = 7  # A discounted run lasts until its costs count for a thousandth.
-_STEP_LIMIT = 10_000_000  # of a run that no target ends: ten minutes, and gigabytes if recorded
-_SAMPLED_TIMES = np.array([0, 0.13, 0.31, 0.52, 0.77, 0.97])  # shares of a horizon
+# A run of more steps would take ten minutes, and gigabytes if it is recorded.
+_STEP_LIMIT = 10_000_000
+# The speed is sampled at these shares of a horizon.
+_SAMPLED_TIMES = np.array([0, 0.13, 0.31, 0.52, 0.77, 0.97])
 _OVERSPENT = 10  # A run that has paid so many times its value has lost its way.
-_BYTES_A_RUN = 3000  # for its seeds, and the Python objects of its result
+_BYTES_A_RUN = 3000  # Its seeds and the Python objects of its result take about so many.
 
 
 def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:
@@ -35,7 +38,7 @@ def check_length(plant: Plant, duration: float, dt: float, remedy: str) -> None:
 
 
 def check_room(law: Law, count: int, steps: float) -> None:
-    """For so many runs to be recorded over so many more steps, and then copied into results."""
+    """Refuse to record so many runs over so many more steps, if they would not fit."""
     outline = law.outline
     numbers = len(outline.states) + len(outline.controls) + len(outline.disturbance_names) + 2
     needed = count * (_BYTES_A_RUN + 2 * 8 * numbers * steps)
@@ -55,7 +58,7 @@ def budgets(law: Law, x: Array) -> Array:
 
 
 def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
-    """In cells a unit of time."""
+    """The closed loop's top speed among these states, in cells a unit of time."""
     horizon, dynamics, fastest = plant.horizon or 0.0, plant.functions.dynamics, 0.0
     varies = plant.functions.is_timed or plant.functions.terminal_set is not None
     for t in (horizon * _SAMPLED_TIMES[: None if varies else 1]).tolist():
@@ -77,7 +80,7 @@ def _fastest_by_obstacles(law: Law, plant: Plant) -> float:
 
 
 def _usual_step(law: Law, plant: Plant) -> float:
-    """In it the closed loop crosses part of a cell."""
+    """A time in which the closed loop crosses part of a cell."""
     grid, functions = plant.grid, plant.functions
     lengths = grid.upper - grid.lower
     if law.outline.is_of_sets:  # A filter may let the state move at its top speed anywhere.

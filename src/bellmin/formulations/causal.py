@@ -36,17 +36,18 @@ from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 
 METHOD = "fast-marching"
 _MOST_DISCOUNTED = 25  # After so many e-folds of the discount, rounding hides the value's slope.
-_WORTH_A_THREAD = 10_000, 1_000  # nodes: with no obstacle, and with one
-_FOLLOWED_UP_TO = 300_000  # nodes; a larger grid learns what its paths meet from a coarser one
-_TRIAL_NODES = 33  # along each axis
+# From so many nodes on, without an obstacle and with one, a second thread pays.
+_WORTH_A_THREAD = 10_000, 1_000
+_FOLLOWED_UP_TO = 300_000  # A grid of more nodes learns what its paths meet from a coarser one.
+_TRIAL_NODES = 33  # A grid with so many along each axis shows whether a problem seems causal.
 
 
 class DiscountedTooMuch(Exception):
-    """Only the marched values show this reason not to be causal. The message is what it lacks."""
+    """A reason not to be causal that only the marched values show. It says what is lacking."""
 
 
 def seems_causal(task: Task) -> bool:
-    """As far as a small grid shows."""
+    """Whether fast marching will take the problem, as far as a small grid shows."""
     if task.is_of_sets or not task.options.may_march or task.options.focus:
         return False
     nodes = [_TRIAL_NODES] * len(task.problem.states)
@@ -84,7 +85,7 @@ def formulation_for(task: Task, whole: Grid, form: CausalForm, is_refining: bool
 
 
 def _cost_of_never_arriving(task: Task, form: CausalForm, values: Array) -> float:
-    """Beyond the terminal cost."""
+    """What a run that never arrives would pay, beyond the terminal cost."""
     if not task.problem.discount:
         return math.inf
     span, longest = form.cost_rate.item() / task.problem.discount, values[~form.blocked].max()

@@ -22,8 +22,12 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import Operator
 
-_LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)  # spacings, in cells: each about Newton's last error
-_ALIKE, _HALVINGS = 4, 16  # curvatures at two scales, where smooth; of a cell, at a corner
+# These are their spacings in cells. Each is about the error of Newton's last step.
+_LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)
+# A function is smooth if its curvature on the first and the last agrees within this factor.
+_ALIKE = 4
+# Otherwise its least lies at a corner, which is sought by halving a cell so many times.
+_HALVINGS = 16
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,9 @@ class Least:
 
 
 def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, bool]:
-    """Of equally low nodes, so that their order does not matter: the one with the steepest sides.
+    """Choose among equally low nodes the one with the steepest sides, whatever their order.
 
-    Returns which, that rise, and whether the function is lower to one side of it than the other.
+    Returns which, its second difference, and whether one side of it is lower than the other.
     """
     counts, strides, wraps, edges = geometry[[COUNT, STRIDE, WRAPS, EDGE], :, None]
     index = ties // strides % counts
@@ -94,7 +98,7 @@ def _lattice(
 def _corner_near(
     grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
 ) -> tuple[float, Array]:
-    """By ever finer lattices, which need no smoothness."""
+    """The least value nearby and its place, by ever finer lattices that need no smoothness."""
     widths = grid.widths(centre)
     for cells in 0.5 ** np.arange(1, _HALVINGS):
         points, found = _lattice(grid, centre, cells * widths, function)
@@ -107,7 +111,7 @@ def _corner_near(
 def _least_near(
     grid: Grid, centre: Array, function: Callable[[list[Array]], Array]
 ) -> tuple[float, Array, bool]:
-    """By Newton's method; and whether the curvature stayed what it was."""
+    """The least value nearby and its place, by Newton's method; and whether it is smooth."""
     d, least, widths, curvatures = grid.dimension, np.inf, grid.widths(centre), []
     for cells in _LATTICES:
         found = _lattice(grid, centre, cells * widths, function)[1]

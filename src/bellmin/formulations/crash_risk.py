@@ -10,8 +10,8 @@ from bellmin.methods.time_stepping.costs import CostStepper, Schedule
 from bellmin.model.arrays import Array
 from bellmin.scheme.operator import Operator, Terms
 
-_SETTLED = 1e-3  # of a chance, over the whole horizon: far below one of the border's steps
-_STEPS_UNWATCHED = 4  # for each node of an axis, between two looks at whether the risk has settled
+_SETTLED = 1e-3  # The risk has settled if it would change by less over the whole horizon.
+_STEPS_UNWATCHED = 4  # That is checked after so many steps for each node of the longest axis.
 
 
 class RiskStepper:
@@ -28,7 +28,7 @@ class RiskStepper:
         return chance, CostStepper(chance, self._task.team, schedule), step
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
-        """From one time left to a greater one."""
+        """Step the feasible set from one time left to a greater one."""
         stepper = self._moving if self._snapshots.hazards_move else self._until_settled
         risk = stepper(feasible.risk, begin, end)
         return (

@@ -24,7 +24,7 @@ from bellmin.grid.grid import Grid
 from bellmin.methods.records import Monitor
 from bellmin.scheme.evaluation import Workspace
 
-NOTICEABLE = 0.01  # of the range of the values: an offset that would show in a plot
+NOTICEABLE = 0.01  # An offset of this share of the values' range would show in a plot.
 
 
 def solve_grid(

@@ -19,7 +19,8 @@ from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 
 Level = tuple[Grid, Array]
-_SIMILAR = 0.1  # of the values' range: the most that their shape may change
+# Two problems are similar if their values differ, in shape, by this share of the range.
+_SIMILAR = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Moved:
 
 
 def _change(grid: Grid, old: Array, new: Array) -> tuple[Array, float]:
-    """And how much that alters the values' shape, as a share of their range."""
+    """The change of the values, and how much it alters their shape, as a share of the range."""
     change = np.subtract(new, old, out=np.zeros(grid.size), where=(old < np.inf) & (new < np.inf))
     if grid.count(np.isinf(new) != np.isinf(old)):
         return change, np.inf
@@ -60,7 +61,7 @@ class Earlier:
         return next(alike, None)
 
     def start(self, grid: Grid, coarser: Level | None, team: Team) -> Start | None:
-        """None where the coarser grid's own values are the better one."""
+        """A start on this grid; None if the coarser grid's own values are a better one."""
         own, (finest, values) = self._on(grid), self.levels[-1]
         if coarser is None:
             if own is None and finest.ranks.size > 1:
@@ -78,7 +79,7 @@ class Earlier:
         return Start(own + resample(change, coarse, grid, team), gain)
 
     def moved_along(self, coarse: Grid, new: Array, team: Team) -> Moved | None:
-        """That opinion samples the size of a grid's error, which a small change leaves as it is."""
+        """Reuse the earlier second opinion, since a small change leaves a grid's error alike."""
         moved, (own, old) = self.moved, self.levels[-2:][0]
         if moved is None or own.cuts != coarse.cuts:
             return None

@@ -31,8 +31,9 @@ from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.operator import Operator, Terms
 from bellmin.scheme.regions import thin_axis
 
-_BOTTOMLESS = 1e6  # times the problem's scale of values: no path that ends gains so much
-_FEW_ARRIVE = 0.25  # of the states; a target that the chain cannot enter leaves a few percent
+_BOTTOMLESS = 1e6  # No path that ends gains so many times the problem's scale of values.
+# If the chain cannot enter a target, far less than this share of the states arrives.
+_FEW_ARRIVE = 0.25
 
 
 def solve_grid(

@@ -44,11 +44,12 @@ from bellmin.scheme.operator import Operator, Terms
 from bellmin.scheme.regions import level_at_nodes
 from bellmin.terms.markov import over_reachable
 
-_MEDIAN = 0.5 + 1e-4  # just above 1/2, which a symmetry can give exactly
-_CAUTION = 0.3  # half a deviation of the diffusion inside the border: from here, safety comes first
-# eps, per crossing time. A path of 100 crossings still has a risk of only 1%; and a crash that
-# diffusion needs 100 crossings for is forgiven.
-NEVER_ARRIVES, FORGIVES = 1e-4, 1e-2
+_MEDIAN = 0.5 + 1e-4  # This is just above 1/2, which a symmetry can give exactly.
+# From this risk on, half a standard deviation inside the border, safety comes first.
+_CAUTION = 0.3
+# As eps times the crossing time, this gives a path of 100 crossings a risk of 1%.
+NEVER_ARRIVES = 1e-4
+FORGIVES = 1e-2  # And this forgives a crash that numerical diffusion needs 100 crossings to cause.
 NO_RISK = np.zeros((1, 0), np.float32)
 
 
@@ -122,12 +123,10 @@ def solve_risk(
     else:
         start = np.full(grid.size, terms.source / terms.discount)
     np.copyto(start, crashed, where=chance.limits.fixed)
-    # Where all is feasible the risk is of the order of eps, and a step of 1 would drown its slopes.
-    span = max(grid.finite_range(start)[1], terms.discount * task.scales.crossing_time)
     risk, record = PolicyIteration(chance, Workspace(chance, task.team))(
         chance,
         start,
-        Termination(PASS_TOLERANCE, usual_limit(grid), span),
+        Termination(PASS_TOLERANCE, usual_limit(grid), span=1.0),
         lambda values, count, share: monitor.progress(f"{grid.label}: feasible set", share),
     )
     unsettled = [] if record.settled else [Finding("feasible-set-unsettled")]
@@ -140,7 +139,7 @@ def solve_risk(
 def safe_states(
     task: Task, placed: Placed, hazards: Hazards, coarser: Outcome | None, monitor: Monitor
 ) -> Feasible:
-    """Those that can keep clear of every hazard for ever."""
+    """The states that can keep clear of every hazard for ever."""
     if not hazards.may_force_crash:
         return outside_of(task, placed.operator.grid, hazards.crashed)
     terms = Terms(FORGIVES / task.scales.crossing_time)

@@ -35,12 +35,19 @@ from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.border import in_steps
 
-SLICE_BYTES = 2**28  # the most that a process spends on stored slices, beyond the first and last
-_FEWEST_INTERVALS = 32  # of time; otherwise half the nodes, so that reading between them is order 2
-_FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8  # where fewer steps than that would do
-_STEEP, _MOST_HALVINGS = 8, 16  # times the running cost; beyond those, the grid is the limit
-_MORE_WHEN_TIMED = 4
-_ROUGH_BELOW = 9  # slices: reading between them is then off by about 1%
+SLICE_BYTES = 2**28  # A process spends no more on stored slices, beyond the first and the last.
+# Time is cut into at least so many, or else half as many as an axis has nodes. Reading between them
+# is then of order 2.
+_FEWEST_INTERVALS = 32
+# A slow flow needs fewer steps than that. It still gets so many intervals, and one for so many
+# nodes of an axis.
+_FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8
+# A terminal cost is steep if it varies by so many times all that the running cost can add.
+_STEEP = 8
+# The last interval is then halved up to so often. Beyond that, the grid is the limit.
+_MOST_HALVINGS = 16
+_MORE_WHEN_TIMED = 4  # Functions that take the time may keep so many times as many slices.
+_ROUGH_BELOW = 9  # With fewer slices, reading between them is off by about 1%.
 
 
 def check(task: Task) -> None:
@@ -83,7 +90,7 @@ def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
 
 
 def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Array:
-    """Times left, from 0. A long horizon settles down, so they crowd near its end."""
+    """The times left at which intervals end. They crowd near 0, since the rest settles."""
     share, even = np.linspace(0, 1, intervals + 1), min(1, crossing_time / horizon)
     return horizon * share * (even + (1 - even) * share)
 
@@ -95,7 +102,7 @@ def _steep_above(task: Task) -> float:
 
 
 def _halvings(task: Task, terminal_range: float) -> int:
-    """Of the last interval. A steep terminal cost is paid off in a short share of the time."""
+    """How often to halve the last interval, in which a steep terminal cost is paid off."""
     excess = terminal_range / _steep_above(task)
     return min(math.ceil(math.log2(_STEEP * excess)), _MOST_HALVINGS) if excess > 1 else 0
 
@@ -151,19 +158,15 @@ def solve_grid(
     for k in range(state.intervals + 1, len(moments)):
         begin, end = moments[k - 1 : k + 1].tolist()
         if snapshots.may_force_crash or task.functions.is_timed:
-            placed, feasible = (
-                snapshots.at(horizon - (begin + end) / 2),
-                step_risk(feasible, begin, end),
-            )
+            placed = snapshots.at(horizon - (begin + end) / 2)
+            feasible = step_risk(feasible, begin, end)
             operator = confine(placed.operator, feasible)[0]
         start = placed.imposed(state.values, feasible.blocked)
         if task.functions.is_timed:
             start = with_freed_nodes(grid, start, feasible.blocked)
         values, latest, step = stepper(operator, start, begin, end, state.step)
-        record, level = (
-            record.then(latest),
-            goal(state.level, feasible, begin, end) if goal else state.level,
-        )
+        record = record.then(latest)
+        level = goal(state.level, feasible, begin, end) if goal else state.level
         nodal = values, state.slices, feasible.risk, state.risks
         state = HorizonState(moments, *nodal, k, record.iterations, step, level, state.missed)
         if k in rows:

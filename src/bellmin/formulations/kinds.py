@@ -21,7 +21,7 @@ WHEN_WARM = 2  # coarser grids, if there is an earlier solution: the fewest that
 def task_of(
     problem: Problem | Reachability, options: Options, team: Team, earlier: Earlier | None
 ) -> Task:
-    """It refuses the options that have no meaning for this kind of problem."""
+    """Trace a problem, and refuse the options that have no meaning for its kind."""
     functions: Any = problem.traced()
     form: CostForm | Players
     if isinstance(problem, Reachability):

@@ -13,14 +13,14 @@ from bellmin.minimizers.local import Batch
 from bellmin.minimizers.points import directions
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.scheme.evaluation import Scratch, Workspace, cells_per_time, minimize, take_slopes
 from bellmin.scheme.operator import Limits, Operator, Stencil, Terms
-from bellmin.scheme.scales import BARRIER
+from bellmin.scheme.scales import BARRIER, STILL
 
-_STILL = 1e-5  # of an axis's top speed: ten times the flow that a barrier lets through
-_GENTLE = 0.01  # of the barrier: a pull along one axis that does not outweigh the others' barriers
-_NORMALS = 12  # directions that are tried, for each state beyond the first
-_CREEPING = 1e-9  # of that flow: rounding
+# A pull of this share of the barrier along one axis does not outweigh the others' barriers.
+_GENTLE = 0.01
+_NORMALS = 12  # So many directions are tried for each state beyond the first.
 
 
 def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> Operator:
@@ -53,7 +53,7 @@ def forced_exits(task: Task, operator: Operator, edge: int) -> list[Array]:
         slopes[2 * axis + side] = scales.barriers[axis]
         speeds = np.concatenate([each.towards(2 * axis + side) for each in model.at_slopes(slopes)])
         leaving = found[2 * axis + side].reshape(grid.shape)[(*face, None)]
-        leaving[...] = speeds.reshape(leaving.shape) > _STILL * scales.speeds[axis]
+        leaving[...] = speeds.reshape(leaving.shape) > STILL * scales.speeds[axis]
     for nodes in filter(len, found):
         grid.exchange(nodes)
     return found
@@ -66,7 +66,7 @@ def _only_moves(
 
     `costs` gets what a unit of distance costs that way, above the running cost `base`.
     """
-    slopes, limit = np.repeat(task.scales.barriers, 2), _STILL * task.scales.speeds
+    slopes, limit = np.repeat(task.scales.barriers, 2), STILL * task.scales.speeds
     if side is not None:
         slopes[side] *= -_GENTLE
 
@@ -75,7 +75,7 @@ def _only_moves(
         fits = np.abs(flow) <= limit[:, None]
         fits |= task.problem.is_game  # an opponent moves it about; see `_holds_its_ground`
         if side is not None:
-            speed, least = flow[side // 2] * (1 - side % 2 * 2), _CREEPING * limit[side // 2]
+            speed, least = flow[side // 2] * (1 - side % 2 * 2), NEGLIGIBLE * limit[side // 2]
             fits[side // 2] = speed > least
             costs[span] = np.maximum(batch.cost[: batch.count] - base, 0) / np.maximum(speed, least)
         return bool((fits.all(axis=0) | idle[span]).all())
@@ -101,7 +101,7 @@ def _holds_its_ground(task: Task, operator: Operator, idle: Array, gain: float) 
 def halts_anywhere(task: Task, operator: Operator, work: Workspace, idle: Array) -> bool:
     """`idle` nodes do not count, here and below."""
     if task.problem.is_game:
-        return _holds_its_ground(task, operator, idle, -_STILL)
+        return _holds_its_ground(task, operator, idle, -STILL)
     return operator.grid.ranks.all(_only_moves(task, work, idle, None, 0.0, np.zeros(0)))
 
 
@@ -110,7 +110,7 @@ def step_costs(
 ) -> Array | None:
     """A step's cost above `base` to each side, if every node can move along each axis alone."""
     grid = operator.grid
-    if task.problem.is_game and not _holds_its_ground(task, operator, idle, _STILL):
+    if task.problem.is_game and not _holds_its_ground(task, operator, idle, STILL):
         return None
     costs = np.zeros((2 * grid.dimension, grid.size), np.float32)
     for side, row in enumerate(costs):
@@ -134,7 +134,7 @@ def possible_moves(task: Task, operator: Operator, blocked: Array) -> Array:
             take_slopes(chance, level_ground, scratch, span)
             batch.slopes[side, :n] -= chance.stencil.barriers[axis] / BARRIER
             minimize(chance, scratch, span)
-            goes = batch.towards(side) > _STILL * task.scales.speeds[axis]
+            goes = batch.towards(side) > STILL * task.scales.speeds[axis]
             row[span] = (goes | noisy[axis]) & (scratch.unit_rates[side, :n] > 0)
 
     Workspace(chance, task.team).each(chance, each_batch)

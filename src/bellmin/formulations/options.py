@@ -22,7 +22,7 @@ METHODS = ("policy", "value", "fast-marching")
 EDGES = ("inward", "clamp")
 _AS_MARCHED = {"method": "fast-marching", "order": "2", "minimizer": "exact", "edges": "inward"}
 MOST_NODES = 10**15
-MOST_THREADS = 1024  # each has buffers of its own
+MOST_THREADS = 1024  # Each thread has buffers of its own.
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bellmin.scheme.sticking import mesh_beside
 from bellmin.terms.term import Ending
 
 _NO_PINS = Pins(np.zeros(0, dtype=np.int64), np.zeros(0), False)
-_ONE_PIECE = 1.5  # cells; points this close were found from the neighbouring cells of one spot
+_ONE_PIECE = 1.5  # Points within so many cells were found from the neighbouring cells of one spot.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Placed:
         return values
 
     def pinned(self, pins: Pins, paid: Array) -> "Placed":
-        """With these nodes' values given. `paid` is what ending there costs, on every rank."""
+        """The same with these nodes' values given. `paid` is what ending there costs."""
         fixed = self.operator.limits.fixed.copy()
         fixed[pins.nodes] = True
         self.operator.grid.exchange(fixed)

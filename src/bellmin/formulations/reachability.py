@@ -22,9 +22,11 @@ from bellmin.model.errors import ProblemError
 from bellmin.scheme.game import LEVEL, STRAIGHT, UPHILL, Game
 from bellmin.scheme.players import Players
 
-INTERVALS = 32  # of a horizon, times a power of 2 that makes them about a third of the nodes
+# A horizon has so many, times the power of 2 that makes them about a third of the nodes.
+INTERVALS = 32
 MOMENTS = 5  # A coarser grid keeps so many slices, at which the error is then estimated.
-_LOOKS, _MOST_LOOKS = 4, 800  # at whether it has settled: in a crossing time, and in all
+# With no horizon, the values are checked so often in a crossing time, and in all.
+_LOOKS, _MOST_LOOKS = 4, 800
 # It has settled once the mean rate of change near the zero level is this share of its peak. Further
 # away the values may drift for ever, so there it only goes on for `_LONGER` times as long.
 _SETTLED, _LONGER = 1e-4, 1.5

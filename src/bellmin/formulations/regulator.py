@@ -19,9 +19,12 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 
-_STEP = 1e-4  # of each range: the fourth root of rounding, which suits second differences
-_SMOOTH = 1e-3  # the share by which those may change when the step is doubled
-_NEWTON_STEPS, _FOUND = 8, 1e-4  # and the last one's length, in steps of the differences
+# Differences are taken over this share of each range, the fourth root of the rounding.
+_STEP = 1e-4
+# A cost is smooth if doubling that step changes its Hessian by less than this share.
+_SMOOTH = 1e-3
+# A rest is found if, within so many moves, one is below so many such steps.
+_NEWTON_STEPS, _FOUND = 8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,8 @@ def rest_near(task: Task, state: Array) -> tuple[Array, Array] | None:
     for _ in range(_NEWTON_STEPS):
         if not near.has_room(centre):
             return None
-        (slopes, hessian), flow = (
-            near.derivatives(centre),
-            near.rows(centre, np.zeros((1, 1)))[:d, 0],
-        )
+        slopes, hessian = near.derivatives(centre)
+        flow = near.rows(centre, np.zeros((1, 1)))[:d, 0]
         size, rate = np.abs(hessian).max() or 1.0, np.abs(slopes[:d]).max() or 1.0
         matrix = np.block(
             [[hessian / size, slopes[:d].T / rate], [slopes[:d] / rate, np.zeros((d, d))]]
@@ -98,7 +99,7 @@ def rest_near(task: Task, state: Array) -> tuple[Array, Array] | None:
 
 
 def regulator_at(task: Task, point: Array, control: Array) -> Regulator | None:
-    """None unless the cost is smooth and least there, and the equation has a solution."""
+    """The regulator round a rest; None unless the cost is smooth there and it exists."""
     near, centre, d = _Neighbourhood(task), np.append(point, control), len(point)
     (slopes, hessian), wider = near.derivatives(centre), near.derivatives(centre, 2.0)[1]
     size, time = np.abs(hessian).max(), task.scales.crossing_time

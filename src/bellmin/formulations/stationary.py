@@ -30,20 +30,22 @@ from bellmin.scheme.correction import Budget
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
-_VALUE_ITERATIONS = 1_000_000  # a few minutes on a small grid
+_VALUE_ITERATIONS = 1_000_000  # So many take a few minutes on a small grid.
 # The most passes, and the share that may be left. The first pass moves the values by about the
 # coarser grid's error, which is up to 8 times this grid's. So 1/32 of it is at most a quarter of
 # this grid's error. At a kink they never settle; on the pendulum, a finer grid gains more after 20.
 # A coarser grid need only be good enough that the error estimate sees its grid and not its passes.
 _AS_THE_ANSWER, _AS_A_START = (20, 1 / 32), (8, 1 / 20)
-_FEWEST = 3  # the first move is the coarser grid's error, so only the next two show a rate
-_THOROUGH = 32  # where the values are smooth, each pass halves what is left: this gives 1e-10
-# Passes that cost next to nothing are made anyway. In nodes times passes: about the time that a
-# solve takes to set up, and Python's part of a pass.
+_FEWEST = 3  # The first pass's move is the coarser grid's error, so only the next two show a rate.
+# Where the values are smooth each pass halves what is left, so this many leave 1e-10.
+_THOROUGH = 32
+# Passes that cost next to nothing are made anyway, up to so many nodes times passes. That takes as
+# long as to set up a solve. Python's part of a pass counts as so many nodes.
 _SPARE_WORK, _PYTHON = 15_000, 900
-_WHEN_WARM = 1 / 16  # of the first move that a cold start would make: a tolerance
-_SAMPLES = 10_000  # enough for a median
-_ASTRAY = 1e6  # spans from the start: a stored value so far off is no help
+# A warm start's tolerance is this share of the first move that a cold one would make.
+_WHEN_WARM = 1 / 16
+_SAMPLES = 10_000  # So many nodes give a median.
+_ASTRAY = 1e6  # A stored value that is so many spans from the usual start is no help.
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ from bellmin.scheme.structure import Structure
 from bellmin.terms.every import terms_of
 from bellmin.terms.term import Setting, Term
 
-# In passes of order 2, as timed: a step through time, and all that a solve does once.
+# A step through time, and all that a solve does only once, take as long as so many passes of order
+# 2.
 _TIME_STEP, _SETTING_UP = 0.35, 3
 
 
@@ -174,7 +175,7 @@ class Outcome:
 
     @property
     def work(self) -> float:
-        """In nodes times passes, whatever the machine, the ranks and the threads."""
+        """What the solve took, in nodes times passes, whatever the machine and its threads."""
         rounds = _TIME_STEP * self.record.iterations if len(self.times) > 1 else self.record.passes
         return self.grid.total * (rounds + _SETTING_UP)
 

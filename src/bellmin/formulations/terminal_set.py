@@ -32,7 +32,7 @@ _WORN = 0.5
 
 
 class TerminalSet:
-    """Its levels are in units in which they rise by about 1 across the grid."""
+    """The set on one grid. Its level functions are scaled to rise by about 1 across it."""
 
     def __init__(self, task: Task, snapshots: Snapshots) -> None:
         self._task, self._snapshots, self._grid = task, snapshots, snapshots.grid
@@ -51,7 +51,7 @@ class TerminalSet:
         self._stepper = CostStepper(operator, task.team, schedule)
 
     def _scaled(self, region: UserFunction, t: float) -> Array:
-        """By its usual first difference at its boundary."""
+        """A region's function, scaled by its usual first difference at its boundary."""
         grid, level = self._grid, level_at_nodes(self._grid, region.when(t))
         rim = grid.grown(level <= 0) & (level > 0)
         differences = grid.variation(level)[grid.own_nodes(rim)]
@@ -84,7 +84,7 @@ class TerminalSet:
         return np.where(level < np.inf, np.minimum(level, there), np.inf)
 
     def __call__(self, level: Array, feasible: Feasible, begin: float, end: float) -> Array:
-        """From one time left to a greater one, among the states that need not crash."""
+        """Step the level to a greater time left, among the states that need not crash."""
         operator = confine(self._operator(self._horizon - (begin + end) / 2), feasible)[0]
         start = with_freed_nodes(
             self._grid, np.where(feasible.blocked, np.inf, level), feasible.blocked
@@ -94,7 +94,7 @@ class TerminalSet:
         )
 
     def risk(self, level: Array) -> Array:
-        """Of missing the set. It is 1/2 where the level is 0."""
+        """The chance of missing the set, which is 1/2 where the level is 0."""
         grid = self._grid
         finite = np.where(
             level < np.inf, level, grid.grown(np.where(level < np.inf, level, -np.inf))

@@ -15,21 +15,24 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
 from bellmin.model.sequences import low_discrepancy
+from bellmin.model.tolerances import NEGLIGIBLE, SUDDEN
 from bellmin.model.user_function import UserFunction, extra_count, extra_points, general_points
 from bellmin.scheme.regions import roughly_forbidden
 
-_SCAN, _SCAN_UNTRACED = (8192, 32), (512, 8)  # times, and states
-# Moments for each node of an axis, in which a function changes by its whole range. A region's
-# function is about a distance, so that it moves by half a cell in each.
-_FOR_A_CHANGE, _FOR_A_REGION = 1 / 8, 2.0
-_MOST_HALVINGS = 6  # of an interval: a region may appear all at once
-_APART = 1e-9  # of the horizon, or of a range: rounding
-_SUDDEN, _MOST_JUMPS, _BISECTIONS = 4, 256, 32  # as in `roughness`; to 5e-13 of the horizon
+# The scan takes so many times and states, with tapes and without.
+_SCAN, _SCAN_UNTRACED = (8192, 32), (512, 8)
+# While a function changes by its whole range, it gets so many moments for each node of an axis.
+_FOR_A_CHANGE = 1 / 8
+# A region's function is about a distance, so with this many it moves half a cell in each.
+_FOR_A_REGION = 2.0
+_MOST_HALVINGS = 6  # An interval is halved no more often, since a region may appear all at once.
+# So many jumps are placed, each by bisection to 5e-13 of the horizon.
+_MOST_JUMPS, _BISECTIONS = 256, 32
 _REGIONS = ("target", "obstacle")
 
 
 def _scan(functions: Functions, function: UserFunction, points: int) -> Callable[[Array], Array]:
-    """Rows of its components at a few states, for shares of the horizon."""
+    """A function from shares of the horizon to this one's components at a few states."""
     problem = functions.problem
     unit = low_discrepancy(extra_count(problem), points)[:, ::-1]
     inputs = [*general_points(problem, points), *extra_points(problem, ["d"], unit)]
@@ -45,21 +48,19 @@ def _scan(functions: Functions, function: UserFunction, points: int) -> Callable
 def _jumps(scan: Callable[[Array], Array], changes: Array) -> Array:
     """Where it changes far more than just before and after, by bisection."""
     beside = np.convolve(changes, [1, 0, 0, 0, 1], "same")
-    steps = np.flatnonzero(changes > _SUDDEN * beside + _APART)
+    steps = np.flatnonzero(changes > SUDDEN * beside + NEGLIGIBLE)
     steps = steps[np.argsort(-changes[steps])[:_MOST_JUMPS]]
     early, late = steps / len(changes), (steps + 1) / len(changes)
     for _ in range(_BISECTIONS if len(steps) else 0):
         found = scan(np.concatenate([early, middle := (early + late) / 2, late]))
         first, second = np.abs(np.diff(np.split(found, 3, axis=1), axis=0)).max(axis=(1, 3))
-        early, late = (
-            np.where(first < second, middle, early),
-            np.where(first < second, late, middle),
-        )
+        early = np.where(first < second, middle, early)
+        late = np.where(first < second, late, middle)
     return early
 
 
 def times_of_change(functions: Functions, labels: Collection[str], nodes: int) -> Array:
-    """Of these functions, for a grid of so many nodes along its longest axis."""
+    """The moments that these functions need, on a grid of so many nodes along an axis."""
     timed = [each for key, each in functions.each().items() if each.is_timed and key in labels]
     count, points = _SCAN if all(each.tape for each in timed) else _SCAN_UNTRACED
     needs, found = np.zeros(count), [np.zeros(0)]
@@ -105,8 +106,8 @@ def with_changes(functions: Functions, grid: Grid, moments: Array) -> Array:
     nearest = np.abs(
         moments[moments.searchsorted(added).clip(1) - np.array([[1], [0]])] - added
     ).min(axis=0)
-    moments = np.union1d(moments, added[nearest > _APART * horizon])
-    moments = moments[np.append(np.diff(moments) > _APART * horizon, True)]
+    moments = np.union1d(moments, added[nearest > NEGLIGIBLE * horizon])
+    moments = moments[np.append(np.diff(moments) > NEGLIGIBLE * horizon, True)]
     for region in (
         each for each in (functions.target, functions.obstacle) if each and each.is_timed
     ):

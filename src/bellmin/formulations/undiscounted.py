@@ -33,15 +33,21 @@ from bellmin.scheme.evaluation import Workspace, linearize, new_chain
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.point_targets import Pins
 
-_VANISHING = 1e-8  # per crossing time: the root of rounding, where its bias and its noise meet
-_FREE = 1e-6  # of a top speed, or of the cost's first difference: what a barrier lets through
-_NEAREST = 0.51  # cells: the nodes around a point where the flow vanishes
-_NEAR_LEAST = 0.2  # of its change over a cell: a parabola half a cell from its least is at 1/8
-# In cells: the step that finds the cost's tangent, and how far off that may reach 0. A convex cost
-# needs 1; the square root of a distance, 2.
-_TANGENT, _TANGENT_REACH = 1e-4, 2.0
-_ROUND_ONE = 3  # cells: the nodes of one resting point lie within so many
-_LASTING = 1e-5  # of the cost's scale: a finite value times the vanishing discount is far less
+# This discount, per crossing time, is the root of rounding. Its bias and the rounding that it
+# magnifies are then alike.
+_VANISHING = 1e-8
+_FREE = 1e-6  # A barrier lets through this share of a top speed, or of the cost's first difference.
+_NEAREST = 0.51  # The nodes round a point where the flow vanishes lie within so many cells of it.
+# A smooth cost is near its least where it is below this share of its change over a cell. Half a
+# cell from its least, a parabola is at 1/8.
+_NEAR_LEAST = 0.2
+_TANGENT = 1e-4  # The cost's tangent is found from a step of so many cells.
+# Near a rest it reaches 0 within so many cells. A convex cost needs 1, and the square root of a
+# distance 2.
+_TANGENT_REACH = 2.0
+_ROUND_ONE = 3  # The nodes of one resting point lie within so many cells of it.
+# A finite value, times the vanishing discount, is far below this share of the cost's scale.
+_LASTING = 1e-5
 
 
 def solve_grid(
@@ -91,7 +97,7 @@ def _infinite(task: Task, rate: float, final: bool) -> ProblemError:
 
 
 def _if_bounded(task: Task, outcome: Outcome, final: bool) -> Outcome:
-    """With stopping, only a gain that never ends can make it infinite."""
+    """Refuse an infinite value. With stopping, only a gain that never ends can cause one."""
     rate = outcome.operator.terms.discount * outcome.grid.finite_range(outcome.values[0])[0]
     if -rate > _LASTING * task.scales.cost_rate:
         raise _infinite(task, rate, final)
@@ -138,7 +144,7 @@ def _resting_for_free(
 
 
 def _only_rest(task: Task, grid: Grid, nodes: Array) -> tuple[Array, Array] | None:
-    """Its state and control, if all these nodes lie round one smooth rest."""
+    """The state and the control of a smooth rest, if all these nodes lie round one."""
     if grid.ranks.sum(len(nodes)) > _ROUND_ONE**grid.dimension:
         return None
     x = np.hstack(grid.ranks.gather(grid.positions(nodes)))

@@ -73,10 +73,8 @@ def locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array) 
     """The cell that holds x, or the nearest one. False if x is outside the grid."""
     within = True
     for axis in range(len(x)):
-        count, position = (
-            geometry[NODES, axis],
-            (x[axis] - frame[LOWER, axis]) / frame[SPACING, axis],
-        )
+        count = geometry[NODES, axis]
+        position = (x[axis] - frame[LOWER, axis]) / frame[SPACING, axis]
         if frame[UP, axis] > 0:
             position = _stretched_position(x[axis], geometry, frame, axis)
         cells = count if geometry[EDGE, axis] == PERIODIC else count - 1
@@ -141,7 +139,7 @@ def multilinear(x: Array, geometry: Array, frame: Array, nodal: Array) -> Array:
 
 @kernel
 def nearest_states(x: Array, geometry: Array, ranges: Array, out: Array) -> None:
-    """Those on the grid, as columns. `ranges` has its lower ends, and then its upper ones."""
+    """Write the nearest states within the `ranges`' lower and upper ends, as columns."""
     for axis in range(x.shape[1]):
         lo, hi, wraps = ranges[0, axis], ranges[1, axis], geometry[EDGE, axis] == PERIODIC
         for n in range(len(x)):

@@ -20,8 +20,9 @@ from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis
 from bellmin.model.user_function import named_point
 
-HALO = 3  # a cell's far corner, and that corner's five-point stencil
-BLOCK = 1 << 18  # nodes that are handed to the user's functions at once
+# A slab holds so many planes of its neighbours: a cell's far corner, and that one's stencil.
+HALO = 3
+BLOCK = 1 << 18  # The user's functions are given up to so many nodes at once.
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
 WINDOW, PERIODIC, WALLS, MARKOV = range(4)
@@ -287,6 +288,6 @@ def index_along(geometry: Array, axis: int, node: int) -> int:
 
 
 def with_markov(states: Mapping[str, Axis], nodes: Iterable[int]) -> tuple[int, ...]:
-    """These counts, but for each Markov state, which has a node for each of its values."""
+    """The same counts of nodes, except that a Markov state has one for each of its values."""
     pairs = zip(states.values(), nodes, strict=True)
     return tuple(int(axis.hi + 1 if axis.edge == "markov" else count) for axis, count in pairs)

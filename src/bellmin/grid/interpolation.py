@@ -20,8 +20,8 @@ from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array
 
-_THREADED_FROM = 100_000  # entries; below this, waking a thread costs more than it saves
-_ON_NODE = 1e-6  # of a cell: rounding in the coordinates, even far from 0
+_THREADED_FROM = 100_000  # With fewer entries, waking a thread costs more than it saves.
+_ON_NODE = 1e-6  # A point within so many cells of a node is on it, however far the range is from 0.
 # What to take along one axis. `_FINITE_END` is the straight line that takes the finite end.
 _LINE, _FINITE_END, _CURVATURE, _CUBIC = range(4)
 
@@ -49,12 +49,10 @@ def _along(
     """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `end`."""
     for outer in range(len(out)):
         for k in range(first, last):
-            before, left, right, after = (
-                stencils[k, 0],
-                stencils[k, 1],
-                stencils[k, 2],
-                stencils[k, 3],
-            )
+            before = stencils[k, 0]
+            left = stencils[k, 1]
+            right = stencils[k, 2]
+            after = stencils[k, 3]
             t, end = shares[k], stencils[k, 4]
             for n in range(np.uint64(out.shape[2])):
                 out[outer, k, n] = _between(

@@ -16,7 +16,7 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 
-_PIECE = 1 << 18  # entries in a message: 2 MB, so that rank 0 never holds another slab
+_PIECE = 1 << 18  # A message has at most so many entries, so that rank 0 never holds another slab.
 
 
 @dataclass

@@ -20,10 +20,10 @@ import numpy as np
 from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis
 
-USUAL_STRENGTH = 10.0  # the widest cells are then about four times the even ones
-MOST_STRENGTH = 1e6  # beyond it, the narrowest cells near the rounding of the coordinates
-_EVEN = 1e-9  # a rate at which the sinh is a straight line
-_HALVINGS = 64  # of a logarithm's bracket: down to rounding
+USUAL_STRENGTH = 10.0  # The widest cells are then about four times the even ones.
+MOST_STRENGTH = 1e6  # Beyond this, the narrowest cells are near the rounding of the coordinates.
+_EVEN = 1e-9  # At this rate the sinh is a straight line.
+_HALVINGS = 64  # So many bisections of a logarithm's bracket narrow it to rounding.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def _root(rising: Callable[[float], float], low: float, high: float) -> float:
 
 
 def _rate(steps: float, cells: float) -> float:
-    """At which so many steps cover the length of so many of the narrowest cells."""
+    """The rate at which so many steps cover the length of so many of the narrowest cells."""
     if not steps or cells <= steps:
         return _EVEN
     return _root(lambda rate: math.sinh(rate * steps) / rate - cells, _EVEN, 50 / steps)
@@ -65,10 +65,8 @@ class Stretch:
         cells, narrow = count - (not periodic), length / (1 + focus.strength)
         cell, centre = narrow / cells, focus.point
         if periodic:
-            centre, rate = (
-                axis.lo + (centre - axis.lo) % length,
-                _rate(cells / 2, length / cell / 2),
-            )
+            centre = axis.lo + (centre - axis.lo) % length
+            rate = _rate(cells / 2, length / cell / 2)
             turns = centre - axis.lo > length / 2
             first = math.asinh(rate * (centre - axis.lo - turns * length) / cell) / rate
             return cls(centre, math.floor(first + turns * count + 1e-6), cell, rate, rate)

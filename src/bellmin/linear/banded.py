@@ -11,11 +11,11 @@ from bellmin.model.arrays import Array
 from bellmin.model.tolerances import SINGULAR
 from bellmin.scheme.chain import Chain
 
-MOST_VALUES = 32  # the band takes 24 bytes a node for each, and the time grows with their square
+MOST_VALUES = 32  # Each Markov value adds 24 bytes a node, and the time grows with their square.
 
 
 def band_of(grid: Grid) -> int:
-    """Its width to each side; 0 if the grid's chain is not to be solved in this way."""
+    """The band's width to each side; 0 if the grid's chain is not to be solved in this way."""
     values = grid.total // max(grid.ranged_nodes)
     fits = len(grid.ranged_nodes) == 1 == grid.ranks.size and not grid.periodic.any()
     return values if fits and 1 < values <= MOST_VALUES else 0
@@ -32,7 +32,7 @@ def _fill(
     inverse: Array,
     band: Array,
 ) -> None:
-    """In LAPACK's layout, transposed. `drift` and `diffusion` are along the state with a range."""
+    """Write LAPACK's band, transposed. `drift` and `diffusion` are along the state with a range."""
     width = band.shape[1] // 3
     for row in range(len(band)):
         for k in range(band.shape[1]):

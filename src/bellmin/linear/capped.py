@@ -9,7 +9,7 @@ from bellmin.grid.grid import Grid
 from bellmin.linear.solver import LinearSolver
 from bellmin.model.arrays import Array
 
-_SLACK = 100  # times the solves' tolerance: a smaller fault is their noise
+_SLACK = 100  # A fault that is below so many times the solves' tolerance is their noise.
 
 
 def solve_holding(

@@ -18,7 +18,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.tolerances import SINGULAR
 from bellmin.scheme.chain import DOWN, Chain
 
-_FACTORISED = 400  # nodes; up to here SuperLU is quicker than more levels in Python
+_FACTORISED = 400  # Up to so many nodes, SuperLU is quicker than more levels in Python.
 
 
 def _neighbours(shape: tuple[int, ...], wraps: Array) -> tuple[Array, Array, Array]:
@@ -77,10 +77,8 @@ class Multigrid:
     def _summed(self, array: Array) -> Array:
         for axis in self._merged:
             before = (slice(None),) * axis
-            even, odd = (
-                array[(*before, slice(0, None, 2))].copy(),
-                array[(*before, slice(1, None, 2))],
-            )
+            even = array[(*before, slice(0, None, 2))].copy()
+            odd = array[(*before, slice(1, None, 2))]
             even[(*before, slice(odd.shape[axis]))] += odd
             array = even
         return array

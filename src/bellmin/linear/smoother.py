@@ -17,8 +17,9 @@ from bellmin.linear.sweeps import System, defect, find_runs, pull_links, sweep
 from bellmin.model.arrays import Array
 from bellmin.scheme.chain import Chain
 
-_NODES_PER_BLOCK = 24_000  # below this, waking a thread costs more than it saves
-_PLANES_PER_BLOCK, _MOST_BLOCKS = 4, 8  # news crosses one block in a round, so they are kept few
+_NODES_PER_BLOCK = 24_000  # With fewer, waking a thread costs more than it saves.
+# Blocks are kept few, since a change crosses only one in a round.
+_PLANES_PER_BLOCK, _MOST_BLOCKS = 4, 8
 _CORES = os.cpu_count() or 1
 
 

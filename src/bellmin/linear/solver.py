@@ -20,15 +20,18 @@ from bellmin.model.arrays import Array
 from bellmin.model.tolerances import CANCELLATION
 from bellmin.scheme.chain import Chain
 
-_PLAIN_ROUNDS = 6  # while each at least halves the change; a Krylov step costs about five
-_LOOSEST = 0.1  # tolerance; the size of x itself must still be known
-# If one round was exact to this share, as where the flow does not circle, it stands for this many
-# more solves of an iteration, which corrects whatever they leave.
+# Up to so many are tried first, while each at least halves the change. A step of BiCGSTAB costs
+# about five.
+_PLAIN_ROUNDS = 6
+# No tolerance is loosened beyond this, since the size of x itself must still be known.
+_LOOSEST = 0.1
+# Where the flow does not circle, one round is exact. If a second round changes less than this
+# share, so many later solves make do with one. The iteration corrects whatever they leave.
 _EXACT, _TRUSTED = 1e-3, 4
-_SWEEPS_COST, _MULTIGRID_COST = 5, 25  # of a tight solve, in applications of the operator
-_LEAST_STEPS = 30  # allowed to BiCGSTAB, beside those in which news crosses the grid
-_AMPLIFIED = 100  # squared: about how far the error lies above the first defect
-_PEAK = 10  # about how far the largest entry of x lies above its root mean square
+# A tight solve costs about so many applications of the operator.
+_SWEEPS_COST, _MULTIGRID_COST = 5, 25
+_LEAST_STEPS = 30  # BiCGSTAB gets so many steps, and two more for each node of the longest axis.
+_PEAK = 10  # The largest entry of x is taken to be so many times its root mean square.
 
 
 @reduction
@@ -58,7 +61,7 @@ def cost_of_a_solve(grid: Grid, noisy: Array) -> int:
 
 
 class LinearSolver:
-    """It follows the chain that it was made for, whatever is written to that between solves."""
+    """A solver for one chain, which follows whatever is written to that between solves."""
 
     def __init__(self, grid: Grid, chain: Chain, team: Team, noisy: Array) -> None:
         self._grid, self.chain = grid, chain
@@ -72,7 +75,6 @@ class LinearSolver:
         self._vectors: list[Array] = []
         self._on_trust = 0  # solves for which one round needs no second to check it
         self.rounds = 0
-        self.circled = False  # whether sweeps alone did not do, in the last solve
 
     def solve(
         self, right: Array, tolerance: float, negligible: float = 0.0, settling: bool = False
@@ -86,7 +88,6 @@ class LinearSolver:
             self.rounds += 1
             return self._banded.solve(right, self._x)
         self.smoother.refresh()
-        self.circled = False
         x = self._clear(self._x)
         if self._multigrid is not None:
             if not (settling and self.rounds):
@@ -98,7 +99,6 @@ class LinearSolver:
                 return x
             if self._sweeps_suffice(right, x, size, _loosened(tolerance, negligible, size)):
                 return x
-        self.circled = self._multigrid is None
         if not self._bicgstab(right, x, tolerance, negligible):  # sweeps never make things worse
             self._vectors.clear()
             self._clear(x)
@@ -165,7 +165,7 @@ class LinearSolver:
         start = size = add(r, 1.0, -1.0, x, 0.0, x, x)[0]
         whole, nodes = max(whole, start), self._grid.total
         tolerance = _loosened(tolerance, negligible, _PEAK * math.sqrt(whole / nodes))
-        goal, rho = max(tolerance**2 * min(whole, _AMPLIFIED * start), CANCELLATION**2 * whole), 0.0
+        goal, rho = max(tolerance, CANCELLATION) ** 2 * whole, 0.0
         for _ in range(_LEAST_STEPS + 2 * max(self._grid.nodes)):
             if size <= goal or not size * CANCELLATION < start:
                 break

@@ -22,7 +22,7 @@ from bellmin.scheme.chain import DOWN
 
 _PATTERN = 63
 _signed: Any = np.int64
-_unsigned = np.uint64  # an index of this type is not checked for a minus sign
+_unsigned = np.uint64  # An index of this type is not checked for a minus sign.
 
 
 class System(NamedTuple):

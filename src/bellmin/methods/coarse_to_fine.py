@@ -9,12 +9,14 @@ from bellmin.grid.stretch import Focus
 from bellmin.model.axes import Axis
 
 Nodes = tuple[int, ...]
-_COMPARED = 3  # grids: the ratio of two differences shows a rate; a fourth, if not tiny, checks it
-_COARSEST = 18  # nodes on the longest axis; from no start at all, this many solve in a millisecond
-_FEWEST_HALVED = 5  # nodes; fewer would not leave the three that a second difference needs
-_CENTRED_FROM = 8  # nodes; from here one more changes the spacing by a seventh at most
-_NESTED_FROM = 300_000  # nodes; to read so many between the nodes costs more than a centre is worth
-SHARED_FROM = 20_000  # nodes; a smaller grid is solved sooner whole, on every rank, than shared
+_COMPARED = 3  # So many grids give two differences, whose ratio shows a rate of convergence.
+# A grid with so many nodes on its longest axis is solved from no start in a millisecond.
+_COARSEST = 18
+_FEWEST_HALVED = 5  # Fewer nodes would not leave the three that a second difference needs.
+_CENTRED_FROM = 8  # From so many nodes on, one more changes the spacing by a seventh at most.
+# From so many nodes on, a coarser grid's are among them, which is quicker to compare.
+_NESTED_FROM = 300_000
+SHARED_FROM = 20_000  # A grid of fewer nodes is solved sooner whole, on every rank, than shared.
 
 
 def _halved(count: int, axis: Axis) -> int:
@@ -51,7 +53,7 @@ def coarser_grids(grid: Grid, focus: Mapping[str, Focus], as_starts: bool) -> li
 
 
 def compared_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
-    """For fast marching: those of twice and of four times the spacing.
+    """The grids that fast marching compares with: of twice and of four times the spacing.
 
     Round an obstacle the error has no regular rate, so a tiny second one would only show chance.
     """

@@ -24,8 +24,9 @@ from bellmin.scheme.operator import Operator
 Method = Callable[[Operator, Array, Termination, Watcher], tuple[Array, Record]]
 StateWatcher = Callable[[IterationState, float], None]
 
-_SLOWEST = 0.8  # the most that one pass's move is taken to be of the one before
-_MOST_TO_COME = 3.0  # times a node's last move: where it is more, the moves change sign
+_SLOWEST = 0.8  # A pass is taken to move the values by at most this share of the last one's move.
+# Later passes add at most so many times a node's last move, since moves change sign.
+_MOST_TO_COME = 3.0
 # A first difference below this share of the usual one counts as flat. That is far above the
 # tolerance, so the factors of `scheme.slopes` do not follow the iteration's noise.
 _FLAT = 1e-3
@@ -122,10 +123,8 @@ def solve_monotone(
     """Go on from `state` until this one operator is solved, unless the state says that it is."""
     if state.last_change is not None:
         return state, replace(record, change=state.last_change, remaining=2 * state.last_change)
-    done, held = (
-        state.iterations,
-        (state.reference, state.passes, state.first_move, state.last_move),
-    )
+    done = state.iterations
+    held = (state.reference, state.passes, state.first_move, state.last_move)
     values, latest = method(
         operator,
         state.values,

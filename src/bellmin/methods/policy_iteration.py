@@ -3,8 +3,7 @@
 Each iteration finds the best policy at the values, and solves that policy's chain roughly for the
 correction. This is Newton's method, and on a monotone operator it converges from any start to the
 one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
-throwing the values far off. The cap grows, for values that have far to go. At first it shrinks if
-they move by that much both ways: a rough solve then makes traps as deep as the cap, as old ones go.
+throwing the values far off. The cap grows, for values that have far to go.
 
 In a game both players change at once, which is as quick but may go round in circles. If it stalls,
 one player holds a policy until the other's reply has settled (Hoffman and Karp), which cannot.
@@ -24,14 +23,12 @@ from bellmin.model.tolerances import LAST_PLACES
 from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
-# The policy changes by more than the first, until the last step or two. Where the flow circles, a
-# digit costs more than an iteration, and the second is used.
-_LINEAR_TOLERANCE, _WHEN_CIRCLING = 0.01, 0.1
-_CAP_GROWTH = 1.3  # an iteration: a millionfold in 50, for the offset that a slow discount adds
-_CHURNING = 0.25  # of the cap
-_SETTLING = 1e-2  # of the span: after a smaller change, the policy hardly changes
-RUNAWAY = 1e12  # spans; a value that moves by this much in a step has no finite limit
-_CAUTION = 5.0  # Newton's next step is taken to shrink this many times less than the last one did
+_LINEAR_TOLERANCE = 0.01  # The policy changes by more than this, until the last step or two.
+# The cap grows a millionfold in 50 iterations, for the offset of a slow discount.
+_CAP_GROWTH = 1.3
+_SETTLING = 1e-2  # After a change below this share of the values' span, the policy hardly changes.
+RUNAWAY = 1e12  # A value that moves by so many spans in one step has no finite limit.
+_CAUTION = 5.0  # Newton's next step is taken to shrink so many times less than the last one did.
 _PATIENCE = 6  # A game has stalled after so many iterations in which the change sets no new low.
 _REPLIED = 0.05  # A reply has settled when it changes by less than this share of the leader's move.
 
@@ -62,19 +59,13 @@ def usual_limit(grid: Grid) -> int:
     return 400 + 2 * sum(grid.nodes)
 
 
-def _both_ways(grid: Grid, correction: Array) -> float:
-    own = correction[grid.own]
-    return float(min(grid.ranks.max([own.max(), -own.min()])))
-
-
 class PolicyIteration:
     """Solves operators that share the workspace's grid, Hamiltonian and noise."""
 
     def __init__(self, operator: Operator, work: Workspace) -> None:
         self._work, self._chain = work, new_chain(operator)
         self._linear = LinearSolver(operator.grid, self._chain, work.team, operator.noisy_axes())
-        self._circles = False
-        self._last = math.inf  # change, in this solve or the one before
+        self._last = math.inf  # The latest change, in this solve or the one before.
 
     def __call__(
         self, operator: Operator, start: Array, termination: Termination, watch: Watcher
@@ -90,25 +81,20 @@ class PolicyIteration:
             tally = linearize(operator, values, self._work, self._chain, cap=cap, leader_holds=held)
             negligible = termination.tolerance / _CAUTION
             settling = self._last < _SETTLING * termination.span
-            roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
-            x = self._linear.solve(self._chain.step, roughly, negligible, settling)
+            x = self._linear.solve(self._chain.step, _LINEAR_TOLERANCE, negligible, settling)
             found = self._linear.each(partial(_correct_part, values, x))
             before = change
             change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
             if not termination.given and 0 < before < math.inf:
-                left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
+                left *= min(1.0, _CAUTION * max(change / before, _LINEAR_TOLERANCE / _CAUTION))
             largest = max(largest, change)
-            left *= (
-                termination.given or change > LAST_PLACES * largest
-            )  # a coarser grid may show no size
+            # A coarser grid may show no size for the tolerance, and rounding then ends the solve.
+            left *= termination.given or change > LAST_PLACES * largest
             turns.after(change, left <= termination.tolerance)
             left = math.inf if held else left
-            self._last, self._circles = change, self._circles or self._linear.circled
+            self._last = change
             inner.append(tally.inner_iterations)
-            churns = change > _CHURNING * cap and _both_ways(operator.grid, x) > _CHURNING * cap
-            churns = churns and len(inner) < max(operator.grid.nodes)  # traps go a cell a step
-            cap = max(cap / _CAP_GROWTH, termination.span) if churns else _CAP_GROWTH * cap
-            first, cap = first or change, min(cap, largest_cap)
+            first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
             watch(values, len(inner), termination.share_done(first, change))
             if change > RUNAWAY / 4 * termination.span:
                 break

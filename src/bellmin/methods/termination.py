@@ -10,14 +10,19 @@ from bellmin._jit import loop
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
-# Of a typical value: ranks and threads must agree to 1e-6 of the range after all passes.
+# This share of a typical value lets ranks and threads agree to 1e-6 of the range.
 PASS_TOLERANCE = 3e-8
-_FINAL_TOLERANCE = 1e-10  # at order 1 one more Newton step gives this, and the paper's nine digits
-_SEARCH_TOLERANCE = 1e-8  # a search finds its controls no more exactly
-_LEAST_CHANGE = 2.0**-46  # of a value: 64 units in the last place
-_LEAST_TYPICAL = 1e-3  # of the range; for values that are mostly at their least
-_SAMPLES, _MOST_MEDIANS = 500, 1e3  # a penalty can lift that far above the median height
-_LEAST_SPAN = 1e-8  # of the problem's scale; for values that a coarse grid found to be constant
+# At order 1, one more of Newton's steps gives this, and the paper's nine digits.
+_FINAL_TOLERANCE = 1e-10
+_SEARCH_TOLERANCE = 1e-8  # A search finds its controls no more exactly than this.
+# A change below this share of a value, 64 units in the last place, is rounding.
+_LEAST_CHANGE = 2.0**-46
+# A typical height is at least this share of the range, even if most values are least.
+_LEAST_TYPICAL = 1e-3
+_SAMPLES = 500  # So many nodes give the median height.
+# A typical height is at most so many medians, however far a penalty lifts the mean.
+_MOST_MEDIANS = 1e3
+_LEAST_SPAN = 1e-8  # Values that seem constant are taken to span this share of the problem's scale.
 
 # Called after each iteration with the values, the iterations so far, and the share of the way.
 Watcher = Callable[[Array, int, float], None]
@@ -66,7 +71,7 @@ def usual_tolerance(final_order_1: bool, searched: bool) -> float:
 
 
 def sizes_of(scale: float, coarser: tuple[Grid, Array] | None) -> Sizes:
-    """From a coarser grid's finished answer, or if there is none from the problem's scale."""
+    """The values' sizes, from a coarser grid's answer or else from the problem's scale."""
     if coarser is None:
         return Sizes(scale, _LEAST_TYPICAL * scale)
     grid, values = coarser

@@ -13,7 +13,7 @@ from bellmin.scheme.chain import explicit_rates
 from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
-_RECENT = 8  # rho is measured over the last eighth of the run
+_RECENT = 8  # The factor rho is measured over the last eighth of the run.
 
 
 class ValueIteration:

@@ -10,10 +10,9 @@ import math
 import numpy as np
 
 from bellmin._jit import kernel
+from bellmin.minimizers.box import BLOCK
 from bellmin.minimizers.local import ZERO, Batch, Minimizer
 from bellmin.model.arrays import Array
-
-_BLOCK = 256  # keeps the work arrays in the first-level cache
 
 
 class IsotropicBall(Minimizer):
@@ -36,10 +35,10 @@ def minimize_ball(
     slots: Array, radius: float, slopes: Array, coefficients: Array, count: int, control: Array
 ) -> None:
     d, m = len(slopes) // 2, len(control)
-    work = np.empty((3, min(count, _BLOCK)))
+    work = np.empty((3, min(count, BLOCK)))
     up, down, scale = work[0], work[1], work[2]
-    for start in range(0, count, _BLOCK):
-        size = min(_BLOCK, count - start)
+    for start in range(0, count, BLOCK):
+        size = min(BLOCK, count - start)
         for n in range(size):
             scale[n] = 0.0
         for j in range(m):

@@ -13,8 +13,8 @@ from bellmin.minimizers.local import ZERO, Batch, Minimizer
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
 
-_BLOCK = 256  # keeps the work arrays in the first-level cache
-_STEEP = 1e300  # stands for 1 / r where r = 0: any slope then runs to a bound
+BLOCK = 256  # So many problems at a time keep the work arrays in the first-level cache.
+STEEP = 1e300  # This stands for 1 / r where r = 0, so that any slope takes the control to a bound.
 
 
 class SeparableBox(Minimizer):
@@ -82,7 +82,7 @@ def _compare_intervals(
             _narrow(turns[k], count, left, right, slope)
         for n in range(count):
             pull = max(-slope[n] - gamma[n], 0.0) - max(slope[n] - gamma[n], 0.0)
-            free = pull / r[n] if r[n] > 0 else pull * _STEEP
+            free = pull / r[n] if r[n] > 0 else pull * STEEP
             u[n] = min(max(free, left[n]), right[n])
         for n in range(count):
             value[n] = (0.5 * r[n] * u[n] + q[n]) * u[n] + gamma[n] * abs(u[n])
@@ -100,10 +100,10 @@ def minimize_box(
     slots: Array, bounds: Array, slopes: Array, coefficients: Array, count: int, control: Array
 ) -> None:
     d, m = len(slopes) // 2, len(control)
-    width = min(count, _BLOCK)
+    width = min(count, BLOCK)
     turns, work = np.empty((d, 3, width)), np.empty((6, width))
-    for start in range(0, count, _BLOCK):
-        stop = min(start + _BLOCK, count)
+    for start in range(0, count, BLOCK):
+        stop = min(start + BLOCK, count)
         for j in range(m):
             driven = 0
             for i in range(d):

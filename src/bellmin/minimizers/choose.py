@@ -9,21 +9,21 @@ from bellmin.grid.threads import spans
 from bellmin.minimizers import settings as named
 from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
-from bellmin.minimizers.chambolle_pock import PrimalDual
-from bellmin.minimizers.comparison import PointComparison
 from bellmin.minimizers.coupled import Coupled
 from bellmin.minimizers.finite import FiniteSet
 from bellmin.minimizers.local import ZERO, Minimizer
-from bellmin.minimizers.newton import SemismoothNewton
 from bellmin.minimizers.nonconvex import NonConvex
+from bellmin.minimizers.paper.chambolle_pock import PrimalDual
+from bellmin.minimizers.paper.comparison import PointComparison
+from bellmin.minimizers.paper.newton import SemismoothNewton
+from bellmin.minimizers.paper.sphere import SphereNewton
+from bellmin.minimizers.paper.splitting import splitting
 from bellmin.minimizers.points import spread_points
-from bellmin.minimizers.sphere import SphereNewton
-from bellmin.minimizers.splitting import splitting
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.errors import ProblemError
 
-_AT_ONCE = 2**14  # matrices
+_AT_ONCE = 2**14  # So many matrices are checked at a time.
 
 
 def _is_convex(matrices: Array) -> bool:
@@ -38,7 +38,7 @@ class Convexity:
 
     @classmethod
     def of(cls, slots: Array, rows: Sequence[Array]) -> "Convexity":
-        """From the values that each slot takes, as arrays that broadcast."""
+        """Judge it from the values that each slot takes, as arrays that broadcast."""
         m = slots.shape[1] - 1
         square, weights = slots[-m - 1 : -1, :m], slots[-1, :m]
         convex = all(np.min(rows[slot]) >= 0 for slot in square.diagonal())

@@ -26,7 +26,7 @@ from bellmin.minimizers.single import (
 )
 from bellmin.model.arrays import Array
 
-_PROXIMAL = 1e-7
+_PROXIMAL = 1e-7  # The proximal term weighs this share of the objective's variation.
 
 
 class Coupled(StateByState):

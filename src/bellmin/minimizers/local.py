@@ -46,7 +46,7 @@ class Batch:
         self.leader_holds = False  # one player keeps the choice that `control` or `memory` has
 
     def speeds(self) -> Array:
-        """Along each axis, both ways together."""
+        """The speed along each axis, in both directions together."""
         found = np.abs(self.flow[:, : self.count])
         return found + 2 * self.viscosity[:, : self.count] if len(self.viscosity) else found
 

@@ -16,15 +16,15 @@ import math
 import numpy as np
 
 from bellmin._jit import helper, subkernel
+from bellmin.minimizers.box import STEEP
 from bellmin.minimizers.local import ZERO
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import CANCELLATION
 
-MOST_DRIVEN = 4  # states; beyond 16 patterns the active sets are as quick
-_FEWEST = 4  # problems; with fewer, loops along the batch cost more than they save
-_BLOCK = 144  # keeps the work arrays in the first-level cache
-_STEEP = 1e300  # stands for 1 / r where r = 0
-_EXACT = 1e-13  # relative: what is left of an optimality condition after rounding
-_MOST_SHIFTS = 12  # Newton's steps on the ball's multiplier, which converge from below
+MOST_DRIVEN = 4  # With more driven states there are over 16 patterns, and active sets are as quick.
+_FEWEST = 4  # With fewer problems, loops along the batch cost more than they save.
+_BLOCK = 144  # So many problems at a time keep the work arrays in the first-level cache.
+_MOST_SHIFTS = 12  # Newton's method gets so many steps to find the ball's multiplier.
 _SOLVED, _SHIFT, _FIRST, _SECOND, _BEST = range(5)  # rows of the scratch space
 
 
@@ -89,8 +89,8 @@ def _sweep(
                 size[n] += abs(square[j, k, n] * u[k, n])
         for n in range(count):
             pull = max(-slope[n] - weight[n], 0.0) - max(slope[n] - weight[n], 0.0)
-            moved = min(max(pull / r[n] if r[n] > 0 else pull * _STEEP, lo), hi)
-            stays = (moved == own[n]) | (r[n] * abs(moved - own[n]) < _EXACT * size[n])
+            moved = min(max(pull / r[n] if r[n] > 0 else pull * STEEP, lo), hi)
+            stays = (moved == own[n]) | (r[n] * abs(moved - own[n]) < CANCELLATION * size[n])
             solved[n], own[n] = solved[n] if stays else 0.0, moved
 
 
@@ -174,9 +174,9 @@ def _in_ball(
         pending = 0
         for n in range(count):
             excess = math.sqrt(length[n]) / radius - 1
-            solved[n] = (excess <= _EXACT) & ((excess >= -_EXACT) | (nu[n] == 0))
-            nu[n] += excess * length[n] / decay[n] if excess > _EXACT else 0.0
-            pending += excess > _EXACT
+            solved[n] = (excess <= CANCELLATION) & ((excess >= -CANCELLATION) | (nu[n] == 0))
+            nu[n] += excess * length[n] / decay[n] if excess > CANCELLATION else 0.0
+            pending += excess > CANCELLATION
         if pending == 0:
             break
     for j in range(len(u)):  # rounding must not leave the ball

@@ -28,7 +28,7 @@ def admissible(inputs: ControlSet, trials: Array) -> Array:
 
 
 def moves_round(dimension: int, parts: int, most_axes: int) -> Array:
-    """As columns: none, and then multiples of 1 / `parts` along up to `most_axes` axes at once."""
+    """Columns of moves: none, then multiples of 1 / `parts` along up to so many axes."""
     ticks = np.array(sorted(range(1 - parts, parts), key=abs)) / parts
     moves = itertools.product(ticks, repeat=dimension)
     return np.array([move for move in moves if np.count_nonzero(move) <= most_axes]).T

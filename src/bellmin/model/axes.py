@@ -9,7 +9,8 @@ import numpy as np
 from bellmin.model.arrays import Array, finite_array, finite_number
 from bellmin.model.errors import ProblemError
 
-_SAME, _SUMMED = 2e-7, 1e-6  # shares: a value in single precision; a sum of rounded rates
+_SAME = 2e-7  # A Markov value is recognised within this share, as it is in single precision.
+_SUMMED = 1e-6  # A row of rates that were rounded may miss a sum of 0 by this share.
 
 
 def checked_bounds(bounds: Any, what: str, *, may_coincide: bool = False) -> tuple[float, float]:
@@ -87,7 +88,7 @@ class Markov(Axis):
         return "one of " + ", ".join(f"{value:.10g}" for value in self.values)
 
     def value_at(self, index: Any) -> Any:
-        """That of the nearest index."""
+        """The value that belongs to the nearest index."""
         return np.interp(np.rint(index), np.arange(self.hi + 1), self.values)
 
     def index_of(self, x: Any, name: str) -> Array:

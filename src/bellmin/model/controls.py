@@ -20,7 +20,8 @@ from bellmin.model.arrays import (
 from bellmin.model.axes import checked_bounds
 from bellmin.model.errors import ProblemError
 
-_MOST_CORNERS = 64  # of a box of controls; beyond it, only the middle of each face
+# A box of controls with more corners is sampled at the middle of each face instead.
+_MOST_CORNERS = 64
 
 
 def checked_names(names: Any, kind: str) -> tuple[str, ...]:
@@ -68,7 +69,7 @@ class ControlSet:
         return (self.lower + (self.upper - self.lower) * unit.T).T
 
     def on_boundary(self, u: Any) -> Any:
-        """For components that broadcast. A control that has only one value does not count."""
+        """Whether controls lie on the boundary. One that has only one value does not count."""
         found: Any = False
         for part, lo, hi in zip(u, self.lower, self.upper, strict=True):
             found = found | (((part <= lo) | (part >= hi)) & (lo < hi))
@@ -114,7 +115,7 @@ class Box(ControlSet):
         return f"the {('lower', 'upper')[side]} bound of {self.names[j]}"
 
     def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "Box":
-        """Those that vary, from functions under their `bound_label`s."""
+        """The same set, with the bounds that vary taken from functions by `bound_label`."""
         found = copy.copy(self)
         vars(found)["varying"] = {key: functions[self.bound_label(*key)] for key in self.varying}
         return found
@@ -233,7 +234,7 @@ def checked_controls(controls: Any, what: str = "controls", may_vary: bool = Fal
 
 
 def varying_bounds(controls: ControlSet) -> dict[str, Callable[..., Any]]:
-    """By label."""
+    """The bounds that are functions, by their labels."""
     if not isinstance(controls, Box):
         return {}
     return {controls.bound_label(*key): function for key, function in controls.varying.items()}

@@ -31,7 +31,7 @@ class FunctionSet:
         return {key: found for key in self.LABELS if (found := getattr(self, key)) is not None}
 
     def given(self) -> dict[str, UserFunction]:
-        """Those that the user stated."""
+        """The functions that the user stated."""
         return self.each()
 
     def untraced(self) -> list[UserFunction]:

@@ -367,7 +367,7 @@ def parse_problem(
 
 
 def source_with_maps(text: str, origin: str, parameters: Mapping[str, Any]) -> Source | None:
-    """None unless the text names maps, which are not read."""
+    """The file's source, with its maps unread; None unless its text names any."""
     with at(origin):
         reader = _Reader(toml_text.parse(text), parameters)
         return reader.source(text) if reader.sections["maps"] else None

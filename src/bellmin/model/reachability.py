@@ -75,10 +75,8 @@ class Reachability(Statement):
             raise ProblemError("There are no dynamics; give dynamics=lambda x, u, d: [...].")
         if not isinstance(at_end, bool | np.bool_):
             raise ProblemError(f"at_end must be True or False, not {at_end!r}.")
-        timed, regions = (
-            ["t"] * (horizon is not None),
-            {"avoid": avoid, "reach": reach, "start": start},
-        )
+        timed = ["t"] * (horizon is not None)
+        regions = {"avoid": avoid, "reach": reach, "start": start}
         vars(self).update(
             {key: checked_function(each, key, timed, ["t"]) for key, each in regions.items()},
             states=MappingProxyType(axes),

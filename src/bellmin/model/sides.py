@@ -25,10 +25,8 @@ from bellmin.model.tapes.tape import TapedFunction, operands
 from bellmin.model.user_function import UserFunction
 
 _CONTROL, _DISTURBANCE = 1, 2  # bits: what a step depends on
-_SUMS, _FACTORS = (
-    ("add", "subtract", "negative"),
-    {"multiply": (0, 1), "divide": (1,), "where": (0,)},
-)
+_SUMS = ("add", "subtract", "negative")
+_FACTORS = {"multiply": (0, 1), "divide": (1,), "where": (0,)}
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ def _excuse(functions: Functions, places: int, timed: bool) -> dict[str, Callabl
 
 
 def timed_side(functions: Functions) -> Functions:
-    """Of a problem with no opponent."""
+    """The functions of a problem with no opponent, with the time as one more state."""
     places = len(functions.problem.states) + 1
     given = {
         k: _of_places(functions, getattr(functions, k), places, True) for k in ("dynamics", "cost")
@@ -159,7 +157,7 @@ def _parted(
 
 
 def split_sides(functions: Functions) -> Sides | None:
-    """None unless the tapes show that the players' parts add up."""
+    """Each player's own problem; None unless the tapes show that their parts add up."""
     problem, opposed = functions.problem, functions.problem.disturbances
     assert opposed is not None
     if functions.dynamics.tape is None or functions.cost.tape is None:

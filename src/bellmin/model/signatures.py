@@ -48,7 +48,7 @@ def _required_after_usual(takes: inspect.Signature, label: str) -> list[str]:
 
 
 def extras_of(function: Any, label: str) -> tuple[str, ...]:
-    """Of a function that has been checked."""
+    """The further arguments that a function takes, once it has been checked."""
     if isinstance(function, TapedFunction):
         return function.extras
     required = _required_after_usual(takes, label) if (takes := _signature(function)) else ()
@@ -56,7 +56,10 @@ def extras_of(function: Any, label: str) -> tuple[str, ...]:
 
 
 def optional_extras(function: Any, label: str) -> list[str]:
-    """Those that it would be given, had they no default. A `partial` has set its own on purpose."""
+    """The arguments that it would be given, had they no default.
+
+    A `partial` has set its own on purpose, so they do not count.
+    """
     if isinstance(function, TapedFunction) or (takes := _signature(function)) is None:
         return []
     offered = {"dynamics": "dt", "cost": "dt", "noise": "ut"}.get(label, "t")

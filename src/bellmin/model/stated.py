@@ -83,7 +83,7 @@ class Stated:
 
     @functools.cached_property
     def as_solved(self) -> CostStatement:
-        """Its plain data, in the solver's terms."""
+        """A problem's plain data, in the solver's terms."""
         if self.is_as_solved:
             return self.problem
         changed: Any = {"controls": self.controls, "maximize": False}
@@ -110,7 +110,7 @@ class Stated:
         ]
 
     def _ends(self, call: Call, values: Any, t: Any) -> dict[int, list[Any]]:
-        """Of each control that has a bound which varies."""
+        """The lower and the upper end of each control that has a bound which varies."""
         box, ends = self.problem.controls, dict[int, list[Any]]()
         for j, side in box.varying if isinstance(box, Box) else ():
             assert isinstance(box, Box)
@@ -126,7 +126,7 @@ class Stated:
         return found
 
     def point(self, x: Any, u: Any = (), *rest: Any) -> Sequence[Any]:
-        """In the user's terms, for a message or a check."""
+        """The same point in the user's terms, for a message or a check."""
 
         def call(function: UserFunction, values: Any, u: Any, d: Any, t: Any) -> list[Any]:
             return function.unchecked(function.groups(values, t=t))
@@ -162,7 +162,7 @@ class Stated:
         return self._composed(label, parts, body, function.returns_booleans and not flips)
 
     def user_controls(self) -> Callable[..., Any]:
-        """From the solver's. A bound is met exactly, and so is 0."""
+        """The user's controls from the solver's. A bound is met exactly, and so is 0."""
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
             found = list(u)

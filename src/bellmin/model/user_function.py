@@ -21,11 +21,10 @@ from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tapes.tracing import trace
-from bellmin.model.tolerances import CANCELLATION
+from bellmin.model.tolerances import CANCELLATION, MISFIT
 
 Components = Sequence[Any] | Array
-CHECKS = 16  # points at which a tape is compared with its function
-_MISFIT = 1e-10  # of a value
+CHECKS = 16  # A tape is compared with its function at so many points.
 
 
 def named_point(names: Sequence[str], point: Any) -> str:
@@ -56,7 +55,7 @@ def agree(found: Array, expected: Array) -> bool:
     """But for rounding. Each row is a component of a function, at many points."""
     size = np.where(np.isfinite(expected), np.abs(expected), 0.0)
     with np.errstate(invalid="ignore"):
-        close = np.abs(found - expected) <= _MISFIT * size + CANCELLATION * size.max(
+        close = np.abs(found - expected) <= MISFIT * size + CANCELLATION * size.max(
             1, keepdims=True
         )
     return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())
@@ -242,7 +241,7 @@ class UserFunction:
         return symbols(recorder, recorder.replay(self.tape, steps))
 
     def arguments(self, x: Components, *inputs: Components, t: Any) -> list[Any]:
-        """Those that it takes, out of the state, each player's input and the time."""
+        """The arguments that it takes, out of the state, each player's input and the time."""
         used = [x, *inputs[: self.takes_controls + ("d" in self.extras)]]
         if self._opposed is not None and "d" in self.extras and len(inputs) < 2:
             used.append(self._opposed.idle)
@@ -269,10 +268,8 @@ class UserFunction:
             wrong = wrong & ~inside(self.excused, groups[0], groups[-1][0])
         if self.label == "cost":
             barred = wrong & (part != -np.inf) & self._controls.on_boundary(groups[1])
-            wrong, mended = (
-                wrong & ~barred,
-                np.where(barred, np.inf, mended) if barred.any() else mended,
-            )
+            wrong = wrong & ~barred
+            mended = np.where(barred, np.inf, mended) if barred.any() else mended
         if wrong.any():
             index = np.array([np.unravel_index(wrong.argmax(), shape)], dtype=int)
             raise self.not_finite(entries([part], index), [entries(g, index)[0] for g in groups])

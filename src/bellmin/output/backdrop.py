@@ -12,7 +12,7 @@ from bellmin.model.user_function import level
 
 
 class Backdrop(NamedTuple):
-    """Each is None if the problem has none."""
+    """What is drawn behind a solution. Each part is None if the problem has none."""
 
     field: Array | None  # the first map in the dynamics or the cost that varies in the picture
     obstacle: Array | None  # where one is, or passes between the points

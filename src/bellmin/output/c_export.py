@@ -25,8 +25,8 @@ from bellmin.output.c_stated import as_stated, stating
 from bellmin.output.c_text import in_single_precision
 
 PRECISIONS = ("double", "single")
-_MUCH = 0.1  # a mean rise in cost that gets a warning
-_LARGE = 10_000_000  # characters of source, which take a compiler seconds and much memory
+_MUCH = 0.1  # A mean rise in cost above this share is warned of.
+_LARGE = 10_000_000  # A source of more characters takes a compiler seconds, and much memory.
 
 
 class ExportedLaw:

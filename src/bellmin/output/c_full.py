@@ -21,9 +21,10 @@ from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code, with_operations
 from bellmin.output.c_waypoints import with_waypoints
 
-MOST_NUMBERS = 2_500_000  # in all the slices of time: 50 MB of source, which a compiler still takes
+# So many, in all slices of time, are 50 MB of source, which a compiler still takes.
+MOST_NUMBERS = 2_500_000
 _BOOST = 1000
-_INFINITE = 4  # added to a node's use
+_INFINITE = 4  # This is added to a node's use where its value is infinite.
 _EXACT = "It minimises at the state itself, and agrees with bellmin's `control` to rounding."
 _SEARCHED = "It searches at the state itself, and agrees with bellmin's `control` to about {}."
 _INTERPOLATED = (
@@ -123,7 +124,10 @@ def _interpolated(law: Law) -> CLaw:
 
 
 def _is_at_full_speed(law: Law) -> bool:
-    """On the way to a target, at no cost for the control. A blend with 0 would never arrive."""
+    """Whether the control is free of cost on the way to a target, and so at full speed.
+
+    A blend of such a control with 0 would never arrive.
+    """
     model, outline = law.model, law.outline
     if model is None or model.minimizer.reads_states or not isinstance(outline.controls, Ball):
         return False

@@ -11,7 +11,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.output.c_text import Table
 
-_ROUNDINGS = 4  # of a float, that scaling into a ball may add
+_ROUNDINGS = 4  # Scaling a control into a ball may add so many roundings of a float.
 
 
 @dataclass(frozen=True)

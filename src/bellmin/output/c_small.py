@@ -9,8 +9,9 @@ from bellmin.model.errors import ProblemError
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import Table, fixed_code
 
-_MOST_LEAVES = 20_000  # more gain nothing that a closed loop can measure, and take minutes to fit
-_FOR_CODE, _SHARE_FOR_CODE = 1536, 1 / 16  # the smaller is left free: the code takes about 1 kB
+_MOST_LEAVES = 20_000  # More gain nothing that a closed loop can measure, and take minutes to fit.
+# The less of these bytes and this share is left for the code, of about 1 kB.
+_FOR_CODE, _SHARE_FOR_CODE = 1536, 1 / 16
 _NOTE = (
     "It APPROXIMATES bellmin's `control` by {} affine pieces, which are smallest where the closed "
     "loop goes, and stays admissible. On AVR, compile with -std=gnu99 -DLAW_MEMORY=__flash to keep "

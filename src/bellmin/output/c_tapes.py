@@ -17,8 +17,8 @@ from bellmin.model.tapes.tape import Step, Tape
 from bellmin.output.c_text import Table
 
 Boxes = tuple[Array, Array]  # the least and the greatest states, with a column for each box
-_TILE = 32  # entries that follow one another
-_SLACK = 1e-6  # of a state's size: a few roundings in single precision
+_TILE = 32  # A map is written in pieces of so many entries that follow one another.
+_SLACK = 1e-6  # Single precision may move a state by this share of its size.
 _OPERATORS = {
     "add": "{} + {}",
     "subtract": "{} - {}",

@@ -25,7 +25,7 @@ SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
 
 def _stops(law: Law) -> str:
-    """That array's name, unless a state has it."""
+    """The name for the array that says where to stop, unless a state has that name."""
     return next(key for key in ("stops" + "_" * k for k in range(7)) if key not in law.grid.names)
 
 
@@ -68,7 +68,7 @@ def to_xarray(law: Law) -> Any:
 
 
 def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
-    """With a margin, a `SetLaw`'s filter."""
+    """The law as a system of python-control; with a margin, a `SetLaw`'s filter."""
     try:
         import control
     except ImportError:

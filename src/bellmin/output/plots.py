@@ -19,7 +19,7 @@ from bellmin.output.sampling import Picture, density, home, picture_axis, sample
 
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
-POINTS, _FINE = 201, 601  # along an axis: of the solution, and of a map
+POINTS, _FINE = 201, 601  # Along an axis, a solution and a map are drawn with so many points.
 _FORBIDDEN, _STOPS = "0.25", (1.0, 0.5, 0.05, 0.35)
 _MOST_LABELS = 8
 DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}

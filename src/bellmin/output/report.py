@@ -22,8 +22,8 @@ from bellmin.model.user_function import named_point
 from bellmin.output.backdrop import backdrop_of
 from bellmin.output.sampling import density, picture_axis, sample
 
-_NUMBERS = 1_400_000  # in all; with Plotly's own 5 MB this keeps the file under 15 MB
-_SLOW_POINTS = 40_000  # where each point needs a search
+_NUMBERS = 1_400_000  # With so many in all, and Plotly's own 5 MB, the file stays under 15 MB.
+_SLOW_POINTS = 40_000  # If each point needs a search, only so many are drawn.
 _TIMES, _RUNS, _RUN_POINTS = 9, 3, 500
 _TEXT_SHOWN, _POINTS_SHOWN = 100_000, 12
 
@@ -34,7 +34,7 @@ def _packed(array: Array) -> str:
 
 
 def _order(law: Law) -> list[int]:
-    """Of the states on the page, where the Markov ones come last."""
+    """The order of the states on the page, where the Markov ones come last."""
     return np.argsort(law.grid.discrete, kind="stable").tolist()
 
 
@@ -190,11 +190,9 @@ def _statement(law: Law) -> list[tuple[str, str]]:
 def write_report(law: Law, stats: Stats, path: PathLike) -> None:
     from plotly.offline import get_plotlyjs
 
-    outline, ranks, files = (
-        law.outline,
-        law.grid.ranks,
-        resources.files("bellmin.output"),
-    )
+    outline = law.outline
+    ranks = law.grid.ranks
+    files = resources.files("bellmin.output")
     with ranks.together():
         data = json.dumps(_data(law), allow_nan=False)
         page = Template(files.joinpath("report.html").read_text(encoding="utf-8")).substitute(

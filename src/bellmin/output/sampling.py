@@ -13,7 +13,7 @@ from bellmin.model.errors import ProblemError, warn
 
 @dataclass
 class Picture:
-    """In the user's terms."""
+    """A solution sampled for drawing, in the user's terms."""
 
     value: Array
     error: Array

@@ -111,9 +111,9 @@ static int could_win(const double *values, long s, double least)
         double own = 0;
         for (long side = 2 * (CONTROLS * s + j); side < 2 * (CONTROLS * s + j + 1); side++) {
             long other = NEIGHBOURS[side], next = side + 2 * CONTROLS * (other - s);
-            double rise = values[other] - values[s], beyond = values[NEIGHBOURS[next]] - values[other];
-            if (!(rise > 0 || (rise == 0 && other >= s))) return 0;
-            if (rise * LEVERAGE[side] > own) own = rise * LEVERAGE[side];
+            double step = values[other] - values[s], beyond = values[NEIGHBOURS[next]] - values[other];
+            if (!(step > 0 || (step == 0 && other >= s))) return 0;
+            if (step * LEVERAGE[side] > own) own = step * LEVERAGE[side];
             if (NEIGHBOURS[side ^ 1] == s && beyond * LEVERAGE[next] > own) own = beyond * LEVERAGE[next];
         }
         dip += own;

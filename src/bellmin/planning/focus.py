@@ -21,10 +21,10 @@ from bellmin.scheme.point_targets import moves_every_way
 from bellmin.scheme.regions import hidden_points, level_at_nodes
 
 _ACROSS = 6  # A target so many cells wide still catches a path that the scheme has diffused.
-_STRONGEST = 30.0  # the widest cells are then five times the even ones
-_SAMPLES = 64  # a cell, along a line through a target
-_STILL = 1e-4  # of a top speed
-_MILD = 1.0  # a strength that puts a node on a point, and changes little else
+_STRONGEST = 30.0  # At this strength the widest cells are five times the even ones.
+_SAMPLES = 64  # A line through a target has so many in each cell.
+_STILL = 1e-4  # A state rests if its flow is below this share of each top speed.
+_MILD = 1.0  # This strength puts a node on a point, and changes little else.
 
 
 def _can_rest(task: Task, point: Array) -> bool:

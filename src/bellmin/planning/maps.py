@@ -11,11 +11,12 @@ from bellmin.model.arrays import Array
 from bellmin.model.functions import FunctionSet
 from bellmin.model.maps.in_functions import finest_details
 
-# The most nodes that a map may raise a default grid to: for fast marching, and else for 1 to 6
+# A map may raise a default grid to so many nodes: for fast marching, and otherwise for 1 to 6
 # states.
 _MARCHED, _ITERATED = 4.5e6, (2e4, 2.6e5, 2.6e5, 0, 0, 0)
-_THROUGH_TIME = 0.2  # times those: each node then takes a step for each cell that it crosses
-_STILL_RESOLVED = 1.5  # details in a cell
+# Time stepping gets this share of those, since it takes a step for each cell crossed.
+_THROUGH_TIME = 0.2
+_STILL_RESOLVED = 1.5  # A cell may hold so many of a map's details.
 
 
 def _needed(functions: FunctionSet) -> Array:

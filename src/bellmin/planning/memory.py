@@ -25,18 +25,26 @@ from bellmin.scheme.local_model import rows_of
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.scheme.tables import compact, share
 
-_CHECKED_FROM = 2**25  # bytes; to predict and to ask takes longer than to solve a smaller grid
-_SAMPLED, _LONGEST_AXIS = 2000, 10**6 + 1  # nodes; a longer axis might itself fill the memory
-# A constant, and so much a state: for every problem, and more with a target or a way to crash.
+_CHECKED_FROM = 2**25  # A grid of fewer bytes is solved in less time than the check would take.
+_SAMPLED = 2000  # The tables' shapes are found from about so many nodes.
+# An axis of more nodes is not built for that, since it might itself fill the memory.
+_LONGEST_AXIS = 10**6 + 1
+# Every problem needs the first pair, and one with a target or a way to crash the second too. Each
+# is a constant, and so much for each state.
 _WORKING, _ENDINGS = (80, 15), (35, 15)
-_ONE_STATE = 130  # its axis and its coarser grids are as large as a nodal array
-_NOISE, _MULTIGRID = 50, 110  # the second times the share that its coarser levels hold
-_A_GAME = 12  # for each state and input: the opponent's last choice, and rates that go both ways
+_ONE_STATE = 130  # With one state, the axis and the coarser grids are as large as a nodal array.
+# Noise needs the first, and the second times the share that coarser levels hold.
+_NOISE, _MULTIGRID = 50, 110
+# A game needs this for each state and input, for last choices and rates that go both ways.
+_A_GAME = 12
 _A_LINK = 14
-_MARCHING, _MARCHED_REGIONS = 48, (20, 40)  # marching; more with a target's and an obstacle's
-_HORIZON = 40  # errors and trust at several moments
-_SETS, _SET_MOMENTS = 70, 45  # a `Reachability`'s working arrays; with a horizon, its errors
-_WITH_RISKS = 1.4  # times the slices, if a crash can be forced; that is 1.5, or else 1
+# Fast marching needs the first, and more for a target and for an obstacle.
+_MARCHING, _MARCHED_REGIONS = 48, (20, 40)
+_HORIZON = 40  # A horizon keeps the error and the trust at several moments.
+# A `Reachability` has working arrays, and with a horizon its errors too.
+_SETS, _SET_MOMENTS = 70, 45
+# If a crash can be forced, its risk makes the slices about so many times as large.
+_WITH_RISKS = 1.4
 
 
 class TooLarge(ProblemError):

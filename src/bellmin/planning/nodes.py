@@ -15,23 +15,26 @@ from bellmin.model.controls import Finite
 from bellmin.model.statement import Statement
 from bellmin.planning.solved import Solved
 
-# Nodes an axis, for 1 to 6 states. The first two take seconds at most; the third, milliseconds.
+# For 1 to 6 states, so many nodes along each axis are solved in seconds at most.
 _USUAL = (401, 201, 51, 21, 13, 9)
-_WHEN_LOOPED = (201, 41, 17, 9, 7, 5)  # for functions that are searched, point by point
-# The same for sets: where the players enter affinely, and where their inputs are listed.
+# Functions that are searched and called point by point get only so many.
+_WHEN_LOOPED = (201, 41, 17, 9, 7, 5)
+# Sets get these, where the players enter affinely and where they do not.
 _AFFINE_SETS, _LISTED_SETS = (401, 201, 61, 27, 15, 11), (401, 121, 41, 17, 11, 7)
+# Under `accuracy`, the first grid has these, and takes milliseconds.
 _FIRST_TRY = (33, 33, 17, 13, 9, 9)
 # A default grid is halved if its median relative error is above the first of a pair, and the finer
 # one's work below the second. On one core those take hundredths of a second, and seconds.
 _WORTH_HALVING = ((1e-5, 5e4), (3e-4, 4e6))
-_FEW_VALUES = 4  # of the Markov states together
-_LEAST_PASSES = 12  # a poor answer needs more of them on a finer grid
-_ITERATED, _SEARCHED = 2, 6  # times the work of a minimiser in closed form
-_MARCHED_NODE = (
-    4  # the work of a node in fast marching, with its share of the plots and files after
-)
-_NEAR_OBSTACLE = {2: 20, 3: 400}  # in such nodes, for each near an obstacle on the grid before
-_CHANGING = 3  # times the work, where the feasible states change with time
+# The Markov states may have so many values together, before they count as one more state.
+_FEW_VALUES = 4
+_LEAST_PASSES = 12  # A poor answer is taken to need so many on a finer grid.
+_ITERATED, _SEARCHED = 2, 6  # Such minimisers take so many times the work of one in closed form.
+# A node of fast marching is so much work, with its share of the later plots and files.
+_MARCHED_NODE = 4
+# By the number of states, a node near an obstacle counts as so many more of those.
+_NEAR_OBSTACLE = {2: 20, 3: 400}
+_CHANGING = 3  # The work is so many times greater where the feasible states change with time.
 
 
 def centred(problem: Statement, count: int) -> Nodes:
@@ -94,7 +97,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
 
 
 def ever_finer_nodes(problem: Statement, ranks: Ranks, least: Nodes) -> Iterator[Nodes]:
-    """Each with half the spacing of the last, and the first with at least so many nodes."""
+    """Grids that each halve the last one's spacing. The first has at least `least`."""
     periodic = [axis.edge == "periodic" for axis in problem.states.values()]
     nodes = tuple(map(max, centred(problem, _FIRST_TRY[_size_class(problem)]), least))
     while True:

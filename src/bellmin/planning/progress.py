@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-_PATIENCE = 0.7  # seconds; a quicker solve would only make the bar flicker
+_PATIENCE = 0.7  # A solve of fewer seconds would only make the bar flicker.
 
 
 class Progress:

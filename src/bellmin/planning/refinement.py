@@ -17,9 +17,10 @@ from bellmin.planning.reporter import Reporter
 from bellmin.planning.sequence import solve_on
 from bellmin.planning.solved import Solved
 
-# Under `accuracy`. A doubt about the grid, or a target that it cannot see, is not waited out beyond
-# this many nodes. Three halvings of the spacing must cut the error to this share, an order of 1/6.
-_PATIENT_UP_TO, _LEAST_GAIN = 100_000, 0.7
+# Under `accuracy`, a grid that is in doubt or misses the target is refined up to so many nodes.
+_PATIENT_UP_TO = 100_000
+# Three halvings of the spacing must cut the error to this share, which is an order of 1/6.
+_LEAST_GAIN = 0.7
 
 
 def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:

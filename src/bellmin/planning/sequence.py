@@ -26,13 +26,13 @@ from bellmin.planning.memory import TooLarge, check_march_memory, check_memory
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.solved import Solved
 
-_MOST_MARCHED = 2**30  # nodes: the march numbers them in 32 bits
+_MOST_MARCHED = 2**30  # Fast marching numbers its nodes in 32 bits.
 
 
 def solve_on(
     task: Task, nodes: Nodes, before: list[Outcome], ranks: Ranks, monitor: Reporter
 ) -> Solved:
-    """On one grid, and on coarser ones unless their outcomes are given."""
+    """Solve on one grid, and on coarser ones unless their outcomes are given."""
     _check_ranks(task, nodes, ranks)
     marched = [each.whole for each in before[-2:] if each.marched]
     if not isinstance(lack := _fast_marching(task, nodes, bool(marched), ranks, monitor), str):
@@ -69,7 +69,7 @@ def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
 def _fast_marching(
     task: Task, nodes: Nodes, is_refining: bool, ranks: Ranks, monitor: Reporter
 ) -> Formulation | str:
-    """Or else what it needs, and this solve lacks."""
+    """Fast marching's formulation; or else, in words, what it needs and this solve lacks."""
     if task.is_of_sets:
         return "a Problem with a target"
     if not task.options.may_march or task.options.focus:
@@ -120,7 +120,7 @@ def _solve(
 def _attempt(
     formulation: Formulation, task: Task, grid: Grid, start: Outcome | None, monitor: Monitor
 ) -> Outcome | None:
-    """On a grid that is not the finest; None if it is too coarse, or does not settle."""
+    """Solve on a grid that is not the finest; None if it is too coarse, or does not settle."""
     monitor.progress(grid.label, 0.0)
     try:
         outcome = formulation.solve_grid(task, grid, start, False, monitor)
@@ -146,7 +146,7 @@ def _solve_again(
     variants: Sequence[tuple[Task, Grid]],
     side_by_side: Team | None = None,
 ) -> list[Outcome | None]:
-    """For the error estimate. With a team, each of its threads takes whole solves."""
+    """Solve variants for the error estimate. With a team, each thread takes whole solves."""
 
     def solve(variant: tuple[Task, Grid], thread: int) -> Outcome | None:
         task, grid = variant

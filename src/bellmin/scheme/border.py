@@ -14,9 +14,10 @@ from bellmin._jit import helper, loop
 from bellmin.grid.grid import Grid, index_along, step_along
 from bellmin.model.arrays import Array
 
-_WEIGHT = 0.5  # of the barrier, so that an edge of the grid still comes first
-_STEPS = 256  # one step, times the barrier, still outweighs any cost a thousandfold
-_NEGLIGIBLE = 0.02  # the tail of the chain's diffusion, two deviations from the true border
+_WEIGHT = 0.5  # The risk's slope counts for this share of the barrier, so that an edge comes first.
+# The risk is rounded to so many steps. One of them, times the barrier, still outweighs any cost a
+# thousandfold.
+_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Border:
 
 def in_steps(risk: Array) -> Array:
     """The risk, rounded. Then a push is 0 or overwhelming, and never in balance with the cost."""
-    return np.where(risk < _NEGLIGIBLE, 0, np.rint(risk * _STEPS) / _STEPS).astype(np.float32)
+    return (np.rint(risk * _STEPS) / _STEPS).astype(np.float32)
 
 
 @helper

@@ -20,10 +20,10 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.model.arrays import Array
 
-DOWN = 8  # bit i of a heading: the flow is ahead on axis i; bit DOWN + i: it is behind
+DOWN = 8  # Bit i of a node's heading says that it flows ahead on axis i, and bit DOWN + i behind.
 # A flow below this share has no heading: its sign may be noise, and would break up the runs.
 _WEAK = np.float32(2e-4)
-_BLOCK = 512  # keeps a node's sums in the first-level cache
+_BLOCK = 512  # So many nodes at a time keep their sums in the first-level cache.
 
 
 class Rows(NamedTuple):
@@ -43,7 +43,7 @@ class Chain:
     def __init__(
         self, dimension: int, size: int, noisy: bool, links: int = 0, jumps: int = 0
     ) -> None:
-        """Of the `links`, the first are Markov `jumps`. For `marginal`, see `correlation`."""
+        """The first `jumps` of the `links` are Markov's. For `marginal`, see `correlation`."""
         self.link_steps, self.jumps = np.zeros((links, size), dtype=np.int32), jumps
         self.link_rates = np.zeros((links, size), dtype=np.float32)
         self.marginal = np.zeros((dimension * (links > jumps), size), dtype=np.float32)
@@ -82,12 +82,10 @@ def add_viscosity(
 ) -> None:
     """Add a speed to both sides at once (see `minimizers.games.split`), and its rates."""
     for side in range(len(slopes)):
-        speed, slope, unit_rate, rate = (
-            viscosity[side // 2],
-            slopes[side],
-            unit_rates[side],
-            spread[side],
-        )
+        speed = viscosity[side // 2]
+        slope = slopes[side]
+        unit_rate = unit_rates[side]
+        rate = spread[side]
         for n in range(count):
             cost[n] += speed[n] * slope[n] if unit_rate[n] > 0 else 0.0
         for n in range(count):

@@ -32,10 +32,11 @@ from bellmin.scheme.operator import Correction, Operator
 from bellmin.scheme.slopes import Source
 from bellmin.scheme.stencil import five_values
 
-# "Next to" means a value within this many second differences of the floor, fading out by twice
-# that: on a parabola, four cells. The least of three along each axis counts, so a kink adds none.
+# "Next to a resting point" means a value within this many second differences of the floor, fading
+# out by twice that: on a parabola, four cells. The least of three along each axis counts, so a kink
+# adds none.
 _NEAR_REST = 8.0
-_DIP = 1 / 8  # of the second difference: how far a parabola can fall between two nodes
+_DIP = 1 / 8  # A parabola can fall between two nodes by this share of its second difference.
 
 
 @dataclass(frozen=True)

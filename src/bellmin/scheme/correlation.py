@@ -27,12 +27,13 @@ from bellmin.model.tolerances import ROUNDING
 from bellmin.scheme.tables import Tables
 
 _SIZE, _IS_PAIRED = 3, 4  # columns of a block; the first three are its axes
-_MOST_STEPS = 1000  # each lengthens a direction, so the reach ends them long before
+# Each of Selling's steps lengthens a direction, so the reach ends them long before.
+_MOST_STEPS = 1000
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """Of noise that is correlated, or that depends on the control."""
+    """How to decompose noise that is correlated, or that depends on the control."""
 
     entries: Array  # rows (i, j), with i <= j
     tables: Tables | None  # one for each entry; None if the minimiser finds them
@@ -138,7 +139,7 @@ def _obtuse(matrix: Array, block: Array, reach: Array, most: int, base: Array) -
 
 @helper
 def _share(found: Array, slots: Array, i: int, j: int, n: int) -> float:
-    """Of state i's variance, for its pair with j: in proportion to their correlation."""
+    """The share of state i's variance for its pair with j, in proportion to their correlation."""
     own = total = 0.0
     for k in range(len(slots)):
         if k != i and slots[i, k] >= 0:

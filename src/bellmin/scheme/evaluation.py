@@ -34,7 +34,8 @@ from bellmin.scheme.slopes import Axes, Blend, Source, Weno, fill_slopes, stretc
 from bellmin.scheme.weno import Rule, new_scratch
 
 Result = TypeVar("Result")
-_THREADED_FROM = 24_000  # nodes; below this, waking a thread costs more than a quick one saves
+# With fewer nodes and a quick minimiser, waking a thread costs more than it saves.
+_THREADED_FROM = 24_000
 _FIRST_ORDER: Blend = (0.0, 1.0, math.inf)
 _SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
@@ -162,7 +163,7 @@ def take_slopes(
 def first_order_slopes(
     operator: Operator, values: Array, scratch: Scratch, span: slice
 ) -> tuple[Array, Array]:
-    """And their unit rates, in spare arrays of the scratch."""
+    """The slopes of order 1 and their unit rates, in spare arrays of the scratch."""
     source = Source(values, values, scratch.ones, _FIRST_ORDER)
     found = scratch.spare, scratch.plain_unit_rates
     blended_slopes(operator, source, operator.stencil.edge_slopes, span, *found)
@@ -192,7 +193,7 @@ def minimize(operator: Operator, scratch: Scratch, span: slice) -> None:
 def minimize_again(
     operator: Operator, scratch: Scratch, span: slice, last: Array, leader_holds: bool = False
 ) -> None:
-    """From the `last` choices, if there are any; they are then brought up to date."""
+    """Minimise, starting from any `last` choices, which are then brought up to date."""
     if not last.size:
         return minimize(operator, scratch, span)
     batch, n, m = scratch.batch, scratch.batch.count, len(scratch.batch.control)
@@ -229,7 +230,7 @@ class Tally:
 
 
 def tally_of(grid: Grid, found: list[tuple[int, int, float]]) -> Tally:
-    """From each batch's `Workspace.counts` and highest speed."""
+    """Sum up each batch's `Workspace.counts` and highest speed."""
     if grid.ranks.size == 1 == len(found):
         return Tally(float(found[0][0] / grid.total), int(found[0][1]), float(found[0][2]))
     counts, unsettled, speeds = zip(*itertools.chain(*grid.ranks.gather(found)), strict=True)

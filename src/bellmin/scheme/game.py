@@ -32,7 +32,7 @@ class Flows:
 
 @dataclass(frozen=True)
 class Game:
-    """Its arrays are in single precision, and hold W over `scale`."""
+    """The equation on one grid. Its arrays are in single precision, and hold W over `scale`."""
 
     functions: SetFunctions
     players: Players

@@ -108,12 +108,10 @@ def _add_group(
     for j in range(len(at)):
         for i in range(at.shape[1]):
             if at[j, i] != ABSENT:
-                gain, best, sure, unsure = (
-                    flat[at[j, i] :],
-                    pulls[j],
-                    speeds[2 * i],
-                    speeds[2 * i + 1],
-                )
+                gain = flat[at[j, i] :]
+                best = pulls[j]
+                sure = speeds[2 * i]
+                unsure = speeds[2 * i + 1]
                 for n in range(count):
                     sure[n] += gain[n] * best[n]
                 for n in range(count):

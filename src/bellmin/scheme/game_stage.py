@@ -36,13 +36,12 @@ def outer_axes(grid: Grid) -> int:
 
 class BlockTable(NamedTuple):
     flat: Array
-    layout: (
-        Array  # (rows, columns, 1 + outer axes): each entry's offset or `ABSENT`, and its strides
-    )
+    # By row and column: each entry's offset or `ABSENT`, and then its stride along each outer axis.
+    layout: Array
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[Array | None]], grid: Grid) -> "BlockTable":
-        """From arrays that broadcast over the slab."""
+        """Pack arrays that broadcast over the slab."""
         outer, parts, size = outer_axes(grid), [], 0
         layout = np.zeros((len(rows), len(rows[0]), 1 + outer), np.int64)
         layout[..., 0] = ABSENT
@@ -95,7 +94,7 @@ def stage(
     first: int,
     last: int,
 ) -> None:
-    """From node `first` to `last`, in whole blocks."""
+    """Take the stage from node `first` to `last`, in whole blocks."""
     (flat, layout), groups, affine, (limits, limit_layout) = coefficients
     rule, h, kept, lowest, highest = update
     d, outer = geometry.shape[1], layout.shape[2] - 1

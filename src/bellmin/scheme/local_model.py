@@ -21,8 +21,8 @@ from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.structure import Structure
 from bellmin.scheme.tables import Tables, compact, join, share
 
-_COST_SAMPLES = 64  # controls, corners included
-_BARRED = 1e200  # stands in a table for a point's infinite cost, so that it can be interpolated
+_COST_SAMPLES = 64  # The greatest cost is sought among so many controls, which include the corners.
+_BARRED = 1e200  # In a table this stands for an infinite cost, so that it can be interpolated.
 RowsAt = Callable[[list[Array]], list[Array] | None]
 
 
@@ -69,13 +69,13 @@ class LocalModel:
         return batch
 
     def on_face(self, axis: int, index: int) -> "LocalModel":
-        """At one plane of its grid."""
+        """The same model at one plane of its grid."""
         rows = [row.take([index * (row.shape[axis] > 1)], axis) for row in self.tables.rows()]
         nodes = [1 if i == axis else count for i, count in enumerate(self.tables.nodes)]
         return replace(self, tables=Tables.pack(rows, nodes))
 
     def at_slopes(self, slopes: Array) -> Iterator[Batch]:
-        """Its problems in order, all with the same 2d slopes."""
+        """Solve its problems in order, all with the same 2d slopes."""
         for span in spans(0, math.prod(self.tables.nodes), self.minimizer.batch_size):
             batch = self.batch(span.stop - span.start)
             self.tables.fill(span.start, batch.count, batch.coefficients)

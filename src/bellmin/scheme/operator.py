@@ -134,7 +134,7 @@ class Operator:
         return Operator(self.grid, stencil, self.hamiltonian, self.terms, self.limits)
 
     def when(self, t: float) -> "Operator":
-        """With the dynamics and the costs of this time."""
+        """The same operator with the dynamics and the costs of this time."""
         found, cuts = self, self.stencil.cuts
         if self.hamiltonian.time is not None:
             found = replace(found, hamiltonian=replace(self.hamiltonian, time=t))
@@ -155,7 +155,7 @@ class Operator:
         return replace(self, limits=replace(self.limits, upper=None, upper_at=None))
 
     def confined(self, blocked: Array, risk: Array, caution: float) -> "Operator":
-        """With these nodes forbidden too, and the border's rule around them. `risk` is in steps."""
+        """The same with these nodes forbidden too, and the border's rule around them."""
         if not self.grid.count(blocked):
             return self
         stencil = replace(self.stencil, border=Border.of(self.grid, blocked, risk, caution))

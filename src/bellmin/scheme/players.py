@@ -17,12 +17,13 @@ from bellmin.model.user_function import Components, UserFunction
 from bellmin.scheme.form import affine_parts
 
 Rows = list[list[Array | None]]  # a column an axis; None stands for 0
-_FEWEST, _MOST, _PER_INPUT = 48, 96, 3  # samples of one input, and the factor for each further one
+_FEWEST, _MOST = 48, 96  # A player with one input gets between so many samples of it.
+_PER_INPUT = 3  # Each further input multiplies them by this.
 
 
 @dataclass(frozen=True)
 class Player:
-    """Its inputs, of which an affine row gives the gain when they are scaled to -1..1."""
+    """A player's inputs. An affine row gives each one's gain, once it is scaled to -1..1."""
 
     inputs: ControlSet
     rows: slice
@@ -41,7 +42,7 @@ class Player:
         return isinstance(self.inputs, Ball) and len(self.inputs) > 1
 
     def groups(self) -> list[tuple[int, int, int]]:
-        """As `game_rates` reads them."""
+        """This player's groups of inputs, as `game_rates` reads them."""
         if self.is_round:
             return [(self.rows.start, len(self.inputs), self.sign)]
         free = np.flatnonzero(self.half).tolist()
@@ -66,7 +67,7 @@ class Player:
 
 
 def _affine_tape(dynamics: UserFunction, players: Sequence[Player], d: int) -> Tape | None:
-    """From the state and the time: each axis's drift, and then each scaled input's gains.
+    """A tape from the state and the time to each axis's drift, then each input's gains.
 
     Inputs of the players that are left out count as further states.
     """
@@ -114,7 +115,7 @@ class Players:
         )
 
     def samples(self, nodes: int = 2 * _MOST, halvings: int = 0) -> list[Array]:
-        """Each player's. A coarse grid gets half as many an input, so that their error shows."""
+        """Each player's samples. A coarse grid gets half as many, so that their error shows."""
         count = min(max(nodes / 2, _FEWEST), _MOST) / max(
             sum(map(self._needs_many, range(len(self.both)))), 1
         )

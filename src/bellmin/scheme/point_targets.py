@@ -30,22 +30,20 @@ from bellmin.scheme.local_model import LocalModel, local_model
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.structure import Structure
 
-# The stand-in's radius in cells, and the cells across the range from which the spread is wider.
-LEAST_STAND_IN, _DIFFUSES_FROM = 2.0, 200
-RIM = 0.5  # cells that the ball reaches beyond its nodes, or a run would creep up to one for ever
-_RADIUS = 0.8  # times sqrt(nodes); about where the line's error meets the scheme's
-_MOST_NODES = 20_000  # that are pinned; each needs some forty local problems
+LEAST_STAND_IN = 2.0  # A ball that stands in for a point has a radius of at least so many cells.
+# With more cells than this across a range, numerical diffusion needs a wider ball.
+_DIFFUSES_FROM = 200
+# The ball reaches so many cells beyond its nodes, or a run would creep up to one for ever.
+RIM = 0.5
+_RADIUS = 0.8  # At this times sqrt(nodes) cells, a straight line's error is about the scheme's.
+_MOST_NODES = 20_000  # No more nodes are given values, since each needs some forty local problems.
 # The search turns a normal by 2^(-k/2). A smooth maximum is found to the second share by half of
 # these k; one at a corner of a polygon of speeds needs them all.
 _FINEST_TURN, _SEARCHED = 46, 1e-7
 # Dinkelbach's iteration starts above any cone that counts, and converges superlinearly.
 _STEEP_START, _MOST_STEPS = 1e4, 20
-_BISECTIONS = 30  # of a line, for where it enters the target: to a billionth
-_ISOTROPY = 1e3  # a cone that is this many times steeper one way is none that a grid resolves
-# A line is a good path while tau bends by less than the first share along it and changes by less
-# than the second, and the discount takes less than the third. Each keeps its error below 1%.
-# The change is also below 1 over the line's length in cells, or the scheme would do better.
-_BEND, _CHANGE, _FADING = 0.01, 0.2, 0.1
+_BISECTIONS = 30  # So many find where a line enters the target, to a billionth of its length.
+_ISOTROPY = 1e3  # No grid resolves a cone that is so many times steeper one way than another.
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ def _best_normal(
 def _line_cost(
     structure: Structure, scales: Scales, grid: Grid, ends: Array, offsets: Array, cells: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """From ends + offsets straight to ends: the value, and whether the line is a good path.
+    """The value by the line from ends + offsets to ends, and whether that is a good path.
 
     Then its cost alone, and the share by which tau changes along it, for another line's normal.
     """
@@ -123,10 +121,10 @@ def _line_cost(
     length = (normal * y).sum(axis=0)
     cost = (near + 4 * tau + far) / 6 * length
     fading = np.maximum(discount * length / np.abs((normal * flow).sum(axis=0)), 1e-300)
-    good = np.abs(near - 2 * tau + far) < _BEND * tau
-    good &= np.abs(near - far) * np.maximum(cells, 1 / _CHANGE) < tau
+    # Where tau changes by more than 1 over the line's length in cells, the scheme does better.
+    is_good = np.abs(near - far) * cells < tau
     value = paid + cost * -np.expm1(-fading) / fading
-    return value, good & (fading < _FADING), cost, np.abs(there / here - 1)
+    return value, is_good & np.isfinite(value), cost, np.abs(there / here - 1)
 
 
 def _saved_by_bending(costs: Array, changes: Array) -> float:
@@ -181,10 +179,8 @@ def pin(
     wide = min(_RADIUS * np.sqrt(min(grid.ranged_nodes)), 0.5 * _MOST_NODES ** (1 / d)) + NEGLIGIBLE
     radius = max(wide if alone else 0.0, least + 1) if conical else least
     across = (grid.upper - grid.lower) / grid.widths(points[:, 0])
-    blunt, radii = (
-        not free and d > 1,
-        LEAST_STAND_IN * np.maximum(across / _DIFFUSES_FROM, 1) ** (1 / 3),
-    )
+    blunt = not free and d > 1
+    radii = LEAST_STAND_IN * np.maximum(across / _DIFFUSES_FROM, 1) ** (1 / 3)
     radius = radii.max() + NEGLIGIBLE if blunt else radius
     index, owners, offsets, steps = _nodes_near(grid, points[:, :1] if alone else points, radius)
     cells = np.linalg.norm(steps, axis=1)

@@ -18,18 +18,18 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.sequences import low_discrepancy
 from bellmin.model.statement import Statement
+from bellmin.model.tolerances import CANCELLATION, MISFIT
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.tables import compact
 
-_FORMULA_NOISE = 16 * np.finfo(float).eps  # of the terms of a user's formula
-_MISFIT = 1e-10  # of a value: far above rounding, and far below any grid's error
-_NOISE = 1e-13  # of a function's largest value: what cancellation can leave in a small one
+# Rounding leaves this share of the terms of a user's formula.
+_FORMULA_NOISE = 16 * np.finfo(float).eps
 # Probes that change a function a thousandfold would drown its small terms. They are drawn in 16
 # times, for as long as that shrinks the change as it does a quadratic's.
 _DROWNING, _DRAW_IN, _AS_A_QUADRATIC, _MOST_DRAWS = 1e3, 16, 100, 12
-_STATES, _CONTROLS = 48, 96  # for the first check: each control meets each state
-_ONE_CALL_UP_TO = 20_000  # states; beyond this the arrays of one call would leave the cache
+_STATES, _CONTROLS = 48, 96  # In the first check, each of the controls meets each of the states.
+_ONE_CALL_UP_TO = 20_000  # With more states, the arrays of one call would not fit the cache.
 
 
 def _feature(term: Term, u: Array) -> Array:
@@ -68,7 +68,7 @@ class Fit:
         features = self._features(self._probes)
         size = np.maximum(np.abs(features).max(axis=1, keepdims=True), 1e-300)
         self._weights = np.linalg.inv((features / size).T)
-        self._weights[np.abs(self._weights) < _NOISE] = 0
+        self._weights[np.abs(self._weights) < CANCELLATION] = 0
         self._weights /= size
         # For each coefficient: the probes that it needs, their weights, and its rounding.
         self._recipes = [
@@ -90,8 +90,8 @@ class Fit:
         if not self.holds:
             return
         rows = self._weights @ probed
-        allowed = _MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
-        allowed += _NOISE * self.sizes[:, None, None]
+        allowed = MISFIT * (np.abs(probed).max(axis=1, keepdims=True) + np.abs(checked))
+        allowed += CANCELLATION * self.sizes[:, None, None]
         self.holds = bool((np.abs(at_trials @ rows - checked) <= allowed).all())
         # Most functions are a function of x plus one of u, and then one probe a node is enough.
         parts = [self._rows(list(component)) for component in probed]
@@ -171,9 +171,9 @@ class Fit:
                 misfit, steered = (
                     (misfit, steered.item()) if steered.size == 1 else (misfit - steered, 0)
                 )
-                if max(misfit.max() - steered, steered - misfit.min()) > _NOISE * size:
+                if max(misfit.max() - steered, steered - misfit.min()) > CANCELLATION * size:
                     allowed = np.abs(values) + np.abs(rows[0]) + sum(np.abs(t) for t in terms)
-                    if (np.abs(misfit - steered) > _MISFIT * allowed + _NOISE * size).any():
+                    if (np.abs(misfit - steered) > MISFIT * allowed + CANCELLATION * size).any():
                         return False
         return True
 

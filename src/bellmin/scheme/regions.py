@@ -14,8 +14,9 @@ from bellmin.scheme.cut_cells import NEAREST
 # A node is forbidden if an obstacle comes this many cells near, along every axis. Half a cell
 # covers the grid; the rest is for the controller's overshoot in one step of `simulate`.
 MARGIN = 0.6
-_TOUCHING = 1e-7  # of the change over a cell: a wall of no thickness only touches 0
-_HALVINGS = 30  # of the search's step: down to a billionth of a cell
+# A wall of no thickness only touches 0, to this share of its function's change in a cell.
+_TOUCHING = 1e-7
+_HALVINGS = 30  # The search halves its step so many times, down to a billionth of a cell.
 # Along a gap the function falls off on both sides, by more than the first share of its steepest
 # slope together. At a corner it also climbs along the ridge, by more than the second.
 _PEAKED, _CLIMBING = 0.5, 0.75

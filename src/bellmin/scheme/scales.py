@@ -12,11 +12,17 @@ from bellmin.model.arrays import Array
 from bellmin.model.axes import markov_axes
 from bellmin.model.controls import extreme_controls
 from bellmin.model.functions import Functions
+from bellmin.model.tolerances import ROUNDING
 
-_POINTS = (16, 8, 6, 4, 3, 3)  # an axis, for 1 to 6 states: at most 729 in all
-BARRIER = 1e6  # times the slope at which moving at full speed outweighs the largest cost
-_TIMES = np.sin(np.pi / 2 * (np.arange(9) + 0.5) / 9) ** 2  # shares of a horizon
-_STILL = 1e-12  # of the fastest axis: rounding
+# For 1 to 6 states, an axis has so many points. That is at most 729 in all.
+_POINTS = (16, 8, 6, 4, 3, 3)
+# A barrier is so many times the slope at which full speed outweighs the largest cost.
+BARRIER = 1e6
+# The functions are sampled at these shares of a horizon.
+_TIMES = np.sin(np.pi / 2 * (np.arange(9) + 0.5) / 9) ** 2
+# A flow below this share of its axis's top speed counts as none. That is ten times what a barrier
+# lets through.
+STILL = 10 / BARRIER
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,11 @@ def find_scales(functions: Functions) -> Scales:
         rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
     for i, axis in markov_axes(problem.states).items():
         rates[i] = min(filter(None, map(sum, axis.rates)), default=0.0)
-    moving = rates > _STILL * rates.max()
+    moving = rates > ROUNDING * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
     costs = functions.cost.given(x, *inputs, t=times)[0]
-    costs = (
-        costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
-    )  # but for barred controls
+    # An infinite cost bars a control, and says nothing of the scale.
+    costs = costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
     paid = functions.terminal_cost(x)[0] if functions.pays_to_end else np.zeros(1)
     for price in functions.prices:
         paid = np.append(paid, price(x)[0])

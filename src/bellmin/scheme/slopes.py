@@ -28,7 +28,7 @@ from bellmin.scheme.weno import REACH, Rule, run_differences
 
 # The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
 _SLOWEST, _FASTEST = -0.5, 1.0
-INTERIOR = 8  # the `reach` of a node with two neighbours on each side
+INTERIOR = 8  # This is what `reach_at` gives for a node with two neighbours on each side.
 
 # (weight, own, flat): 1/2 at order 2 and 0 at order 1; 1, or 0 to leave out the term in V; and
 # the squared first difference below which g fades to 0.

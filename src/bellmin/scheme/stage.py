@@ -92,12 +92,10 @@ def explicit_stage(
     numbers = tuple(map(float, numbers))  # type: ignore[assignment]
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
-        batch, n, sums, fixed = (
-            scratch.batch,
-            scratch.batch.count,
-            scratch.sums,
-            operator.limits.fixed[span],
-        )
+        batch = scratch.batch
+        n = scratch.batch.count
+        sums = scratch.sums
+        fixed = operator.limits.fixed[span]
         take_slopes(operator, values, scratch, span, update.weno)
         minimize_again(operator, scratch, span, work.last_choices)
         sums[:2].fill(0.0)

@@ -90,7 +90,7 @@ def copy_neighbours(
 def five_values(
     values: Array, geometry: Array, axis: int, index: int, node: int
 ) -> tuple[float, float, float, float, float]:
-    """Those of one node's stencil. Past an edge, the edge's own stands in."""
+    """The values of one node's stencil. Past an edge, the edge's own stands in."""
     return (
         values[node + step_along(geometry, axis, index, -2)],
         values[node + step_along(geometry, axis, index, -1)],

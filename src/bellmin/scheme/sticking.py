@@ -15,14 +15,18 @@ from bellmin.model.arrays import Array
 from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite, extreme_controls
 from bellmin.model.functions import Functions
+from bellmin.model.tolerances import SUDDEN
 
 _JUMPING = {"sign", "less", "less_equal", "equal", "where", "floor", "rint", "remainder"}
-_AS_A_SIGN = {"divide", "absolute"}  # v / abs(v)
-_SAMPLES, _ZOOM, _ZOOMS = 256, 64, 6  # along an axis; then within a step, to 6e-14 of the range
-_ON_THE_SURFACE = 7  # points along each other axis
-_SUDDEN = 4  # a jump is this many times its two neighbours together, as in `roughness`
-_BESIDE = 1e-10  # of the range: where a limit is taken; far above the search's resolution
-_OTHERS = np.array([0.29, 0.5, 0.77])  # shares of the other ranges, at which the surface must agree
+_AS_A_SIGN = {"divide", "absolute"}  # Together these may jump too, as in v / abs(v).
+_SAMPLES = 256  # An axis is scanned for jumps at so many points.
+# A jump's step is cut into so many parts so many times, to 6e-14 of the range.
+_ZOOM, _ZOOMS = 64, 6
+_ON_THE_SURFACE = 7  # The flow is checked at so many points along each other axis.
+# A limit is taken this share of the range from the surface, well beyond the scan's error.
+_BESIDE = 1e-10
+# The scan is repeated at these shares of the other ranges, and two must agree.
+_OTHERS = np.array([0.29, 0.5, 0.77])
 
 
 def _falls(functions: Functions, axis: int, share: float) -> list[float]:
@@ -45,13 +49,13 @@ def _falls(functions: Functions, axis: int, share: float) -> list[float]:
     line, found = np.linspace(ranges[axis].lo, ranges[axis].hi, _SAMPLES), []
     drop = drops(line)
     around = np.abs(np.append(drop[2:], [0, 0])) + np.abs(np.append([0, 0], drop[:-2]))
-    for k in np.flatnonzero(drop > _SUDDEN * around):
+    for k in np.flatnonzero(drop > SUDDEN * around):
         part = line[k : k + 2]
         for _ in range(_ZOOMS):
             part = np.linspace(part[0], part[1], _ZOOM + 1)
             left = drops(part)
             part = part[left.argmax() :][:2]
-        if left.max() > drop[k] / _SUDDEN:  # a steep slope is spread out by now
+        if left.max() > drop[k] / SUDDEN:  # a steep slope is spread out by now
             found.append(float(part[0]))
     return found
 

@@ -9,8 +9,7 @@ from bellmin._jit import loop
 from bellmin.grid.ranks import Ranks
 from bellmin.minimizers.local import ZERO
 from bellmin.model.arrays import Array
-
-_SAME = 1e-13  # relative: the rounding of two ways to compute one coefficient
+from bellmin.model.tolerances import CANCELLATION
 
 
 class Tables:
@@ -103,9 +102,9 @@ def compact(row: Array, noise: Array | float = 0.0) -> Array:
 
 def _alike(first: Array, second: Array) -> bool:
     one, other = first.item(-1), second.item(-1)
-    if first.shape != second.shape or abs(one - other) > _SAME * abs(one):
+    if first.shape != second.shape or abs(one - other) > CANCELLATION * abs(one):
         return False
-    return first.size == 1 or bool((np.abs(first - second) <= _SAME * np.abs(first)).all())
+    return first.size == 1 or bool((np.abs(first - second) <= CANCELLATION * np.abs(first)).all())
 
 
 def join(pieces: Sequence[Array], lengths: Sequence[int], ranks: Ranks) -> Array:

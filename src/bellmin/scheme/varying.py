@@ -25,12 +25,16 @@ from bellmin.scheme.players import Player
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.structure import Structure, plain_structure
 
-_FEWEST, _MOST, _PER_INPUT = 8, 128, 3  # samples of one input, and the factor for each further one
-_BRACKETS = 32  # of one control, which is then refined
+_FEWEST, _MOST = 8, 128  # A player with one input gets between so many samples of it.
+_PER_INPUT = 3  # Each further input multiplies them by this.
+_BRACKETS = 32  # A single control gets only so many, since the best one is then refined.
 
 
 def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost: bool) -> Minimizer:
-    """By its coefficients' tape; else by a search, or by tables that are built for each batch."""
+    """One side's minimiser: exact if its coefficients have a tape, and else a search.
+
+    With coefficients but no tape, tables are built for each batch.
+    """
     functions, forms = side.functions, [fit for fit in side.fits or () if isinstance(fit, Form)]
     if len(forms) == 2:
         recorder = Recorder(len(functions.problem.states))
@@ -49,11 +53,9 @@ def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost:
     def solve(batch: Batch) -> None:
         n = batch.count
         found = model_at(batch.states[:, :n]).solve(batch.slopes[:, :n])
-        batch.control[:, :n], batch.flow[:, :n], batch.cost[:n] = (
-            found.control,
-            found.flow,
-            found.cost,
-        )
+        batch.control[:, :n] = found.control
+        batch.flow[:, :n] = found.flow
+        batch.cost[:n] = found.cost
 
     padded = Padded(solve, model_at(general_points(functions.problem, 16)[0]).minimizer)
     padded.calls_functions = True
@@ -61,7 +63,7 @@ def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost:
 
 
 def _is_affine_in_disturbance(functions: Functions) -> bool:
-    """Then the worst one lies on its set's boundary."""
+    """Whether it is, so that the worst disturbance lies on its set's boundary."""
     count = len(functions.problem.disturbances or ())
     for function in (each for each in (functions.dynamics, functions.cost) if "d" in each.extras):
         if (tape := function.tape) is None:
@@ -75,7 +77,7 @@ def _is_affine_in_disturbance(functions: Functions) -> bool:
 
 
 class Varying:
-    """Each is built when it is first asked for."""
+    """A problem's minimisers, each of which is built when it is first asked for."""
 
     def __init__(self, functions: Functions) -> None:
         self._functions, self._built = functions, dict[tuple[Settings, bool, int], Minimizer]()
@@ -138,7 +140,7 @@ def find_structure(functions: Functions, settings: Settings) -> Structure:
 
 
 def model_without_tables(functions: Functions, grid: Grid, settings: Settings) -> LocalModel:
-    """That of a solution which has stored none."""
+    """The local model of a solution that has stored no tables."""
     varying = Structure(functions, None, Varying(functions))
     structure = Structure(functions, None, Searches(functions)) if varying.is_plain else varying
     return reading_model(structure, grid.mesh(), settings, max(grid.nodes))

@@ -17,8 +17,8 @@ from bellmin.grid.grid import STRIDE
 from bellmin.model.arrays import Array
 from bellmin.scheme.stencil import Boundary, Run, Span, copy_neighbours, is_inner
 
-REACH = 3  # nodes to each side
-_VECTOR = 8  # numbers
+REACH = 3  # The stencil takes so many nodes to each side.
+_VECTOR = 8  # A vector instruction takes up to so many numbers.
 _2, _3, _4, _6, _7, _13 = map(np.float32, (2, 3, 4, 6, 7, 13))
 
 
@@ -39,13 +39,13 @@ class Rule(NamedTuple):
 
 @kernel
 def new_scratch(nodes: int, rule: Rule) -> Array:
-    """For runs of up to so many nodes: their seven neighbours, and their two differences."""
+    """Rows for the seven neighbours and the two differences of up to so many nodes."""
     return np.full((2 * REACH + 3, nodes + _VECTOR), rule.flat)
 
 
 @inline
 def _weighted_curvature(a: Any, b: Any, c: Any, d: Any, flat: Any) -> Any:
-    """Times 12, from second differences, the furthest upwind first."""
+    """Twelve times `curvature`, from second differences with the furthest upwind first."""
     ab, bc, cd = a - b, b - c, c - d
     far, middle, near = a - _3 * b, b + c, _3 * c - d
     far = flat + _13 * ab * ab + _3 * far * far
@@ -78,7 +78,7 @@ def _differences(rows: tuple, count: int, rule: Rule, ahead: Array, behind: Arra
 def run_differences(
     values: Array, geometry: Array, span: Span, run: Run, rule: Rule, scratch: Array, out: Array
 ) -> None:
-    """Those of one run, into the axis's two rows of `out`, which begin at the span's start."""
+    """Write one run's differences to the axis's two rows of `out`, from the span's start."""
     ahead, behind = out[2 * span.axis], out[2 * span.axis + 1]
     at, k = run.first - span.start, geometry[STRIDE, span.axis]
     if is_inner(geometry, span, run):

@@ -22,7 +22,8 @@ from bellmin.storage.identity import Identity, identity, is_of
 from bellmin.storage.signature import plain_data
 from bellmin.storage.states import VERSION, options_entry, state_entry, stored_state
 
-SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.05  # the least between two writes; the most spent on them
+SECONDS_BETWEEN = 1.0  # At least so many pass between two writes.
+SHARE_OF_TIME = 0.05  # At most this share of a solve's time is spent on them.
 
 
 class Checkpoint:

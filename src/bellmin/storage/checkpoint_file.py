@@ -53,7 +53,7 @@ def write_checkpoint(path: Path, grid: Grid, header: Header, arrays: Mapping[str
 
 
 def read_header(path: Path) -> Header:
-    """With `offset`, where the arrays start. The whole file is checked."""
+    """Check the whole file, and return its header with the `offset` of its arrays."""
     with open(path, "rb") as file:
         if file.read(len(MAGIC)) != MAGIC:
             raise ProblemError(f"{path} is not a bellmin checkpoint. {REMEDY}")

@@ -30,9 +30,11 @@ from bellmin.storage.signature import plain_data, same_signature, signature
 Identity = dict[str, Any]
 # Each node is visited with several controls, all different. The last two visits are off the node.
 _VISITS, _MOST_VISITS, _FEWEST_POINTS = 8, 64, 20_000
-_STRETCHES, _SHORTEST, _AT_ONCE = 64, 512, 2**15  # how many sums are kept; nodes in one; in a call
+# The nodes are summed in so many stretches, each of at least so many.
+_STRETCHES, _SHORTEST = 64, 512
+_AT_ONCE = 2**15  # A call takes up to so many nodes.
 _REGIONS = ("target", "obstacle", "terminal_set", "reach", "avoid", "start")
-_MISFIT = 1e-11  # of a value
+_MISFIT = 1e-11  # Two sums agree if they differ by less than this share.
 
 
 def _values(
@@ -162,10 +164,8 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
                 )
             )
         else:
-            old, new = (
-                np.array(stored["grid_sums"][key]),
-                _sums(function, problem, grid, ranks),
-            )
+            old = np.array(stored["grid_sums"][key])
+            new = _sums(function, problem, grid, ranks)
             same = old.shape == new.shape and (np.abs(old - new) <= _MISFIT * old[:, 1:]).all()
         if not ranks.all(bool(same)):
             return False

@@ -19,12 +19,12 @@ import numpy as np
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 
-COPIED_BELOW = 2**31  # bytes; to copy and check that many takes a few seconds
+COPIED_BELOW = 2**31  # To copy and check so many bytes takes a few seconds.
 
 
 @contextlib.contextmanager
 def private_copy(file: BinaryIO, size: int) -> Iterator[BinaryIO | None]:
-    """None if the file is too large for that, or for the temporary folder."""
+    """Copy a file to the temporary folder; None if it is too large for that."""
     with contextlib.ExitStack() as closing:
         found = None
         if size < COPIED_BELOW:

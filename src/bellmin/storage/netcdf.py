@@ -31,7 +31,7 @@ from bellmin.storage.sparse_file import SparseFile
 from bellmin.terms.every import MARKS
 
 FORMAT_VERSION = 2
-MAPPED_FROM = 2**26  # bytes; a smaller file is read and checked in a tenth of a second
+MAPPED_FROM = 2**26  # A file of fewer bytes is read and checked in a tenth of a second.
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _PUBLIC = ("value", "control", "error", "trusted")
 _RESERVED = {*_PUBLIC, "control_name", "solver"}

@@ -19,7 +19,7 @@ VERSION = 2
 
 
 def options_entry(options: Options) -> Header:
-    """Those that a resumed solve must share, as the user would write them."""
+    """The options that a resumed solve must share, as the user would write them."""
     return {
         "nodes": repr(options.nodes),
         "accuracy": repr(options.accuracy),
@@ -71,7 +71,7 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
 
 
 def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int) -> State | None:
-    """None if the file holds nothing to go on from. `size` counts this rank's nodes."""
+    """The state to go on from, or None if the file has none. `size` is this rank's nodes."""
     if task.is_of_sets:
         return _set_state(header["state"], arrays, size)
     state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)

@@ -20,7 +20,8 @@ from bellmin.scheme.evaluation import Scratch
 from bellmin.scheme.operator import Operator
 from bellmin.terms.term import RunStep, Setting, Term
 
-_JUMPS_PER_STEP = 0.05  # At most; in a run, a jump comes half a step late on average.
+# A run's step has at most so many on average, since each comes half a step late.
+_JUMPS_PER_STEP = 0.05
 
 
 class Links(NamedTuple):
@@ -100,7 +101,7 @@ def _write_links(
     steps: Array,
     rates: Array,
 ) -> None:
-    """They are the first links of a batch. `steps` are changes of the node's number."""
+    """Write a batch's first links. `steps` are changes of the node's number."""
     for row, axis in enumerate(axes):
         stride = geometry[STRIDE, axis]
         index, left = index_along(geometry, axis, start), stride - start % stride
@@ -120,7 +121,7 @@ def _transitions(axis: Markov, dt: float) -> Array:
 
 
 def _chances(axis: Markov, index: Array, dt: float) -> Array:
-    """Of each value after the step, as columns."""
+    """The chance of each value after the step, as columns."""
     return _transitions(axis, float(f"{dt:.9g}"))[np.rint(index).astype(int)].T
 
 

@@ -27,8 +27,8 @@ from bellmin.scheme.slopes import Axes
 from bellmin.scheme.tables import Tables, compact
 from bellmin.terms.term import RunStep, Setting, Term
 
-_SAMPLES = 256  # states, at which the stencil's misfit is sought
-_NOTICEABLE = 0.01  # of the variance
+_SAMPLES = 256  # The stencil's misfit is sought at so many states.
+_NOTICEABLE = 0.01  # A misfit above this share of the covariance is warned of.
 _KICK = 0.01  # Where noise alone may decide when to stop, a step moves this share of a range.
 
 

@@ -18,9 +18,8 @@ from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.evaluation import Scratch, Workspace, linearize, new_chain, take_slopes
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.scales import STILL
 from bellmin.terms.term import Ending, RunStep, Setting, Term
-
-_STILL = 1e-5  # of an axis's top speed: ten times the flow that a barrier lets through
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Stopping(Term):
         return {"stops": found}
 
     def after(self, step: RunStep) -> Array | None:
-        """At the horizon, the terminal cost has this choice in it."""
+        """Stop where the solution says so. At the horizon, the terminal cost has this choice."""
         is_over = self.horizon is not None and step.t >= self.horizon * (1 - ROUNDING)
         return None if is_over else step.marked("stops", step.x, step.t)
 
@@ -97,7 +96,7 @@ def _cornered(operator: Operator, obstacle: Array, setting: Setting) -> Array:
             batch.slopes[side, :n] = barred[side] * scales.barriers[axis]
         operator.hamiltonian.minimizer(batch)
         for side in sides:
-            leaves = batch.towards(side) > _STILL * scales.speeds[side // 2]
+            leaves = batch.towards(side) > STILL * scales.speeds[side // 2]
             found[span] |= barred[side] & leaves
 
     Workspace(first, setting.team).each(first, each_batch)

@@ -52,7 +52,7 @@ class Term:
 
     @classmethod
     def of(cls, functions: Functions) -> Self | None:
-        """None if the problem does not have it."""
+        """The term of these functions; None if the problem does not have it."""
         raise NotImplementedError
 
     # ---- The equation on a grid.

@@ -17,7 +17,8 @@ from bellmin.model.arrays import Array, finite_number, positive_number
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.players import Players
 
-_RATE = 8.0  # over the crossing time: the filter lets the state close in at about its top speed
+# At this rate per crossing time, the filter lets a state close in at about its top speed.
+_RATE = 8.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class SetLaw(Law):
 
     @property
     def is_level(self) -> bool:
-        """With no horizon, all who reach the set get one value. The slices show the way."""
+        """Whether all states that reach the set have one value, as with no horizon."""
         return self.outline.horizon is None and len(self.data.times) > 1
 
     def _read(self, rows: Array, time: float, to_steer: bool, with_rate: bool = True) -> Array:
@@ -115,7 +116,7 @@ class SetLaw(Law):
         return found.reshape(len(found), *shape)
 
     def controls_at_nodes(self, team: Team) -> Array:
-        """At the data's time 0, on this rank's slab. No other rank is asked."""
+        """The controls at the data's time 0, on this rank's slab alone."""
         grid, d, t = self.grid, self.grid.dimension, self._users_time(0.0)
         found = np.zeros((len(self.outline.controls), grid.size))
 
@@ -161,7 +162,7 @@ class SetLaw(Law):
         return np.zeros(0)
 
     def _inputs(self, x: Array, t: float) -> list[Array]:
-        """Each player's best, at columns of states."""
+        """Each player's best input, at columns of states."""
         posed = self._posed(np.ascontiguousarray(x.T), self.time(t))[:3]
         u = self.play.control(*posed)
         return [u] if self.outline.disturbances is None else [u, self.play.disturbance(*posed, u)]

@@ -18,10 +18,10 @@ from bellmin.model.controls import Finite
 from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.scheme.players import Player, Players
 
-_HALVINGS = 60  # of a multiplier's bracket: to rounding
-_RESOLUTION = 2e-5  # of half an input's range, to which a listed player's best one is refined
-_BISECTIONS = 20  # of the way from a safe control to the one that is wanted
-_AT_ONCE = 2**19  # pairs of inputs, over all states
+_HALVINGS = 60  # So many narrow a multiplier's bracket to rounding.
+_RESOLUTION = 2e-5  # A listed player's best input is refined to this share of half its range.
+_BISECTIONS = 20  # The way from a safe control to the one that is wanted is halved so many times.
+_AT_ONCE = 2**19  # So many pairs of inputs, over all states, are compared at a time.
 
 
 @kernel

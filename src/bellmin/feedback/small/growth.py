@@ -16,16 +16,22 @@ from bellmin.feedback.small.teacher import finest_halvings, hamiltonian, lesson
 from bellmin.feedback.small.tree import Tree, quantised
 from bellmin.feedback.small.visits import visits
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import NEGLIGIBLE
 
-_VISITS, _POINTS = 200_000, 32  # in all; in a leaf, for each coefficient of its plane
-_INHERITED = 0.2  # of a half's share: from its parent, since other runs pass elsewhere
-_JITTER, _OFF_THE_PATH = 0.1, 0.25  # of a leaf's width; the weight of a point anywhere
-_OUT_OF_PLAY = 0.01  # the weight of a point in a target or an obstacle
-_MOST_REGRET = 30  # times the usual size of H's terms: a barrier's would take every leaf
-_NEGLIGIBLE = 1e-9  # of that size
-_GROWTH, _AT_ONCE = 0.15, 400  # of the leaves are halved in a round, and at most so many
-# Of a leaf's regret, against an axis for each time that it was halved. One halving may gain nothing
-# where two would, as across a dead zone.
+_VISITS = 200_000  # So many states are drawn from the closed loop's runs.
+_POINTS = 32  # A leaf's plane is fitted to so many points for each of its coefficients.
+# A half takes this much of its share from its parent, since other runs pass elsewhere.
+_INHERITED = 0.2
+# A point lies about this share of the leaf's width from the visit that it is drawn near.
+_JITTER = 0.1
+_OFF_THE_PATH = 0.25  # A point that is drawn anywhere in the leaf has this weight.
+_OUT_OF_PLAY = 0.01  # A point in a target or an obstacle has this one.
+# A regret counts up to so many times the usual size of H's terms. Otherwise a barrier's would take
+# every leaf.
+_MOST_REGRET = 30
+_GROWTH, _AT_ONCE = 0.15, 400  # A round halves this share of the leaves, and at most so many.
+# Each time that an axis was halved counts against it by this share of the leaf's regret. One
+# halving may gain nothing where two would, as across a dead zone.
 _SQUARER = 0.08
 
 
@@ -59,7 +65,7 @@ class _Gardener:
         self.usual = float(max(np.quantile(sizes, 0.9), np.finfo(float).tiny))
 
     def _points(self, corner: Array, width: Array, owners: Array) -> tuple[Array, Array]:
-        """For each cell, points of the unit cube and their weights. `owners` is of the visits."""
+        """Draw weighted points of the unit cube in each cell. `owners` has each visit's cell."""
         count, axes = corner.shape
         each = _POINTS * (axes + 1)
         local = self._random.random((count, each, axes))
@@ -74,10 +80,8 @@ class _Gardener:
         near = self.visits[mine[picks + (counts.cumsum() - counts)[seen, None]]]
         near = (near - corner[seen, None]) / width[seen, None]
         near += _JITTER * self._random.standard_normal(near.shape)
-        local[seen, : each // 2], weights[seen, : each // 2] = (
-            (1 - np.abs(1 - np.abs(near))).clip(0, 1),
-            1,
-        )
+        local[seen, : each // 2] = (1 - np.abs(1 - np.abs(near))).clip(0, 1)
+        weights[seen, : each // 2] = 1
         return corner[:, None] + width[:, None] * local, weights
 
     def cells(self, corner: Array, halvings: Array, share: Array, owners: Array) -> _Cells:
@@ -161,7 +165,7 @@ def grow_tree(law: Law, policy: Policy, most_leaves: int) -> Tree:
         worth = np.where(cells.lower_half, 0.0, cells.worth)
         count = min(math.ceil(_GROWTH * leaves), _AT_ONCE, most_leaves - leaves)
         chosen = np.argsort(-worth, kind="stable")[:count]
-        if not len(chosen := chosen[worth[chosen] > _NEGLIGIBLE * gardener.usual / most_leaves]):
+        if not len(chosen := chosen[worth[chosen] > NEGLIGIBLE * gardener.usual / most_leaves]):
             break
         (cells, owners), leaves = _halve(gardener, cells, chosen, owners), leaves + len(chosen)
     return _listed(cells)

@@ -12,9 +12,10 @@ from bellmin.model.arrays import Array
 from bellmin.model.user_function import inside
 
 Policy = Callable[[Array, float], Array]  # columns of controls, at columns of states and a time
-RUNS, _NOISY_RUNS = 400, 64  # under noise each is the mean of many paths
+RUNS, _NOISY_RUNS = 400, 64  # Under noise fewer are made, since each is the mean of many paths.
 _CANDIDATES = 20_000
-_NEAR_ZERO = 0.01  # of the mean cost: a smaller one would make any rise look large
+# A cost counts as at least this share of the mean one, or any rise would look large.
+_NEAR_ZERO = 0.01
 
 
 @dataclass(frozen=True)

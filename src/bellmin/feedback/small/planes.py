@@ -9,18 +9,19 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
+from bellmin.model.tolerances import NEGLIGIBLE
 
-_STEPS = 25  # enough to make a switch ten times steeper than the plain fit
-_RIDGE = 1e-6  # of the total weight; for a leaf whose points hardly count
-_AT_A_BOUND = 1e-9
+_STEPS = 25  # So many make a switch ten times steeper than the plain fit does.
+# This share of the total weight keeps the fit regular in a leaf whose points hardly count.
+_RIDGE = 1e-6
 
 
 def _outward(controls: ControlSet, u: Array) -> Array:
     """For rows of controls: each one's direction out of a ball, or its signs out of a box."""
     if isinstance(controls, Ball):
-        on_sphere = np.linalg.norm(u, axis=-1, keepdims=True) > (1 - _AT_A_BOUND) * controls.radius
+        on_sphere = np.linalg.norm(u, axis=-1, keepdims=True) > (1 - NEGLIGIBLE) * controls.radius
         return u * on_sphere / controls.radius
-    near = _AT_A_BOUND * (controls.upper - controls.lower)
+    near = NEGLIGIBLE * (controls.upper - controls.lower)
     if isinstance(controls, Finite) and len(controls) > 1:
         return np.zeros_like(u)
     return 1.0 * (u >= controls.upper - near) - (u <= controls.lower + near)

@@ -14,12 +14,12 @@ from bellmin.feedback.small.loss import Policy, in_play
 from bellmin.feedback.small.tree import MOST_HALVINGS
 from bellmin.model.arrays import Array
 
-_MOMENTS = 128  # at which a horizon's law is asked; each is one call
+_MOMENTS = 128  # A horizon's law is asked at so many times, each in one call.
 
 
 @dataclass(frozen=True)
 class Lesson:
-    """Columns, but for the last."""
+    """What the full law does at some points. Each array has a column for each point."""
 
     unit: Array  # where each point was really taken
     x: Array
@@ -30,7 +30,7 @@ class Lesson:
 
 
 def finest_halvings(law: Law) -> Array:
-    """Of each axis of the unit cube. A leaf must span several moments."""
+    """How often each axis of the unit cube may be halved. A leaf spans several moments."""
     in_time = [_MOMENTS.bit_length() - 3] * bool(law.outline.horizon)
     return np.array([MOST_HALVINGS] * law.grid.dimension + in_time)
 
@@ -41,10 +41,8 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
     count, unit = x.shape[1], unit.copy()
     functions = law.functions
     entries = np.array(functions.entries if functions and functions.is_controlled else [])
-    u, slopes = (
-        np.empty((len(law.outline.controls), count)),
-        np.empty((2 * (d + len(entries)), count)),
-    )
+    u = np.empty((len(law.outline.controls), count))
+    slopes = np.empty((2 * (d + len(entries)), count))
     playing, moments = np.empty(count, bool), np.zeros(count)
     worst = np.empty((len(law.outline.disturbance_names), count))
     if horizon:
@@ -62,7 +60,7 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
 
 
 def hamiltonian(law: Law, taught: Lesson, u: Array) -> tuple[Array, Array]:
-    """Its value at the lesson's states, and the size of its terms."""
+    """The local problem's objective at the lesson's states, and the size of its terms."""
     if law.functions is None:
         raise needs_functions("A smaller law")
     t, inputs = taught.unit[-1] * (law.outline.horizon or 0.0), (u, taught.disturbances)

@@ -16,9 +16,9 @@ from bellmin._jit import kernel
 from bellmin.feedback.law import Law
 from bellmin.model.arrays import Array
 
-MOST_HALVINGS = 16  # of an axis: a float's 24 bits still resolve a leaf
+MOST_HALVINGS = 16  # After so many along one axis, a float's 24 bits still resolve a leaf.
 LARGEST_ENTRY = 32767
-MOST_SCALES = 24  # each a quarter of the one before
+MOST_SCALES = 24  # Each scale is a quarter of the one before.
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from bellmin.feedback.small.tree import to_unit
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
 
-_RUNS, _MOST_STEPS, _KEPT = 2000, 1200, 8  # one state in so many is kept
-_STRIDE = 3  # times the usual step: only the whereabouts matter
+_RUNS, _MOST_STEPS = 2000, 1200
+_KEPT = 8  # One state in so many is kept.
+_STRIDE = 3  # A step is so many times the usual one, since only the runs' whereabouts matter.
 
 
 def visits(law: Law, policy: Policy, count: int, random: np.random.Generator) -> Array:

@@ -33,19 +33,31 @@ from bellmin.methods.fast_marching.sight import Region, level_at, put
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers, run
 
-CLEARANCE = 0.01  # of a cell's shortest side: how far paths keep from an obstacle
-_IN_SPACE = 4  # times that, with three states: a line along a wall costs less to check
-FOOTED = 1.25  # nodes with less room, on either side, give the rim its points
+CLEARANCE = 0.01  # Paths keep this share of a cell's shortest side from an obstacle.
+# With three states they keep so many times that, since a line further from a wall is quicker to
+# check.
+_IN_SPACE = 4
+# Each node within so many cells of the boundary, on either side, gives the rim a point.
+FOOTED = 1.25
 PLACED, UNPLACED, TOO_NARROW, JUMPS = range(4)  # what became of a node's point
 # Columns of `find_rim`: those of a point, with a normal in place of the metric, and then one more.
 NORMAL, OUTCOME, IN_GAP, IS_FLAT = 3, 6, 7, POINT_SIZE
-_NUDGE, _SETTLED = 1e-6, 1e-5  # cells: for a derivative; and near enough to a level
-_NEWTON_STEPS, _TRIES, _FOOT_WITHIN = 12, 10, 2e-3  # the last in cells
-_THIRDS = 24  # of a search for a peak: to 6e-5 of the way
-_LOOKED_AT = 3.0  # nodes with less room have their slope measured
-_NARROW, _JUMP = 0.7, 0.05  # cells across a gap; a share of the change along an edge
-_ALONG_NORMAL, _ASIDE, _FLAT_FOR = (-0.3, -0.9, 0.6), 0.1, 0.06  # cells
-_BENT, _ALIKE, _OPPOSED = 0.2, 0.8, -0.99  # a share of the slope; cosines between normals
+_NUDGE = 1e-6  # A derivative is taken over so many cells.
+_SETTLED = 1e-5  # Within so many cells of a level, a point is on it.
+# A level is sought in so many steps, and a foot in so many moves along it.
+_NEWTON_STEPS, _TRIES = 12, 10
+_FOOT_WITHIN = 2e-3  # A foot is found when the next move is below so many cells.
+_THIRDS = 24  # A search for a peak drops a third of its bracket so often, which leaves 6e-5 of it.
+_LOOKED_AT = 3.0  # Within so many cells of the region, a node's own slope is measured too.
+_NARROW = 0.7  # Two faces that are less than so many cells apart form a gap.
+# φ jumps if, at the boundary, it still has this share of its change along a cell's edge.
+_JUMP = 0.05
+# Another face is sought so many cells along the normal, and along each axis.
+_ALONG_NORMAL, _ASIDE = (-0.3, -0.9, 0.6), 0.1
+_FLAT_FOR = 0.06  # A boundary is flat if it stays on its tangent for so many cells.
+_BENT = 0.2  # Another face is near if φ departs from its tangent plane by this share of its slope.
+# Two normals are of one face above the first cosine, and opposed below the second.
+_ALIKE, _OPPOSED = 0.8, -0.99
 
 
 @inline
@@ -78,7 +90,7 @@ def probe(region: Region, registers: Array, x: Vector) -> tuple[float, Vector, f
 
 @kernel
 def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
-    """At each node, from its neighbours and, near the region, from its own slope.
+    """φ's steepness at each node: from its neighbours, and near the region from itself.
 
     Nodes may fall in step with a pattern, so the usual slope at the `samples` is allowed for too.
     """
@@ -155,7 +167,7 @@ def _onto_level(
 
 @helper
 def foot_of(region: Region, registers: Array, x: Vector, metric: Metric) -> tuple[Vector, bool]:
-    """And whether it was found."""
+    """The boundary's point that is cheapest to reach from x, and whether it was found."""
     foot, gradient, outcome = _onto_level(region, registers, x, metric, 0.0)
     share, before = 1.0, (0.0, 0.0, 0.0)
     for _ in range(_TRIES if outcome == PLACED else 0):
@@ -227,7 +239,7 @@ def _aside(x: Vector, normal: Vector, k: int, counts: Counts) -> Vector:
 
 @kernel
 def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> Array:
-    """Points on the level that paths keep to: one from each node, and more where φ bends.
+    """Points on the level that paths keep to: one from each node, and more where φ curves.
 
     Those find the far side of a thin wall, its tip, and the other side of a gap.
     """

@@ -29,8 +29,8 @@ from bellmin.scheme.regions import hidden_points, level_at_nodes
 from bellmin.scheme.structure import Structure
 from bellmin.terms.every import terms_of
 
-_MOST_UNEVEN = 50  # The time to cross a cell's longest side, over that for its shortest.
-_SAMPLES = 1000  # nodes, for a median
+_MOST_UNEVEN = 50  # A cell may take at most so many times as long to cross one way as another.
+_SAMPLES = 1000  # So many nodes give a median.
 _DEFINED = "a positive cost and speed, and a current weaker than the vehicle"
 
 
@@ -47,7 +47,7 @@ class CausalForm(NamedTuple):
 
 
 def causal_form(structure: Structure, grid: Grid) -> CausalForm | str:
-    """Or else, in words, the first thing that fast marching needs and this problem lacks."""
+    """The form that fast marching takes; or else, in words, the first thing that is lacking."""
     if lack := _lack_in_statement(structure):
         return lack
     model = local_model(structure, grid.mesh(), Exact())
@@ -171,7 +171,7 @@ def _flat(parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
 def _medium_of(
     structure: Structure, model: LocalModel, grid: Grid, is_used: Array
 ) -> tuple[Medium, Array] | str:
-    """With its ring of directions. It may be undefined at the nodes that are not used."""
+    """The medium and its ring of directions. It may be undefined at nodes that are not used."""
     parts, flows = _coefficients(structure, model)
     is_shared = all(part is parts[0] for part in parts)
     slowness = _flat(parts[: 1 if is_shared else None], grid.shape)

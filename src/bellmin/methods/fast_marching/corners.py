@@ -21,14 +21,17 @@ from bellmin.methods.fast_marching.sight import Region, level_at
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
 
-_APART, _SHARPEST = 2.0, -0.97  # cells between neighbours; the cosine between their normals
-_SAG = 4 * CLEARANCE  # two depths below each other's tangents add up to 8 times a chord's sag
+_APART = 2.0  # Points within so many cells are neighbours.
+_SHARPEST = -0.97  # Below this cosine between two normals, their tangents meet too far away.
+# A chord cuts the obstacle if its ends lie so many cells, in sum, below each other's tangents. That
+# sum is 8 times the chord's own depth.
+_SAG = 4 * CLEARANCE
 _MOST_NEIGHBOURS = 512
 
 
 @inline
 def _has_one_between(points: Array, near: Array, a: int, b: int) -> bool:
-    """In the ball that they span, and facing the same way."""
+    """Whether a third point, facing the same way, lies in the ball that a and b span."""
     outward = moved(normal_in(points, a), normal_in(points, b), 1.0)
     for c in near:
         x = place_in(points, c)

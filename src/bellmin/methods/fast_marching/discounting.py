@@ -1,4 +1,4 @@
-"""From the values W of a pass to those under a discount.
+"""From the values W of a march to those under a discount.
 
 With the terminal cost g as floor and the cost of never arriving, C, as ceiling,
 

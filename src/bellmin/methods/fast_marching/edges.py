@@ -1,4 +1,4 @@
-"""What a window's edges do to the values of one pass.
+"""What a window's edges do to the values of a march.
 
 An edge holds a path back where the slopes, continued past it, would lead out at a share σ of the
 speed. That costs about σ²/2 of each step along it. The chance of meeting such a node, and the sum
@@ -14,14 +14,14 @@ from bellmin.methods.fast_marching.medium import Medium, is_uniform
 from bellmin.methods.fast_marching.passage import Settled
 from bellmin.model.arrays import Array
 
-_ON_THE_EDGE = 0.05  # cells
-_PRESSED = 0.01  # the least σ that counts; what a path loses at less is 5e-5 of its cost
+_ON_THE_EDGE = 0.05  # A line that ends within so many cells of an edge ends on it.
+_PRESSED = 0.01  # A smaller σ does not count, since a path then loses only 5e-5 of its cost.
 
 
 def _pressure(
     medium: Medium, room: Array, values: Array, axis: int, side: int
 ) -> tuple[Array, Array, Array]:
-    """On one face: its nodes, σ, and the cost of a cell."""
+    """The nodes of one face that hold a path back, with their σ and the cost of a cell."""
     counts, inward = medium.counts, 1 if side else -1
     index = np.ix_(*([(side - 1) % n] if i == axis else range(n) for i, n in enumerate(counts)))
     nodes, step = np.ravel_multi_index(index, counts), inward * int(np.prod(counts[axis + 1 :]))

@@ -23,7 +23,7 @@ def points_outside(obstacle: UserFunction | None, points: Array) -> Array:
 def goal_of(
     target: UserFunction | None, grid: Grid, medium: Medium, levels: Array, points: Array
 ) -> Goal:
-    """Its tips have no metrics yet."""
+    """The target in cells. Its tips are given their metrics later."""
     table, tips = np.zeros((points.shape[1], POINT_SIZE)), list[int]()
     table[:, : grid.dimension] = grid.cells(points).T
     for k, place in enumerate(table[:, :3]):

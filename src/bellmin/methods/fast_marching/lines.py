@@ -36,12 +36,20 @@ from bellmin.methods.fast_marching.rim import Surroundings
 from bellmin.methods.fast_marching.sight import MARGIN, Region, is_clear, level_at
 from bellmin.model.arrays import Array
 
-NEAR = 1.6  # a node with more room has the cells round it free
-GRAZING = CLEARANCE / 2  # of the shortest side: with less room, no line may end at a node
-_WORTH_KNOWING = 0.4  # of a cell's cost: a line that is so near to the best still gives an anchor
-_WORTH_A_LOOK = 2e-3, 4e-2  # of a cell's cost, in a plane and in space: a gain that is checked
-_STRAIGHT, _INWARD = 1 - 1e-4, 0.2  # cosines
-_CURVATURE = 0.6  # of a cell's cost: what differences miss of a cone, times its radius squared
+NEAR = 1.6  # A node with more room than this has no obstacle in the cells round it.
+# No line may end at a node with less room than this share of a cell's shortest side.
+GRAZING = CLEARANCE / 2
+# A line that is dearer than the best value by up to this share of a cell's cost is still kept,
+# since its anchor may serve the next nodes.
+_WORTH_KNOWING = 0.4
+# With two states and with three, a line is only checked against the obstacle if it gains this share
+# of a cell's cost.
+_WORTH_A_LOOK = 2e-3, 4e-2
+_STRAIGHT = 1 - 1e-4  # Above this cosine, two lines in a row are as good as one.
+_INWARD = 0.2  # A line runs into a flat face if its cosine with the inward normal is above this.
+# At r cells from a cone's tip, differences are too low by up to this share of a cell's cost, over r
+# squared.
+_CURVATURE = 0.6
 Vertex = tuple[Vector, Metric, float, float]  # its place and metric, φ and φ's steepness
 End = tuple[int, Vertex, float]  # of a line: which vertex, and its value
 
@@ -100,7 +108,10 @@ def _heads_in(lines: Lines, first: int, second: int, v: Vector) -> bool:
 
 @inline
 def _cuts_short(start: Vertex, here: Vertex, there: Vertex) -> bool:
-    """Along a wall it does not, and there a long line is dear to check."""
+    """Whether a line straight to `there` saves anything over one by way of `here`.
+
+    Along a wall it does not, and there a long line takes long to check.
+    """
     first, second = minus(here[0], start[0]), minus(there[0], here[0])
     return dot(first, second) < _STRAIGHT * np.sqrt(dot(first, first) * dot(second, second))
 
@@ -146,7 +157,7 @@ def _offer_to(medium: Medium, lines: Lines, heap: Heap, other: int, anchor: End,
 
 @helper
 def offer_lines(medium: Medium, lines: Lines, heap: Heap, values: Array, vertex: int) -> None:
-    """From a vertex that has just been settled."""
+    """Offer the neighbours of a vertex that has just been settled the lines that it knows."""
     counts, room, far = medium.counts, lines.around.room, wide(lines.anchors[vertex])
     nodes, here = len(room), vertex_at(medium, lines, vertex)
     is_end = vertex >= nodes or room[vertex] >= GRAZING * min(medium.size)

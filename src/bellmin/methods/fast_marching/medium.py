@@ -150,7 +150,7 @@ def cost_near(medium: Medium, x: Vector, v: Vector) -> float:
 
 @helper
 def line_cost(medium: Medium, start: Vector, v: Vector, first: float, last: float) -> float:
-    """From F(v) at both ends, by the trapezoidal rule with a sample in each cell.
+    """A line's cost from F(v) at both ends, by the trapezoidal rule with a sample a cell.
 
     A node beyond a wall may be much quicker, so no sample counts for less than both ends.
     """

@@ -1,4 +1,4 @@
-"""One whole pass: lay out its arrays, sow the first values, and march."""
+"""Fast marching on one grid: lay out its arrays, set the first values, and march."""
 
 import math
 from collections.abc import Callable
@@ -24,8 +24,10 @@ from bellmin.methods.fast_marching.tips import box_round, fitted_tips, tip_of_ea
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
 
-_AT_ONCE = 1 << 20  # vertices; between two lots Python hears Ctrl-C
-_SHORT_REACH, _LONG_REACH = 6.0, 16.0  # cells; the second in a uniform plane, where lines are exact
+_AT_ONCE = 1 << 20  # Python hears Ctrl-C each time that so many vertices have been settled.
+# A line is at most so many cells long. The second is for a uniform medium in two states, where
+# lines are exact.
+_SHORT_REACH, _LONG_REACH = 6.0, 16.0
 
 
 class Passage(NamedTuple):

@@ -1,10 +1,10 @@
 """Errors that depend on where in its cell something lies, so that grids may agree by luck.
 
-A path that grazes an obstacle is off by a share of a cell's cost, more at a corner than at a bend.
-A jump in the medium is placed to a cell, which is worth the value's kink there; a path that runs
-along one both joins and leaves it. The worst that a path meets is carried downstream, so a state
-whose path meets nothing is spared. It is carried as a square, which reaches further over the edge
-of a shadow, where differences are at their worst.
+A path that grazes an obstacle is off by a share of a cell's cost, more at a corner than along a
+curve. A jump in the medium is placed to a cell, which is worth the value's kink there; a path that
+runs along one both joins and leaves it. The worst that a path meets is carried downstream, so a
+state whose path meets nothing is spared. It is carried as a square, which reaches further over the
+edge of a shadow, where differences are at their worst.
 """
 
 import numpy as np
@@ -18,17 +18,22 @@ from bellmin.methods.fast_marching.rim import Rim, nearest_nodes
 from bellmin.methods.fast_marching.stencils import TILT
 from bellmin.model.arrays import Array
 
-_AT_A_CORNER, _AT_A_CURVE, _AT_A_TARGET = 0.15, 0.1, 0.25  # of a cell's cost
-_AT_A_TIP = 0.3  # of that cost's change over a cell
-_SAME_END, _MOST_POINTS = 0.1, 16  # cells; a target on which so few lines end is tiny
-_AT_A_JUMP = 1.5  # of the kink
-_NOTICED = 0.03  # of the slowness, or of the vehicle's speed: the least jump
-_SUDDEN = 0.8  # a second difference over the central one, which is 1 at a jump
+# A path is off by these shares of a cell's cost where it passes an obstacle's corner, follows its
+# boundary, or ends at a target's corner.
+_AT_A_CORNER, _AT_A_CURVE, _AT_A_TARGET = 0.15, 0.1, 0.25
+_AT_A_TIP = 0.3  # At a source it is off by this share of that cost's change over a cell.
+_SAME_END = 0.1  # Lines that end within so many cells of each other end together.
+# A target on which lines end at no more places than this is tiny, and has no corners.
+_MOST_POINTS = 16
+# At a jump of the medium, a path is off by so many times the value's second difference.
+_AT_A_JUMP = 1.5
+_NOTICED = 0.03  # A jump is at least this share of the slowness, or of the vehicle's speed.
+_SUDDEN = 0.8  # And its second difference is at least this share of the central one. A step's is 1.
 
 
 @loop
 def _mark_jumps(counts: Counts, row: Array, unit: float, values: Array, squares: Array) -> None:
-    """For one row of a medium. Its jumps count against `unit`, or for 0 against its own size."""
+    """Mark where a row of the medium jumps, measured against `unit` or, for 0, itself."""
     stride = len(row)
     for count in counts:
         stride //= count
@@ -43,14 +48,14 @@ def _mark_jumps(counts: Counts, row: Array, unit: float, values: Array, squares:
 
 
 def _at_the_rim(rim: Rim, dimension: int) -> Array:
-    """In a current a cell is dearest against it."""
+    """What a path loses at each point of the rim. A cell is priced against any current."""
     metrics = rim.points[:, METRIC:LEVEL]
     a_cell = metrics[:, :dimension].max(axis=1) / (1 - np.hypot(*metrics[:, 3:].T))
     return a_cell * np.where(rim.normals.any(axis=1), _AT_A_CURVE, _AT_A_CORNER)
 
 
 def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None:
-    """At each node; None if there is nothing to meet."""
+    """This error at each node; None if paths have nothing to meet."""
     medium, rim, nodes = passage.medium, passage.rim, grid.size
     squares = np.zeros(len(settled.values))  # in single precision a square may leave the range
     if len(rim.points):

@@ -14,12 +14,12 @@ from bellmin.model.arrays import Array
 from bellmin.model.sequences import low_discrepancy
 
 _SAMPLES = low_discrepancy(3, 32).T
-_PARTS = 2  # of a cell in space, along each axis
-_SAME = 2 / CLEARANCE  # points that round alike at this many a cell are one
+_PARTS = 2  # With three states, a cell is cut into so many parts along each axis.
+_SAME = 2 / CLEARANCE  # With two, points that round alike at so many places a cell are one.
 
 
 class Surroundings(NamedTuple):
-    """Of each node. They are empty if there is no obstacle."""
+    """What each node knows of the obstacle. The arrays are empty if there is none."""
 
     levels: Array
     steepness: Array
@@ -57,7 +57,7 @@ def firsts_of(points: Array, counts: Counts) -> Array:
 
 
 def _in_order(points: Array, counts: Counts) -> Array:
-    """By their nearest nodes, and each only once."""
+    """Sort the points by their nearest nodes, and drop those that repeat another."""
     shares = (points[:, :3] + 0.5) % 1
     if counts[2] > 1:  # a surface would have too many: one will do for each part and each facing
         facing = np.rint(points[:, boundaries.NORMAL :][:, :3]) + 1

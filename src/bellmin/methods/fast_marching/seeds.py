@@ -20,7 +20,7 @@ from bellmin.methods.fast_marching.sight import MARGIN, Region, is_clear, level_
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
 
-SEEDED = 2.2  # cells
+SEEDED = 2.2  # A node within so many cells of the target gets its value from a straight line.
 
 
 @inline

@@ -22,10 +22,14 @@ from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
 from bellmin.model.tapes.tape import Tape
 
-ROW = 24  # points that the tape is run on at once
-STEEPER = 1.1  # times the slope that was measured nearby: the L above
-MARGIN, _LEAST = 0.12, 0.1  # shares of φ at the ends: that is kept, and that fails beyond that
-_GUESS, _MOST_ROWS = 1.85, 400
+ROW = 24  # The tape is run on so many points at once.
+STEEPER = 1.1  # L is taken to be so many times the slope that was measured nearby.
+# Along a line that is planned, φ must keep this share of its lesser value at the two ends.
+MARGIN = 0.12
+_LEAST = 0.1  # Any line fails where φ, less that margin, is below this share of the same value.
+# A piece is guessed to be so many times φ / L long. If φ is level, 2 would just pass.
+_GUESS = 1.85
+_MOST_ROWS = 400  # A line that needs more rows of cuts than this grazes the obstacle, and fails.
 
 
 class Region(NamedTuple):
@@ -54,7 +58,7 @@ def _nowhere(dimension: int) -> Program:
 
 
 def region_of(tape: Tape | None, grid: Grid, size: Vector) -> Region:
-    """With no tape it is nowhere."""
+    """A region for the kernels. With no tape, it is empty."""
     program = program_of(tape) if tape else _nowhere(grid.dimension)
     return Region(program, counts_of(grid), size, padded(grid.lower, 0), padded(grid.spacing, 1))
 
@@ -85,7 +89,10 @@ def is_clear(
     steepness: float,
     margin: float,
 ) -> bool:
-    """From start to start + v, where φ is `first` and `last`. `registers` has 2·ROW columns."""
+    """Whether the line from start to start + v is clear, where φ is `first` and `last`.
+
+    `registers` has 2·ROW columns.
+    """
     span = length(v, region.size)
     most = STEEPER * steepness * span  # φ's change along it all
     kept, least = margin * min(first, last), _LEAST * min(first, last)

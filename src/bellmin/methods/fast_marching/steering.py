@@ -1,4 +1,4 @@
-"""What a pass leaves for the law near an obstacle, and the gaps that it may have missed."""
+"""What a march leaves for the law near an obstacle, and the gaps that it may have missed."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from bellmin.methods.fast_marching.waypoints import (
 )
 from bellmin.model.arrays import Array
 
-_LINKED, _DETOUR = 1.5, 4.0  # cells between two points of one gap; the most that they may differ by
+_LINKED = 1.5  # Two points of a gap within so many cells should have been linked by the march.
+_DETOUR = 4.0  # They were not, if their values differ by more than the cost of so many cells.
 
 
 def kinds_of(grid: Grid, around: Surroundings) -> Array:
@@ -67,7 +68,7 @@ def waypoints_of(
 
 
 def unlinked_gaps(rim: Rim, settled: Settled) -> Array:
-    """Places, as rows: of gaps with no room for a point, or whose points the pass did not link."""
+    """Places, as rows: of gaps with no room for a point, or whose points the march did not link."""
     points = rim.points[rim.is_in_gap]
     if len(points) < 2:
         return rim.closed

@@ -41,10 +41,15 @@ from bellmin.model.arrays import Array
 Arm = tuple[float, float]  # the value U, and its distance in steps
 # T, or 0 if none is factored out; the tip's metric, the move to it, the gradient of T, the depth.
 Cone = tuple[float, Metric, Vector, Vector, float]
-_DETOUR, _TIED = 1.3, 1.001  # the most that τ may be: in a medium that varies, and in an even one
+# Above these τ, in a medium that varies and in a uniform one, a path has made a detour and the cone
+# is no longer factored out.
+_DETOUR, _TIED = 1.3, 1.001
 _NO_CONE = 0.0, (1.0, 1.0, 1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
-DEPTH, TILT = LEVEL, POINT_SIZE  # a tip's columns: its cost from the boundary; see `tips`
-MOST_DIRECTIONS, _TIP = 64, 0.02  # the second is a share of T: so near to the tip, τ is 0/0
+# A tip's row has these columns too: its cost from the target's boundary, and the medium's relative
+# change in a cell there.
+DEPTH, TILT = LEVEL, POINT_SIZE
+MOST_DIRECTIONS = 64  # A ring has at most so many.
+_TIP = 0.02  # A neighbour whose T is below this share of the node's is at the tip, where τ is 0/0.
 
 
 class Field(NamedTuple):
@@ -74,7 +79,7 @@ def ring_of(aspects: tuple[float, float], current: float) -> Array | None:
 def _cone_at(
     medium: Medium, field: Field, node: int, x: Counts, front: float, is_still: bool
 ) -> Cone:
-    """None where the value of the `front` shows a detour: V is then nothing like the cone."""
+    """The cone to factor out at a node; none if the `front`'s value shows a detour."""
     tip = wide(field.tip_of[node]) - 1 if len(field.tip_of) else -1
     if tip < 0:
         return _NO_CONE
@@ -130,7 +135,7 @@ def _upwind(
 
 @inline
 def _root(a: Arm, b: Arm, c: Arm, right: float) -> float:
-    """Each arm's length is now its cost. Only those below the answer count."""
+    """Solve Sethian's equation, with each arm's length as a cost. Only arms below V count."""
     a, b = (a, b) if a[0] <= b[0] else (b, a)
     b, c = (b, c) if b[0] <= c[0] else (c, b)
     a, b = (a, b) if a[0] <= b[0] else (b, a)
@@ -201,12 +206,9 @@ def _between(m: Metric, a: tuple[float, Vector], b: tuple[float, Vector]) -> flo
     ax, ay, bx, by = m[0] * a[1][0], m[1] * a[1][1], m[0] * b[1][0], m[1] * b[1][1]
     inverse = 1 / (ax * by - ay * bx)
     spread = (b[0] - a[0]) * inverse
-    px, py, qx, qy = (
-        -ay * spread,
-        ax * spread,
-        (ay - by) * inverse,
-        (bx - ax) * inverse,
-    )  # p + rise·q
+    # The gradient is p + (V − U)·q, with U that of the first arm.
+    px, py = -ay * spread, ax * spread
+    qx, qy = (ay - by) * inverse, (bx - ax) * inverse
     pc, qc = 1 + px * m[3] + py * m[4], qx * m[3] + qy * m[4]
     square, half = qx * qx + qy * qy - qc * qc, px * qx + py * qy - pc * qc
     difference = (math.sqrt(half * half - square * (px * px + py * py - pc * pc)) - half) / square
@@ -220,7 +222,7 @@ def _between(m: Metric, a: tuple[float, Vector], b: tuple[float, Vector]) -> flo
 def round_the_ring(
     medium: Medium, field: Field, ring: Array, k: int, node: int, x: Counts, front: float
 ) -> float:
-    """Now that the neighbour in direction k is settled."""
+    """A node's value from its neighbour in direction k, which has just been settled."""
     m, cone = metric_at(medium, node), _cone_at(medium, field, node, x, front, False)
     arm = _ring_arm(medium, field, cone, node, x, ring[k, 0], ring[k, 1])
     found = arm[0] + cost_of(m, arm[1])

@@ -8,9 +8,10 @@ from bellmin.methods.fast_marching.medium import METRIC, POINT_SIZE, Medium
 from bellmin.methods.fast_marching.stencils import DEPTH, TILT
 from bellmin.model.arrays import Array
 
-_IN_ROUGH = 0.15  # of the longest axis: further from its tip, V is nothing like a cone
+_IN_ROUGH = 0.15  # In a rough medium, V is like a cone only within this share of the longest axis.
+# It is rough if, over so many samples, it varies by so many times its range.
 _SAMPLES, _UPS_AND_DOWNS = 64, 3
-_ROUND = 0.1  # the most that a target's radius may vary, as a share
+_ROUND = 0.1  # A target is round if its radius varies by less than this share.
 
 
 def box_round(medium: Medium, centre: Array, radius: float) -> tuple[slice, ...]:
@@ -59,7 +60,7 @@ def _tilt(medium: Medium, place: Array) -> Array:
 
 
 def _centre_of(tip: Array, ends: Array) -> tuple[Array, Array]:
-    """Of the sphere that fits the `ends` best, in the tip's metric; and their costs from it."""
+    """The centre of the sphere that best fits the `ends`, and the cost from it to each."""
     scale = tip[METRIC : METRIC + 3]
     offsets, shift = (ends - tip[:3]) * scale, np.zeros(3)
     if offsets.any():
@@ -70,7 +71,7 @@ def _centre_of(tip: Array, ends: Array) -> tuple[Array, Array]:
 
 
 def fitted_tips(medium: Medium, points: Array, ends: Array) -> Array:
-    """Those of the points round which the target is tiny or round.
+    """Keep the points round which the target is tiny or round, and centre them in it.
 
     In a current a round target's cone has its tip downstream of the centre, by the drift in the
     time of a radius. `ends` are on the target's boundary, and each belongs to its nearest point.

@@ -9,7 +9,8 @@ from bellmin.model.tapes.tape import Tape
 # After a point's columns: its value before `fading`, its nearest node, and whether the table has
 # all that it sees.
 VALUE, NODE, IS_INNER, WAYPOINT_SIZE = range(POINT_SIZE, POINT_SIZE + 4)
-SEEN = 2  # a state looks at those whose nearest node is within so many of its own, on each axis
+# A state looks at the waypoints whose nearest node is within so many of its own, on each axis.
+SEEN = 2
 # In a solution's `kinds`: a node that is read at order 1, and one in whose cells waypoints rule.
 FIRST_ORDER, BY_WAYPOINTS = 1, 2
 

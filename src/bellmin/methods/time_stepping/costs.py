@@ -48,11 +48,11 @@ CFL, _MOST_CFL = {1: 0.6, 2: 1.1}, {1: 1.0, 2: 1.3}
 # crosses `_LONG` cells, where the values must settle.
 _CAREFUL, _LONG = 0.5, 64
 _DISCOUNT_STEPS = {1: 4, 2: 7}  # By order, the least steps in which the discount falls e-fold.
-_GROWTH = 1.5  # the most that a step may grow
+_GROWTH = 1.5  # A step is at most so many times as long as the last one.
 # An implicit step lets F change by this share of itself, over the nodes of an axis. That is what a
 # front does in crossing this many cells.
 _CELLS_PER_STEP = 3.0
-_BATCH = 8192  # nodes: a stage's rows then fit the second-level cache
+_BATCH = 8192  # With so many nodes, the rows of a stage fit the second-level cache.
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class CostStepper:
     def __call__(
         self, operator: Operator, start: Array, begin: float, end: float, longest: float
     ) -> tuple[Array, Record, float]:
-        """From the time left `begin` to `end`, with a first step of at most `longest`.
+        """Step from the time left `begin` to `end`, with a first step of at most `longest`.
 
         Returns the values, the record, and the length that the next step may have.
         """
@@ -92,7 +92,7 @@ class CostStepper:
 
 
 class _CostEquation:
-    """Over one interval of time. It chooses each step from what the ones before have shown."""
+    """The equation over one interval. It chooses each step from what earlier ones showed."""
 
     def __init__(
         self, shared: CostStepper, operator: Operator, start: Array, length: float, longest: float
@@ -126,7 +126,7 @@ class _CostEquation:
         return self._operator.when(t).without_upper()
 
     def _upper(self, left: float) -> Array | None:
-        """With this time left; inf where the value is given."""
+        """The upper limit with this time left; inf where the value is given."""
         limits = self._operator.limits
         upper = limits.upper_at(self._schedule.horizon - left) if limits.upper_at else limits.upper
         return None if upper is None else np.where(limits.fixed, np.inf, upper)

@@ -37,7 +37,7 @@ class Interval(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """From the last step that measured it. Their ratio tells how long a step may be."""
+    """A measure of the last step. The ratio of its arrays tells how long a step may be."""
 
     rate: Array  # F, or k1
     change: Array  # how much that changed over the step

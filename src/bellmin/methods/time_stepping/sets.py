@@ -20,7 +20,7 @@ from bellmin.scheme.weno import Rule
 
 # The CFL number, by order. Order 1 is monotone up to 1, and WENO5 is stable up to 1.43.
 _CFL = {1: 0.95, 2: 1.4}
-_THREADED_FROM = 20_000  # nodes
+_THREADED_FROM = 20_000  # With fewer nodes, waking a thread costs more than it saves.
 _TOLERATED = 0.98  # A step may break the CFL condition of the flow at its end by this factor.
 _SHORTENED = 1.2  # Otherwise it is shortened by at least this one, and tried again.
 

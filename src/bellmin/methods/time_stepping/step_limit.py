@@ -9,10 +9,12 @@ import math
 from bellmin.grid.grid import Grid
 from bellmin.model.errors import ProblemError
 
-MOST_STEPS = 5_000_000  # ten minutes on the smallest grid, and hours on a usual one
-# Steps before the first verdict. Values that settle at all do so within about ten steps for each
-# node of the longest axis; a small grid may take more, and gets about a second's worth.
-_PATIENCE, _WORK, _PYTHON = 10, 10_000_000, 3000
+MOST_STEPS = 5_000_000  # So many take ten minutes on the smallest grid, and hours on a usual one.
+# Values that settle at all do so within so many steps for each node of the longest axis.
+_PATIENCE = 10
+# A small grid may take more, and gets about a second's worth. That is so many nodes times steps,
+# where Python's part of a step counts as so many nodes.
+_WORK, _PYTHON = 10_000_000, 3000
 
 
 def too_many_steps(horizon: float, steps: float, remedy: str) -> ProblemError:

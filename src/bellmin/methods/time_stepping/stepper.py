@@ -63,7 +63,7 @@ def even_step(left: float, longest: float) -> float:
 
 
 class Stepper:
-    """For equations on one grid. With no horizon, it takes as many steps as it is asked for."""
+    """Steps equations on one grid. With no horizon, it has no limit on their steps."""
 
     def __init__(self, grid: Grid, horizon: float | None, dtype: type) -> None:
         self._spare: list[Array] = list(np.zeros((2, grid.size), dtype))

@@ -15,8 +15,9 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
 
-_AT_ONCE = 2**16  # pairs of inputs, over all states: their arrays fit the cache
-_RESOLUTION, _FOR_THE_LAW = 1e-8, 1e-4  # of a range
+_AT_ONCE = 2**16  # The arrays of so many pairs of inputs, over all states, fit the cache.
+# Inputs are refined to these shares of a range, in a solve and after it.
+_RESOLUTION, _FOR_THE_LAW = 1e-8, 1e-4
 
 
 class NestedGame(Game):
@@ -42,7 +43,7 @@ class NestedGame(Game):
         return functions.dynamics.given(x, u, d, t=t), cost
 
     def _sums(self, batch: Batch, u: Array, d: Array, worst: bool) -> Array:
-        """By trial and state: of each u against the worst of all d, or of each d against one u."""
+        """Upwind sums by trial and state: of each u against the worst d, or each d against u."""
         shape = d.shape[1], u.shape[1], batch.count
         found = np.empty((shape[worst], batch.count))
         for part in spans(0, batch.count, max(1, _AT_ONCE // (shape[0] * shape[1]))):

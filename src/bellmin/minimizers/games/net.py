@@ -10,8 +10,7 @@ import numpy as np
 
 from bellmin.minimizers.games.split import Game, SplitGame
 from bellmin.minimizers.local import Batch, hamiltonian
-
-_BETTER = 1e-9  # of the terms of the sum: rounding
+from bellmin.model.tolerances import NEGLIGIBLE
 
 
 class NetGame(Game):
@@ -38,7 +37,7 @@ class NetGame(Game):
         split.minimize(batch)
         other = split.answered_flow(batch)
         old, new = (hamiltonian(slopes, list(each), np.zeros(n)) for each in (flow, other))
-        better = new < old - _BETTER * np.abs(old)
+        better = new < old - NEGLIGIBLE * np.abs(old)
         u[:], batch.flow[:, :n] = np.where(better, u, last), np.where(better, other, flow)
 
     __call__ = minimize

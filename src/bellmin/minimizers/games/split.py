@@ -17,7 +17,9 @@ from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.model.arrays import Array
 from bellmin.model.sides import Sides
 
-_BARRED = 1e-3  # of a barrier: less than the border's least push, and 1000 times a usual slope
+# A side is barred if its slope is above this share of a barrier. That is less than the least that
+# the border's rule adds, and a thousand times a usual slope.
+_BARRED = 1e-3
 
 
 class Game(Minimizer):
@@ -72,15 +74,11 @@ class SplitGame(Game):
         capacity, k = len(batch.cost), self._opposed
         own, rival = (self._side_batch(batch, m, capacity) for m in (len(batch.control), k))
         own.slopes, own.control = batch.slopes, batch.control
-        batch.viscosity, batch.memory = (
-            np.zeros_like(batch.flow),
-            np.zeros((self.remembers, capacity)),
-        )
-        rival.control, rival.flow, rival.cost = (
-            batch.memory[:k],
-            batch.memory[k:-1],
-            batch.memory[-1],
-        )
+        batch.viscosity = np.zeros_like(batch.flow)
+        batch.memory = np.zeros((self.remembers, capacity))
+        rival.control = batch.memory[:k]
+        rival.flow = batch.memory[k:-1]
+        rival.cost = batch.memory[-1]
         batch.disturbance = rival.control
         batch.inner = self._own.equip(own), self._rival.equip(rival)
         return batch
@@ -128,10 +126,8 @@ class SplitGame(Game):
     def answered_flow(self, batch: Batch) -> Array:
         """The whole flow under `batch.control` and the worst disturbance against it."""
         n, rival = batch.count, batch.inner[1]
-        place, flow = (
-            [*batch.states[:, :n], *np.zeros(len(self._pushed))],
-            np.empty((len(batch.flow), n)),
-        )
+        place = [*batch.states[:, :n], *np.zeros(len(self._pushed))]
+        flow = np.empty((len(batch.flow), n))
         for row, part in zip(
             flow, self._sides.own.dynamics(place, batch.control[:, :n]), strict=False
         ):

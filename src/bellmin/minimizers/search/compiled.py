@@ -36,7 +36,7 @@ from bellmin.model.tapes.program import FIRST_INPUT, new_registers, run
 from bellmin.model.tapes.tape import Tape
 
 NAME = "search (samples, then local refinement)"
-_STATES, _POINTS = 128, 144  # at a time; the registers stay in the first-level cache
+_STATES, _POINTS = 128, 144  # So many at a time keep the registers in the first-level cache.
 _FEWEST_POINTS = 8
 
 
@@ -58,11 +58,9 @@ class CompiledSearch(Minimizer):
             samples = samples_for(functions, fixed)
         else:
             samples, moving = listed(controls, spread_points(controls, points)), []
-        stages, self._objective, self._marks = (
-            stages_of(objective, samples, moving),
-            objective,
-            moving,
-        )
+        stages = stages_of(objective, samples, moving)
+        self._objective = objective
+        self._marks = moving
         self.name, self.samples, self.refines = NAME if refines else "comparison", samples, refines
         self.batch_size = max(16, 2**18 // samples.points.shape[1])
         self._functions, self._recipe = functions, (functions, with_cost, points)

@@ -16,12 +16,12 @@ from bellmin._jit import helper, subkernel
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import new_registers
-from bellmin.model.tolerances import CANCELLATION
+from bellmin.model.tolerances import CANCELLATION, LAST_PLACES
 
-CUTS = 56  # times m^2: each cut shrinks the ellipsoid by exp(-1 / (2 m^2)), and all to 1e-12
-MOST_MOVES = 12  # of the first ellipsoid, when the best point ends far from its centre
-_FLAT = 1e-15  # of the size of the objective's terms: what the ellipsoid may still hold to gain
-_NEAR = 1e-6  # of the reach
+CUTS = 56  # With m controls, this times m^2 cuts shrink an ellipsoid to 1e-12 of its size.
+# If the best point ends far from the first centre, it starts again, up to so often.
+MOST_MOVES = 12
+_NEAR = 1e-6  # A control within this share of its reach from 0 or a bound is tried exactly there.
 
 
 @helper
@@ -81,10 +81,8 @@ def refine_by_ellipsoids(
     m, count, outputs = bounds.shape[1], len(which), stages.slope.program.outputs
     measures = new_registers(stages.slope.program, count)
     values, sizes = measures[outputs[0]], measures[outputs[1]]
-    bodies, trial = (
-        np.empty((count, m + 3, m)),
-        np.empty((m, count)),
-    )  # B, centre, origin, point
+    bodies = np.empty((count, m + 3, m))  # Each has B, its centre, its origin and its point.
+    trial = np.empty((m, count))
     lists, vectors = np.empty((4, count), np.int64), np.empty((2, m))
     going, cuts, moves, own, normal = lists[0], lists[1], lists[2], lists[3], vectors[0]
     for e in range(count):
@@ -121,7 +119,7 @@ def refine_by_ellipsoids(
                 normal[j] = centre[j] - point[j] if outside else facing if misleads else slope
             spread, cuts[e] = _cut(bodies[e], centre, normal, vectors[1]), cuts[e] + 1
             if cuts[e] == CUTS * m * m or spread <= (
-                0 if outside or misleads else _FLAT * sizes[n]
+                0 if outside or misleads else LAST_PLACES * sizes[n]
             ):
                 far = False
                 for j in range(m):

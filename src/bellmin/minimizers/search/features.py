@@ -20,10 +20,11 @@ from bellmin.model.tapes.symbols import Symbol, symbols
 from bellmin.model.tapes.tape import operands
 from bellmin.model.user_function import general_points
 
-_USUAL, _MOST = (33, 17, 9), (1025, 65, 21)  # values of each of 1, 2 and 3 controls
+# With 1, 2 and 3 controls, each of them gets so many values.
+_USUAL, _MOST = (33, 17, 9), (1025, 65, 21)
 _PER_HALF_WAVE = 4
-_FINE, _LINES = 2049, 3  # points at which waves are counted, and at how many states
-_BESIDE = 1e-9  # of a control's range: how far to each side of a jump it is sampled
+_FINE, _LINES = 2049, 3  # Waves are counted at so many values of a control, and at so many states.
+_BESIDE = 1e-9  # A jump is also sampled this share of the control's range to each side.
 _JUMPS = (*COMPARISONS, "sign")
 _SHARP = (
     *_JUMPS,
@@ -48,7 +49,7 @@ def substituted(
 
 
 def landmarks(values: Sequence[Symbol], u: Sequence[Symbol], j: int, width: float) -> list[Symbol]:
-    """Those of control j in these values. They may depend on the state, but on no control."""
+    """Control j's landmarks in these values. They may depend on the state, but on no control."""
     recorder, controls = u[j].recorder, {each.step for each in u}
     uses = recorder.dependence(lambda i: 1 if i == u[j].step else 2 * (i in controls))
     arguments: list[tuple[Any, Sequence[float]]] = []  # each with the levels that matter

@@ -13,13 +13,17 @@ from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import ROUNDING
 
-_MOST_STEPS = 16  # enough to walk a valley across the usual lattice
-# A step is over below the first share of the distance to 0 or to a bound, where functions are
-# singular; the next would be its square. The second, of the range, is for a minimum at those.
-_SETTLED, _RESOLUTION = 1e-7, 1e-14
-# Off any kink, an error costs only its square; and one control converges quadratically for sure.
-_SETTLED_SMOOTHLY, _ON_KINK = 3e-5, 1e-9
-_NEAR = 2.5  # times the reach
+_MOST_STEPS = 16  # So many steps can follow a valley across the usual lattice.
+# The steps end when one is below this share of the distance to 0 or to a bound, where a function
+# may be singular. The next step would be its square.
+_SETTLED = 1e-7
+# For a minimum that lies at 0 or a bound, this share of the range ends them too.
+_RESOLUTION = 1e-14
+# With one control and away from any kink, a looser share will do, since an error there costs only
+# its square.
+_SETTLED_SMOOTHLY = 3e-5
+_ON_KINK = 1e-9  # A flow that is below this share of its drift is at its kink.
+_NEAR = 2.5  # A start beside a dip is dropped once it has moved so many times its reach.
 _ARRIVED, _STAYED, _FAILED = range(3)
 
 
@@ -39,7 +43,7 @@ def _step(bounds: Array, tolerance: float, proposal: Array, n: int, trial: Array
 
 @inline
 def _on_kink(slots: Array, models: Array, u: float, n: int) -> bool:
-    """For one control."""
+    """Whether a single control u makes one of the model's kinks vanish."""
     found = False
     for i in range(len(slots) - 2):
         gain, drift = models[np.uint64(slots[i, 0]), n], models[np.uint64(slots[i, 1]), n]
@@ -74,11 +78,9 @@ def refine_by_newton(
     """
     m, count, outputs = bounds.shape[1], len(which), stages.model.program.outputs
     sides = 2 * (len(stages.slots) - m - 1)
-    trial, slopes, proposal = (
-        np.empty((2 * m, count)),
-        np.empty((sides, count)),
-        np.empty((m, count)),
-    )
+    trial = np.empty((2 * m, count))
+    slopes = np.empty((sides, count))
+    proposal = np.empty((m, count))
     lists = np.empty((3, count), np.int64)
     going, fates, own = lists[0], lists[1], lists[2]
     for c in range(count):
@@ -114,10 +116,8 @@ def refine_by_newton(
     for c in range(count):
         going[c] = c
     run_at(stages.value, state, own, trial, going, measures)
-    values, sizes = (
-        measures[stages.value.program.outputs[0]],
-        measures[stages.value.program.outputs[1]],
-    )
+    values = measures[stages.value.program.outputs[0]]
+    sizes = measures[stages.value.program.outputs[1]]
     failures = 0
     for c in range(count):
         start = which[c]

@@ -26,9 +26,10 @@ from bellmin.model.tapes.symbols import Symbol, select, step_of, symbols
 from bellmin.model.tapes.tape import Tape, operands
 from bellmin.model.tolerances import CANCELLATION
 
-_ON_KINK = 1e-6  # of its terms
-_DAMPING = 0.1  # with no curvature, a step is ten times the reach, before it is cut back to that
-_MOST_MOVING_MARKS = _MOST_SWITCHES = 12  # each costs about as much as the function itself
+_ON_KINK = 1e-6  # A kink's argument counts as 0 if it is below this share of its terms.
+_DAMPING = 0.1  # This much curvature is added, so that a step is at most ten times the reach.
+# Each landmark that moves with the state, and each kink, costs about one more evaluation.
+_MOST_MOVING_MARKS = _MOST_SWITCHES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Split:
 
     @functools.cached_property
     def size(self) -> Any:
-        """Of its parts, where it vanishes. The offset then cancels the rest."""
+        """The size of its parts where it vanishes, which is where the offset cancels the rest."""
         return 2 * abs(self.offset) if self.offset.constant != 0 and self.alone else self.total
 
     @functools.cached_property
@@ -183,10 +184,8 @@ class Objective:
             parts = symbols(self.recorder, used)
             if name == "absolute":
                 kinks.append(Kink(self._split(parts[0]), weight, weight))
-            elif name in (
-                "maximum",
-                "minimum",
-            ):  # max(p, q) = q + (p - q)^+, and min = q - (p - q)^-
+            elif name in ("maximum", "minimum"):
+                # max(p, q) = q + (p - q)^+, and min(p, q) = q - (p - q)^-.
                 slopes = (weight, self.zero) if name == "maximum" else (self.zero, -weight)
                 kinks.append(Kink(self._split(parts[0] - parts[1]), *slopes))
                 smooth = smooth + weight * parts[1]

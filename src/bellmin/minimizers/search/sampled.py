@@ -23,10 +23,12 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
 from bellmin.model.user_function import UserFunction
 
-_VALUES = {1: 33, 2: 11, 3: 7, 4: 5, 5: 5}  # of each control; 3 of more
-_BASINS = 3
-_SHARES_OF_A_STEP = np.array([[1], [0.4], [0.1], [0.02]])  # towards the model's minimum
-_RESOLUTION = 2e-8  # of a control's range; a smooth minimum is flat to rounding within it
+# By the number of controls, each gets so many values. With more, each gets 3.
+_VALUES = {1: 33, 2: 11, 3: 7, 4: 5, 5: 5}
+_BASINS = 3  # So many of the lowest dips are refined.
+# These shares of the way to the model's minimum are tried.
+_SHARES_OF_A_STEP = np.array([[1], [0.4], [0.1], [0.02]])
+_RESOLUTION = 2e-8  # Within this share of a control's range, a smooth minimum is flat to rounding.
 
 
 class Sampled(Minimizer):

@@ -9,7 +9,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet
 from bellmin.model.sequences import low_discrepancy
 
-MOST_SAMPLES = 10_000  # 3^8 fit; more controls than that get scattered points, and one start
+# This holds 3 values of 8 controls. More controls get scattered points instead.
+MOST_SAMPLES = 10_000
 _SCATTERED = 2048
 
 
@@ -67,10 +68,8 @@ def lattice(
         points = controls.from_cube((points / controls.upper[0] + 1) / 2)
     samples, stride = listed(controls, points), index.shape[1]
     for j, (values, i) in enumerate(zip(lines, index, strict=True)):
-        spacings, stride = (
-            np.diff(values, prepend=values[0], append=values[-1]),
-            stride // len(values),
-        )
+        spacings = np.diff(values, prepend=values[0], append=values[-1])
+        stride = stride // len(values)
         below, above = spacings[i], spacings[i + 1]
         samples.reach[j] = np.maximum(below, above)
         for side, (spacing, other) in enumerate([(below, above), (above, below)]):

@@ -33,9 +33,8 @@ class Stages(NamedTuple):
     sample: Stage  # gives the cost's rest, and then the rest that goes with each offset
     value: Stage  # from u: H, and the size of its terms
     slope: Stage  # those, and H's gradient
-    model: (
-        Stage  # from u and the reach: the model's slopes, and a number that is finite if it all is
-    )
+    # From u and the reach it gives the model's slopes, and a number that is finite if the model is.
+    model: Stage
     slots: Array  # the model's matrix, as rows of its registers
     outcome: Stage  # from u: the flow and the cost
 
@@ -73,10 +72,8 @@ def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> S
     held, by_sample = [border(ends, 1) for ends in outputs], border(outputs[0], 2)
     kept = [*given, *axes, *offsets, *(k for own in held for k in own)]
     state = program_of(recorder.tape(kept, range(objective.reach[0].step)))
-    row_of, point = (
-        dict(zip(kept, state.outputs, strict=True)),
-        steps([*objective.u, *objective.reach]),
-    )
+    row_of = dict(zip(kept, state.outputs, strict=True))
+    point = steps([*objective.u, *objective.reach])
 
     def rows(own: list[int]) -> Array:
         return np.array([row_of[k] for k in own], np.int64)

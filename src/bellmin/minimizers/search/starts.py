@@ -2,7 +2,7 @@
 
 Those are the lowest, and each other local minimum of the lattice whose dip could reach below it.
 Two minima may share one dip. So there are starts on both sides of any kink that passes next to it,
-and at the samples beside it if their values bend the wrong way.
+and at the samples beside it if their values curve downward.
 
 A start's column holds its control, its reach and its value. That is inf for one beside a dip,
 which counts only as long as it stays near.
@@ -18,10 +18,11 @@ from bellmin.minimizers.search.stages import Stages
 from bellmin.model.arrays import Array
 from bellmin.model.tapes.program import FIRST_INPUT, run
 
-_ONE = np.uint64(1)  # unsigned, so that no index is checked for a minus sign
-_ASIDE = 0.03  # of the way between two samples: about how far a straight line misplaces a kink
+_ONE = np.uint64(1)  # An unsigned index is not checked for a minus sign.
+# Starts lie this share of the samples' spacing to each side of where a kink seems to be.
+_ASIDE = 0.03
 _STRAIGHT = 0.999  # A difference above this share of the last one is as large, but for rounding.
-_CAUTION = 2.0  # times the dip that a convex function allows
+_CAUTION = 2.0  # A dip is taken to be up to so many times as deep as a convex function's could be.
 
 
 class Sampled(NamedTuple):
@@ -100,9 +101,8 @@ def _could_win(samples: Samples, values: Array, s: Any, least: float) -> bool:
             if difference < 0 or (difference == 0 and other < s):
                 return False
             own = max(own, difference * samples.leverage[s, side])
-            if (
-                samples.neighbours[s, side ^ 1] == s and difference < np.inf
-            ):  # a dip lies before `other`
+            # At a bound, a dip may lie between this sample and the next.
+            if samples.neighbours[s, side ^ 1] == s and difference < np.inf:
                 beyond = values[samples.neighbours[other, side]] - values[other]
                 own = max(own, beyond * samples.leverage[other, side])
         dip += own
@@ -159,7 +159,7 @@ def _add_beside(
 
 @inline
 def most_starts(stages: Stages, samples: Samples) -> int:
-    """That one state can have: its dips, as many samples beside them, and the given ones."""
+    """A bound for one state: its dips, as many samples beside them, and the given starts."""
     return 2 * samples.points.shape[1] + 3 * len(stages.offsets) + 3 + len(stages.given)
 
 

@@ -122,7 +122,7 @@ def _chosen(groups: dict[str, Any], variable: str | None) -> tuple[str, Any]:
 
 
 def _along(coordinate: Any, dimension: str) -> Array | None:
-    """Its values, if they are numbers that change along this dimension and no other."""
+    """A variable's values, if they are numbers that change along this dimension and no other."""
     if dimension not in coordinate.dims or coordinate.dtype.kind not in "fiu":
         return None
     values = np.moveaxis(_decoded(coordinate), coordinate.dims.index(dimension), 0)

@@ -67,7 +67,7 @@ def _corner(origin: Any) -> list[float]:
 
 
 def _occupancy(grey: Array, picture: Picture, given: dict[str, Any]) -> np.ma.MaskedArray:
-    """In percent, masked where it is unknown."""
+    """The occupancy in percent, masked where it is unknown."""
     occupied, free = (_number(given[key], key) for key in ("occupied_thresh", "free_thresh"))
     if not 0 <= free <= occupied <= 1:
         raise ProblemError("The thresholds must have 0 <= free_thresh <= occupied_thresh <= 1.")
@@ -102,10 +102,8 @@ def read_ros(path: Path, request: Request) -> tuple[Array, list[Any]]:
         raise unknown("variable of a ROS map", request.variable, ["occupancy"])
     given = _settings(path)
     pixel = positive_number(_number(given["resolution"], "resolution"), "resolution")
-    corner, picture = (
-        _corner(given["origin"]),
-        _picture(path, _word(given["image"]), request.folder),
-    )
+    corner = _corner(given["origin"])
+    picture = _picture(path, _word(given["image"]), request.folder)
     percent = _occupancy(picture.grey, picture, given)
     known = percent.filled(100)
     if picture.channels.shape[2] == 3:

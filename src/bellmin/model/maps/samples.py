@@ -9,9 +9,10 @@ from bellmin._machine import bytes_available
 from bellmin.model.arrays import Array, finite_array, float_array
 from bellmin.model.errors import ProblemError, warn
 
-MOST_DIMENSIONS = 7  # six states and the time
-_EVEN = 1e-4  # of a step: coordinates that were stored in single precision still count as even
-BYTES_A_SAMPLE = 28  # as it is read, checked, and kept
+MOST_DIMENSIONS = 7  # These are six states and the time.
+# Coordinates are even if they are within this share of a step, as single precision leaves them.
+_EVEN = 1e-4
+BYTES_A_SAMPLE = 28  # A sample takes so many while it is read, checked and kept.
 
 
 class Request(NamedTuple):

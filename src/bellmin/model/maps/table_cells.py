@@ -31,7 +31,7 @@ _NUMBER = {
 
 
 class Kind(enum.Enum):
-    """Each is the pattern of a whole cell in lower case. The first that fits counts."""
+    """What a cell holds. Each value is a pattern in lower case, and the first that fits counts."""
 
     NUMBER = "|".join([*(each.pattern for each in _NUMBER.values()), "true|false"])
     INFINITE = r"[-+]?(inf(inity)?|∞|1\.#inf0*)"
@@ -73,7 +73,7 @@ class Row:
 
     @functools.cached_property
     def kinds(self) -> list[Kind]:
-        """Of the cells that are not empty."""
+        """The kinds of the cells that are not empty."""
         return [kind_of(cell) for cell in self.cells if cell]
 
     @property
@@ -113,7 +113,7 @@ def separator_of(lines: Sequence[str]) -> str:
 
 
 def _decimal_mark(rows: Sequence[Row], columns: slice) -> str:
-    """From the first number that can be read in only one way, or else from the separator."""
+    """Take it from the first number that reads only one way, or else from the separator."""
     either = ""
     for row in (row for row in rows if "." in row.text or "," in row.text):
         for cell in (cell for cell in row.cells[columns] if "." in cell or "," in cell):

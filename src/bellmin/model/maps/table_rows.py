@@ -32,7 +32,7 @@ class Body(NamedTuple):
 
 
 def _is_comment(row: Row, neighbours: Sequence[Row], width: int) -> bool:
-    """Of a line that begins as one. So do a spreadsheet's errors, and the #### of a wide number."""
+    """Whether a line that begins as a comment is one. A spreadsheet's errors begin so too."""
     if kind_of(row.cells[0]) is not Kind.MISSING:
         return True
     if row.cells[0].isupper():
@@ -62,7 +62,7 @@ def _is_heading(row: Row, following: Sequence[Row], typical: Row) -> bool:
 
 
 def _has_only_a_name(row: Row, nearest: Row) -> bool:
-    """In a table of named rows. A spreadsheet saves a title or a note in the same form."""
+    """Whether a named row has no values. A title or a note is saved in the same form."""
     return (
         len(row.cells) == len(nearest.cells) > 1
         and all(kind_of(each.cells[0]) not in VALUES for each in (row, nearest))
@@ -95,7 +95,7 @@ def is_header(row: Row, data: Row) -> bool:
 
 
 def _holds_a_number(cell: str) -> bool:
-    """With a word or two, as in 31.5 EUR."""
+    """Whether it holds a number beside a word or two, as in 31.5 EUR."""
     return (
         len(cell.split()) <= 3
         and kind_of(cell) is not Kind.DATE
@@ -119,7 +119,7 @@ def _is_doubtful(row: Row, nearest: Row) -> bool:
 
 
 def _is_blank(row: Row, width: int) -> bool:
-    """Between spaces, a row of missing values is one space fewer than it has cells."""
+    """Whether a line is blank. With spaces as separators, a row of missing values is not."""
     if row.separator == " " and row.text == " " * (width - 1) != "":
         return False
     return not row.text.strip(" " if row.separator == "\t" else None)

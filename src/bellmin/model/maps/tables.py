@@ -29,7 +29,7 @@ from bellmin.model.maps.table_cells import (
 from bellmin.model.maps.table_rows import Body, body_of, is_header, name_pattern
 from bellmin.model.toml_text import text_of
 
-_BYTES_A_BYTE = 40  # as Python's strings
+_BYTES_A_BYTE = 40  # A byte of the file may take so many as Python's strings.
 _NO_DATA = r"no[ _]?data(?:[ _]value)?|(?:missing|fill|null)[ _]?values?|null|missing"
 _COMMAS_TWICE = re.compile(r"\s*(-?\d+,\d+,\s+)+-?\d+,\d+\s*")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average):?")
@@ -204,7 +204,7 @@ def _table(text: str, request: Request) -> tuple[Array, list[str]]:
 
 
 def read_table(path: Path, request: Request) -> Array:
-    """Its rows, from the top. They are masked where values are missing, if those will be filled."""
+    """A table's rows, from the top. Missing values are masked, if they will be filled."""
     check_room("The table, in bytes,", (path.stat().st_size,), _BYTES_A_BYTE)
     try:
         values, doubts = _table(text_of(path.read_bytes()), request)

@@ -55,7 +55,7 @@ _CHOICES: dict[str, Callable[..., Any]] = {
 
 
 def derivatives(recorder: Recorder, values: Sequence[Any], by: Symbol) -> list[Symbol]:
-    """Of each value, by one input."""
+    """The derivative of each value by one input."""
     outputs, zero = [step_of(recorder, v) for v in values], Symbol(recorder, recorder.constant(0))
     found = {by.step: zero + 1}
     for k in recorder.needed_for(outputs):

@@ -13,7 +13,7 @@ def _log_of_sum(a: Any, b: Any) -> Any:
 
 
 def _choice(test: Any, a: Any, b: Any) -> Any:
-    """Of plain numbers NumPy would make an array."""
+    """Choose by a symbol. Given plain numbers, NumPy would make an array of them."""
     found = np.where(test, a, b)
     return found[()] if isinstance(found, np.ndarray) else found
 
@@ -23,7 +23,7 @@ def _floor_divide(a: Any, b: Any) -> Any:
 
 
 def _sign_bit(a: Any) -> Any:
-    """It is set in −0 too, whose reciprocal is −∞."""
+    """Whether the sign bit is set, as it is in −0 too, whose reciprocal is −∞."""
     return (a < 0) | (np.divide(1, a) < 0)
 
 
@@ -55,7 +55,7 @@ ON_ENTRIES: dict[str, Callable[..., Any]] = {
 
 
 def _dot(a: Any, b: Any) -> Any:
-    """Along the last axis, with the others broadcast."""
+    """The dot product along the last axis, with the others broadcast."""
     return np.matmul(a[..., None, :], b[..., None])[..., 0, 0][()]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bellmin.model.tapes.recorder import Untraceable
 
-_LARGEST = 12  # rows; an elimination records n^3 steps
+_LARGEST = 12  # A matrix may have so many rows, since an elimination records n^3 steps.
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

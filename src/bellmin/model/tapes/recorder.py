@@ -10,7 +10,8 @@ from bellmin.model.tapes.operations import DATA, LEAVES, MEANINGS
 from bellmin.model.tapes.tape import MOST_STEPS, Step, Tape, operands
 
 _COMMUTING = ("add", "multiply", "equal", "hypot")
-_MULTIPLIED_OUT = 8  # whole powers up to this: a product is exact to rounding, and vectorises
+# Whole powers up to this become products, which are exact to rounding and vectorise.
+_MULTIPLIED_OUT = 8
 
 
 class Untraceable(Exception):
@@ -132,7 +133,7 @@ class Recorder:
     def tape(
         self, outputs: Sequence[int], inputs: Sequence[int] | None = None, boolean: bool = False
     ) -> Tape:
-        """Only the steps that the outputs need. Any steps may serve as the inputs."""
+        """A tape of just the steps that the outputs need. Any steps may serve as its inputs."""
         place = {k: i for i, k in enumerate(range(self.inputs) if inputs is None else inputs)}
         kept = self.needed_for(outputs, place)
         number, steps = {k: new for new, k in enumerate(kept)}, []

@@ -43,14 +43,14 @@ def _on_lists(function: Any) -> Callable[..., Any]:
 
 
 def _taking_lists(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Of a list NumPy makes a plain array, whose minimum would branch on each entry."""
+    """Let it take a list of symbols. NumPy's own array of them would branch on each entry."""
     return lambda *given, **named: function(
         *(symbol_array(each) if holds_symbols(each) else each for each in given), **named
     )
 
 
 def _in_one_step(builtin: Callable[..., Any], pairwise: Any) -> Callable[..., Any]:
-    """Each `max` would double the paths through a function."""
+    """Record it as one step, since each `max` would double the paths through a function."""
 
     def stand_in(*given: Any, **named: Any) -> Any:
         values = list(given[0]) if len(given) == 1 else given
@@ -136,7 +136,7 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
 
 
 def traceable_copy(function: Any) -> Any:
-    """For the function that is traced, which may be an object with a `__call__`."""
+    """A copy of a function, or of an object with a `__call__`, that sees the stand-ins."""
     copy = with_stand_ins(function)
     return with_stand_ins(function.__call__) if copy is function else copy
 

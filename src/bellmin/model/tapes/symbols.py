@@ -30,7 +30,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[["Symbol", Any], Any
 
 
 def _is_asked_by_user() -> bool:
-    """Of the attribute that calls this. NumPy and bellmin must see that symbols are objects."""
+    """Whether the user's code asks. NumPy and bellmin must see that symbols are objects."""
     module = sys._getframe(2).f_globals.get("__name__", "")
     return module.partition(".")[0] not in ("numpy", "bellmin")
 
@@ -249,7 +249,7 @@ def symbol_array(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """As an array that NumPy computes with itself."""
+    """The same as an array that NumPy computes with itself."""
     return np.asarray(value, dtype=object) if isinstance(value, Symbol | SymbolArray) else value
 
 

@@ -18,7 +18,7 @@ from bellmin.model.tapes.operations import ARITY, DATA, DATA_OF, LEAVES, MEANING
 from bellmin.model.tapes.table import MissingTable, Table
 
 Step = tuple[Any, ...]
-MOST_STEPS = 1_000_000  # above what the longest formulas of a problem file can make
+MOST_STEPS = 1_000_000  # This is above what the longest formulas of a problem file can make.
 
 
 def operands(step: Step) -> Step:
@@ -97,7 +97,7 @@ def _listed(given: Any, what: str) -> Sequence[Any]:
 
 
 def _refers(k: Any, steps: list[Step], data: str | None) -> bool:
-    """To an earlier step that holds this kind of data, or else a number."""
+    """Whether it names an earlier step that holds this kind of data, or else a number."""
     if type(k) is not int or not 0 <= k < len(steps):
         return False
     return bool(steps[k][0] == data) if data else steps[k][0] not in DATA

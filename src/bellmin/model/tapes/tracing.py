@@ -20,7 +20,7 @@ from bellmin.model.tapes.stand_ins import asks_for_types, traceable_copy
 from bellmin.model.tapes.symbols import Symbol, is_boolean, select, step_of, symbol_array, symbols
 from bellmin.model.tapes.tape import Tape
 
-MOST_PATHS = 256  # eight independent `if`s, or a long chain of `elif`s
+MOST_PATHS = 256  # This allows eight independent `if`s, or a long chain of `elif`s.
 _LIBRARIES = (
     str(Path(__file__).parents[1]),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),

@@ -22,7 +22,7 @@ from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot, solve_lower, solve_upper
 from bellmin.minimizers.faces import faces, inner_minimum, offer
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.sectors import curvature, harder
+from bellmin.minimizers.paper.sectors import curvature, harder
 from bellmin.minimizers.settings import Sphere
 from bellmin.minimizers.single import StateByState, dense_problem, load, quadratic
 from bellmin.model.arrays import Array

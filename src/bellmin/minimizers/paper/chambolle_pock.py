@@ -16,7 +16,7 @@ import numpy as np
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot, solve_lower, solve_upper
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.sectors import (
+from bellmin.minimizers.paper.sectors import (
     Sector,
     curvature,
     distance,

@@ -10,7 +10,7 @@ from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.single import dense_problem, load
 from bellmin.model.arrays import Array
 
-_BLOCK = 512  # keeps the work arrays in the first-level cache
+_BLOCK = 512  # So many points at a time keep the work arrays in the first-level cache.
 
 
 class PointComparison(Minimizer):

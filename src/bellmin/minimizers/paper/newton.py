@@ -22,7 +22,7 @@ import numpy as np
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, dot
 from bellmin.minimizers.local import Batch
-from bellmin.minimizers.sectors import (
+from bellmin.minimizers.paper.sectors import (
     Sector,
     curvature,
     distance,

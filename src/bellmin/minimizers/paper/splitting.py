@@ -8,9 +8,9 @@ compared. No regularisation enters, so the answer has no bias.
 The choices of parts are the sign bits of the l1 kinks in `sectors.enter`.
 """
 
-from bellmin.minimizers.chambolle_pock import PrimalDual
 from bellmin.minimizers.local import Minimizer
-from bellmin.minimizers.newton import SemismoothNewton
+from bellmin.minimizers.paper.chambolle_pock import PrimalDual
+from bellmin.minimizers.paper.newton import SemismoothNewton
 from bellmin.minimizers.settings import Newton, Splitting
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet

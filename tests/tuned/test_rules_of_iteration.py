@@ -61,7 +61,7 @@ def test_very_wide_bounds_change_nothing(most, nodes):
         bm.solve(on_a_line(controls=bm.Box({"u": (-end, end)}), **parts), nodes)
         for end in (10, most)
     )
-    assert wide.values == pytest.approx(narrow.values, rel=1e-4)
+    assert wide.values == pytest.approx(narrow.values, abs=1e-5)
 
 
 def test_an_oscillator_that_swings_often_before_it_rests():

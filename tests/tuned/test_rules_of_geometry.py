@@ -88,3 +88,13 @@ def test_a_seeds_line_ends_at_the_nearest_point_of_a_flat_ellipse():
     x = x[:, solution.value(x) > 0][:, :500]
     truth = np.hypot(x[0] - 0.6 * np.cos(angles), x[1] - 0.1 * np.sin(angles)).min(axis=0)
     assert np.abs(solution.value(x) - truth).mean() < 6e-4
+
+
+def test_a_target_that_slants_into_a_wall_is_reached_along_the_wall():
+    problem = least_time(
+        states=cube(2, 1, bm.Walls),
+        target=lambda x: (x[1] + 1 - 0.1 * (x[0] - 0.013)) / math.hypot(1, 0.1),
+    )
+    along = np.linspace(-0.9, -0.01, 30)
+    found = bm.solve(problem, 81).value([along, -np.ones(30)])
+    assert found == pytest.approx(0.013 - along, abs=1e-6)

@@ -8,6 +8,7 @@ import pytest
 from accuracy.classics import CLASSICS
 from grids import COARSE, NARROW, OFF_NODE, UNTRACED
 from known import DOUBLE_INTEGRATOR, PENDULUM, cube, least_time, norm, on_a_line, saturated, scatter
+from random_problems import random_problem
 from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
@@ -117,3 +118,7 @@ def test_only_the_nodes_nearest_a_smooth_rest_are_fixed(rest):
 def test_a_point_at_which_the_system_cannot_rest_gets_no_focus():
     solution = bm.solve(replace(DOUBLE_INTEGRATOR, target=[0, 1]))
     assert solution.achieved([-1.5, 1]) == pytest.approx(2 * math.sqrt(2.5) - 2, rel=0.01)
+
+
+def test_the_risk_settles_where_it_is_tiny_everywhere():
+    assert not bm.solve(random_problem("exit", 63).problem, (105, 121)).stats.doubts

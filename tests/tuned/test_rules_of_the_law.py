@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import COARSE, NARROW
-from known import DOUBLE_INTEGRATOR, cube, least_time, on_a_line, scatter
+from known import DOUBLE_INTEGRATOR, cube, least_time, norm, on_a_line, scatter
 from polygons import Rectangles
 
 import bellmin as bm
@@ -61,3 +61,24 @@ def test_a_run_that_is_still_paying_at_the_last_has_no_finite_cost():
     )
     solution = bm.solve(problem, 21)
     assert solution.achieved([0, 0.5]) >= 0.99 * solution.value([0, 0.5])
+
+
+def test_a_random_disturbance_is_held_long_enough_to_move_the_state():
+    problem = on_a_line(
+        disturbances=bm.Box({"d": (-0.5, 0.5)}),
+        dynamics=lambda x, u, d: [u[0] + d[0]],
+        cost=lambda x, u: x[0] ** 2 + u[0] ** 2,
+        discount=0.5,
+    )
+    run = bm.solve(problem, 201).simulate([0], disturbance="random", seed=0, duration=2, dt=1e-3)
+    assert 0 < np.mean(np.diff(run.disturbances[0]) != 0) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*runs FAIL")
+def test_a_small_law_round_an_obstacle(tmp_path):
+    """It needs points on and off the runs, none in the obstacle, and planes that saturate."""
+    regions = {"target": lambda x: norm([x[0] - 2, x[1]]) - 0.5, "obstacle": lambda x: norm(x) - 1}
+    solution = bm.solve(least_time(half=3, **regions), 61, method="policy")
+    loss = solution.export(tmp_path / "law.c", max_bytes=3000)._loss()
+    assert loss.mean_rise < 0.028 and loss.failures < 0.006

@@ -123,10 +123,12 @@ def solve_risk(
     else:
         start = np.full(grid.size, terms.source / terms.discount)
     np.copyto(start, crashed, where=chance.limits.fixed)
+    # Where all is feasible the risk is of the order of eps, and a step of 1 would drown its slopes.
+    span = max(grid.finite_range(start)[1], terms.discount * task.scales.crossing_time)
     risk, record = PolicyIteration(chance, Workspace(chance, task.team))(
         chance,
         start,
-        Termination(PASS_TOLERANCE, usual_limit(grid), span=1.0),
+        Termination(PASS_TOLERANCE, usual_limit(grid), span),
         lambda values, count, share: monitor.progress(f"{grid.label}: feasible set", share),
     )
     unsettled = [] if record.settled else [Finding("feasible-set-unsettled")]

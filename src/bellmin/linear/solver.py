@@ -75,6 +75,7 @@ class LinearSolver:
         self._vectors: list[Array] = []
         self._on_trust = 0  # solves for which one round needs no second to check it
         self.rounds = 0
+        self.circled = False  # Whether sweeps alone did not do, in the last solve.
 
     def solve(
         self, right: Array, tolerance: float, negligible: float = 0.0, settling: bool = False
@@ -88,6 +89,7 @@ class LinearSolver:
             self.rounds += 1
             return self._banded.solve(right, self._x)
         self.smoother.refresh()
+        self.circled = False
         x = self._clear(self._x)
         if self._multigrid is not None:
             if not (settling and self.rounds):
@@ -99,6 +101,7 @@ class LinearSolver:
                 return x
             if self._sweeps_suffice(right, x, size, _loosened(tolerance, negligible, size)):
                 return x
+        self.circled = self._multigrid is None
         if not self._bicgstab(right, x, tolerance, negligible):  # sweeps never make things worse
             self._vectors.clear()
             self._clear(x)

@@ -24,6 +24,9 @@ from bellmin.scheme.evaluation import Tally, Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
 
 _LINEAR_TOLERANCE = 0.01  # The policy changes by more than this, until the last step or two.
+# Where the flow circles, a further digit costs more than an iteration. This tolerance then saves a
+# tenth of the pendulum's time in the benchmarks.
+_WHEN_CIRCLING = 0.1
 # The cap grows a millionfold in 50 iterations, for the offset of a slow discount.
 _CAP_GROWTH = 1.3
 _SETTLING = 1e-2  # After a change below this share of the values' span, the policy hardly changes.
@@ -65,6 +68,7 @@ class PolicyIteration:
     def __init__(self, operator: Operator, work: Workspace) -> None:
         self._work, self._chain = work, new_chain(operator)
         self._linear = LinearSolver(operator.grid, self._chain, work.team, operator.noisy_axes())
+        self._circles = False
         self._last = math.inf  # The latest change, in this solve or the one before.
 
     def __call__(
@@ -81,18 +85,19 @@ class PolicyIteration:
             tally = linearize(operator, values, self._work, self._chain, cap=cap, leader_holds=held)
             negligible = termination.tolerance / _CAUTION
             settling = self._last < _SETTLING * termination.span
-            x = self._linear.solve(self._chain.step, _LINEAR_TOLERANCE, negligible, settling)
+            roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
+            x = self._linear.solve(self._chain.step, roughly, negligible, settling)
             found = self._linear.each(partial(_correct_part, values, x))
             before = change
             change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
             if not termination.given and 0 < before < math.inf:
-                left *= min(1.0, _CAUTION * max(change / before, _LINEAR_TOLERANCE / _CAUTION))
+                left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
             largest = max(largest, change)
             # A coarser grid may show no size for the tolerance, and rounding then ends the solve.
             left *= termination.given or change > LAST_PLACES * largest
             turns.after(change, left <= termination.tolerance)
             left = math.inf if held else left
-            self._last = change
+            self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
             watch(values, len(inner), termination.share_done(first, change))

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
+SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/test_invariants.py
 
-.PHONY: demo test lint quick slow lowest fuzz accuracy accuracy-maps invariants benchmarks test-tools debian-browser
+.PHONY: demo test lint quick slow test-gpu lowest fuzz accuracy accuracy-maps invariants benchmarks test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -22,6 +23,9 @@ quick: .venv/test
 
 slow: .venv/test
 	$(BIN)/pytest -q -n 2 -m slow
+
+test-gpu: .venv/cuda
+	$(BIN)/pytest -q -n 2 -m "not slow" --device cuda $(SOLVER_TESTS)
 
 lowest: .venv-lowest/ready
 	.venv-lowest/bin/pytest -q -n 2 -m "not slow"
@@ -62,6 +66,10 @@ debian-browser:
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e ".[test]"
 	touch $@ .venv/core
+
+.venv/cuda: .venv/test
+	$(BIN)/python -m pip install -q -e ".[cuda]"
+	touch $@
 
 .venv/accuracy: .venv/core
 	$(BIN)/python -m pip install -q -e ".[accuracy]"

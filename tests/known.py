@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
-from bellmin.model.tapes.operations import ARITY, ON_CURVES
+from bellmin.model.tapes.operations import OPERATIONS
 from bellmin.model.tapes.table import Table
 from bellmin.model.tapes.tape import Tape
 from bellmin.paper import problems as paper
@@ -244,8 +244,11 @@ def every_operation():
         ("table", Table(np.array([2.0, -1.0, 7.0]))),
         ("constant", 0.1),
     ]
-    second = dict.fromkeys(ON_CURVES, 3) | {"take": 4, "map_axis": 5}
-    steps = [(k, *((0, second[k]) if k in second else range(n))) for k, n in ARITY.items()]
+    second = {"interp": 3, "interp_slope": 3, "take": 4, "map_axis": 5}
+    steps = [
+        (name, *((0, second[name]) if name in second else range(operation.arity)))
+        for name, operation in OPERATIONS.items()
+    ]
     rng = np.random.default_rng(0)
     smooth = rng.normal(size=(3, 600)) * rng.choice([1e-6, 0.5, 1, 10], (3, 600))
     smooth[1] = rng.normal(size=600)

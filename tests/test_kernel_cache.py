@@ -137,7 +137,7 @@ def copy(tmp_path):
 def test_editing_a_callee_moves_its_callers_cache(copy, monkeypatch):
     monkeypatch.setattr(_kernel_cache, "PACKAGE", copy)
     before = _kernel_cache.source_digest(copy / "feedback" / "reading.py")
-    with open(copy / "scheme" / "slopes.py", "a") as callee:
+    with open(copy / "scheme" / "stencil.py", "a") as callee:
         callee.write("# edited\n")
     _kernel_cache.source_digest.cache_clear()
     assert _kernel_cache.source_digest(copy / "feedback" / "reading.py") != before

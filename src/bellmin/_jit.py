@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
 from bellmin._kernel_cache import attach_cache
 
@@ -17,6 +17,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without "nnan" and "ninf": an infinite value marks a forbidden state.
 _KEEPS_INFINITY = {"contract", "nsz"}
+_USUAL: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": _KEEPS_INFINITY,
+    "no_cfunc_wrapper": True,
+}
 # For an index that is stored in fewer bits, so that no callee is compiled for each width.
 wide: Callable[[Any], int] = cast(Any, np.int64)
 _ENTRY_POINTS: dict[Any, Callable[..., Any]] = {}
@@ -45,9 +51,7 @@ def _quick_to_compile(compiled: Any) -> Any:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _KEEPS_INFINITY, **options}
-    options["no_cfunc_wrapper"] = True
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**_USUAL | options)(function)
     attach_cache(compiled, function)
     return cast(Function, _quick_to_compile(compiled))
 
@@ -94,6 +98,12 @@ def helper(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a small helper into its callers, where it must not stop their vectorisation."""
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def formula(function: Function) -> Function:
+    """Let kernels inline a function that stays plain Python, so that it can also be traced."""
+    register_jitable(**_USUAL, _nrt=False, forceinline=True)(function)
+    return function
 
 
 def reduction(function: Function) -> Function:

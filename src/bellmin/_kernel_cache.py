@@ -1,4 +1,4 @@
-"""Compiled kernels on disk: one checksummed file for each kernel and signature.
+"""Compiled kernels on disk: one checksummed file for each kernel and signature, or traced kernel.
 
 Numba's own cache does not notice an edit to a callee, raises on a damaged file or a full disk, and
 makes paths too long for Windows. Here a module's folder is named after the text of all that it
@@ -29,6 +29,7 @@ PACKAGE = Path(__file__).parent
 # An unused folder is kept for so many seconds, since another environment may share it.
 KEPT_FOR = 7 * 86400
 _IMPORT = re.compile(rb"^from bellmin\.([\w.]+) import", re.MULTILINE)
+_USES_IT = re.compile(rb"bellmin\.(_jit|_kernel_cache|compiler\.machine_code)")
 _DIGITS = 16
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
@@ -78,7 +79,7 @@ def _root() -> Path | None:
 @functools.cache
 def _prune(root: Path) -> None:
     """Delete the folders of other versions that nothing has used lately."""
-    sources = [path for path in PACKAGE.rglob("*.py") if b"bellmin._jit" in path.read_bytes()]
+    sources = [path for path in PACKAGE.rglob("*.py") if _USES_IT.search(path.read_bytes())]
     current = set(map(_folder_name, sources))
     for folder in root.glob("[0-9a-f]" * _DIGITS):
         with contextlib.suppress(OSError):
@@ -94,6 +95,41 @@ def _complain(root: Path, reason: str) -> None:
         root,
         reason,
     )
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        checksum, payload = data[:_CHECKSUM_SIZE], data[_CHECKSUM_SIZE:]
+        if hashlib.sha256(payload).digest() == checksum:
+            with contextlib.suppress(OSError):
+                os.utime(path.parent)
+            return payload
+    return None
+
+
+def _write(path: Path, payload: bytes) -> None:
+    root, partial = path.parents[1], path.with_name(secrets.token_hex(_DIGITS // 2))
+    try:
+        _prune(root)
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+        partial.replace(path)
+    except OSError as error:
+        remedy = "Make room there, or set NUMBA_CACHE_DIR to another folder."
+        _complain(root, f"{error.strerror}. {remedy}")
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def cached_code(source: Path, key: str, build: Callable[[], bytes]) -> bytes:
+    """The machine code that the module at `source` builds for a key, from disk if it is there."""
+    if (root := _root()) is None or not source.is_file():
+        return build()
+    if (code := _read(path := root / _folder_name(source) / _digest(key))) is None:
+        _write(path, code := build())
+    return code
 
 
 class KernelCache:
@@ -115,41 +151,25 @@ class KernelCache:
 
             signature, context = arguments
             context.refresh()
-            data = self._path(signature, context.codegen()).read_bytes()
-            checksum, payload = data[:_CHECKSUM_SIZE], data[_CHECKSUM_SIZE:]
-            if hashlib.sha256(payload).digest() != checksum:
+            if (payload := _read(self._path(signature, context.codegen()))) is None:
                 return None
             stored_signature, parts = pickle.loads(payload)
             if stored_signature != signature:
                 return None
-            found = CompileResult._rebuild(context, *parts)
+            return CompileResult._rebuild(context, *parts)
         except Exception:  # Whatever is wrong with the file, compiling mends it.
             return None
-        with contextlib.suppress(OSError):
-            os.utime(self._folder)
-        return found
 
     def save_overload(self, *arguments: Any, **_: Any) -> None:
-        root, partial = self._folder.parent, self._folder / secrets.token_hex(_DIGITS // 2)
         try:
             from numba.core.serialize import dumps
 
             signature, result = arguments
-            if result.library.has_dynamic_globals:  # Addresses mean nothing in another process.
-                return
-            payload = dumps((signature, result._reduce()))
-            _prune(root)
-            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-            partial.replace(self._path(signature, result.codegen))
-        except OSError as error:
-            remedy = "Make room there, or set NUMBA_CACHE_DIR to another folder."
-            _complain(root, f"{error.strerror}. {remedy}")
+            if not result.library.has_dynamic_globals:  # Addresses mean nothing in another process.
+                _write(self._path(signature, result.codegen), dumps((signature, result._reduce())))
         except Exception:  # The kernel itself works.
-            _complain(root, f"Numba {numba.__version__} is not known to it; upgrade bellmin.")
-        finally:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+            reason = f"Numba {numba.__version__} is not known to it; upgrade bellmin."
+            _complain(self._folder.parent, reason)
 
 
 def attach_cache(dispatcher: Any, function: Callable[..., Any]) -> None:

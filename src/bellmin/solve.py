@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.devices import gpu_in_use
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.as_stated import true_controls
 from bellmin.feedback.law import Law
@@ -58,6 +59,7 @@ def solve(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     comm: Any = None,
+    device: str | None = None,
     **others: Any,
 ) -> Any:
     """Solve the Hamilton-Jacobi-Bellman equation of a problem on a grid.
@@ -83,6 +85,7 @@ def solve(
     progress: by default a bar on a terminal only.
     checkpoint: a file to write as the solve goes, and to resume from.
     comm: an mpi4py communicator, over which the grid is cut into slabs.
+    device: "cpu" (the default), or "cuda" for a GPU, which needs CuPy and takes sets and horizons.
 
     An option that is left out is taken from the [solve] section of the problem's file, if any.
     """
@@ -101,6 +104,8 @@ def solve(
     with ranks.together(), contextlib.ExitStack() as closing:
         options = checked_options(problem, given, ranks)
         team = closing.enter_context(contextlib.closing(Team(options.threads)))
+        if options.device == "cuda":
+            closing.enter_context(gpu_in_use())
         task = task_of(problem, options, team, _earlier(initial, problem))
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
@@ -222,6 +227,7 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         widen=found.widen,
         warnings=[doubt.message for doubt in found.doubts],
         converged=record.settled,
+        device=options.device,
         finest_seconds=finest_seconds,
         doubts=[doubt.code for doubt in found.doubts],
         undecided_share=found.undecided_share,

@@ -5,8 +5,8 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import bellmin as bm
+from bellmin.compiler.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.model.tapes.derivatives import derivatives
-from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import symbols
 from bellmin.model.tapes.tape import stored_tape
@@ -30,7 +30,7 @@ def test_numbers_tapes_and_kernels_agree_with_scipy(seed, interpolation):
     tape = trace(lambda x: data(*x), [len(x)], 1)
     program = program_of(tape)
     registers = new_registers(program, x.shape[1])
-    registers[FIRST_INPUT : FIRST_INPUT + len(x)] = x
+    registers[FIRST_INPUT : FIRST_INPUT + len(x), : x.shape[1]] = x
     run(program, registers, x.shape[1])
     for found in (data(*x), tape.evaluate(x)[0], registers[program.outputs[0]]):
         assert found == pytest.approx(exact, abs=1e-13)

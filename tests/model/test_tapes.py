@@ -17,9 +17,9 @@ from scipy.special import erf
 
 import bellmin as bm
 from bellmin.cli.common import find_problem
+from bellmin.compiler.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.model.functions import Functions
 from bellmin.model.tapes.derivatives import derivatives
-from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import RULES, symbols
 from bellmin.model.tapes.tracing import trace
@@ -37,7 +37,7 @@ POINTS = np.hstack(
 def compiled(tape, points):
     program = program_of(tape)
     registers = new_registers(program, points.shape[1])
-    registers[FIRST_INPUT : FIRST_INPUT + len(points)] = points
+    registers[FIRST_INPUT : FIRST_INPUT + len(points), : points.shape[1]] = points
     run(program, registers, points.shape[1])
     return registers[program.outputs]
 

@@ -1,16 +1,16 @@
 """The one-sided slopes, against the derivatives of functions that are known."""
 
-import numba
 import numpy as np
 import pytest
 from grids import SHAPES, random_grid
 
 import bellmin as bm
+from bellmin.compiler.kernel import Kernel
 from bellmin.grid.grid import Grid
 from bellmin.model.axes import Axis
-from bellmin.scheme.slopes import Axes, Source, Weno, fill_slopes
-from bellmin.scheme.stencil import Span, next_run
-from bellmin.scheme.weno import REACH, Rule, new_scratch, run_differences
+from bellmin.scheme.slopes import FIRST, SECOND, WENO, Rule, slopes_kernel
+from bellmin.scheme.stencil import Boundary, differences_with_ghosts, ghost_table
+from bellmin.scheme.weno import weno_differences
 
 CLOSED = 1e9
 
@@ -18,11 +18,12 @@ CLOSED = 1e9
 def slopes_of(grid, values, order=2, weno=None, span=None):
     """The slopes and the unit rates, each with a row for every side."""
     flat, (start, stop) = np.broadcast_to(values, grid.shape).ravel().copy(), span or (0, grid.size)
-    source = Source(flat, flat, np.ones(grid.size, np.float32), ((order - 1) / 2, 1.0, np.inf))
-    axes = Axes(grid.geometry, 1 / grid.spacing, np.full(grid.dimension, CLOSED))
     found = np.full((2, 2 * grid.dimension, grid.size), np.nan)
-    weno = weno and Weno(rule := Rule.of(np.float64, 2), new_scratch(grid.size, rule))
-    fill_slopes(source, axes, start, stop, *found, weno)
+    given = dict(zip(("neighbours", "at_order_2"), grid.neighbours, strict=True))
+    given |= {"values": flat, "beta": 1, "closed": np.full(grid.dimension, CLOSED)}
+    given |= {"slopes": found[0], "unit_rates": found[1]}
+    rule = Rule(FIRST if order == 1 else WENO if weno else SECOND)
+    slopes_kernel(grid.dimension, rule)(grid.domain, given, slice(start, stop))
     return found[..., : stop - start]
 
 
@@ -112,10 +113,15 @@ def test_ghost_nodes_are_as_if_the_grid_went_on(shape, boundary):
     rng = np.random.default_rng(0)
     grid, values = random_grid(rng, shape), rng.normal(size=shape).astype(np.float32)
     found = np.zeros((2 * len(shape), grid.size), np.float32)
-    rule = Rule.of(np.float32, 2, boundary)
-    known = values.ravel(), grid.geometry, rule, new_scratch(grid.size, rule), found
+
+    def formula(node):
+        for axis, wraps in enumerate(grid.periodic):
+            first = differences_with_ghosts(node, axis, wraps, lifts=True)
+            node.write("out", weno_differences(first, single=True)[0], row=2 * axis)
+
+    given = {"values": values.ravel(), "ghosts": ghost_table(grid, Boundary(*boundary))}
+    Kernel(formula, len(shape), single=True)(grid.domain, given | {"out": found})
     for axis, count in enumerate(shape):
-        _along(Span(0, grid.size, axis, REACH), *known)
         lines = np.moveaxis(values, axis, -1).reshape(-1, count)
         ahead = np.moveaxis(found[2 * axis].reshape(shape), axis, -1).reshape(-1, count)
         for line, differences in zip(lines, ahead, strict=True):
@@ -127,14 +133,6 @@ def test_ghost_nodes_are_as_if_the_grid_went_on(shape, boundary):
                 expected = np.array([_weno(longer[k + 6 : k : -1]) for k in range(count)])
             known_there = np.isfinite(expected)
             assert differences[known_there] == pytest.approx(expected[known_there], abs=1e-4)
-
-
-@numba.njit
-def _along(span, values, geometry, rule, scratch, out):
-    done = 0
-    while done >= 0:
-        run, done = next_run(geometry, span, done)
-        run_differences(values, geometry, span, run, rule, scratch, out)
 
 
 def _weno(six):

@@ -30,7 +30,7 @@ def test_newtons_convergence_spares_the_iteration_that_would_only_confirm_it():
     assert bm.solve(replace(PENDULUM, noise=[0, 1]), 101).stats.iterations < 20
 
 
-@pytest.mark.parametrize("seed", [0, 3, 17, 18])
+@pytest.mark.parametrize("seed", [0, 3, 6, 11, 17, 18, 21])
 def test_a_game_in_which_both_players_would_go_round_in_circles(seed):
     a = np.random.default_rng(seed).normal(size=(4, 4))
     game = bm.Problem(

@@ -34,6 +34,7 @@ def _focus(text: str) -> tuple[str, list[float]]:
 @click.option("--tol", type=float, help="Stop when no value changes by more than this.")
 @click.option("--max-iterations", type=int, help="Give up after this many iterations.")
 @click.option("--threads", type=int, help="All cores by default.")
+@click.option("--device", metavar="NAME", help="cpu (the default), or cuda for a GPU.")
 @click.option("--checkpoint", metavar="PATH", help="Write progress here, and resume from it.")
 @click.option("--progress/--no-progress", default=None, help="By default, on a terminal only.")
 @click.option(

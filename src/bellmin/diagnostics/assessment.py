@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.compiler.devices import on_host
 from bellmin.diagnostics import iterated, marched, sets
 from bellmin.diagnostics.combination import least_error
 from bellmin.diagnostics.differences import SolveAgain
@@ -59,12 +60,16 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     outcome, grid = outcomes[-1], outcomes[-1].grid
     rule = sets if task.is_of_sets else marched if outcome.marched else iterated
     estimate = rule.estimate(task, outcomes, law, again)
-    (error, trusted), finite = estimate.found[0], outcome.values[0] < np.inf
+    all_errors, all_trust = through_time(
+        outcome, estimate.moments, estimate.errors, estimate.trusted
+    )
+    error, trusted, first = all_errors[0], all_trust[0], on_host(outcome.values[0])
+    finite = first < np.inf
     nodes = max(grid.count(finite), 1)
     share = grid.count(finite & trusted) / nodes
     lasting = np.zeros(grid.size, np.float32) if estimate.by_edges is None else estimate.by_edges
     counted = finite & trusted if share else finite
-    errors, lasting, values = sampled(grid, counted, error, lasting, outcome.values[0])
+    errors, lasting, values = sampled(grid, counted, error, lasting, first)
     size = quantile(np.abs(values), 0.5)
     vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
     lowerable = np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors)
@@ -72,7 +77,8 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     return Assessment(
         estimate.controls,
         outcome.times[estimate.moments],
-        *through_time(outcome, estimate.moments, estimate.found),
+        all_errors,
+        all_trust.view(np.uint8),
         usual_error=quantile(errors[errors < np.inf], COVERED),
         relative_error=_relative(quantile(lowerable, 0.5), values),
         trusted_share=share,

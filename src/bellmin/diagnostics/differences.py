@@ -24,9 +24,7 @@ SAMPLES = 10_000  # So many nodes give a median.
 
 
 class SolveAgain(Protocol):
-    def __call__(
-        self, variants: Sequence[tuple[Task, Grid]], side_by_side: Team | None = None
-    ) -> list[Outcome | None]:
+    def __call__(self, variants: Sequence[tuple[Task, Grid]]) -> list[Outcome | None]:
         """Solve each variant. One gives None if its grid is too coarse, or does not settle."""
 
 
@@ -81,7 +79,7 @@ def with_neighbours(last: Difference, grid: Grid, median: float, share_of_mean: 
 def carried(error: Array, source: Grid, grid: Grid, team: Team) -> Array:
     """Interpolate an error from a coarser grid. Where that knows none, take its greatest."""
     source.exchange(error)
-    found = resample(error, source, grid, team, cubic=False).astype(np.float32)
+    found = resample(error, source, grid, team, cubic=False, dtype=np.float32)
     if source.count(np.isinf(error)):
         found[np.isinf(found)] = max(source.finite_range(error)[1], 0.0)
     return found

@@ -17,7 +17,8 @@ _SAMPLES = 20_000  # So many nodes give that quantile to two digits.
 @dataclass(frozen=True)
 class Estimate:
     moments: list[int]  # the slices at which it is made
-    found: list[tuple[Array, Array]]  # the error and the trust at each of them
+    errors: Array  # with a row for each of them, as has the next; both may be on the device
+    trusted: Array
     convergence: Convergence | None
     controls: Array = field(default_factory=lambda: np.zeros((0, 0)))  # at the nodes, if known
     widen: str | None = None  # the state whose window matters the most

@@ -95,10 +95,11 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         variants = variants_of(task, outcomes[-2], convergence.at_full_order, again)
     grids = Grids(outcome, outcomes[-2] if outcomes[1:] else None, variants, convergence, team)
     seen = zip(moments, _loop_checks(task, grids, law, moments, edges), strict=True)
-    found = [error_and_trust(grids, k, edges.get(k), check) for k, check in seen]
+    found = (error_and_trust(grids, k, edges.get(k), check) for k, check in seen)
+    errors, trusted = map(np.array, zip(*found, strict=True))
     lasting = edges[0].error if 0 in edges else np.zeros(grid.size, np.float32)
     if variants is not None and (by_edges := variants.by_edges(grid, 0.0, team)) is not None:
         lasting = lasting + by_edges
     widen = grid.names[edges[0].worst_axis] if 0 in edges else None
     moved = variants.moved if variants else None
-    return Estimate(moments, found, convergence, controls, widen, lasting, moved)
+    return Estimate(moments, errors, trusted, convergence, controls, widen, lasting, moved)

@@ -208,6 +208,6 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     convergence = _compared(outcomes[:-1], data, reading, team)
     error = slab(_error(outcomes, data, reading, convergence, edges, team))
     if edges is None:
-        return Estimate([0], [(error, np.ones(len(error), bool))], convergence)
-    found, widen = [(error, slab(edges.trusted))], own.grid.names[edges.worst_axis]
-    return Estimate([0], found, convergence, widen=widen, by_edges=slab(edges.error))
+        return Estimate([0], error[None], np.ones((1, len(error)), bool), convergence)
+    trusted, widen = slab(edges.trusted)[None], own.grid.names[edges.worst_axis]
+    return Estimate([0], error[None], trusted, convergence, widen=widen, by_edges=slab(edges.error))

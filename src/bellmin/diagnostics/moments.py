@@ -1,10 +1,15 @@
 """The few time slices at which the error is found, and what holds between them."""
 
-import itertools
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.choices import greater, where
+from bellmin.compiler.devices import library_for, on_host
+from bellmin.compiler.kernel import Domain, Kernel
+from bellmin.compiler.node import Node
 from bellmin.formulations.task import Outcome
 from bellmin.model.arrays import Array
 
@@ -20,24 +25,45 @@ def moments_of(outcome: Outcome) -> list[int]:
     return sorted({*evenly, *(k for k in near_end if k > evenly[-2])})
 
 
+@functools.cache
+def _curvature_kernel(dtype: Any) -> Kernel:
+    def formula(node: Node) -> None:
+        earlier, here, later = (node.read(k, dtype) for k in range(3))
+        curvature = abs(
+            (later - here) * node.number("after") - (here - earlier) * node.number("before")
+        )
+        found = greater(node.read("known", np.float32), where(curvature < np.inf, curvature, 0.0))
+        node.write("out", found, np.float32)
+
+    return Kernel(formula, 1, single=dtype == np.float32)
+
+
 def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
     """The error of reading linearly in time between these slices, even at a kink."""
-    times, values, found = outcome.times, outcome.values, np.zeros(outcome.grid.size, np.float32)
+    times, values, size = outcome.times.tolist(), outcome.values, outcome.grid.size
+    found, spare = (library_for(values).zeros(size, np.float32) for _ in range(2))
     for k in range(max(first, 1), min(last + 1, len(times) - 1)):
-        before, after = np.diff(times[k - 1 : k + 2])
-        with np.errstate(invalid="ignore"):
-            curvature = (values[k + 1] - values[k]) / after - (values[k] - values[k - 1]) / before
-        curvature = np.nan_to_num(np.abs(curvature), posinf=0.0) * max(before, after) / 4
-        np.maximum(found, curvature, out=found, casting="same_kind")
+        before, after = times[k] - times[k - 1], times[k + 1] - times[k]
+        given: dict[Any, Any] = {j: values[k - 1 + j] for j in range(3)}
+        given |= {
+            "before": max(before, after) / 4 / before,
+            "after": max(before, after) / 4 / after,
+        }
+        _curvature_kernel(values.dtype)(Domain((size,)), given | {"known": found, "out": spare})
+        found, spare = spare, found
     return found
 
 
 def through_time(
-    outcome: Outcome, moments: Sequence[int], found: Sequence[tuple[Array, Array]]
+    outcome: Outcome, moments: Sequence[int], errors: Array, trusted: Array
 ) -> tuple[Array, Array]:
-    """The error and the trust at time 0, and then over the time up to each later moment."""
-    errors, trust = [found[0][0]], [found[0][1]]
-    for (k, early), (later, late) in itertools.pairwise(zip(moments, found, strict=True)):
-        errors.append(np.maximum(early[0], late[0]) + _reading_error(outcome, k, later))
-        trust.append(early[1] & late[1])
-    return np.array(errors), np.array(trust).view(np.uint8)
+    """The error and the trust at time 0, and then over the time up to each later moment.
+
+    It is given those at the moments themselves, and overwrites them.
+    """
+    for j in reversed(range(1, len(moments))):
+        later = errors[j]
+        np.maximum(errors[j - 1], later, out=later)
+        later += _reading_error(outcome, moments[j - 1], moments[j])
+        np.logical_and(trusted[j - 1], trusted[j], out=trusted[j])
+    return on_host(errors), on_host(trusted)

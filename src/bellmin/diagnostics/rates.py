@@ -28,6 +28,7 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import LAST_PLACES
 
 # This margin is wider at order 1, whose error has one sign, so that nothing cancels it.
 _SAFETY = {1: 1.8, 2: 1.5}
@@ -123,6 +124,9 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
     weights = None if inner is None else (fine.grid, inner * 1.0)
     differences = [_difference(*pair, 0.0, team, weights) for pair in itertools.pairwise(outcomes)]
     last, grid, order = differences[-1], coarse.grid, fine.operator.stencil.order
+    lowest, highest = grid.finite_range(coarse.values[0])
+    if last.mean <= LAST_PLACES * max(-lowest, highest):  # Both grids are exact, but for rounding.
+        last = last._replace(mean=0.0)
     ratios = [a.mean / b.mean for a, b in itertools.pairwise(differences) if b.mean and last.mean]
     sure = len(ratios) > 1 or (ratios and min(outcomes[-3].grid.ranged_nodes) >= TELLING)
     slowest = max(ratios) if sure else math.inf
@@ -138,7 +142,6 @@ def richardson(outcomes: Sequence[Outcome], inner: Array | None, team: Team) -> 
         factor = max(factor, _SAFETY[2])
     if fine.stand_in:
         factor = max(factor, _STAND_IN)
-    lowest, highest = grid.finite_range(coarse.values[0])
     full = min(ratios, default=0.0 if last.mean else math.inf) > _FULL[order]
     full = full and (len(ratios) != 1 or len(fine.times) == 1)  # a switch in time has a phase too
     full = full and all_finite and last.mean <= _CLOSE[order] * (highest - lowest)

@@ -9,20 +9,27 @@ whole second difference counts. Under noise a switch of the control makes no kin
 controls tie at it, so that an eighth as much is lost.
 """
 
+import functools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from bellmin._jit import loop
+from bellmin.compiler.choices import greater, lesser, where
+from bellmin.compiler.devices import library_for
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
 from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
-from bellmin.grid.grid import WRAPS, Grid, index_along, step_along
+from bellmin.grid.grid import HALO, Grid, index_along, step_along
 from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import NEGLIGIBLE, SUDDEN
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import INTERIOR, reach_at
+from bellmin.scheme.stencil import counts_beside, room_at
+from bellmin.scheme.weno import differences
 
 _ROUGHLY = 0.02  # The bound is carried along the chain to this tolerance.
 
@@ -49,7 +56,8 @@ def _limited_part(
             centre = values[behind] - 2 * values[node] + values[ahead]
             onward = values[node] - 2 * values[ahead] + values[beyond]
             cut = abs((2 * centre + onward) / 3 - limited(centre, onward, np.inf))
-            plain = reach_at(geometry, axis, index) == INTERIOR
+            room = room_at(geometry, axis, index)
+            plain = room.far_behind & room.far_ahead
             if jumps[node] >> axis & 1 and abs(centre) < np.inf:
                 out[node] += abs(rate * centre)
             elif ties[node] >> axis & 1 and abs(centre) < np.inf:
@@ -90,23 +98,36 @@ def _jumps(grid: Grid, rows: Iterable[Array]) -> Array:
     return jumps.ravel()
 
 
+def _kink_along(node: Node, axis: int, dtype: Any) -> Any:
+    """How far a node's second difference stands out from those two nodes away.
+
+    An edge has none of its own, and takes the nearest.
+    """
+    second = differences(differences(node.line("values", axis, HALO, dtype)))
+    sizes = [where(abs(each) < np.inf, abs(each), 0.0) for each in second]
+    ahead, behind = counts_beside(node, axis)
+    here = where(ahead == 0, sizes[1], where(behind == 0, sizes[3], sizes[2]))
+    beside = [
+        where(count > 2, line[4], where(count > 1, line[3], where(count > 0, line[2], line[1])))
+        for count, line in ((ahead, sizes), (behind, sizes[::-1]))
+    ]
+    return where(ahead + behind > 0, here - SUDDEN * lesser(*beside), 0.0)
+
+
+@functools.cache
+def _kink_kernel(dimension: int, dtype: Any) -> Kernel:
+    def formula(node: Node) -> None:
+        kinks = (_kink_along(node, axis, dtype) for axis in node.axes)
+        node.write("out", functools.reduce(greater, kinks, 0.0), np.float32)
+
+    return Kernel(formula, dimension, single=dtype == np.float32)
+
+
 def within_cells(grid: Grid, values: Array) -> Array:
     """The error of reading across a kink or a jump: the second difference that the limiter cuts."""
-    found = np.zeros(grid.size, np.float32)
-    for axis in range(grid.dimension):
-        curvature = grid.shifted(values, axis, 1)
-        with np.errstate(invalid="ignore"):
-            curvature += grid.shifted(values, axis, -1)
-            curvature -= 2 * values
-        curvature = np.abs(curvature, out=curvature).astype(np.float32)
-        curvature[~np.isfinite(curvature)] = 0.0
-        along = np.moveaxis(curvature.reshape(grid.shape), axis, 0)
-        if not grid.geometry[WRAPS, axis]:
-            along[0], along[-1] = along[1], along[-2]
-        curvature -= SUDDEN * np.minimum(
-            grid.shifted(curvature, axis, 2), grid.shifted(curvature, axis, -2)
-        )
-        np.maximum(found, curvature, out=found)
+    found = library_for(values).empty(grid.size, np.float32)
+    given = {"values": values, "neighbours": grid.neighbours[0], "out": found}
+    _kink_kernel(grid.dimension, values.dtype)(grid.domain, given)
     return found
 
 

@@ -17,7 +17,7 @@ class Stats:
     warnings, doubts: each reason to doubt the answer, in words and as a code.
     undecided_share: of the nodes, where the value might be finite or infinite.
     stand_in: for each state, the radius of a ball that stands in for a point target, if one does.
-    method, minimizer, order: the path that was taken.
+    method, minimizer, order, device: the path that was taken.
     seconds, finest_seconds: the whole call's time, and the part spent on the finest grid.
     iterations: outer iterations, or time steps; 1 for fast marching.
     sweeps, inner_iterations: rounds of the linear solver; the minimiser's mean in each iteration.
@@ -44,6 +44,7 @@ class Stats:
     doubts: list[str] = field(default_factory=list)
     undecided_share: float = 0.0
     stand_in: dict[str, float] = field(default_factory=dict)
+    device: str = "cpu"
 
 
 def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tuple[str, str]]:
@@ -57,6 +58,7 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
         if stats.method == "fast-marching"
         else f"{stats.iterations} {counted}"
     )
+    on_a_gpu = " on a GPU" * (stats.device == "cuda")
     trusted = f"{stats.trusted_share:.0%} of the grid"
     if stats.widen is not None and stats.trusted_share < _MUCH_AFFECTED:
         trusted += f"; widen the range of {stats.widen}"
@@ -64,7 +66,7 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
     undecided = f"whether the value is finite, at {stats.undecided_share:.1%} of the nodes"
     return [
         ("grid", f"{shape} nodes in {', '.join(outline.states)}; order {stats.order}"),
-        ("time", f"{stats.seconds:.3g} s, {work}; {stats.minimizer}"),
+        ("time", f"{stats.seconds:.3g} s, {work}{on_a_gpu}; {stats.minimizer}"),
         ("estimated error", f"below {stats.error:.2g} at {COVERED:.0%} of the trusted nodes"),
         *[("undecided", undecided)] * bool(stats.undecided_share),
         *[("target", f"a ball of {radii} stands in for the point")] * bool(radii),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bellmin.compiler.devices import on_host
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
@@ -32,7 +33,7 @@ def law_of(task: Task, outcome: Outcome) -> Law:
         points=outcome.points.reshape(-1, grid.dimension + 1),
         times=outcome.times,
         bounds=outcome.bounds,
-        values=values,
+        values=on_host(values),
         kinds=outcome.marched.kinds if outcome.marched else np.zeros(grid.size, np.uint8),
     )
     if task.is_of_sets:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin._jit import helper, inline, kernel
+from bellmin.compiler.program import new_registers
 from bellmin.grid.cells import corner_of, locate
 from bellmin.grid.grid import ORIGIN
 from bellmin.methods.fast_marching.boundaries import CLEARANCE, along_axis, probe
@@ -37,7 +38,6 @@ from bellmin.methods.fast_marching.medium import (
 from bellmin.methods.fast_marching.sight import MARGIN, ROW, Region, is_clear, level_at
 from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, IS_INNER, NODE, SEEN, VALUE
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
 
 MOST_SEEN = 1024
 _CLOSE = 0.5  # Within so many cells, a waypoint gives way to the next.

@@ -17,8 +17,7 @@ from bellmin.methods.fast_marching.discounting import faded, fading_at
 from bellmin.methods.fast_marching.sight import region_of
 from bellmin.methods.fast_marching.waypoints import VALUE, Waypoints
 from bellmin.model.arrays import Array, empty, read_only
-from bellmin.scheme.curvature import fill_curvatures
-from bellmin.scheme.slopes import Axes
+from bellmin.scheme.curvature import Axes, fill_curvatures
 from bellmin.scheme.tables import Tables
 
 
@@ -33,7 +32,7 @@ class SolutionData:
     points: Array  # a row for each target smaller than a cell: where, then its terminal cost
     times: Array  # of the stored slices, rising from 0
     bounds: Array  # (slices, 2): the floor and the ceiling
-    values: Array  # (slices, nodes)
+    values: Array  # (slices, nodes); a set's may be in single precision
     kinds: Array  # see `waypoints.FIRST_ORDER`
     beta: float = 1.0
     caution: float = 1.0
@@ -162,14 +161,11 @@ class SolutionData:
         """Interpolate any array over this grid. The result is NaN outside it."""
         return multilinear(x, self.grid.geometry, self.frame, read_only(nodal[None]))[0]
 
-    @property
+    @functools.cached_property
     def first_values(self) -> Array:
         """The values at the nodes, at time 0."""
-        return (
-            np.where(self.missed[0] > 0.5, np.inf, self.values[0])
-            if self.missed.size
-            else self.values[0]
-        )
+        first = read_only(self.values[0].astype(float, copy=False))
+        return np.where(self.missed[0] > 0.5, np.inf, first) if self.missed.size else first
 
     def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
         k, share = bracket(self.times, t)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bellmin.compiler.program import FIRST_INPUT, Program, new_registers, program_of, runner
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS
 from bellmin.model.arrays import Array
 from bellmin.model.reachability import SetFunctions
-from bellmin.model.tapes.program import FIRST_INPUT, Program, new_registers, program_of, run
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.user_function import UserFunction
@@ -261,6 +261,7 @@ class Stepper:
         inputs = self._d + plant.sources + plant.inputs + _TIMING
         if plant.is_compiled:
             self._registers = new_registers(plant.program, capacity)
+            self._run_program = runner(plant.program, self._registers)
         else:
             self._registers = np.zeros((FIRST_INPUT + inputs, capacity))
         self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
@@ -287,7 +288,7 @@ class Stepper:
     def _run(self, count: int) -> Array:
         if not self._plant.is_compiled:
             return self._plant.step_on_arrays(self._inputs[:, :count])
-        run(self._plant.program, self._registers, count)
+        self._run_program(count)
         return self._registers[self._plant.program.outputs, :count]
 
     def checked(self, which: Array) -> Array:

@@ -126,7 +126,7 @@ def _marched(
         values += paid
 
     terminal = np.full(len(level) * bool(paid), paid)
-    cuts = CutCells(level, terminal, np.zeros(0, np.int64)) if len(level) else None
+    cuts = CutCells(level, terminal) if len(level) else None
     stencil = Stencil(2, 1.0, task.scales.barriers, task.scales.barriers, cuts)
     terms, limits = Terms(task.problem.discount), Limits(form.reached, paid, ceiling)
     return Outcome(

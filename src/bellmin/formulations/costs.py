@@ -21,6 +21,7 @@ from bellmin.scheme.correction import Budget
 from bellmin.scheme.evaluation import Workspace
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.scales import Scales
 
 # These are their spacings in cells. Each is about the error of Newton's last step.
 _LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)
@@ -151,8 +152,8 @@ def greatest_running_cost(task: Task, operator: Operator) -> float:
     return float(operator.grid.ranks.max(operator.hamiltonian.greatest_cost(task.functions)))
 
 
-def budget_above(floor_cost: float, costs: Array, least: Least, scale: float) -> Budget:
+def budget_above(floor_cost: float, costs: Array, least: Least, scales: Scales) -> Budget:
     """What order 2 may spend, where staying at the floor costs `floor_cost` a unit of time."""
     spare = np.maximum(costs - floor_cost, 0).astype(np.float32)
-    rests = abs(least.value - floor_cost) <= NEGLIGIBLE * scale
-    return Budget(spare, floor_cost, rests)
+    rests = abs(least.value - floor_cost) <= NEGLIGIBLE * scales.cost_rate
+    return Budget(spare, floor_cost, rests, scales.speeds)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from bellmin.compiler.devices import on_host
 from bellmin.formulations.feasible import feasible_where
 from bellmin.formulations.motion import chance_of, step_bound
 from bellmin.formulations.snapshots import Snapshots
 from bellmin.formulations.task import Feasible, Task
 from bellmin.methods.time_stepping.costs import CostStepper, Schedule
 from bellmin.model.arrays import Array
+from bellmin.scheme.cost_stage import why_unfused
 from bellmin.scheme.operator import Operator, Terms
 
 _SETTLED = 1e-3  # The risk has settled if it would change by less over the whole horizon.
@@ -25,7 +27,9 @@ class RiskStepper:
         chance = chance_of(self._task, operator, operator.limits.fixed | crashed, Terms())
         step = step_bound(self._task, chance)
         schedule = Schedule(self._horizon, lambda left: (0.0, 1.0), step)
-        return chance, CostStepper(chance, self._task.team, schedule), step
+        # A game's risk needs each node's last choices, and so is found on the CPU.
+        device = "cpu" if why_unfused(chance) else self._task.options.device
+        return chance, CostStepper(chance, self._task.team, schedule, device), step
 
     def __call__(self, feasible: Feasible, begin: float, end: float) -> Feasible:
         """Step the feasible set from one time left to a greater one."""
@@ -40,9 +44,8 @@ class RiskStepper:
     def _moving(self, risk: Array, begin: float, end: float) -> Array:
         crashed = self._snapshots.crashed(begin, end)
         chance, stepper, _ = self._prepared(self._horizon - (begin + end) / 2, crashed)
-        return stepper(
-            chance, np.where(chance.limits.fixed, crashed, risk), begin, end, end - begin
-        )[0]
+        start = np.where(chance.limits.fixed, crashed, risk)
+        return on_host(stepper(chance, start, begin, end, end - begin)[0])
 
     def _until_settled(self, risk: Array, begin: float, end: float) -> Array:
         """Once the risk has settled it stays so, since the system does not change with time."""
@@ -52,7 +55,7 @@ class RiskStepper:
             )
             chance, stepper, step = self._lasting
             until = min(begin + _STEPS_UNWATCHED * max(chance.grid.nodes) * step, end)
-            later = stepper(chance, risk, begin, until, until - begin)[0]
+            later = on_host(stepper(chance, risk, begin, until, until - begin)[0])
             rate = chance.grid.finite_range(later - risk)[1] / (until - begin)
             self._settled = rate * self._horizon < _SETTLED
             risk, begin = risk if self._settled else np.maximum(later, risk), until

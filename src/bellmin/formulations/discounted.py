@@ -46,7 +46,7 @@ def solve_at(
     least = least_running_cost(task, grid, costs)
     floor = min(least.value / discount, placed.paid[0])
     ceiling = max(greatest_running_cost(task, operator) / discount, placed.paid[1])
-    budget = budget_above(discount * floor, costs, least, task.scales.cost_rate)
+    budget = budget_above(discount * floor, costs, least, task.scales)
     del costs
 
     excess = (least.at_node - least.value) / discount * least.between_nodes

@@ -52,7 +52,7 @@ def solve_grid(
     costs = cheapest_costs(operator, work, feasible.blocked)
     least = least_running_cost(task, grid, costs)
     floor = placed.paid[0] if least.value >= 0 else -math.inf
-    budget = budget_above(0.0, costs, least, task.scales.cost_rate)
+    budget = budget_above(0.0, costs, least, task.scales)
     del costs
 
     operator = operator.within(floor, math.inf if must_arrive else placed.paid[1])

@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bellmin.compiler.devices import not_on_gpu, on_host
 from bellmin.formulations.costs import (
     cheapest_costs,
     greatest_running_cost,
@@ -34,6 +35,7 @@ from bellmin.methods.time_stepping.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.border import in_steps
+from bellmin.scheme.cost_stage import why_unfused
 
 SLICE_BYTES = 2**28  # A process spends no more on stored slices, beyond the first and the last.
 # Time is cut into at least so many, or else half as many as an axis has nodes. Reading between them
@@ -126,10 +128,13 @@ def solve_grid(
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
     )
-    stepper, step_risk = CostStepper(operator, task.team, schedule), RiskStepper(task, snapshots)
+    if task.options.device != "cpu" and (reason := why_unfused(operator)):
+        raise not_on_gpu(reason)
+    stepper = CostStepper(operator, task.team, schedule, task.options.device)
+    step_risk = RiskStepper(task, snapshots)
 
     def write(state: HorizonState, row: int) -> None:
-        state.slices[row] = state.values
+        state.slices[row] = on_host(state.values)
         if snapshots.may_force_crash:
             state.risks[row] = in_steps(state.risk)
         if goal is not None:
@@ -155,15 +160,20 @@ def solve_grid(
     rows = {k: row for row, k in enumerate(kept)}
     if snapshots.may_force_crash:
         feasible = feasible_where(task, grid, state.risk)
-    for k in range(state.intervals + 1, len(moments)):
+    for k in range(first := state.intervals + 1, len(moments)):
         begin, end = moments[k - 1 : k + 1].tolist()
-        if snapshots.may_force_crash or task.functions.is_timed:
-            placed = snapshots.at(horizon - (begin + end) / 2)
-            feasible = step_risk(feasible, begin, end)
+        start, before = state.values, (placed, feasible) if k > first else (None, None)
+        placed, feasible = (
+            snapshots.at(horizon - (begin + end) / 2),
+            step_risk(feasible, begin, end),
+        )
+        if placed is not before[0] or feasible is not before[1]:
             operator = confine(placed.operator, feasible)[0]
-        start = placed.imposed(state.values, feasible.blocked)
-        if task.functions.is_timed:
-            start = with_freed_nodes(grid, start, feasible.blocked)
+        # Otherwise the given values are as they were, and all of them can stay on the device.
+        if feasible is not before[1] or task.functions.has_moving_regions:
+            start = placed.imposed(on_host(start), feasible.blocked)
+            if task.functions.is_timed:
+                start = with_freed_nodes(grid, start, feasible.blocked)
         values, latest, step = stepper(operator, start, begin, end, state.step)
         record = record.then(latest)
         level = goal(state.level, feasible, begin, end) if goal else state.level

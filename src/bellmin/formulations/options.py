@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.devices import DEVICES, not_on_gpu
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.stretch import MOST_STRENGTH, Focus
 from bellmin.grid.threads import cores
@@ -16,6 +17,7 @@ from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import finite_number, positive_number, whole_number
 from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.reachability import Reachability
 from bellmin.model.statement import Statement
 
 METHODS = ("policy", "value", "fast-marching")
@@ -39,6 +41,7 @@ class Options:
     max_iterations: int | None
     threads: int
     checkpoint: Path | None
+    device: str
     leaves_grid_open: bool  # whether the solver may crowd and refine it
     may_march: bool = False  # whether nothing was asked for that fast marching cannot give
 
@@ -75,6 +78,7 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
         max_iterations=optional("max_iterations", whole_number),
         threads=optional("threads", whole_number) or available,
         checkpoint=Path(chosen["checkpoint"]) if "checkpoint" in chosen else None,
+        device=one_of("device", DEVICES),
         leaves_grid_open=not {"nodes", "step", "tol", "max_iterations"} & set(chosen)
         and chosen.get("method") != "value",
         may_march=not {"step", "tol", "max_iterations"} & set(chosen)
@@ -83,6 +87,14 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
     if "threads" in chosen and options.threads > MOST_THREADS:
         raise ProblemError(f"threads is past the limit of {MOST_THREADS:,}; leave it out.")
     _check_combination(options)
+    if options.device == "cuda" and ranks.size > 1:
+        raise not_on_gpu("a grid that is cut into slabs, as comm asks")
+    if (
+        options.device == "cuda"
+        and problem.horizon is None
+        and not isinstance(problem, Reachability)
+    ):
+        raise not_on_gpu("a Problem with no horizon")
     return options
 
 

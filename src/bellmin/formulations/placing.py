@@ -158,7 +158,7 @@ def _obstacle(
 
 
 def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
-    level, terminal, d = level_at_nodes(grid, target), np.zeros(0), grid.dimension
+    level, terminal = level_at_nodes(grid, target), np.zeros(0)
     paid = task.functions.terminal_cost
 
     def terminal_at(t: float) -> Array:
@@ -166,13 +166,7 @@ def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
 
     if task.functions.pays_to_end:
         terminal = terminal_at(task.structure.time)
-    reached, pairs = level <= 0, []
-    for axis in range(d):
-        near = np.logical_or.reduce([grid.shifted(reached, axis, by) for by in (-2, -1, 1, 2)])
-        pairs.append(d * grid.own_nodes(near & ~reached) + axis)
-    return CutCells(
-        level, terminal, np.sort(np.concatenate(pairs)), terminal_at if paid.is_timed else None
-    )
+    return CutCells(level, terminal, terminal_at if paid.is_timed else None)
 
 
 def cut_cells_through_time(task: Task, outcome: Outcome) -> list[CutCells]:

@@ -1,15 +1,17 @@
 """Reachable sets: step a game to its horizon, or until it settles, and keep slices on the way.
 
 The outcome's first slice has been stepped the longest. Its times rise from 0, and for a forward set
-they count back from the horizon. Its values have the user's signs.
+they count back from the horizon. Its values have the user's signs, and are still on the device.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.devices import library_of
 from bellmin.formulations.horizon import SLICE_BYTES, if_few_slices
 from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.grid.grid import Grid
@@ -33,6 +35,7 @@ _SETTLED, _LONGER = 1e-4, 1.5
 _NEAR = 3.0  # A value is near the zero level within so many of the largest first difference.
 _STILL = 1e-5  # A change of this share of that difference, in one look, is rounding.
 _TO_COME = 8  # What a longer solve would add is taken as so many times the last look's change.
+_USUAL_SIZE = 1e12  # First differences between this and its reciprocal suit single precision.
 _SAMPLED_TIMES = 9  # at which a moving set is sought among the nodes
 
 
@@ -74,7 +77,8 @@ def solve_grid(
     if task.varies_edges:
         edge = LEVEL if edge == STRAIGHT else STRAIGHT
     samples = players.samples(max(finest.nodes), halvings)
-    game = Game(players.functions, players, grid, samples, task.options.order, edge)
+    order, device = task.options.order, task.options.device
+    game = Game(players.functions, players, grid, samples, order, finest.nodes, device, edge)
     intervals = intervals_for(finest.nodes) >> halvings
     slices = stored_slices(finest.nodes, finest.ranks.size)
     if task.checked is not None:
@@ -92,7 +96,26 @@ def solve_grid(
 
 
 def _for_the_user(game: Game, values: Array) -> Array:
-    return values.astype(float) * (game.functions.sign * game.scale)
+    """Single precision holds all their digits, and their size too unless the units are extreme."""
+    real: Any = np.float32 if 1 / _USUAL_SIZE < game.scale < _USUAL_SIZE else np.float64
+    return values.astype(real, copy=False) * real(game.functions.sign * game.scale)
+
+
+def _on_device(game: Game, state: SetState) -> SetState:
+    """A state from a checkpoint, as the stepping keeps it."""
+    library, real = library_of(game.device), _for_the_user(game, state.values[:0]).dtype
+    values, other, slices = map(
+        library.asarray, (state.values, state.other, state.slices.astype(real))
+    )
+    return replace(state, values=values, other=other, slices=slices)
+
+
+def _first_state(game: Game, count: int) -> SetState:
+    first = game.first_values()
+    stated = _for_the_user(game, first)
+    slices = library_of(game.device).zeros((count, len(first)), stated.dtype)
+    slices[-1:] = stated
+    return SetState(first, first.copy() if game.keeps_least or not count else first, slices)
 
 
 def _outcome(game: Game, values: Array, duration: float, record: Record) -> Outcome:
@@ -106,20 +129,24 @@ def _stepped(
     """`counts` has the even intervals and the slices. One less than those divides the intervals."""
     grid, (intervals, slices) = game.grid, counts
     state = monitor.stored(grid)
-    if not isinstance(state, SetState) or len(state.slices) != slices or state.looks > intervals:
-        first = game.first_values()
-        state = SetState(first, first.copy(), np.zeros((slices, grid.size)))
-        state.slices[-1] = _for_the_user(game, first)
+    if isinstance(state, SetState) and len(state.slices) == slices and state.looks <= intervals:
+        state = _on_device(game, state)
+    else:
+        state = _first_state(game, slices)
     every, least = intervals // max(slices - 1, 1), state.other if game.keeps_least else None
-    stepper = Stepper(grid, task.problem.horizon, np.float32)
+    stepper = Stepper(grid, task.problem.horizon, state.values)
     equation = SetEquation(game, task.team, task.options.step, least)
     for k in range(state.looks + 1, intervals + 1):
         ends = duration * (k - 1) / intervals, duration * k / intervals
         values, steps = stepper(equation, state.values, *ends)
+        if k % every == 0 or task.checked is None:  # Only the finest grid has checkpoints.
+            equation.finish()
         if k % every == 0:
             kept = values if least is None else least
             state.slices[(intervals - k) // every] = _for_the_user(game, kept)
-        state = replace(state, values=values, looks=k, steps=state.steps + steps)
+        state = SetState(
+            values, values if least is None else least, state.slices, k, state.steps + steps
+        )
         monitor.progress(grid.label, k / intervals)
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
@@ -143,9 +170,10 @@ def _changes(grid: Grid, values: Array, before: Array) -> list[float]:
     The true values move one way only, so an oscillation at a kink cancels in the net changes.
     """
     now, change = values[grid.own], values[grid.own] - before[grid.own]
-    change[np.abs(change) < _STILL * (1 + np.abs(now))] = 0
-    sums = grid.ranks.sum([change[np.abs(now) < _NEAR].sum(dtype=float), change.sum(dtype=float)])
-    return [*np.abs(sums).tolist(), float(grid.ranks.max(np.abs(change).max()))]
+    change *= np.abs(change) >= _STILL * (1 + np.abs(now))
+    sums = [float(each.sum(dtype=float)) for each in (change * (np.abs(now) < _NEAR), change)]
+    largest = grid.ranks.max(float(np.abs(change).max()))
+    return [*np.abs(grid.ranks.sum(sums)).tolist(), float(largest)]
 
 
 def _has_settled(changes: list[list[float]], tol: float | None) -> bool:
@@ -162,23 +190,29 @@ def _has_settled(changes: list[list[float]], tol: float | None) -> bool:
 
 def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
     grid, options = game.grid, task.options
-    stepper, equation = Stepper(grid, None, np.float32), SetEquation(game, task.team, options.step)
     look, state = crossing_time(task.players, grid) / _LOOKS, monitor.stored(grid)
-    if not isinstance(state, SetState) or len(state.changes) != state.looks:
-        state = SetState(first := game.first_values(), first.copy(), np.zeros((0, grid.size)))
+    if isinstance(state, SetState) and len(state.changes) == state.looks:
+        state = _on_device(game, state)
+    else:
+        state = _first_state(game, 0)
+    stepper, equation = (
+        Stepper(grid, None, state.values),
+        SetEquation(game, task.team, options.step),
+    )
     tol, most = options.tol and options.tol / game.scale, options.max_iterations
     while not (settled := _has_settled(state.changes, tol)):
         if state.steps >= most if most else state.looks >= _MOST_LOOKS:
             break
         before, k = state.values.copy(), state.looks + 1
         values, steps = stepper(equation, state.values, (k - 1) * look, k * look)
+        equation.finish()
         changes = [*state.changes, _changes(grid, values, before)]
         state = SetState(values, before, state.slices, k, state.steps + steps, changes)
         monitor.progress(grid.label, 1 - changes[-1][1] / (max(c[1] for c in changes) or 1.0))
         monitor.offer(grid, state)
     monitor.offer(grid, state, last=True)
     remaining = np.abs(state.values - state.other) * np.float32(_TO_COME * game.scale)
-    change = float(grid.ranks.max(remaining.max()))
+    change = float(grid.ranks.max(float(remaining.max())))
     record = Record(state.steps, change=change, settled=settled, remaining=remaining)
     return _outcome(game, _for_the_user(game, state.values)[None], state.looks * look, record)
 

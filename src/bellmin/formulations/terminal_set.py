@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bellmin.compiler.devices import on_host
 from bellmin.formulations.feasible import confine
 from bellmin.formulations.motion import without_cost
 from bellmin.formulations.snapshots import Snapshots, with_freed_nodes
@@ -48,7 +49,7 @@ class TerminalSet:
             )
         operator, floor = self._operator(self._horizon), -self._depth - 1 / max(self._grid.nodes)
         schedule = Schedule(self._horizon, lambda left: (floor, np.inf), has_a_front=True)
-        self._stepper = CostStepper(operator, task.team, schedule)
+        self._stepper = CostStepper(operator, task.team, schedule, task.options.device)
 
     def _scaled(self, region: UserFunction, t: float) -> Array:
         """A region's function, scaled by its usual first difference at its boundary."""
@@ -89,9 +90,8 @@ class TerminalSet:
         start = with_freed_nodes(
             self._grid, np.where(feasible.blocked, np.inf, level), feasible.blocked
         )
-        return self._or_target(
-            self._stepper(operator, start, begin, end, end - begin)[0], self._horizon - end
-        )
+        level = on_host(self._stepper(operator, start, begin, end, end - begin)[0])
+        return self._or_target(level, self._horizon - end)
 
     def risk(self, level: Array) -> Array:
         """The chance of missing the set, which is 1/2 where the level is 0."""

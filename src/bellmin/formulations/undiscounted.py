@@ -76,7 +76,7 @@ def solve_grid(
         operator = without_dead_ends(task, operator, feasible.blocked)
 
     floor = min(least.value / discount, placed.paid[0])
-    budget = budget_above(discount * floor, costs, least, task.scales.cost_rate)
+    budget = budget_above(discount * floor, costs, least, task.scales)
     del costs
 
     operator = operator.within(floor, max(greatest_running_cost(task, operator), 0.0) / discount)

@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from bellmin._jit import inline
+from bellmin.compiler.devices import library_for
+from bellmin.compiler.kernel import Domain, Given, Kernel
+from bellmin.grid.neighbourhood import grown_along, variation_kernel
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.grid.stretch import Focus, Stretch
-from bellmin.grid.threads import spans
+from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array
 from bellmin.model.axes import Axis
 from bellmin.model.user_function import named_point
@@ -23,6 +26,8 @@ from bellmin.model.user_function import named_point
 # A slab holds so many planes of its neighbours: a cell's far corner, and that one's stencil.
 HALO = 3
 BLOCK = 1 << 18  # The user's functions are given up to so many nodes at once.
+# With fewer nodes times steps, waking a thread costs more than it saves.
+_THREADED_FROM = 5_000_000
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
 WINDOW, PERIODIC, WALLS, MARKOV = range(4)
@@ -76,6 +81,7 @@ class Grid:
         wraps = [self.periodic[0] and ranks.size == 1, *self.periodic[1:]]
         origin = [planes[0]] + [0] * (self.dimension - 1)
         self.geometry = np.array([self.shape, strides, wraps, nodes, self.edges, origin], np.int64)
+        self.domain = Domain(self.shape, sum(1 << i for i, each in enumerate(wraps) if each))
 
     def _held(self, rank: int, halo: int = HALO) -> Array:
         """The planes that a rank holds, numbered on past the ends of a periodic axis."""
@@ -166,6 +172,47 @@ class Grid:
                 found[1, 2 * i : 2 * i + 2, :count] = self.spacing[i] / self.width_along(i, x)
         return found
 
+    @functools.cached_property
+    def neighbours(self) -> list[Array]:
+        """For each order, a table with four rows an axis and a column for each index along it.
+
+        The rows are the count of nodes ahead and behind, up to `HALO`; and the reciprocal of the
+        length to each side, or 0 where there is no node.
+        """
+        found = np.zeros((2, self.dimension, 4, max(self.shape)))
+        for i, count in enumerate(self.shape):
+            index = np.arange(count) + HALO * self.geometry[WRAPS, i]
+            found[:, i, 0, :count], found[:, i, 1, :count] = index[::-1], index
+        found[:, :, :2] = np.minimum(found[:, :, :2], HALO) * ~self.discrete[:, None, None]
+        closeness = 1.0 if self.is_even else self.closeness.reshape(found[:, :, :2].shape)
+        found[:, :, 2:] = (found[:, :, :2] > 0) * closeness / self.spacing[:, None, None]
+        return list(found.reshape(2, 4 * self.dimension, -1))
+
+    def batches(self, most: int) -> list[slice]:
+        """The own nodes in ranges of about `most` or fewer, which leave no scrap of a line."""
+        first, last, line = self.own.start, self.own.stop, self.shape[-1]
+        if self.dimension == 1 or last - first <= most:
+            return spans(first, last, most)
+        if line > most:
+            return [part for at in range(first, last, line) for part in spans(at, at + line, most)]
+        lines = spans(first // line, last // line, most // line)
+        return [slice(part.start * line, part.stop * line) for part in lines]
+
+    def run(self, kernel: Kernel, given: Given, team: Team) -> float:
+        """Run a kernel over the own nodes, and return what it reports of those."""
+        if (words := kernel.bound(self.domain, given)) is None:
+            return kernel.launch(self.domain, given, self.own)
+        if team.size == 1 or kernel.work(self.domain, self.own) < _THREADED_FROM:
+            return kernel.run(words, self.own)
+        return max(team.map(lambda part, _: kernel.run(words, part), self.shares(team.size)))
+
+    def shares(self, count: int) -> list[slice]:
+        """The own nodes in at most so many ranges, of whole lines if there are several axes."""
+        line = self.shape[-1] if self.dimension > 1 else 1
+        first, last = self.own.start // line, self.own.stop // line
+        parts = spans(first, last, -(-(last - first) // count))
+        return [slice(part.start * line, part.stop * line) for part in parts]
+
     def mesh_widths(self) -> list[Array]:
         """The cells' widths, shaped like `mesh`; along an even axis, one number."""
         return [
@@ -190,7 +237,7 @@ class Grid:
 
     def count(self, mask: Array) -> int:
         """How many nodes of the whole grid a mask holds."""
-        return int(self.ranks.sum(np.count_nonzero(mask[self.own])))
+        return int(self.ranks.sum(int(np.count_nonzero(mask[self.own]))))
 
     def sample(self, nodal: Array, most: int) -> Array:
         """About `most` of the whole grid's entries, the same on any number of ranks."""
@@ -203,9 +250,9 @@ class Grid:
     def finite_range(self, nodal: Array) -> tuple[float, float]:
         """The least and the greatest of the whole grid's entries, leaving out +inf."""
         own = nodal[self.own]
-        if (highest := own.max()) == math.inf:
-            highest = own.max(where=own < math.inf, initial=-math.inf)
-        deepest, highest = self.ranks.max([-own.min(), highest])
+        if (highest := float(own.max())) == math.inf:
+            highest = float(np.where(own < math.inf, own, -math.inf).max())
+        deepest, highest = self.ranks.max([-float(own.min()), highest])
         return -float(deepest), float(highest)
 
     def faces(self, edge: int) -> list[tuple[int, int, Any]]:
@@ -230,19 +277,17 @@ class Grid:
 
     def grown(self, nodal: Array) -> Array:
         """The largest entry in the 3^d block around each node."""
-        for axis in range(self.dimension):
-            ahead, behind = self.shifted(nodal, axis, 1), self.shifted(nodal, axis, -1)
-            nodal = np.maximum(nodal, np.maximum(ahead, behind, out=ahead), out=ahead)
-        return nodal
+        axes = np.flatnonzero(~self.discrete).tolist()
+        for axis in axes:
+            nodal = grown_along(self.domain, nodal, axis)
+        return nodal if axes else nodal.copy()
 
     def variation(self, nodal: Array) -> Array:
         """About how much an array changes within one cell of each node."""
-        total = np.zeros(self.size)
-        for axis in range(self.dimension):
-            ahead = self.shifted(nodal, axis, 1)
-            np.abs(np.subtract(ahead, nodal, out=ahead), out=ahead)
-            total += np.maximum(ahead, self.shifted(ahead, axis, -1), out=ahead)
-        return total
+        found = library_for(nodal).empty(self.size)
+        kernel = variation_kernel(tuple(self.discrete.tolist()), nodal.dtype)
+        kernel(self.domain, {"nodal": nodal.ravel(), "out": found})
+        return found
 
     def wrap(self, x: Array) -> Array:
         """States of shape (d, ...) with their periodic components brought into range."""

@@ -10,11 +10,16 @@ others, so the order of the axes does not matter. Next to an infinite value the 
 so that nothing leaks through a wall; the straight line alone takes the finite end.
 """
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from bellmin._jit import inline, loop
+from bellmin.compiler.choices import lesser, where
+from bellmin.compiler.devices import library_for
+from bellmin.compiler.kernel import Domain, Kernel
+from bellmin.compiler.node import Node
 from bellmin.grid.grid import Grid
 from bellmin.grid.limiter import limited
 from bellmin.grid.threads import Team, spans
@@ -24,88 +29,98 @@ _THREADED_FROM = 100_000  # With fewer entries, waking a thread costs more than 
 _ON_NODE = 1e-6  # A point within so many cells of a node is on it, however far the range is from 0.
 # What to take along one axis. `_FINITE_END` is the straight line that takes the finite end.
 _LINE, _FINITE_END, _CURVATURE, _CUBIC = range(4)
+_REMEMBERED_BELOW = 4096  # A shorter axis's plan takes longer to make than to use.
+_AROUND = np.array([[-1], [0], [1], [2]])
 
 
-@inline
-def _between(
-    before: float, left: float, right: float, after: float, t: float, end: int, part: int
-) -> float:
-    """`end` is 1 in the first cell, 2 in the last, and otherwise 0."""
-    line = left + t * (right - left)
-    if not abs(line) < np.inf:
-        line = min(left, right) if part == _FINITE_END else np.inf
-    if part < _CURVATURE:
-        return line
-    first, second = before - 2 * left + right, left - 2 * right + after
-    first, second = second if end == 1 else first, first if end == 2 else second
-    curvature = (1 - t) * limited(first, second, np.inf) + t * limited(second, first, np.inf)
-    return (line if part == _CUBIC else 0.0) - 0.5 * t * (1 - t) * curvature
+@functools.cache
+def _kernel(part: int, is_last_axis: bool, source_type: Any, result_type: Any) -> Kernel:
+    """The arrays are seen as (outer, the axis, inner), with no inner for the last axis."""
+
+    def between(node: Node) -> None:
+        *cells, t, end = (node.along("plan", 1, row) for row in range(6))
+        inner, offset = (1, 0) if is_last_axis else (node.number("inner"), node.index(2))
+        offset += node.index(0) * node.number("plane")
+        before, left, right, after = (
+            node.fetch("source", offset + cell * inner, source_type, in_line=not is_last_axis)
+            for cell in cells
+        )
+        found = left + t * (right - left)
+        beside_infinity = lesser(left, right) if part == _FINITE_END else np.inf
+        found = where(abs(found) < np.inf, found, beside_infinity)
+        if part >= _CURVATURE:
+            first, second = before - 2 * left + right, left - 2 * right + after
+            first, second = where(end == 1, second, first), where(end == 2, first, second)
+            curvature = (1 - t) * limited(first, second, np.inf) + t * limited(
+                second, first, np.inf
+            )
+            found = (found if part == _CUBIC else 0.0) - 0.5 * t * (1 - t) * curvature
+        node.write("out", found, result_type)
+
+    return Kernel(between, 2 if is_last_axis else 3)
 
 
-@loop
-def _along(
-    source: Array, stencils: Array, shares: Array, part: int, first: int, last: int, out: Array
-) -> None:
-    """Arrays are (outer, axis, inner). A row of `stencils` is four nodes, then `end`."""
-    for outer in range(len(out)):
-        for k in range(first, last):
-            before = stencils[k, 0]
-            left = stencils[k, 1]
-            right = stencils[k, 2]
-            after = stencils[k, 3]
-            t, end = shares[k], stencils[k, 4]
-            for n in range(np.uint64(out.shape[2])):
-                out[outer, k, n] = _between(
-                    source[outer, before, n], source[outer, left, n], source[outer, right, n],
-                    source[outer, after, n], t, end, part,
-                )  # fmt: skip
+def _plan(source: Grid, axis: int, x: Array) -> Array:
+    """Rows of four nodes, the share of the cell, and 1 in the first cell or 2 in the last."""
+    recipe = _recent_plan if len(x) < _REMEMBERED_BELOW else _recent_plan.__wrapped__
+    return recipe(source.cells_along(axis, x).tobytes(), source.nodes[axis], source.periodic[axis])
 
 
-def _stencils(source: Grid, axis: int, x: Array) -> tuple[Array, Array]:
-    count, position = source.nodes[axis], source.cells_along(axis, x)
-    cell = np.floor(position + _ON_NODE).astype(np.int64)
+@functools.lru_cache(64)
+def _recent_plan(cells: bytes, count: int, wraps: bool) -> Array:
+    position = np.frombuffer(cells)
+    cell, plan = np.floor(position + _ON_NODE), np.zeros((6, len(position)))
     between = position - cell > _ON_NODE
-    stencils = cell[:, None] + between[:, None] * np.array([-1, 0, 1, 2, 0])  # a node is its own
-    if source.periodic[axis]:
-        stencils %= count
-        stencils[:, 4] = 0
+    plan[:4], plan[4] = cell + between * _AROUND, (position - cell) * between  # a node is its own
+    if wraps:
+        plan[:4] %= count
     else:
-        np.minimum(np.maximum(stencils, 0, out=stencils), count - 1, out=stencils)
-        stencils[:, 4] = (cell == 0) + 2 * (cell == count - 2)
-    return stencils, (position - cell) * between
+        np.minimum(np.maximum(plan[:4], 0), count - 1, out=plan[:4])
+        plan[5] = (cell == 0) + 2 * (cell == count - 2)
+    return plan
 
 
-def _carried(array: Array, axis: int, plan: tuple[Array, Array], part: int, team: Team) -> Array:
-    before, count, after = array.shape[:axis], len(plan[1]), array.shape[axis + 1 :]
-    out = np.empty((math.prod(before), count, math.prod(after)))
-    source = array.reshape(len(out), -1, out.shape[2])
-    if out.size < _THREADED_FROM:
-        _along(source, *plan, part, 0, count, out)
+def _carried(array: Array, axis: int, plan: Array, part: int, dtype: Any, team: Team) -> Array:
+    before, count, after = array.shape[:axis], plan.shape[1], array.shape[axis + 1 :]
+    out, inner = library_for(array).empty((*before, count, *after), dtype), math.prod(after)
+    kernel = _kernel(part, not after, array.dtype, out.dtype)
+    domain = Domain((math.prod(before), count, inner)[: kernel.plan.dimension])
+    given = {"source": array, "plan": plan, "inner": inner, "plane": array.shape[axis] * inner}
+    if out.size < _THREADED_FROM or not isinstance(out, np.ndarray):
+        kernel(domain, given | {"out": out})
     else:
-        pieces = spans(0, count, -(-count // team.size))
-        team.map(lambda each, _: _along(source, *plan, part, each.start, each.stop, out), pieces)
-    return out.reshape(*before, count, *after)
+        lines, line = out.size // domain.shape[-1], domain.shape[-1]
+        parts = [
+            slice(s.start * line, s.stop * line) for s in spans(0, lines, -(-lines // team.size))
+        ]
+        team.map(lambda each, _: kernel(domain, given | {"out": out}, each), parts)
+    return out
 
 
-def resample(nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = True) -> Array:
-    """An array of `source`, at the nodes of `grid`'s slab."""
-    array = nodal.reshape(source.shape).astype(float, copy=False)
+def resample(
+    nodal: Array, source: Grid, grid: Grid, team: Team, cubic: bool = True, dtype: Any = float
+) -> Array:
+    """An array of `source`, at the nodes of `grid`'s slab and on the same device."""
+    array = nodal.ravel().reshape(source.shape)
+    array = array if array.dtype.kind == "f" else array.astype(dtype)
     axes = np.flatnonzero(~grid.discrete).tolist()  # the first is among them, on several ranks
-    plans = {axis: _stencils(source, axis, grid.local_axes[axis]) for axis in axes}
+    plans = {axis: _plan(source, axis, grid.local_axes[axis]) for axis in axes}
     if source.ranks.size > 1:
-        mine, owned = np.unique(plans[0][0][:, :4]), array[source.own_planes]
-        array = np.empty((len(mine), *source.nodes[1:]))
+        mine, owned = np.unique(plans[0][:4]).astype(int), array[source.own_planes]
+        array = np.empty((len(mine), *source.nodes[1:]), array.dtype)
         into = [array[k : k + 1] for k in range(len(mine))]
         source.ranks.copy_planes(owned, source.cuts, source.ranks.gather(mine), into)
-        plans[0][0][:, :4] = np.searchsorted(mine, plans[0][0][:, :4])
-    # The last axis does not vectorise, so it is done while the array is small.
+        plans[0] = np.vstack([np.searchsorted(mine, plans[0][:4]), plans[0][4:]])
+    # Along the last axis each lane reads its own entries, so it is done while the array is small.
     axes = axes[:: -1 if grid.total > source.total else 1]
     result, line = array, _LINE if cubic else _FINITE_END
     for k, axis in enumerate(axes):
-        result = _carried(result, axis, plans[axis], _CUBIC if cubic and not k else line, team)
-        if cubic and k and plans[axis][1].any():
-            curvature = _carried(array, axis, plans[axis], _CURVATURE, team)
+        result = _carried(
+            result, axis, plans[axis], _CUBIC if cubic and not k else line, dtype, team
+        )
+        if cubic and k and plans[axis][4].any():
+            curvature = _carried(array, axis, plans[axis], _CURVATURE, dtype, team)
             for earlier in axes[:k]:
-                curvature = _carried(curvature, earlier, plans[earlier], _LINE, team)
+                curvature = _carried(curvature, earlier, plans[earlier], _LINE, dtype, team)
             result += curvature
     return result.ravel()

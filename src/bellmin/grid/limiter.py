@@ -6,21 +6,22 @@ is 0 where they differ in sign, so a kink or a jump on one side never enters. At
 local minimum the multiple of C is 1: with more, both slopes would lead down.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
-from bellmin._jit import inline
+from bellmin._jit import formula
+from bellmin.compiler.choices import lesser, where
 
 # That multiple. Minmod's 1 clips smooth values too: the saturated problem's error at 101^2 is then
 # some 70 times larger. 2 is the most that keeps a slope's sign. Stored solutions are read with it.
 HEADROOM = 1.5
 
 
-@inline
-def limited(centre: float, onward: float, tilt: float = np.inf) -> float:
-    """L, or 0 next to an infinite value. `tilt` is |V[+1] - V[-1]|."""
+@formula
+def limited(centre: Any, onward: Any, tilt: Any) -> Any:
+    """L, or 0 next to an infinite value. `tilt` is |V[+1] - V[-1]|, or inf to leave that out."""
     blend = (2 * centre + onward) * (1 / 3)
-    near = abs(centre) + (HEADROOM - 1) * min(abs(centre), tilt)
-    size = min(min(near, HEADROOM * abs(onward)), abs(blend))
-    return math.copysign(size, blend) if (centre * onward > 0) & (abs(blend) < np.inf) else 0.0
+    near = abs(centre) + (HEADROOM - 1) * lesser(abs(centre), tilt)
+    size = lesser(lesser(near, HEADROOM * abs(onward)), abs(blend))
+    return where((centre * onward > 0) & (abs(blend) < np.inf), where(blend < 0, -size, size), 0.0)

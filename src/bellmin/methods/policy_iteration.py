@@ -34,6 +34,9 @@ RUNAWAY = 1e12  # A value that moves by so many spans in one step has no finite 
 _CAUTION = 5.0  # Newton's next step is taken to shrink so many times less than the last one did.
 _PATIENCE = 6  # A game has stalled after so many iterations in which the change sets no new low.
 _REPLIED = 0.05  # A reply has settled when it changes by less than this share of the leader's move.
+# A leader's move that grows shows that the last reply had not settled. The share then falls by
+# this.
+_STRICTER = 0.1
 
 
 def _correct_part(values: Array, correction: Array, part: slice) -> tuple[float, float]:
@@ -45,15 +48,17 @@ class _Turns:
 
     def __init__(self, is_game: bool) -> None:
         self.holds, self._is_game = False, is_game
-        self._least, self._waited, self._move = math.inf, 0, 0.0
+        self._least, self._waited, self._move = math.inf, 0, math.inf
+        self._share = _REPLIED
 
     def after(self, change: float, is_small: bool) -> None:
         if self._waited < _PATIENCE:
             self._waited = 0 if change < 0.9 * self._least else self._waited + self._is_game
             self._least = min(self._least, change)
         elif self.holds:
-            self.holds = not is_small and change > _REPLIED * self._move
+            self.holds = not is_small and change > self._share * self._move
         else:
+            self._share *= _STRICTER if change > self._move else 1.0
             self.holds, self._move = True, change
 
 

@@ -9,9 +9,10 @@ from bellmin.grid.threads import spans
 from bellmin.minimizers import settings as named
 from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
-from bellmin.minimizers.coupled import Coupled
+from bellmin.minimizers.closed import ZERO
+from bellmin.minimizers.coupled import Coupled, DriftingBall
 from bellmin.minimizers.finite import FiniteSet
-from bellmin.minimizers.local import ZERO, Minimizer
+from bellmin.minimizers.local import Minimizer
 from bellmin.minimizers.nonconvex import NonConvex
 from bellmin.minimizers.paper.chambolle_pock import PrimalDual
 from bellmin.minimizers.paper.comparison import PointComparison
@@ -24,6 +25,7 @@ from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.errors import ProblemError
 
 _AT_ONCE = 2**14  # So many matrices are checked at a time.
+_MOST_DRIFTING = 3  # The closed form of a ball with drift has 3^m cases.
 
 
 def _is_convex(matrices: Array) -> bool:
@@ -59,11 +61,14 @@ def _exact(slots: Array, controls: ControlSet, convexity: Convexity) -> Minimize
     drivers = np.count_nonzero(gains, axis=1)
     diagonal = np.count_nonzero(square) == np.count_nonzero(square.diagonal())
     if diagonal and drivers.max(initial=0) <= 1:
-        isotropic = len(set(square.diagonal())) == 1 and not drift[drivers > 0].any()
-        if isinstance(controls, Ball) and isotropic:
+        is_round = len(set(square.diagonal())) == 1
+        if isinstance(controls, Ball) and is_round and not drift[drivers > 0].any():
             return IsotropicBall(slots, controls.radius)
         if convexity.l1 and (m == 1 or not isinstance(controls, Ball)):
             return SeparableBox(slots, controls)
+        is_plain = (np.count_nonzero(gains, axis=0) == 1).all() and not slots[-1, :m].any()
+        if isinstance(controls, Ball) and is_round and is_plain and m <= _MOST_DRIFTING:
+            return DriftingBall(slots, controls)
     return Coupled(slots, controls)
 
 

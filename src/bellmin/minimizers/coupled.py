@@ -14,6 +14,8 @@ import numpy as np
 
 from bellmin._jit import kernel, loop
 from bellmin.minimizers.active_set import cholesky, solve_in_ball, workspace
+from bellmin.minimizers.ball import least_with_drift
+from bellmin.minimizers.closed import ClosedForm
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.patterns import settle_by_patterns
 from bellmin.minimizers.single import (
@@ -25,6 +27,7 @@ from bellmin.minimizers.single import (
     tidy,
 )
 from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball
 
 _PROXIMAL = 1e-7  # The proximal term weighs this share of the objective's variation.
 
@@ -34,6 +37,15 @@ class Coupled(StateByState):
 
     def minimize(self, batch: Batch) -> None:
         minimize_coupled(*self.problems(batch), batch.control)
+
+
+class DriftingBall(Coupled):
+    """For a time step's kernel it has a closed form too (see `ball`)."""
+
+    def __init__(self, slots: Array, controls: Ball) -> None:
+        super().__init__(slots, controls)
+        self.closed_form = ClosedForm(least_with_drift, self.pattern, 1)
+        self.limits = np.array([controls.radius], float)
 
 
 @loop

@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bellmin._jit import for_types_of
+from bellmin.compiler.program import FIRST_INPUT, new_registers, program_of, runner
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.settings import Settings
 from bellmin.model.functions import Functions
-from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.model.tapes.tape import Tape
 
 
@@ -29,26 +28,33 @@ class Evaluated(Minimizer):
         self._for = functools.cache(
             lambda c: structured_minimizer(settings, self.slots, controls, c)
         )
-        constants = FIRST_INPUT + tape.inputs + self._program.constants
+        constants = FIRST_INPUT + tape.inputs + len(self._program.constants)
         self._computed = np.unique(self.slots[self.slots >= constants])
         curving = self.slots[-len(controls) - 1 :, :-1]
         is_fixed = (curving == 0) | ((curving >= FIRST_INPUT + tape.inputs) & (curving < constants))
         registers = new_registers(self._program, 1)
         self._convexity = Convexity.of(self.slots, list(registers)) if is_fixed.all() else None
-        usual = self._for(self._convexity or Convexity())
+        self.tape, self.usual = tape, (usual := self._for(self._convexity or Convexity()))
         self.name, self.warm_starts = usual.name, usual.warm_starts
+
+    @property
+    def unproven(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The `usual` minimiser holds where these slots are finite, and those are not negative."""
+        curving = self.slots[-self.slots.shape[1] :, :-1]
+        signed = np.zeros(0, int) if self._convexity else np.unique(curving[curving > 0])
+        return tuple(self._computed.tolist()), tuple(signed.tolist())
 
     def equip(self, batch: Batch) -> Batch:
         inner = copy.copy(batch)  # it shares the slopes and the results
         inner.coefficients = new_registers(self._program, len(batch.cost))
-        batch.inner = inner, for_types_of(run, self._program, inner.coefficients, 0)
+        batch.inner = inner, runner(self._program, inner.coefficients)
         return batch
 
     def _posed(self, batch: Batch) -> tuple[Minimizer, Batch]:
         (inner, run_program), n = batch.inner, batch.count
         registers, inner.count, places = inner.coefficients, n, batch.states[:, :n]
         registers[FIRST_INPUT : FIRST_INPUT + len(places), :n] = places
-        run_program(self._program, registers, n)
+        run_program(n)
         if not np.isfinite(registers[self._computed, :n].sum()):
             controls = self._side.problem.controls
             for function in (self._side.dynamics, self._side.cost):  # raises, or is excused

@@ -16,15 +16,22 @@ Each coefficient is one row of `Batch.coefficients`. A matrix of `slots` says wh
 Slot 0 is the coefficient that is zero everywhere, and equal coefficients share a slot.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bellmin._jit import loop
+from bellmin.compiler.kernel import Domain
+from bellmin.minimizers.closed import (
+    ClosedForm,
+    Slots,
+    evaluating_kernel,
+    solving_kernel,
+)
 from bellmin.model.arrays import Array
 
-ZERO = 0
+_ANY_COUNT = Domain((2**62,))  # A batch's arrays alone limit its problems.
 
 
 class Batch:
@@ -43,6 +50,7 @@ class Batch:
         self.curvatures = self.covariance = self.flow[:0]  # see `curved`
         # The rest is for games (see `games.split`), and otherwise has no rows.
         self.viscosity = self.disturbance = self.memory = self.flow[:0]
+        self.limits = self.cost[:0]  # those of the last `InClosedForm`, among its arguments
         self.leader_holds = False  # one player keeps the choice that `control` or `memory` has
 
     def speeds(self) -> Array:
@@ -69,8 +77,15 @@ class Minimizer:
     is_game = False
     remembers = 0  # rows of `batch.memory` that a method keeps from one evaluation to the next
 
+    closed_form: ClosedForm | None = None
+    limits: Array  # the numbers that describe the control set to that
+
     def __init__(self, slots: Array) -> None:
         self.slots = slots
+
+    @functools.cached_property
+    def pattern(self) -> Slots:
+        return tuple(map(tuple, self.slots.tolist()))
 
     @property
     def counts_iterations(self) -> bool:
@@ -92,7 +107,23 @@ class Minimizer:
     def __call__(self, batch: Batch) -> None:
         """Fill `batch.control`, and `batch.flow` and `batch.cost` at that control."""
         self.minimize(batch)
-        evaluate(self.slots, batch.coefficients, batch.control, batch.count, batch.flow, batch.cost)
+        evaluating_kernel(self.pattern)(_ANY_COUNT, vars(batch), slice(0, batch.count))
+
+
+class InClosedForm(Minimizer):
+    batch_size = 16384
+    is_quick = True
+
+    def __init__(self, slots: Array, formula: Any, limits: Sequence[float]) -> None:
+        super().__init__(slots)
+        self.limits = np.array(limits, float)
+        self.closed_form = ClosedForm(formula, self.pattern, len(limits))
+
+    def minimize(self, batch: Batch) -> None:
+        batch.limits, kernel = self.limits, solving_kernel(self.closed_form, len(batch.flow))
+        kernel(_ANY_COUNT, vars(batch), slice(0, batch.count))
+
+    __call__ = minimize
 
 
 def hamiltonian(slopes: Array, flow: Sequence[Array], cost: Array) -> Array:
@@ -100,34 +131,3 @@ def hamiltonian(slopes: Array, flow: Sequence[Array], cost: Array) -> Array:
     for i, f in enumerate(flow):
         cost = cost + np.where(f > 0, slopes[2 * i], -slopes[2 * i + 1]) * f
     return cost
-
-
-@loop
-def evaluate(
-    slots: Array, coefficients: Array, control: Array, count: int, flow: Array, cost: Array
-) -> None:
-    """The flow and the cost at given controls."""
-    d, m = len(flow), len(control)
-    for i in range(d):
-        f, drift = flow[i], coefficients[slots[i, m]]
-        for n in range(count):
-            f[n] = drift[n]
-        for j in range(m):
-            if slots[i, j] != ZERO:
-                gain, u = coefficients[slots[i, j]], control[j]
-                for n in range(count):
-                    f[n] += gain[n] * u[n]
-    constant = coefficients[slots[d + m, m]]
-    for n in range(count):
-        cost[n] = constant[n]
-    for j in range(m):
-        u, square = control[j], coefficients[slots[d + j, j]]
-        linear, weight = coefficients[slots[d + j, m]], coefficients[slots[d + m, j]]
-        if slots[d + j, j] != ZERO or slots[d + j, m] != ZERO or slots[d + m, j] != ZERO:
-            for n in range(count):
-                cost[n] += (0.5 * square[n] * u[n] + linear[n]) * u[n] + weight[n] * abs(u[n])
-        for k in range(j):
-            if slots[d + j, k] != ZERO:
-                cross, v = coefficients[slots[d + j, k]], control[k]
-                for n in range(count):
-                    cost[n] += cross[n] * u[n] * v[n]

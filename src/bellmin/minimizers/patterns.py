@@ -16,8 +16,7 @@ import math
 import numpy as np
 
 from bellmin._jit import helper, subkernel
-from bellmin.minimizers.box import STEEP
-from bellmin.minimizers.local import ZERO
+from bellmin.minimizers.closed import ZERO
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import CANCELLATION
 
@@ -25,6 +24,7 @@ MOST_DRIVEN = 4  # With more driven states there are over 16 patterns, and activ
 _FEWEST = 4  # With fewer problems, loops along the batch cost more than they save.
 _BLOCK = 144  # So many problems at a time keep the work arrays in the first-level cache.
 _MOST_SHIFTS = 12  # Newton's method gets so many steps to find the ball's multiplier.
+_STEEP = 1e300  # This stands for 1 / r where r = 0, so that any slope takes the control to a bound.
 _SOLVED, _SHIFT, _FIRST, _SECOND, _BEST = range(5)  # rows of the scratch space
 
 
@@ -89,7 +89,7 @@ def _sweep(
                 size[n] += abs(square[j, k, n] * u[k, n])
         for n in range(count):
             pull = max(-slope[n] - weight[n], 0.0) - max(slope[n] - weight[n], 0.0)
-            moved = min(max(pull / r[n] if r[n] > 0 else pull * STEEP, lo), hi)
+            moved = min(max(pull / r[n] if r[n] > 0 else pull * _STEEP, lo), hi)
             stays = (moved == own[n]) | (r[n] * abs(moved - own[n]) < CANCELLATION * size[n])
             solved[n], own[n] = solved[n] if stays else 0.0, moved
 

@@ -53,7 +53,7 @@ _INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
 _REGIONS = ("target", "obstacle", "terminal_set")
 _PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
-_WORD_OPTIONS = ("method", "minimizer", "edges")
+_WORD_OPTIONS = ("method", "minimizer", "edges", "device")
 
 
 class _Reader:

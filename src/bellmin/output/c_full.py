@@ -1,7 +1,8 @@
 """The tables of the law on the solution's own grid, for the fixed code of `law.c`.
 
 The one-sided slopes and the guards are worked out here, node by node, so the C code only
-interpolates and minimises. For a search, the objective's tape and `search.c` follow.
+interpolates. A minimiser in closed form is traced, and follows as a tape. For a search, the
+objective's tape and `search.c` follow.
 """
 
 from dataclasses import replace
@@ -16,10 +17,14 @@ from bellmin.minimizers.box import SeparableBox
 from bellmin.minimizers.search.compiled import CompiledSearch
 from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
 from bellmin.model.controls import Ball, Finite
-from bellmin.output.c_parts import CLaw, common_parts
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.model.tapes.tape import Tape
+from bellmin.output.c_parts import CLaw, bounds_in_c, common_parts
 from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code, with_operations
 from bellmin.output.c_waypoints import with_waypoints
+from bellmin.scheme.local_model import LocalModel
 
 # So many, in all slices of time, are 50 MB of source, which a compiler still takes.
 MOST_NUMBERS = 2_500_000
@@ -84,16 +89,26 @@ def _slope_parts(law: Law) -> Parts:
     return macros | {"TIP_COUNT": len(data.tips)}, tables
 
 
-def _exact(law: Law) -> CLaw:
+def _least(model: LocalModel, single: bool) -> Tape:
+    """The minimiser's own formula, from the slopes and then the coefficients to the control."""
+    sides, form = 2 * model.dimension, model.minimizer.closed_form
+    assert form is not None
+    recorder = Recorder(sides + len(model.tables))
+    inputs, bounds = symbols(recorder, range(recorder.inputs)), bounds_in_c(model.controls, single)
+    limits = bounds[1] if isinstance(model.minimizer, IsotropicBall) else np.ravel(bounds)
+    found = form.solved(inputs[sides:].__getitem__, inputs[:sides], limits.__getitem__)
+    return recorder.tape([step_of(recorder, each) for each in found.control])
+
+
+def _exact(law: Law, single: bool) -> CLaw:
     (macros, tables), model = _slope_parts(law), law.controller.model
     tables += [
-        Table("int", "SLOTS", model.minimizer.slots),
         Table("long", "LAYOUT", model.tables.layout),
         Table("double", "TABLES", model.tables.flat),
     ]
     macros |= {"EXACT": 1, "SLOT_COUNT": len(model.tables)}
-    macros |= {"BALL": int(isinstance(model.minimizer, IsotropicBall))}
-    return CLaw(macros, tables, "", [_EXACT], None)
+    code = c_functions({"least": _least(model, single)}, whole_grid(law.grid))[1]
+    return CLaw(macros, tables, "\n" + with_operations(code), [_EXACT], None)
 
 
 def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
@@ -163,7 +178,7 @@ def full_law(whole: Law, single: bool) -> CLaw:
     if isinstance(minimizer, CompiledSearch):
         own = _searched(law, minimizer, single)
     else:
-        own = _exact(law) if _minimizes(law) else _interpolated(law)
+        own = _exact(law, single) if _minimizes(law) else _interpolated(law)
         own = with_waypoints(law, own)
     (common, ranges), (placing, places) = common_parts(law, single, False), grid_parts(law)
     macros = common | placing | {"EXACT": 0, "SEARCH": 0, "NEAREST": 0} | own.macros

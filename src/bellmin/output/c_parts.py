@@ -34,7 +34,7 @@ def _inward(bound: Array, towards: Array) -> Array:
     return np.where(((near - bound) * (towards - bound) < 0) & np.isfinite(near), inner, bound)
 
 
-def _bounds(controls: ControlSet, single: bool) -> list[Array]:
+def bounds_in_c(controls: ControlSet, single: bool) -> list[Array]:
     lower, upper = controls.lower, controls.upper
     if not single or isinstance(controls, Finite):
         return [lower, upper]
@@ -63,5 +63,5 @@ def common_parts(
         Table("double", "IDLE", controls.idle),
         Table("double", "POINTS", points)
         if len(points)
-        else Table("double", "BOUNDS", _bounds(controls, single)),
+        else Table("double", "BOUNDS", bounds_in_c(controls, single)),
     ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.operations import DATA, DATA_OF, MARKS
+from bellmin.model.tapes.operations import DATA, OPERATIONS
 from bellmin.model.tapes.ranges import entries_read
 from bellmin.model.tapes.tape import Step, Tape
 from bellmin.output.c_text import Table
@@ -19,18 +19,6 @@ from bellmin.output.c_text import Table
 Boxes = tuple[Array, Array]  # the least and the greatest states, with a column for each box
 _TILE = 32  # A map is written in pieces of so many entries that follow one another.
 _SLACK = 1e-6  # Single precision may move a state by this share of its size.
-_OPERATORS = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "multiply": "{} * {}",
-    "divide": "{} / {}",
-    "negative": "-{}",
-    "less": "{} < {}",
-    "less_equal": "{} <= {}",
-    "equal": "{} == {}",
-    "where": "{} != 0 ? {} : {}",
-    **dict.fromkeys(MARKS, "{}"),
-}
 
 
 def whole_grid(grid: Grid) -> Boxes:
@@ -77,10 +65,10 @@ def _function(name: str, tape: Tape, readers: Mapping[Step, str]) -> str:
             value = f"in[{rest[0]}]"
         elif operation == "constant":
             value = _number(rest[0])
-        elif operation in DATA_OF:
+        elif OPERATIONS[operation].data:
             value = readers[tape.steps[rest[1]]].format(operation=operation, at=used[0])
-        elif operation in _OPERATORS:
-            value = _OPERATORS[operation].format(*used)
+        elif OPERATIONS[operation].c:
+            value = OPERATIONS[operation].c.format(*used)
         else:
             value = f"op_{operation}({', '.join(used)})"
         lines.append(f"const double v{k} = {value};")

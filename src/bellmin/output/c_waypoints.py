@@ -72,6 +72,6 @@ def with_waypoints(law: Law, written: CLaw) -> CLaw:
         written,
         macros=written.macros | {"WAYPOINT_COUNT": len(table)},
         tables=written.tables + tables,
-        code="\n" + with_operations(code),
+        code=f"{written.code}\n{with_operations(code, written.code)}",
         policy=policy and _exact_near_obstacles(law, policy),
     )

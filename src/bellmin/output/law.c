@@ -16,9 +16,6 @@ static long nearest_node(const Place *place)
 #endif
 
 #if EXACT
-/* Row i holds B and g of state i; then come R and q of each control; then the l1 weights. */
-#define SLOT(row, column) SLOTS[(row) * (CONTROLS + 1) + (column)]
-
 static void read_tables(const Place *place, double *table)
 {
     for (int slot = 0; slot < SLOT_COUNT; slot++) {
@@ -123,61 +120,8 @@ static void follow_waypoints(const Place *place, double *readings);
 
 #if SEARCH
 static void search(const Place *place, const double *slopes, double *u);
-#elif EXACT && BALL
-/* For each control the steeper descent of its two sides; then scale into the ball. */
-static void minimize(const double *table, const double *slopes, double *u)
-{
-    double square = 0, radius = BOUNDS[CONTROLS], divisor = table[SLOT(STATES, 0)] * radius;
-    for (int j = 0; j < CONTROLS; j++) {
-        double q = table[SLOT(STATES + j, CONTROLS)], gamma = table[SLOT(STATES + CONTROLS, j)];
-        double up = gamma + q, down = gamma - q;
-        for (int i = 0; i < STATES; i++) {
-            double gain = table[SLOT(i, j)], size = gain < 0 ? -gain : gain;
-            up += size * slopes[2 * i + (gain < 0)];
-            down += size * slopes[2 * i + (gain > 0)];
-        }
-        u[j] = up <= down ? (up < 0 ? -up : 0) : (down < 0 ? down : 0);
-        square += u[j] * u[j];
-    }
-    divisor = root(square) > divisor ? root(square) : divisor;
-    for (int j = 0; j < CONTROLS; j++) u[j] = divisor > 0 ? u[j] / divisor * radius : 0;
-}
 #elif EXACT
-/* For each control, a soft threshold on each interval between the turns of its states. */
-static void minimize(const double *table, const double *slopes, double *u)
-{
-    for (int j = 0; j < CONTROLS; j++) {
-        double r = table[SLOT(STATES + j, j)], q = table[SLOT(STATES + j, CONTROLS)];
-        double gamma = table[SLOT(STATES + CONTROLS, j)], lo = BOUNDS[j], hi = BOUNDS[CONTROLS + j];
-        double turn[STATES], above[STATES], below[STATES], least = 0;
-        int driven = 0;
-        for (int i = 0; i < STATES; i++) {
-            double gain = table[SLOT(i, j)];
-            double forward = slopes[2 * i] * gain, backward = -slopes[2 * i + 1] * gain;
-            if (!SLOT(i, j)) continue;
-            turn[driven] = gain != 0 ? -table[SLOT(i, CONTROLS)] / gain : 0;
-            above[driven] = gain > 0 ? forward : backward;
-            below[driven++] = gain > 0 ? backward : forward;
-        }
-        for (int interval = 0; interval <= driven; interval++) {
-            double left = interval ? clamp(turn[interval - 1], lo, hi) : lo, right = hi;
-            double slope = q, pull, trial, value;
-            for (int k = 0; k < driven; k++) {
-                slope += turn[k] <= left ? above[k] : below[k];
-                right = turn[k] > left && turn[k] < right ? turn[k] : right;
-            }
-            pull = slope > gamma ? gamma - slope : slope < -gamma ? -slope - gamma : 0;
-            trial = clamp(r > 0 ? pull / r : pull > 0 ? hi : pull < 0 ? lo : 0, left, right);
-            value = (0.5 * r * trial + q) * trial + gamma * (trial < 0 ? -trial : trial);
-            for (int k = 0; k < driven; k++)
-                value += (trial > turn[k] ? above[k] : below[k]) * (trial - turn[k]);
-            if (!interval || value < least || (value == least && trial * trial < u[j] * u[j])) {
-                least = value;
-                u[j] = trial;
-            }
-        }
-    }
-}
+static void least(const double *in, double *out); /* from the slopes and the coefficients */
 #endif
 
 #if EXACT || SEARCH
@@ -216,9 +160,10 @@ static void control(const double *x, const Slice *slice, const Slice *next, doub
     follow_waypoints(&place, now);
 #endif
 #if EXACT
-    double table[SLOT_COUNT];
-    read_tables(&place, table);
-    minimize(table, now, u);
+    double known[READINGS + SLOT_COUNT];
+    for (int k = 0; k < READINGS; k++) known[k] = now[k];
+    read_tables(&place, known + READINGS);
+    least(known, u);
 #elif SEARCH
     search(&place, now, u);
 #else

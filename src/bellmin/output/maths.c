@@ -7,9 +7,11 @@ static double op_infinity(void)
 
 static double op_undefined(void) { return op_infinity() * 0; }
 
-static double op_absolute(double x) { return x < 0 ? -x : x; }
+static double op_absolute(double x) { return x <= 0 ? 0 - x : x; }
 
-static double op_sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }
+static double op_sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x == 0 ? 0 : x; }
+
+static int op_has_minus(double x) { return x < 0 || (x == 0 && 1 / x < 0); }
 
 static double op_minimum(double a, double b) { return a < b || a != a ? a : b; }
 
@@ -18,16 +20,25 @@ static double op_maximum(double a, double b) { return a > b || a != a ? a : b; }
 static double op_floor(double x)
 {
     double cut = op_absolute(x) < 4.5e15 ? (double)(long long)x : x;
-    return cut > x ? cut - 1 : cut;
+    return cut == x ? x : cut > x ? cut - 1 : cut;
 }
 
 static double op_rint(double x) /* a tie goes to the even number */
 {
     double below = op_floor(x), over = x - below;
-    return below + (over > 0.5 || (over == 0.5 && op_floor(below / 2) != below / 2));
+    below += over > 0.5 || (over == 0.5 && op_floor(below / 2) != below / 2);
+    return below == 0 ? 0 * x : below;
 }
 
-static double op_remainder(double a, double b) { return a - b * op_floor(a / b); }
+static double op_remainder(double a, double b) /* by long division, which is exact */
+{
+    double size = op_absolute(b), part = size, rest = op_absolute(a);
+    if (!(rest < op_infinity() && size > 0)) return op_undefined();
+    while (part <= rest / 2) part *= 2;
+    for (; rest >= size; part /= 2) rest -= rest >= part ? part : 0;
+    rest = rest > 0 && (a < 0) != (b < 0) ? size - rest : rest;
+    return b < 0 ? -rest : rest;
+}
 
 static double op_split(double x, double *power) /* x > 0 is 2^power times 0.7 to 1.4 */
 {
@@ -56,7 +67,12 @@ static double op_sqrt(double x)
     return op_scaled(y, half);
 }
 
-static double op_hypot(double a, double b) { return op_sqrt(a * a + b * b); }
+static double op_hypot(double a, double b)
+{
+    double size = op_maximum(a = op_absolute(a), b = op_absolute(b));
+    if (a == op_infinity() || b == op_infinity()) return op_infinity();
+    return size == 0 ? 0 : size * op_sqrt(a / size * (a / size) + b / size * (b / size));
+}
 
 static double op_series(double x) /* exp(x) - 1, for |x| <= 1/2 */
 {
@@ -97,14 +113,15 @@ static double op_log1p(double x)
 static double op_power(double a, double b)
 {
     double size = b == 0 || op_absolute(a) == 1 ? 1 : op_exp(b * op_log(op_absolute(a)));
-    if (!(a < 0)) return size;
-    return b != op_floor(b) ? op_undefined() : op_remainder(b, 2) == 1 ? -size : size;
+    if (!op_has_minus(a)) return size;
+    return b != op_floor(b) && a != 0 && a != -op_infinity() ? op_undefined() : op_remainder(b, 2) == 1 ? -size : size;
 }
 
-static double op_cbrt(double x) { return op_sign(x) * op_power(op_absolute(x), 1. / 3); }
+static double op_cbrt(double x) { return x == 0 ? x : op_sign(x) * op_power(op_absolute(x), 1. / 3); }
 
 static double op_wave(double x, int quarters) /* sin(x + quarters pi / 2) */
 {
+    if (op_absolute(x) > 1e6) x = op_remainder(x, 6.283185307179586); /* as exact as x itself */
     double k = op_rint(x / 1.5707963267948966), turn = op_remainder(k + quarters, 4), sum = 1;
     int even = turn == 1 || turn == 3;
     x = x - k * 1.5707963267341256 - k * 6.077100506303966e-11 - k * 2.0222662487959506e-21;
@@ -112,7 +129,7 @@ static double op_wave(double x, int quarters) /* sin(x + quarters pi / 2) */
     return (turn < 2 ? sum : -sum) * (even ? 1 : x);
 }
 
-static double op_sin(double x) { return op_wave(x, 0); }
+static double op_sin(double x) { return x == 0 ? x : op_wave(x, 0); }
 
 static double op_cos(double x) { return op_wave(x, 1); }
 
@@ -128,8 +145,10 @@ static double op_arctan(double x)
 
 static double op_arctan2(double y, double x)
 {
-    if (x == 0) return op_sign(y) * 1.5707963267948966;
-    return op_arctan(y / x) + (x > 0 ? 0 : y < 0 ? -3.141592653589793 : 3.141592653589793);
+    double rise = op_absolute(y), run = op_absolute(x);
+    double angle = op_arctan(rise == run ? rise > 0 : rise / run);
+    angle = op_has_minus(x) ? 3.141592653589793 - angle : angle;
+    return op_has_minus(y) ? -angle : angle;
 }
 
 static double op_arcsin(double x) { return op_arctan2(x, op_sqrt((1 - x) * (1 + x))); }
@@ -143,12 +162,14 @@ static double op_cosh(double x) { return (op_exp(x) + op_exp(-x)) / 2; }
 static double op_tanh(double x)
 {
     double fall = op_expm1(-2 * op_absolute(x));
-    return -op_sign(x) * fall / (2 + fall);
+    return x == 0 ? x : -op_sign(x) * fall / (2 + fall);
 }
 
 static double op_arcsinh(double x)
 {
-    return op_sign(x) * op_log1p(op_absolute(x) + x * x / (1 + op_sqrt(1 + x * x)));
+    double size = op_absolute(x);
+    if (size > 1e9) return op_sign(x) * (op_log(size) + 0.6931471805599453);
+    return x == 0 ? x : op_sign(x) * op_log1p(size + x * x / (1 + op_sqrt(1 + x * x)));
 }
 
 static double op_arccosh(double x) { return op_log1p(x - 1 + op_sqrt(x - 1) * op_sqrt(x + 1)); }

@@ -11,6 +11,8 @@ import math
 import numpy as np
 
 from bellmin._machine import bytes_available, shared_bytes
+from bellmin.compiler.cuda_source import MOST_NODES
+from bellmin.compiler.devices import free_on_gpu
 from bellmin.formulations import reachability
 from bellmin.formulations.horizon import even_intervals, stored_slices
 from bellmin.formulations.task import Task
@@ -21,6 +23,7 @@ from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.arrays import Array
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
+from bellmin.scheme.game import Game
 from bellmin.scheme.local_model import rows_of
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.scheme.tables import compact, share
@@ -41,8 +44,12 @@ _A_LINK = 14
 # Fast marching needs the first, and more for a target and for an obstacle.
 _MARCHING, _MARCHED_REGIONS = 48, (20, 40)
 _HORIZON = 40  # A horizon keeps the error and the trust at several moments.
-# A `Reachability` has working arrays, and with a horizon its errors too.
-_SETS, _SET_MOMENTS = 70, 45
+# Beside its slices and its errors, a `Reachability` needs the first; with no horizon, the next too.
+_SETS, _UNSETTLED = 20, 16
+_FEW = 9  # The layout of its tables is found on a grid of so many nodes an axis.
+# On a GPU a horizon has three arrays of values, and those that say where its regions are.
+_HORIZON_ON_GPU = 56
+_POOLED = 1.25
 # If a crash can be forced, its risk makes the slices about so many times as large.
 _WITH_RISKS = 1.4
 
@@ -133,6 +140,9 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     """Returns the bytes that the grid needs, unless they are few."""
     if task.is_of_sets:
         return _check_set_memory(task, nodes, ranks)
+    if task.options.device == "cuda":
+        rows = rows_of(task.structure, _sampled_mesh(task, nodes), ALONE) or []
+        _check_gpu(_HORIZON_ON_GPU * math.prod(nodes) + _table_bytes(rows, nodes, 1), nodes)
     if _surely_small(task, nodes):
         return None
     return _checked(bytes_needed(task, nodes, ranks.size), nodes, ranks)
@@ -147,30 +157,46 @@ def check_march_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     return _checked(math.prod(nodes) * each, nodes, ranks)
 
 
+def _set_bytes(task: Task, nodes: Nodes, ranks: int) -> tuple[float, float]:
+    """What a set needs where it is solved, and what its solution holds."""
+    players, held = task.players, _held_nodes(nodes, ranks)
+    is_timed = task.problem.horizon or players.functions.reach
+    slices = reachability.stored_slices(nodes, ranks) if is_timed else 1
+    moments = min(slices, reachability.MOMENTS) if task.problem.horizon else 1
+    kept = (4 * slices + 5 * moments) * held
+    if players.affine is not None and held * 8 * len(players.affine.outputs) < _CHECKED_FROM:
+        return kept + _SETS * held, kept
+    few = Grid(task.problem.states, [min(n, _FEW) for n in nodes], ALONE, task.options.focus)
+    game = Game(players.functions, players, few, players.samples(max(nodes)), 2, nodes)
+    tables = sum(each.planned_bytes() for each in (game.hoisted_flows, game.hoisted_limits) if each)
+    if game.hoisted_flows is None:  # They come in double precision, are scaled, and then rounded.
+        rows = players.rows(_sampled(few.mesh()), 0.0, game.samples)
+        tables += int(
+            2.5
+            * ranks
+            * _table_bytes([part for row in rows for part in row if part is not None], nodes, ranks)
+        )
+    return kept + (_SETS + _UNSETTLED * (not task.problem.horizon)) * held + tables / ranks, kept
+
+
 def _check_set_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
-    """The tables are built in double precision, scaled, and then kept in single."""
-    players, held = task.players, _held_nodes(nodes, ranks.size)
-    slices = (
-        reachability.stored_slices(nodes, ranks.size)
-        if task.problem.horizon or players.functions.reach
-        else 1
-    )
-    if (
-        players.affine is not None
-        and held * (_SETS + 8 * slices + 20 * len(players.affine.outputs)) < _CHECKED_FROM
-    ):
-        return None
-    x = _sampled(
-        Grid(
-            task.problem.states, [min(n, _LONGEST_AXIS) for n in nodes], ALONE, task.options.focus
-        ).mesh()
-    )
-    rows = players.rows(x, 0.0, players.samples(max(nodes)))
-    tables = 2.5 * _table_bytes(
-        [part for row in rows for part in row if part is not None], nodes, ranks.size
-    )
-    working = _SETS + 8 * len(task.problem.controls) + 8 * slices + _SET_MOMENTS * (slices > 1)
-    return _checked(int(max(working * held + tables / 5, tables + 8 * slices * held)), nodes, ranks)
+    needed, kept = _set_bytes(task, nodes, ranks.size)
+    if task.options.device == "cuda":
+        _check_gpu(needed, nodes)
+        needed = kept + _SETS * math.prod(nodes)
+    return None if needed < _CHECKED_FROM else _checked(int(needed), nodes, ranks)
+
+
+def _check_gpu(needed: float, nodes: Nodes) -> None:
+    """CuPy's pool keeps freed arrays for others of their size, so it holds more than is in use."""
+    needed, free, shape = _POOLED * needed, free_on_gpu(), "×".join(map(str, nodes))
+    if (share := min(free / needed, MOST_NODES / math.prod(nodes))) < 1:
+        fewer = "×".join(str(int(n * share ** (1 / len(nodes)))) for n in nodes)
+        raise TooLarge(
+            f"A grid of {shape} nodes needs about {needed / 1e9:,.2f} GB on the GPU, which has "
+            f"{free / 1e9:,.2f} GB free and takes up to {MOST_NODES:.1e} nodes. Use at most about "
+            f"{fewer} nodes, or the CPU."
+        )
 
 
 def _checked(needed: int, nodes: Nodes, ranks: Ranks) -> int:

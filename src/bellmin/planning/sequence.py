@@ -4,7 +4,6 @@ import functools
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from bellmin.diagnostics.assessment import assess
@@ -141,17 +140,7 @@ def _solve_coarse(
 
 
 def _solve_again(
-    start: Outcome | None,
-    monitor: Monitor,
-    variants: Sequence[tuple[Task, Grid]],
-    side_by_side: Team | None = None,
+    start: Outcome | None, monitor: Monitor, variants: Sequence[tuple[Task, Grid]]
 ) -> list[Outcome | None]:
-    """Solve variants for the error estimate. With a team, each thread takes whole solves."""
-
-    def solve(variant: tuple[Task, Grid], thread: int) -> Outcome | None:
-        task, grid = variant
-        if side_by_side is None:
-            return _attempt(formulation_of(task), task, grid, start, monitor)
-        return _attempt(formulation_of(task), replace(task, team=Team()), grid, start, Monitor())
-
-    return (side_by_side or Team()).map(solve, variants)
+    """Solve variants for the error estimate."""
+    return [_attempt(formulation_of(task), task, grid, start, monitor) for task, grid in variants]

@@ -26,7 +26,8 @@ class Solved:
 
     def for_later(self, chose_its_grid: bool) -> Earlier:
         """Values at time 0, for `initial=`."""
-        if len(self.law.data.times) > 1:  # Time stepping has no use for a first guess.
+        if len(self.law.data.times) > 1 or self.law.outline.is_of_sets:
+            # Time stepping has no use for a first guess.
             return Earlier(((self.law.grid, self.law.data.values[0]),), chose_its_grid)
         levels = [(each.grid, each.values[0]) for each in self.outcomes[-1 - WHEN_WARM :]]
         return Earlier(tuple(levels), chose_its_grid, self.assessment.moved)

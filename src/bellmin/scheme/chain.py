@@ -13,28 +13,21 @@ bad the policy and however slow the discount, and vanishes at the solution. Rate
 single precision; `inverse` is computed from the stored ones, so a row still sums exactly.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bellmin._jit import loop
+from bellmin.compiler.choices import greater, lesser, where
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
 from bellmin.model.arrays import Array
+from bellmin.scheme.slopes import Slopes
 
 DOWN = 8  # Bit i of a node's heading says that it flows ahead on axis i, and bit DOWN + i behind.
 # A flow below this share has no heading: its sign may be noise, and would break up the runs.
-_WEAK = np.float32(2e-4)
-_BLOCK = 512  # So many nodes at a time keep their sums in the first-level cache.
-
-
-class Rows(NamedTuple):
-    """A `Chain`'s arrays, for a kernel."""
-
-    drift: Array
-    diffusion: Array
-    link_rates: Array
-    heading: Array
-    inverse: Array
-    step: Array
+_WEAK = 2e-4
 
 
 class Chain:
@@ -53,110 +46,98 @@ class Chain:
         self.inverse = np.zeros(size)
         self.step = np.zeros(size)
 
-    @property
-    def rows(self) -> Rows:
-        rates = self.drift, self.diffusion, self.link_rates
-        return Rows(*rates, self.heading, self.inverse, self.step)
+
+class Motion(NamedTuple):
+    """What the best control and the terms do at a node."""
+
+    flow: list[Any]
+    cost: Any  # with the terms' part of the Hamiltonian
+    viscosity: list[Any]  # a speed to both sides at once (see `minimizers.games.split`), or none
+    spread: list[Any]  # the noise's rate to each side, or none
 
 
-@loop
-def add_flow(
-    slopes: Array, unit_rates: Array, flow: Array, start: int, count: int, cost: Array, drift: Array
-) -> None:
-    """Add flow times slope to `cost`, which makes it the Hamiltonian, and write its rates."""
-    first = np.uint64(start)  # unsigned, so that no index is checked for a minus sign
-    for axis in range(len(flow)):
-        ahead, behind = np.uint64(2 * axis), np.uint64(2 * axis + 1)
-        for n in range(np.uint64(count)):
-            f, a, b = flow[axis, n], slopes[ahead, n], slopes[behind, n]
-            rate_a, rate_b = unit_rates[ahead, n], unit_rates[behind, n]
-            unit_rate = rate_a if f > 0 else rate_b
-            f = f if unit_rate > 0 else 0.0
-            cost[n] += f * (a if f > 0 else -b)
-            drift[axis, first + n] = f * unit_rate
+class Batched(NamedTuple):
+    """Which rows a batch has, beside its slopes, its flow and its cost."""
+
+    is_viscous: bool
+    is_noisy: bool
+    links: int
+
+    def read(self, node: Node) -> tuple[Slopes, Motion, Any]:
+        """With them comes True, for a batch's minimiser always holds."""
+        d = node.dimension
+        viscosity = node.locals("viscosity", d * self.is_viscous)
+        spread = node.locals("spread", 2 * d * self.is_noisy)
+        motion = Motion(node.locals("flow", d), node.local("cost"), viscosity, spread)
+        return Slopes(node.locals("slopes", 2 * d), node.locals("unit_rates", 2 * d)), motion, True
 
 
-@loop
-def add_viscosity(
-    slopes: Array, unit_rates: Array, viscosity: Array, count: int, cost: Array, spread: Array
-) -> None:
-    """Add a speed to both sides at once (see `minimizers.games.split`), and its rates."""
-    for side in range(len(slopes)):
-        speed = viscosity[side // 2]
-        slope = slopes[side]
-        unit_rate = unit_rates[side]
-        rate = spread[side]
-        for n in range(count):
-            cost[n] += speed[n] * slope[n] if unit_rate[n] > 0 else 0.0
-        for n in range(count):
-            rate[n] += speed[n] * unit_rate[n]
+def upwind(sides: Slopes, motion: Motion) -> tuple[Any, list[Any], list[Any]]:
+    """The Hamiltonian; the flow's rate along each axis, with its sign; and each side's others."""
+    hamiltonian, drifts = motion.cost, []
+    for axis, f in enumerate(motion.flow):
+        (a, b), unit_rates = (each[2 * axis : 2 * axis + 2] for each in sides)
+        unit_rate = where(f > 0, *unit_rates)
+        hamiltonian += where(unit_rate > 0, f * where(f > 0, a, -b), 0.0)
+        drifts.append(f * unit_rate)
+    others = list(motion.spread) or [0.0] * len(sides.slopes)
+    for side, (slope, unit_rate) in enumerate(zip(*sides, strict=True) if motion.viscosity else ()):
+        hamiltonian += where(unit_rate > 0, motion.viscosity[side // 2] * slope, 0.0)
+        others[side] += motion.viscosity[side // 2] * unit_rate
+    return hamiltonian, drifts, others
 
 
-@loop
-def add_spread(spread: Array, start: int, count: int, drift: Array, diffusion: Array) -> None:
-    """Add rates that go both ways to the flow's."""
-    for axis in range(len(spread) // 2):
-        net, both = drift[axis][start:], diffusion[axis][start:]
-        for n in range(count):
-            ahead = spread[2 * axis, n] + max(net[n], 0.0)
-            behind = spread[2 * axis + 1, n] + max(-net[n], 0.0)
-            net[n], both[n] = ahead - behind, min(ahead, behind)
+def _write_rates(node: Node, drifts: list[Any], others: list[Any], spreads: bool) -> Any:
+    """Returns their sum, as they are stored."""
+    both: list[Any] = []
+    for axis in node.axes if spreads else ():
+        ahead = others[2 * axis] + greater(0.0, drifts[axis])
+        behind = others[2 * axis + 1] + greater(0.0, -drifts[axis])
+        drifts[axis] = ahead - behind
+        both.append(node.rounded(lesser(ahead, behind)))
+    drifts[:] = map(node.rounded, drifts)
+    node.write_rows("drift", drifts, np.float32)
+    node.write_rows("diffusion", both, np.float32)
+    return sum(map(abs, drifts)) + 2 * sum(both)
 
 
-@loop
-def close_rows(
-    values: Array,
-    reference: Array,
-    fixed: Array,
-    damping: Array,
-    hamiltonian: Array,
-    numbers: tuple[float, float, float, float],
-    start: int,
-    stop: int,
-    rows: Rows,
-) -> None:
-    """Finish the rows of a range of nodes, whose rates are written.
+@functools.cache
+def row_kernel(dimension: int, batch: Batched, spreads: bool, damped: bool, capped: bool) -> Kernel:
+    """It writes the rows of a batch's nodes, whose links are written.
 
-    `numbers` is (discount, source, shift, 1 / cap). `damping` and `hamiltonian` start at the
-    range's first node.
+    If they are `damped`, the values are drawn to a reference. If `capped`, the chain ends wherever
+    its step would take the value past an upper limit.
     """
-    drift, diffusion, link_rates, heading, inverse, step = rows
-    discount, source, shift, per_cap = numbers
-    for first in range(start, stop, _BLOCK):
-        size, node, at = np.uint64(min(_BLOCK, stop - first)), np.uint64(first), first - start
-        for n in range(size):
-            inverse[node + n], heading[node + n] = 0.0, 0
-        for axis in range(len(drift)):
-            for n in range(size):
-                inverse[node + n] += abs(drift[axis, node + n])
-        for axis in range(len(diffusion)):
-            for n in range(size):
-                inverse[node + n] += 2 * np.float64(diffusion[axis, node + n])
-        for link in range(len(link_rates)):
-            for n in range(size):
-                inverse[node + n] += link_rates[link, node + n]
-        for axis in range(len(drift) - 1):  # the sweeps need none along the last axis
-            ahead, behind = np.uint16(1 << axis), np.uint16(1 << (DOWN + axis))
-            for n in range(size):
-                net, least = drift[axis, node + n], np.float32(inverse[node + n]) * _WEAK
-                bit = ahead if net > least else behind if net < -least else np.uint16(0)
-                heading[node + n] |= bit
-        for n in range(size):
-            value, pull = values[node + n], np.float64(damping[np.uint64(at) + n])
-            residual = hamiltonian[np.uint64(at) + n] + source - discount * value
-            residual -= pull * (value - reference[node + n])
-            diagonal = discount + pull + shift + inverse[node + n] + abs(residual) * per_cap
-            moves, weight = (not fixed[node + n]) & (diagonal > 0), 1 / diagonal
-            inverse[node + n] = weight if moves else 0.0
-            step[node + n] = residual * weight if moves else 0.0
 
+    def formula(node: Node) -> None:
+        hamiltonian, drifts, others = upwind(*batch.read(node)[:2])
+        total = _write_rates(node, drifts, others, spreads)
+        total += sum(node.read("link_rates", np.float32, row=k) for k in range(batch.links))
+        heading = sum(  # The sweeps need none along the last axis.
+            where(net > _WEAK * total, 2**i, where(net < -(_WEAK * total), 2 ** (DOWN + i), 0))
+            for i, net in enumerate(drifts[:-1])
+        )
+        value, discount, is_free = (
+            node.read("values"),
+            node.number("discount"),
+            ~node.read("fixed", bool),
+        )
+        pull = node.read("damping", np.float32) if damped else 0.0
+        residual = hamiltonian + node.number("source") - discount * value
+        residual -= pull * (value - node.read("reference")) if damped else 0.0
+        diagonal = discount + pull + node.number("shift") + total
+        diagonal += abs(residual) * node.number("per_cap")
+        moves, inverse = is_free & (diagonal > 0), 1 / diagonal
+        inverse, step = where(moves, inverse, 0.0), where(moves, residual * inverse, 0.0)
+        if capped:
+            room = node.read("upper") - value
+            ends = is_free & (room < step)
+            inverse, step = where(ends, 0.0, inverse), where(ends, room, step)
+        node.write("heading", heading, np.uint16)
+        node.write("inverse", inverse)
+        node.write("step", step)
 
-@loop
-def add_upper_limit(values: Array, upper: Array, fixed: Array, inverse: Array, step: Array) -> None:
-    """End the chain wherever its step would take the value past the limit."""
-    for n in range(len(values)):
-        if not fixed[n] and upper[n] - values[n] < step[n]:
-            inverse[n], step[n] = 0.0, upper[n] - values[n]
+    return Kernel(formula, dimension)
 
 
 @loop

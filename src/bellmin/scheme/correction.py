@@ -17,26 +17,31 @@ damping = shortfall / (2 (R - floor)). That is 0 at V = R, and makes up the shor
 (Patankar's way of keeping a solution positive).
 """
 
+import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bellmin._jit import loop
-from bellmin.grid.grid import index_along
+from bellmin.compiler.choices import greater, lesser, where
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import NEGLIGIBLE
-from bellmin.scheme.evaluation import Scratch, Workspace, blended_slopes
+from bellmin.scheme.evaluation import Scratch, Workspace, slopes_call
+from bellmin.scheme.local_model import LocalModel
 from bellmin.scheme.operator import Correction, Operator
-from bellmin.scheme.slopes import Source
-from bellmin.scheme.stencil import five_values
+from bellmin.scheme.slopes import ADDED, slopes_kernel
+from bellmin.scheme.stencil import room_of
+from bellmin.scheme.weno import differences
 
 # "Next to a resting point" means a value within this many second differences of the floor, fading
 # out by twice that: on a parabola, four cells. The least of three along each axis counts, so a kink
 # adds none.
 _NEAR_REST = 8.0
 _DIP = 1 / 8  # A parabola can fall between two nodes by this share of its second difference.
+_FASTER = 4  # The top speeds come from samples, so a flow is allowed to be so many times as fast.
 
 
 @dataclass(frozen=True)
@@ -46,64 +51,69 @@ class Budget:
     spare: Array  # each node's least cost, above the floor's
     floor_cost: float
     rests: bool  # whether some state is as cheap as the floor
+    speeds: Array  # about the top speed along each axis
 
 
-class _Known(NamedTuple):
-    reference: Array
-    fixed: Array
-    spare: Array
-    geometry: Array
-    flat_slopes: Array
-    floor: float
-    floor_cost: float
-    near_rest: float
-    flat: float
+def _curvature(node: Node) -> Any:
+    found = node.number("least_curvature")
+    for axis in node.axes:
+        room, second = room_of(node, axis), differences(differences(node.line("values", axis, 2)))
+        least = functools.reduce(lesser, second)
+        found += where((least > 0) & (least < np.inf) & (room.ahead | room.behind), least, 0.0)
+    return found
 
 
-@loop
-def _spend(
-    known: _Known,
-    added: Array,
-    flow: Array,
-    cost: Array,
-    start: int,
-    stop: int,
-    shares: Array,
-    damping: Array,
-) -> int:
-    """`added` is 2 e, and `flow` and `cost` are at its minimiser.
+@functools.cache
+def _spending_kernel(dimension: int) -> Kernel:
+    """A batch's slopes are 2 e, and its flow and cost are at their minimiser.
 
-    Returns at how many nodes most of an e that is above `flat_slopes` was dropped.
+    The kernel marks where most of an e that is not flat is `dropped`.
     """
-    reference, fixed, spare, geometry, flat_slopes, floor, floor_cost, near_rest, flat = known
-    dropped = 0
-    for node in range(start, stop):
-        n, curvature, matters = node - start, flat, False
-        shortfall = floor_cost - cost[n]
-        for axis in range(len(flow)):
-            slope = added[2 * axis + (flow[axis, n] < 0), n]
-            shortfall -= abs(flow[axis, n]) * slope
-            matters |= slope < -flat_slopes[axis]
-        if shortfall <= 0 or fixed[node]:
-            continue
-        for axis in range(len(flow)):
-            v = five_values(reference, geometry, axis, index_along(geometry, axis, node), node)
-            least = min(v[0] - 2 * v[1] + v[2], min(v[1] - 2 * v[2] + v[3], v[2] - 2 * v[3] + v[4]))
-            curvature += least if 0 < least < np.inf else 0.0
-        height, kept = reference[node] - floor, 0.0
-        if height < 2 * near_rest * curvature:
-            kept = min(2 - height / (near_rest * curvature), 1.0)
-            damping[node] = kept * shortfall / (2 * (height + _DIP * curvature))
-        shares[node] = kept + (1 - kept) * spare[node] / (spare[node] + shortfall)
-        dropped += matters & (shares[node] < 0.5)
-    return dropped
+
+    def formula(node: Node) -> None:
+        shortfall, matters = node.number("floor_cost") - node.local("cost"), False
+        for axis, f in enumerate(node.locals("flow", dimension)):
+            slope = where(f < 0, node.local("slopes", 2 * axis + 1), node.local("slopes", 2 * axis))
+            shortfall -= abs(f) * slope
+            matters |= slope < -node.item("flat_slopes", axis)
+        curvature, height = _curvature(node), node.read("values") - node.number("floor")
+        near, spare = node.number("near_rest") * curvature, node.read("spare", np.float32)
+        kept = where(height < 2 * near, greater(0.0, lesser(2 - height / near, 1.0)), 0.0)
+        damping = where(kept > 0, kept * shortfall / (2 * (height + _DIP * curvature)), 0.0)
+        share = kept + (1 - kept) * spare / (spare + shortfall)
+        falls_short = (shortfall > 0) & ~node.read("fixed", bool)
+        share, damping = node.seldom(falls_short, [share, damping], [1.0, 0.0])
+        node.write("shares", share, np.float32)
+        node.write("damping", damping, np.float32)
+        node.write("dropped", matters & (share < 0.5), bool, local=True)
+
+    return Kernel(formula, dimension)
+
+
+def _minimize_where_needed(model: LocalModel, batch: Batch, spare: Array, speeds: Array) -> bool:
+    """Minimise at the nodes whose added part could outweigh their cost. Returns whether any could.
+
+    A search is dear, and most nodes have far more to spare than any flow could gain.
+    """
+    n = batch.count
+    gain = (_FASTER * speeds.repeat(2)) @ np.maximum(-batch.slopes[:, :n], 0)
+    nodes = np.flatnonzero(gain > spare)
+    if model.minimizer.is_game or len(batch.curvatures) or len(nodes) > n // 2:
+        model.minimizer(batch)
+        return True
+    if len(nodes):
+        few = model.empty_batch(len(nodes))
+        few.slopes[:], few.coefficients[:] = batch.slopes[:, nodes], batch.coefficients[:, nodes]
+        model.minimizer(few)
+        batch.cost[:n], batch.flow[:, :n] = np.inf, 0.0
+        batch.cost[nodes], batch.flow[:, nodes] = few.cost, few.flow
+    return len(nodes) > 0
 
 
 def _may_fall_short(batch: Batch, flat_slopes: Array) -> bool:
     """Whether any node has an added part, beyond rounding, that lowers a slope."""
-    return bool(
-        (batch.slopes[:, : batch.count].min(axis=1) < -NEGLIGIBLE * flat_slopes.repeat(2)).any()
-    )
+    lowest = batch.slopes[:, : batch.count].min(axis=1)
+    return bool((lowest < -NEGLIGIBLE * flat_slopes.repeat(2)).any())
 
 
 def hold_correction(
@@ -115,24 +125,28 @@ def hold_correction(
     """
     grid, limits = operator.grid, operator.limits
     shares, damping = np.ones(grid.size, np.float32), np.zeros(grid.size, np.float32)
-    numbers = limits.floor, budget.floor_cost, _NEAR_REST * budget.rests, flat
-    closed = np.zeros(grid.dimension)  # so that the rule holds for controls that leave, too
-
     minimizer, flat_slopes = operator.hamiltonian.minimizer, flat * operator.inverses
-    nodal = reference, limits.fixed, budget.spare
-    known = _Known(*nodal, grid.geometry, flat_slopes, *map(float, numbers))
+    rule, given = slopes_call(operator, ADDED, reference)
+    # With no closed side, the rule holds for controls that leave the grid too.
+    given |= {"closed": np.zeros(grid.dimension), "flat": flat**2, "least_curvature": flat}
+    given |= {"floor": limits.floor, "floor_cost": budget.floor_cost, "spare": budget.spare}
+    given |= {"near_rest": _NEAR_REST * budget.rests, "flat_slopes": flat_slopes}
+    given |= {"fixed": limits.fixed, "shares": shares, "damping": damping}
 
     def each_batch(scratch: Scratch, span: slice) -> int:
-        batch = scratch.batch
-        source = Source(reference, reference, 2 * scratch.ones, (0.5, 0.0, flat**2))
-        blended_slopes(operator, source, closed, span, batch.slopes, scratch.unit_rates)
-        if not minimizer.is_quick and not _may_fall_short(batch, flat_slopes):
+        batch, own = scratch.batch, scratch.rows | given
+        slopes_kernel(grid.dimension, rule)(grid.domain, own, span)
+        if minimizer.is_quick:
+            minimizer(batch)
+        elif not _may_fall_short(batch, flat_slopes) or not _minimize_where_needed(
+            operator.hamiltonian, batch, budget.spare[span], budget.speeds
+        ):
             return 0
-        minimizer(batch)
         if len(batch.viscosity):
             batch.cost += (batch.viscosity * (batch.slopes[0::2] + batch.slopes[1::2])).sum(axis=0)
-        found = batch.slopes, batch.flow, batch.cost
-        return _spend(known, *found, span.start, span.stop, shares, damping)
+        own["dropped"] = dropped = np.empty(batch.count, bool)
+        _spending_kernel(grid.dimension)(grid.domain, own, span)
+        return int(np.count_nonzero(dropped))
 
     dropped = int(grid.ranks.sum(sum(work.each(operator, each_batch))))
     return operator.at_order(2, Correction(reference, flat, shares, damping)), dropped

@@ -8,13 +8,20 @@ would seek the edge out. The curvature is then a barrier: as with the flow, the 
 state inside if it can.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bellmin._jit import helper, loop
 from bellmin.grid.grid import EDGE, NODES, ORIGIN, WALLS, WINDOW, index_along, step_along
 from bellmin.model.arrays import Array
 from bellmin.scheme.cut_cells import node_differences
-from bellmin.scheme.slopes import Axes
+
+
+class Axes(NamedTuple):
+    geometry: Array
+    inverses: Array  # 1 / k
+    closed: Array  # the slope of a closed side, which is the boundary condition
 
 
 @helper

@@ -10,34 +10,23 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bellmin.grid.grid import Grid
-from bellmin.grid.threads import Team, spans
+from bellmin.grid.threads import Team
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.scheme.border import add_pushes
-from bellmin.scheme.chain import (
-    Chain,
-    add_flow,
-    add_spread,
-    add_upper_limit,
-    add_viscosity,
-    close_rows,
-)
-from bellmin.scheme.cut_cells import mend_near_target
+from bellmin.scheme.chain import Batched, Chain, row_kernel
 from bellmin.scheme.links import add_links
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import Axes, Blend, Source, Weno, fill_slopes, stretch_slopes
-from bellmin.scheme.weno import Rule, new_scratch
+from bellmin.scheme.slopes import FIRST, HELD, SECOND, WENO, Rule, slopes_kernel
 
 Result = TypeVar("Result")
 # With fewer nodes and a quick minimiser, waking a thread costs more than it saves.
 _THREADED_FROM = 24_000
-_FIRST_ORDER: Blend = (0.0, 1.0, math.inf)
-_SECOND_ORDER: Blend = (0.5, 1.0, math.inf)
 
 
 def _spreads(operator: Operator) -> bool:
@@ -52,17 +41,20 @@ class Scratch:
     def __init__(self, operator: Operator, capacity: int) -> None:
         self.batch: Batch = operator.hamiltonian.batch(capacity)
         self.unit_rates, self.spare = np.empty((2, *self.batch.slopes.shape))
-        self.ones, self.zeros = np.ones(capacity, np.float32), np.zeros(capacity, np.float32)
-        self.sums, self.spreads = np.empty((3, capacity)), _spreads(operator)
-        if self.spreads:
+        self.spread = self.plain_unit_rates = self.unit_rates[:0]
+        if is_noisy := operator.terms.noise is not None:
             self.plain_unit_rates, self.spread = np.empty((2, *self.unit_rates.shape))
             self.sigma, self.bias, self.marginal = np.empty((3, operator.grid.dimension, capacity))
         self.link_rates = np.zeros((operator.terms.links[0], capacity))
         self.link_steps = np.zeros(self.link_rates.shape, np.int32)
+        self.batched = Batched(len(self.batch.viscosity) > 0, is_noisy, len(self.link_rates))
 
     @functools.cached_property
-    def weno(self) -> Weno:
-        return Weno(rule := Rule.of(np.float64, 2), new_scratch(len(self.ones), rule))
+    def rows(self) -> dict[Any, Array]:
+        """The arguments of `Batched.read`."""
+        batch, own = self.batch, {"unit_rates": self.unit_rates, "spread": self.spread}
+        names = "slopes", "flow", "cost", "viscosity"
+        return {**{name: getattr(batch, name) for name in names}, **own}
 
 
 class Workspace:
@@ -75,8 +67,9 @@ class Workspace:
         quick = minimizer.is_quick and nodes < _THREADED_FROM and most is None
         self.team, self._operator = team, operator
         self._batch_team = Team() if minimizer.calls_functions or quick else team
-        self._spans = spans(grid.own.start, grid.own.stop, size)
-        self._capacity = (-(-nodes // len(self._spans)) + 7) // 16 * 16 + 8  # odd in cache lines
+        self._spans = grid.batches(size)
+        longest = max(span.stop - span.start for span in self._spans)
+        self._capacity = (longest + 7) // 16 * 16 + 8  # odd in cache lines
         self._scratch: dict[int, Scratch] = {}
         rows = len(operator.hamiltonian.controls) + minimizer.remembers
         self.last_choices = np.zeros((rows, grid.size if minimizer.warm_starts else 0))
@@ -121,40 +114,38 @@ def _among(nodes: Array, start: int, stop: int) -> Array:
     return nodes[nodes.searchsorted(start) : nodes.searchsorted(stop)]
 
 
-def blended_slopes(
-    operator: Operator,
-    source: Source,
-    closed: Array,
-    span: slice,
-    slopes: Array,
-    unit_rates: Array,
-    weno: Weno | None = None,
-) -> None:
-    stencil, d = operator.stencil, operator.grid.dimension
-    axes = Axes(operator.grid.geometry, operator.inverses, closed)
-    fill_slopes(source, axes, span.start, span.stop, slopes, unit_rates, weno)
-    if (cuts := stencil.cuts) is not None:
-        pairs = _among(cuts.pairs, d * span.start, d * span.stop)
-        mend_near_target(
-            source, axes, span.start, pairs, cuts.level, cuts.terminal, slopes, unit_rates
-        )
-    if not (grid := operator.grid).is_even:
-        closeness = grid.closeness[int(source.blend[0] > 0)]
-        stretch_slopes(closeness, grid.geometry, span.start, span.stop, slopes, unit_rates)
+def slopes_call(operator: Operator, way: int, values: Array) -> tuple[Rule, dict[Any, Any]]:
+    """The rule for an operator's slopes, and the arguments that it needs but for a reference."""
+    stencil, neighbours = operator.stencil, operator.grid.neighbours
+    given: dict[Any, Any] = {
+        "values": values,
+        "neighbours": neighbours[0],
+        "at_order_2": neighbours[1],
+        "beta": stencil.beta,
+        "closed": stencil.edge_slopes,
+    }
+    if (cuts := stencil.cuts) is None:
+        return Rule(way), given
+    given["level"], given["terminal"] = cuts.level, cuts.terminal
+    return Rule(way, True, len(cuts.terminal) > 0), given
+
+
+def own_way(operator: Operator, weno: bool) -> int:
+    if operator.stencil.correction is not None:
+        return HELD
+    return FIRST if operator.stencil.order == 1 else WENO if weno else SECOND
 
 
 def take_slopes(
     operator: Operator, values: Array, scratch: Scratch, span: slice, weno: bool = False
 ) -> None:
     """Write the batch's slopes and unit rates."""
-    stencil, slopes = operator.stencil, scratch.batch.slopes
+    grid, stencil, slopes = operator.grid, operator.stencil, scratch.batch.slopes
+    rule, given = slopes_call(operator, own_way(operator, weno), values)
     if (held := stencil.correction) is not None:
-        source = Source(values, held.reference, held.shares[span], (0.5, 1.0, held.flat**2))
-    else:
-        blend = _SECOND_ORDER if stencil.order == 2 else _FIRST_ORDER
-        source = Source(values, values, scratch.ones, blend)
-    fifth = scratch.weno if weno and stencil.order == 2 else None
-    blended_slopes(operator, source, stencil.edge_slopes, span, slopes, scratch.unit_rates, fifth)
+        given |= {"reference": held.reference, "shares": held.shares, "flat": held.flat**2}
+    given["slopes"], given["unit_rates"] = slopes, scratch.unit_rates
+    slopes_kernel(grid.dimension, rule)(grid.domain, given, span)
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
     prepare_terms(operator, values, stencil.edge_slopes, scratch.batch, span)
@@ -164,9 +155,9 @@ def first_order_slopes(
     operator: Operator, values: Array, scratch: Scratch, span: slice
 ) -> tuple[Array, Array]:
     """The slopes of order 1 and their unit rates, in spare arrays of the scratch."""
-    source = Source(values, values, scratch.ones, _FIRST_ORDER)
-    found = scratch.spare, scratch.plain_unit_rates
-    blended_slopes(operator, source, operator.stencil.edge_slopes, span, *found)
+    rule, given = slopes_call(operator, FIRST, values)
+    given["slopes"], given["unit_rates"] = found = scratch.spare, scratch.plain_unit_rates
+    slopes_kernel(operator.grid.dimension, rule)(operator.grid.domain, given, span)
     return found
 
 
@@ -206,14 +197,8 @@ def minimize_again(
 def add_terms(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
     """Add them to the batch's cost, and write their rates: along the axes, and of links."""
     batch, count, stencil = scratch.batch, scratch.batch.count, operator.stencil
-    if scratch.spreads and operator.terms.noise is None:
-        scratch.spread[:, :count] = 0.0
     for term in operator.terms.parts:
         term.add(operator, values, scratch, span)
-    if len(batch.viscosity):
-        add_viscosity(
-            batch.slopes, scratch.unit_rates, batch.viscosity, count, batch.cost, scratch.spread
-        )
     if len(scratch.link_rates):
         reference = stencil.correction.reference if stencil.correction else values
         links = scratch.link_steps, scratch.link_rates
@@ -273,8 +258,12 @@ def linearize(
     `leader_holds`: in a game, one player keeps the policy of the last call.
     """
     grid, terms, held = operator.grid, operator.terms, operator.stencil.correction
-    numbers, warm = (terms.discount, terms.source, shift, 1 / cap), work.last_choices
-    iterates = operator.hamiltonian.minimizer.counts_iterations
+    warm, iterates = work.last_choices, operator.hamiltonian.minimizer.counts_iterations
+    given = vars(chain) | {"values": values, "fixed": operator.limits.fixed}
+    given |= {"discount": terms.discount, "source": terms.source, "shift": shift}
+    given |= {"per_cap": 1 / cap, "upper": operator.limits.upper}
+    given |= {"reference": held.reference, "damping": held.damping} if held else {}
+    kinds = len(chain.diffusion) > 0, held is not None, operator.limits.upper is not None
 
     def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
         batch, n = scratch.batch, scratch.batch.count
@@ -282,25 +271,13 @@ def linearize(
         minimize_again(operator, scratch, span, warm, leader_holds)
         if controls is not None:
             controls[:, span] = batch.control[:, :n]
-        add_flow(
-            batch.slopes, scratch.unit_rates, batch.flow, span.start, n, batch.cost, chain.drift
-        )
         add_terms(operator, values, scratch, span)
-        if len(chain.diffusion):
-            add_spread(scratch.spread, span.start, n, chain.drift, chain.diffusion)
         if len(chain.link_rates):
             chain.link_steps[:, span] = scratch.link_steps[:, :n]
             chain.link_rates[:, span] = scratch.link_rates[:, :n]
             if len(chain.marginal):
                 chain.marginal[:, span] = scratch.marginal[:, :n]
-        reference, damping = (
-            (held.reference, held.damping[span]) if held else (values, scratch.zeros)
-        )
-        nodal = values, reference, operator.limits.fixed, damping, batch.cost
-        close_rows(*nodal, numbers, span.start, span.stop, chain.rows)
-        if (price := operator.limits.upper) is not None:
-            nodes = values, price, operator.limits.fixed, chain.inverse, chain.step
-            add_upper_limit(*(each[span] for each in nodes))
+        row_kernel(grid.dimension, scratch.batched, *kinds)(grid.domain, scratch.rows | given, span)
         fastest = 0.0
         if finds_fastest:
             speeds = cells_per_time(operator.grid, batch, span)

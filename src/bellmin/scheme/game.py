@@ -8,26 +8,30 @@ A forward set follows -f from `start`, and both players lower W.
 """
 
 import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.coefficients import TIME, Coefficients, Hoisted
+from bellmin.compiler.devices import library_of
+from bellmin.compiler.kernel import Domain, Given, Kernel
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
 from bellmin.model.reachability import SetFunctions
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import symbols
 from bellmin.model.user_function import UserFunction, level
-from bellmin.scheme.game_stage import BlockTable
+from bellmin.scheme.game_rates import Flows, Isaacs, change_kernel, speed_kernel
 from bellmin.scheme.players import Players
+from bellmin.scheme.stencil import Boundary, ghost_table
 
-# Boundary conditions at a window's edge. From one ghost node to the next, W grows by the first
-# number times its last difference, and by the second times the sets' largest difference.
-STRAIGHT, LEVEL, UPHILL = (1.0, 0.0), (0.0, 0.0), (0.0, 1.0)
-
-
-@dataclass(frozen=True)
-class Flows:
-    table: BlockTable
-    fastest: float  # in cells a unit of time, summed over the axes
+# Boundary conditions at a window's edge. Beyond it W goes on straight, stays level, or rises by the
+# sets' largest difference at each ghost node.
+STRAIGHT, LEVEL, UPHILL = Boundary(True), Boundary(False), Boundary(False, 1.0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,9 @@ class Game:
     grid: Grid
     samples: list[Array]
     order: int
-    edge: tuple[float, float] = STRAIGHT
+    planned: tuple[int, ...]  # the nodes of the solve's finest grid
+    device: str = "cpu"
+    edge: Boundary = STRAIGHT
 
     def time(self, elapsed: float) -> float:
         horizon = self.functions.problem.horizon
@@ -58,26 +64,32 @@ class Game:
         ]
         return float(self.grid.ranks.max(max(differences))) or 1.0
 
-    def _bounds(self, elapsed: float) -> tuple[Array | None, Array | None]:
+    @property
+    def _limits(self) -> list[tuple[UserFunction, float]]:
+        """The floor and the ceiling, if it has them. Each is a region's function over a number."""
         below, above = self.functions.avoid, self.functions.reach or self.functions.start
-        return (
-            None if below is None else self.level(below, elapsed) / -self.scale,
-            None if above is None else self.level(above, elapsed) / self.scale,
-        )
+        return [(each, sign * self.scale) for each, sign in ((below, -1), (above, 1)) if each]
+
+    def _first_table(self) -> Array:
+        levels = (self.level(region, 0.0) / unit for region, unit in self._limits)
+        return functools.reduce(np.maximum, levels).astype(np.float32)
 
     def first_values(self) -> Array:
-        first = functools.reduce(np.maximum, (b for b in self._bounds(0.0) if b is not None))
-        return np.broadcast_to(first, self.grid.shape).astype(np.float32).ravel()
+        library = library_of(self.device)
+        found = library.empty(self.grid.shape, np.float32)
+        found[...] = library.asarray(self._first_table())
+        return found.ravel()
 
     @functools.cached_property
     def _first_range(self) -> tuple[float, float]:
         """Infinite on a side where the extreme lies on an edge, and may go on beyond it."""
-        grid, first = self.grid, self.first_values()
-        faces = [first.reshape(grid.shape)[face] for _, _, face in grid.faces(WINDOW)]
+        grid, first = self.grid, self._first_table()
+        faces = [first[face] for _, _, face in grid.faces(WINDOW)]
         deepest, highest = grid.ranks.max(
             [max((sign * face).max() for face in faces) if faces else -np.inf for sign in (-1, 1)]
         )
-        ends, between = grid.finite_range(first), grid.dimension**0.5 / 2  # half a cell's diagonal
+        ends = grid.ranks.max([-float(first.min()), float(first.max())]) * np.array([-1, 1])
+        between = grid.dimension**0.5 / 2  # half a cell's diagonal
         return (
             ends[0] - between if ends[0] < -deepest else -np.inf,
             ends[1] + between if ends[1] > highest else np.inf,
@@ -102,21 +114,114 @@ class Game:
             self.players.is_forward and self.has_moving_flows and not self.functions.problem.at_end
         )
 
-    @property
+    @functools.cached_property
     def has_moving_limits(self) -> bool:
         counts = not (self.players.is_forward or self.functions.problem.at_end)
         return counts and any(region.extras for region in self.functions.regions)
 
-    def limits(self, elapsed: float) -> BlockTable:
-        if self.functions.problem.at_end or self.keeps_least:
-            return BlockTable.of([[None, None]], self.grid)
-        return BlockTable.of([self._bounds(elapsed * self.has_moving_limits)], self.grid)
+    @property
+    def _has_limits(self) -> bool:
+        return not (self.functions.problem.at_end or self.keeps_least)
 
-    def flows(self, elapsed: float) -> Flows:
-        rows = self.players.rows(self.grid.mesh(), self.time(elapsed), self.samples)
-        widths = [-w if self.players.is_forward else w for w in self.grid.mesh_widths()]
-        rows = [
-            [p if p is None else p / w for p, w in zip(row, widths, strict=True)] for row in rows
-        ]
-        fastest = np.max(sum(self.players.top_speeds(rows)))
-        return Flows(BlockTable.of(rows, self.grid), float(self.grid.ranks.max(fastest)))
+    @functools.cached_property
+    def sample_counts(self) -> tuple[int, ...]:
+        return tuple(each.shape[1] for each in self.samples if self.players.affine is None)
+
+    @functools.cached_property
+    def hoisted_limits(self) -> Hoisted | None:
+        """None if a region has no tape."""
+        limits, d = self._limits[: 2 * self._has_limits], self.grid.dimension
+        if any(region.tape is None for region, _ in limits):
+            return None
+        recorder = Recorder(d + 1 + len(limits))
+        inputs, steps = symbols(recorder, range(recorder.inputs)), []
+        for (region, _), unit in zip(limits, inputs[d + 1 :], strict=True):
+            t = inputs[d] if self.has_moving_limits else self.time(0.0)
+            (found,) = region.recorded(recorder, inputs[:d], t=t)
+            steps.append(((1 - 2 * found if region.returns_booleans else found) / unit).step)
+        arrays = [*self.grid.mesh(), TIME, *(np.array(unit) for _, unit in limits)]
+        return Hoisted(recorder.tape(steps), arrays, self.planned, np.float32)
+
+    def limits(self, elapsed: float) -> Coefficients:
+        if self.hoisted_limits is not None:
+            return self.hoisted_limits.at(self.time(elapsed))
+        rows = [self.level(region, elapsed) / unit for region, unit in self._limits]
+        return Coefficients.of_arrays(rows, self.grid.dimension, np.float32)
+
+    @functools.cached_property
+    def _inputs(self) -> list[list[Array]]:
+        """The state, the cells in a unit of each axis, and each listed player's samples."""
+        count, axes = len(self.sample_counts), len(self.sample_counts) + self.grid.dimension
+        sign = -1 if self.players.is_forward else 1
+        found = [self.grid.mesh(), [sign / width for width in self.grid.mesh_widths()]]
+        found = [[a.reshape((1,) * (axes - a.ndim) + a.shape) for a in each] for each in found]
+        for k, samples in enumerate(self.samples[:count]):
+            found.append([row.reshape((1,) * k + (-1,) + (1,) * (axes - k - 1)) for row in samples])
+        return found
+
+    @functools.cached_property
+    def hoisted_flows(self) -> Hoisted | None:
+        (x, cells, *inputs), tape = self._inputs, self.players.in_cells
+        arrays = [*x, *cells, TIME, *(row for each in inputs for row in each)]
+        return None if tape is None else Hoisted(tape, arrays, self.planned, np.float32)
+
+    def flows(self, elapsed: float) -> Coefficients:
+        """In cells a unit of time."""
+        if self.hoisted_flows is not None:
+            return self.hoisted_flows.at(self.time(elapsed))
+        x, cells, *inputs = self._inputs
+        parts = self.players.flow(x, self.time(elapsed), *inputs)
+        rows = [part * factor for part, factor in zip(parts, cells, strict=True)]
+        return Coefficients.of_arrays(rows, self.grid.dimension, np.float32)
+
+    def _described(self, flows: Coefficients) -> Flows:
+        return Flows(flows.layout, self.players.groups, tuple(p.sign for p in self.players.both))
+
+    def equation(self, flows: Coefficients, limits: Coefficients) -> tuple[Isaacs, Given]:
+        """The equation with these coefficients, and its arguments."""
+        functions, periodic = self.functions, tuple(self.grid.periodic.tolist())
+        regions = functions.avoid, functions.reach or functions.start
+        below, above = (self._has_limits and region is not None for region in regions)
+        lifts, described = functions.reach is not None, self._described(flows)
+        equation = Isaacs(self.order, periodic, lifts, described, limits.layout, (below, above))
+        return equation, {"ghosts": self._ghosts, **flows.given("flows"), **limits.given("limits")}
+
+    @functools.cached_property
+    def _ghosts(self) -> Array:
+        return ghost_table(self.grid, self.edge)
+
+    def top_speed(self, flows: Coefficients, elapsed: float) -> float:
+        """In cells a unit of time, summed over the axes."""
+        kernel = speed_kernel(self.grid.dimension, self._described(flows))
+        return self._greatest(
+            kernel,
+            flows.given("flows"),
+            flows.layout.axes,
+            lambda: self.players.rows(self.grid.mesh(), self.time(elapsed), self.samples),
+        )
+
+    def greatest_change(
+        self, before: Coefficients, after: Coefficients, times: Sequence[float]
+    ) -> float:
+        """Of the limits between two times."""
+        return self._greatest(
+            change_kernel(self.grid.dimension, before.layout, after.layout),
+            before.given("before") | after.given("after"),
+            before.layout.axes | after.layout.axes,
+            lambda: [self.level(region, s) for region in self.functions.regions for s in times],
+        )
+
+    def _greatest(
+        self, kernel: Kernel, given: Given, axes: set[int], call_functions: Callable[[], Any]
+    ) -> float:
+        """What a kernel reports that varies along these axes. If that is inf, say why."""
+        shape = tuple(count if i in axes else 1 for i, count in enumerate(self.grid.shape))
+        run = kernel if self.device == "cpu" else kernel.launch
+        found = run(Domain(shape, 0, self.sample_counts), given, slice(0, math.prod(shape)))
+        if (found := float(self.grid.ranks.max(found))) < math.inf:
+            return found
+        call_functions()
+        raise ProblemError(
+            "The dynamics or a moving set change by over 1e38 cells in a unit of time, which is "
+            "out of range for single precision. State the problem in other units."
+        )

@@ -15,152 +15,145 @@ numerical diffusion is added.
 Otherwise each player has a list of inputs, and H is the min-max of the upwind sums themselves.
 """
 
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmin._jit import helper, inline
-from bellmin.model.arrays import Array
+from bellmin.compiler.choices import lesser, where
+from bellmin.compiler.coefficients import Layout
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
+from bellmin.scheme.stage import Residual
+from bellmin.scheme.stencil import differences_with_ghosts
+from bellmin.scheme.weno import weno_differences
 
-# A group is one input of a box, or all those of a ball. Its columns of the table start at `FIRST`.
-FIRST, SIZE, SIGN = range(3)
-ABSENT = -1  # in place of a row of zeros
-WORK_ROWS = 2
-_ZERO, _HALF, _ONE, _TINY = map(np.float32, (0, 0.5, 1, 1e-30))
-
-
-class Block(NamedTuple):
-    """Some nodes, whose first differences are so many columns of an array from the `first` on."""
-
-    differences: Array
-    first: int
-    size: int
+_TINY = 1e-30  # Added to a square, this keeps its root above 0 in single precision.
 
 
-@inline
-def _both_sides(block: Block, axis: int) -> tuple[Array, Array]:
-    rows = block.differences
-    return rows[2 * axis][block.first :], rows[2 * axis + 1][block.first :]
+class Group(NamedTuple):
+    """One input of a box, or all those of a ball, as rows of the affine pieces."""
+
+    rows: range
+    sign: int  # 1 if it raises the value
 
 
-@inline
-def _fill(out: Array, count: int, value: np.float32) -> None:
-    for n in range(count):
-        out[n] = value
+class Flows(NamedTuple):
+    """Either affine pieces: each axis's drift, and then its gain from each input scaled to -1..1.
 
-
-@helper
-def _switching(flat: Array, at: Array, block: Block, pull: Array, spread: Array) -> None:
-    """One input's gain on H, and how far that varies between the one-sided slopes; both doubled."""
-    count = block.size
-    _fill(pull, count, _ZERO)
-    for i in range(len(at)):
-        if at[i] != ABSENT:
-            gain, (a, b) = flat[at[i] :], _both_sides(block, i)
-            for n in range(count):
-                here, ahead, behind = gain[n], a[n], b[n]
-                pull[n] += here * (ahead - behind)
-                spread[n] += abs(here * (ahead + behind))
-
-
-@helper
-def _add_group(
-    flat: Array,
-    at: Array,
-    sign: np.float32,
-    block: Block,
-    speeds: Array,
-    work: Array,
-    out: Array,
-) -> None:
-    """Add a group's part of 2 H at p to `out`, and its part of the speeds.
-
-    For each axis, `speeds` has the flow of the inputs that are sure, and what the others could add.
-    No loop here has more than five arrays, or it would not be vectorised.
+    Or, with no `groups`, each axis's flow under the players' samples.
     """
-    count, spread, length, pulls = block.size, work[0], work[1], work[WORK_ROWS:]
-    _fill(spread, count, _ZERO)
-    for j in range(len(at)):
-        _switching(flat, at[j], block, pulls[j], spread)
-    if len(at) == 1:
-        pull = pulls[0]
-        for n in range(count):
-            out[n] += sign * abs(pull[n])
-        for n in range(count):
-            here, varies = pull[n], spread[n]
-            doubt = _ONE if varies >= abs(here) else _ZERO
-            spread[n], pull[n] = doubt, (_ONE - doubt) * (sign if here > 0 else -sign)
-    else:
-        _fill(length, count, _TINY)
-        for j in range(len(at)):
-            pull = pulls[j]
-            for n in range(count):
-                length[n] += pull[n] * pull[n]
-        for n in range(count):
-            size = np.sqrt(length[n])
-            out[n] += sign * size
-            spread[n] = doubt = min(spread[n] / size, _ONE)
-            length[n] = sign * (_ONE - doubt) / size
-        for j in range(len(at)):
-            pull = pulls[j]
-            for n in range(count):
-                pull[n] *= length[n]
-    for j in range(len(at)):
-        for i in range(at.shape[1]):
-            if at[j, i] != ABSENT:
-                gain = flat[at[j, i] :]
-                best = pulls[j]
-                sure = speeds[2 * i]
-                unsure = speeds[2 * i + 1]
-                for n in range(count):
-                    sure[n] += gain[n] * best[n]
-                for n in range(count):
-                    unsure[n] += abs(gain[n]) * spread[n]
+
+    layout: Layout
+    groups: tuple[Group, ...] | None
+    signs: tuple[int, ...]  # of the players
+
+    def rows(self, node: Node) -> list[list[Any]]:
+        found, d = self.layout.traced(node, "flows"), node.dimension
+        return [found[k : k + d] for k in range(0, len(found), d)]
 
 
-@helper
-def affine_rate(
-    flat: Array,
-    at: Array,
-    groups: Array,
-    block: Block,
-    speeds: Array,
-    work: Array,
-    out: Array,
-) -> None:
-    """Row `at[0, i]` of `flat` is axis i's drift; `at[j, i]`, a gain of an input from -1 to 1."""
-    count = block.size
-    _fill(out, count, _ZERO)
-    for side in range(2 * at.shape[1]):
-        _fill(speeds[side], count, _ZERO)
+def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def _best_inputs(pulls: list[Any], spread: Any, sign: int) -> tuple[Any, list[Any], Any]:
+    """A group's part of H; its best inputs, as far as they are sure; and the share that is not.
+
+    `spread` is how far the pulls vary between the one-sided slopes.
+    """
+    if len(pulls) == 1:
+        is_unsure = spread >= (size := abs(pulls[0]))
+        return sign * size, [where(is_unsure, 0.0, where(pulls[0] > 0, sign, -sign))], is_unsure
+    size = np.sqrt(_dot(pulls, pulls) + _TINY)
+    unsure = lesser(spread / size, 1.0)
+    scale = sign * (1 - unsure) / size
+    return sign * size, [pull * scale for pull in pulls], unsure
+
+
+def _affine_rate(rows: list[list[Any]], groups: Sequence[Group], sides: list[Any]) -> Any:
+    slopes, jumps = [a - b for a, b in sides], [a + b for a, b in sides]  # both doubled
+    rate, flow, added = _dot(rows[0], slopes), list(rows[0]), [0.0] * len(sides)
     for group in groups:
-        inputs = at[group[FIRST] : group[FIRST] + group[SIZE]]
-        _add_group(flat, inputs, np.float32(group[SIGN]), block, speeds, work, out)
-    for i in range(at.shape[1]):
-        drift, sure, unsure = flat[at[0, i] :], speeds[2 * i], speeds[2 * i + 1]
-        (a, b), share = _both_sides(block, i), _HALF if i == at.shape[1] - 1 else _ONE
-        for n in range(count):
-            speed = abs(drift[n] + sure[n]) + unsure[n]
-            out[n] = share * (out[n] + drift[n] * (a[n] - b[n]) + speed * (a[n] + b[n]))
+        gains = [rows[k] for k in group.rows]
+        spread = sum(abs(g * jump) for row in gains for g, jump in zip(row, jumps, strict=True))
+        part, best, unsure = _best_inputs([_dot(row, slopes) for row in gains], spread, group.sign)
+        rate += part
+        for i, column in enumerate(zip(*gains, strict=True)):
+            flow[i] += _dot(column, best)
+            added[i] += sum(map(abs, column)) * unsure
+    return 0.5 * (rate + _dot([abs(f) + more for f, more in zip(flow, added, strict=True)], jumps))
 
 
-@helper
-def listed_rate(
-    flat: Array, at: Array, groups: Array, block: Block, work: Array, out: Array
-) -> None:
-    """Row `at[k, i]` is axis i's flow under a pair of inputs. A group shares one control."""
-    count, total, worst = block.size, work[0], work[1]
-    _fill(out, count, np.float32(np.inf))
-    for group in groups:
-        sign = np.float32(group[SIGN])
-        _fill(worst, count, np.float32(-np.inf))
-        for k in range(group[FIRST], group[FIRST] + group[SIZE]):
-            _fill(total, count, _ZERO)
-            for i in range(at.shape[1]):
-                flow, (a, b) = flat[at[k, i] :], _both_sides(block, i)
-                for n in range(count):
-                    total[n] += max(flow[n], _ZERO) * a[n] - min(flow[n], _ZERO) * b[n]
-            for n in range(count):
-                worst[n] = max(worst[n], sign * total[n])
-        for n in range(count):
-            out[n] = min(out[n], sign * worst[n])
+def _listed_rate(node: Node, flow: list[Any], signs: Sequence[int], sides: list[Any]) -> Any:
+    rate = sum(f * where(f > 0, a, -b) for f, (a, b) in zip(flow, sides, strict=True))
+    for player in reversed(range(len(signs))):
+        rate = node.extreme(rate, player, signs[player])
+    return rate
+
+
+class Isaacs(NamedTuple):
+    """A set's equation for `stage`. The `limits` are any floor, and then any ceiling."""
+
+    order: int
+    periodic: tuple[bool, ...]
+    lifts: bool  # whether any of its boundary conditions does
+    flows: Flows
+    limits: Layout
+    has_limits: tuple[bool, bool]
+    is_single: bool = True
+
+    @property
+    def dimension(self) -> int:
+        return len(self.periodic)
+
+    def residual(self, node: Node) -> Residual:
+        sides = []
+        for axis, wraps in enumerate(self.periodic):
+            first = differences_with_ghosts(node, axis, wraps, self.lifts)
+            sides.append(
+                (first[3], -first[2]) if self.order == 1 else weno_differences(first, True)
+            )
+        rows, limits = self.flows.rows(node), iter(self.limits.traced(node, "limits"))
+        if self.flows.groups is None:
+            rate = _listed_rate(node, rows[0], self.flows.signs, sides)
+        else:
+            rate = _affine_rate(rows, self.flows.groups, sides)
+        return Residual(rate, *(next(limits) if has else None for has in self.has_limits))
+
+
+def _size(value: Any) -> Any:
+    """NaN counts as inf, so that no maximum passes it over."""
+    return where(abs(value) < math.inf, abs(value), math.inf)
+
+
+@functools.cache
+def speed_kernel(dimension: int, flows: Flows) -> Kernel:
+    """It reports the fastest that the players can make the state move, summed over the axes."""
+
+    def formula(node: Node) -> None:
+        rows, total = flows.rows(node), 0.0
+        for axis, drift in enumerate(rows[0]):
+            speed = _size(drift)
+            for player in reversed(range(len(flows.signs) * (flows.groups is None))):
+                speed = node.extreme(speed, player, 1)
+            for group in flows.groups or ():
+                gains = [rows[k][axis] for k in group.rows]
+                speed += abs(gains[0]) if len(gains) == 1 else np.sqrt(_dot(gains, gains))
+            total += speed
+        node.report(_size(total))
+
+    return Kernel(formula, dimension, single=True)
+
+
+@functools.cache
+def change_kernel(dimension: int, before: Layout, after: Layout) -> Kernel:
+    """It reports the most by which a limit changes."""
+
+    def formula(node: Node) -> None:
+        pairs = zip(before.traced(node, "before"), after.traced(node, "after"), strict=True)
+        node.report(functools.reduce(np.maximum, (_size(new - old) for old, new in pairs)))
+
+    return Kernel(formula, dimension, single=True)

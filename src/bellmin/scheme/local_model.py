@@ -11,7 +11,8 @@ from bellmin.grid.grid import BLOCK
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.grid.threads import spans
 from bellmin.minimizers.choose import Convexity, structured_minimizer
-from bellmin.minimizers.local import ZERO, Batch, Minimizer
+from bellmin.minimizers.closed import ZERO
+from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array

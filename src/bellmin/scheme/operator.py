@@ -33,7 +33,6 @@ class CutCells:
 
     level: Array  # the target's function
     terminal: Array  # the cost paid there; empty for none
-    pairs: Array  # d * node + axis, sorted, for each stencil that meets the target
     terminal_at: Callable[[float], Array] | None = None  # if that cost takes the time
 
 
@@ -62,6 +61,11 @@ class Stencil:
     clamped: tuple[Array, ...] = ()
 
 
+# A term at one node: given the `Node`, the slopes' `Rule` and the `Motion`, it returns the last
+# with its own part added. Equal formulas share a kernel.
+TermFormula = Callable[[Any, Any, Any], Any]
+
+
 class Part(Protocol):
     """What an operator needs of a term, once it is on the grid. See `terms.term`."""
 
@@ -69,6 +73,11 @@ class Part(Protocol):
     covariance: Covariance | None
     links: int
     jumps: int
+
+    @property
+    def description(self) -> str: ...
+
+    def fused(self, operator: "Operator") -> tuple[TermFormula, dict[Any, Any]] | None: ...
 
     def prepare(
         self, operator: "Operator", values: Array, closed: Array, batch: Batch, span: slice

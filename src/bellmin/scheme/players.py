@@ -11,10 +11,11 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.model.reachability import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
-from bellmin.model.tapes.symbols import Symbol, step_of
+from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape
 from bellmin.model.user_function import Components, UserFunction
 from bellmin.scheme.form import affine_parts
+from bellmin.scheme.game_rates import Group
 
 Rows = list[list[Array | None]]  # a column an axis; None stands for 0
 _FEWEST, _MOST = 48, 96  # A player with one input gets between so many samples of it.
@@ -41,12 +42,11 @@ class Player:
     def is_round(self) -> bool:
         return isinstance(self.inputs, Ball) and len(self.inputs) > 1
 
-    def groups(self) -> list[tuple[int, int, int]]:
-        """This player's groups of inputs, as `game_rates` reads them."""
+    def groups(self) -> list[Group]:
+        rows = range(self.rows.start, self.rows.stop)
         if self.is_round:
-            return [(self.rows.start, len(self.inputs), self.sign)]
-        free = np.flatnonzero(self.half).tolist()
-        return [(self.rows.start + j, 1, self.sign) for j in free]
+            return [Group(rows, self.sign)]
+        return [Group(rows[j : j + 1], self.sign) for j in np.flatnonzero(self.half).tolist()]
 
     def samples(self, count: float, extremes: bool) -> Array:
         """About so many, as columns. `extremes`: the best one is known to lie on the boundary."""
@@ -141,21 +141,38 @@ class Players:
         kept = [p if k < d or p.size > 1 or p.item() else None for k, p in enumerate(parts)]
         return [kept[k : k + d] for k in range(0, len(kept), d)]
 
-    def groups(self, samples: list[Array]) -> Array:
-        if self.affine is not None:
-            found = [group for player in self.both for group in player.groups()]
+    @functools.cached_property
+    def groups(self) -> tuple[Group, ...] | None:
+        found = tuple(group for player in self.both for group in player.groups())
+        return None if self.affine is None else found
+
+    @functools.cached_property
+    def in_cells(self) -> Tape | None:
+        """`rows` as a tape, each part times a factor for its axis, if the dynamics have one.
+
+        It takes the state, the factors, the time, and then any listed inputs.
+        """
+        if self.dynamics.tape is None:
+            return None
+        d, sizes = self.dimension, [len(player.inputs) for player in self.both]
+        recorder = Recorder(2 * d + 1 + sum(sizes) * (self.affine is None))
+        given = symbols(recorder, range(recorder.inputs))
+        if self.affine is None:
+            inputs = given[2 * d + 1 :][: sizes[0]], given[2 * d + 1 :][sizes[0] :]
+            parts = self.dynamics.recorded(
+                recorder, given[:d], *inputs[: len(sizes)], t=given[2 * d]
+            )
         else:
-            each = samples[1].shape[1] if samples[1:] else 1
-            found = [(k * each, each, self.both[-1].sign) for k in range(samples[0].shape[1])]
-        return np.array(found, np.int64).reshape(-1, 3)
+            parts = symbols(recorder, recorder.replay(self.affine, [*range(d), 2 * d]))
+        return recorder.tape([(part * given[d + k % d]).step for k, part in enumerate(parts)])
 
     def top_speeds(self, rows: Rows) -> list[Array]:
         """Along each axis, the fastest that the players can make the state move."""
         sizes = [[np.zeros(()) if part is None else np.abs(part) for part in row] for row in rows]
         columns = list(zip(*sizes, strict=True))
-        if self.affine is None:
+        if self.groups is None:
             return [functools.reduce(np.maximum, column) for column in columns]
-        groups = [slice(first, first + size) for first, size, _ in self.groups([])]
+        groups = [slice(group.rows.start, group.rows.stop) for group in self.groups]
         return [
             sum((functools.reduce(np.hypot, col[g]) for g in groups), col[0]) for col in columns
         ]

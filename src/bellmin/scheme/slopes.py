@@ -15,191 +15,121 @@ usually so steep that the control goes that way only if it must. Its `unit_rate`
 jumping at unit speed, is 0, so what flow there is changes nothing.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmin._jit import helper, inline, loop
-from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, index_along, step_along
-from bellmin.grid.limiter import limited
-from bellmin.model.arrays import Array
-from bellmin.scheme.stencil import Run, Span, is_inner, next_run
-from bellmin.scheme.weno import REACH, Rule, run_differences
+from bellmin.compiler.choices import greater, lesser, where
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
+from bellmin.scheme.cut_cells import Differences, cut_differences, meets_target
+from bellmin.scheme.stencil import counts_beside, limited_curvatures, room_of
+from bellmin.scheme.weno import REACH, differences, weno_differences
 
 # The range of g. Below -1/2, each pass would magnify the last one's error by |g| / (1 + g) > 1.
 _SLOWEST, _FASTEST = -0.5, 1.0
-INTERIOR = 8  # This is what `reach_at` gives for a node with two neighbours on each side.
-
-# (weight, own, flat): 1/2 at order 2 and 0 at order 1; 1, or 0 to leave out the term in V; and
-# the squared first difference below which g fades to 0.
-Blend = tuple[float, float, float]
+# The ways to take slopes. `SECOND` takes delta from the values themselves, with g = 0, and `WENO`
+# does so where it lacks room. `HELD` has a reference, and `ADDED` is twice its added rest alone.
+FIRST, SECOND, WENO, HELD, ADDED = range(5)
 
 
-class Source(NamedTuple):
-    values: Array
-    reference: Array
-    shares: Array  # It starts at the range's first node, as the results do.
-    blend: Blend
+class Rule(NamedTuple):
+    """How slopes are taken. Its kernel needs these arguments:
+
+    values; neighbours and at_order_2, which are `Grid.neighbours`; beta; closed, the slope of each
+    axis's closed sides. With a reference: reference, shares, and flat, the squared difference below
+    which g fades to 0. With a target: level, its function; and terminal, the cost there, if it
+    `pays`.
+    """
+
+    way: int
+    has_target: bool = False
+    pays: bool = False
 
 
-class Axes(NamedTuple):
-    geometry: Array
-    inverses: Array  # 1 / k
-    closed: Array  # the slope of a closed side, which is the boundary condition
+class Slopes(NamedTuple):
+    """Ahead and behind along the first axis, then along the second, and so on."""
+
+    slopes: list[Any]
+    unit_rates: list[Any]
 
 
-class Weno(NamedTuple):
-    rule: Rule
-    scratch: Array
+def _inverse(node: Node, axis: int, side: int, way: int) -> Any:
+    """beta over the length to one side, or 0 where there is no node."""
+    table = "neighbours" if way == FIRST else "at_order_2"
+    return node.number("beta") * node.along(table, axis, 4 * axis + 2 + side)
 
 
-@inline
-def reach_at(geometry: Array, axis: int, index: int) -> int:
-    """3 * (nodes behind, up to 2) + (nodes ahead, up to 2)."""
-    if geometry[WRAPS, axis]:
-        return INTERIOR
-    if geometry[EDGE, axis] == MARKOV:
-        return 0
-    return 3 * min(index, 2) + min(geometry[COUNT, axis] - 1 - index, 2)
-
-
-@inline
-def limited_curvatures(
-    far_behind: float, behind: float, here: float, ahead: float, far_ahead: float, reach: int
-) -> tuple[float, float]:
-    """L for each side."""
-    centre = (ahead - here) + (behind - here)
-    onward = (far_ahead - ahead) + (here - ahead)
-    backward = (far_behind - behind) + (here - behind)
-    # At an edge, a second difference that is missing is replaced by the nearest there is.
-    centre = onward if reach < 3 else backward if reach % 3 == 0 else centre
-    onward = onward if reach % 3 == 2 else backward if reach >= 6 else centre
-    backward = backward if reach >= 6 else onward
-    tilt = abs(ahead - behind)
-    return limited(centre, onward, tilt), limited(centre, backward, tilt)
-
-
-@inline
-def one_side(
-    difference: float,
-    old: float,
-    delta: float,
-    share: float,
-    blend: Blend,
-    inverse: float,
-    closed: float,
-) -> tuple[float, float]:
-    """Slope and unit rate, from the differences of V and R. `inverse` is 0 with no neighbour."""
+def _one_side(node: Node, way: int, new: Any, old: Any, curvature: Any) -> tuple[Any, Any]:
+    """The difference and the factor 1 + g, from the differences of V and R and the latter's L."""
+    delta = 0.0 if way == FIRST else -0.5 * curvature
+    if way < HELD:
+        return new + delta, 1.0
     product = old * delta
-    needed = delta * (1 / _FASTEST if product > 0 else 1 / _SLOWEST)
-    g = product / max(max(old * old, needed * needed), blend[2])
-    slope = blend[1] * (1 + g) * difference + share * (delta - g * old)
-    is_open = (inverse > 0) & (abs(difference) < np.inf)
-    return (slope * inverse if is_open else closed), ((1 + g) * inverse if is_open else 0.0)
+    needed = delta * where(product > 0, 1 / _FASTEST, 1 / _SLOWEST)
+    g = product / greater(greater(old * old, needed * needed), node.number("flat"))
+    if way == ADDED:
+        return 2 * (delta - g * old), 1 + g
+    return (1 + g) * new + node.read("shares", np.float32) * (delta - g * old), 1 + g
 
 
-@helper
-def _limited_slopes(
-    source: Source, axes: Axes, span: Span, run: Run, slopes: Array, unit_rates: Array
-) -> None:
+def _both_sides(node: Node, axis: int, way: int, new: Differences, old: Differences) -> list[Any]:
+    """The two slopes, and then the two unit rates."""
+    found = []
+    for side in range(2):
+        inverse = _inverse(node, axis, side, way)
+        difference, factor = _one_side(node, way, new[side], old[side], old[2 + side])
+        is_open = (inverse * new[4 + side] > 0) & (abs(new[side]) < np.inf)
+        slope = where(is_open, difference * inverse, node.item("closed", axis))
+        found.append((slope, where(is_open, factor * inverse * new[4 + side], 0.0)))
+    return [pair[k] for k in range(2) for pair in found]
+
+
+def _limited(node: Node, axis: int, way: int, values: list[Any], reference: list[Any]) -> list[Any]:
     """Near an edge the stencil is one-sided, so it needs no ghost nodes."""
-    (values, reference, shares, blend), (index, node, length, every) = source, run
-    axis, start = span.axis, span.start
-    geometry, inverse, closed = axes.geometry, axes.inverses[axis], axes.closed[axis]
-    # Unsigned, so that no index is checked for a minus sign and the loop vectorises.
-    here, at, side = np.uint64(node), np.uint64(node - start), np.uint64(2 * axis)
-    far_behind = np.uint64(node + step_along(geometry, axis, index, -2))
-    behind = np.uint64(node + step_along(geometry, axis, index, -1))
-    ahead = np.uint64(node + step_along(geometry, axis, index, 1))
-    far_ahead = np.uint64(node + step_along(geometry, axis, index, 2))
-    reach, other = reach_at(geometry, axis, index), side + np.uint64(1)
-    to_ahead, to_behind = inverse if reach % 3 else 0.0, inverse if reach >= 3 else 0.0
-    # Towards an edge, L has no second difference beyond to limit it. Unless a factor holds it in
-    # check, it may then only double the slope: or a value could sink below the edge's, and stay.
-    free_a, free_b = (blend[2] < np.inf) | (reach % 3 != 1), (blend[2] < np.inf) | (reach // 3 != 1)
-    for k in range(np.uint64(length)):
-        n = k * np.uint64(every)
-        old, old_a, old_b = reference[here + n], reference[ahead + n], reference[behind + n]
-        forward, backward = limited_curvatures(
-            reference[far_behind + n], old_b, old, old_a, reference[far_ahead + n], reach
-        )
-        forward = forward if free_a else min(forward, 2 * abs(old_a - old))
-        backward = backward if free_b else min(backward, 2 * abs(old_b - old))
-        a, b = values[ahead + n] - values[here + n], values[behind + n] - values[here + n]
-        share = shares[at + n]
-        a, rate_a = one_side(a, old_a - old, -blend[0] * forward, share, blend, to_ahead, closed)
-        b, rate_b = one_side(b, old_b - old, -blend[0] * backward, share, blend, to_behind, closed)
-        slopes[side, at + n], slopes[other, at + n] = a, b
-        unit_rates[side, at + n], unit_rates[other, at + n] = rate_a, rate_b
+    room = room_of(node, axis)
+    a, b = reference[3] - reference[2], reference[1] - reference[2]
+    forward, backward = limited_curvatures(reference, room)
+    if way < HELD:
+        # Towards an edge, L has no second difference beyond to limit it. With no factor to hold it
+        # in check, it may then only double the slope: or a value could sink below the edge's.
+        forward = where(room.far_ahead, forward, lesser(forward, 2 * abs(a)))
+        backward = where(room.far_behind, backward, lesser(backward, 2 * abs(b)))
+    new = Differences(values[3] - values[2], values[1] - values[2], 0.0, 0.0, 1.0, 1.0)
+    return _both_sides(node, axis, way, new, Differences(a, b, forward, backward, 1.0, 1.0))
 
 
-@helper
-def _weno_slopes(
-    source: Source, axes: Axes, span: Span, run: Run, weno: Weno, slopes: Array, unit_rates: Array
-) -> None:
-    run_differences(source.values, axes.geometry, span, run, weno.rule, weno.scratch, slopes)
-    inverse, at = axes.inverses[span.axis], np.uint64(run.first - span.start)
-    for side in range(2 * span.axis, 2 * span.axis + 2):
-        slope, unit_rate = slopes[side], unit_rates[side]
-        for k in range(np.uint64(run.length)):
-            slope[at + k * np.uint64(run.every)] *= inverse
-            unit_rate[at + k * np.uint64(run.every)] = inverse
+def _along(node: Node, axis: int, rule: Rule) -> list[Any]:
+    values = node.line("values", axis, 2)
+    reference = node.line("reference", axis, 2) if rule.way == HELD else values
+    found = _limited(node, axis, rule.way, values, reference)
+    if rule.way == WENO:
+        a, b = weno_differences(differences(node.line("values", axis, REACH)), single=False)
+        inverse = _inverse(node, axis, 0, WENO)
+        fits = (lesser(*counts_beside(node, axis)) == REACH) & (abs(a + b) < np.inf)
+        found = node.seldom(~fits, found, [a * inverse, b * inverse, inverse, inverse])
+    if rule.has_target:
+        level, room = node.line("level", axis, 2), room_of(node, axis)
+        paid = node.line("terminal", axis, 2) if rule.pays else [0.0] * 5
+        new, old = (cut_differences(line, level, paid, room) for line in (values, reference))
+        is_near = meets_target(level) & (level[2] > 0) & (room.ahead | room.behind)
+        found = node.seldom(is_near, _both_sides(node, axis, rule.way, new, old), found)
+    return found
 
 
-@helper
-def _mend_undefined(
-    source: Source, axes: Axes, span: Span, slopes: Array, unit_rates: Array
-) -> None:
-    """Where WENO5 has met an infinite value, take the limited slopes."""
-    (start, stop, axis, _), is_undefined = span, False
-    ahead, behind = slopes[2 * axis], slopes[2 * axis + 1]
-    for n in range(stop - start):
-        is_undefined |= not abs(ahead[n] + behind[n]) < np.inf
-    for n in range(stop - start if is_undefined else 0):
-        if source.values[start + n] == np.inf:
-            ahead[n] = behind[n] = axes.closed[axis]
-            unit_rates[2 * axis, n] = unit_rates[2 * axis + 1, n] = 0.0
-        elif not abs(ahead[n] + behind[n]) < np.inf:
-            run = Run(index_along(axes.geometry, axis, start + n), start + n, 1, 1)
-            _limited_slopes(source, axes, span, run, slopes, unit_rates)
+def slopes_at(node: Node, rule: Rule) -> Slopes:
+    found = [_along(node, axis, rule) for axis in node.axes]
+    return Slopes([s for each in found for s in each[:2]], [r for each in found for r in each[2:]])
 
 
-@loop
-def fill_slopes(
-    source: Source,
-    axes: Axes,
-    start: int,
-    stop: int,
-    slopes: Array,
-    unit_rates: Array,
-    weno: Weno | None,
-) -> None:
-    """The slopes and unit rates of a range of nodes; by WENO5 if it is given, and has room."""
-    geometry = axes.geometry
-    for axis in range(geometry.shape[1]):
-        span, done = Span(start, stop, axis, 2 if weno is None else REACH), 0
-        while done >= 0:
-            run, done = next_run(geometry, span, done)
-            if weno is not None and (geometry[WRAPS, axis] or is_inner(geometry, span, run)):
-                _weno_slopes(source, axes, span, run, weno, slopes, unit_rates)
-            else:
-                _limited_slopes(source, axes, span, run, slopes, unit_rates)
-        if weno is not None:
-            _mend_undefined(source, axes, span, slopes, unit_rates)
+@functools.cache
+def slopes_kernel(dimension: int, rule: Rule) -> Kernel:
+    """It writes a batch's rows, slopes and unit_rates."""
 
+    def formula(node: Node) -> None:
+        found = slopes_at(node, rule)
+        node.write_rows("slopes", found.slopes, local=True)
+        node.write_rows("unit_rates", found.unit_rates, local=True)
 
-@loop
-def stretch_slopes(
-    closeness: Array, geometry: Array, start: int, stop: int, slopes: Array, unit_rates: Array
-) -> None:
-    """Turn the slopes and unit rates of the narrowest cell into each node's own."""
-    for side in range(len(slopes)):
-        count, stride = geometry[COUNT, side // 2], geometry[STRIDE, side // 2]
-        index, left = index_along(geometry, side // 2, start), stride - start % stride
-        for n in range(stop - start):
-            factor = closeness[side, index] if unit_rates[side, n] > 0 else 1.0
-            slopes[side, n] *= factor
-            unit_rates[side, n] *= factor
-            left -= 1
-            if left == 0:
-                index, left = index + 1 if index + 1 < count else 0, stride
+    return Kernel(formula, dimension)

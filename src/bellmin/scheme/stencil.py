@@ -1,100 +1,110 @@
 """Which nodes a slope is taken from: the neighbours along one axis, and ghost nodes past an edge.
 
-A range of nodes is cut into *runs*, within which the neighbours lie at the same offsets. A formula
-is then one loop over a run, with no branch, which the compiler turns into vector instructions.
-Along the last axis the first run goes straight across the ends of the lines, and so is wrong there.
-The runs after it each take one index near an end, from every line, and overwrite those results.
+The formulas here take a *line* of values, from the furthest behind to the furthest ahead. Past an
+edge a line repeats the edge's own value. They are traced for the nodes of a grid, and inlined by
+Numba for the few nodes round a state.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmin._jit import helper, inline
-from bellmin.grid.grid import COUNT, STRIDE, WRAPS, index_along, step_along
+from bellmin._jit import formula, inline
+from bellmin.compiler.choices import where
+from bellmin.compiler.node import Node
+from bellmin.grid.grid import COUNT, EDGE, HALO, MARKOV, WRAPS, Grid, step_along
+from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
+from bellmin.scheme.weno import differences
+
+Line = Sequence[Any]
 
 
-class Span(NamedTuple):
-    """A range of nodes, and a stencil that takes `reach` nodes to each side along an axis."""
+class Room(NamedTuple):
+    """Which of the two nodes to each side exist."""
 
-    start: int
-    stop: int
-    axis: int
-    reach: int
+    far_behind: Any
+    behind: Any
+    ahead: Any
+    far_ahead: Any
 
 
-class Run(NamedTuple):
-    place: int  # its first node's index along the axis
-    first: int
-    length: int
-    every: int  # the step from one of its nodes to the next
+def counts_beside(node: Node, axis: int) -> tuple[Any, Any]:
+    """The nodes ahead and behind, up to three. The call must give a table of `Grid.neighbours`."""
+    return node.along("neighbours", axis, 4 * axis, float), node.along(
+        "neighbours", axis, 4 * axis + 1, float
+    )
+
+
+def room_of(node: Node, axis: int) -> Room:
+    ahead, behind = counts_beside(node, axis)
+    return Room(behind > 1, behind > 0, ahead > 0, ahead > 1)
+
+
+@inline
+def room_at(geometry: Array, axis: int, index: int) -> Room:
+    wraps, moves = geometry[WRAPS, axis] > 0, geometry[EDGE, axis] != MARKOV
+    behind, ahead = index * moves, (geometry[COUNT, axis] - 1 - index) * moves
+    return Room(
+        wraps | (behind > 1), wraps | (behind > 0), wraps | (ahead > 0), wraps | (ahead > 1)
+    )
+
+
+@inline
+def five_values(values: Array, geometry: Array, axis: int, index: int, node: int) -> Line:
+    """One node's line, in double precision."""
+    return (
+        np.float64(values[node + step_along(geometry, axis, index, -2)]),
+        np.float64(values[node + step_along(geometry, axis, index, -1)]),
+        np.float64(values[node]),
+        np.float64(values[node + step_along(geometry, axis, index, 1)]),
+        np.float64(values[node + step_along(geometry, axis, index, 2)]),
+    )
+
+
+@formula
+def limited_curvatures(line: Line, room: Room) -> tuple[Any, Any]:
+    """L ahead and behind (see `grid.limiter`), from a line of five."""
+    far_behind, behind, here, ahead, far_ahead = line
+    centre = (ahead - here) + (behind - here)
+    onward = (far_ahead - ahead) + (here - ahead)
+    backward = (far_behind - behind) + (here - behind)
+    # At an edge, a second difference that is missing is replaced by the nearest there is.
+    centre = where(room.behind, where(room.ahead, centre, backward), onward)
+    onward = where(room.far_ahead, onward, where(room.far_behind, backward, centre))
+    backward = where(room.far_behind, backward, onward)
+    tilt = abs(ahead - behind)
+    return limited(centre, onward, tilt), limited(centre, backward, tilt)
 
 
 class Boundary(NamedTuple):
-    """Each ghost node adds `slope` times the last difference within the grid, and then `lift`."""
+    """A boundary condition: how the values change from one ghost node to the next.
 
-    slope: Any
-    lift: Any
+    They go on as they did within the grid, or else rise by `lift`.
+    """
 
-
-@inline
-def next_run(geometry: Array, span: Span, done: int) -> tuple[Run, int]:
-    """The run that follows, and the new `done`. That starts at 0, and is -1 after the last run."""
-    start, stop, axis, reach = span
-    count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-    if axis < geometry.shape[1] - 1:
-        first = start + done
-        index = index_along(geometry, axis, first)
-        planes = count - reach - index if reach <= index < count - reach else 1
-        length = min(planes * stride - first % stride, stop - first)
-        return Run(index, first, length, 1), done + length if first + length < stop else -1
-    later = done + 1 if done < min(2 * reach, count) else -1
-    if done == 0:
-        first, size = max(start, reach), geometry[COUNT, 0] * geometry[STRIDE, 0]
-        length = max(min(stop, size - reach) - first, 0) * (count > 2 * reach)
-        return Run(reach, first, length, 1), later
-    index = done - 1 if done <= reach else count + reach - done
-    first = start + (index - start) % count
-    return Run(index, first, (stop - first - 1) // count + 1, count), later
+    is_straight: bool
+    lift: float = 0.0
 
 
-@inline
-def is_inner(geometry: Array, span: Span, run: Run) -> bool:
-    """Whether its stencils lie within the grid, without going round a periodic axis."""
-    return span.reach <= run.place < geometry[COUNT, span.axis] - span.reach
+def ghost_table(grid: Grid, boundary: Boundary) -> Array:
+    """For `differences_with_ghosts`: each difference's share of the last, and then its rise."""
+    counts = grid.neighbours[0].reshape(grid.dimension, 4, 1, -1)
+    steps = np.arange(HALO)[:, None]
+    is_ghost = np.concatenate([counts[:, 1] <= steps[::-1], counts[:, 0] <= steps], axis=1)
+    rises = boundary.lift * np.repeat([[-1], [1]], HALO, axis=0)
+    found = np.stack([is_ghost * boundary.is_straight, is_ghost * rises])
+    return found.reshape(-1, found.shape[-1]).astype(np.float32)
 
 
-@helper
-def copy_neighbours(
-    values: Array, geometry: Array, span: Span, run: Run, boundary: Boundary, rows: Array
-) -> None:
-    """Row k gets the values of the run's neighbours k - reach steps along the axis."""
-    axis, (index, first, length, every) = span.axis, run
-    count, stride = geometry[COUNT, axis], geometry[STRIDE, axis]
-    for k in range(2 * span.reach + 1):
-        wanted, out = index + k - span.reach, rows[k]
-        nearest = wanted % count if geometry[WRAPS, axis] else min(max(wanted, 0), count - 1)
-        last = values[first + (nearest - index) * stride :]
-        for n in range(np.uint64(length)):  # An unsigned index is not checked for a minus sign.
-            out[n] = last[n * np.uint64(every)]
-        if nearest != wanted and not geometry[WRAPS, axis]:
-            inner = values[first + (nearest - index + (-1 if nearest else 1)) * stride :]
-            cells = rows.dtype.type(abs(wanted - nearest))
-            slope, lift = cells * boundary.slope, cells * boundary.lift
-            for n in range(np.uint64(length)):
-                out[n] += slope * (out[n] - inner[n * np.uint64(every)]) + lift
-
-
-@inline
-def five_values(
-    values: Array, geometry: Array, axis: int, index: int, node: int
-) -> tuple[float, float, float, float, float]:
-    """The values of one node's stencil. Past an edge, the edge's own stands in."""
-    return (
-        values[node + step_along(geometry, axis, index, -2)],
-        values[node + step_along(geometry, axis, index, -1)],
-        values[node],
-        values[node + step_along(geometry, axis, index, 1)],
-        values[node + step_along(geometry, axis, index, 2)],
-    )
+def differences_with_ghosts(node: Node, axis: int, wraps: bool, lifts: bool) -> list[Any]:
+    """The six first differences round a node. Past an edge the line alone would give 0."""
+    inner = differences(node.line("values", axis, HALO))
+    found = inner.copy()
+    for k, last in [] if wraps else [(3, 2), (4, 3), (5, 4), (2, 3), (1, 2), (0, 1)]:
+        before = inner[last] if k in (2, 3) else found[last]
+        found[k] = inner[k] + node.along("ghosts", axis, 6 * axis + k) * before
+        if lifts:
+            found[k] += node.along("ghosts", axis, 6 * (node.dimension + axis) + k)
+    return found

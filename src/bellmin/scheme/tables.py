@@ -1,13 +1,15 @@
 """Coefficients over the grid, each stored only along the axes on which it varies."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from bellmin._jit import loop
+from bellmin.compiler.coefficients import Coefficients
 from bellmin.grid.ranks import Ranks
-from bellmin.minimizers.local import ZERO
+from bellmin.minimizers.closed import ZERO
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import CANCELLATION
 
@@ -33,6 +35,11 @@ class Tables:
     def rows(self) -> list[Array]:
         starts = zip(self.layout[:, 0], self.shapes, strict=True)
         return [self.flat[at : at + math.prod(shape)].reshape(shape) for at, shape in starts]
+
+    @functools.cached_property
+    def coefficients(self) -> Coefficients:
+        """The same rows, for a traced formula."""
+        return Coefficients.of_arrays(self.rows(), len(self.nodes))
 
     def extremes(self) -> tuple[Array, Array]:
         """Each row's least and greatest entry."""

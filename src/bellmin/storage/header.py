@@ -149,6 +149,7 @@ def header_of(law: Law, stats: Stats) -> Header:
         "doubts": stats.doubts,
         "undecided_share": stats.undecided_share,
         "stand_in": stats.stand_in,
+        "device": stats.device,
     }
 
 
@@ -160,4 +161,5 @@ def stored_stats(header: Header) -> Stats:
         doubts=header.get("doubts") or list(map(code_of, parts["warnings"])),
         undecided_share=float(header.get("undecided_share", 0.0)),
         stand_in={name: float(radius) for name, radius in header.get("stand_in", {}).items()},
+        device=str(header.get("device", "cpu")),
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.compiler.devices import on_host
 from bellmin.formulations.horizon import intervals_for, spaced_moments
 from bellmin.formulations.options import Options
 from bellmin.formulations.task import Task
@@ -49,7 +50,11 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         return (
             "front",
             counts,
-            {"values": state.values, "other": state.other, "slices": state.slices},
+            {
+                "values": on_host(state.values),
+                "other": on_host(state.other),
+                "slices": on_host(state.slices).astype(float),
+            },
         )
     timing = {
         "moments": state.moments.tolist(),
@@ -58,7 +63,7 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         "step": float(state.step),
     }
     arrays = {
-        "values": state.values,
+        "values": on_host(state.values),
         "slices": state.slices,
         "risk": state.risk,
         "risks": state.risks,

@@ -66,6 +66,10 @@ class MarkovJumps(Term):
         at, links = (span.start, scratch.batch.count), (scratch.link_steps, scratch.link_rates)
         _write_links(operator.grid.geometry, *self.table, *at, *links)
 
+    @property
+    def description(self) -> str:
+        return "a Markov state"
+
     def fastest(self, grid: Grid) -> float:
         return sum(float(np.sum(axis.rates, axis=1).max()) for axis in self.states.values())
 

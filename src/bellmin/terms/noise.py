@@ -12,18 +12,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from bellmin._jit import loop
+from bellmin._jit import formula, loop
+from bellmin.compiler.choices import where
+from bellmin.compiler.coefficients import Layout
+from bellmin.compiler.node import Node
 from bellmin.grid.grid import EDGE, HALO, WALLS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction, general_points
+from bellmin.scheme.chain import Motion
 from bellmin.scheme.correlation import Covariance, NoiseRows, add_bias, misfit, write_noise
-from bellmin.scheme.curvature import fill_curvatures
+from bellmin.scheme.curvature import Axes, fill_curvatures
 from bellmin.scheme.evaluation import Scratch, first_order_slopes
 from bellmin.scheme.local_model import tabulate
-from bellmin.scheme.operator import Operator
-from bellmin.scheme.slopes import Axes
+from bellmin.scheme.operator import Operator, TermFormula
+from bellmin.scheme.slopes import FIRST, Rule, slopes_at
 from bellmin.scheme.tables import Tables, compact
 from bellmin.terms.term import RunStep, Setting, Term
 
@@ -95,12 +99,12 @@ class Noise(Term):
             grid, cuts = operator.grid, operator.stencil.cuts
             closed = 0 * closed if covariance.is_free_at_edges else closed
             nodal = values, cuts.level if cuts else None, cuts.terminal if cuts else closed[:0]
-            where = (
+            places = (
                 Axes(grid.geometry, operator.inverses, closed),
                 grid.closeness[0],
                 covariance.entries,
             )
-            fill_curvatures(*nodal, *where, span.start, span.stop, batch.curvatures)
+            fill_curvatures(*nodal, *places, span.start, span.stop, batch.curvatures)
 
     def add(self, operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
         grid, batch, count = operator.grid, scratch.batch, scratch.batch.count
@@ -116,6 +120,16 @@ class Noise(Term):
         if covariance is not None and covariance.links and not grid.is_even:
             flow = batch.slopes, scratch.unit_rates, scratch.bias, grid.spacing
             add_bias(*flow, count, batch.cost, scratch.spread)
+
+    def fused(self, operator: Operator) -> tuple[TermFormula, dict[Any, Any]] | None:
+        if self.covariance is not None or self.sigma is None:
+            return None
+        sigma, walls = self.sigma.coefficients, tuple((operator.grid.edges == WALLS).tolist())
+        return _AlongAxes(sigma.layout, walls), sigma.given("sigma")
+
+    @property
+    def description(self) -> str:
+        return "noise that is correlated, or depends on the control"
 
     def fastest(self, grid: Grid) -> float:
         assert self.sigma is not None
@@ -175,10 +189,37 @@ def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, spa
     per_length = np.take_along_axis(grid.closeness[1, ::2], np.array(indices), 1)
     per_length *= operator.inverses[:, None]
     weights, offsets = covariance.decomposed(found, per_length)
-    where = grid.geometry, grid.closeness[0], span.start
+    places = grid.geometry, grid.closeness[0], span.start
     axial = scratch.sigma, scratch.bias, scratch.marginal
     links = scratch.link_steps[first:], scratch.link_rates[first:]
-    write_noise(weights, offsets, per_length, *where, NoiseRows(*axial, *links))
+    write_noise(weights, offsets, per_length, *places, NoiseRows(*axial, *links))
+
+
+@formula
+def _diffusion(sigma: Any, slopes: Any, unit_rates: Any, reflects: Any) -> tuple[Any, Any, Any]:
+    """sigma^2 V'' / 2 from an axis's two slopes of order 1, and its rates ahead and behind.
+
+    A wall reflects. At a window's edge V'' is taken as 0, which disturbs the inside far less.
+    """
+    ahead, behind = unit_rates
+    across = ahead * behind / (ahead + behind)
+    weight = sigma * sigma * where(across > 0, across, reflects * (ahead + behind))
+    both = where(ahead > 0, slopes[0], 0.0) + where(behind > 0, slopes[1], 0.0)
+    return weight * both, weight * ahead, weight * behind
+
+
+@dataclass(frozen=True)
+class _AlongAxes:
+    sigma: Layout
+    walls: tuple[bool, ...]
+
+    def __call__(self, node: Node, rule: Rule, motion: Motion) -> Motion:
+        plain, cost, spread = slopes_at(node, rule._replace(way=FIRST)), motion.cost, list[Any]()
+        for axis, sigma in enumerate(self.sigma.traced(node, "sigma")):
+            slopes, unit_rates = (each[2 * axis : 2 * axis + 2] for each in plain)
+            part, *rates = _diffusion(sigma, slopes, unit_rates, float(self.walls[axis]))
+            cost, spread = cost + part, spread + rates
+        return motion._replace(cost=cost, spread=spread)
 
 
 @loop
@@ -191,18 +232,13 @@ def _add_along_axes(
     cost: Array,
     spread: Array,
 ) -> None:
-    """Add sigma^2 V'' / 2 to `cost`, from first-order slopes, and write its rates to `spread`.
-
-    A wall reflects. At a window's edge V'' is taken as 0, which disturbs the inside far less.
-    """
+    """Add a batch's `_diffusion` to `cost`, and write its rates to `spread`."""
     for axis in range(len(sigma)):
         a, b, level = slopes[2 * axis], slopes[2 * axis + 1], sigma[axis]
         rate_a, rate_b = unit_rates[2 * axis], unit_rates[2 * axis + 1]
         spread_a, spread_b = spread[2 * axis], spread[2 * axis + 1]
         reflects = 1.0 if geometry[EDGE, axis] == WALLS else 0.0
         for n in range(count):
-            ahead, behind = rate_a[n], rate_b[n]
-            across = ahead * behind / (ahead + behind)
-            weight = level[n] ** 2 * (across if across > 0 else reflects * (ahead + behind))
-            cost[n] += weight * ((a[n] if ahead > 0 else 0.0) + (b[n] if behind > 0 else 0.0))
-            spread_a[n], spread_b[n] = weight * ahead, weight * behind
+            found = _diffusion(level[n], (a[n], b[n]), (rate_a[n], rate_b[n]), reflects)
+            cost[n] += found[0]
+            spread_a[n], spread_b[n] = found[1], found[2]

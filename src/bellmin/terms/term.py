@@ -17,7 +17,7 @@ from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.correlation import Covariance
 from bellmin.scheme.evaluation import Scratch
-from bellmin.scheme.operator import Operator
+from bellmin.scheme.operator import Operator, TermFormula
 from bellmin.scheme.scales import Scales
 from bellmin.scheme.tables import Tables
 
@@ -81,6 +81,15 @@ class Term:
 
     def add(self, operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
         """Add its part of the residual to the batch's cost, and write its rates to the scratch."""
+
+    def fused(self, operator: Operator) -> tuple[TermFormula, dict[Any, Any]] | None:
+        """The same as a formula for a time step's kernel, and its arguments. A GPU needs one."""
+        return None
+
+    @property
+    def description(self) -> str:
+        """For a message that says that it has none."""
+        return type(self).__name__.lower()
 
     def fastest(self, grid: Grid) -> float:
         """The highest rate at which it makes the chain leave a node."""

@@ -12,8 +12,8 @@ from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.sets.play import AffinePlay, ListedPlay
 from bellmin.formulations.reachability import crossing_time
 from bellmin.grid.grid import BLOCK
-from bellmin.grid.threads import Team, spans
-from bellmin.model.arrays import Array, finite_number, positive_number
+from bellmin.grid.threads import spans
+from bellmin.model.arrays import Array, finite_number, positive_number, read_only
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.players import Players
 
@@ -115,18 +115,20 @@ class SetLaw(Law):
         found = self.play.control(*self._posed(rows, self.time(t))[:3])
         return found.reshape(len(found), *shape)
 
-    def controls_at_nodes(self, team: Team) -> Array:
+    @functools.cached_property
+    def nodal_controls(self) -> Array:
+        """Unless they are stored, they are found when first asked for."""
+        stored = self.data.controls
+        return stored if len(stored) else read_only(self.controls_at_nodes())
+
+    def controls_at_nodes(self) -> Array:
         """The controls at the data's time 0, on this rank's slab alone."""
         grid, d, t = self.grid, self.grid.dimension, self._users_time(0.0)
         found = np.zeros((len(self.outline.controls), grid.size))
-
-        def fill(part: slice, thread: int) -> None:
+        for part in spans(grid.own.start, grid.own.stop, BLOCK // 16):
             rows = grid.positions(np.arange(part.start, part.stop)).T.copy()
             read = self._read(rows, 0.0, True, False)
             found[:, part] = self.play.control(read[:d], t, read[d : 2 * d])
-
-        parts = spans(grid.own.start, grid.own.stop, BLOCK // 16)
-        (Team() if self.functions.untraced() else team).map(fill, parts)
         return found
 
     def _worst(self, rows: Array, time: float, u: Array) -> Array:

@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bellmin._jit import for_types_of, kernel
+from bellmin._jit import kernel
+from bellmin.compiler.program import FIRST_INPUT, new_registers, program_of, runner
 from bellmin.grid.threads import spans
 from bellmin.minimizers.zoom import least_input
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
-from bellmin.model.tapes.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.scheme.players import Player, Players
 
 _HALVINGS = 60  # So many narrow a multiplier's bracket to rounding.
@@ -71,12 +71,14 @@ class AffinePlay:
         """p.f as a row for the drift, and one for each scaled input."""
         (d, count), program = x.shape, self._program
         registers = getattr(self._threads, "registers", None)
-        if registers is None or registers.shape[1] != count:
+        if registers is None or not count <= registers.shape[1] < 2 * count + 8:
             registers = self._threads.registers = new_registers(program, count)
-            self._threads.run = for_types_of(run, program, registers, count)
-        registers[FIRST_INPUT : FIRST_INPUT + d], registers[FIRST_INPUT + d] = x, t
-        self._threads.run(program, registers, count)
-        return self._direction * (registers[program.outputs].reshape(-1, d, count) * p).sum(axis=1)
+            self._threads.run = runner(program, registers)
+        registers[FIRST_INPUT : FIRST_INPUT + d, :count], registers[FIRST_INPUT + d] = x, t
+        self._threads.run(count)
+        return self._direction * (registers[program.outputs, :count].reshape(-1, d, count) * p).sum(
+            axis=1
+        )
 
     @staticmethod
     def _best(player: Player, pulls: Array) -> Array:

@@ -9,6 +9,7 @@ plane, while that pays.
 import numpy as np
 
 from bellmin._jit import helper, inline, kernel
+from bellmin.compiler.program import new_registers, run
 from bellmin.methods.fast_marching.medium import (
     LEVEL,
     POINT_SIZE,
@@ -31,7 +32,6 @@ from bellmin.methods.fast_marching.medium import (
 )
 from bellmin.methods.fast_marching.sight import Region, level_at, put
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers, run
 
 CLEARANCE = 0.01  # Paths keep this share of a cell's shortest side from an obstacle.
 # With three states they keep so many times that, since a line further from a wall is quicker to

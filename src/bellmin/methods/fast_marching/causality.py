@@ -20,7 +20,7 @@ from bellmin.methods.fast_marching.passage import Goal, Passage
 from bellmin.methods.fast_marching.rim import NO_RIM, NO_SURROUNDINGS, rim_of, surroundings_of
 from bellmin.methods.fast_marching.sight import counts_of, padded, region_of
 from bellmin.methods.fast_marching.stencils import ring_of
-from bellmin.minimizers.local import ZERO
+from bellmin.minimizers.closed import ZERO
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball

@@ -6,6 +6,7 @@ Their tangent planes meet at a point that sees both: on a polygon, its corner.
 import numpy as np
 
 from bellmin._jit import inline, kernel
+from bellmin.compiler.program import new_registers
 from bellmin.methods.fast_marching.boundaries import CLEARANCE, normal_in
 from bellmin.methods.fast_marching.medium import (
     LEVEL,
@@ -19,7 +20,6 @@ from bellmin.methods.fast_marching.medium import (
 )
 from bellmin.methods.fast_marching.sight import Region, level_at
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
 
 _APART = 2.0  # Points within so many cells are neighbours.
 _SHARPEST = -0.97  # Below this cosine between two normals, their tangents meet too far away.

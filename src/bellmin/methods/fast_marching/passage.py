@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bellmin.compiler.program import new_registers
 from bellmin.methods.fast_marching.heap import SETTLED, empty_heap
 from bellmin.methods.fast_marching.lines import Lines
 from bellmin.methods.fast_marching.march import march
@@ -22,7 +23,6 @@ from bellmin.methods.fast_marching.sight import ROW, Region
 from bellmin.methods.fast_marching.stencils import Field
 from bellmin.methods.fast_marching.tips import box_round, fitted_tips, tip_of_each_node
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
 
 _AT_ONCE = 1 << 20  # Python hears Ctrl-C each time that so many vertices have been settled.
 # A line is at most so many cells long. The second is for a uniform medium in two states, where

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bellmin._jit import inline, kernel
+from bellmin.compiler.program import new_registers
 from bellmin.methods.fast_marching.boundaries import foot_of
 from bellmin.methods.fast_marching.heap import Heap, offer
 from bellmin.methods.fast_marching.lines import Lines, Vertex, vertex_at
@@ -18,7 +19,6 @@ from bellmin.methods.fast_marching.medium import (
 )
 from bellmin.methods.fast_marching.sight import MARGIN, Region, is_clear, level_at
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
 
 SEEDED = 2.2  # A node within so many cells of the target gets its value from a straight line.
 

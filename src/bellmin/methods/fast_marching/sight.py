@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin._jit import helper, inline
+from bellmin.compiler.program import FIRST_INPUT, Program, program_of, run
 from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.medium import Counts, Vector, length
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
 from bellmin.model.tapes.tape import Tape
 
 ROW = 24  # The tape is run on so many points at once.

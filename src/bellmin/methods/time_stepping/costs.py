@@ -2,7 +2,7 @@
 
 The flow is that of the best control, so it is known only where it has been. A step is therefore
 tried, and taken again shorter if it breaks the CFL condition. Where that condition allows far less
-than accuracy asks for, the step is implicit (see `rosenbrock`).
+than accuracy asks for, the step is implicit (see `rosenbrock`); but on a GPU all are explicit.
 
 An implicit step undershoots at the foot of a front, by a share of the front's height. While a steep
 terminal cost is being paid off, that is more than all that will be left. So until then no step
@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bellmin.compiler.devices import library_of
 from bellmin.grid.threads import Team
 from bellmin.linear.solver import cost_of_a_solve
 from bellmin.methods.records import Record
@@ -24,20 +25,19 @@ from bellmin.methods.time_stepping.rosenbrock import (
     Interval,
     Rosenbrock,
     difference,
-    hold_below_upper,
 )
 from bellmin.methods.time_stepping.stepper import (
     STAGES,
     WITHIN_A_STEP,
-    Arrays,
     Step,
     Stepper,
     even_step,
 )
 from bellmin.model.arrays import Array
-from bellmin.scheme.evaluation import Tally, Workspace
+from bellmin.scheme.cost_stage import CostStage
+from bellmin.scheme.evaluation import Tally
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.stage import Update, explicit_stage
+from bellmin.scheme.stage import Arrays, Update
 
 Bounds = Callable[[float], tuple[float, float]]  # the floor and the ceiling, at a time left
 
@@ -52,7 +52,6 @@ _GROWTH = 1.5  # A step is at most so many times as long as the last one.
 # An implicit step lets F change by this share of itself, over the nodes of an axis. That is what a
 # front does in crossing this many cells.
 _CELLS_PER_STEP = 3.0
-_BATCH = 8192  # With so many nodes, the rows of a stage fit the second-level cache.
 
 
 @dataclass(frozen=True)
@@ -67,26 +66,33 @@ class Schedule:
 class CostStepper:
     """Steps operators that share one grid and one local model through time."""
 
-    def __init__(self, operator: Operator, team: Team, schedule: Schedule) -> None:
-        grid = operator.grid
-        self.schedule, self.first, self.work = schedule, operator, Workspace(operator, team, _BATCH)
-        self.gauge, self.diffusion = Gauge(*np.zeros((2, grid.size))), operator.diffusion_rate()
-        self.cost_of_a_solve = cost_of_a_solve(grid, operator.noisy_axes())  # in explicit steps
-        self._stepper = Stepper(grid, schedule.horizon, float)
+    def __init__(self, operator: Operator, team: Team, schedule: Schedule, device: str) -> None:
+        grid, self._library = operator.grid, library_of(device)
+        self.schedule, self.first, self.diffusion = schedule, operator, operator.diffusion_rate()
+        self.stage = CostStage(operator, team, _MOST_CFL[operator.stencil.order])
+        self.cost_of_a_solve: float = math.inf  # in explicit steps
+        if device == "cpu":
+            self.cost_of_a_solve = cost_of_a_solve(grid, operator.noisy_axes())
+        self._stepper = Stepper(grid, schedule.horizon, self._library.empty(grid.size))
+
+    @functools.cached_property
+    def gauge(self) -> Gauge:
+        return Gauge(*np.zeros((2, self.first.grid.size)))
 
     @functools.cached_property
     def rosenbrock(self) -> Rosenbrock:
-        return Rosenbrock(self.first, self.work, self.gauge)
+        return Rosenbrock(self.first, self.stage.work, self.gauge)
 
     def __call__(
         self, operator: Operator, start: Array, begin: float, end: float, longest: float
     ) -> tuple[Array, Record, float]:
         """Step from the time left `begin` to `end`, with a first step of at most `longest`.
 
-        Returns the values, the record, and the length that the next step may have.
+        Returns the values, which are on the device; the record; and the length that the next step
+        may have.
         """
         equation = _CostEquation(self, operator, start, end - begin, longest)
-        values, _ = self._stepper(equation, start.copy(), begin, end)
+        values, _ = self._stepper(equation, self._library.array(start), begin, end)
         operator.grid.exchange(values)
         return values, equation.record, equation.longest
 
@@ -125,11 +131,15 @@ class _CostEquation:
         t = horizon - now - share * h - (1 - 2 * share) * WITHIN_A_STEP * horizon
         return self._operator.when(t).without_upper()
 
-    def _upper(self, left: float) -> Array | None:
-        """The upper limit with this time left; inf where the value is given."""
+    def _limit(self, left: float) -> Array | None:
+        """The upper limit with this time left."""
         limits = self._operator.limits
-        upper = limits.upper_at(self._schedule.horizon - left) if limits.upper_at else limits.upper
-        return None if upper is None else np.where(limits.fixed, np.inf, upper)
+        return limits.upper_at(self._schedule.horizon - left) if limits.upper_at else limits.upper
+
+    def _upper(self, left: float) -> Array | None:
+        """The same, but inf where the value is given."""
+        upper = self._limit(left)
+        return None if upper is None else np.where(self._operator.limits.fixed, np.inf, upper)
 
     def next_step(self, values: Array, now: float, end: float) -> Step:
         given, order, cost = self._schedule.given_step, self._order, self._shared.cost_of_a_solve
@@ -171,16 +181,21 @@ class _CostEquation:
         return tally
 
     def _explicit(self, step: Step, k: int, arrays: Arrays) -> Tally:
-        (now, h, stages), (start, latest, out) = step, arrays
-        (reads, lands, kept), (rate, change) = stages[k], self._shared.gauge
-        bounds = self._schedule.bounds(now + lands * h)
-        update = Update(h, kept, bounds, _MOST_CFL[self._order], self._weno)
-        operator = self._within_step(now, h, reads)
-        tally = explicit_stage(operator, latest, start, update, self._shared.work, out)
-        hold_below_upper(self._interval, now + lands * h, out)
-        if self._is_gauged and k == 0:
+        (now, h, stages), (start, _, out) = step, arrays
+        reads, lands, kept = stages[k]
+        update, upper = (
+            Update(h, kept, *self._schedule.bounds(now + lands * h)),
+            self._limit(now + lands * h),
+        )
+        tally = self._shared.stage(
+            self._within_step(now, h, reads), arrays, update, self._weno, upper
+        )
+        if not self._is_gauged:
+            return tally
+        rate, change = self._shared.gauge
+        if k == 0:
             difference(out, start, 1 / h, 0.0, rate, rate)
-        if self._is_gauged and k + 1 == len(stages):
+        if k + 1 == len(stages):
             # The last stage has come as far as one step of order 2, or as two of Euler's.
             difference(out, start, self._order / h, -2.0, rate, change)
         return tally

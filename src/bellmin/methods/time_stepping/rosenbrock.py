@@ -73,7 +73,7 @@ class Rosenbrock:
         tally, rate = one(values, now, h), self._gauge.rate
         difference(halves, out, 1 / 3, 0.0, rate, self._spare)
         _advance(halves, 1.0, self._spare, 0.0, rate, _limits(interval, now + h), out)
-        hold_below_upper(interval, now + h, out)
+        _hold_below_upper(interval, now + h, out)
         return tally
 
     def _ros2(
@@ -109,7 +109,7 @@ class Rosenbrock:
                 second = solve_holding(linear, right, held, -rate, _LINEAR_TOLERANCE)
             np.add(rate, second, out=change)
         _advance(values, h, rate, h * (order - 1) / 2, change, limits, out)
-        hold_below_upper(interval, now + h, out)
+        _hold_below_upper(interval, now + h, out)
         return tally
 
 
@@ -118,7 +118,7 @@ def _limits(interval: Interval, left: float) -> tuple[Array, float, float]:
     return interval.operator.limits.fixed, float(floor), float(ceiling)
 
 
-def hold_below_upper(interval: Interval, left: float, values: Array) -> None:
+def _hold_below_upper(interval: Interval, left: float, values: Array) -> None:
     if (upper := interval.upper(left)) is not None:
         np.minimum(values, upper, out=values)
 

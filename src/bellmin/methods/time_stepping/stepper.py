@@ -20,6 +20,7 @@ from bellmin.grid.grid import Grid
 from bellmin.methods.time_stepping.step_limit import StepLimit
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import NEGLIGIBLE
+from bellmin.scheme.stage import Arrays
 
 # A function may jump at the end of a step, so it is called this share of the horizon inside it.
 WITHIN_A_STEP = 1e-11
@@ -41,12 +42,6 @@ class Step(NamedTuple):
     stages: Sequence[Stage]
 
 
-class Arrays(NamedTuple):
-    start: Array  # the values at the step's start
-    latest: Array  # those of the stage before
-    out: Array
-
-
 class Equation(Protocol):
     def next_step(self, values: Array, now: float, end: float) -> Step: ...
 
@@ -65,8 +60,9 @@ def even_step(left: float, longest: float) -> float:
 class Stepper:
     """Steps equations on one grid. With no horizon, it has no limit on their steps."""
 
-    def __init__(self, grid: Grid, horizon: float | None, dtype: type) -> None:
-        self._spare: list[Array] = list(np.zeros((2, grid.size), dtype))
+    def __init__(self, grid: Grid, horizon: float | None, like: Array) -> None:
+        """Its arrays are of the type of `like`, and on the same device."""
+        self._spare: list[Array] = [np.zeros_like(like) for _ in range(2)]
         self._limit = StepLimit(horizon, grid) if horizon else None
 
     def __call__(

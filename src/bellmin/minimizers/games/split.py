@@ -10,9 +10,12 @@ w is 0, except along an axis with a side that is barred. There it is the most th
 push that way, so that the control must hold the state against any disturbance.
 """
 
+from typing import Any
+
 import numpy as np
 
-from bellmin._jit import loop
+from bellmin._jit import formula, loop
+from bellmin.compiler.choices import lesser, where
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.model.arrays import Array
 from bellmin.model.sides import Sides
@@ -35,6 +38,11 @@ class Game(Minimizer):
         return False
 
 
+@formula
+def viscosity_of(one: Any, other: Any) -> Any:
+    return where(one * other < 0, lesser(abs(one), abs(other)), 0.0)
+
+
 @loop
 def _join(own: Array, rival: Array, count: int, flow: Array, viscosity: Array) -> None:
     for i in range(len(flow)):
@@ -42,7 +50,7 @@ def _join(own: Array, rival: Array, count: int, flow: Array, viscosity: Array) -
         for n in range(count):
             flow[i, n] = one[n] + other[n]
         for n in range(count):
-            viscosity[i, n] = min(abs(one[n]), abs(other[n])) if one[n] * other[n] < 0 else 0.0
+            viscosity[i, n] = viscosity_of(one[n], other[n])
 
 
 class SplitGame(Game):
@@ -55,9 +63,10 @@ class SplitGame(Game):
     ) -> None:
         super().__init__()
         self._sides, self._own, self._rival, self._pushing = sides, own, rival, pushing
-        self._pushed, self._opposed = np.array(sides.pushed, int), len(sides.rival.problem.controls)
-        self._rows = (2 * self._pushed[:, None] + [0, 1]).ravel()  # of the slopes
-        self._steep = _BARRED * barriers[self._rows // 2, None]
+        self.pushed, self._opposed = np.array(sides.pushed, int), len(sides.rival.problem.controls)
+        self._rows = (2 * self.pushed[:, None] + [0, 1]).ravel()  # of the slopes
+        self.steep, self.sides = _BARRED * barriers, (own, rival, pushing)
+        self._steep = self.steep[self._rows // 2, None]
         self.name = f"{own.name}, against {rival.name}"
         self.controls = sides.own.problem.controls
         self.batch_size = min(own.batch_size, rival.batch_size)
@@ -67,7 +76,7 @@ class SplitGame(Game):
 
     def _side_batch(self, like: Batch, inputs: int, capacity: int) -> Batch:
         found = Batch(len(like.flow), inputs, 0, capacity)
-        found.states = np.zeros((len(like.states) + len(self._pushed), capacity))
+        found.states = np.zeros((len(like.states) + len(self.pushed), capacity))
         return found
 
     def equip(self, batch: Batch) -> Batch:
@@ -126,15 +135,15 @@ class SplitGame(Game):
     def answered_flow(self, batch: Batch) -> Array:
         """The whole flow under `batch.control` and the worst disturbance against it."""
         n, rival = batch.count, batch.inner[1]
-        place = [*batch.states[:, :n], *np.zeros(len(self._pushed))]
+        place = [*batch.states[:, :n], *np.zeros(len(self.pushed))]
         flow = np.empty((len(batch.flow), n))
         for row, part in zip(
             flow, self._sides.own.dynamics(place, batch.control[:, :n]), strict=False
         ):
             row[:] = part
-        self._oppose(batch, rival, flow[self._pushed])
+        self._oppose(batch, rival, flow[self.pushed])
         self._rival(rival)
-        flow[self._pushed] = rival.flow[self._pushed, :n]
+        flow[self.pushed] = rival.flow[self.pushed, :n]
         return flow
 
     def respond(self, batch: Batch) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bellmin._jit import for_types_of, helper, kernel
+from bellmin.compiler.program import FIRST_INPUT, new_registers, run
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.search.ellipsoid import refine_by_ellipsoids
@@ -32,7 +33,6 @@ from bellmin.minimizers.single import bounds_of
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball
 from bellmin.model.functions import Functions
-from bellmin.model.tapes.program import FIRST_INPUT, new_registers, run
 from bellmin.model.tapes.tape import Tape
 
 NAME = "search (samples, then local refinement)"
@@ -139,6 +139,38 @@ def _write(
     return faulty
 
 
+@helper
+def _collect(
+    stages: Stages,
+    samples: Samples,
+    at: Sampled,
+    size: int,
+    refines: bool,
+    lists: tuple[Array, Array, Array],
+    starts: Array,
+    best: Array,
+) -> tuple[int, int]:
+    """Compare the samples from state `at.n` on, until there are enough starts to refine together.
+
+    Returns the next state, and the count of starts.
+    """
+    (state, n, sampled, values), (owners, dips, faults) = at, lists
+    m, waiting = len(best) - 1, 0
+    while n < size and waiting < 2 * best.shape[1]:
+        defined = sample_values(stages, state, n, sampled, values)
+        faults[n] = -1 if defined else bar_undefined(samples, values)
+        found, lowest = find_dips(samples, values, dips)
+        for j in range(m):
+            best[j, n], best[m, n] = samples.points[j, lowest], np.inf
+        if refines:
+            at, before = Sampled(state, n, sampled, values), waiting
+            waiting = add_starts(stages, samples, at, dips[:found], lowest, before, starts)
+            for c in range(before, waiting):
+                owners[c] = n
+        n += 1
+    return n, waiting
+
+
 @kernel
 def _search(
     stages: Stages,
@@ -167,24 +199,14 @@ def _search(
     for c in range(room):
         columns[c] = c
     for first in range(0, count, _STATES):
-        size, waiting = min(_STATES, count - first), 0
+        size, n = min(_STATES, count - first), 0
         _copy_rows(x, first, size, FIRST_INPUT, state)
         _copy_rows(slopes, first, size, FIRST_INPUT + d, state)
         _copy_rows(control, first, size, FIRST_INPUT + 3 * d, state)
         run(stages.state, state, size)
-        for n in range(size):
-            defined = sample_values(stages, state, n, sampled, values)
-            faults[first + n] = -1 if defined else bar_undefined(samples, values)
-            found, lowest = find_dips(samples, values, dips)
-            for j in range(m):
-                best[j, n], best[m, n] = samples.points[j, lowest], np.inf
-            if refines:
-                at, before = Sampled(state, n, sampled, values), waiting
-                waiting = add_starts(stages, samples, at, dips[:found], lowest, before, starts)
-                for c in range(before, waiting):
-                    owners[c] = n
-            if waiting < 2 * points and n < size - 1:
-                continue
+        while n < size:
+            at, found = Sampled(state, n, sampled, values), (owners, dips, faults[first:])
+            n, waiting = _collect(stages, samples, at, size, refines, found, starts, best)
             for c in range(0, waiting, points):
                 which = columns[c : min(c + points, waiting)]
                 failed = refine_by_newton(
@@ -193,7 +215,6 @@ def _search(
                 if len(failed):
                     refine_by_ellipsoids(stages, bounds, radius, state, owners, starts, failed)
             _keep_best(starts, owners[:waiting], best)
-            waiting = 0
         run_at(stages.outcome, state, columns, best, columns[:size], outcomes)
         rows = stages.outcome.program.outputs
         faulty |= _write(best, outcomes, rows, first, size, results)

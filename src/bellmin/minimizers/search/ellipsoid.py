@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from bellmin._jit import helper, subkernel
+from bellmin.compiler.program import new_registers
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import new_registers
 from bellmin.model.tolerances import CANCELLATION, LAST_PLACES
 
 CUTS = 56  # With m controls, this times m^2 cuts shrink an ellipsoid to 1e-12 of its size.

@@ -7,7 +7,6 @@ are left as they were, for `ellipsoid`.
 import numpy as np
 
 from bellmin._jit import inline, subkernel
-from bellmin.minimizers.box import minimize_box
 from bellmin.minimizers.coupled import minimize_coupled
 from bellmin.minimizers.search.stages import Stages, run_at
 from bellmin.model.arrays import Array
@@ -22,7 +21,6 @@ _RESOLUTION = 1e-14
 # With one control and away from any kink, a looser share will do, since an error there costs only
 # its square.
 _SETTLED_SMOOTHLY = 3e-5
-_ON_KINK = 1e-9  # A flow that is below this share of its drift is at its kink.
 _NEAR = 2.5  # A start beside a dip is dropped once it has moved so many times its reach.
 _ARRIVED, _STAYED, _FAILED = range(3)
 
@@ -39,16 +37,6 @@ def _step(bounds: Array, tolerance: float, proposal: Array, n: int, trial: Array
     for j in range(m):
         trial[j, c] = proposal[j, n] + (1 - share) * (trial[j, c] - proposal[j, n])
     return settled
-
-
-@inline
-def _on_kink(slots: Array, models: Array, u: float, n: int) -> bool:
-    """Whether a single control u makes one of the model's kinks vanish."""
-    found = False
-    for i in range(len(slots) - 2):
-        gain, drift = models[np.uint64(slots[i, 0]), n], models[np.uint64(slots[i, 1]), n]
-        found |= abs(drift + gain * u) <= _ON_KINK * abs(drift)
-    return found
 
 
 @inline
@@ -77,7 +65,7 @@ def refine_by_newton(
     `radius` is None for one control, which then needs no active sets compiled.
     """
     m, count, outputs = bounds.shape[1], len(which), stages.model.program.outputs
-    sides = 2 * (len(stages.slots) - m - 1)
+    sides = 2 if radius is None else 2 * (len(stages.slots) - m - 1)
     trial = np.empty((2 * m, count))
     slopes = np.empty((sides, count))
     proposal = np.empty((m, count))
@@ -95,13 +83,13 @@ def refine_by_newton(
             for n in range(left):
                 out[n] = source[n]
         if radius is None:
-            minimize_box(stages.slots, bounds, slopes, models, left, proposal)
+            proposal = slopes[:1]
         else:
             minimize_coupled(stages.slots, bounds, radius, slopes, models, left, proposal)
         still, total = 0, models[outputs[sides]]
         for n in range(left):
             c = going[n]
-            smooth = m == 1 and not _on_kink(stages.slots, models, proposal[0, n], n)
+            smooth = m == 1 and not slopes[1, n]
             tolerance = _SETTLED_SMOOTHLY if smooth else _SETTLED
             if abs(total[n]) < np.inf:
                 if _step(bounds, tolerance, proposal, n, trial, c) or _strays(

@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bellmin._jit import helper
+from bellmin.compiler.program import FIRST_INPUT, Program, program_of, run
+from bellmin.minimizers.box import least_in_box
 from bellmin.minimizers.search.objective import Objective
 from bellmin.minimizers.search.samples import Samples
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball
-from bellmin.model.tapes.program import FIRST_INPUT, Program, program_of, run
 from bellmin.model.tapes.symbols import step_of
 from bellmin.model.tapes.tape import operands
+
+_ON_KINK = 1e-9  # A flow that is below this share of its drift is at its kink.
 
 
 class Stage(NamedTuple):
@@ -34,9 +37,19 @@ class Stages(NamedTuple):
     value: Stage  # from u: H, and the size of its terms
     slope: Stage  # those, and H's gradient
     # From u and the reach it gives the model's slopes, and a number that is finite if the model is.
+    # For one control, the first two are its best in the model and whether that is at a kink.
     model: Stage
     slots: Array  # the model's matrix, as rows of its registers
     outcome: Stage  # from u: the flow and the cost
+
+
+def _next_control(objective: Objective, slopes: list[Any], matrix: list[list[Any]]) -> list[Any]:
+    """A single control's best in its model, and whether that makes one of the kinks vanish."""
+    limits = [*objective.controls.lower, *objective.controls.upper]
+    (u,), on_kink = least_in_box(matrix, slopes, limits).control, False
+    for gain, drift in matrix[:-2]:
+        on_kink |= abs(drift + gain * u) <= _ON_KINK * abs(drift)
+    return [u, on_kink]
 
 
 def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> Stages:
@@ -54,11 +67,14 @@ def stages_of(objective: Objective, samples: Samples, marks: Sequence[Any]) -> S
     offsets = steps([kink.offset for kink in kinks])
     slopes, matrix = objective.model()
     numbers = [entry for row in matrix for entry in row]
+    total = sum(row[-1] for row in matrix)
+    if m == 1:
+        slopes, numbers = _next_control(objective, slopes, matrix), []
     outputs = [
         steps([objective.running.rest, *(kink.rest for kink in kinks)]),
         steps([objective.value, objective.size]),
         steps([objective.value, objective.size, *objective.gradient()]),
-        steps([*slopes, sum(row[-1] for row in matrix), *numbers]),
+        steps([*slopes, total, *numbers]),
         steps([*(axis.flow for axis in objective.axes), objective.cost]),
     ]
     uses = recorder.dependence(lambda i: 1 if i < objective.u[0].step else 2)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bellmin._jit import helper, inline
+from bellmin.compiler.program import FIRST_INPUT, run
 from bellmin.minimizers.search.samples import Samples
 from bellmin.minimizers.search.stages import Stages
 from bellmin.model.arrays import Array
-from bellmin.model.tapes.program import FIRST_INPUT, run
 
 _ONE = np.uint64(1)  # An unsigned index is not checked for a minus sign.
 # Starts lie this share of the samples' spacing to each side of where a kink seems to be.
@@ -42,8 +42,7 @@ def sample_values(stages: Stages, state: Array, n: int, registers: Array, values
         out, held = registers[FIRST_INPUT + len(stages.sampled) + k], state[stage.held[k], n]
         for s in range(count):
             out[s] = held
-    if len(stage.program.code):
-        run(stage.program, registers, count)
+    run(stage.program, registers, count)
     rows, undefined = stage.program.outputs, 0
     cost = registers[rows[0]]
     for i in range(max(len(stages.axes), 1)):  # with no driven state, row 0 adds nothing

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.operations import DATA, LEAVES, MEANINGS
+from bellmin.model.tapes.operations import DATA, LEAVES, OPERATIONS
 from bellmin.model.tapes.tape import MOST_STEPS, Step, Tape, operands
 
-_COMMUTING = ("add", "multiply", "equal", "hypot")
+COMMUTING = ("add", "multiply", "equal", "hypot")
 # Whole powers up to this become products, which are exact to rounding and vectorise.
 _MULTIPLIED_OUT = 8
 
@@ -53,10 +53,10 @@ class Recorder:
         known = [self.constants.get(k) for k in used]
         if None not in known:
             with np.errstate(all="ignore"):
-                return self.constant(MEANINGS[name](*known))
+                return self.constant(OPERATIONS[name].meaning(*known))
         if (shorter := self._shortcut(name, used, known)) is not None:
             return shorter
-        return self.record((name, *(sorted(used) if name in _COMMUTING else used)))
+        return self.record((name, *(sorted(used) if name in COMMUTING else used)))
 
     def _shortcut(self, name: str, used: Sequence[int], known: list[float | None]) -> int | None:
         a, b = used[0], used[-1]
@@ -74,7 +74,7 @@ class Recorder:
             return b if known[0] == 0 or used[1] == b else None if known[0] is None else used[1]
         if name == "take" and known[0] is not None:
             with np.errstate(invalid="ignore"):
-                return self.constant(MEANINGS[name](known[0], self.steps[b][1].values))
+                return self.constant(OPERATIONS[name].meaning(known[0], self.steps[b][1].values))
         if name == "power" and known[1] is not None:
             return self._power(a, known[1])
         return None

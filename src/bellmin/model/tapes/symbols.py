@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bellmin.model.tapes import derived, linear_algebra
-from bellmin.model.tapes.operations import COMPARISONS, MEANINGS, ONE_ARGUMENT, TWO_ARGUMENTS
+from bellmin.model.tapes.operations import COMPARISONS, OPERATIONS, UFUNCS
 from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.tape import is_curve
 
@@ -52,6 +52,10 @@ class Symbol:
     @property
     def constant(self) -> float | None:
         return self.recorder.constants.get(self.step)
+
+    def applied(self, name: str, *others: Any) -> Any:
+        """An operation that NumPy has no name for, with this as its first operand."""
+        return apply(name, self, *others)
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
@@ -176,7 +180,7 @@ def apply(name: str, *values: Any, boolean: bool = False) -> Any:
             recorder = value.recorder
             step = recorder.apply(name, *[step_of(recorder, each) for each in values])
             return Symbol(recorder, step, boolean)
-    found = MEANINGS[name](*map(np.float64, values))
+    found = OPERATIONS[name].meaning(*map(np.float64, values))
     return found != 0 if boolean else found
 
 
@@ -225,7 +229,7 @@ def _arctan2(y: Any, x: Any) -> Any:
 
 # What each of NumPy's ufuncs does to one entry.
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: functools.partial(apply, name) for name in ONE_ARGUMENT + TWO_ARGUMENTS},
+    **{name: functools.partial(apply, name) for name in UFUNCS},
     **{name: functools.partial(apply, name, boolean=True) for name in COMPARISONS},
     **{name: _keeping_truth(name) for name in ("multiply", "minimum", "maximum", "absolute")},
     "add": _add,

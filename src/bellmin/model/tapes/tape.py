@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.model.tapes.operations import ARITY, DATA, DATA_OF, LEAVES, MEANINGS
+from bellmin.model.tapes.operations import DATA, LEAVES, OPERATIONS
 from bellmin.model.tapes.table import MissingTable, Table
 
 Step = tuple[Any, ...]
@@ -49,7 +49,7 @@ class Tape:
             elif name in LEAVES:
                 leaves[k] = np.array(rest) if name == "curve" else np.float64(rest[0])
             else:
-                operations.append((k, MEANINGS[name], rest, set(rest) - needed))
+                operations.append((k, OPERATIONS[name].meaning, rest, set(rest) - needed))
                 needed.update(rest)
         return leaves, inputs, operations[::-1]
 
@@ -119,8 +119,9 @@ def _checked_step(
             raise MissingTable("a map that a tape reads is missing")
         rest, fits = [tables[rest[0]]], True
     else:
-        fits = isinstance(name, str) and len(rest) == ARITY.get(name)
-        kinds = (None, DATA_OF.get(name), None) if fits else ()
+        operation = OPERATIONS.get(name) if isinstance(name, str) else None
+        fits = operation is not None and len(rest) == operation.arity
+        kinds = (None, operation.data, None) if operation else ()
         fits = fits and all(map(_refers, rest, [earlier] * 3, kinds))
     if not fits:
         raise ValueError(f"step {len(earlier)} of a tape is not valid")

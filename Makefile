@@ -3,7 +3,7 @@ BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/test_invariants.py
 
-.PHONY: demo test lint quick slow test-gpu lowest fuzz accuracy accuracy-maps invariants benchmarks test-tools debian-browser
+.PHONY: demo test lint quick slow test-gpu lowest fuzz accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -46,6 +46,10 @@ invariants: .venv/test
 # The peers pin their own versions of NumPy and JAX, so they get an environment of their own.
 benchmarks: .venv/test .venv-peers/ready
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+benchmarks-gpu: .venv/cuda .venv-peers/ready
+	.venv-peers/bin/python -m pip install -q "jax[cuda12]"
+	$(BIN)/python benchmarks/run.py gpu
 
 # The report's tests skip without Chromium, except in CI. Side by side, the installs take less time.
 test-tools:

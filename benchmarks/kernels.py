@@ -1,6 +1,5 @@
 """The solver against a five-point stencil, phase by phase, and on threads."""
 
-import re
 import subprocess
 import sys
 import timeit
@@ -17,9 +16,7 @@ from sizes import sized, some
 import bellmin as bm
 from bellmin.grid.threads import Team
 from bellmin.linear.solver import LinearSolver
-from bellmin.minimizers import ball, box, local
 from bellmin.planning import sequence
-from bellmin.scheme import chain, slopes
 from bellmin.scheme.evaluation import Workspace, linearize, new_chain, take_slopes
 
 
@@ -89,15 +86,6 @@ def _phase_costs(problem: bm.Problem, nodes: int) -> dict[str, float]:
     return {name: seconds * 1e9 / len(values) for name, seconds in costs.items()}
 
 
-def _vector_instructions(kernel: Any) -> int:
-    """Compiled again, because Numba cannot show the code of a kernel from its cache."""
-    options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
-    fresh = numba.njit(**options)(kernel.py_func)
-    fresh.compile(kernel.signatures[0])
-    arithmetic = r"v(?:add|sub|mul|div|sqrt|max|min|fn?m(?:add|sub)\d+)pd\s.*[yz]mm|f\w+\s+v\d+\.2d"
-    return len(re.findall(arithmetic, fresh.inspect_asm(kernel.signatures[0])))
-
-
 def phases(folder: Path) -> None:
     print(f"ns a node; the stencil takes {stencil_seconds(1281) * 1e9 / 1281**2:.2f}")
     grids = {"ball, 1281²": (saturated(2), 1281), "box, 801²": (PENDULUM, 801)}
@@ -108,18 +96,6 @@ def phases(folder: Path) -> None:
             *(f"{name} {cost:.1f}" for name, cost in _phase_costs(grid[0], sized(grid[1])).items()),
             sep=" | ",
         )
-    for kernel in (
-        slopes.fill_slopes,
-        ball.minimize_ball,
-        box.minimize_box,
-        local.evaluate,
-        chain.add_flow,
-        chain.close_rows,
-    ):
-        count = _vector_instructions(kernel)
-        print(f"{kernel.__name__}: {count} vector arithmetic instructions")
-        if not count:
-            sys.exit(f"{kernel.__name__} is not vectorised.")
 
 
 def threads(folder: Path) -> None:

@@ -20,6 +20,7 @@ from bellmin.planning import sequence
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import known
+import known_sets
 from accuracy import economics
 
 
@@ -48,6 +49,16 @@ def _all_varying(d: int) -> bm.Problem:
     )
 
 
+def _set_in_six_states() -> bm.Reachability:
+    return bm.Reachability(
+        states=known.cube(6, 2),
+        controls=bm.Box({"u": (-1, 1)}),
+        dynamics=lambda x, u: [*x[1:], u[0] - x @ x / 9],
+        avoid=lambda x: known.norm(x) - 0.5,
+        horizon=0.05,
+    )
+
+
 def _noisy(problem: bm.Problem, sigma: float = 0.3) -> bm.Problem:
     return replace(problem, noise=[sigma] * len(problem.states))
 
@@ -55,7 +66,7 @@ def _noisy(problem: bm.Problem, sigma: float = 0.3) -> bm.Problem:
 SATURATED, DISTANCE = known.saturated, lambda d: known.distance(d)[0]
 WALLED = replace(known.DOUBLE_INTEGRATOR, states={"x": bm.Walls(-2, 1.5), "v": (-2, 2)})
 # The problem, about how many nodes in millions, and options.
-KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
+KINDS: dict[str, tuple[Any, float, dict[str, Any]]] = {
     **{f"discounted, {d} states": (SATURATED(d), 1, {}) for d in (1, 2, 3, 4, 5, 6)},
     "order 1": (SATURATED(3), 1, {"order": 1}),
     "value iteration": (SATURATED(4), 1, {"method": "value", "order": 1, "tol": 1e-2}),
@@ -116,6 +127,9 @@ KINDS: dict[str, tuple[bm.Problem, float, dict[str, Any]]] = {
     "horizon and a target": (replace(DISTANCE(3), horizon=0.3), 0.5, {}),
     "horizon, 1 state": (replace(SATURATED(1), horizon=0.001), 0.03, {}),
     "horizon and crashes": (replace(WALLED, horizon=0.2), 0.3, {}),
+    "set, 3 states": (replace(known_sets.AIR_3D, horizon=0.1), 0.8, {}),
+    "set, 3 states, large": (replace(known_sets.AIR_3D, horizon=0.05), 6.4, {}),
+    "set, 6 states": (_set_in_six_states(), 11, {}),
 }
 
 

@@ -33,7 +33,7 @@ RELEASE = "cb4236c"
 MORE = {"noise, 2-D": (replace(saturated(2), noise=[0.5, 0.5]), None)}
 MORE |= {name: (case[0], None) for name, case in horizons.CASES.items()}
 GRIDS = {
-    "saturated 2-D": [61, 641],
+    "saturated 2-D": [11, 61, 641],
     "saturated 3-D": [23, 61],
     "triple integrator": [41],
     "pendulum": [101, 201, 301],
@@ -87,14 +87,24 @@ def _in_turn(servers: list[Any], name: str, count: int) -> list[tuple[float, Any
     return best_of([functools.partial(ask, name, count) for ask in servers])
 
 
-def _first_run(env: dict[str, str]) -> float:
-    """The README's example, with an empty kernel cache."""
+def _first_runs() -> dict[str, str]:
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    air3d = f"problem = bm.read_problem({str(ROOT / 'src/bellmin/bundled/air3d.toml')!r})"
+    return {
+        "the README's solve": example.partition("print(")[0],
+        "the README's whole example": example,
+        "Air3D": f"import bellmin as bm; {air3d}; solution = bm.solve(problem, {sized(None)})",
+    }
+
+
+def _first_run(code: str, env: dict[str, str]) -> tuple[float, float]:
+    """With an empty kernel cache: the seconds of the process, and of its solve."""
     with tempfile.TemporaryDirectory() as empty:
         start, more = time.perf_counter(), {"MPLBACKEND": "agg"}
         more |= {} if IS_TINY else {"NUMBA_CACHE_DIR": empty}
-        subprocess.check_output([sys.executable, "-c", example], env=env | more, cwd=empty)
-        return time.perf_counter() - start
+        command = [sys.executable, "-W", "ignore", "-c", f"{code}\nprint(solution.stats.seconds)"]
+        printed = subprocess.check_output(command, env=env | more, cwd=empty)
+        return time.perf_counter() - start, float(printed.split()[-1])
 
 
 def released_source(folder: Path) -> Path:
@@ -126,11 +136,10 @@ def released(folder: Path) -> None:
         small, large = (_in_turn([old, new], "saturated 2-D", count) for count in (405, 1281))
         growth = [f"{b[0] / a[0]:.1f}" for a, b in zip(small, large, strict=True)]
         print(f"| ten times the nodes, 405² to 1281²: times the time | | {' | '.join(growth)} | |")
-    then, now = np.min([[_first_run(env) for env in envs] for _ in some(range(2))], axis=0)
-    print(
-        f"| the README's example, with no cache | | {then:.3g} | {now:.3g} | {then / now:.2f} |",
-        flush=True,
-    )
+    for name, code in some(_first_runs().items()):
+        runs = np.min([[_first_run(code, env) for env in envs] for _ in some(range(2))], axis=0)
+        then, now = runs[:, 0 if "whole" in name else 1]
+        row(f"{name}, with no cache", "", f"{then:.3g}", f"{now:.3g}", f"{then / now:.2f}")
     for name in some(["saturated", "cart-pole"]):
         runs = [run_alone(name, (41,) * 4, env=env) for env in envs]
         cells = [f"{run['seconds']:.3g}; {run['grown'] / 41**4:.0f} bytes a node" for run in runs]

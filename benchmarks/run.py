@@ -12,10 +12,11 @@ from general import general
 from horizons import horizons
 from kernels import core, phases, threads
 from large import mpi, scale
+from limits import limits
 from maps import maps
 from memory import memory
 from released import released
-from sets import sets
+from sets import gpu, sets
 from sizes import IS_TINY, ROOT
 from tables import tables
 
@@ -26,6 +27,7 @@ BENCHMARKS = {
     for part in (
         core,
         phases,
+        limits,
         threads,
         general,
         check,
@@ -37,6 +39,7 @@ BENCHMARKS = {
         mpi,
         chip,
         sets,
+        gpu,
         economics,
         maps,
         tables,

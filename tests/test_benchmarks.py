@@ -13,7 +13,7 @@ NAMES = re.findall(r"^        (\w+),$", RUN.read_text(), re.MULTILINE)
 
 
 def test_the_benchmarks_are_found():
-    assert {"core", "peers", "tables"} <= set(NAMES)
+    assert {"core", "peers", "tables", "gpu"} <= set(NAMES)
 
 
 @pytest.mark.slow

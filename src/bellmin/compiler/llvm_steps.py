@@ -62,6 +62,21 @@ def repeated(builder: Any, *first: Any) -> Iterator[Carried]:
     builder.position_at_end(after)
 
 
+def counted(builder: Any, count: Any, body: Callable[..., Any], *total: Any) -> Any:
+    """Emit `body(k)` for each k below a count; or, given a first total, `body(k, total)`."""
+    before = builder.block
+    with builder.if_then(builder.icmp_signed(">", count, WORD(0))):
+        with repeated(builder, WORD(0), *total) as each:
+            found = body(*each.now)
+            each.next = [builder.add(each.now[0], WORD(1)), found][: 1 + len(total)]
+            each.goes_on = builder.icmp_signed("<", each.next[0], count)
+        within = builder.block
+    if total:
+        (result := builder.phi(total[0].type)).add_incoming(total[0], before)
+        result.add_incoming(found, within)
+        return result
+
+
 class Vectors:
     """Emits steps where the builder stands. `counts` has the nodes or samples along each axis."""
 

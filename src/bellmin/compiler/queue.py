@@ -18,7 +18,7 @@ from llvmlite import ir
 
 from bellmin.compiler.kernel import Call
 from bellmin.compiler.llvm_loop import SIGNATURE
-from bellmin.compiler.llvm_steps import WORD, load, repeated
+from bellmin.compiler.llvm_steps import WORD, counted, load, repeated
 from bellmin.compiler.machine_code import loaded
 
 # A piece is five words: its function, that one's three arguments, and how far it has come.
@@ -34,12 +34,6 @@ def _module(name: str) -> ir.Module:
         ir.IRBuilder(function.append_basic_block()),
         function.args,
     )
-
-    def counted(count: Any, body: Callable[[Any], None]) -> None:
-        with repeated(builder, WORD(0)) as each:
-            body(each.now[0])
-            each.next = [builder.add(each.now[0], WORD(1))]
-            each.goes_on = builder.icmp_signed("<", each.next[0], count)
 
     def piece(call: Any, k: Any) -> tuple[Any, Any]:
         index = builder.add(builder.mul(call, pieces), builder.urem(builder.add(k, own), pieces))
@@ -66,10 +60,10 @@ def _module(name: str) -> ir.Module:
             )
 
     def one_call(call: Any) -> None:
-        counted(pieces, functools.partial(take, call))
-        counted(pieces, functools.partial(wait, call))
+        counted(builder, pieces, functools.partial(take, call))
+        counted(builder, pieces, functools.partial(wait, call))
 
-    counted(calls, one_call)
+    counted(builder, calls, one_call)
     builder.ret_void()
     return module
 

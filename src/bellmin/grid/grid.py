@@ -200,11 +200,11 @@ class Grid:
 
     def run(self, kernel: Kernel, given: Given, team: Team) -> float:
         """Run a kernel over the own nodes, and return what it reports of those."""
-        if (words := kernel.bound(self.domain, given)) is None:
-            return kernel.launch(self.domain, given, self.own)
-        if team.size == 1 or kernel.work(self.domain, self.own) < _THREADED_FROM:
-            return kernel.run(words, self.own)
-        return max(team.map(lambda part, _: kernel.run(words, part), self.shares(team.size)))
+        is_small = team.size == 1 or kernel.work(self.domain, self.own) < _THREADED_FROM
+        if is_small or kernel.is_on_gpu(given):
+            return kernel(self.domain, given, self.own)
+        parts = self.shares(team.size)
+        return max(team.map(lambda part, _: kernel(self.domain, given, part), parts))
 
     def shares(self, count: int) -> list[slice]:
         """The own nodes in at most so many ranges, of whole lines if there are several axes."""

@@ -6,15 +6,29 @@ import numpy as np
 
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.model.errors import ProblemError
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.model.tapes.tape import Tape
 from bellmin.output.c_full import THINNED, grid_parts, thinned
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code, with_operations
+from bellmin.scheme.players import Players
 
 _NOTE = (
     "The filter gives the admissible control nearest to `wanted` that keeps winning, as bellmin's "
     "`filter` does; its rate is the table RATE."
 )
+
+
+def _play(players: Players) -> dict[str, Tape]:
+    """From each row's p.f: the best control, and the rise under the drift and the opponent."""
+    own, *others = players.both
+    recorder = Recorder(players.both[-1].rows.stop)
+    pulls = symbols(recorder, range(recorder.inputs))
+    rise = sum((other.gain(pulls[other.rows]) for other in others), pulls[0])
+    found = {"best_control": own.best(pulls[own.rows]), "worst_rise": [rise]}
+    return {name: recorder.tape([step_of(recorder, v) for v in own]) for name, own in found.items()}
 
 
 def set_law(whole: SetLaw, limit: int | None, single: bool) -> CLaw:
@@ -39,11 +53,12 @@ def set_law(whole: SetLaw, limit: int | None, single: bool) -> CLaw:
     names = [table.name for table in slices]
     macros |= placing | {
         "DISTURBANCES": sum(len(player.inputs) for player in opposed),
-        "ROUND_DISTURBANCE": int(any(player.is_round for player in opposed)),
         "FIRST_SLICES": "{" + ", ".join(names[:2]) + "}",
         "ALL_SLICES": "{" + ", \\\n    ".join(names) + "}",
     }
-    data, function = c_functions({"affine_pieces": tape}, whole_grid(law.grid))
+    data, function = c_functions(
+        {"affine_pieces": tape, **_play(whole.players)}, whole_grid(law.grid)
+    )
     tables += [*places, Table("double", "RATE", [law.usual_rate]), *data, *slices]
     own = with_operations(function + "\n" + fixed_code("sets.c"))
     code = "\n".join([*map(fixed_code, ("common.c", "place.c")), own])

@@ -45,27 +45,11 @@ static double pose(const double *x, double t, const double *const *slices, int c
     return -RATE[0] * (p[STATES] + margin) - change;
 }
 
-static double greatest(const double *pull, int count, int round) /* over scaled inputs */
-{
-    double sum = 0;
-    for (int j = 0; j < count; j++) sum += round ? pull[j] * pull[j] : op_absolute(pull[j]);
-    return round ? op_sqrt(sum) : sum;
-}
-
-static void best(const double *pull, double *u)
-{
-    double length = greatest(pull, CONTROLS, BALL);
-    for (int j = 0; j < CONTROLS; j++) {
-        double lo = BOUNDS[j], hi = BOUNDS[CONTROLS + j];
-        u[j] = BALL && length > 0 ? lo * pull[j] / length : pull[j] > 0 ? lo : pull[j] < 0 ? hi : (lo + hi) / 2;
-    }
-}
-
 static void control(const double *x, double t, const double *const *slices, int count, double *u)
 {
     double pull[ROWS];
     pose(x, t, slices, count, 0, pull);
-    best(pull + 1, u);
+    best_control(pull, u);
     make_admissible(x, u);
 }
 
@@ -73,9 +57,10 @@ static void control(const double *x, double t, const double *const *slices, int 
 static void filter(const double *x, double t, const double *const *slices, int count, const double *wanted, double margin, double *u)
 {
     double pull[ROWS], gain[CONTROLS], trial[CONTROLS], low = 0, high = -1, multiplier = 0, size = 0;
-    double room = pose(x, t, slices, count, margin, pull);
-    room -= pull[0] + greatest(pull + 1 + CONTROLS, DISTURBANCES, ROUND_DISTURBANCE);
-    best(pull + 1, u);
+    double worst, room = pose(x, t, slices, count, margin, pull);
+    worst_rise(pull, &worst);
+    room -= worst;
+    best_control(pull, u);
     for (int j = 0; j < CONTROLS; j++) {
         double half = (BOUNDS[CONTROLS + j] - BOUNDS[j]) / 2;
         gain[j] = half > 0 ? pull[1 + j] / half : 0;

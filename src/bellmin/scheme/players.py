@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,21 @@ class Player:
         if self.is_round:
             return [Group(rows, self.sign)]
         return [Group(rows[j : j + 1], self.sign) for j in np.flatnonzero(self.half).tolist()]
+
+    def gain(self, pulls: Sequence[Any]) -> Any:
+        """The most that it can add to p.f, given what each scaled input adds."""
+        return (
+            np.sqrt(sum(pull * pull for pull in pulls)) if self.is_round else sum(map(abs, pulls))
+        )
+
+    def best(self, pulls: Sequence[Any]) -> list[Any]:
+        """The input that adds or takes away that much. This runs on arrays, and is traced for C."""
+        pulls = [self.sign * pull for pull in pulls]
+        if self.is_round:
+            length = self.gain(pulls)
+            return [self.half[0, 0] * (pull / np.where(length > 0, length, 1.0)) for pull in pulls]
+        ends = zip(pulls, self.inputs.lower, self.inputs.upper, strict=True)
+        return [np.where(p > 0, hi, np.where(p < 0, lo, (lo + hi) / 2)) for p, lo, hi in ends]
 
     def samples(self, count: float, extremes: bool) -> Array:
         """About so many, as columns. `extremes`: the best one is known to lie on the boundary."""

@@ -82,11 +82,7 @@ class AffinePlay:
 
     @staticmethod
     def _best(player: Player, pulls: Array) -> Array:
-        pull = player.sign * pulls[player.rows]
-        if player.is_round:
-            return player.half * (pull / np.maximum(np.sqrt((pull * pull).sum(axis=0)), 1e-300))
-        lower, upper = player.inputs.lower[:, None], player.inputs.upper[:, None]
-        return np.where(pull > 0, upper, np.where(pull < 0, lower, player.centre))
+        return np.array(player.best(list(pulls[player.rows])))
 
     def control(self, x: Array, t: float, p: Array) -> Array:
         return self._best(self._players.both[0], self._pulls(x, t, p))
@@ -97,10 +93,7 @@ class AffinePlay:
     def filter(self, x: Array, t: float, p: Array, room: Array, u: Array) -> Array:
         (own, *others), pulls = self._players.both, self._pulls(x, t, p)
         for other in others:
-            pull = pulls[other.rows]
-            room = room - (
-                np.sqrt((pull * pull).sum(axis=0)) if other.is_round else np.abs(pull).sum(axis=0)
-            )
+            room = room - other.gain(list(pulls[other.rows]))
         gain, found = pulls[own.rows] * self._per_unit, self._best(own, pulls)
         room = room - pulls[0] + own.centre[:, 0] @ gain
         _nearest_safe(u, gain, room, self._ends, own.half[0, 0] * own.is_round, found)

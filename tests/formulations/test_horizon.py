@@ -29,7 +29,9 @@ def test_second_order_in_time_and_space(sigma, nodes):
         solution = bm.solve(problem, count)
         x = scatter(solution, share=0.3)
         errors.append([np.abs(solution.value(x, t) - exact(x, t)).mean() for t in (0, 0.37)])
-    assert fitted_order(nodes, np.sum(errors, axis=1)) > 1.7
+    # A GPU's steps are explicit, and under strong noise so short that only rounding is left.
+    is_exact = solution.stats.device == "cuda" and np.max(errors) < 1e-10
+    assert is_exact or fitted_order(nodes, np.sum(errors, axis=1)) > 1.7
     assert max(errors[-1]) < 1e-4
     assert solution.control([1.0], 0.37) == pytest.approx([-math.tanh(0.63)], abs=1e-3)
     assert solution.value([1.0], 1) == 0

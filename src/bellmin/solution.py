@@ -203,6 +203,29 @@ class Solution:
             stated_runs(self._calling, x0, (start_time, duration, dt), given, seed)
         )
 
+    def plan(self, x0: Any, t: float = 0.0, duration: float | None = None) -> Any:
+        """The optimal `Trajectory` from x0: the law's run, polished by direct transcription.
+
+        For x0 of shape (d, n), a list of n. It needs CasADi, and a problem with no noise or
+        opponent. t: with a horizon, when it begins. duration: by default it runs to the target, the
+        horizon or rest, and `cost[-1]` is the
+            whole cost.
+        """
+        from bellmin.feedback.plans.plan import stated_plans
+
+        return as_trajectories(stated_plans(self._calling, x0, t, duration))
+
+    def verify(self, states: Any = 100, seed: int | None = 0) -> Any:
+        """Measure the error at so many random trusted states, or at given ones, with no grid.
+
+        It uses `plan` where that can be had, and otherwise runs of the law. The result has
+        `states`, `errors` (`value` less what was measured) and `covered` (the share within
+        `error`); and for a set, the least `margin` beyond which no run lost.
+        """
+        from bellmin.diagnostics.verification import verify
+
+        return verify(self._calling, states, seed)
+
     def plot(
         self, at: dict[str, float] | None = None, t: float = 0.0, distribution: bool | None = None
     ) -> Any:
@@ -228,7 +251,11 @@ class Solution:
         write_report(self._calling, self.stats, path)
 
     def export(
-        self, path: PathLike, max_bytes: int | None = None, precision: str = "double"
+        self,
+        path: PathLike,
+        max_bytes: int | None = None,
+        precision: str = "double",
+        value: bool | None = None,
     ) -> Any:
         """Write .nc, .mat, .vti, .c or .html, by the suffix.
 
@@ -236,12 +263,13 @@ class Solution:
         max_bytes: the most that its tables may take. If the full law is larger, one of affine
             pieces is fitted, which takes some seconds.
         precision: "single" makes every double a float.
+        value: whether to add `law_value`; by default, unless there is a `max_bytes`.
         Returns its `.bytes`, its `.excess_cost` (the mean relative rise in `achieved`), and its
         `.failures` (the share of runs that fail with it alone).
         """
         from bellmin.output.exports import export
 
-        return export(self._calling, self.stats, path, max_bytes, precision)
+        return export(self._calling, self.stats, path, max_bytes, precision, value)
 
     def to_xarray(self) -> Any:
         """The nodal arrays at time 0, as a Dataset with the solution file's names."""
@@ -254,6 +282,15 @@ class Solution:
         from bellmin.output.exports import to_control
 
         return to_control(self._calling)
+
+    def to_casadi(self, t: float = 0.0) -> Any:
+        """The value as a smooth `casadi.Function` of x, as a predictive controller's end cost.
+
+        It is finite everywhere: it rises on into infeasible states, and beyond the grid.
+        """
+        from bellmin.output.smooth_value import to_casadi
+
+        return to_casadi(self._law, t)
 
     def __repr__(self) -> str:
         outline = self._law.outline

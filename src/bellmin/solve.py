@@ -73,8 +73,8 @@ def solve(
     initial: the solution of a similar problem with the same states, to start from. It changes the
         time taken, and the answer by less than its error.
     order: 2 (the default), or 1, which is monotone and the paper's.
-    method: by default "fast-marching" where the problem is causal, and else "policy"; or "value"
-        for the paper's iteration from V = 0. `stats.method` tells which was used.
+    method: "fast-marching", "policy", "semi-lagrangian" for long steps, or "value" for the paper's
+        iteration from V = 0. By default it is the best for the problem, and `stats.method` tells.
     minimizer: "exact" (the default), "chambolle-pock", "newton", "splitting", "sphere",
         "comparison", or a settings object such as `Comparison(points=1280)`.
     step: the paper's h. By default, the limit h -> 0.
@@ -85,7 +85,7 @@ def solve(
     progress: by default a bar on a terminal only.
     checkpoint: a file to write as the solve goes, and to resume from.
     comm: an mpi4py communicator, over which the grid is cut into slabs.
-    device: "cpu" (the default), or "cuda" for a GPU, which needs CuPy and takes sets and horizons.
+    device: "cpu" (the default), or "cuda" for a GPU, which needs CuPy.
 
     An option that is left out is taken from the [solve] section of the problem's file, if any.
     """
@@ -109,6 +109,7 @@ def solve(
         task = task_of(problem, options, team, _earlier(initial, problem))
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
+        task = store.task if store else task
         solved, shortfall = solve_as_planned(task, ranks, Reporter(bar, store))
         solution = _solution(task, solved, started)
     if shortfall is not None:
@@ -197,15 +198,8 @@ def _stated_controls(law: Law, controls: Array) -> Array:
 
 def _solution(task: Task, solved: Solved, started: float) -> Solution:
     outcome, found, options = solved.outcomes[-1], solved.assessment, task.options
-    grid, record, law = outcome.grid, outcome.record, solved.law
-    data = replace(
-        law.data,
-        controls=found.controls,
-        stated_controls=_stated_controls(law, found.controls),
-        error_times=found.error_times,
-        error=found.error,
-        trusted=found.trusted,
-    )
+    grid, record, law = outcome.grid, outcome.record, solved.assessed_law
+    data = replace(law.data, stated_controls=_stated_controls(law, found.controls))
     radii = grid.widths(outcome.points[0, :-1]) * outcome.stand_in if outcome.stand_in else ()
     seconds, finest_seconds = grid.ranks.of_first(
         (time.perf_counter() - started, solved.finest_seconds)

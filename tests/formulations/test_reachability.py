@@ -234,7 +234,7 @@ def test_an_option_with_no_meaning_is_refused(options):
 
 
 def test_what_cannot_fit_or_end_is_refused():
-    with pytest.raises(bm.ProblemError, match="GB is available|GB free"):
+    with pytest.raises(bm.ProblemError, match=r"GB is available|GB free"):
         bm.solve(AIR_3D, 10_000)
     with pytest.raises(bm.ProblemError, match="limit of 5,000,000"):
         bm.solve(replace(AIR_3D, horizon=1e6))

@@ -21,8 +21,15 @@ def _size(text: str) -> int:
     "--max-bytes", metavar="N", help="For .c: the most for its tables, as in 32000 or 32kB."
 )
 @click.option("--precision", default="double", metavar="NAME", help="For .c: double or single.")
+@click.option(
+    "--value/--no-value",
+    default=None,
+    help="For .c: add law_value; by default, unless --max-bytes.",
+)
 @common.json_option
-def command(file: str, output: str, max_bytes: str | None, precision: str, as_json: bool) -> None:
+def command(
+    file: str, output: str, max_bytes: str | None, precision: str, value: bool | None, as_json: bool
+) -> None:
     """Write a solution for another tool. FILE may also be a problem file or an example.
 
     \b
@@ -33,10 +40,10 @@ def command(file: str, output: str, max_bytes: str | None, precision: str, as_js
     from bellmin.output.exports import checked_export
 
     limit = None if max_bytes is None else _size(max_bytes)
-    checked_export(output, limit, precision)
+    checked_export(output, limit, precision, value)
     common.check_outputs(file, output)
     solution = common.find_solution(file)
-    law = solution.export(output, limit, precision)
+    law = solution.export(output, limit, precision, value)
     if law is None or (limit is None and precision == "double"):
         return common.announce(output, as_json)
     found = {"bytes": law.bytes}

@@ -9,7 +9,7 @@ import math
 import struct
 from collections.abc import Iterator
 
-from bellmin.compiler.plan import Block, Branch, Entry, Loop, Plan
+from bellmin.compiler.plan import Block, Branch, Entry, Loop, Plan, carried_by
 from bellmin.model.tapes.operations import OPERATIONS
 
 NAME, THREADS = "update", 128
@@ -35,20 +35,18 @@ def source_of(plan: Plan, used: list[int]) -> str:
     parameters = ["int first", "int last", *(f"int n{i}" for i in axes), "int wraps"]
     parameters += ["unsigned long long *greatest"]
     for k in used:
-        dtype, _, is_written, _ = plan.arguments[k]
+        dtype, _, is_written, *_ = plan.arguments[k]
         pointer = f"{'const ' * (not is_written)}{_TYPES.get(dtype)} *__restrict__ a{k}"
         parameters += [pointer, f"long long s{k}"] if dtype else [f"double a{k}"]
-    body = "".join(f"    {line}\n" for line in _Source(plan).lines())
+    body = "".join(f"    {line}\n" for line in Source(plan).lines())
     return f'extern "C" __global__ void {NAME}({", ".join(parameters)})\n{{\n{body}}}\n'
 
 
-def _literal(number: float) -> str:
-    if math.isfinite(number):
-        return f"({number!r})"
-    return f"__longlong_as_double({struct.unpack('q', struct.pack('d', number))[0]}LL)"
+class Source:
+    """The statements of a plan. `c_source` has them for plain C."""
 
+    MASK = "bool"
 
-class _Source:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
 
@@ -74,16 +72,19 @@ class _Source:
 
     def _value(self, k: int, kind: str) -> str:
         name, *rest = self._plan.steps[k]
-        return f"({kind}){_literal(rest[0]) if name == 'constant' else f'v{k}'}"
+        return f"({kind}){self._literal(rest[0]) if name == 'constant' else f'v{k}'}"
 
     def _block(self, block: Block) -> Iterator[str]:
         for item in block:
             if isinstance(item, Branch):
                 yield from self._branch(item)
             elif isinstance(item, Loop):
-                yield from self._loop(item)
+                is_fold = self._plan.steps[item.step][0] == "fold"
+                yield from (self._fold if is_fold else self._repeat)(item)
+            elif self._plan.steps[item][0] in ("cell", "corner"):
+                yield from self._record(item)
             elif self._plan.steps[item][0] != "constant":
-                kind = "bool" if self._plan.is_mask(item) else self._real(item)
+                kind = self.MASK if self._plan.is_mask(item) else self._real(item)
                 yield f"const {kind} v{item} = {self._step(item)};"
 
     def _branch(self, branch: Branch) -> Iterator[str]:
@@ -95,10 +96,41 @@ class _Source:
         yield from (f"v{k} = {self._value(steps[k][2], self._real(k))};" for k in branch.members)
         yield "}"
 
-    def _loop(self, loop: Loop) -> Iterator[str]:
+    def _repeat(self, loop: Loop) -> Iterator[str]:
+        step, kind = self._plan.steps[loop.step], self._real(loop.step)
+        now, first, following = carried_by(step)
+        yield from (
+            f"{kind} v{k} = {self._value(j, kind)};" for k, j in zip(now, first, strict=True)
+        )
+        yield f"while (v{now[0]} < {self._value(step[2], kind)}) {{"
+        yield from self._block(loop.body)
+        for k, j in zip(now, following, strict=True):
+            yield f"const {kind} next{k} = {self._value(j, kind)};"
+        yield from (f"v{k} = next{k};" for k in now)
+        yield "}"
+
+    def _record(self, k: int) -> Iterator[str]:
+        """A cell's first corner with the stride along each axis; or a corner's first field."""
+        name, argument, axes, *rest = self._plan.steps[k]
+        if name == "corner":
+            steps = [f" + stride{argument}_{i}" for i in range(axes.bit_length()) if axes >> i & 1]
+            yield f"const float *v{k} = v{argument}{''.join(steps)} + {rest[0]};"
+            return
+        stride, places = str(self._plan.arguments[argument].width), []
+        for i in reversed(range(d := len(rest) // 2)):
+            index, count = (self._value(j, self._real(rest[i])) for j in rest[i::d])
+            last = f"({count} - {1 + (axes >> i & 1)})"
+            yield f"const long long stride{k}_{i} = {stride};"
+            places.append(
+                f"stride{k}_{i} * (int)({index} > 0 ? {index} < {last} ? {index} : {last} : 0)"
+            )
+            stride = f"stride{k}_{i} * (int){count}"
+        yield f"const float *v{k} = a{argument} + {' + '.join(places)};"
+
+    def _fold(self, loop: Loop) -> Iterator[str]:
         k, kind = loop.step, self._real(loop.step)
         _, each, axis, sign = self._plan.steps[k]
-        yield f"{kind} v{k} = ({kind}){_literal(-sign * math.inf)};"
+        yield f"{kind} v{k} = ({kind}){self._literal(-sign * math.inf)};"
         yield f"for (int i{axis} = 0; i{axis} < n{axis}; i{axis}++) {{"
         yield from self._block(loop.body)
         found = self._value(each, kind)
@@ -114,6 +146,9 @@ class _Source:
         if name == "fetch":
             at, last = self._value(rest[0], "double"), f"(s{rest[1]} - 1)"
             return f"a{rest[1]}[{at} > 0 ? {at} < {last} ? (long long){at} : {last} : 0]"
+        if name == "part":
+            whole = self._plan.steps[rest[0]]
+            return f"v{whole[3 + rest[1]]}" if whole[0] == "repeat" else f"v{rest[0]}[{rest[1]}]"
         if name == "single":
             return self._value(rest[0], "float")
         if name in _LOGIC:
@@ -123,12 +158,28 @@ class _Source:
             used[0] = f"v{rest[0]}"
         if operation.c:
             return operation.c.format(*used)
-        return f"{operation.library}{'f' * (kind == 'float')}({', '.join(used)})"
+        return f"{self._function(name, kind)}({', '.join(used)})"
+
+    def _function(self, operation: str, kind: str) -> str:
+        return OPERATIONS[operation].library + "f" * (kind == "float")
+
+    def _literal(self, number: float) -> str:
+        if math.isfinite(number):
+            return f"({number!r})"
+        return f"__longlong_as_double({struct.unpack('q', struct.pack('d', number))[0]}LL)"
 
     def _place(self, entry: Entry) -> str:
-        argument, d = self._plan.arguments[entry.argument], self._plan.dimension
+        argument = self._plan.arguments[entry.argument]
         if not argument.dtype:
             return f"a{entry.argument}"
+        index = self._index(entry)
+        if argument.width:
+            return f"a{entry.argument}[(long long){index} * {argument.width} + {entry.row}]"
+        row = f"{entry.row} * s{entry.argument} + " if entry.row else ""
+        return f"a{entry.argument}[{row}{index}]"
+
+    def _index(self, entry: Entry) -> str:
+        argument, d = self._plan.arguments[entry.argument], self._plan.dimension
         index = "0"
         for axis in entry.axes:  # A table over samples may have more entries than the grid.
             index = f"({'(long long)' * (axis >= d)}{index} * n{axis} + i{axis})"
@@ -147,5 +198,4 @@ class _Source:
                 cells = f"{i} + {by} < {n} ? {by} : {wraps} ? {by} - {n} : {n} - 1 - {i}"
             stride = "".join(f" * n{axis}" for axis in range(entry.axis + 1, d))
             index = f"({index} + ({cells}){stride})"
-        row = f"{entry.row} * s{entry.argument} + " if entry.row else ""
-        return f"a{entry.argument}[{row}{index}]"
+        return index

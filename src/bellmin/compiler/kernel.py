@@ -13,6 +13,7 @@ from bellmin.compiler.devices import library_of, on_gpu, on_host
 from bellmin.compiler.llvm_loop import first_word
 from bellmin.compiler.machine_code import address_of, widest
 from bellmin.compiler.node import Node
+from bellmin.compiler.plan import IN_LINE
 from bellmin.model.arrays import Array
 
 Given = Mapping[Any, Any]
@@ -56,18 +57,21 @@ class Kernel:
         *,
         single: bool = False,
         exact: bool = False,
+        quick: bool = False,
     ) -> None:
-        formula(node := Node(dimension, single))
-        self.plan, self._names = node.plan(exact)
+        formula(node := Node(dimension, single, quick))
+        self.plan, self.names = node.plan(exact)
         # Each argument that is used, with the axes whose counts its length must cover.
         self._extents = {(entry.argument, entry.axes) for entry in self.plan.entries}
         fetches = (step for step in self.plan.steps.values() if step[0] == "fetch")
-        self._extents |= {(step[2], (dimension - 1,) * step[3]) for step in fetches}
+        self._extents |= {(step[2], (dimension - 1,) * (step[3] == IN_LINE)) for step in fetches}
+        cells = (step for step in self.plan.steps.values() if step[0] == "cell")
+        self._extents |= {(step[1], ()) for step in cells}
         self._used = sorted({k for k, _ in self._extents})
         self._arrays = [k for k in self._used if self.plan.arguments[k].dtype]
         self._scalars = [k for k in self._used if k not in self._arrays]
-        self._array_names = [self._names[k] for k in self._arrays]
-        self._scalar_names = [self._names[k] for k in self._scalars]
+        self._array_names = [self.names[k] for k in self._arrays]
+        self._scalar_names = [self.names[k] for k in self._scalars]
         self._widest, self._fit = widest(self.plan), functools.lru_cache(64)(self._new_fit)
         self._address = functools.cache(functools.partial(address_of, self.plan))
 
@@ -130,10 +134,10 @@ class Kernel:
             raise ValueError(f"a kernel cannot run on {domain}")
         lengths, needs = dict.fromkeys(self._used, 1), []
         for k, axes in self._extents:
-            size = math.prod([counts[axis] for axis in axes])
+            size = math.prod([counts[axis] for axis in axes]) * (plan.arguments[k].width or 1)
             lengths[k] = -1 if plan.arguments[k].is_local else max(lengths[k], size)
         for k in self._arrays:
-            name, _, is_written, rows = plan.arguments[k]
+            name, _, is_written, rows, _ = plan.arguments[k]
             flags, dtype = (
                 binding.WRITEABLE * is_written + binding.CONTIGUOUS * (not rows),
                 np.dtype(name),
@@ -158,7 +162,7 @@ class Kernel:
 
     def _checked(self, k: int, array: Any, fit: _Fit, nodes: int) -> int:
         """The entries of a row. Compiled code trusts its arguments, so none goes unchecked."""
-        dtype, is_local, is_written, rows = self.plan.arguments[k]
+        dtype, is_local, is_written, rows, _ = self.plan.arguments[k]
         if rows:  # A flat array is then a column.
             length = array.shape[1] if array.ndim == 2 else 1
             fits = array.ndim in (1, 2) and len(array) >= rows
@@ -168,9 +172,7 @@ class Kernel:
         is_locked = is_written and not getattr(array.flags, "writeable", True)
         is_short = length < (nodes if is_local else fit.lengths[k])
         if not fits or array.dtype != dtype or is_short or is_locked:
-            raise ValueError(
-                f"{self._names[k]} does not fit its kernel: {array.dtype}{array.shape}"
-            )
+            raise ValueError(f"{self.names[k]} does not fit its kernel: {array.dtype}{array.shape}")
         return int(length)
 
     def _words(self, fit: _Fit, given: Given, nodes: int) -> Array:
@@ -192,7 +194,7 @@ class Kernel:
             raise ValueError("a kernel's range is not within its nodes")
         arguments = [*map(np.int32, (first, last, *fit.counts)), greatest]
         for k in self._used:
-            (dtype, _, is_written, rows), value = self.plan.arguments[k], given[self._names[k]]
+            (dtype, _, is_written, rows, _), value = self.plan.arguments[k], given[self.names[k]]
             if not dtype:
                 arguments.append(np.float64(value))
                 continue

@@ -66,7 +66,8 @@ class _Loop:
             with repeated(builder, WORD(0), greatest) as each:
                 done, greatest = each.now
                 self._at = self._lesser(done, builder.sub(length, WORD(self._lanes)))
-                self._bytes_in = {size: self._times(self._at, WORD(size)) for size in (1, 2, 4, 8)}
+                sizes = sorted({self._size(entry.argument).constant for entry in plan.entries})
+                self._bytes_in = {size: self._times(self._at, WORD(size)) for size in sizes}
                 vectors.run(self)
                 if plan.greatest is not None:
                     greatest = vectors.extreme(greatest, vectors.value(plan.greatest, kind), 1)
@@ -99,7 +100,9 @@ class _Loop:
         return self._builder.select(self._builder.icmp_signed("<", a, b), a, b)
 
     def _size(self, argument: int) -> Any:
-        return WORD(np.dtype(self._plan.arguments[argument].dtype or float).itemsize)
+        """The bytes from one node to the next."""
+        dtype, *_, width = self._plan.arguments[argument]
+        return WORD(np.dtype(dtype or float).itemsize * (width or 1))
 
     def _begin_segment(self, node: Any, last: Any) -> Any:
         """Find where each entry starts for the segment at this node. Returns its length."""
@@ -179,7 +182,9 @@ class _Loop:
         address = self._first_row(entry.argument, entry.axes)
         if entry.by:
             address = self._plus(address, self._times(self._steps_to(entry.axis, entry.by), size))
-        if entry.row:
+        if width := self._plan.arguments[entry.argument].width:
+            address = self._plus(address, WORD(entry.row * size.constant // width))
+        elif entry.row:
             address = self._plus(address, self._times(WORD(entry.row), self._word(word + 1)))
         return address, {
             axis: self._times(self._stride(entry.axes[k + 1 :]), size)

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from llvmlite import ir
 
-from bellmin.compiler.plan import LOGIC, Block, Branch, Entry, Loop, Plan
+from bellmin.compiler.llvm_records import Cell, corner_of, found_cell
+from bellmin.compiler.plan import ANY, IN_LINE, LOGIC, Block, Branch, Entry, Loop, Plan, carried_by
 from bellmin.model.tapes.operations import COMPARISONS, OPERATIONS
 
 WORD, DOUBLE, _FLOAT, _BIT = ir.IntType(64), ir.DoubleType(), ir.FloatType(), ir.IntType(1)
@@ -62,19 +63,26 @@ def repeated(builder: Any, *first: Any) -> Iterator[Carried]:
     builder.position_at_end(after)
 
 
-def counted(builder: Any, count: Any, body: Callable[..., Any], *total: Any) -> Any:
-    """Emit `body(k)` for each k below a count; or, given a first total, `body(k, total)`."""
+def carrying(builder: Any, count: Any, body: Callable[..., Any], first: Sequence[Any]) -> list[Any]:
+    """Emit `state = body(k, *state)` for each k below a count, and give the last state."""
     before = builder.block
     with builder.if_then(builder.icmp_signed(">", count, WORD(0))):
-        with repeated(builder, WORD(0), *total) as each:
+        with repeated(builder, WORD(0), *first) as each:
             found = body(*each.now)
-            each.next = [builder.add(each.now[0], WORD(1)), found][: 1 + len(total)]
+            each.next = [builder.add(each.now[0], WORD(1)), *found]
             each.goes_on = builder.icmp_signed("<", each.next[0], count)
         within = builder.block
-    if total:
-        (result := builder.phi(total[0].type)).add_incoming(total[0], before)
-        result.add_incoming(found, within)
-        return result
+    last = [builder.phi(start.type) for start in first]
+    for phi, start, later in zip(last, first, found, strict=True):
+        phi.add_incoming(start, before)
+        phi.add_incoming(later, within)
+    return last
+
+
+def counted(builder: Any, count: Any, body: Callable[..., Any], *total: Any) -> Any:
+    """Emit `body(k)` for each k below a count; or, given a first total, `body(k, total)`."""
+    last = carrying(builder, count, lambda *now: [body(*now)][: len(total)], total)
+    return last[0] if total else None
 
 
 class Vectors:
@@ -93,8 +101,16 @@ class Vectors:
         self._places = places
         self._block(self._plan.body)
         for entry, k in self._plan.writes:
-            kind = self.vector(element_of(self._plan.arguments[entry.argument].dtype))
-            store(self._builder, self.value(k, kind), places.address(entry, {}))
+            dtype, *_, width = self._plan.arguments[entry.argument]
+            value, address = (
+                self.value(k, self.vector(element_of(dtype))),
+                places.address(entry, {}),
+            )
+            if not width:
+                store(self._builder, value, address)
+            for lane in range(self._lanes * bool(width)):
+                field = self._builder.extract_element(value, _LANE(lane))
+                store(self._builder, field, self._builder.add(address, WORD(4 * width * lane)))
 
     def vector(self, element: Any) -> Any:
         return ir.VectorType(element, self._lanes)
@@ -134,7 +150,7 @@ class Vectors:
             if isinstance(item, Branch):
                 self._branch(item)
             elif isinstance(item, Loop):
-                self._loop(item)
+                (self._fold if self._plan.steps[item.step][0] == "fold" else self._repeat)(item)
             elif self._plan.steps[item][0] != "constant":
                 self._values[item] = self._step(item)
 
@@ -155,7 +171,35 @@ class Vectors:
             phi.add_incoming(one, within)
             phi.add_incoming(other, before)
 
-    def _loop(self, loop: Loop) -> None:
+    def _repeat(self, loop: Loop) -> None:
+        builder, step, kind = self._builder, self._plan.steps[loop.step], self.real(loop.step)
+        now, first, following = carried_by(step)
+
+        def body(_: Any, *state: Any) -> list[Any]:
+            self._values.update(zip(now, state, strict=True))
+            self._block(loop.body)
+            return [self.value(k, kind) for k in following]
+
+        starts = [self.value(k, kind) for k in first]
+        self._values[loop.step] = carrying(builder, self._whole(step[2]), body, starts)
+
+    def _whole(self, k: int) -> Any:
+        """A step that is the same in all lanes, as one whole number."""
+        first = self._builder.extract_element(self.value(k, self.real(k)), _LANE(0))
+        return self._builder.fptosi(first, WORD)
+
+    def _cell(self, argument: int, axes: int, *steps: int) -> Cell:
+        """The indices are held within their counts here, since NaN has no whole number."""
+        indices, counts = [], steps[len(steps) // 2 :]
+        for k, count in zip(steps, counts, strict=False):
+            kind = self.real(k)
+            index = self.extreme(self.constant(kind, 0.0), self.value(k, kind), 1)
+            index = self.extreme(self.value(count, kind), index, -1)
+            indices.append(self._builder.fptosi(index, self.vector(_LANE)))
+        table = *self._places.table(argument), self._plan.arguments[argument].width
+        return found_cell(self._builder, table, indices, [*map(self._whole, counts)], axes)
+
+    def _fold(self, loop: Loop) -> None:
         builder, kind = self._builder, self.real(loop.step)
         _, each, axis, sign = self._plan.steps[loop.step]
         with repeated(builder, WORD(0), self.constant(kind, -sign * np.inf)) as carried:
@@ -176,6 +220,12 @@ class Vectors:
             return builder.fadd(found, lanes) if rest[0] == self._plan.dimension - 1 else found
         if name == "fetch":
             return self._converted(self._fetched(*rest), kind)
+        if name == "cell":
+            return self._cell(*rest)
+        if name == "corner":
+            return corner_of(builder, self._values[rest[0]], *rest[1:])
+        if name == "part":
+            return self._converted(self._values[rest[0]][rest[1]], kind)
         if name == "single":
             return self._converted(self.value(rest[0], self.vector(_FLOAT)), kind)
         if name in LOGIC:
@@ -218,11 +268,13 @@ class Vectors:
             found = builder.insert_element(found, each(*parts), lane)
         return found
 
-    def _fetched(self, index: int, argument: int, in_line: bool) -> Any:
+    def _fetched(self, index: int, argument: int, lanes: int) -> Any:
         """The index is held within the array here, so that no tape can read beyond it."""
         builder, (start, length) = self._builder, self._places.table(argument)
         dtype, doubles = self._plan.arguments[argument].dtype, self.vector(DOUBLE)
-        last = builder.sitofp(builder.sub(length, WORD(self._lanes if in_line else 1)), DOUBLE)
+        last = builder.sitofp(
+            builder.sub(length, WORD(self._lanes if lanes == IN_LINE else 1)), DOUBLE
+        )
         at = self.extreme(self.constant(doubles, 0.0), self.value(index, doubles), 1)
         at, element = self.extreme(self._spread(last), at, -1), element_of(dtype)
 
@@ -230,9 +282,12 @@ class Vectors:
             offset = builder.mul(builder.fptosi(place, WORD), WORD(np.dtype(dtype).itemsize))
             return load(builder, kind, builder.add(start, offset))
 
-        if in_line:
-            return entry(builder.extract_element(at, _LANE(0)), self.vector(element))
-        return self._by_lanes(element, entry, at)
+        if lanes == ANY:
+            return self._by_lanes(element, entry, at)
+        first = builder.extract_element(at, _LANE(0))
+        return (
+            entry(first, self.vector(element)) if lanes == IN_LINE else self._spread(entry(first))
+        )
 
     def _called(self, library: str, used: Sequence[int]) -> Any:
         def call(*parts: Any) -> Any:

@@ -11,26 +11,44 @@ as with NumPy's numbers, and writes its results:
 arguments to the formula's, and never enter the code.
 """
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
-from bellmin.compiler.plan import Argument, Entry, Plan, is_mask, needed, ordered, singles_among
+from bellmin.compiler.elementary import POLYNOMIALS
+from bellmin.compiler.plan import (
+    ANY,
+    FIELDS,
+    IN_LINE,
+    SAME,
+    Argument,
+    Entry,
+    Plan,
+    is_mask,
+    needed,
+    ordered,
+    singles_among,
+)
 from bellmin.model.tapes.operations import OPERATIONS
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import Step
 
+State = TypeVar("State")
 _ON_MASKS = {"multiply": "and", "minimum": "and", "maximum": "or"}
 
 
 class Node(Recorder):
-    """A formula computes in double precision, unless it is traced as `single`."""
+    """A formula computes in double precision, unless it is traced as `single`.
 
-    def __init__(self, dimension: int, single: bool = False) -> None:
+    If it is `quick`, sines and cosines are polynomials on whole vectors, not calls of the library.
+    """
+
+    def __init__(self, dimension: int, single: bool = False, quick: bool = False) -> None:
         super().__init__(0)
-        self.dimension, self.is_single = dimension, single
+        self.dimension, self.is_single, self._is_quick = dimension, single, quick
         self.axes, self.real = tuple(range(dimension)), np.float32 if single else np.float64
         self._places: dict[Any, int] = {}
         self._arguments: list[Argument] = []
@@ -91,8 +109,56 @@ class Node(Recorder):
 
         `in_line` promises that the index rises by 1 from node to node along the last axis.
         """
+        return self._fetched(name, index, dtype, IN_LINE if in_line else ANY)
+
+    def entry(self, name: Hashable, index: Any) -> Any:
+        """`fetch` from an array of doubles, at an index that is the same for all nodes."""
+        return self._fetched(name, index, float, SAME)
+
+    def _fetched(self, name: Hashable, index: Any, dtype: Any, lanes: int) -> Any:
         place = self._place(name, Argument(self._name_of(dtype)))
-        return self.symbol(self.record(("fetch", step_of(self, index), place, in_line)))
+        return self.symbol(self.record(("fetch", step_of(self, index), place, lanes)))
+
+    def cell(
+        self, name: Hashable, width: int, indices: Sequence[Any], counts: Sequence[Any], axes: int
+    ) -> Callable[[int, int], Any]:
+        """From a table that `write_record` has filled, over a grid with these counts.
+
+        Gives a function of a corner and a field. A corner has a bit for each axis along which it
+        lies one node on from the indices, and `axes` has all the bits that may be used.
+        """
+        place = self._place(name, Argument("float32", width=max(width, FIELDS)))
+        cell = self.record(("cell", place, axes, *(step_of(self, k) for k in (*indices, *counts))))
+
+        def read(corner: int, field: int) -> Any:
+            assert not corner & ~axes and 0 <= field < width
+            first = min(field - field % FIELDS, max(width - FIELDS, 0))
+            fields = self.record(("corner", cell, corner, first))
+            return self.symbol(self.record(("part", fields, field - first)))
+
+        return read
+
+    def write_record(self, name: Hashable, fields: Sequence[Any]) -> None:
+        """This node's fields, side by side in single precision. Fewer than four are padded."""
+        width = max(len(fields), FIELDS)
+        place = self._place(name, Argument("float32", is_written=True, width=width))
+        for j, value in enumerate([*fields, *[0.0] * (width - len(fields))]):
+            self._writes.append((Entry(place, j, self.axes), step_of(self, value)))
+
+    def repeat(self, count: Any, first: State, body: Callable[[Any, State], State]) -> State:
+        """`state = body(k, state)` for each k below a count that is the same for all nodes.
+
+        A state is a number, or any nest of lists and tuples of them.
+        """
+        starts, loop = [0.0, *_leaves(first)], -1 - len(self.steps)
+        now = [self.record(("carried", loop, j)) for j in range(len(starts))]
+        k, *state = map(self.symbol, now)
+        following = [k + 1, *_leaves(body(k, _nested(first, iter(state))))]
+        assert len(following) == len(now)
+        ends = (step_of(self, each) for each in (*starts, *following))
+        step = self.record(("repeat", loop, step_of(self, count), *now, *ends))
+        parts = (self.symbol(self.record(("part", step, j))) for j in range(1, len(now)))
+        return _nested(first, parts)
 
     def write(
         self,
@@ -118,16 +184,15 @@ class Node(Recorder):
         """A call returns the greatest of this over its nodes, or 0. NaN does not count."""
         self._greatest = step_of(self, value)
 
-    def seldom(self, test: Any, rare: Sequence[Any], usual: Sequence[Any]) -> list[Any]:
-        """As `where`. What only `rare` needs is skipped where no nearby node passes the test."""
+    def seldom(self, test: Any, rare: State, usual: State) -> State:
+        """`where`, on nests. What only `rare` needs is skipped if no nearby node needs it."""
         if (known := self.constants.get(k := step_of(self, test))) is not None:
-            return list(rare if known else usual)
-        pairs = [(step_of(self, a), step_of(self, b)) for a, b in zip(rare, usual, strict=True)]
+            return rare if known else usual
+        both = zip(_leaves(rare), _leaves(usual), strict=True)
+        pairs = [(step_of(self, a), step_of(self, b)) for a, b in both]
         mask, group = self._as_mask(k), len(self.steps)
-        return [
-            self.symbol(a if a == b else self.record(("seldom", mask, a, b, group)))
-            for a, b in pairs
-        ]
+        found = [a if a == b else self.record(("seldom", mask, a, b, group)) for a, b in pairs]
+        return _nested(usual, map(self.symbol, found))
 
     def extreme(self, value: Any, samples: int, sign: int) -> Any:
         """The greatest of a value along the first or second axis of samples; with -1, the least."""
@@ -137,6 +202,10 @@ class Node(Recorder):
     def rounded(self, value: Any) -> Any:
         """As an array of single precision would hold it."""
         return self.symbol(self.record(("single", step_of(self, value))))
+
+    def narrowed(self, value: Any) -> Any:
+        """In the kernel's own precision, though it rests on precise inputs or on indices alone."""
+        return self.rounded(value) if self.is_single else value
 
     def call(self, operation: str, *values: Any) -> Any:
         """An operation's function from the C library."""
@@ -171,7 +240,10 @@ class Node(Recorder):
             return self.record(("not", used[masks.index(True)]))
         if name == "where":
             return self.record((name, self._as_mask(used[0]), *used[1:]))
-        if (formula := OPERATIONS[name].formula) is not None:
+        formula = OPERATIONS[name].formula
+        if self._is_quick and name in POLYNOMIALS:
+            formula = functools.partial(POLYNOMIALS[name], single=self.is_single)
+        if formula is not None:
             return step_of(self, formula(self, *(Symbol(self, k) for k in used)))
         return self.record((name, *used))
 
@@ -214,10 +286,24 @@ class Node(Recorder):
         if (place := self._places.setdefault(name, len(self._places))) == len(self._arguments):
             self._arguments.append(argument)
         known = self._arguments[place]
-        assert known[:3] == argument[:3] and bool(known.rows) == bool(argument.rows), name
+        assert known[:3] == argument[:3] and known.width == argument.width, name
+        assert bool(known.rows) == bool(argument.rows), name
         self._arguments[place] = max(known, argument)
         return place
 
 
 def _rows_for(row: int | None) -> int:
     return 0 if row is None else row + 1
+
+
+def _leaves(nest: Any) -> list[Any]:
+    if type(nest) is Symbol or not isinstance(nest, list | tuple):
+        return [nest]
+    return [leaf for part in nest for leaf in _leaves(part)]
+
+
+def _nested(like: Any, leaves: Iterator[Any]) -> Any:
+    """The inverse of `_leaves`."""
+    if type(like) is Symbol or not isinstance(like, list | tuple):
+        return next(leaves)
+    return getattr(type(like), "_make", type(like))([_nested(part, leaves) for part in like])

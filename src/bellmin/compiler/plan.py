@@ -5,10 +5,15 @@ A step is a tape's (see `model.tapes.tape`), or one of these, which only kernels
     ("input", entry, precise)      an `Entry`; a precise one is not rounded to single precision
     ("and", a, b), ("or", a, b), ("not", a)    on masks, which comparisons give
     ("index", axis)                the node's own
-    ("fetch", index, argument, in_line)        that entry of a flat array, or its last
+    ("fetch", index, argument, lanes)          that entry of a flat array, or its last
     ("single", a)                  a, rounded to single precision
     ("seldom", test, a, b, group)  as "where"; a group's first values are computed only if needed
     ("fold", a, axis, sign)        the greatest of a along an axis of samples, or with -1 the least
+    ("repeat", loop, count, *now, *first, *next)    `now` starts as `first`, and becomes `next`
+    ("carried", loop, j)           the j-th of `now`, within that loop
+    ("cell", argument, axes, *indices, *counts)     a record's place in a table of that shape
+    ("corner", cell, axes, field)  four fields of the record one step on along each of those axes
+    ("part", a, j)                 the j-th result of a "repeat" or a "corner"
 
 A plan holds numbers and the names of operations, and no other text.
 """
@@ -21,7 +26,15 @@ from bellmin.model.tapes.operations import COMPARISONS
 from bellmin.model.tapes.tape import Step
 
 LOGIC = ("and", "or", "not")
-_OPERAND_COUNTS = {"input": 0, "constant": 0, "index": 0, "fetch": 1, "seldom": 3, "fold": 1}
+FIELDS = 4  # So many of a record's are read at once.
+# How a "fetch" index goes from node to node along the last axis.
+ANY, IN_LINE, SAME = range(3)
+_OPERANDS = {
+    **dict.fromkeys(["input", "constant", "index", "carried"], slice(0)),
+    **dict.fromkeys(["fetch", "fold", "corner", "part"], slice(1, 2)),
+    "repeat": slice(2, None),
+    "cell": slice(3, None),
+}
 
 
 class Argument(NamedTuple):
@@ -31,6 +44,7 @@ class Argument(NamedTuple):
     is_local: bool = False  # Its first column is then that of the first node of the call.
     is_written: bool = False
     rows: int = 0  # With none it is flat.
+    width: int = 0  # A flat table of records has so many fields side by side for each node.
 
 
 class Entry(NamedTuple):
@@ -49,7 +63,7 @@ class Branch(NamedTuple):
 
 
 class Loop(NamedTuple):
-    step: int  # a "fold"
+    step: int  # a "fold" or a "repeat"
     body: "Block"
 
 
@@ -81,7 +95,13 @@ class Plan:
 
 
 def operands(step: Step) -> Step:
-    return step[1:][: _OPERAND_COUNTS.get(step[0], 3)]
+    return step[_OPERANDS.get(step[0], slice(1, 4))]
+
+
+def carried_by(step: Step) -> tuple[Step, Step, Step]:
+    """The `now`, `first` and `next` of a "repeat"."""
+    count = len(step[3:]) // 3
+    return step[3 : 3 + count], step[3 + count : -count], step[-count:]
 
 
 def is_mask(step: Step, arguments: Sequence[Argument]) -> bool:
@@ -103,20 +123,22 @@ def singles_among(steps: Mapping[int, Step]) -> frozenset[int]:
     """In a kernel of single precision, all but what rests on precise inputs alone."""
     found = set()
     for k, step in steps.items():
-        if not step[2] if step[0] == "input" else any(j in found for j in operands(step)):
+        is_narrow = step[0] in ("carried", "single") or any(j in found for j in operands(step))
+        if not step[2] if step[0] == "input" else is_narrow:
             found.add(k)
     return frozenset(found)
 
 
 def ordered(steps: Mapping[int, Step], ends: Sequence[int], dimension: int) -> Block:
-    """Each step in the outermost block that needs it, and that knows its samples."""
+    """Each step in the outermost block that needs it, and that knows its samples and loops."""
     samples: dict[int, frozenset[int]] = {}
     groups: dict[int, list[int]] = {}
     for k, step in steps.items():
         own = [axis for axis in step[1].axes if axis >= dimension] if step[0] == "input" else ()
+        own = [step[1]] if step[0] == "carried" else own
         samples[k] = frozenset(own).union(*(samples[j] for j in operands(step)))
-        if step[0] == "fold":
-            samples[k] -= {step[2]}
+        if step[0] in ("fold", "repeat"):
+            samples[k] -= {step[2 if step[0] == "fold" else 1]}
         if step[0] == "seldom":
             groups.setdefault(step[4], []).append(k)
 
@@ -139,6 +161,9 @@ def ordered(steps: Mapping[int, Step], ends: Sequence[int], dimension: int) -> B
                 done.update(members)
             elif steps[k][0] == "fold":
                 items.append(Loop(k, block([steps[k][1]], set(done), known | {steps[k][2]})))
+            elif steps[k][0] == "repeat":
+                now, _, following = carried_by(steps[k])
+                items.append(Loop(k, block(following, done | {*now}, known | {steps[k][1]})))
             else:
                 items.append(k)
             done.add(k)

@@ -1,12 +1,12 @@
 """From the grids' outcomes to the finest grid's error, trust and doubts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.diagnostics import iterated, marched, sets
+from bellmin.diagnostics import iterated, long_steps, marched, sets
 from bellmin.diagnostics.combination import least_error
 from bellmin.diagnostics.differences import SolveAgain
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
@@ -59,6 +59,7 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
     outcome, grid = outcomes[-1], outcomes[-1].grid
     rule = sets if task.is_of_sets else marched if outcome.marched else iterated
+    rule = long_steps if outcome.long_steps else rule
     estimate = rule.estimate(task, outcomes, law, again)
     all_errors, all_trust = through_time(
         outcome, estimate.moments, estimate.errors, estimate.trusted
@@ -73,6 +74,7 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     size = quantile(np.abs(values), 0.5)
     vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
     lowerable = np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors)
+    outcome = replace(outcome, findings=outcome.findings + estimate.findings)
     evidence = Evidence(outcome, estimate.convergence, share, estimate.widen, float(vague))
     return Assessment(
         estimate.controls,

@@ -136,7 +136,7 @@ def _narrowed(discrepancy: Array, check: LoopCheck, grids: Grids, k: int) -> Arr
     return least + _PEAK_MISSED * share**2 * np.maximum(discrepancy - least, 0)
 
 
-def _saved_by_stand_in(outcome: Outcome, k: int) -> float:
+def saved_by_stand_in(outcome: Outcome, k: int) -> float:
     """What a run saves by ending on the ball, judged from the values just outside it.
 
     Where a miss is fatal, that is all of them. Otherwise most are of paths that turn back.
@@ -215,7 +215,7 @@ def error_and_trust(
             trusted = trusted & (
                 by_edges <= 2 * _HARMLESS * np.ptp(grid.finite_range(outcome.values[k]))
             )
-    error += _saved_by_stand_in(outcome, k)
+    error += saved_by_stand_in(outcome, k)
     error[np.isinf(outcome.values[k])] = 0.0
     if (open_ := undecided(outcome, grids.coarse, k, team)) is not None:
         error[open_] = np.inf

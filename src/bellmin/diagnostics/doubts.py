@@ -96,6 +96,10 @@ MESSAGES = {
         "value at {share:.0%} of the trusted nodes. Use more nodes, or crowd them where the value "
         "bends with focus=."
     ),
+    "runs-fail": (
+        "From {share:.0%} of a sample of states with finite values, the law stalls or crashes "
+        "before the target. Use more nodes, or crowd them where the way is narrow with focus=."
+    ),
     "edges": (
         "The edges of the grid affect the answer almost everywhere. Widen the range of "
         "{state!r}, or make it Walls or Periodic if it is so. If that only moves the answer, the "
@@ -119,7 +123,7 @@ MESSAGES = {
     ),
 }
 _LIFTED_BY_NODES = {"too-coarse", "inaccurate", "narrow-gap", "thin-target", "set-unseen"}
-_LIFTED_BY_NODES |= {"thin-terminal-set", "target-unseen"}
+_LIFTED_BY_NODES |= {"thin-terminal-set", "target-unseen", "runs-fail"}
 
 
 @dataclass(frozen=True)

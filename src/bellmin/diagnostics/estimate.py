@@ -7,6 +7,7 @@ import numpy as np
 
 from bellmin.diagnostics.differences import Convergence
 from bellmin.formulations.earlier import Moved
+from bellmin.formulations.task import Finding
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 
@@ -24,6 +25,7 @@ class Estimate:
     widen: str | None = None  # the state whose window matters the most
     by_edges: Array | None = None  # the part of the error at time 0 that more nodes would not lower
     moved: Moved | None = None  # see `variants`
+    findings: tuple[Finding, ...] = ()
 
 
 def sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from bellmin.diagnostics.estimate import COVERED
 from bellmin.feedback.outline import Outline
+from bellmin.formulations.options import LONG_STEPS
 
 _MUCH_AFFECTED = 0.8  # If a smaller share is trusted, the summary names a state to widen.
 
@@ -53,6 +54,8 @@ def summary(stats: Stats, outline: Outline, nodes: tuple[int, ...]) -> list[tupl
     counted = (
         "time steps" if outline.horizon or outline.is_of_sets else f"{stats.method} iterations"
     )
+    if stats.method == LONG_STEPS:
+        counted = "long steps" if outline.horizon else "iterations of long steps"
     work = (
         "one pass of fast marching"
         if stats.method == "fast-marching"

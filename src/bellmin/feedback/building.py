@@ -7,6 +7,7 @@ import numpy as np
 from bellmin.compiler.devices import on_host
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
+from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.feedback.outline import Outline
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.formulations.placing import cut_cells_through_time
@@ -54,4 +55,7 @@ def law_of(task: Task, outcome: Outcome) -> Law:
         level=np.array([each.level for each in cuts] or [np.zeros(0)]),
         terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
     )
+    if (own := outcome.long_steps) is not None:
+        data = replace(data, tuning=own.tuning, margins=own.margins, risk=risk[:1, :0])
+        return LookaheadLaw(data, outline, task.functions, None, options.minimizer)
     return Law(data, outline, task.functions, outcome.operator.hamiltonian, options.minimizer)

@@ -16,6 +16,7 @@ from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.discounting import faded, fading_at
 from bellmin.methods.fast_marching.sight import region_of
 from bellmin.methods.fast_marching.waypoints import VALUE, Waypoints
+from bellmin.methods.semi_lagrangian.scheme import Tuning
 from bellmin.model.arrays import Array, empty, read_only
 from bellmin.scheme.curvature import Axes, fill_curvatures
 from bellmin.scheme.tables import Tables
@@ -53,6 +54,8 @@ class SolutionData:
     stated_controls: Array = empty((0, 0))  # if they are others
     slope_table: Array = empty((0, 0), np.float32)
     waypoints: Waypoints | None = None
+    tuning: Tuning | None = None  # after long steps, as is the next
+    margins: Array = empty((1, 0), np.float32)
 
     def __post_init__(self) -> None:
         # Read-only in memory as in a mapped file, so that one compiled kernel serves both.
@@ -92,7 +95,7 @@ class SolutionData:
         return _row(self.level, k + (share > 0.5))
 
     def of_slices(self, kept: Array) -> "SolutionData":
-        names = "times", "values", "bounds", "risk", "level", "terminal", "missed"
+        names = "times", "values", "bounds", "risk", "level", "terminal", "missed", "margins"
         rows: Any = {name: getattr(self, name) for name in names}
         marks = {name: each[kept] if len(each) > 1 else each for name, each in self.marks.items()}
         return replace(self, marks=marks, **{k: a[kept] for k, a in rows.items() if len(a) > 1})

@@ -124,7 +124,7 @@ def solve_grid(
     goal = None if task.functions.terminal_set is None else TerminalSet(task, snapshots)
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
-    bounds = _bounds(task, snapshots, terminal, feasible.blocked)
+    bounds = bounds_of(task, snapshots, terminal, feasible.blocked)
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
     )
@@ -227,7 +227,7 @@ def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
     return with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
 
 
-def _bounds(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
+def bounds_of(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
     if task.functions.is_timed:  # no sample of the times could vouch for any
         return lambda left: (-math.inf, math.inf)
     grid, discount, placed = snapshots.grid, task.problem.discount, snapshots.at(0.0)

@@ -5,6 +5,7 @@ from typing import Any
 
 from bellmin.formulations import discounted, exit, horizon, reachability, undiscounted
 from bellmin.formulations.earlier import Earlier
+from bellmin.formulations.long_steps import choice as long_steps
 from bellmin.formulations.options import Options
 from bellmin.formulations.task import CostForm, Formulation, Task
 from bellmin.grid.threads import Team
@@ -29,6 +30,7 @@ def task_of(
     else:
         form = CostForm(find_structure(functions, options.minimizer), find_scales(functions))
     task = Task(functions.problem, functions, form, options, team, earlier)
+    task = long_steps.with_method_chosen(task)
     if task.is_of_sets or problem.horizon is not None:
         (reachability if task.is_of_sets else horizon).check(task)
     return task
@@ -39,6 +41,8 @@ def formulation_of(task: Task) -> Formulation:
     problem, method = task.problem, task.options.method
     if task.is_of_sets:  # Its error estimate asks for its own coarser grids.
         return Formulation("marching", reachability.solve_grid, coarser=lambda grid: [])
+    if task.takes_long_steps:
+        return long_steps.formulation_for(task)
     as_starts = problem.horizon is None and method != "value"
     count = WHEN_WARM if as_starts and task.earlier is not None else None
     coarser = functools.partial(coarser_grids, focus=task.options.focus, as_starts=as_starts)

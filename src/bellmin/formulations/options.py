@@ -17,10 +17,10 @@ from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import finite_number, positive_number, whole_number
 from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError, unknown
-from bellmin.model.reachability import Reachability
 from bellmin.model.statement import Statement
 
-METHODS = ("policy", "value", "fast-marching")
+LONG_STEPS = "semi-lagrangian"
+METHODS = ("policy", "value", "fast-marching", LONG_STEPS)
 EDGES = ("inward", "clamp")
 _AS_MARCHED = {"method": "fast-marching", "order": "2", "minimizer": "exact", "edges": "inward"}
 MOST_NODES = 10**15
@@ -43,6 +43,7 @@ class Options:
     checkpoint: Path | None
     device: str
     leaves_grid_open: bool  # whether the solver may crowd and refine it
+    leaves_method_open: bool = False  # whether nothing was asked for that long steps cannot give
     may_march: bool = False  # whether nothing was asked for that fast marching cannot give
 
 
@@ -81,6 +82,8 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
         device=one_of("device", DEVICES),
         leaves_grid_open=not {"nodes", "step", "tol", "max_iterations"} & set(chosen)
         and chosen.get("method") != "value",
+        leaves_method_open=not {"method", "step", "minimizer", "edges", "comm"} & set(chosen)
+        and chosen.get("order") != 1,
         may_march=not {"step", "tol", "max_iterations"} & set(chosen)
         and all(str(chosen.get(key, usual)) == usual for key, usual in _AS_MARCHED.items()),
     )
@@ -89,12 +92,6 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
     _check_combination(options)
     if options.device == "cuda" and ranks.size > 1:
         raise not_on_gpu("a grid that is cut into slabs, as comm asks")
-    if (
-        options.device == "cuda"
-        and problem.horizon is None
-        and not isinstance(problem, Reachability)
-    ):
-        raise not_on_gpu("a Problem with no horizon")
     return options
 
 

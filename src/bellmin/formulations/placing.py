@@ -61,6 +61,11 @@ def place(
     findings: tuple[Finding, ...] = ()
     if like is not None and not (functions.excuse and functions.excuse.is_timed):
         obstacle, within = like.obstacle, like.within_obstacle
+    elif task.takes_long_steps:  # Its paths are checked against the obstacle itself.
+        excuse = functions.excuse
+        obstacle = within = (
+            np.zeros(grid.size, bool) if excuse is None else level_at_nodes(grid, excuse) <= 0
+        )
     else:
         obstacle, within, findings = _obstacle(grid, functions.obstacle, like is None)
         if task.swells_obstacles:
@@ -195,6 +200,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
         return placed
     apart = np.abs(grid.offset(points, points[:, 0]).T / grid.widths(points[:, 0])).max()
     alone = not nodes_inside and apart <= _ONE_PIECE
+    cones = cones and not task.takes_long_steps
     pins = pin(task.structure, task.scales, grid, points, placed.obstacle, alone, cones)
     paid = np.broadcast_to(functions.terminal_cost(points)[0], points.shape[1])
     return replace(placed.pinned(pins, paid), points=np.vstack([points, paid]).T.copy())

@@ -1,8 +1,10 @@
 """The value next to a resting point, from the linear-quadratic regulator there.
 
-With y the offset from the point and v the control's from the one that rests, the dynamics are
-about A y + B v, and the cost is about the quadratic form of its Hessian. Then the value is about
-y'Py, where P solves the algebraic Riccati equation.
+At a rest that is best, the flow is 0, and the Hamiltonian l + p.f has the slopes 0 by the control
+and discount p by the state. With y the offset from the point and v the control's from the one that
+rests, the dynamics are about A y + B v, and the Hamiltonian has the quadratic form of its Hessian.
+Then the value rises by about p.y + y'Py, where P solves the algebraic Riccati equation, and v is
+about -Ky. Where the cost itself is least, p is 0.
 
 Order 2 is exact on such a value, but its passes approach it slowly where the system swings many
 times before it rests, since each pass is as diffusive as order 1. So they may as well start there.
@@ -11,6 +13,7 @@ times before it rests, since each pass is as diffusive as order 1. So they may a
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,13 +27,23 @@ _STEP = 1e-4
 # A cost is smooth if doubling that step changes its Hessian by less than this share.
 _SMOOTH = 1e-3
 # A rest is found if, within so many moves, one is below so many such steps.
-_NEWTON_STEPS, _FOUND = 8, 1e-4
+_NEWTON_STEPS, _FOUND = 16, 1e-4
+
+
+class Equilibrium(NamedTuple):
+    point: Array
+    control: Array
+    costate: Array  # p
 
 
 @dataclass(frozen=True)
 class Regulator:
     point: Array
     form: Array  # P
+    slope: Array  # p
+    control: Array
+    gain: Array  # K
+    closed_loop: Array  # A - BK
 
     def values(self, grid: Grid, x: Array) -> Array:
         y = grid.offset(x, self.point)
@@ -70,45 +83,65 @@ class _Neighbourhood:
         rows = np.array(np.broadcast_arrays(*found)[:-1])
         return rows / np.append(self.steps[: self.d], 1)[:, None]
 
-    def derivatives(self, centre: Array, by: float = 1.0) -> tuple[Array, Array]:
-        slopes, hessian = _derivatives(lambda offsets: self.rows(centre, by * offsets), len(centre))
-        return slopes / by, hessian / by**2
+    def derivatives(self, centre: Array, costate: Array, by: float = 1.0) -> tuple[Array, Array]:
+        """The slopes of the flow and of the cost, and the Hamiltonian's Hessian."""
+
+        def rows(offsets: Array) -> Array:
+            found = self.rows(centre, by * offsets)
+            return np.vstack([found, found[-1] + (costate * self.steps[: self.d]) @ found[:-1]])
+
+        slopes, hessian = _derivatives(rows, len(centre))
+        return slopes[:-1] / by, hessian / by**2
+
+    def moved(self, centre: Array, step: Array) -> Array:
+        """By a step, but no more than most of the way to a bound."""
+        room = np.where(step > 0, self._upper - centre, centre - self._lower) / self.steps
+        return centre + step * self.steps / max(1.0, (np.abs(step) / (0.9 * room)).max())
 
 
-def rest_near(task: Task, state: Array) -> tuple[Array, Array] | None:
-    """The state and control of the cheapest rest nearby, by Newton's method; if it is smooth."""
+def rest_near(task: Task, state: Array) -> Equilibrium | None:
+    """The best rest nearby, by Newton's method; if it is smooth."""
     near, controls = _Neighbourhood(task), task.problem.controls
     if isinstance(controls, Finite):
         return None
     centre, d = np.append(state, (controls.lower + controls.upper) / 2), near.d
+    costate, discounting = np.zeros(d), task.problem.discount * np.eye(len(centre), d)
     for _ in range(_NEWTON_STEPS):
         if not near.has_room(centre):
             return None
-        slopes, hessian = near.derivatives(centre)
+        slopes, hessian = near.derivatives(centre, costate)
         flow = near.rows(centre, np.zeros((1, 1)))[:d, 0]
         size, rate = np.abs(hessian).max() or 1.0, np.abs(slopes[:d]).max() or 1.0
-        matrix = np.block(
-            [[hessian / size, slopes[:d].T / rate], [slopes[:d] / rate, np.zeros((d, d))]]
-        )
+        by_costate = (slopes[:d].T - discounting) / rate
+        matrix = np.block([[hessian / size, by_costate], [slopes[:d] / rate, np.zeros((d, d))]])
         right = -np.append(slopes[d] / size, flow / rate)
-        step = np.linalg.lstsq(matrix, right, rcond=None)[0][: len(centre)]
-        centre = centre + step * near.steps
+        step, scaled = np.split(np.linalg.lstsq(matrix, right, rcond=None)[0], [len(centre)])
+        centre, costate = near.moved(centre, step), scaled * size / rate / near.steps[:d]
         if np.abs(step).max() < _FOUND:
-            return (centre[:d], centre[d:]) if np.abs(flow).max() < rate else None
+            found = Equilibrium(centre[:d], centre[d:], costate)
+            return found if np.abs(flow).max() < rate else None
     return None
 
 
-def regulator_at(task: Task, point: Array, control: Array) -> Regulator | None:
+def regulator_at(task: Task, rest: Equilibrium) -> Regulator | None:
     """The regulator round a rest; None unless the cost is smooth there and it exists."""
-    near, centre, d = _Neighbourhood(task), np.append(point, control), len(point)
-    (slopes, hessian), wider = near.derivatives(centre), near.derivatives(centre, 2.0)[1]
-    size, time = np.abs(hessian).max(), task.scales.crossing_time
-    if not (np.abs(wider - hessian).max() < _SMOOTH * size and np.abs(slopes[d]).max() < size):
+    near, centre, d = _Neighbourhood(task), np.append(rest.point, rest.control), len(rest.point)
+    (slopes, hessian), (_, wider) = (
+        near.derivatives(centre, rest.costate, by) for by in (1.0, 2.0)
+    )
+    size, time, discount = np.abs(hessian).max(), task.scales.crossing_time, task.problem.discount
+    is_level = discount or np.abs(slopes[d]).max() < size
+    if not (np.abs(wider - hessian).max() < _SMOOTH * size and is_level):
         return None
-    form = _riccati(time * slopes[:d, :d], time * slopes[:d, d:], hessian / (2 * size))
-    if form is None:
+    a, b = time * (slopes[:d, :d] - discount / 2 * np.eye(d)), time * slopes[:d, d:]
+    if (form := _riccati(a, b, weights := hessian / (2 * size))) is None:
         return None
-    return Regulator(point, form * size * time / np.outer(near.steps[:d], near.steps[:d]))
+    gain = np.linalg.solve(weights[d:, d:], b.T @ form + weights[d:, :d])
+    states, controls = np.split(near.steps, [d])
+    form = form * size * time / np.outer(states, states)
+    closed_loop = (slopes[:d, :d] - slopes[:d, d:] @ gain) * np.outer(states, 1 / states)
+    gain = gain * np.outer(controls, 1 / states)
+    return Regulator(rest.point, form, rest.costate, rest.control, gain, closed_loop)
 
 
 def _riccati(a: Array, b: Array, weights: Array) -> Array | None:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bellmin.formulations.earlier import Earlier
-from bellmin.formulations.options import Options
+from bellmin.formulations.options import LONG_STEPS, Options
 from bellmin.grid.cells import bracket
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.methods.fast_marching.waypoints import Waypoints
 from bellmin.methods.records import Monitor, Record
+from bellmin.methods.semi_lagrangian.scheme import Tuning
 from bellmin.model.arrays import Array, empty
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
@@ -41,7 +42,7 @@ class CostForm(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """What all the grids of one solve share. The last three ask for a variant of it."""
+    """What all the grids of one solve share. The last four ask for a variant of it."""
 
     # In the solver's terms. For sets they have only what every `Statement` and `FunctionSet` has.
     problem: CostStatement
@@ -53,10 +54,19 @@ class Task:
     checked: "Outcome | None" = None  # the finest grid's, for a coarser one to be compared with
     swells_obstacles: bool = False  # by one more cell, to see what their margin costs
     varies_edges: bool = False  # another boundary condition at windows, to see what that changes
+    keeps_steps: bool = True  # whether long steps have the memory to keep their paths
 
     @property
     def is_of_sets(self) -> bool:
         return isinstance(self.form, Players)
+
+    @property
+    def takes_long_steps(self) -> bool:
+        return self.options.method == LONG_STEPS
+
+    def by(self, method: str) -> "Task":
+        """The same under another method than fast marching."""
+        return replace(self, options=replace(self.options, method=method, may_march=False))
 
     @property
     def players(self) -> Players:
@@ -126,6 +136,19 @@ class Marched:
 
 
 @dataclass(frozen=True)
+class LongSteps:
+    """What long steps know beside their values. Only the finest grid has the last three."""
+
+    tuning: Tuning
+    margins: Array  # (slices, nodes); with no columns if no state outside an obstacle is doomed
+    rates: Array  # see `step_for`
+    controls: Array  # at time 0
+    edge_chances: Array = empty((0, 0))  # (slices, nodes): that the path meets a window's edge
+    edge_counts: Array = empty(0)  # for each axis, the nodes whose first step does
+    discrepancy: Array = empty(0)  # with no horizon: the value, less what its steps would truly pay
+
+
+@dataclass(frozen=True)
 class Outcome:
     """One grid's answer. A problem with no horizon has one slice of time."""
 
@@ -147,6 +170,7 @@ class Outcome:
     aims: tuple[Array, Array, Array] | None = None  # `steering`, if there is a terminal set
     snapshots: Callable[[float], tuple[Operator, Array]] | None = None  # see `snapshot_at`
     marched: Marched | None = None
+    long_steps: LongSteps | None = None
 
     @property
     def grid(self) -> Grid:
@@ -166,6 +190,8 @@ class Outcome:
 
     @property
     def minimizer(self) -> str:
+        if self.long_steps is not None:
+            return "search along each step"
         return (self.game.players if self.is_of_sets else self.operator.hamiltonian.minimizer).name
 
     @property

@@ -20,7 +20,7 @@ from bellmin.formulations.costs import (
 from bellmin.formulations.discounted import NOTICEABLE, solve_at
 from bellmin.formulations.feasible import confine, find_hazards, safe_states, without_dead_ends
 from bellmin.formulations.placing import Placed, place
-from bellmin.formulations.regulator import Regulator, regulator_at, rest_near
+from bellmin.formulations.regulator import Equilibrium, Regulator, regulator_at, rest_near
 from bellmin.formulations.stationary import Stationary, solve_stationary
 from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import Grid
@@ -63,7 +63,7 @@ def solve_grid(
     if abs(least.value) <= _FREE * least.difference:
         least = replace(least, value=0.0)
     if least.value > 0 and not least.between_nodes:
-        raise _infinite(task, least.value, final)
+        raise infinite_value(task, least.value, final)
     regulator = None
     if least.value >= 0 and not task.functions.is_random:
         placed, regulator = _resting_for_free(task, placed, work, least)
@@ -86,7 +86,7 @@ def solve_grid(
     return _without_offset(task, outcome, work, least, 0.0 if pinned else least.difference, final)
 
 
-def _infinite(task: Task, rate: float, final: bool) -> ProblemError:
+def infinite_value(task: Task, rate: float, final: bool) -> ProblemError:
     maximize = task.functions.original.maximize
     what = "reward" if maximize else "cost"
     return (ProblemError if final else GridTooCoarse)(
@@ -100,7 +100,7 @@ def _if_bounded(task: Task, outcome: Outcome, final: bool) -> Outcome:
     """Refuse an infinite value. With stopping, only a gain that never ends can cause one."""
     rate = outcome.operator.terms.discount * outcome.grid.finite_range(outcome.values[0])[0]
     if -rate > _LASTING * task.scales.cost_rate:
-        raise _infinite(task, rate, final)
+        raise infinite_value(task, rate, final)
     return outcome
 
 
@@ -132,24 +132,27 @@ def _resting_for_free(
         return placed, None
     nodes = grid.own_nodes(exactly | between)
     rest = _only_rest(task, grid, nodes)
-    regulator = rest and regulator_at(task, *rest)
+    regulator = rest and regulator_at(task, rest)
     values = np.zeros(len(nodes))
     if regulator is not None:
         values = np.maximum(regulator.values(grid, grid.positions(nodes)), 0) * between[nodes]
     placed = placed.pinned(Pins(nodes, values, False), np.zeros(1))
     if place := grid.first_place(grid.own_nodes(between)):
-        finding = Finding("rest-between-nodes", {"place": place, "point": rest and rest[0]})
+        finding = Finding("rest-between-nodes", {"place": place, "point": rest and rest.point})
         placed = replace(placed, findings=(*placed.findings, finding))
     return placed, regulator
 
 
-def _only_rest(task: Task, grid: Grid, nodes: Array) -> tuple[Array, Array] | None:
-    """The state and the control of a smooth rest, if all these nodes lie round one."""
+def _only_rest(task: Task, grid: Grid, nodes: Array) -> Equilibrium | None:
+    """A smooth rest, if all these nodes lie round one."""
     if grid.ranks.sum(len(nodes)) > _ROUND_ONE**grid.dimension:
         return None
     x = np.hstack(grid.ranks.gather(grid.positions(nodes)))
     rest = rest_near(task, x[:, 0] + grid.offset(x, x[:, 0]).mean(axis=1))
-    if rest is None or np.abs(grid.offset(x, rest[0]).T / grid.widths(rest[0])).max() > _ROUND_ONE:
+    if (
+        rest is None
+        or np.abs(grid.offset(x, rest.point).T / grid.widths(rest.point)).max() > _ROUND_ONE
+    ):
         return None
     return rest
 
@@ -187,7 +190,7 @@ def _without_offset(
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
     if abs(rate) > excused + _LASTING * task.scales.cost_rate * (least.value == 0):
-        raise _infinite(task, rate, final)
+        raise infinite_value(task, rate, final)
     # With negative costs, the least value need not be the resting point's.
     offset = lowest if least.value >= 0 else _resting_value(outcome, work)
     bounds: Array = np.array([[0.0 if least.value >= 0 else -math.inf, math.inf]])

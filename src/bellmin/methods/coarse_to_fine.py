@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import ALONE
 from bellmin.grid.stretch import Focus
@@ -16,6 +18,9 @@ _FEWEST_HALVED = 5  # Fewer nodes would not leave the three that a second differ
 _CENTRED_FROM = 8  # From so many nodes on, one more changes the spacing by a seventh at most.
 # From so many nodes on, a coarser grid's are among them, which is quicker to compare.
 _NESTED_FROM = 300_000
+# For long steps, a coarser grid has this share of the nodes. They go down to so many in all, or to
+# so many cells along an axis, below which a grid would mislead the next.
+_THINNER, _FEWEST_THINNED, _FEWEST_CELLS = 0.3, 3000, 6
 SHARED_FROM = 20_000  # A grid of fewer nodes is solved sooner whole, on every rank, than shared.
 
 
@@ -64,3 +69,24 @@ def compared_grids(grid: Grid, has_obstacle: bool) -> list[Nodes]:
             is_large = math.prod(nodes) >= _NESTED_FROM
             found.append(nested if is_large else tuple(map(_halved, nodes, states)))
     return found[1:]
+
+
+def thinner_grids(grid: Grid, focus: Mapping[str, Focus]) -> list[Grid]:
+    """The grids before this one for long steps, the coarsest first.
+
+    In many states, half the nodes along each axis would be too few to say anything. So each grid
+    has about a third of the next one's nodes in all, and keeps one in the middle of each range.
+    """
+    found, share = [grid.nodes], max(_THINNER ** (1 / grid.dimension), 0.5)
+    while len(found) < _COMPARED or math.prod(found[0]) > _FEWEST_THINNED:
+        cells = np.array(found[0]) - ~grid.periodic
+        fewer = np.where(
+            cells >= _CENTRED_FROM,
+            2 * np.minimum(np.rint(cells * share / 2), (cells - 1) // 2),
+            cells - 1,
+        )
+        fewer = np.maximum(fewer, np.minimum(cells, _FEWEST_CELLS if found[1:] else 3))
+        if (fewer == cells).all():
+            break
+        found.insert(0, tuple((fewer + ~grid.periodic).astype(int).tolist()))
+    return [Grid(grid.states, nodes, focus=focus) for nodes in found[:-1]]

@@ -1,6 +1,8 @@
 """What methods return beside their arrays, and how they report while they run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +79,15 @@ class SetState:
     changes: list[list[float]] = field(default_factory=list)  # at each look, with no horizon
 
 
-State = IterationState | HorizonState | SetState
+@dataclass(frozen=True)
+class LongStepState:
+    """Enough to take up a semi-Lagrangian solve. Its formulation gives the names their meaning."""
+
+    numbers: Mapping[str, Any]  # plain ones, or lists of them
+    arrays: Mapping[str, Array]  # each has a column for each node, or no entries
+
+
+State = IterationState | HorizonState | SetState | LongStepState
 
 
 class Monitor:

@@ -12,6 +12,10 @@ class ProblemError(ValueError):
     """The input is wrong. The message names the cause and the remedy."""
 
 
+class MissingExtra(ProblemError, ImportError):
+    """An optional package is not installed. The message says how to get it."""
+
+
 class NotConverged(RuntimeError):
     """A solve did not settle. `solution` holds the last iterate."""
 

@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,15 @@ from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.small.loss import Loss, loss_of
 from bellmin.model.arrays import Array, whole_number
-from bellmin.model.errors import unknown, warn
+from bellmin.model.errors import ProblemError, unknown, warn
 from bellmin.model.files import PathLike, check_writable, write_text
 from bellmin.output.c_full import full_law, numbers_a_slice
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_sets import set_law
 from bellmin.output.c_small import small_law
 from bellmin.output.c_stated import as_stated, stating
-from bellmin.output.c_text import in_single_precision
+from bellmin.output.c_text import in_single_precision, with_operations
+from bellmin.output.c_value import value_table, with_value
 
 PRECISIONS = ("double", "single")
 _MUCH = 0.1  # A mean rise in cost above this share is warned of.
@@ -84,10 +85,13 @@ def _quoted(text: str) -> str:
     return json.dumps(text).replace("*", r"\u002a").replace("?", r"\u003f")
 
 
-def _header(law: Law, function: str, real: str, timed: bool, notes: list[str]) -> str:
-    outline = law.outline
+def _header(law: Law, function: str, real: str, macros: dict[str, Any], notes: list[str]) -> str:
+    outline, timed = law.outline, len(law.data.times) > 1 and law.steers
     calls = [f"    void {function}(const {real} *x, {real} *u);"]
     calls += [f"    void {function}_at(const {real} *x, {real} t, {real} *u);"] * timed
+    value = f"    {real} {function.removesuffix('control')}value"
+    calls += [f"{value}(const {real} *x);"] * ("VALUE_SIGN" in macros)
+    calls += [f"{value}_at(const {real} *x, {real} t);"] * ("VALUE_HORIZON" in macros)
     if outline.is_of_sets:
         for at, t in [("", ""), ("_at", f"{real} t, ")][: 1 + timed]:
             wanted = f"const {real} *x, {t}const {real} *wanted, {real} margin, {real} *u"
@@ -115,34 +119,54 @@ def _source(law: Law, written: CLaw, stem: str, single: bool, notes: list[str]) 
     defines = "".join(f"#define {key} {value}\n" for key, value in written.macros.items())
     if any(table.qualifier for table in written.tables):
         defines += "#ifndef LAW_MEMORY\n#define LAW_MEMORY\n#endif\n"
-    code = in_single_precision(written.code) if single else written.code
-    timed = len(law.data.times) > 1 and law.steers
-    header = _header(law, function, "float" if single else "double", timed, notes)
+    code = with_operations(written.code, defines)
+    defines, code = (in_single_precision(each) if single else each for each in (defines, code))
+    header = _header(law, function, "float" if single else "double", written.macros, notes)
     tables = (table.text(single) for table in written.tables)
     return "\n".join(
         [
             header,
             defines,
             *tables,
-            re.sub(r"\blaw_(?=control|filter)", function.removesuffix("control"), code),
+            re.sub(r"\blaw_(?=control|filter|value)", function.removesuffix("control"), code),
         ]
     )
 
 
-def checked_c_options(max_bytes: Any, precision: Any) -> tuple[int | None, bool]:
-    """The limit, and whether the precision is single."""
+class COptions(NamedTuple):
+    limit: int | None
+    single: bool
+    has_value: bool
+
+
+def checked_c_options(max_bytes: Any, precision: Any, value: Any) -> COptions:
     if not isinstance(precision, str) or precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
+    if value not in (None, True, False):
+        raise ProblemError(f"value says whether to write law_value: True or False, not {value!r}.")
     limit = None if max_bytes is None else whole_number(max_bytes, "max_bytes")
-    return limit, precision == "single"
+    return COptions(limit, precision == "single", limit is None if value is None else bool(value))
 
 
-def _within(law: Law, limit: int | None, single: bool) -> CLaw:
+def _controls(law: Law, limit: int | None, single: bool) -> CLaw:
     if isinstance(law, SetLaw):
         return set_law(law, limit, single)
     added = stating(law)
     limit = limit and limit - added.bytes(single)
     return as_stated(_own(law, limit, single), added, law.outline.horizon if law.steers else None)
+
+
+def _within(law: Law, options: COptions) -> CLaw:
+    """A table of the value gets up to half of the bytes."""
+    limit, single, has_value = options
+    if not has_value:
+        return _controls(law, limit, single)
+    table = None if limit is None else value_table(law, limit // 2, single)
+    own = _controls(law, limit - table.bytes(single) if limit and table else limit, single)
+    is_found = (
+        "OUTPUTS" in own.macros
+    )  # A law of long steps finds the value along with the control.
+    return with_value(law, own, None if is_found else table or value_table(law, None, single))
 
 
 def _own(law: Law, limit: int | None, single: bool) -> CLaw:
@@ -155,9 +179,9 @@ def _own(law: Law, limit: int | None, single: bool) -> CLaw:
     return small_law(law, limit, single)
 
 
-def write_c(law: Law, path: PathLike, limit: int | None, single: bool) -> ExportedLaw:
+def write_c(law: Law, path: PathLike, options: COptions) -> ExportedLaw:
     check_writable(path)
-    written = _within(law, limit, single)
+    written, (limit, single, _) = _within(law, options), options
     found = ExportedLaw(written.bytes(single), functools.partial(_measured, law, written, single))
     loses_much = (
         limit is not None

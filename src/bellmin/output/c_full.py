@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.law import Law
+from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.feedback.small.nodal import nodal_controls, nodal_policy
 from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
@@ -20,9 +21,10 @@ from bellmin.model.controls import Ball, Finite
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import Tape
+from bellmin.output.c_long_steps import long_step_law
 from bellmin.output.c_parts import CLaw, bounds_in_c, common_parts
 from bellmin.output.c_tapes import c_functions, whole_grid
-from bellmin.output.c_text import Table, fixed_code, with_operations
+from bellmin.output.c_text import Table, fixed_code
 from bellmin.output.c_waypoints import with_waypoints
 from bellmin.scheme.local_model import LocalModel
 
@@ -108,7 +110,7 @@ def _exact(law: Law, single: bool) -> CLaw:
     ]
     macros |= {"EXACT": 1, "SLOT_COUNT": len(model.tables)}
     code = c_functions({"least": _least(model, single)}, whole_grid(law.grid))[1]
-    return CLaw(macros, tables, "\n" + with_operations(code), [_EXACT], None)
+    return CLaw(macros, tables, "\n" + (code), [_EXACT], None)
 
 
 def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
@@ -125,7 +127,7 @@ def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
         Table("double", "LEVERAGE", samples.leverage),
         *data,
     ]
-    code = with_operations("\n".join([functions, fixed_code("search.c")]))
+    code = "\n".join([functions, fixed_code("search.c")])
     return CLaw(macros, tables, "\n" + code, [_SEARCHED.format("1e-3" if single else "1e-6")], None)
 
 
@@ -157,6 +159,8 @@ def _minimizes(law: Law) -> bool:
 
 
 def numbers_a_slice(law: Law) -> int:
+    if isinstance(law, LookaheadLaw):
+        return law.grid.total * (1 + bool(law.data.margins.size))
     sloped = _minimizes(law) or law.outline.is_of_sets
     each = 2 * law.grid.dimension if sloped else len(law.outline.controls)
     return each * law.grid.total
@@ -174,6 +178,15 @@ def thinned(law: Law) -> Law:
 
 def full_law(whole: Law, single: bool) -> CLaw:
     law = thinned(whole)
+    own = long_step_law(law, single) if isinstance(law, LookaheadLaw) else None
+    own = own or _at_nodes(law, single)
+    if law is whole:
+        return own
+    note = THINNED.format(len(law.data.times), len(whole.data.times))
+    return replace(own, notes=[*own.notes, note], policy=own.policy or law.control)
+
+
+def _at_nodes(law: Law, single: bool) -> CLaw:
     minimizer = law.model and law.model.minimizer
     if isinstance(minimizer, CompiledSearch):
         own = _searched(law, minimizer, single)
@@ -182,9 +195,5 @@ def full_law(whole: Law, single: bool) -> CLaw:
         own = with_waypoints(law, own)
     (common, ranges), (placing, places) = common_parts(law, single, False), grid_parts(law)
     macros = common | placing | {"EXACT": 0, "SEARCH": 0, "NEAREST": 0} | own.macros
-    notes, policy = own.notes, own.policy
-    if law is not whole:
-        notes = [*notes, THINNED.format(len(law.data.times), len(whole.data.times))]
-        policy = policy or law.control
     code = "\n".join(map(fixed_code, ("common.c", "place.c", "law.c"))) + own.code
-    return CLaw(macros, [*ranges, *places, *own.tables], code, notes, policy)
+    return CLaw(macros, [*ranges, *places, *own.tables], code, own.notes, own.policy)

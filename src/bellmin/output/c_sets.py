@@ -12,7 +12,7 @@ from bellmin.model.tapes.tape import Tape
 from bellmin.output.c_full import THINNED, grid_parts, thinned
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_tapes import c_functions, whole_grid
-from bellmin.output.c_text import Table, fixed_code, with_operations
+from bellmin.output.c_text import Table, fixed_code
 from bellmin.scheme.players import Players
 
 _NOTE = (
@@ -60,7 +60,7 @@ def set_law(whole: SetLaw, limit: int | None, single: bool) -> CLaw:
         {"affine_pieces": tape, **_play(whole.players)}, whole_grid(law.grid)
     )
     tables += [*places, Table("double", "RATE", [law.usual_rate]), *data, *slices]
-    own = with_operations(function + "\n" + fixed_code("sets.c"))
+    own = function + "\n" + fixed_code("sets.c")
     code = "\n".join([*map(fixed_code, ("common.c", "place.c")), own])
     notes = [_NOTE] + [THINNED.format(len(slices), len(whole.data.times))] * (law is not whole)
     found = CLaw(macros, tables, code, notes, None if law is whole else law.control)

@@ -33,7 +33,7 @@ def small_law(law: Law, max_bytes: int, single: bool) -> CLaw:
             f"{fixed + a_leaf}. Give at least that; a useful one takes a few thousand."
         )
     room = max_bytes - fixed - int(min(_FOR_CODE, _SHARE_FOR_CODE * max_bytes))
-    slow = law.controller.model.minimizer.calls_functions
+    slow = law.is_slow
     teacher = nodal_policy(law, nodal_controls(law)) if slow else law.control
     tree = grow_tree(law, teacher, min(room // a_leaf, _MOST_LEAVES))
     tables += [

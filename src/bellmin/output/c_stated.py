@@ -10,7 +10,7 @@ from bellmin.model.controls import varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_tapes import c_functions, whole_grid
-from bellmin.output.c_text import Table, fixed_code, with_operations
+from bellmin.output.c_text import Table, fixed_code
 
 _NEAREST = "A Markov state is taken at the nearest of its values."
 _NO_STOPS = "It does not say when to stop."
@@ -51,7 +51,7 @@ def as_stated(own: CLaw, added: CLaw, horizon: float | None) -> CLaw:
         private = re.sub(r"\bvoid law_control", "static void indexed_control", code)
         macros |= {"TAKES_TIME": int(bool(horizon))}
         added = replace(added, code=added.code.replace("LAST_TIME", repr(horizon or 0.0)))
-        code = f"{private}\n{with_operations(added.code, private)}"
+        code = f"{private}\n{added.code}"
     return replace(
         own,
         macros=macros,

@@ -11,7 +11,14 @@ from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 
 # The most that a type takes, on any usual machine.
-_SIZES = {"unsigned char": 1, "short": 2, "unsigned short": 2, "int": 4, "long": 8, "double": 8}
+_SIZES = {"unsigned char": 1, "short": 2, "unsigned short": 2, "int": 4, "long": 8}
+_SIZES |= {"float": 4, "double": 8}
+_INFINITE = 1e18  # C has no literal for infinity, so a table holds this in its place.
+UNPACKED = """static double unpacked(double x) /* an entry of a table that may be infinite */
+{
+    return x > 9e17 ? op_infinity() : x < -9e17 ? -op_infinity() : x;
+}
+"""
 _LEAST_FLOAT, _DUST = 1e-37, 1e-20
 _REAL = re.compile(r"(?<![\w.])(?:\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)(?![\w.])")
 
@@ -32,16 +39,21 @@ class Table:
 
     def text(self, single: bool) -> str:
         kind, values = self.kind, np.ravel(self.values)
-        if kind != "double":
+        if kind not in ("float", "double"):
             entries = list(map(str, values.astype(int).tolist()))
-        elif single:
+        elif single or kind == "float":
             kind, entries = "float", [f"{entry!s}f" for entry in _narrowed(values, self.name)]
         else:
             entries = list(map(repr, _without_dust(values.astype(float)).tolist()))
-        width = 8 if self.kind == "double" else 16
+        width = 8 if self.kind in ("float", "double") else 16
         lines = (", ".join(entries[k : k + width]) for k in range(0, len(entries), width))
         start = f"static const {self.qualifier}{kind} {self.name}[] = {{\n    "
         return start + ",\n    ".join(lines) + "\n};\n"
+
+
+def packed(values: Any) -> Array:
+    """For `UNPACKED`. NaN counts as infinite."""
+    return np.nan_to_num(np.asarray(values, float), nan=_INFINITE).clip(-_INFINITE, _INFINITE)
 
 
 def _without_dust(values: Array) -> Array:
@@ -71,12 +83,12 @@ def in_single_precision(code: str) -> str:
     return _REAL.sub(narrowed, re.sub(r"\bdouble\b", "float", code))
 
 
-def with_operations(code: str, before: str = "") -> str:
-    """The code, after those functions of `maths.c` that it needs and that are not `before` it.
+def with_operations(code: str, elsewhere: str = "") -> str:
+    """The code, after those functions of `maths.c` that it or the text `elsewhere` needs.
 
     Each uses only earlier ones.
     """
     for block in reversed(fixed_code("maths.c").strip().split("\n\n")):
-        if (name := re.findall(r"op_\w+\(", block)[0]) in code and name not in before:
+        if re.findall(r"op_\w+\(", block)[0] in code + elsewhere:
             code = f"{block}\n\n{code}"
     return code

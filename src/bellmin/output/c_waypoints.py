@@ -11,7 +11,7 @@ from bellmin.methods.fast_marching.waypoints import BY_WAYPOINTS, NODE, SEEN
 from bellmin.model.arrays import Array
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_tapes import Boxes, c_functions
-from bellmin.output.c_text import Table, fixed_code, with_operations
+from bellmin.output.c_text import Table, fixed_code
 
 
 def _drivers(law: Law) -> list[Table]:
@@ -72,6 +72,6 @@ def with_waypoints(law: Law, written: CLaw) -> CLaw:
         written,
         macros=written.macros | {"WAYPOINT_COUNT": len(table)},
         tables=written.tables + tables,
-        code=f"{written.code}\n{with_operations(code, written.code)}",
+        code=f"{written.code}\n{code}",
         policy=policy and _exact_near_obstacles(law, policy),
     )

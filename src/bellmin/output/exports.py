@@ -15,7 +15,7 @@ from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.files import PathLike, replacing, write_text
-from bellmin.output.c_export import ExportedLaw, checked_c_options, write_c
+from bellmin.output.c_export import COptions, ExportedLaw, checked_c_options, write_c
 from bellmin.output.report import write_report
 from bellmin.output.sampling import sample
 from bellmin.storage.netcdf import coordinate_names
@@ -155,22 +155,21 @@ def _write_vti(law: Law, path: PathLike) -> None:
     write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode"))
 
 
-def checked_export(path: PathLike, max_bytes: Any, precision: Any) -> tuple[str, int | None, bool]:
-    """The suffix, the limit, and whether the precision is single."""
-    suffix, (limit, single) = Path(path).suffix.lower(), checked_c_options(max_bytes, precision)
+def checked_export(
+    path: PathLike, max_bytes: Any, precision: Any, value: Any
+) -> tuple[str, COptions]:
+    suffix, options = Path(path).suffix.lower(), checked_c_options(max_bytes, precision, value)
     if suffix not in SUFFIXES:
         raise unknown("suffix to export to,", suffix, SUFFIXES)
-    if suffix != ".c" and (limit or single):
+    if suffix != ".c" and (options.limit or options.single or value is not None):
         raise ProblemError(
-            f"max_bytes and precision are for a .c file, not {suffix}; leave them out."
+            f"value, max_bytes and precision are for a .c file, not {suffix}; leave them out."
         )
-    return suffix, limit, single
+    return suffix, options
 
 
-def export(
-    law: Law, stats: Stats, path: PathLike, max_bytes: Any, precision: Any
-) -> ExportedLaw | None:
-    suffix, limit, single = checked_export(path, max_bytes, precision)
+def export(law: Law, stats: Stats, path: PathLike, *for_c: Any) -> ExportedLaw | None:
+    suffix, options = checked_export(path, *for_c)
     if suffix in (".nc", ".html"):
         (write_solution if suffix == ".nc" else write_report)(law, stats, path)
     elif law.grid.ranks.size > 1:
@@ -178,7 +177,7 @@ def export(
             f"A {suffix} file needs the whole grid: save, then load and export in one process."
         )
     elif suffix == ".c":
-        return write_c(law, path, limit, single)
+        return write_c(law, path, options)
     else:
         (_write_mat if suffix == ".mat" else _write_vti)(law, path)
     return None

@@ -138,21 +138,51 @@ static void turn_away(const double *x, double level, double steepness, double to
     }
 }
 
-static void follow_waypoints(const Place *place, double *readings)
+static int is_by_waypoints(const Place *place, double *x)
 {
-    double x[STATES], v[STATES] = {0}, gradient[STATES], weight, level, steepness, cost = 0;
-    double too_near = 0.007 * lesser(lesser(CELL_SHAPE[0], CELL_SHAPE[1]), CELL_SHAPE[2]);
-    long nearest, k = -1;
+    double weight;
     int is_ruled = 0;
     for (int corner = 0; corner < CORNERS; corner++)
         if (KINDS[corner_node(place, corner, &weight)] == 2 && weight > 0) is_ruled = 1;
-    if (!is_ruled) return;
     for (int i = 0; i < STATES; i++) x[i] = (double)place->cell[i] + place->share[i];
+    return is_ruled;
+}
+
+/* The waypoint in sight by which the way is cheapest, or -1; and that cost. */
+static long cheapest_seen(const double *x, double level, double steepness, double *cost)
+{
+    long k = -1;
+    do k = level > 0 ? least_after(x, 1, k, cost) : -1;
+    while (k >= 0 && !sees(x, level, steepness, k));
+    return k;
+}
+
+#if VALUE_BY_WAYPOINTS
+static int value_by_waypoints(const double *state, double *value)
+{
+    Place place;
+    double x[STATES];
+    long nearest;
+    locate(state, &place);
+    if (!is_by_waypoints(&place, x)) return 0;
+    *value = 0;
+    nearest = least_after(x, 0, -1, value);
+    if (nearest < 0 || cheapest_seen(x, level_at(x, x, 0), WAYPOINT(nearest)[STEEPNESS], value) < 0)
+        *value = op_infinity();
+    return 1;
+}
+#endif
+
+static void follow_waypoints(const Place *place, double *readings)
+{
+    double x[STATES], v[STATES] = {0}, gradient[STATES], level, steepness, cost = 0;
+    double too_near = 0.007 * lesser(lesser(CELL_SHAPE[0], CELL_SHAPE[1]), CELL_SHAPE[2]);
+    long nearest, k;
+    if (!is_by_waypoints(place, x)) return;
     for (int side = 0; side < READINGS; side++) readings[side] = 0;
     if ((nearest = least_after(x, 0, -1, &cost)) < 0) return;
     level = level_at(x, v, 0), steepness = WAYPOINT(nearest)[STEEPNESS];
-    do k = level > 0 ? least_after(x, 1, k, &cost) : -1;
-    while (k >= 0 && !sees(x, level, steepness, k));
+    k = cheapest_seen(x, level, steepness, &cost);
     while (move_to(x, k < 0 ? nearest : k, v) < 0.25 && k >= 0 && NEXT_WAYPOINTS[k] >= 0) {
         if (!sees(x, level, steepness, NEXT_WAYPOINTS[k])) break;
         k = NEXT_WAYPOINTS[k];

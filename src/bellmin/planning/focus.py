@@ -21,6 +21,7 @@ from bellmin.scheme.point_targets import moves_every_way
 from bellmin.scheme.regions import hidden_points, level_at_nodes
 
 _ACROSS = 6  # A target so many cells wide still catches a path that the scheme has diffused.
+_ACROSS_FOR_LONG_STEPS = 4  # Their paths find it between the nodes, and need cells elsewhere.
 _STRONGEST = 30.0  # At this strength the widest cells are five times the even ones.
 _SAMPLES = 64  # A line through a target has so many in each cell.
 _STILL = 1e-4  # A state rests if its flow is below this share of each top speed.
@@ -41,7 +42,8 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
     if not points.size:
         return {}
     offsets = grid.offset(points, points[:, 0])
-    thin = np.flatnonzero(np.ptp(offsets, axis=1) < (_ACROSS - 1.5) * grid.spacing)
+    across = _ACROSS_FOR_LONG_STEPS if task.takes_long_steps else _ACROSS
+    thin = np.flatnonzero(np.ptp(offsets, axis=1) < (across - 1.5) * grid.spacing)
     centre = points[
         :, np.linalg.norm((offsets.T - offsets.mean(axis=1)) / grid.spacing, axis=1).argmin()
     ]
@@ -54,7 +56,7 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
         line = np.clip(grid.wrap(line).T, grid.lower, grid.upper).T
         within = grid.offset(line, centre)[i, np.broadcast_to(inside(target, line), line.shape[1])]
         lo, hi = within.min(initial=0.0), within.max(initial=0.0)
-        strength = _ACROSS * grid.spacing[i] / max(hi - lo, 1e-300) - 1
+        strength = across * grid.spacing[i] / max(hi - lo, 1e-300) - 1
         if strength > 0:
             found[grid.names[i]] = Focus(centre[i] + (lo + hi) / 2, min(strength, _STRONGEST))
     return found

@@ -7,6 +7,7 @@ The other figures are bytes a node, fitted to what `benchmarks/memory.py` measur
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,6 +44,9 @@ _A_GAME = 12
 _A_LINK = 14
 # Fast marching needs the first, and more for a target and for an obstacle.
 _MARCHING, _MARCHED_REGIONS = 48, (20, 40)
+# Long steps sweep with so many arrays beside their tables and their policy. The host needs the
+# first of the next, and the second too if there are regions.
+_SWEPT, _LONG_STEPS, _LONG_STEP_REGIONS = 10, 50, 50
 _HORIZON = 40  # A horizon keeps the error and the trust at several moments.
 # Beside its slices and its errors, a `Reachability` needs the first; with no horizon, the next too.
 _SETS, _UNSETTLED = 20, 16
@@ -146,6 +150,39 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
     if _surely_small(task, nodes):
         return None
     return _checked(bytes_needed(task, nodes, ranks.size), nodes, ranks)
+
+
+def long_step_bytes(task: Task, nodes: Nodes) -> tuple[float, float]:
+    """What long steps need on their device, and beside that on the host."""
+    d, m, functions, count = (
+        len(nodes),
+        len(task.problem.controls),
+        task.functions,
+        math.prod(nodes),
+    )
+    has_regions = functions.excuse or task.problem.target is not None or functions.prices
+    numbers = _SWEPT + (d + 3) * 2 + 2 * (m + 1) + (d + 2) * task.keeps_steps
+    host = _LONG_STEPS + 16 * m + _LONG_STEP_REGIONS * bool(has_regions)
+    if task.problem.horizon is not None:
+        host += 20 * stored_slices(nodes, 1, functions.is_timed)
+    rows = rows_of(task.structure, _sampled_mesh(task, nodes), ALONE) or []
+    return 4.0 * numbers * count, host * count + 2 * _table_bytes(rows, nodes, 1)
+
+
+def within_memory(task: Task, nodes: Nodes, ranks: Ranks) -> Task:
+    """Long steps keep each node's path if there is room, and else integrate it in every sweep."""
+    if math.prod(nodes) < _CHECKED_FROM // 2**10:
+        return task
+    try:
+        swept, host = long_step_bytes(task, nodes)
+        if on_gpu := task.options.device == "cuda":
+            _check_gpu(swept, nodes)
+        _checked(int(host + swept * (not on_gpu)), nodes, ranks)
+    except TooLarge:
+        if not task.keeps_steps:
+            raise
+        return within_memory(replace(task, keeps_steps=False), nodes, ranks)
+    return task
 
 
 def check_march_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:

@@ -17,6 +17,8 @@ from bellmin.planning.solved import Solved
 
 # For 1 to 6 states, so many nodes along each axis are solved in seconds at most.
 _USUAL = (401, 201, 51, 21, 13, 9)
+# Long steps get these; and the second where a step is dearer, or is taken anew for each time.
+_LONG_STEPS, _DEAR_STEPS = (801, 401, 81, 37, 17, 11), (801, 401, 81, 27, 13, 9)
 # Functions that are searched and called point by point get only so many.
 _WHEN_LOOPED = (201, 41, 17, 9, 7, 5)
 # Sets get these, where the players enter affinely and where they do not.
@@ -51,10 +53,23 @@ def _size_class(problem: Statement) -> int:
     return ranged - 1 + (is_heavy and ranged > 1)
 
 
+def _for_long_steps(task: Task) -> tuple[int, ...]:
+    problem = task.problem
+    if problem.is_game:
+        return _USUAL
+    has_walls = any(axis.edge == "walls" for axis in problem.states.values())
+    is_watched = has_walls or task.functions.excuse or problem.target is not None
+    return (
+        _DEAR_STEPS if is_watched or problem.horizon or len(problem.controls) > 2 else _LONG_STEPS
+    )
+
+
 def usual_nodes(task: Task) -> Nodes:
     if task.is_of_sets:
         counts = _LISTED_SETS if task.players.affine is None else _AFFINE_SETS
         return centred(task.problem, counts[_size_class(task.problem)])
+    if task.takes_long_steps:
+        return centred(task.problem, _for_long_steps(task)[_size_class(task.problem)])
     usual, fewest = (counts[_size_class(task.problem)] for counts in (_USUAL, _WHEN_LOOPED))
     controls, functions = task.problem.controls, (task.functions.dynamics, task.functions.cost)
     if task.structure.is_plain:
@@ -71,7 +86,7 @@ def usual_nodes(task: Task) -> Nodes:
 
 def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     """The next grid, if this default one is poor and has cost little."""
-    if (outcome := solved.outcomes[-1]).is_of_sets:
+    if (outcome := solved.outcomes[-1]).is_of_sets or outcome.long_steps:
         return None
     grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
     if minimizer.calls_functions or not outcome.record.settled:

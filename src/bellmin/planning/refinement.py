@@ -1,19 +1,23 @@
 """Which grids to solve on: the one that is given, the usual one and finer, or until accurate."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 from bellmin.formulations.causal import seems_causal
+from bellmin.formulations.options import LONG_STEPS
 from bellmin.formulations.task import GridTooCoarse, Task
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.stretch import Focus
 from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.model.errors import ProblemError
 from bellmin.planning.focus import on_the_rest, usual_focus
 from bellmin.planning.maps import lacks_nodes, resolving
 from bellmin.planning.memory import TooLarge
 from bellmin.planning.nodes import centred, ever_finer_nodes, usual_nodes, worth_halving
 from bellmin.planning.reporter import Reporter
+from bellmin.planning.second_opinion import is_better, is_worth_it
 from bellmin.planning.sequence import solve_on
 from bellmin.planning.solved import Solved
 
@@ -25,17 +29,33 @@ _LEAST_GAIN = 0.7
 
 def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:
     """The best solve, and why it falls short of the accuracy that was asked for, if it does."""
+    if task.options.accuracy is not None:
+        return _until_accurate(_first_grid(task)[0], task.options.accuracy, ranks, monitor)
+    solved = _by_one_method(task, ranks, monitor)
+    if task.options.leaves_grid_open and is_worth_it(task, solved):
+        # It takes seconds, so it leaves the checkpoint to the first method.
+        with contextlib.suppress(ProblemError):
+            other = _by_one_method(task.by(LONG_STEPS), ranks, monitor.without_memory())
+            return other if is_better(other, solved) else solved, None
+    return solved, None
+
+
+def _first_grid(task: Task) -> tuple[Task, Nodes]:
+    """The task with its focus, and the nodes."""
     options = task.options
     nodes = options.nodes or _for_its_maps(task, usual_nodes(task))
     if options.leaves_grid_open and not options.focus:
         task = _focused(task, usual_focus(task, nodes))
     if options.leaves_grid_open and task.earlier and task.earlier.chose_its_grid:
         nodes = max(nodes, task.earlier.levels[-1][0].nodes)
-    if options.accuracy is not None:
-        return _until_accurate(task, options.accuracy, ranks, monitor)
+    return task, nodes
+
+
+def _by_one_method(task: Task, ranks: Ranks, monitor: Reporter) -> Solved:
+    task, nodes = _first_grid(task)
     solved = solve_on(task, nodes, [], ranks, monitor)
-    if not options.leaves_grid_open:
-        return solved, None
+    if not task.options.leaves_grid_open:
+        return solved
     if not task.options.focus and (focus := on_the_rest(solved.outcomes[-1])):
         task = _focused(task, focus)
         solved = solve_on(task, nodes, [], ranks, monitor)
@@ -44,7 +64,7 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
         if not attempt.outcomes[-1].record.settled:
             break
         solved = attempt
-    return solved, None
+    return solved
 
 
 def _for_its_maps(task: Task, nodes: Nodes) -> Nodes:

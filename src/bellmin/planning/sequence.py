@@ -21,7 +21,7 @@ from bellmin.methods.fast_marching.causality import causal_form
 from bellmin.methods.records import Monitor
 from bellmin.model.axes import markov_axes
 from bellmin.model.errors import ProblemError
-from bellmin.planning.memory import TooLarge, check_march_memory, check_memory
+from bellmin.planning.memory import TooLarge, check_march_memory, check_memory, within_memory
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.solved import Solved
 
@@ -43,7 +43,10 @@ def solve_on(
         raise ProblemError(
             f'method="fast-marching" needs {lack}. Leave method out, and one is chosen.'
         )
-    check_memory(task, nodes, ranks)
+    if task.takes_long_steps:
+        task = within_memory(task, nodes, ranks)
+    else:
+        check_memory(task, nodes, ranks)
     grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
     before = [each for each in before if not (each.marched or task.is_of_sets)]
@@ -52,6 +55,11 @@ def solve_on(
 
 def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
     states = task.problem.states
+    if ranks.size > 1 and task.takes_long_steps:
+        raise ProblemError(
+            'method="semi-lagrangian" cannot share a grid among ranks, since a step may end in any '
+            'slab. Leave comm out, and use threads or device="cuda"; or leave method out.'
+        )
     if ranks.size > 1 and 0 in markov_axes(states):
         raise ProblemError(
             "The ranks share out the first state, which cannot be a Markov state. Put the state "

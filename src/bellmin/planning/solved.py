@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from bellmin.diagnostics.assessment import Assessment
 from bellmin.feedback.law import Law
@@ -23,6 +24,16 @@ class Solved:
     def assessment(self) -> Assessment:
         """Made on demand, so that a grid which only leads to another is spared it."""
         return self._assess()
+
+    @property
+    def assessed_law(self) -> Law:
+        found = self.assessment
+        checks: Any = {
+            "error_times": found.error_times,
+            "error": found.error,
+            "trusted": found.trusted,
+        }
+        return replace(self.law, data=replace(self.law.data, controls=found.controls, **checks))
 
     def for_later(self, chose_its_grid: bool) -> Earlier:
         """Values at time 0, for `initial=`."""

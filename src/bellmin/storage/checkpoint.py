@@ -9,6 +9,7 @@ import time
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from bellmin.formulations.long_steps.choice import resumed
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.ranks import Ranks
@@ -27,14 +28,17 @@ SHARE_OF_TIME = 0.05  # At most this share of a solve's time is spent on them.
 
 
 class Checkpoint:
+    """Its `task` is the given one, under the method that wrote the file."""
+
     def __init__(self, path: Path, task: Task, ranks: Ranks) -> None:
-        self._path, self._task, self._ranks = check_writable(path), task, ranks
-        self._options = options_entry(task.options)
+        self._path, self._ranks = check_writable(path), ranks
         self._identity: Identity = {}
         self._due, self._complained = time.perf_counter() + SECONDS_BETWEEN, False
         header = ranks.of_first(self._read_header() if ranks.rank == 0 else None)
-        if header is not None:
-            with self._as_damage():
+        with self._as_damage():
+            self.task = task if header is None else resumed(task, header["options"]["method"])
+            self._options = options_entry(self.task.options)
+            if header is not None:
                 self._check_belongs(header)
         self._waiting: Header | None = header  # until its grid comes
         self._is_unused = header is None
@@ -55,7 +59,7 @@ class Checkpoint:
             return None
         with self._as_damage():
             arrays = dict(read_arrays(self._path, header, grid))
-            return stored_state(header, arrays, self._task, grid.size)
+            return stored_state(header, arrays, self.task, grid.size)
 
     def offer(self, grid: Grid, state: State, last: bool) -> None:
         # Never replace a finer grid by a coarser one, nor write a grid that is not shared.
@@ -89,25 +93,25 @@ class Checkpoint:
                 )
 
     def _is_of_this_problem(self, header: Header) -> bool:
-        stored, own = header["signature"], list(self._task.options.nodes or header["stage"][1])
+        stored, own = header["signature"], list(self.task.options.nodes or header["stage"][1])
         if stored.get("nodes", own) != own:  # the options differ, which is said next
-            return stored["plain"] == plain_data(self._task.functions.original) and (
+            return stored["plain"] == plain_data(self.task.functions.original) and (
                 header["options"]["nodes"] != self._options["nodes"]
             )
-        if math.prod(own) * 8 > self._path.stat().st_size and not self._task.options.nodes:
+        if math.prod(own) * 8 > self._path.stat().st_size and not self.task.options.nodes:
             raise ValueError("its grid is larger than the file")
-        return is_of(stored, self._task.functions, self._ranks)
+        return is_of(stored, self.task.functions, self._ranks)
 
     def _write(self, grid: Grid, state: State) -> None:
         stage, numbers, arrays = state_entry(state)
-        nodes = list(self._task.options.nodes or grid.nodes)
+        nodes = list(self.task.options.nodes or grid.nodes)
         if self._identity.get("nodes") != nodes:
-            self._identity = identity(self._task.functions, nodes, self._ranks)
+            self._identity = identity(self.task.functions, nodes, self._ranks)
         header = {
             "version": VERSION,
             "signature": self._identity,
             "options": self._options,
-            "tol": self._task.options.tol,
+            "tol": self.task.options.tol,
             "stage": [stage, grid.nodes],
             "state": numbers,
         }

@@ -1,5 +1,6 @@
 """A solution file's JSON header. A key here is stored, and never changes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.outline import Outline
 from bellmin.grid.grid import Grid
 from bellmin.grid.stretch import Stretch
+from bellmin.methods.semi_lagrangian.rests import Rest
+from bellmin.methods.semi_lagrangian.scheme import Tuning
 from bellmin.minimizers.settings import BY_NAME, Settings
 from bellmin.model.axes import axis_entry, stored_axis
 from bellmin.model.controls import control_set
@@ -30,6 +33,17 @@ _STATS: dict[str, Callable[[Any], Any]] = {
     "converged": bool,
 }
 _STRETCH = ("centre", "index", "cell", "up", "down")
+_TUNING: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["step", "toll", "per_obstacle", "per_terminal_set"], float),
+    **dict.fromkeys(["substeps", "checks"], int),
+    "may_be_doomed": bool,
+}
+# Each of a rest's keys, with the axes of its array: one for the states, or for the controls.
+_REST = {
+    **dict.fromkeys(["value", "level", "error"], ""),
+    **{"point": "x", "slope": "x", "metric": "xx", "control": "u", "gain": "ux", "per_room": "u"},
+}
+_MOST_IN_A_STEP = 10**6
 # A minimiser's keys are its public arguments.
 _SETTINGS = {
     "exact": (),
@@ -116,6 +130,36 @@ def _model_entry(law: Law) -> Header | None:
     }
 
 
+def _tuning_entry(tuning: Tuning) -> Header:
+    rests = [{key: getattr(rest, key) for key in _REST} for rest in tuning.rests]
+    return {key: getattr(tuning, key) for key in _TUNING} | {"rests": rests}
+
+
+def stored_tuning(header: Header, outline: Outline) -> Tuning | None:
+    """None unless it was solved by long steps. Its counts bound loops, so they are checked."""
+    if not (entry := header.get("long_steps")):
+        return None
+    sizes = {"x": len(outline.states), "u": len(outline.controls)}
+    rests: Any = [
+        {
+            key: np.array(rest[key], float).reshape([sizes[k] for k in axes])[()]
+            for key, axes in _REST.items()
+        }
+        for rest in entry["rests"]
+    ]
+    numbers: Any = {key: read(entry[key]) for key, read in _TUNING.items()}
+    tuning = Tuning(**numbers, rests=tuple(Rest(**each) for each in rests))
+    parts = [*numbers.values(), *(part for rest in rests for part in rest.values())]
+    counts = tuning.substeps, tuning.checks, len(rests) + 1
+    if not (
+        all(np.isfinite(a).all() for a in parts)
+        and tuning.step > 0 < min(counts)
+        and math.prod(counts) < _MOST_IN_A_STEP
+    ):
+        raise ValueError("its steps are not valid")
+    return tuning
+
+
 def header_of(law: Law, stats: Stats) -> Header:
     data = law.data
     return {
@@ -141,6 +185,7 @@ def header_of(law: Law, stats: Stats) -> Header:
             "cell_shape": data.waypoints and data.waypoints.size,
         },
         "model": _model_entry(law),
+        "long_steps": data.tuning and _tuning_entry(data.tuning),
         "minimizer": settings_entry(law.settings),
         "stats": {key: getattr(stats, key) for key in _STATS},
         # Optional: a reader may ignore them, and a file may lack them.

@@ -30,13 +30,15 @@ from bellmin.storage.mapping import Watch, mapped, private_copy
 from bellmin.storage.sparse_file import SparseFile
 from bellmin.terms.every import MARKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAPPED_FROM = 2**26  # A file of fewer bytes is read and checked in a tenth of a second.
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _PUBLIC = ("value", "control", "error", "trusted")
 _RESERVED = {*_PUBLIC, "control_name", "solver"}
 _TYPES = {
-    **dict.fromkeys(["error", "solver/errors", "solver/risk", "solver/missed"], "<f4"),
+    **dict.fromkeys(
+        ["error", "solver/errors", "solver/risk", "solver/missed", "solver/margins"], "<f4"
+    ),
     **dict.fromkeys(["trusted", "solver/trust", "solver/kinds"], "u1"),
     **{f"solver/{name}": "u1" for name in MARKS},
 }

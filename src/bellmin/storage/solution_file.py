@@ -16,6 +16,7 @@ from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.as_stated import nodal_arrays
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
+from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.feedback.outline import Outline
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
@@ -43,6 +44,7 @@ from bellmin.storage.header import (
     stored_outline,
     stored_settings,
     stored_stats,
+    stored_tuning,
 )
 from bellmin.storage.identity import is_of, stored_functions, tables_of
 from bellmin.storage.netcdf import read_netcdf, type_of, write_netcdf
@@ -67,6 +69,7 @@ def _variables(law: Law, header: Header) -> Iterator[tuple[str, int, list[Any]]]
         "solver/trust": data.trusted[: len(data.error) * (len(data.error) > 1)],
         "solver/risk": data.risk,
         "solver/missed": data.missed,
+        "solver/margins": data.margins,
         "solver/kinds": data.kinds,
         "solver/level": data.level,
         "solver/terminal": data.terminal,
@@ -136,6 +139,7 @@ def _data(header: Header, arrays: dict[str, Array], grid: Grid) -> SolutionData:
         values=arrays.get("solver/values", arrays["value"]).reshape(len(times), grid.total),
         risk=nodal("solver/risk", -1),
         missed=nodal("solver/missed", -1),
+        margins=nodal("solver/margins", -1),
         kinds=arrays["solver/kinds"].reshape(grid.total),
         level=nodal("solver/level", -1),
         terminal=nodal("solver/terminal", -1),
@@ -171,7 +175,14 @@ def _check_shapes(data: SolutionData, controls: int) -> None:
         and all(each.ndim == 1 and each[0] == 0 and (np.diff(each) > 0).all() for each in times)
         and all(
             len(a) in (1, len(data.times))
-            for a in (data.risk, data.level, data.terminal, data.missed, *data.marks.values())
+            for a in (
+                data.risk,
+                data.level,
+                data.terminal,
+                data.missed,
+                data.margins,
+                *data.marks.values(),
+            )
         )
         and len(data.controls) == controls
         and data.order in (1, 2)
@@ -255,13 +266,14 @@ def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
         )
     if header["model"] is not None:
         model = _tabulated(header["model"], arrays["solver/tables"], outline, grid, settings)
-    data = replace(_data(header, arrays, grid), waypoints=_waypoints(header, arrays, outline))
+    waypoints, tuning = _waypoints(header, arrays, outline), stored_tuning(header, outline)
+    data = replace(_data(header, arrays, grid), waypoints=waypoints, tuning=tuning)
     _check_shapes(data, len(outline.controls))
     if functions and not all(
         name in data.marks for each in terms_of(functions) for name in each.MARKS
     ):
         raise ValueError("it lacks an array that its problem needs")
-    kind = SetLaw if outline.is_of_sets else Law
+    kind = SetLaw if outline.is_of_sets else LookaheadLaw if tuning else Law
     return kind.of(data, outline, functions, model, settings, contents.watch), stored_stats(header)
 
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from bellmin.compiler.devices import on_host
 from bellmin.formulations.horizon import intervals_for, spaced_moments
-from bellmin.formulations.options import Options
+from bellmin.formulations.options import LONG_STEPS, Options
 from bellmin.formulations.task import Task
-from bellmin.methods.records import HorizonState, IterationState, SetState, State
+from bellmin.methods.records import HorizonState, IterationState, LongStepState, SetState, State
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions
 from bellmin.scheme.probing import Fit, trial_points
 from bellmin.storage.header import Header
 
-VERSION = 2
+VERSION = 3
 
 
 def options_entry(options: Options) -> Header:
@@ -45,6 +45,8 @@ def state_entry(state: State) -> tuple[str, Header, dict[str, Array]]:
         }
         reference = {} if state.reference is None else {"reference": state.reference}
         return "stationary", numbers, {"values": state.values, **reference}
+    if isinstance(state, LongStepState):
+        return LONG_STEPS, dict(state.numbers), {k: on_host(a) for k, a in state.arrays.items()}
     if isinstance(state, SetState):
         counts = {"looks": state.looks, "steps": state.steps, "changes": state.changes}
         return (
@@ -79,12 +81,21 @@ def stored_state(header: Header, arrays: dict[str, Array], task: Task, size: int
     """The state to go on from, or None if the file has none. `size` is this rank's nodes."""
     if task.is_of_sets:
         return _set_state(header["state"], arrays, size)
+    if task.takes_long_steps:
+        return _long_step_state(header["state"], arrays)
     state = (_from_version_1 if header["version"] == 1 else _from_version_2)(header, arrays, task)
     if isinstance(state, IterationState):
         _check_iteration(state, size)
     elif isinstance(state, HorizonState):
         _check_horizon(state, size, task.problem.horizon or 0.0)
     return state
+
+
+def _long_step_state(numbers: Header, arrays: dict[str, Array]) -> LongStepState:
+    """Its kernels check the lengths of their arguments themselves."""
+    if any(np.isnan(np.array(each, float)).any() for each in (*numbers.values(), *arrays.values())):
+        raise ValueError("its values hold NaN")
+    return LongStepState(numbers, arrays)
 
 
 def _set_state(numbers: Header, arrays: dict[str, Array], size: int) -> SetState:
@@ -133,6 +144,7 @@ def _check_horizon(state: HorizonState, size: int, horizon: float) -> None:
 
 
 def _from_version_2(header: Header, arrays: dict[str, Array], task: Task) -> State:
+    """Version 3 only adds the state of long steps."""
     numbers = header["state"]
     if header["stage"][0] == "stationary":
         finished = numbers["last_change"] if header["tol"] == task.options.tol else None

@@ -26,10 +26,14 @@ class Loss:
 
 @dataclass(frozen=True)
 class _Steered(Law):
+    """It goes in front of any kind of law."""
+
     policy: Policy = field(kw_only=True)
 
     def steering(self, capacity: int) -> Policy:
         return self.policy
+
+    playing = Law.playing
 
     def control(self, x: Any, t: Any = 0.0) -> Array:
         return self.policy(x, t)
@@ -66,6 +70,7 @@ def loss_of(law: Law, policy: Policy) -> Loss:
     if not len(own):
         return Loss(np.nan, 0.0)
     parts = {each.name: getattr(law, each.name) for each in fields(law)}
-    rises = (achieved(_Steered(**parts, policy=policy), x, 0.0) - own) / sizes_of(own)
+    steered = type("Steered", (_Steered, type(law)), {})
+    rises = (achieved(steered(**parts, policy=policy), x, 0.0) - own) / sizes_of(own)
     finished = np.isfinite(rises)
     return Loss(float(rises[finished].sum() / max(finished.sum(), 1)), float(1 - finished.mean()))

@@ -1,0 +1,32 @@
+"""What the closed loop pays, roughly and soon, for a solve's own checks."""
+
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.choices import Choices
+from bellmin.feedback.law import Law
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.simulation import simulate
+from bellmin.feedback.timing import timing
+from bellmin.model.arrays import Array
+
+# A run lasts as long as so many of its usual steps for each node of an axis, and takes longer ones.
+_STEPS_A_NODE, _STRIDE = 40, 2
+
+
+def soon_paid(law: Law, x: Array) -> Array:
+    """As `achieved`, but a run that stalls is soon given up. Its last rate is paid for ever."""
+    plant = Plant(law)
+    (longest, dt), rate = timing(law, plant), plant.discount
+    duration = min(longest, _STEPS_A_NODE * max(law.grid.nodes) * dt)
+    runs: Any = simulate(law, x, (0.0, duration, _STRIDE * dt), Choices(), 0)
+    found = np.full(len(runs), np.inf)
+    for k, run in enumerate(runs):
+        if run.status in ("reached", "stopped"):
+            found[k] = run.cost[-1]
+        elif run.status == "finished" and (rate or not plant.has_target):
+            last = len(run.time) * 3 // 4
+            later = 1 / np.expm1(rate * (run.time[-1] - run.time[last])) if rate else 0.0
+            found[k] = run.cost[-1] + later * (run.cost[-1] - run.cost[last])
+    return found

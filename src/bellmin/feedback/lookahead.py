@@ -1,0 +1,185 @@
+"""The law of a solve by long steps. At each state it takes Bellman's step, just as the solver did.
+
+That needs no slopes, which a coarse grid has only roughly, and it sees walls and targets where they
+truly are. With a horizon, the step ends on the slice that is nearest to its usual end.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bellmin.feedback.law import Law, needs_functions
+from bellmin.grid.cells import bracket
+from bellmin.grid.threads import Team, cores, spans
+from bellmin.methods.semi_lagrangian.border import Border, Regions, border_of, regions_of
+from bellmin.methods.semi_lagrangian.lookahead import Lookahead
+from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
+from bellmin.model.arrays import Array
+from bellmin.model.errors import ProblemError
+
+_AT_ONCE = 1024  # So many states take a moment, and more are shared among threads.
+_ON_NODE = 1e-9  # A state within so many cells of a node has that node's value.
+_DIFFERENCE = 0.02  # The gradient is taken over so many cells to either side.
+_LAST_MOMENT = 1e-6  # At the horizon, the law looks this share of a step ahead.
+# The border of the doomed states is known only so well. Where it can, the law keeps so many cells
+# off.
+_CAUTION = 0.5
+_SLICES = 3  # So many are kept ready.
+
+
+@dataclass(frozen=True)
+class LookaheadLaw(Law):
+    @classmethod
+    def of(
+        cls, data: Any, outline: Any, functions: Any, model: Any, settings: Any, watch: Any = None
+    ) -> Law:
+        return cls(data, outline, functions, None, settings, watch)
+
+    @property
+    def tuning(self) -> Tuning:
+        assert self.data.tuning is not None
+        return self.data.tuning
+
+    @property
+    def caution(self) -> float:
+        return _CAUTION if self.tuning.may_be_doomed else 0.0
+
+    @property
+    def steers(self) -> bool:
+        return True
+
+    @functools.cached_property
+    def _scheme(self) -> Scheme:
+        if self.functions is None:
+            raise needs_functions("A law of long steps")
+        return Scheme.of(self.functions, self.grid, self.data.points[:, :-1], Team(), "cpu")
+
+    @functools.cached_property
+    def _still_regions(self) -> Regions:
+        return regions_of(self._scheme.using(self.tuning._asdict()))
+
+    def at_slice(self, k: int) -> tuple[Scheme, Border, Array]:
+        """What a step that ends on this slice of time reads."""
+        data, bounds = self.data, self.data.bounds[max(k - 2, 0) : k + 1]
+        scheme = self._scheme.tuned(self.tuning, bounds[:, 0].min(), bounds[:, 1].max())
+        scheme = scheme.using({"time": data.times[k]})
+        regions = regions_of(scheme) if scheme.functions.has_moving_regions else self._still_regions
+        border = border_of(scheme, regions, data.margins[min(k, len(data.margins) - 1)])
+        values = np.where(border.given["free"], data.values[k] - scheme.given["base"], np.inf)
+        return scheme, border, scheme.moved(values)
+
+    @functools.cached_property
+    def _ready(self) -> dict[int, Lookahead]:
+        return {}
+
+    def lookahead(self, k: int) -> Lookahead:
+        """That which ends on a slice."""
+        if (found := self._ready.get(k)) is None:
+            for old in list(self._ready)[: 1 - _SLICES]:
+                self._ready.pop(old, None)
+            found = self._ready[k] = Lookahead.over(*self.at_slice(k))
+        return found
+
+    def ends_from(self, t: float) -> list[tuple[float, int, dict[str, float]]]:
+        """Each slice that the step from t is priced on, with its weight and that step's numbers."""
+        times, step = self.data.times, self.tuning.step
+        if len(times) == 1:
+            return [(1.0, 0, {})]
+        k, share = bracket(times, min(t + step, times[-1]))
+        length = max(times[nearest := k + (share > 0.5)] - t, _LAST_MOMENT * step)
+        if abs(length - step) <= 0.501 * step or (nearest == len(times) - 1 and length < step):
+            return [
+                (1.0, nearest, {"time": t, "step": length, "is_last": nearest == len(times) - 1})
+            ]
+        found = [(1 - share, k, {"time": t}), (share, k + 1, {"time": t})]  # Slices were left out.
+        return sorted(found, key=lambda each: -each[0])
+
+    def _looked(self, x: Array, t: float, u: Array | None = None, for_value: bool = False) -> Array:
+        """`Lookahead`'s rows, for columns of states."""
+
+        def look(span: slice, _: int = 0) -> Array:
+            given = x[:, span], None if u is None else u[:, span]
+            (_share, k, numbers), *others = self.ends_from(t)
+            found = self.lookahead(k)(*given, numbers | {"caution": self.caution * (not for_value)})
+            for weight, k, numbers in others * for_value:
+                other = self.lookahead(k)(*given, numbers)[-1]
+                are_finite = np.maximum(other, found[-1]) < np.inf
+                found[-1] += weight * np.where(are_finite, other - found[-1], 0)
+            return found
+
+        if x.shape[1] <= _AT_ONCE:
+            return look(slice(None))
+        look(slice(1))  # This builds the table before the threads need it.
+        with contextlib.closing(Team(cores(self.grid.ranks))) as team:
+            return np.hstack(team.map(look, spans(0, x.shape[1], _AT_ONCE)))
+
+    def _values(self, x: Array, t: float) -> Array:
+        grid = self.grid
+        is_within = (
+            (grid.lower - _ON_NODE * grid.spacing <= x.T)
+            & (grid.upper + _ON_NODE * grid.spacing >= x.T)
+            | grid.periodic & np.isfinite(x.T)
+        ).all(axis=1)
+        found = np.full(x.shape[1], np.nan)
+        with np.errstate(invalid="ignore"):
+            found[is_within] = self._looked(x[:, is_within], t, for_value=True)[-1]
+        return found
+
+    def value(self, x: Any, t: Any = 0.0) -> Any:
+        """At a node it is the solver's own, which differs from the law's only by the tolerance."""
+        (rows, shape), time, grid = self.rows(x), self.time(t), self.grid
+        with np.errstate(invalid="ignore"):
+            cells = grid.cells(grid.wrap(rows.T))
+            is_node = (np.abs(cells - np.rint(cells)) < _ON_NODE).all(axis=0) & (time == 0)
+        found = np.empty(len(rows))
+        found[is_node] = self.data.values_at(rows[is_node], 0.0) if is_node.any() else 0.0
+        found[~is_node] = self._values(rows[~is_node].T, time)
+        return found.reshape(shape) if shape else found[0].item()
+
+    def gradient(self, x: Any, t: Any) -> Array:
+        """By differences, which are one-sided beside an edge or an infinite value."""
+        (rows, shape), time, d = self.rows(x), self.time(t), self.grid.dimension
+        steps = _DIFFERENCE * self.grid.widths(rows.T)
+        offsets = np.hstack([np.zeros((d, 1)), np.eye(d), -np.eye(d)])[:, :, None] * steps[:, None]
+        here, *sides = np.split(
+            self._values((rows.T[:, None] + offsets).reshape(d, -1), time).reshape(2 * d + 1, -1),
+            [1, 1 + d],
+        )
+        with np.errstate(invalid="ignore"):
+            slopes = np.array([sides[0] - here, here - sides[1]]) / steps
+        is_known = np.isfinite(slopes)
+        found = np.where(is_known, slopes, 0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
+        return np.where(np.isfinite(here), found, np.nan).reshape(d, *shape)
+
+    def control(self, x: Any, t: Any = 0.0) -> Array:
+        rows, shape = self.rows(x)
+        if not np.isfinite(rows).all():
+            raise ProblemError("The state holds NaN or infinity, so it has no control.")
+        return self.steering(0)(rows.T, self.time(t)).reshape(len(self.outline.controls), *shape)
+
+    def steering(self, capacity: int) -> Callable[[Array, float], Array]:
+        return lambda x, t: self.playing(capacity)(x, t)[: len(self.outline.controls)]
+
+    def playing(self, capacity: int) -> Callable[[Array, float], Array]:
+        return lambda x, t: self._looked(x, t)[:-1]
+
+    def opposing(self, capacity: int) -> Callable[[Array, float, Array], Array]:
+        if self.outline.disturbances is None:
+            return lambda x, t, u: x[:0]
+        return lambda x, t, u: self._looked(x, t, u)[len(u) : -1]
+
+    def _worst(self, rows: Array, time: float, u: Array) -> Array:
+        return self.opposing(0)(rows.T, time, u)
+
+    def motion(self, rows: Array, time: float) -> Array:
+        dynamics, m = self._scheme.functions.dynamics, len(self.outline.controls)
+        inputs, x = (
+            self.playing(0)(rows.T, time),
+            self.grid.wrap(rows.T).T.clip(self.grid.lower, self.grid.upper).T,
+        )
+        flow = dynamics.unchecked(dynamics.groups(x, inputs[:m], inputs[m:], t=time))
+        return np.vstack([inputs[:m], np.nan_to_num(np.broadcast_arrays(*flow, x[0])[:-1])])

@@ -1,0 +1,1 @@
+"""Optimal trajectories: the grid finds the right basin, and an optimiser the digits."""

@@ -1,0 +1,181 @@
+"""From a run of the law to the optimal path near it, checked with the plant's own steps."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bellmin.feedback.law import Law
+from bellmin.feedback.plans.transcription import Data, Ending, Path, Programme
+from bellmin.feedback.plant import Plant, Stepper
+from bellmin.feedback.simulation import Rollout
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Finite
+from bellmin.model.user_function import UserFunction, level
+
+_INTERVALS = 240
+_CELLS_EACH = 2.0  # A path that is so many cells longer than that gets more intervals.
+_MOST_INTERVALS = 8 * _INTERVALS
+_SUBSTEPS = (1, 2, 4, 8, 16)
+_FINER = 4  # The result is integrated, checked and given with so many times as many steps.
+_DEFECT = 1e-6  # An interval may then miss the next one's start by this share of a state's range.
+_LEAST_MARGIN = 1e-6  # It keeps this share of a region's function's range from its boundary.
+_TRIES = 5
+
+
+class Traced(NamedTuple):
+    """A path at the finer steps."""
+
+    path: Path
+    cost: Array
+    defect: float
+
+
+def unwrapped(law: Law, states: Array) -> Array:
+    moves = law.grid.offset(states[:, 1:], states[:, :-1])
+    return states[:, :1] + np.pad(np.cumsum(moves, axis=1), [(0, 0), (1, 0)])
+
+
+def _guess(law: Law, run: Rollout) -> Path:
+    """Half of the intervals are spread evenly in time, and half along the state's way."""
+    grid, time, states = law.grid, run.time - run.time[0], unwrapped(law, run.states)
+    cells = np.diff(states).T / (grid.upper - grid.lower) * grid.nodes
+    way = np.append(0, np.cumsum(np.linalg.norm(cells, axis=1)))
+    count = min(
+        _INTERVALS * max(1, int(np.ceil(way[-1] / _CELLS_EACH / _INTERVALS))), _MOST_INTERVALS
+    )
+    times = np.interp(
+        np.linspace(0, 2, count + 1),
+        time / time[-1] + (way / way[-1] if way[-1] else time / time[-1]),
+        time,
+    )
+    if isinstance(law.outline.controls, Finite):
+        switches = time[1:][np.diff(run.controls).any(axis=0)]
+        times = np.union1d(times, switches[:_MOST_INTERVALS])
+        controls = run.controls[:, time.searchsorted(times[:-1], "right") - 1]
+    else:  # Each interval holds the mean of the run's controls, which may chatter.
+        totals = np.pad(np.cumsum(run.controls[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])
+        controls = np.diff([np.interp(times, time, each) for each in totals]) / np.diff(times)
+    return Path(times, np.array([np.interp(times, time, each) for each in states]), controls)
+
+
+def _traced(plant: Plant, path: Path, steps: int) -> Traced:
+    """Each interval is integrated from its own start, since an unstable plant would run away."""
+    (d, n), grid, dt = (
+        (len(path.states), len(path.times) - 1),
+        plant.grid,
+        np.diff(path.times) / steps,
+    )
+    stepper, x = Stepper(plant, n), path.states[:, :-1]
+    states, costs = np.empty((d, n, steps)), np.empty((n, steps))
+    for k in range(steps):
+        states[..., k], within = x, np.array(plant.inside(list(x)))
+        found = stepper(within, path.controls, None, path.times[:-1] + k * dt, dt)
+        x, costs[:, k] = x + found[d + 2 : 2 * d + 2] - within, found[d]
+    defect = np.abs((x - path.states[:, 1:]).T / (grid.upper - grid.lower)).max()
+    times = np.append(path.times[:-1, None] + dt[:, None] * np.arange(steps), path.times[-1])
+    fine = Path(
+        times,
+        np.hstack([states.reshape(d, -1), path.states[:, -1:]]),
+        path.controls.repeat(steps, 1),
+    )
+    return Traced(fine, np.append(0, np.cumsum(costs)), float(np.nan_to_num(defect, nan=np.inf)))
+
+
+def _levels(plant: Plant, region: UserFunction | None, path: Path) -> Array:
+    """With no such region, all are 1."""
+    if region is None:
+        return np.ones(len(path.times))
+    found = level(region, plant.inside(list(path.states)), plant.start + path.times)
+    return np.broadcast_to(found, path.times.shape)
+
+
+class Polisher:
+    """It keeps its programmes, which take longer to build than to solve."""
+
+    def __init__(self, law: Law, start: float) -> None:
+        self._law, self._plant = law, Plant(law, start=start)
+        self._programme = functools.cache(
+            functools.partial(Programme, self._plant.functions, law.grid)
+        )
+
+    def _ending(self, run: Rollout) -> Ending:
+        functions, plant = self._plant.functions, self._plant
+        if run.status == "stopped":
+            return Ending(functions.stopping_cost, is_free=True)
+        if run.status == "reached":
+            return Ending(functions.terminal_cost, functions.target, True, functions.target is None)
+        return (
+            Ending(functions.terminal_cost, functions.terminal_set) if plant.horizon else Ending()
+        )
+
+    def _price(self, ending: Ending, path: Path) -> float:
+        if ending.price is None:
+            return 0.0
+        end, time = self._plant.inside(list(path.states[:, -1])), path.times[-1]
+        (price,) = ending.price.given(end, t=self._plant.start + time)
+        return float(np.exp(-self._plant.discount * time) * price)
+
+    def polished(self, run: Rollout, size: float) -> Rollout | None:
+        """None if no better path is found that keeps to the rules. `size` is that of its cost.
+
+        A run with no end of its own is priced by the value's slope at its last state.
+        """
+        law, plant, grid, ending = self._law, self._plant, self._law.grid, self._ending(run)
+        guess, excuse = _guess(law, run), plant.functions.excuse
+        if ending.at_point:
+            guess.states[:, -1] -= grid.offset(guess.states[:, -1], plant.points[0])
+        is_open = ending.price is None
+        slope = np.nan_to_num(law.gradient(run.states[:, -1], 0.0)) if is_open else 0 * grid.lower
+        margins = [
+            _LEAST_MARGIN * np.ptp(_levels(plant, f, guess)) for f in (excuse, ending.region)
+        ]
+        substeps = self._substeps(guess)
+        for _ in range(_TRIES):
+            form = ending, len(guess.times) - 1, substeps
+            data = Data(plant.start, size, slope, (margins[0], margins[1]))
+            tries = (self._programme(*form, bold).best_near(guess, data) for bold in (False, True))
+            if (found := next(filter(None, tries), None)) is None:
+                return None
+            guess, (path, cost, defect) = found, _traced(plant, found, _FINER * substeps)
+            clearance = _levels(plant, excuse, path)[1:].min()
+            if defect > _DEFECT and substeps < _SUBSTEPS[-1]:
+                substeps *= 2
+            elif clearance <= 0:
+                margins[0] = 1.5 * (margins[0] - clearance)
+            else:
+                is_sound = defect < 100 * _DEFECT and _levels(plant, ending.region, path)[-1] <= (
+                    ending.region is None
+                )
+                cost[-1] += self._price(ending, path)
+                return self._as_run(run, path, cost) if is_sound and np.isfinite(cost[-1]) else None
+        return None
+
+    def _substeps(self, guess: Path) -> int:
+        """As few as integrate the guess's intervals well."""
+        for count in _SUBSTEPS[:-2]:
+            rough, fine = (
+                _traced(self._plant, guess, 2 * n).path.states[:, n :: 2 * n]
+                for n in (count, 4 * count)
+            )
+            if (
+                np.abs((rough - fine).T / (self._law.grid.upper - self._law.grid.lower)).max()
+                < _DEFECT / 32
+            ):
+                break
+        return count
+
+    def _as_run(self, run: Rollout, path: Path, cost: Array) -> Rollout:
+        is_new = np.append(np.diff(path.times) > 1e-9 * path.times[-1], True)
+        is_new[0] = True
+        controls = np.hstack([path.controls, path.controls[:, -1:]])[:, is_new]
+        return replace(
+            run,
+            time=self._plant.start + path.times[is_new],
+            states=np.array(self._plant.inside(list(path.states[:, is_new]))),
+            controls=controls,
+            cost=cost[is_new],
+            disturbances=controls[:0],
+            status=run.status if run.status in ("reached", "stopped") else "finished",
+        )

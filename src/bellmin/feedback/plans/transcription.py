@@ -1,0 +1,247 @@
+"""Direct multiple shooting: the least cost near a given path, by IPOPT.
+
+The path is cut into intervals, on each of which the control is held. The unknowns are each one's
+first state and time, its control and its length. A few Runge-Kutta steps must take each to the
+next. The lengths keep their ratios, unless the controls are a finite set; then they are all that
+changes.
+
+An absolute value of a control becomes one more unknown, which is at least it and its negative. That
+leaves the cost smooth, and its zeros exact.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bellmin.feedback.plans.symbolic import (
+    casadi_for,
+    conditions_of,
+    cornered_controls,
+    has_data,
+    outputs_of,
+)
+from bellmin.grid.grid import Grid
+from bellmin.model.arrays import Array
+from bellmin.model.controls import Ball, Finite
+from bellmin.model.functions import Functions
+from bellmin.model.user_function import UserFunction
+
+_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 400, "tol": 1e-9, "acceptable_tol": 1e-6}
+_IPOPT |= {"bound_relax_factor": 0.0}
+# A weak first barrier keeps it in the path's own basin.
+_TIMID = {"mu_init": 1e-6, "bound_push": 1e-4, "bound_frac": 1e-4}
+_AT_A_BOUND = 1e-6  # A control within this share of its range of a bound, or of 0, is on it.
+_STRETCH = 4.0  # An interval may grow to so many times its length.
+_APART = 1e-7  # A function may jump at a step's end, so it is called this share inside it.
+
+
+class Path(NamedTuple):
+    """The states are not wrapped, and the times count from its start."""
+
+    times: Array
+    states: Array
+    controls: Array  # one column fewer
+
+
+class Ending(NamedTuple):
+    """How a path ends."""
+
+    price: UserFunction | None = None
+    region: UserFunction | None = None
+    is_free: bool = False  # whether its time may change
+    at_point: bool = False  # whether its last state may not
+
+
+class Data(NamedTuple):
+    """What may differ between the solves of one programme."""
+
+    start: float
+    size: float  # of the cost
+    slope: Array  # of a further price, which is linear in the last state
+    margins: tuple[float, float]  # by which to keep off the obstacle, and within the last region
+
+
+@dataclass(frozen=True)
+class Programme:
+    functions: Functions
+    grid: Grid
+    ending: Ending
+    intervals: int
+    substeps: int
+    is_bold: bool = False  # whether it may go far from its first guess
+
+    @property
+    def _cornered(self) -> list[int]:
+        controls = self.functions.problem.controls
+        found = cornered_controls(self.functions.cost, self.grid.dimension, len(controls))
+        return [] if isinstance(controls, Finite) else found
+
+    def _within(self, ca: Any, x: Any) -> list[Any]:
+        """The functions need only be defined for one turn of a periodic state."""
+        ends = zip(ca.vertsplit(x), self.grid.lower.tolist(), self.grid.upper.tolist(), strict=True)
+        return [
+            part - (hi - lo) * ca.floor((part - lo) / (hi - lo)) if wraps else part
+            for (part, lo, hi), wraps in zip(ends, self.grid.periodic, strict=True)
+        ]
+
+    def _interval(self, ca: Any) -> Any:
+        """From its unknowns, the start and a margin to its end, its cost, and its limits (<= 0)."""
+        functions, d, controls = (
+            self.functions,
+            self.grid.dimension,
+            self.functions.problem.controls,
+        )
+        counts = d, 1, len(controls), len(self._cornered), 1, 1, 1
+        x, t, u, sizes, length, start, margin = given = [ca.MX.sym("z", n) for n in counts]
+        held, h = ca.vertsplit(u), length / self.substeps
+        absolutes = dict(zip(self._cornered, ca.vertsplit(sizes), strict=False))
+        limits = [sign * held[j] - size for j, size in absolutes.items() for sign in (1, -1)]
+        if isinstance(controls, Ball) and len(held) > 1:
+            limits.append(ca.sumsqr(u) / controls.radius**2 - 1)
+
+        def rates(y: Any, at: Any) -> Any:
+            within = self._within(ca, y[:d])
+            flow = outputs_of(ca, functions.dynamics, within, held, start + at, {})
+            (cost,) = outputs_of(ca, functions.cost, within, held, start + at, absolutes)
+            return ca.vertcat(*flow, cost * ca.exp(-functions.problem.discount * at))
+
+        y = ca.vertcat(x, 0)
+        for k in range(self.substeps):
+            stages = [rates(y, t + (k + _APART) * h)]
+            for lead in (0.5, 0.5, 1.0):
+                stages.append(rates(y + lead * h * stages[-1], t + (k + lead - _APART) * h))
+            y = y + h / 6 * (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3])
+            if functions.excuse is not None:
+                at = self._within(ca, y[:d]), start + t + (k + 1) * h
+                limits += [each + margin for each in conditions_of(ca, functions.excuse, *at, -1)]
+        return ca.Function("interval", given, [y[:d], y[d], ca.vertcat(ca.MX(0, 1), *limits)])
+
+    @functools.cached_property
+    def _solver(self) -> tuple[Any, int]:
+        """The unknowns are of size 1. Also returns how many equations come before the limits."""
+        ca, n, d = casadi_for("plan"), self.intervals, self.grid.dimension
+        controls, is_plain = (
+            self.functions.problem.controls,
+            not any(map(has_data, self.functions.each().values())),
+        )
+        counts = [(d, n + 1), (1, n + 1), (len(controls), n), (len(self._cornered), n), (1, n)]
+        states, times, held, sizes, stretches = unknowns = [
+            ca.MX.sym("z", *each) for each in counts
+        ]
+        known = [ca.MX.sym("p", *each) for each in [(1, n), (1,), (1,), (d,), (2,)]]
+        lengths, start, size, slope, margins = known
+        ranges, spans = ca.DM(self.grid.upper - self.grid.lower), self._spans
+        x, whole = ca.diag(ranges) @ states, ca.sum2(lengths)
+        interval = self._interval(ca).expand() if is_plain else self._interval(ca)
+        inputs = ca.diag(ca.DM(spans)) @ held, ca.diag(ca.DM(spans[self._cornered])) @ sizes
+        ends, costs, limits = interval.map(n)(
+            x[:, :-1], whole * times[:-1], *inputs, lengths * stretches, start, margins[0]
+        )
+        equations = [ca.vec(ca.diag(1 / ranges) @ ends - states[:, 1:])]
+        equations += [(times[:-1] + lengths * stretches / whole - times[1:]).T]
+        if self.ending.is_free and not isinstance(controls, Finite):
+            equations += [(stretches[1:] - stretches[:-1]).T]
+        last, end, limits = self._within(ca, x[:, -1]), whole * times[-1], [ca.vec(limits)]
+        price = ca.dot(slope, x[:, -1])
+        if self.ending.price is not None:
+            price += outputs_of(ca, self.ending.price, last, [], start + end, {})[0]
+        if self.ending.region is not None:
+            limits += [
+                each + margins[1]
+                for each in conditions_of(ca, self.ending.region, last, start + end, 1)
+            ]
+        paid = ca.sum2(costs) + ca.exp(-self.functions.problem.discount * end) * price
+        programme = {"x": ca.veccat(*unknowns), "p": ca.veccat(*known), "f": paid / size}
+        programme["g"] = ca.vertcat(*equations, *limits)
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        solver = ca.nlpsol(
+            "plan",
+            "ipopt",
+            programme,
+            options | {"ipopt": _IPOPT if self.is_bold else _IPOPT | _TIMID},
+        )
+        return solver, sum(each.numel() for each in equations)
+
+    @property
+    def _spans(self) -> Array:
+        controls = self.functions.problem.controls
+        return np.where(controls.upper > controls.lower, controls.upper - controls.lower, 1.0)
+
+    def _limits(self, guess: Path, start: float) -> list[Array]:
+        """The least and the greatest of each kind of unknown, unscaled, as the last axis."""
+        grid, controls, n = self.grid, self.functions.problem.controls, self.intervals
+        is_finite, whole = isinstance(controls, Finite), guess.times[-1]
+
+        def table(lower: Any, upper: Any, columns: int) -> Array:
+            return (
+                np.stack([lower, upper], axis=-1).astype(float).reshape(-1, 1, 2).repeat(columns, 1)
+            )
+
+        lower, upper = np.where(grid.periodic, [[-np.inf], [np.inf]], [grid.lower, grid.upper])
+        states = table(lower, upper, n + 1)
+        for k in (0, -1)[: 1 + self.ending.at_point]:
+            states[:, k] = guess.states[:, [k]]
+        times, left = (
+            table(-np.inf, np.inf, n + 1),
+            (self.functions.problem.horizon or np.inf) - start,
+        )
+        times[0, 0] = 0.0
+        if self.ending.is_free or is_finite:
+            times[0, -1] = (0.0, left / whole) if self.ending.is_free else 1.0
+        held = (
+            guess.controls[..., None].repeat(2, -1)
+            if is_finite
+            else table(controls.lower, controls.upper, n)
+        )
+        stretches = table(0.0, _STRETCH, n) if self.ending.is_free or is_finite else table(1, 1, n)
+        sizes = np.full((len(self._cornered), n, 2), [-np.inf, np.inf])
+        return [states, times, held, sizes, stretches]
+
+    def best_near(self, guess: Path, data: Data) -> Path | None:
+        """None if the optimiser fails."""
+        (solver, equations), n, d = self._solver, self.intervals, self.grid.dimension
+        controls, spans, lengths = (
+            self.functions.problem.controls,
+            self._spans,
+            np.diff(guess.times),
+        )
+        units = [
+            self.grid.upper - self.grid.lower,
+            np.ones(1),
+            spans,
+            spans[self._cornered],
+            np.ones(1),
+        ]
+        first = [guess.states, guess.times[None] / guess.times[-1], guess.controls]
+        first += [np.abs(guess.controls[self._cornered]), np.ones((1, n))]
+
+        def flat(parts: Any) -> Array:
+            return np.concatenate(
+                [(a.T / unit).ravel() for a, unit in zip(parts, units, strict=True)]
+            )
+
+        lower, upper = (
+            flat([a[..., k] for a in self._limits(guess, data.start)]) for k in range(2)
+        )
+        least = np.where(np.arange(solver.size1_out("g")) < equations, 0.0, -np.inf)
+        known = np.hstack([lengths, *data])
+        found = (
+            solver(x0=flat(first), p=known, lbx=lower, ubx=upper, lbg=least, ubg=0)["x"]
+            .full()
+            .ravel()
+        )
+        if not solver.stats()["success"]:
+            return None
+        parts = np.split(found, np.cumsum([a.size for a in first]))
+        states, u = (parts[0].reshape(-1, d) * units[0]).T, (parts[2].reshape(n, -1) * spans).T
+        for ends in (
+            controls.lower,
+            controls.upper,
+            np.where(np.isin(np.arange(len(u)), self._cornered), 0, np.nan),
+        ):
+            u = np.where(np.abs(u.T - ends) < _AT_A_BOUND * spans, ends, u.T).T
+        states[:, 0], times = guess.states[:, 0], np.append(0.0, np.cumsum(lengths * parts[4]))
+        times *= 1.0 if self.ending.is_free else guess.times[-1] / times[-1]
+        return Path(times, states, controls.project(u))

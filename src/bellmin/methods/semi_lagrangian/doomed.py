@@ -1,0 +1,56 @@
+"""The states that cannot avoid a crash. They are those where the *margin* is positive:
+
+    G(x) = min over u, max over d of max { the violation along the step, G(where it ends) }.
+
+That is a level-set function, which places their border between the nodes. Forbidding each cell with
+an infinite corner would instead move the border inward by a cell in every step.
+"""
+
+import math
+
+import numpy as np
+
+from bellmin.compiler.devices import on_host
+from bellmin.methods.semi_lagrangian.bellman import margin_kernel
+from bellmin.methods.semi_lagrangian.border import CAP, Border, Regions, tabulated
+from bellmin.methods.semi_lagrangian.policy import first_policy
+from bellmin.methods.semi_lagrangian.reading import Layout
+from bellmin.methods.semi_lagrangian.scheme import UNCHANGED, Effort, Scheme
+from bellmin.methods.semi_lagrangian.tuning import usual_share
+from bellmin.model.arrays import Array
+
+_SURVIVING = Effort((5, 3), 1)
+_STILL = 2e-3  # The margin has settled once no step changes it by so many cells.
+_MOST_CROSSINGS = 30  # It may take so many times the steps that cross the grid.
+
+
+def least_margin(regions: Regions) -> Array:
+    """Each node's own violation."""
+    found = np.nan_to_num(-regions.levels["clearance"], nan=CAP).clip(-CAP, CAP)
+    return np.where(regions.blocked, found, np.minimum(found, 0.0))
+
+
+def earlier_margin(
+    scheme: Scheme, margin: Array, least: Array, free: Array, choices: Array | None = None
+) -> tuple[Array, Array]:
+    """One step of its equation, and the controls. It is `least` where a node is not `free`."""
+    plain, out = Border(Layout(0), {}), np.empty_like(margin)
+    choices = first_policy(scheme, False).choices if choices is None else choices
+    given = {"table": tabulated(scheme, plain, margin), "least": least, "free": free, "cap": CAP}
+    given |= {"choices": choices, "chosen": (chosen := np.empty_like(choices)), "out": out}
+    given |= UNCHANGED.numbers("held", scheme.functions.problem.controls)
+    scheme.trying(_SURVIVING).run(margin_kernel(scheme.form(plain.layout)), given)
+    return out, chosen
+
+
+def lasting_margin(scheme: Scheme, regions: Regions) -> tuple[Array, bool]:
+    """With no horizon it rises from each node's own violation. Also returns whether it settled."""
+    crossing, since, choices = math.ceil(1 / usual_share(scheme.grid)), 0, None
+    margin = scheme.moved(least_margin(regions))
+    free = scheme.moved(~regions.blocked & ~regions.reached, bool)
+    for _ in range(_MOST_CROSSINGS * crossing):
+        before, (margin, choices) = margin, earlier_margin(scheme, margin, margin, free, choices)
+        since = 0 if int(np.count_nonzero((margin > 0) & (before <= 0))) else since + 1
+        if float((margin - before).max()) < _STILL or since > 2 * crossing:
+            return on_host(margin), True
+    return on_host(margin), False

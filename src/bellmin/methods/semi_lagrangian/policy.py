@@ -1,0 +1,161 @@
+"""A choice of inputs at each node, and the sweeps that follow it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bellmin.compiler.kernel import Kernel
+from bellmin.grid.grid import WINDOW
+from bellmin.methods.semi_lagrangian import bellman
+from bellmin.methods.semi_lagrangian.border import Border, tabulated
+from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Effort, Scheme
+from bellmin.methods.semi_lagrangian.search import WIDEST
+from bellmin.model.arrays import Array
+
+AT_THE_PRICE = 1e-6  # Single precision leaves a value within this share of its stopping cost.
+_NEAR_EDGE = 0.05  # A path that ends within so many cells of a window's edge has met it.
+
+
+class Policy(NamedTuple):
+    choices: Array  # rows of the controls, and then the search's reach
+    steps: Array | None  # rows of the ends, `paid` and `weight`; None where there is no room
+
+
+def first_policy(scheme: Scheme, keeps_steps: bool) -> Policy:
+    idle = scheme.functions.problem.controls.idle.tolist()
+    choices = scheme.new(len(idle) + 1)
+    for j, each in enumerate([*idle, WIDEST]):
+        choices[j] = each
+    return Policy(choices, scheme.new(scheme.grid.dimension + 2) if keeps_steps else None)
+
+
+class Sweeps:
+    """Sweeps over one border. They share one table, so this serves one solve at a time."""
+
+    def __init__(self, scheme: Scheme, border: Border) -> None:
+        self.scheme, self.border, self.free = scheme, border, border.given["free"]
+        self._form = scheme.form(border.layout)
+        self._table: Array | None = None
+
+    def _reading(self, values: Array) -> dict[Any, Any]:
+        self._table = tabulated(self.scheme, self.border, values, self._table)
+        return {**self.border.given, "table": self._table, "values": values}
+
+    def goes_on(self, values: Array) -> Array:
+        """The nodes that neither stop nor give up."""
+        given, found = self.scheme.given, self.free & (values < self.scheme.given["ceiling"])
+        if (price := self.border.given.get("upper")) is not None:
+            found = found & (values < price - given["base"] - AT_THE_PRICE * abs(price))
+        return found
+
+    def _scratch(self, span: slice) -> Array:
+        shape = self.scheme.grid.dimension + 2, span.stop - span.start
+        return self.scheme.library.empty(shape, self.scheme.real)
+
+    def improved(
+        self, values: Array, policy: Policy, free: Array | None = None, effort: Effort = SOLVING
+    ) -> tuple[Array, Policy]:
+        """The best step from these values. It overwrites the policy's steps.
+
+        With a horizon, other nodes may be `free` now than in the values that are read.
+        """
+        kernel, steps = bellman.improvement_kernel(self._form), policy.steps
+        scheme = self.scheme.trying(effort)
+        given = self._reading(values) | {
+            "choices": policy.choices,
+            "free": self.free if free is None else free,
+        }
+        given |= {"chosen": np.empty_like(policy.choices), "out": np.empty_like(values)}
+
+        def improve(span: slice) -> None:
+            own = self._scratch(span) if steps is None else steps[:, span]
+            scheme.call(kernel, given | {"steps": own}, span)
+
+        self.scheme.in_batches(improve)
+        return given["out"], Policy(given["chosen"], steps)
+
+    def _along_steps(
+        self, policy: Policy, given: dict[Any, Any], work: Callable[[Array, slice], Any]
+    ) -> list[Any]:
+        """work(steps, span) for each batch. Steps that were not kept are integrated again."""
+        if (steps := policy.steps) is not None:
+            return self.scheme.in_batches(lambda span: work(steps[:, span], span))
+        scheme, kernel = self.scheme.trying(UNCHANGED), bellman.improvement_kernel(self._form)
+        unused = {
+            "choices": policy.choices,
+            "chosen": np.empty_like(policy.choices),
+            "out": scheme.new(),
+        }
+
+        def again(span: slice) -> Any:
+            scheme.call(kernel, given | unused | {"steps": (own := self._scratch(span))}, span)
+            return work(own, span)
+
+        return scheme.in_batches(again)
+
+    def _swept(
+        self, kernel: Kernel, policy: Policy, read: dict[Any, Any], more: dict[Any, Any]
+    ) -> Array:
+        given = read | more | {"out": self.scheme.new()}
+        self._along_steps(
+            policy,
+            read,
+            lambda steps, span: self.scheme.call(kernel, given | {"steps": steps}, span),
+        )
+        return given["out"]
+
+    def evaluated(self, values: Array, policy: Policy) -> Array:
+        """An opponent replies anew. If both players held their choices, the rounds could cycle."""
+        system, form = self.scheme.system, self._form
+        if system.opponent is not None:
+            return self.improved(values, policy, effort=UNCHANGED)[0]
+        flags = bellman.must_arrive(form), system.stopping_cost is not None, form.single
+        return self._swept(
+            bellman.evaluation_kernel(system.axes, form.layout, *flags),
+            policy,
+            self._reading(values),
+            {},
+        )
+
+    def carrier(
+        self, values: Array, policy: Policy, goes_on: Array, free: Array | None = None
+    ) -> Callable[[Array, Array, float, float], Array]:
+        """A sweep of another quantity, given that, each node's own part, and its two limits."""
+        kernel = bellman.carrying_kernel(
+            self.scheme.system.axes, self.border.layout, self.scheme.single
+        )
+        other = Sweeps(self.scheme.using({"least_slope": 0.0, "most_slope": 0.0}), self.border)
+        now = {} if free is None else {"free": free}
+        read = (
+            self._reading(values) | now
+        )  # Steps that are integrated again need the values' own table.
+
+        def carry(quantity: Array, own: Array, floor: float, ceiling: float) -> Array:
+            more = {"own": own, "goes_on": goes_on, "floor": floor, "ceiling": ceiling}
+            return self._swept(kernel, policy, read, other._reading(quantity) | more | now)
+
+        return carry
+
+    def residuals(self, values: Array, policy: Policy, goes_on: Array) -> Array:
+        more = {"choices": policy.choices, "goes_on": goes_on}
+        return self._swept(bellman.residual_kernel(self._form), policy, self._reading(values), more)
+
+    def edges_met(self, values: Array, policy: Policy, goes_on: Array) -> tuple[Array, Array]:
+        """1 at each node whose step meets a window's edge; and how many do so, for each axis."""
+        grid, found = self.scheme.grid, self.scheme.new()
+
+        def mark(steps: Array, span: slice) -> list[int]:
+            counts, counted = [0] * grid.dimension, goes_on[span] & (steps[-1] > 0)
+            for i in np.flatnonzero(grid.edges == WINDOW).tolist():
+                meets = counted & (
+                    (steps[i] < _NEAR_EDGE) | (steps[i] > grid.nodes[i] - 1 - _NEAR_EDGE)
+                )
+                found[span], counts[i] = (
+                    np.maximum(found[span], meets),
+                    int(np.count_nonzero(meets)),
+                )
+            return counts
+
+        read = self._reading(values) | {"free": goes_on}
+        return found, np.sum(self._along_steps(policy, read, mark), axis=0)

@@ -1,0 +1,238 @@
+"""A problem as the scheme's kernels see it: a form, which is compiled, and its numbers.
+
+The functions become tapes of the state, the players' inputs and the time. A region's function is
+at most 0 inside it, also if the user's gives True there.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bellmin.compiler.choices import clipped, where
+from bellmin.compiler.node import Node
+from bellmin.compiler.structure import Structure, arguments_for, split
+from bellmin.grid.grid import PERIODIC, Grid
+from bellmin.methods.semi_lagrangian.search import Inputs
+from bellmin.model.arrays import Array
+from bellmin.model.controls import ControlSet
+from bellmin.model.functions import Functions
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.model.user_function import UserFunction, general_points
+
+# Columns of the table of axes. The last four are those of a `Stretch`.
+_LOWER, _UPPER, _COUNT, _INVERSE, _CENTRE, _INDEX, _UP, _DOWN = range(_COLUMNS := 8)
+_PROBES = 64  # The cost is tried for corners at so many points.
+
+
+class Axes(NamedTuple):
+    """The form of a grid. Its methods are formulas."""
+
+    edges: tuple[int, ...]
+    stretched: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Axes":
+        return cls(tuple(grid.edges.tolist()), tuple(map(bool, grid.stretches)))
+
+    def ends(self, node: Node, i: int) -> tuple[Any, Any]:
+        return _number(node, i, _LOWER), _number(node, i, _UPPER)
+
+    def counts(self, node: Node) -> list[Any]:
+        return [_number(node, i, _COUNT) for i in range(len(self.edges))]
+
+    def on_grid(self, node: Node, x: Sequence[Any]) -> list[Any]:
+        """The nearest state within the ranges, where alone the functions need be defined."""
+        found = []
+        for i, part in enumerate(x):
+            lo, hi = self.ends(node, i)
+            if self.edges[i] == PERIODIC:
+                found.append(part - (hi - lo) * np.floor((part - lo) * (1 / (hi - lo))))
+            else:
+                found.append(clipped(part, lo, hi))
+        return found
+
+    def offset(self, node: Node, i: int, x: Any, origin: Any) -> Any:
+        """The short way round, on a periodic axis."""
+        if self.edges[i] != PERIODIC:
+            return x - origin
+        lo, hi = self.ends(node, i)
+        return x - origin - (hi - lo) * np.rint((x - origin) * (1 / (hi - lo)))
+
+    def _stretch(self, node: Node, i: int, x: Any) -> tuple[Any, Any]:
+        """The offset from the centre in narrowest cells, and that side's rate."""
+        cells = self.offset(node, i, x, _number(node, i, _CENTRE)) * _number(node, i, _INVERSE)
+        return cells, where(cells > 0, _number(node, i, _UP), _number(node, i, _DOWN))
+
+    def cells(self, node: Node, i: int, x: Any) -> Any:
+        """As `Grid.cells_along`, but for whole turns."""
+        if not self.stretched[i]:
+            return (x - _number(node, i, _LOWER)) * _number(node, i, _INVERSE)
+        cells, rate = self._stretch(node, i, x)
+        return _number(node, i, _INDEX) + np.arcsinh(rate * cells) / rate
+
+    def cells_after(self, node: Node, i: int, x: Any, cells: Any, moved: Any) -> Any:
+        """From a state whose own `cells` are known exactly, as a node's are."""
+        if self.stretched[i]:
+            return self.cells(node, i, x + moved)
+        return cells + moved * _number(node, i, _INVERSE)
+
+    def state(self, node: Node, i: int, cells: Any) -> Any:
+        """The inverse of `cells`."""
+        if not self.stretched[i]:
+            return _number(node, i, _LOWER) + cells / _number(node, i, _INVERSE)
+        steps = cells - _number(node, i, _INDEX)
+        rate = where(steps > 0, _number(node, i, _UP), _number(node, i, _DOWN))
+        return _number(node, i, _CENTRE) + np.sinh(rate * steps) / (
+            rate * _number(node, i, _INVERSE)
+        )
+
+    def width(self, node: Node, i: int, x: Any) -> Any:
+        """That of a stretched axis's cells at x, over that of even ones."""
+        (cells, rate), (lo, hi) = self._stretch(node, i, x), self.ends(node, i)
+        even = _number(node, i, _COUNT) - (self.edges[i] != PERIODIC)
+        return np.sqrt(1 + (rate * cells) ** 2) * even / ((hi - lo) * _number(node, i, _INVERSE))
+
+    def of_node(self, node: Node) -> tuple[list[Any], list[Any]]:
+        """The state and the indices of a node, where the kernel runs over the flat array."""
+        rest, x, cells = node.index(0), list[Any](), list[Any]()
+        for i in reversed(range(len(self.edges))):
+            count = node.item("axes", _COLUMNS * i + _COUNT, precise=True)
+            higher = np.floor((rest + 0.5) * (1 / count)) if i else 0.0
+            index, rest = rest - higher * count, higher
+            x.insert(0, node.narrowed(node.fetch(("nodes", i), index, float)))
+            cells.insert(0, node.narrowed(index))
+        return x, cells
+
+
+def _number(node: Node, axis: int, column: int) -> Any:
+    return node.item("axes", _COLUMNS * axis + column)
+
+
+def numbers_of_grid(grid: Grid) -> dict[Any, Any]:
+    table = np.zeros((grid.dimension, _COLUMNS))
+    table[:, :_CENTRE] = np.transpose([grid.lower, grid.upper, grid.nodes, 1 / grid.spacing])
+    for row, stretch in zip(table, grid.stretches, strict=True):
+        if stretch is not None:
+            row[_CENTRE:] = stretch.centre, stretch.index, stretch.up, stretch.down
+    return {"axes": table.ravel()} | {("nodes", i): axis for i, axis in enumerate(grid.axes)}
+
+
+class System(NamedTuple):
+    """`motion` gives the flow and then the cost. The other tapes take the state and the time."""
+
+    axes: Axes
+    controls: Inputs
+    opponent: Inputs | None
+    motion: Structure
+    terminal_cost: Structure
+    target: Structure | None = None
+    obstacle: Structure | None = None
+    terminal_set: Structure | None = None
+    stopping_cost: Structure | None = None
+    has_point: bool = False  # whether the whole target is one point
+
+    def at(self, node: Node, label: str, x: Sequence[Any], t: Any) -> Any:
+        """One of the functions of the state and the time, at the nearest state on the grid."""
+        found = getattr(self, label).traced(node, [*self.axes.on_grid(node, x), t], label)[0]
+        return node.narrowed(found)
+
+
+def _level(function: UserFunction, recorder: Recorder, x: Sequence[Any], t: Any) -> Any:
+    (found,) = function.recorded(recorder, x, t=t)
+    return 1 - 2 * found if function.returns_booleans else found
+
+
+def _balls(grid: Grid, points: Array, radius: float, x: Sequence[Any]) -> Any:
+    """The function of the balls that stand in for points. The radius is in cells."""
+    found = []
+    for point in points:
+        square, widths = 0.0, grid.widths(point)
+        for i, period in enumerate(grid.upper - grid.lower):
+            offset = x[i] - point[i]
+            offset = offset - period * np.rint(offset / period) if grid.periodic[i] else offset
+            square = square + (offset * (1 / widths[i])) ** 2
+        found.append(np.sqrt(square) - radius)
+    return functools.reduce(np.minimum, found)
+
+
+def _corners(functions: Functions, inputs: ControlSet, player: int) -> tuple[bool, ...]:
+    """At a corner, the second difference about 0 shrinks as its step does, not as the square."""
+    x, u = general_points(functions.problem, _PROBES)
+    opposed = functions.problem.disturbances
+    both = [u] + ([] if opposed is None else [opposed.idle[:, None].repeat(_PROBES, 1)])
+    found = []
+    for j, (lo, hi) in enumerate(zip(inputs.lower, inputs.upper, strict=True)):
+        moved = [[*each[:, None]] for each in both]
+        moved[player][j] = min(-lo, hi) * np.array([[0], [-1e-3], [1e-3], [-1e-4], [1e-4]])
+        groups = functions.cost.groups(x[:, None], *moved, t=functions.cost.time)
+        cost = np.broadcast_to(functions.cost.unchecked(groups)[0], (5, _PROBES))
+        with np.errstate(invalid="ignore"):
+            wide, narrow = (cost[k] + cost[k + 1] - 2 * cost[0] for k in (1, 3))
+            found.append(
+                bool(lo < 0 < hi and (narrow > 0.03 * abs(wide) + 1e-12 * abs(cost[0])).any())
+            )
+    return tuple(found)
+
+
+def system_of(
+    functions: Functions, grid: Grid, points: Array, radius: float
+) -> tuple[System, dict[Any, Any]]:
+    """The form, and its numbers. A ball of so many cells stands in for each row of `points`."""
+    d, controls, opposed = (
+        grid.dimension,
+        functions.problem.controls,
+        functions.problem.disturbances,
+    )
+    m, given = len(controls), numbers_of_grid(grid)
+
+    def taped(label: str, inputs: int, body: Callable[..., Sequence[Any]]) -> Structure:
+        recorder = Recorder(d + inputs + 1)
+        *z, t = symbols(recorder, range(recorder.inputs))
+        found = [step_of(recorder, part) for part in body(recorder, z[:d], z[d:], t)]
+        structure, numbers = split(recorder.tape(found))
+        given.update(arguments_for(np.append(numbers, 0.0), label))
+        return structure
+
+    def motion(recorder: Recorder, x: Any, inputs: Any, t: Any) -> list[Any]:
+        parts = functions.dynamics, functions.cost
+        return [v for f in parts for v in f.recorded(recorder, x, inputs[:m], inputs[m:], t=t)]
+
+    def of_state(label: str, function: UserFunction, read: Any = _level) -> Structure:
+        return taped(label, 0, lambda recorder, x, _, t: [read(function, recorder, x, t)])
+
+    def price(function: UserFunction, recorder: Recorder, x: Any, t: Any) -> Any:
+        return function.recorded(recorder, x, t=t)[0]
+
+    def with_balls(recorder: Recorder, x: Any, _: Any, t: Any) -> list[Any]:
+        found = _balls(grid, points, radius, x)
+        return [
+            np.minimum(found, _level(functions.target, recorder, x, t))
+            if functions.target
+            else found
+        ]
+
+    regions: Mapping[str, UserFunction | None] = {
+        "target": functions.target,
+        "obstacle": functions.excuse,
+        "terminal_set": functions.terminal_set,
+    }
+    others = {label: of_state(label, each) for label, each in regions.items() if each}
+    if len(points):
+        others["target"] = taped("target", 0, with_balls)
+    if functions.stopping_cost is not None:
+        others["stopping_cost"] = of_state("stopping_cost", functions.stopping_cost, price)
+    if has_point := bool(len(points)) and functions.target is None:
+        given["per_radius"] = 1 / (radius * grid.widths(points[0]))
+    system = System(
+        Axes.of(grid),
+        Inputs("controls", type(controls), _corners(functions, controls, 0)),
+        Inputs("opponent", type(opposed), (False,) * len(opposed)) if opposed else None,
+        taped("motion", m + len(opposed or ()), motion),
+        of_state("terminal_cost", functions.terminal_cost, price),
+        **others,
+        has_point=has_point,
+    )
+    return system, given

@@ -1,0 +1,51 @@
+"""In few states, a poor default answer is tried again by long steps, and the better one is kept.
+
+Each method has its own estimate, and they are not equally sharp. So both laws are run from the same
+states. The lesser of their costs is nearly the true value, and measures both answers.
+"""
+
+import numpy as np
+
+from bellmin.feedback.brief import soon_paid
+from bellmin.feedback.small.loss import in_play, sizes_of
+from bellmin.formulations.long_steps.choice import lack
+from bellmin.formulations.task import Task
+from bellmin.planning.solved import Solved
+
+_POOR = 0.05  # An answer whose median estimated error is above this share of the values is poor.
+_RUNS, _CANDIDATES = 32, 4000
+_CLEARLY = 0.5  # Long steps must cut the values' error plus the runs' excess to this share.
+# In one state nothing diffuses across a path, and in more than three the rule needs no trial.
+_FEW_STATES = (2, 3)
+
+
+def is_worth_it(task: Task, solved: Solved) -> bool:
+    problem, outcome = task.problem, solved.outcomes[-1]
+    if solved.method != "policy" or not task.options.leaves_method_open or lack(task):
+        return False
+    if problem.horizon is not None or problem.is_game or len(problem.states) not in _FEW_STATES:
+        return False
+    is_in_doubt = any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
+    return outcome.record.settled and (solved.assessment.relative_error > _POOR or is_in_doubt)
+
+
+def is_better(other: Solved, first: Solved) -> bool:
+    """Whether it is clearly nearer, it fails no more often, and has no more doubts."""
+    if not other.outcomes[-1].record.settled:
+        return False
+    new, old = ({doubt.code for doubt in each.assessment.doubts} for each in (other, first))
+    if new - old - {"runs-fail"}:  # The failures are compared below.
+        return False
+    grid, laws = first.law.grid, (first.law, other.law)
+    x = np.random.default_rng(0).uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension)).T
+    is_trusted = first.law.data.multilinear(x.T.copy(), first.assessment.trusted[0]) > 0.99
+    x = x[:, is_trusted & (in_play(first.law, x, 0.0) | in_play(other.law, x, 0.0))][:, :_RUNS]
+    paid = np.array([soon_paid(law, x) for law in laws])
+    best, failures = paid.min(axis=0), np.isinf(paid).sum(axis=1)
+    if not (counted := best < np.inf).any() or failures[1] > failures[0]:
+        return False
+    x, best = x[:, counted], best[counted]
+    sizes = sizes_of(best - best.min() * (best.min() < 0))
+    off = np.median(np.abs([law.value(x) - best for law in laws]) / sizes, axis=1)
+    both = off + np.median((paid[:, counted] - best) / sizes, axis=1)
+    return bool(off[1] < off[0] and both[1] < _CLEARLY * both[0])

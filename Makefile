@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
-SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/test_invariants.py
+SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/long_steps tests/test_invariants.py
 
 .PHONY: demo test lint quick slow test-gpu lowest fuzz accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
 
@@ -41,7 +41,7 @@ accuracy-maps: .venv/core
 	PYTHONPATH=tests $(BIN)/python -m accuracy.media $(or $(SEED),0)
 
 invariants: .venv/test
-	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py
+	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py tests/long_steps
 
 # The peers pin their own versions of NumPy and JAX, so they get an environment of their own.
 benchmarks: .venv/test .venv-peers/ready

@@ -6,6 +6,7 @@ direct transcription (CasADi and IPOPT), which uses no grid in the state.
 
 import math
 from dataclasses import replace
+from importlib import resources
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
@@ -260,3 +261,7 @@ def on_a_line(**parts):
     """x' = u on [-1, 1], with |u| <= 1, but for the parts that are given."""
     usual = {"states": {"x": (-1, 1)}, "controls": bm.Box({"u": (-1, 1)})}
     return bm.Problem(**usual | {"dynamics": lambda x, u: [u[0]]} | parts)
+
+
+def bundled(name):
+    return bm.read_problem(str(resources.files("bellmin") / "bundled" / f"{name}.toml"))

@@ -22,6 +22,22 @@ class Drawn:
     ending: tuple  # and terminal cost
     stopping: tuple = ()  # and price of stopping
 
+    def bounds_at(self, t):
+        """The least and the greatest value that the costs allow."""
+        if isinstance(problem := self.problem, bm.Reachability):
+            return self.ending
+        rate = problem.discount
+        left = np.inf if problem.horizon is None else problem.horizon - t
+        lasting = -np.expm1(-rate * left) / rate if rate else left
+        fading = np.exp(-rate * left) if rate else 1.0
+        ends = [
+            cost and cost * lasting + paid * fading
+            for cost, paid in zip(self.running, self.ending, strict=True)
+        ]
+        ends[0] = ends[0] or self.ending[0] * fading
+        ends += self.ending if problem.target is not None else []
+        return min(*ends, *self.stopping), max(*ends, *self.stopping)
+
 
 def _field(rng, d, least, most, rough):
     """A function between two bounds on [-1, 1]^d, with the period 2: waves, or random cells."""

@@ -74,22 +74,6 @@ def solved(kind, seed, order=2):
     return bm.solve(drawn.problem, drawn.nodes, order=order)
 
 
-def bounds_from_costs(drawn, t):
-    if isinstance(problem := drawn.problem, bm.Reachability):
-        return drawn.ending
-    rate = problem.discount
-    left = np.inf if problem.horizon is None else problem.horizon - t
-    lasting = -np.expm1(-rate * left) / rate if rate else left
-    fading = np.exp(-rate * left) if rate else 1.0
-    ends = [
-        cost and cost * lasting + paid * fading
-        for cost, paid in zip(drawn.running, drawn.ending, strict=True)
-    ]
-    ends[0] = ends[0] or drawn.ending[0] * fading
-    ends += drawn.ending if problem.target is not None else []
-    return min(*ends, *drawn.stopping), max(*ends, *drawn.stopping)
-
-
 @each_problem("bounds 1")
 def test_values_keep_to_the_bounds_that_the_costs_give(kind, seed):
     check_bounds(kind, seed, order=1)
@@ -103,7 +87,7 @@ def test_they_do_so_at_order_2(kind, seed):
 def check_bounds(kind, seed, order):
     drawn, solution = random_problem(kind, seed), solved(kind, seed, order)
     for t in np.array([0, 0.3, 0.97]) * (drawn.problem.horizon or 0):
-        floor, ceiling = bounds_from_costs(drawn, t)
+        floor, ceiling = drawn.bounds_at(t)
         # Between two slices the value is read on a straight line, and a discount bends the bounds.
         slack = 1e-3 if t and getattr(drawn.problem, "discount", 0) else 1e-12
         if kind == "sets" and order == 2:  # WENO5 may seek an extreme between the nodes.

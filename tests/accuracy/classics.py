@@ -18,6 +18,8 @@ CLOSED_FORMS = {
     "leaving an interval": one_state.leaving(),
     "Fuller": regulators.fuller(),
     "two masses": regulators.two_masses(),
+    "circling": regulators.circling(),
+    "sliding": regulators.sliding(),
     "double integrator": least_time.double_integrator(),
     "oscillator": least_time.oscillator(),
     "Zermelo": least_time.zermelo(),

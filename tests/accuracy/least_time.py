@@ -142,4 +142,4 @@ def car():
         target=[0, 0, 0],
     )
     region = [(-2.5, 2.5), (-2.5, 2.5), (-math.pi, math.pi)]
-    return Case(problem, lambda x: min(_dubins_lengths(x)), region, None)
+    return Case(problem, lambda x: min(_dubins_lengths(x)), region, 2e-2)

@@ -1,4 +1,4 @@
-"""Coming to rest, with no discount."""
+"""Coming to rest, or to a cycle."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 from accuracy.case import Case
 from known import cube
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import brentq
 
 import bellmin as bm
 
@@ -41,3 +42,52 @@ def two_masses():
         cost=lambda x, u: x @ x + u @ u,
     )
     return Case(problem, lambda x: x @ p @ x, [(-0.6, 0.6)] * 4, 1e-2)
+
+
+def circling(discount=0.05):
+    """A limit cycle on the unit circle. In z = ln r it is the regulator z' = u."""
+    p = (math.sqrt(discount**2 + 4) - discount) / 2
+    problem = bm.Problem(
+        states=cube(2, 2),
+        controls=bm.Box({"u": (-2, 2)}),
+        dynamics=lambda x, u: [6 * x[1] + u[0] * x[0], -6 * x[0] + u[0] * x[1]],
+        cost=lambda x, u: np.log(np.maximum(np.hypot(x[0], x[1]), 0.1)) ** 2 + u[0] ** 2,
+        discount=discount,
+    )
+    return Case(
+        problem,
+        lambda x: p * math.log(math.hypot(*x)) ** 2,
+        [(1.15, 1.6), (0, 2 * math.pi)],
+        5e-3,
+        doubt=1e-5,
+        place=lambda polar: polar[0] * np.array([np.cos(polar[1]), np.sin(polar[1])]),
+    )
+
+
+def sliding(discount=0.1, wall=0.5):
+    """Towards the origin, and along an oblique wall that is in the way. The two parts add up.
+
+    Along the wall it is a regulator. Across it, a'' - discount a' = a until a arrives at rest.
+    """
+    turn = np.array([[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]])
+    rising, falling = np.roots([1, -discount, -1]).tolist()
+
+    def before(time):
+        """The distance and the speed, so long before it arrives."""
+        parts = wall * np.exp(-time * np.array([rising, falling])) / (rising - falling)
+        return parts @ [-falling, rising], parts @ [1, -1]
+
+    def truth(x):
+        across, along = turn @ x
+        speed = before(brentq(lambda time: before(time)[0] - across, 0, 20))[1]
+        return (across**2 - speed**2) / discount - falling * along**2
+
+    problem = bm.Problem(
+        states=cube(2, 2),
+        controls=bm.Box({"u": (-2, 2), "v": (-2, 2)}),
+        dynamics=lambda x, u: u,
+        cost=lambda x, u: x @ x + u @ u,
+        discount=discount,
+        obstacle=lambda x: turn[0] @ x - wall,
+    )
+    return Case(problem, truth, [(0.51, 1), (-1.2, 1.2)], 5e-3, place=lambda x: turn.T @ x)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from accuracy.classics import CLASSICS
 from grids import COARSE, NARROW, OFF_NODE, UNTRACED
+from in_c import STRICT, built, caller, compiled
 from known import (
     COUPLED,
     CUBIC,
@@ -34,35 +35,9 @@ from bellmin.output.c_tapes import c_functions
 from bellmin.output.c_text import in_single_precision, with_operations
 
 pytestmark = pytest.mark.filterwarnings(COARSE, NARROW)
-STRICT = "-std=c99 -pedantic -Wall -Wextra -Wdouble-promotion -Werror -O1"
-ALONE = "-shared -fPIC -nostdlib -Wl,--no-undefined -fno-stack-protector"
 WALLS = bm.Map(np.eye(9, k=3, dtype=bool), [(-1, 1)] * 2).distance()
 SPEED = bm.Map([[1, 2, 1.5], [2, 1, 1]], [(-1, 1), [-1, 0.2, 1]])
 AS_ON_AVR = "-Ddouble=float -fsingle-precision-constant"
-
-
-def built(source, flags=""):
-    library = source.with_suffix(f".{len(list(source.parent.iterdir()))}.so")
-    subprocess.run(["cc", *f"{STRICT} {ALONE} {flags}".split(), source, "-o", library], check=True)
-    return ctypes.CDLL(str(library))
-
-
-def caller(library, controls, real=ctypes.c_double, function="law_control"):
-    def call(x, t):
-        x, u = np.array(x, real), np.empty(controls, real)
-        if t is None:
-            getattr(library, function)(x.ctypes, u.ctypes)
-        else:
-            getattr(library, f"{function}_at")(x.ctypes, real(t), u.ctypes)
-        return u.astype(float)
-
-    return lambda x, t=None: np.transpose([call(point, t) for point in x.T])
-
-
-def compiled(solution, folder, stem="law", function="law_control", **options):
-    solution.export(folder / f"{stem}.c", **options)
-    real = ctypes.c_float if options.get("precision") == "single" else ctypes.c_double
-    return caller(built(folder / f"{stem}.c"), len(solution.controls), real, function)
 
 
 @pytest.mark.parametrize(

@@ -1,81 +1,19 @@
 """Whatever two features a problem has, its solution is saved, and opens as it was."""
 
-import itertools
-
 import numpy as np
 import pytest
-import scipy.special
+from features import FEATURES, pairs_of, problem_with
 from released.readings import readings
 
 import bellmin as bm
 
 pytestmark = pytest.mark.filterwarnings("ignore::bellmin.AccuracyWarning", "ignore:cost had to be")
-SLOPE = bm.Map([1.0, 1.3, 0.9, 1.1], [(-3, 3)])
-FEATURES = [
-    *("horizon", "time", "terminal cost", "terminal set", "stopping", "maximize", "target"),
-    *("obstacle", "noise", "chosen noise", "markov", "game", "bounds that vary", "finite"),
-    *("no controls", "map", "walls", "periodic", "untraced"),
-]
-ONE_OF = [
-    {"noise", "chosen noise"},
-    {"bounds that vary", "finite", "no controls"},
-    {"walls", "periodic"},
-]
-REFUSED = [
-    *({"obstacle", noise} for noise in ("noise", "chosen noise")),
-    *({"terminal set", random} for random in ("noise", "chosen noise", "markov")),
-]
-
-
-def problem_with(has):
-    sign = -1 if "maximize" in has else 1
-    axis = bm.Walls if "walls" in has else bm.Periodic if "periodic" in has else lambda *ends: ends
-    regimes = {"z": bm.Markov([0.5, -0.25], [[0, 1], [2, 0]])} if "markov" in has else {}
-
-    def rates(x, u, push=0):
-        speed = SLOPE(x[0]) if "map" in has else 1
-        return [speed * sum(u) + push - x[0] / 4] + [0] * len(regimes)
-
-    def cost(x, u, t=0):
-        bump = scipy.special.j0(x[0]) if "untraced" in has else 0
-        return sign * ((x[0] - t - sum(x[1:])) ** 2 + u @ u + bump + 0.5)
-
-    parts = {
-        "states": {"x": axis(-3, 3), **regimes},
-        "controls": bm.Box({"u": (-2, 2)}),
-        "dynamics": lambda x, u: rates(x, u),
-        "cost": lambda x, u: cost(x, u),
-        "discount": 1,
-    }
-    changes = {
-        "horizon": {"horizon": 0.5},
-        "time": {"horizon": 0.5, "cost": lambda x, u, t: cost(x, u, t)},
-        "terminal cost": {"horizon": 0.5, "terminal_cost": lambda x: sign * x[0] / 2},
-        "terminal set": {"horizon": 0.5, "terminal_set": lambda x: abs(x[0]) - 1.1},
-        "stopping": {"stopping_cost": lambda x: sign * (1 + x[0] / 4)},
-        "maximize": {"maximize": True},
-        "target": {"target": lambda x: abs(x[0] - 0.4) - 0.3},
-        "obstacle": {"obstacle": lambda x: abs(x[0] + 2) - 0.3},
-        "noise": {"noise": [0.3] + [0] * len(regimes)},
-        "chosen noise": {"noise": lambda x, u: [0.1 + sum(u) / 4] + [0] * len(regimes)},
-        "game": {
-            "disturbances": bm.Box({"d": (-0.3, 0.3)}),
-            "dynamics": lambda x, u, d: rates(x, u, d[0]),
-        },
-        "bounds that vary": {"controls": bm.Box({"u": (-2, lambda x: 1 + x[0] ** 2 / 9)})},
-        "finite": {"controls": bm.Finite(["u"], [[-2], [0], [1.5]])},
-        "no controls": {"controls": None},
-    }
-    for feature in has:
-        parts |= changes.get(feature, {})
-    return bm.Problem(**parts)
 
 
 def pairs():
-    for has in itertools.combinations(FEATURES, 2):
-        if not any(set(has) <= each for each in ONE_OF + REFUSED):
-            marks = () if "stopping" in has else pytest.mark.slow
-            yield pytest.param(has, id=" and ".join(has), marks=marks)
+    for has in pairs_of(FEATURES):
+        marks = () if "stopping" in has else pytest.mark.slow
+        yield pytest.param(has, id=" and ".join(has), marks=marks)
 
 
 @pytest.mark.parametrize("has", list(pairs()))

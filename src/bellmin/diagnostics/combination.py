@@ -149,9 +149,8 @@ def saved_by_stand_in(outcome: Outcome, k: int) -> float:
         cells = np.abs(grid.cells_along(i, x) - grid.cells_along(i, point[i]))
         cells = np.minimum(cells, grid.nodes[i] - cells) if grid.periodic[i] else cells
         square = square + (cells / (outcome.stand_in[i] - RIM)) ** 2
-    ring = grid.own_nodes(
-        (np.ravel(square) <= 4) & ~outcome.operator.limits.fixed & (values < np.inf)
-    )
+    is_outside = values != point[-1] if outcome.long_steps else ~outcome.operator.limits.fixed
+    ring = grid.own_nodes((np.ravel(square) <= 4) & is_outside & (values < np.inf))
     costs = np.abs(np.concatenate(grid.ranks.gather(values[ring])) - point[-1])
     return (
         _STAND_IN * float(np.quantile(costs, 1.0 if outcome.risks.size else 0.25))

@@ -107,6 +107,10 @@ def _at(
     if own.discrepancy.size:
         np.maximum(error, _SAFETY * _smoothed(grid, np.abs(own.discrepancy)), out=error)
     np.maximum(error, by_edges, out=error)
+    if (
+        task.functions.terminal_set is not None
+    ):  # In its last steps, the way in is under a cell long.
+        np.maximum(error, 2 * grid.variation(values), out=error)
     error += fine.record.remaining + saved_by_stand_in(fine, k) + _rounding(task, fine, k)
     for rest in (each for each in own.tuning.rests if each.level):
         error += _SAFETY * rest.error * np.minimum(np.abs(values - rest.value) / rest.level, 1.0)

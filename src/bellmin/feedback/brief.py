@@ -11,8 +11,7 @@ from bellmin.feedback.simulation import simulate
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
 
-# A run lasts as long as so many of its usual steps for each node of an axis, and takes longer ones.
-_STEPS_A_NODE, _STRIDE = 40, 2
+_STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 
 
 def soon_paid(law: Law, x: Array) -> Array:
@@ -20,7 +19,7 @@ def soon_paid(law: Law, x: Array) -> Array:
     plant = Plant(law)
     (longest, dt), rate = timing(law, plant), plant.discount
     duration = min(longest, _STEPS_A_NODE * max(law.grid.nodes) * dt)
-    runs: Any = simulate(law, x, (0.0, duration, _STRIDE * dt), Choices(), 0)
+    runs: Any = simulate(law, x, (0.0, duration, dt), Choices(), 0)
     found = np.full(len(runs), np.inf)
     for k, run in enumerate(runs):
         if run.status in ("reached", "stopped"):

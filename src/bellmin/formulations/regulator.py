@@ -105,7 +105,19 @@ def rest_near(task: Task, state: Array) -> Equilibrium | None:
     if isinstance(controls, Finite):
         return None
     centre, d = np.append(state, (controls.lower + controls.upper) / 2), near.d
-    costate, discounting = np.zeros(d), task.problem.discount * np.eye(len(centre), d)
+    found = _by_newton(near, task.problem.discount, centre, np.zeros(d))
+    if found or not (task.problem.discount and near.has_room(centre)):
+        return found
+    # Where the cost does not depend on the state, only the costate makes the Hessian regular.
+    by_control = near.derivatives(centre, np.zeros(d))[0][:, d:]
+    costate = np.linalg.lstsq(by_control[:d].T, -by_control[d], rcond=None)[0] / near.steps[:d]
+    return _by_newton(near, task.problem.discount, centre, costate)
+
+
+def _by_newton(
+    near: _Neighbourhood, discount: float, centre: Array, costate: Array
+) -> Equilibrium | None:
+    d, discounting = near.d, discount * np.eye(len(centre), near.d)
     for _ in range(_NEWTON_STEPS):
         if not near.has_room(centre):
             return None

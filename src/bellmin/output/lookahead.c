@@ -4,7 +4,7 @@ static double look(const double *x, double t, double caution, int other, double 
 {
     double in[STATES + CONTROLS], numbers[7], weight = 0;
     long slice = 0;
-    for (int i = 0; i < STATES; i++) in[i] = x[i];
+    for (int i = 0; i < STATES; i++) in[i] = on_the_grid(x[i], i);
     for (int j = 0; j < CONTROLS; j++) in[STATES + j] = IDLE[j];
     numbers[0] = t, numbers[1] = STEP[0], numbers[2] = 0, numbers[3] = caution;
 #if SLICE_COUNT > 1

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bellmin.diagnostics.assessment import least_relative_error
-from bellmin.formulations.task import Task
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import with_markov
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
@@ -18,7 +18,11 @@ from bellmin.planning.solved import Solved
 # For 1 to 6 states, so many nodes along each axis are solved in seconds at most.
 _USUAL = (401, 201, 51, 21, 13, 9)
 # Long steps get these; and the second where a step is dearer, or is taken anew for each time.
-_LONG_STEPS, _DEAR_STEPS = (801, 401, 81, 37, 17, 11), (801, 401, 81, 27, 13, 9)
+_LONG_STEPS, _DEAR_STEPS = (801, 401, 81, 37, 17, 10), (801, 401, 81, 27, 13, 9)
+# In so many states, long steps first solve on this share of the nodes, to see which axes need most.
+# With fewer there are nodes enough. A count changes by up to the last.
+_RESHAPED, _PILOT, _MOST_RESHAPED = (4, 5, 6), 0.03, 1.4
+_LEAST_PILOT = 7  # Fewer nodes an axis would mislead.
 # Functions that are searched and called point by point get only so many.
 _WHEN_LOOPED = (201, 41, 17, 9, 7, 5)
 # Sets get these, where the players enter affinely and where they do not.
@@ -82,6 +86,35 @@ def usual_nodes(task: Task) -> Nodes:
         return centred(task.problem, usual)
     between = (3 * fewest + usual) // 8 * 2 + 1  # odd, and a quarter of the way up
     return centred(task.problem, fewest if any(each.is_looped for each in functions) else between)
+
+
+def pilot_nodes(task: Task, nodes: Nodes) -> Nodes | None:
+    """Those of a quick solve that `reshaped` learns from, if that is worth it."""
+    is_open = task.options.leaves_grid_open and task.takes_long_steps and not task.problem.horizon
+    if not is_open or len(nodes) not in _RESHAPED:
+        return None
+    count = 2 * round(max(nodes) * _PILOT ** (1 / len(nodes)) / 2 - 0.5) + 1
+    return centred(task.problem, max(count, _LEAST_PILOT))
+
+
+def reshaped(task: Task, nodes: Nodes, pilot: Outcome) -> Nodes:
+    """As many nodes in all, with more along the axes where the values are rough.
+
+    A cubic errs by the fourth differences, so each axis's count goes as their fourth root.
+    """
+    values, wraps = pilot.values[0].reshape(pilot.grid.nodes), pilot.grid.periodic
+    with np.errstate(invalid="ignore"):
+        differences = [np.abs(np.diff(values, 4, axis)) for axis in range(len(nodes))]
+    roughness = np.array([each.sum(where=each < np.inf) / each.size for each in differences])
+    logs = np.log(roughness) / 4 if pilot.record.settled and roughness.min() > 0 else 0 * roughness
+    logs = (logs - logs.mean()).clip(-math.log(_MOST_RESHAPED), math.log(_MOST_RESHAPED))
+    wanted = np.multiply(nodes, np.exp(logs - logs.mean()))
+    found = (
+        2 * ((wanted - ~wraps) // 2).astype(int) + ~wraps
+    )  # A node stays in each range's middle.
+    for axis in np.argsort(found / wanted, kind="stable"):
+        found[axis] += 2 * (found.prod() / found[axis] * (found[axis] + 2) <= math.prod(nodes))
+    return tuple(found.tolist())
 
 
 def worth_halving(task: Task, solved: Solved) -> Nodes | None:

@@ -15,7 +15,14 @@ from bellmin.model.errors import ProblemError
 from bellmin.planning.focus import on_the_rest, usual_focus
 from bellmin.planning.maps import lacks_nodes, resolving
 from bellmin.planning.memory import TooLarge
-from bellmin.planning.nodes import centred, ever_finer_nodes, usual_nodes, worth_halving
+from bellmin.planning.nodes import (
+    centred,
+    ever_finer_nodes,
+    pilot_nodes,
+    reshaped,
+    usual_nodes,
+    worth_halving,
+)
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.second_opinion import is_better, is_worth_it
 from bellmin.planning.sequence import solve_on
@@ -53,6 +60,12 @@ def _first_grid(task: Task) -> tuple[Task, Nodes]:
 
 def _by_one_method(task: Task, ranks: Ranks, monitor: Reporter) -> Solved:
     task, nodes = _first_grid(task)
+    if few := pilot_nodes(task, nodes):
+        with contextlib.suppress(
+            ProblemError
+        ):  # The real grid will say what is wrong, if anything is.
+            pilot = solve_on(task, few, [], ranks, monitor.without_memory()).outcomes[-1]
+            nodes = reshaped(task, _for_its_maps(task, usual_nodes(task)), pilot)
     solved = solve_on(task, nodes, [], ranks, monitor)
     if not task.options.leaves_grid_open:
         return solved

@@ -15,7 +15,7 @@ from bellmin.feedback.as_stated import indexed, stated_run
 from bellmin.feedback.choices import Choices
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.plans.polishing import Polisher
-from bellmin.feedback.plans.symbolic import casadi_for
+from bellmin.feedback.plans.symbolic import casadi_for, cornered_controls
 from bellmin.feedback.plant import Plant, Stepper
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.feedback.timing import timing
@@ -27,6 +27,7 @@ _FIRST_STEPS = 256  # Runs are followed for so many steps, and twice as many unt
 _STILL = 0.01  # A run rests if it has stayed within so many cells for its last quarter.
 _LEFT = 1e-4  # It has settled once this share of its cost is left, beside what its rest costs.
 _KEPT = 2 / 3  # This share of a polished run with no end is kept.
+_FADED = 7.0  # After so many of a discount's time constants, little counts.
 _ENDED = ("finished", "reached", "stopped")
 
 
@@ -106,6 +107,18 @@ def _settling_time(law: Law, run: Rollout) -> float:
     return float(run.time[1 + np.flatnonzero(beyond >= _LEFT * beyond.max())[-1]])
 
 
+def _long_enough(law: Law, plant: Plant, run: Rollout) -> Rollout:
+    """The part to polish.
+
+    An absolute cost lets a run rest anywhere in a region, so the grid's price of its end must fade.
+    """
+    time, functions = _settling_time(law, run) / _KEPT, plant.functions
+    if plant.discount and cornered_controls(functions.cost, len(run.states), len(run.controls)):
+        time = max(time, _FADED / plant.discount)
+        run = _cut_at(law, run, time)
+    return _until(run, time)
+
+
 def _joined(law: Law, head: Rollout, tail: Rollout) -> Rollout:
     paid = head.cost[-1] + math.exp(-law.outline.discount * head.time[-1]) * tail.cost
     parts = {"time": head.time[-1] + tail.time, "cost": paid, "states": tail.states}
@@ -131,7 +144,7 @@ def plans_from(law: Law, x: Array, start: float) -> list[Plan]:
             better[k] = run
             continue
         is_cut = is_endless and run.status == "finished"
-        guess = _until(run, _settling_time(law, run) / _KEPT) if is_cut else run
+        guess = _long_enough(law, plant, run) if is_cut else run
         if _has_its_end(plant, run) and (found := polisher.polished(guess, size)):
             better[k] = _until(found, _KEPT * found.time[-1]) if is_cut else found
     if is_endless and (cut := [k for k, run in better.items() if run.status == "finished"]):

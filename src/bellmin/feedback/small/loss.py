@@ -42,7 +42,7 @@ class _Steered(Law):
 def in_play(law: Law, x: Array, t: float) -> Array:
     """Whether a run can be at each state and go on."""
     found = np.isfinite(law.value(x, t))
-    if law.functions is not None and law.functions.target is not None:
+    if law.functions and not law.outline.is_of_sets and law.functions.target is not None:
         found &= ~inside(law.functions.target, x, t)
     return found
 

@@ -50,6 +50,7 @@ _STAYS = 0.25  # The law stays at a rest if its step from there is within so man
 _SLOWEST = (
     0.01  # With no discount, the law is taken to move at this share of its top speed or more.
 )
+_FREE = 1e-2  # A rest is free if it costs less than this share of the cost's change across a cell.
 _SLOWED = 2.0  # Obstacles are taken to slow the law by up to this factor.
 _EDGE_TOLERANCE = 0.005  # The chance of meeting an edge is found to within this, in the mean.
 _SAMPLES = 10_000
@@ -66,7 +67,7 @@ def _bounds(task: Task, posed: Posed, final: bool) -> tuple[float, float, Rests]
     if discount:
         ceiling = max(greatest_running_cost(task, operator) / discount, placed.paid[1])
         return min(rate / discount, placed.paid[0]), ceiling, rests
-    is_free = abs(rate) <= 1e-6 * least.difference + 1e-12 * task.scales.cost_rate
+    is_free = abs(rate) <= _FREE * least.difference + 1e-12 * task.scales.cost_rate
     if task.problem.target is None and not task.has_escape and rate > 0 and not is_free:
         raise infinite_value(task, rate, final)
     floor = placed.paid[0] if task.problem.target is not None else min(placed.paid[0], 0.0)

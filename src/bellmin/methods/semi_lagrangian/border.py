@@ -21,12 +21,14 @@ from bellmin.grid.grid import PERIODIC, WINDOW, Grid
 from bellmin.methods.semi_lagrangian.paths import MARGIN, off_obstacle, off_walls, watched
 from bellmin.methods.semi_lagrangian.reading import Layout, table_kernel
 from bellmin.methods.semi_lagrangian.scheme import Scheme
+from bellmin.methods.semi_lagrangian.search import lattice_of
 from bellmin.methods.semi_lagrangian.system import System
 from bellmin.model.arrays import Array
 
 CAP = 2.0  # The margin is held within so many cells either way, so that neither side outweighs.
 DENSEST = 16  # The edge between two nodes is checked for a wall at so many points.
 _GHOST = 0.05  # With this margin, a cell can be read wherever its finite corners have some weight.
+_SLOW = 1.5  # A flow is slow if no step along it crosses so many cells.
 _LABELS = ("terminal_cost", "target", "obstacle", "terminal_set", "stopping_cost")
 
 
@@ -141,8 +143,8 @@ def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
     """One more layer: the mean of what each axis gives.
 
     A ghost that is too low would draw the paths to itself. So a convex line goes on as a parabola,
-    and any other with the gentler of its last two slopes. A run with no end may stay on the border,
-    where the least error would add up. Its ghosts therefore never go downhill.
+    and any other with the gentler of its last two slopes. Unless a run must arrive, it may stay on
+    the border, and must feel it. Its ghosts therefore never go downhill.
     """
 
     def formula(node: Node) -> None:
@@ -177,7 +179,8 @@ def extended(scheme: Scheme, border: Border, values: Array) -> Array:
     for k in range(d):
         scheme.run(kernel, {**border.given, "values": values, "out": spare[k % 2]})
         values = spare[k % 2]
-    return values
+    anchors = border.given.get("anchors")
+    return values if anchors is None else np.where(anchors < np.inf, anchors, values)
 
 
 def tabulated(scheme: Scheme, border: Border, values: Array, table: Array | None = None) -> Array:
@@ -187,6 +190,24 @@ def tabulated(scheme: Scheme, border: Border, values: Array, table: Array | None
     kernel = table_kernel(scheme.grid.dimension, border.layout, scheme.single)
     scheme.run(kernel, {**border.given, "values": extended(scheme, border, values), "table": table})
     return table
+
+
+def _anchors(scheme: Scheme, regions: Regions) -> dict[str, Array]:
+    """Where the flow is slow, no node's step may reach the target, and a ghost would not say so.
+
+    The target's nodes then keep their own terminal cost. Elsewhere this is infinite.
+    """
+    grid, problem, dynamics = scheme.grid, scheme.functions.problem, scheme.functions.dynamics
+    if not len(nodes := np.flatnonzero(regions.reached & grid.grown(~regions.reached))):
+        return {}
+    x, u = grid.positions(nodes), lattice_of(problem.controls, 2).T[:, :, None]
+    flow = dynamics.unchecked(dynamics.groups(x, u, t=scheme.given["time"]))
+    speeds = np.abs(np.broadcast_arrays(*flow, x[0] + u[0])[:-1]).max(axis=1) / grid.widths(x)
+    if not len(slow := nodes[speeds.max(axis=0) * scheme.given["step"] < _SLOW]):
+        return {}
+    found = np.full(grid.size, np.inf)
+    found[slow] = regions.levels["terminal_cost"][slow] - scheme.given["base"]
+    return {"anchors": scheme.moved(found)}
 
 
 def border_of(scheme: Scheme, regions: Regions, margin: Array) -> Border:
@@ -207,4 +228,5 @@ def border_of(scheme: Scheme, regions: Regions, margin: Array) -> Border:
     margin = margin if margin.size else np.where(lost, _GHOST, -1.0)
     margin = np.where(is_filled, margin, CAP)
     ghosts = scheme.moved(is_filled & ~free, bool)
-    return border._replace(given=given | {"ghosts": ghosts, "margin": scheme.moved(margin)})
+    given |= {"ghosts": ghosts, "margin": scheme.moved(margin)} | _anchors(scheme, regions)
+    return border._replace(given=given)

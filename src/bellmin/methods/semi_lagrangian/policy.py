@@ -125,7 +125,12 @@ class Sweeps:
         kernel = bellman.carrying_kernel(
             self.scheme.system.axes, self.border.layout, self.scheme.single
         )
-        other = Sweeps(self.scheme.using({"least_slope": 0.0, "most_slope": 0.0}), self.border)
+        border = self.border
+        if (anchors := border.given.get("anchors")) is not None:  # Nothing is added in the target.
+            border = border._replace(
+                given={**border.given, "anchors": np.where(anchors < np.inf, 0, anchors)}
+            )
+        other = Sweeps(self.scheme.using({"least_slope": 0.0, "most_slope": 0.0}), border)
         now = {} if free is None else {"free": free}
         read = (
             self._reading(values) | now

@@ -87,7 +87,8 @@ class Scheme:
             "per_obstacle": 1,
         }
         given |= {"slack": SLACK[single], "base": 0.0, "base_rate": 0.0}
-        ends = functions.problem.target is not None or functions.problem.horizon is not None
+        problem = functions.problem
+        ends = problem.target is not None and problem.horizon is None and not problem.discount
         given |= {"least_slope": -math.inf if ends else 0.0, "most_slope": math.inf, "caution": 0.0}
         return cls(grid, functions, system, given, team, device, single).trying(SOLVING)
 

@@ -1,0 +1,77 @@
+"""The bundled machines at default settings, in a simulator of the tests' own.
+
+The reference is `plan`, which owes the grid only its basin, and is tested against closed forms.
+"""
+
+import numpy as np
+import pytest
+from grids import seeded
+from known import bundled
+from scipy.integrate import solve_ivp
+
+import bellmin as bm
+
+pytestmark = pytest.mark.slow
+
+
+def held_at_50_hz(solution, x, duration):
+    """The costs, and the states at each sample."""
+    problem, states, paid = solution.problem, [x], 0
+
+    def rates(t, flat, u):
+        y = flat.reshape(len(x) + 1, -1)[:-1]
+        cost = problem.cost(y, u) if problem.cost else np.ones(y.shape[1])
+        return np.ravel([*problem.dynamics(y, u), cost * np.exp(-problem.discount * t)])
+
+    for t in np.arange(0, duration, 0.02):
+        start, u = np.append(states[-1], 0 * x[0]), solution.control(states[-1])
+        end = solve_ivp(rates, (t, t + 0.02), start, args=(u,), rtol=1e-6, first_step=0.01).y[:, -1]
+        *state, cost = end.reshape(len(x) + 1, -1)
+        states, paid = [*states, np.array(state)], paid + cost
+    return paid, np.array(states)
+
+
+@pytest.mark.parametrize(
+    ("name", "region", "within", "excess"),
+    [
+        ("swing-up", [1, 1.5, np.pi, 3], 0.01, 0.015),
+        ("quadrotor", [1, 1, 0.8, 2, 2, 5], 0.02, 0.01),
+    ],
+)
+def test_it_comes_to_rest_and_pays_little_more_than_it_must(name, region, within, excess):
+    solution = bm.solve(bundled(name))
+    x = (seeded(name).uniform(-1, 1, (24, len(region))) * region).T
+    least = np.array([run.cost[-1] for run in solution.plan(x)])
+    assert np.median(abs(solution.value(x) / least - 1)) < within
+    assert (abs(solution.value(x) - least) <= solution.error(x)).all()
+    paid, states = held_at_50_hz(solution, x, 12)
+    assert np.min(paid / least - 1) > -1e-3 and np.median(paid / least - 1) < excess
+    assert np.abs(np.sin(states[-50:] / 2)).max() < 1e-3
+    for path, axis in zip(states.swapaxes(0, 1), solution.problem.states.values(), strict=True):
+        assert axis.edge == "periodic" or np.abs(path).max() <= axis.hi
+
+
+def touches(x, y, heading):
+    """Whether any point of the car's outline is off the road and the bay."""
+    edge = np.linspace(0, 1, 200)
+    outline = np.interp(edge * 4, range(5), [-1 - 1j, 3.7 - 1j, 3.7 + 1j, -1 + 1j, -1 - 1j])
+    points = (x + 1j * y)[:, None] + np.exp(1j * heading)[:, None] * outline
+    on_road = (abs(points.real) < 12) & (points.imag > 5) & (points.imag < 11)
+    return not (on_road | (abs(points.real) < 1.3) & (points.imag > 0) & (points.imag <= 5)).all()
+
+
+def test_the_car_parks_and_touches_nothing():
+    solution = bm.solve(bundled("parking"))
+    states = held_at_50_hz(solution, np.array([[-6.0], [9.5], [0.0]]), 16)[1][..., 0].T
+    is_parked = (np.hypot(states[0], states[1] - 1.3) <= 0.25) & (abs(states[2] - np.pi / 2) <= 0.1)
+    assert is_parked.any() and not touches(*states[:, : is_parked.argmax() + 1])
+    plan = solution.plan([-6, 9.5, 0])
+    assert plan.status == "reached" and not touches(*plan.states)
+    assert plan.cost[-1] == pytest.approx(solution.value([-6, 9.5, 0]), rel=0.05)
+
+
+def test_a_law_that_stalls_is_warned_of():
+    """On this grid no node lies between the target and the bay's sides."""
+    with pytest.warns(bm.AccuracyWarning) as warned:
+        bm.solve(bundled("parking"), 61)
+    assert any("stalls or crashes" in str(each.message) for each in warned)

@@ -49,7 +49,7 @@ benchmarks: .venv/test .venv-peers/ready
 
 benchmarks-gpu: .venv/cuda .venv-peers/ready
 	.venv-peers/bin/python -m pip install -q "jax[cuda12]"
-	$(BIN)/python benchmarks/run.py gpu
+	$(BIN)/python benchmarks/run.py gpu machines_on_gpu
 
 # The report's tests skip without Chromium, except in CI. Side by side, the installs take less time.
 test-tools:

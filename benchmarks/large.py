@@ -28,11 +28,12 @@ def _peak_bytes() -> int:
 
 def measure(name: str, nodes: list[int], threads: int | None, comm: Any) -> dict[str, float]:
     problem = saturated(len(nodes)) if name == "saturated" else find_problem(name)
-    bm.solve(problem, sized(9, 5), progress=False)
+    bm.solve(problem, sized(9, 5), method="policy", progress=False)
     before = psutil.Process().memory_info().rss
     solution = bm.solve(
         problem,
         sized(tuple(nodes), 5 if len(nodes) > 4 else 9),
+        method="policy",
         threads=threads,
         comm=comm,
         progress=False,

@@ -16,7 +16,7 @@ from scipy.special import erf
 from sizes import sized, some
 
 import bellmin as bm
-from bellmin.planning import sequence
+from bellmin.planning import memory as guard
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import known
@@ -72,7 +72,15 @@ KINDS: dict[str, tuple[Any, float, dict[str, Any]]] = {
     "value iteration": (SATURATED(4), 1, {"method": "value", "order": 1, "tol": 1e-2}),
     "focus": (SATURATED(2), 1, {"focus": {"x1": 0, "x2": 0}}),
     "pendulum": (known.PENDULUM, 0.6, {}),
-    "cart-pole": (known.CART_POLE, 0.6, {}),
+    "cart-pole": (known.CART_POLE, 0.6, {"method": "policy"}),
+    "long steps, 4 states": (known.CART_POLE, 2, {}),
+    "long steps, 6 states": (known.bundled("quadrotor"), 0.6, {}),
+    "long steps and regions": (known.bundled("dubins"), 1, {"method": "semi-lagrangian"}),
+    "long steps and a horizon": (
+        replace(known.PENDULUM, horizon=1),
+        0.3,
+        {"method": "semi-lagrangian"},
+    ),
     "no discount": (known.no_discount()[0], 0.6, {}),
     "coupled inputs": (known.COUPLED, 0.6, {}),
     "searched": (known.CUBIC, 0.5, {}),
@@ -136,13 +144,12 @@ KINDS: dict[str, tuple[Any, float, dict[str, Any]]] = {
 def measure(name: str) -> dict[str, float]:
     problem, millions, options = KINDS[name]
     d = sum(axis.edge != "markov" for axis in problem.states.values())
-    nodes, predictions = sized(round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1), []
+    nodes, predictions = sized(round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1), [None]
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = psutil.Process().memory_info().rss
-    for guard in ("check_memory", "check_march_memory"):
-        check = getattr(sequence, guard)
-        setattr(sequence, guard, lambda *given, check=check: predictions.append(check(*given)))
+    check = guard._checked
+    guard._checked = lambda *given: predictions.append(check(*given))
     solution = bm.solve(problem, nodes, **options)
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return {"nodes": solution.values.size, "peak": peak - before, "said": predictions[-1]}

@@ -13,6 +13,7 @@ from horizons import horizons
 from kernels import core, phases, threads
 from large import mpi, scale
 from limits import limits
+from machines import machines, machines_on_gpu
 from maps import maps
 from memory import memory
 from released import released
@@ -33,6 +34,8 @@ BENCHMARKS = {
         check,
         peers,
         released,
+        machines,
+        machines_on_gpu,
         horizons,
         scale,
         memory,

@@ -9,6 +9,7 @@ from dataclasses import replace
 from importlib import resources
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
@@ -265,3 +266,20 @@ def on_a_line(**parts):
 
 def bundled(name):
     return bm.read_problem(str(resources.files("bellmin") / "bundled" / f"{name}.toml"))
+
+
+def held_at_50_hz(solution, x, duration):
+    """A simulator of the tests' own. It gives the costs, and the states at each sample."""
+    problem, states, paid = solution.problem, [x], 0
+
+    def rates(t, flat, u):
+        y = flat.reshape(len(x) + 1, -1)[:-1]
+        cost = problem.cost(y, u) if problem.cost else np.ones(y.shape[1])
+        return np.ravel([*problem.dynamics(y, u), cost * np.exp(-problem.discount * t)])
+
+    for t in np.arange(0, duration, 0.02):
+        start, u = np.append(states[-1], 0 * x[0]), solution.control(states[-1])
+        end = solve_ivp(rates, (t, t + 0.02), start, args=(u,), rtol=1e-6, first_step=0.01).y[:, -1]
+        *state, cost = end.reshape(len(x) + 1, -1)
+        states, paid = [*states, np.array(state)], paid + cost
+    return paid, np.array(states)

@@ -47,6 +47,8 @@ def growth_value(k, alpha=0.3, discount=0.05, delta=0.05, sigma=0.1):
 
 
 LARGE = ("cart-pole", "drone", "dubins")
+# These are solved by `long_steps/test_machines.py`, at length.
+MACHINES = ("swing-up", "parking", "quadrotor")
 KNOWN = {
     "eikonal": ([1, 0], 0.6588723, 1e-6),
     "eikonal-3d": ([0, 0, -1], 0.6588723, 1e-5),
@@ -73,7 +75,12 @@ KNOWN = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in bundled()]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE))
+        for name in bundled()
+        if name not in MACHINES
+    ],
 )
 def test_each_example_solves_to_a_known_number(name, run):
     x, value, within = KNOWN[name]

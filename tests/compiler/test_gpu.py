@@ -164,7 +164,7 @@ MARKOV = {"x": (-1, 1), "z": bm.Markov([0, 1], [[-1, 1], [1, -1]])}
 @pytest.mark.parametrize(
     ("problem", "words"),
     [
-        (saturated(2), "no horizon"),
+        (replace(saturated(2), noise=[1, 1]), "no horizon.*no noise"),
         (replace(CUBIC, horizon=1), "search"),
         (replace(COUPLED, horizon=1), "active sets"),
         (replace(saturated(2), horizon=1, noise=[[1, 0.5], [0, 1]]), "correlated"),

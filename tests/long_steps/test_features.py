@@ -1,4 +1,4 @@
-"""Each feature and some pairs, by long steps and through every door. BELLMIN_SEEDS=200 tries all."""
+"""Each feature and some pairs, by long steps. BELLMIN_SEEDS sets how many pairs are drawn."""
 
 import os
 import pickle

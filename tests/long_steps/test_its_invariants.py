@@ -150,7 +150,7 @@ def test_the_road_does_not_matter(kind, seed, monkeypatch, tmp_path):
 
 @each_problem("units")
 def test_units_do_not_matter(kind, seed):
-    """It computes in single precision, so they agree to a small part of the error, not to rounding."""
+    """It computes in single precision, so they agree only to a small part of the error."""
     drawn, expected = draw(kind, seed), solved(kind, seed)
     is_finite = np.isfinite(expected.values)
     for name, units in changes_of_units(drawn.problem, seeded(kind, seed)).items():

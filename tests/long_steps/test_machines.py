@@ -6,29 +6,11 @@ The reference is `plan`, which owes the grid only its basin, and is tested again
 import numpy as np
 import pytest
 from grids import seeded
-from known import bundled
-from scipy.integrate import solve_ivp
+from known import bundled, held_at_50_hz
 
 import bellmin as bm
 
 pytestmark = pytest.mark.slow
-
-
-def held_at_50_hz(solution, x, duration):
-    """The costs, and the states at each sample."""
-    problem, states, paid = solution.problem, [x], 0
-
-    def rates(t, flat, u):
-        y = flat.reshape(len(x) + 1, -1)[:-1]
-        cost = problem.cost(y, u) if problem.cost else np.ones(y.shape[1])
-        return np.ravel([*problem.dynamics(y, u), cost * np.exp(-problem.discount * t)])
-
-    for t in np.arange(0, duration, 0.02):
-        start, u = np.append(states[-1], 0 * x[0]), solution.control(states[-1])
-        end = solve_ivp(rates, (t, t + 0.02), start, args=(u,), rtol=1e-6, first_step=0.01).y[:, -1]
-        *state, cost = end.reshape(len(x) + 1, -1)
-        states, paid = [*states, np.array(state)], paid + cost
-    return paid, np.array(states)
 
 
 @pytest.mark.parametrize(

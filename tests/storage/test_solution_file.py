@@ -78,7 +78,7 @@ def test_other_readers_open_the_file(names, tmp_path):
     solution = bm.solve(replace(saturated(2), states=dict.fromkeys(names, (-4, 4))), (21, 31))
     solution.save(tmp_path / "s.nc")
     with netCDF4.Dataset(tmp_path / "s.nc") as file:
-        assert file.format_version == 2
+        assert file.format_version == 3
         assert tuple(file[key].long_name for key in file["value"].dimensions) == names
         assert np.array_equal(file["value"][:], solution.values)
     with xarray.open_dataset(tmp_path / "s.nc", engine="h5netcdf") as dataset:
@@ -167,7 +167,7 @@ def test_bad_files_get_clear_errors(tmp_path):
     with pytest.raises(bm.ProblemError, match="not a bellmin solution"):
         bm.load(bad)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(bm.ProblemError, match=r"newer.*Upgrade"):
         bm.load(path)
 

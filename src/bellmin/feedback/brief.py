@@ -11,6 +11,9 @@ from bellmin.feedback.simulation import simulate
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
 
+# One that has not yet arrived is under way if its cost and its value add up to no more than so many
+# times its first value.
+_UNDER_WAY = 1.2
 _STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 
 
@@ -28,4 +31,7 @@ def soon_paid(law: Law, x: Array) -> Array:
             last = len(run.time) * 3 // 4
             later = 1 / np.expm1(rate * (run.time[-1] - run.time[last])) if rate else 0.0
             found[k] = run.cost[-1] + later * (run.cost[-1] - run.cost[last])
+        elif run.status == "finished":
+            whole = run.cost[-1] + law.value(run.states[:, -1])
+            found[k] = whole if whole <= _UNDER_WAY * law.value(x[:, k]) else np.inf
     return found

@@ -28,7 +28,7 @@ from bellmin.model.controls import Ball, Finite
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 
-_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 400, "tol": 1e-9, "acceptable_tol": 1e-6}
+_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 400, "tol": 1e-11, "acceptable_tol": 1e-7}
 _IPOPT |= {"bound_relax_factor": 0.0}
 # A weak first barrier keeps it in the path's own basin.
 _TIMID = {"mu_init": 1e-6, "bound_push": 1e-4, "bound_frac": 1e-4}

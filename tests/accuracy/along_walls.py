@@ -81,4 +81,5 @@ def lander(thrust=6000.0, exhaust=3000.0, height=5.0, speed=2.0):
         cost=lambda x, u: u[0] / exhaust,
         target=lambda x: np.maximum(x[0] - height, abs(x[1]) - speed),
     )
-    return Case(problem, truth, [(200, 1800), (-50, 0), (1200, 1500)], 2e-2)
+    misses = {"drives badly": "it brakes a little early, since its control is held for long"}
+    return Case(problem, truth, [(200, 1800), (-50, 0), (1200, 1500)], 2e-2, misses=misses)

@@ -210,3 +210,20 @@ def test_no_text_of_the_users_enters_the_code(monkeypatch):
         bm.solve(problem, 41)
     code = [text for k in kernels for text in (k.source, str(module_of(k.plan, 4, "update")))]
     assert len(code) >= 4 and not any(re.search(word, text, re.IGNORECASE) for text in code)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_loop_of_quick_sines_is_numpys(single):
+    def formula(node):
+        x, y = node.repeat(node.number("count"), (node.read("x"), 0.0), step)
+        node.write("out", x + y)
+
+    def step(k, state):
+        return state[0] + np.sin(state[0] + k), state[1] + np.cos(3 * state[0])
+
+    x = np.linspace(-30, 30, 101, dtype=np.float32 if single else float)
+    out, state = np.empty_like(x), (x.astype(float), 0.0)
+    Kernel(formula, 1, single=single, quick=True)(Domain(x.shape), {"x": x, "count": 3, "out": out})
+    for k in range(3):
+        state = step(k, state)
+    assert out == pytest.approx(sum(state), abs=2e-4 if single else 1e-12)

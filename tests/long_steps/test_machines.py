@@ -55,5 +55,5 @@ def test_the_car_parks_and_touches_nothing():
 def test_a_law_that_stalls_is_warned_of():
     """On this grid no node lies between the target and the bay's sides."""
     with pytest.warns(bm.AccuracyWarning) as warned:
-        bm.solve(bundled("parking"), 61)
+        bm.solve(bundled("parking"), 41)
     assert any("stalls or crashes" in str(each.message) for each in warned)

@@ -188,3 +188,19 @@ def test_a_game_settles_on_riccatis_value():
     case = CLASSICS["quadratic game"]
     x, truth = case.sample(seeded("game"))
     assert np.median(abs(solve(case.problem, 41).value(x) / truth - 1)) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target():
+    """Values that went on downhill into the obstacle would promise a way through it."""
+    problem = least_time(
+        states=cube(4, 2),
+        controls=bm.Box({"a": (-1, 1), "b": (-1, 1)}),
+        dynamics=lambda x, u: [x[2], x[3], u[0], u[1]],
+        target=lambda x: np.hypot(x[0] - 1.2, x[1]) - 0.3,
+        obstacle=lambda x: np.hypot(x[0], x[1]) - 0.5,
+    )
+    solution, x = solve(problem, 25), np.array([[-0.39, -0.5, 0, 0], [-1, 0.02, 0, 0]]).T
+    straight = np.sqrt(2 * (0.9 - x[0]))  # No way is quicker than that with no obstacle.
+    assert (solution.value(x) > straight - 0.02).all()
+    assert (solution.achieved(x) < 1.15 * straight).all()

@@ -7,7 +7,7 @@ import numpy as np
 from bellmin.feedback.choices import Choices
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant
-from bellmin.feedback.simulation import simulate
+from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
 
@@ -17,21 +17,28 @@ _UNDER_WAY = 1.2
 _STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 
 
+def _whole_cost(law: Law, run: Rollout, must_arrive: bool) -> float:
+    if run.status != "finished":
+        return float(run.cost[-1]) if run.status in ("reached", "stopped") else np.inf
+    rate, last, end = law.outline.discount, len(run.time) * 3 // 4, run.states[:, -1]
+    by_value = run.cost[-1] + np.exp(-rate * run.time[-1]) * law.value(end)
+    if must_arrive:
+        return by_value if by_value <= _UNDER_WAY * law.value(run.states[:, 0]) else np.inf
+    if np.abs(law.grid.offset(run.states[:, last:], end).T / law.grid.widths(end)).max() > 1:
+        return by_value
+    later = 1 / np.expm1(rate * (run.time[-1] - run.time[last])) if rate else 0.0
+    return run.cost[-1] + later * (run.cost[-1] - run.cost[last])
+
+
 def soon_paid(law: Law, x: Array) -> Array:
-    """As `achieved`, but a run that stalls is soon given up. Its last rate is paid for ever."""
+    """As `achieved`, from short runs.
+
+    One that rests pays its last rate for ever, and the value prices one that is still under way.
+    """
     plant = Plant(law)
-    (longest, dt), rate = timing(law, plant), plant.discount
+    longest, dt = timing(law, plant)
     duration = min(longest, _STEPS_A_NODE * max(law.grid.nodes) * dt)
     runs: Any = simulate(law, x, (0.0, duration, dt), Choices(), 0)
-    found = np.full(len(runs), np.inf)
-    for k, run in enumerate(runs):
-        if run.status in ("reached", "stopped"):
-            found[k] = run.cost[-1]
-        elif run.status == "finished" and (rate or not plant.has_target):
-            last = len(run.time) * 3 // 4
-            later = 1 / np.expm1(rate * (run.time[-1] - run.time[last])) if rate else 0.0
-            found[k] = run.cost[-1] + later * (run.cost[-1] - run.cost[last])
-        elif run.status == "finished":
-            whole = run.cost[-1] + law.value(run.states[:, -1])
-            found[k] = whole if whole <= _UNDER_WAY * law.value(x[:, k]) else np.inf
-    return found
+    return np.array(
+        [_whole_cost(law, run, plant.has_target and not plant.discount) for run in runs]
+    )

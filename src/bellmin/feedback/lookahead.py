@@ -27,7 +27,7 @@ _DIFFERENCE = 0.02  # The gradient is taken over so many cells to either side.
 _LAST_MOMENT = 1e-6  # At the horizon, the law looks this share of a step ahead.
 # The border of the doomed states is known only so well. Where it can, the law keeps so many cells
 # off.
-_CAUTION = 0.5
+CAUTION = 0.5
 _SLICES = 3  # So many are kept ready.
 
 
@@ -43,10 +43,6 @@ class LookaheadLaw(Law):
     def tuning(self) -> Tuning:
         assert self.data.tuning is not None
         return self.data.tuning
-
-    @property
-    def caution(self) -> float:
-        return _CAUTION if self.tuning.may_be_doomed else 0.0
 
     @property
     def steers(self) -> bool:
@@ -104,7 +100,7 @@ class LookaheadLaw(Law):
         def look(span: slice, _: int = 0) -> Array:
             given = x[:, span], None if u is None else u[:, span]
             (_share, k, numbers), *others = self.ends_from(t)
-            found = self.lookahead(k)(*given, numbers | {"caution": self.caution * (not for_value)})
+            found = self.lookahead(k)(*given, numbers | {"caution": CAUTION * (not for_value)})
             for weight, k, numbers in others * for_value:
                 other = self.lookahead(k)(*given, numbers)[-1]
                 are_finite = np.maximum(other, found[-1]) < np.inf

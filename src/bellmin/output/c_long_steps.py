@@ -10,7 +10,7 @@ import numpy as np
 
 from bellmin.compiler.c_source import Place, body_of
 from bellmin.compiler.kernel import Kernel
-from bellmin.feedback.lookahead import LookaheadLaw
+from bellmin.feedback.lookahead import CAUTION, LookaheadLaw
 from bellmin.methods.semi_lagrangian.bellman import steering
 from bellmin.methods.semi_lagrangian.border import extended
 from bellmin.methods.semi_lagrangian.lookahead import numbers_of_law
@@ -74,7 +74,7 @@ def long_step_law(law: LookaheadLaw, single: bool) -> CLaw | None:
     tables += [*nodal, *_tables(arrays | {"LIMITS": limits, "STEP": [law.tuning.step]})]
     tables += [Table("double", "TIMES", law.data.times)] * (len(slices) > 1)
     outputs = len(law.outline.controls) + len(law.outline.disturbance_names) + 1
-    macros |= {"SLICE_COUNT": len(slices), "OUTPUTS": outputs, "CAUTION": law.caution}
+    macros |= {"SLICE_COUNT": len(slices), "OUTPUTS": outputs, "CAUTION": CAUTION}
     parts = (
         fixed_code("common.c"),
         UNPACKED,

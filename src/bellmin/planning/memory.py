@@ -164,7 +164,7 @@ def long_step_bytes(task: Task, nodes: Nodes) -> tuple[float, float]:
     numbers = _SWEPT + (d + 3) * 2 + 2 * (m + 1) + (d + 2) * task.keeps_steps
     host = _LONG_STEPS + 16 * m + _LONG_STEP_REGIONS * bool(has_regions)
     if task.problem.horizon is not None:
-        host += 20 * stored_slices(nodes, 1, functions.is_timed)
+        host += 14 * stored_slices(nodes, 1, functions.is_timed)
     rows = rows_of(task.structure, _sampled_mesh(task, nodes), ALONE) or []
     return 4.0 * numbers * count, host * count + 2 * _table_bytes(rows, nodes, 1)
 

@@ -52,7 +52,10 @@ def _guess(law: Law, run: Rollout) -> Path:
     )
     if isinstance(law.outline.controls, Finite):
         switches = time[1:][np.diff(run.controls).any(axis=0)]
-        times = np.union1d(times, switches[:_MOST_INTERVALS])
+        # Each of its first switches takes the place of one of the other times.
+        switches = np.setdiff1d(switches, times)[: count // 2]
+        spread = np.linspace(0, count, count + 1 - len(switches)).round().astype(int)
+        times = np.union1d(times[spread], switches)
         controls = run.controls[:, time.searchsorted(times[:-1], "right") - 1]
     else:  # Each interval holds the mean of the run's controls, which may chatter.
         totals = np.pad(np.cumsum(run.controls[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])

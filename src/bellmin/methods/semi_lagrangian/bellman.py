@@ -122,8 +122,14 @@ def _priced(
     value = continued(node, step, reading, must_arrive(form))
     violation = _violation(node, form, path, y, t, ahead)
     if form.layout.has_margin:
-        is_near = ~is_over & (node.number("caution") > 0)
-        beyond = where(is_near, greater(beyond, ahead + node.number("caution")), beyond)
+        # The law is wary of a border, where the values are extrapolated. It keeps off that of the
+        # doomed states if it can, and overprices a step that ends beside an obstacle.
+        caution, may_be_doomed = node.number("caution"), node.number("may_be_doomed") > 0
+        is_wary = ~is_over & (caution > 0)
+        beyond = where(is_wary & may_be_doomed, greater(beyond, ahead + caution), beyond)
+        if must_arrive(form):
+            nearness = clipped(ahead + 1, 0.0, 1.0)
+            value += where(is_wary & ~may_be_doomed, 2 * caution * nearness * abs(path.cost), 0.0)
     if system.opponent is not None:  # It would otherwise push the state out at any cost to itself.
         beyond = -FAR
     return _or_worst(Trial(violation, beyond - node.number("slack"), value, step))

@@ -143,13 +143,14 @@ def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
     """One more layer: the mean of what each axis gives.
 
     A ghost that is too low would draw the paths to itself. So a convex line goes on as a parabola,
-    and any other with the gentler of its last two slopes. Unless a run must arrive, it may stay on
-    the border, and must feel it. Its ghosts therefore never go downhill.
+    and any other with the gentler of its last two slopes. Nor may it go downhill, as if a path
+    could go on through the border; except into a target that every run must reach.
     """
 
     def formula(node: Node) -> None:
         total: Any = 0.0
         weights: Any = 0.0
+        least = where(node.read("reached", bool), node.number("least_slope"), 0.0)
         for i, way in itertools.product(node.axes, (1, -1)):
             first, second, third = node.line("values", i, 3)[::way][4:]
             if has_cuts:
@@ -160,7 +161,7 @@ def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
             gentler = clipped(slope, lesser(earlier, 0.0), greater(earlier, 0.0))
             slope = where(slope > earlier, 2 * slope - earlier, gentler)
             slope = where(third < np.inf, slope, greater(first - second, 0.0))
-            slope = clipped(slope, node.number("least_slope"), node.number("most_slope"))
+            slope = clipped(slope, least, node.number("most_slope"))
             weight = where(first < np.inf, where(second < np.inf, 1.0, 1e-3), 0.0)
             total += weight * where(first < np.inf, first + where(second < np.inf, slope, 0.0), 0.0)
             weights += weight
@@ -222,6 +223,7 @@ def border_of(scheme: Scheme, regions: Regions, margin: Array) -> Border:
         return Border(Layout(grid.dimension), given)
     given |= {("open", i): scheme.moved(~cut, bool) for i, cut in enumerate(regions.cuts)}
     given |= {"divided": scheme.moved(_divided(grid, regions), bool)} if is_cut else {}
+    given["reached"] = scheme.moved(regions.reached, bool)
     given["ghosts"] = scheme.moved(~free & ~regions.two_sided, bool)
     border = Border(Layout(grid.dimension, True, is_cut), given)
     is_filled = on_host(extended(scheme, border, scheme.moved(np.where(free, 0.0, np.inf)))) == 0

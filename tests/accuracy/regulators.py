@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 import bellmin as bm
 
+_EXACT = {"vague": "long steps are nearly exact here, and their estimate does not know it"}
+
 
 def fuller():
     """The control chatters about x = -c v |v|. On each side V solves a linear equation, and its
@@ -41,7 +43,7 @@ def two_masses():
         dynamics=lambda x, u: a @ x + b @ u,
         cost=lambda x, u: x @ x + u @ u,
     )
-    return Case(problem, lambda x: x @ p @ x, [(-0.6, 0.6)] * 4, 1e-2)
+    return Case(problem, lambda x: x @ p @ x, [(-0.6, 0.6)] * 4, 1e-2, misses=_EXACT)
 
 
 def circling(discount=0.05):
@@ -60,6 +62,7 @@ def circling(discount=0.05):
         [(1.15, 1.6), (0, 2 * math.pi)],
         5e-3,
         doubt=1e-5,
+        misses=_EXACT,
         place=lambda polar: polar[0] * np.array([np.cos(polar[1]), np.sin(polar[1])]),
     )
 

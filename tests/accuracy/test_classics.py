@@ -28,11 +28,11 @@ def test_the_default_answer_is_right_and_says_so(name):
 
 @pytest.mark.slow
 @pytest.mark.xfail(
-    reason="the estimate covers 75 to 92% on this grid", raises=AssertionError, strict=True
+    reason="policy iteration's estimate covers under 95% on this grid",
+    raises=AssertionError,
+    strict=True,
 )
-@pytest.mark.parametrize(
-    ("name", "nodes"), [("chase", 65), ("correlated", 256), ("two masses", 13)]
-)
+@pytest.mark.parametrize(("name", "nodes"), [("chase", 65), ("correlated", 256), ("circling", 149)])
 def test_grids_that_agree_by_luck_are_covered(name, nodes):
     case = CLASSICS[name]
     assert score(case, *case.sample(seeded(name, 0)), nodes).faults(case, by_default=False) == []

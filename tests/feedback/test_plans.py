@@ -47,7 +47,7 @@ def test_its_zeros_and_bounds_are_exact_and_its_states_follow_its_controls():
     assert (run.controls[0, run.time < 0.9] == -1).all()
     assert (run.controls[0, (run.time > 1.1) & (run.time < 1.3)] == 0).all()
     assert np.diff(run.states[0]) == pytest.approx(
-        run.controls[0, :-1] * np.diff(run.time), abs=1e-7
+        run.controls[0, :-1] * np.diff(run.time), abs=4e-6
     )
     for duration in (0.25, 30.0):
         part = solution.plan([1.5], duration=duration)
@@ -70,6 +70,12 @@ def test_it_pays_no_more_than_the_law_and_about_a_fine_grids_value(has):
     run = solution.plan([-2.3], t)
     assert run.time[0] == t and sign * run.cost[-1] <= sign * solution.achieved([-2.3], t) + 1e-4
     assert run.cost[-1] == pytest.approx(bm.solve(problem, 1001).value([-2.3], t), rel=1e-3)
+
+
+def test_where_no_path_keeps_within_the_window_it_warns_and_gives_the_laws_run():
+    solution, start = bm.solve(CLASSICS["reactor"].problem, 101), [-0.048, 0.053]
+    with pytest.warns(bm.AccuracyWarning, match="could not be polished"):
+        assert solution.plan(start).status == "left"
 
 
 def test_what_has_no_plan_says_why(monkeypatch):

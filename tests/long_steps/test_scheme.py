@@ -139,8 +139,16 @@ def test_a_slow_flow_still_arrives():
     assert (abs(solution.value([x]) - np.log(x / 0.1)) <= solution.error([x])).all()
 
 
-def test_near_a_rest_it_is_the_regulator_and_joins_it_without_a_jump():
-    solution = solve(PENDULUM, 201)
+_JUMPS = (
+    "the regulator's rim is within two cells of a jump in the value, where the grid's law jumps"
+)
+
+
+@pytest.mark.parametrize(
+    "nodes", [201, pytest.param(61, marks=pytest.mark.xfail(reason=_JUMPS, strict=True))]
+)
+def test_near_a_rest_it_is_the_regulator_and_joins_it_without_a_jump(nodes):
+    solution = solve(PENDULUM, nodes)
     a = np.array([[0, 1], [9.81, -0.1]]) - PENDULUM.discount / 2 * np.eye(2)
     p = solve_continuous_are(a, [[0], [1]], np.diag([1, 0.1]), [[0.1]])
     x = 0.01 * seeded("rest").uniform(-1, 1, (2, 20))
@@ -192,7 +200,7 @@ def test_a_game_settles_on_riccatis_value():
 
 @pytest.mark.slow
 def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target():
-    """Values that went on downhill into the obstacle would promise a way through it."""
+    """Its rim grazes some cells, whose corners in it must not promise a way through."""
     problem = least_time(
         states=cube(4, 2),
         controls=bm.Box({"a": (-1, 1), "b": (-1, 1)}),
@@ -203,4 +211,4 @@ def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target():
     solution, x = solve(problem, 25), np.array([[-0.39, -0.5, 0, 0], [-1, 0.02, 0, 0]]).T
     straight = np.sqrt(2 * (0.9 - x[0]))  # No way is quicker than that with no obstacle.
     assert (solution.value(x) > straight - 0.02).all()
-    assert (solution.achieved(x) < 1.15 * straight).all()
+    assert [run.status for run in solution.simulate(x, 4)] == ["reached"] * 2

@@ -159,9 +159,17 @@ def _replayed(
 
 
 def simulate(
-    law: Law, x0: Any, timed: tuple[Any, Any, Any], given: Choices, seed: int | None
+    law: Law,
+    x0: Any,
+    timed: tuple[Any, Any, Any],
+    given: Choices,
+    seed: int | None,
+    confined: bool = False,
 ) -> Rollout | list[Rollout]:
-    """A list for a batch of starts. `timed` is the time of the start, the duration and the step."""
+    """A list for a batch of starts. `timed` is the time of the start, the duration and the step.
+
+    confined: as for a `Plant`.
+    """
     law.check_backward("simulate")
     d, start, (duration, dt) = law.grid.dimension, law.time(timed[0]), timed[1:]
     sigma = (
@@ -169,7 +177,7 @@ def simulate(
         if given.process_noise is None
         else noise_levels(given.process_noise, "process_noise", d) * ~law.grid.discrete
     )
-    plant = Plant(law, sigma, start=start, even_steps=dt is not None)
+    plant = Plant(law, sigma, start=start, confined=confined, even_steps=dt is not None)
     is_measured = noise_levels(given.measurement_noise, "measurement_noise", d).any()
     rows, shape = law.rows(finite_array(x0, "The start"))
     if len(shape) > 1:

@@ -49,8 +49,10 @@ def lack(law: Law) -> str:
     return ""
 
 
-def _runs(law: Law, x: Array, start: float, duration: float | None = None) -> list[Rollout]:
-    return cast(list[Rollout], simulate(law, x, (start, duration, None), Choices(), 0))
+def _runs(
+    law: Law, x: Array, start: float, duration: float | None = None, confined: bool = False
+) -> list[Rollout]:
+    return cast(list[Rollout], simulate(law, x, (start, duration, None), Choices(), 0, confined))
 
 
 def _rests(law: Law, run: Rollout) -> bool:
@@ -58,11 +60,13 @@ def _rests(law: Law, run: Rollout) -> bool:
     return bool((np.abs(law.grid.offset(last, end).T) < _STILL * law.grid.widths(end)).all())
 
 
-def _until_rest(law: Law, x: Array) -> list[Rollout]:
+def _until_rest(law: Law, x: Array, confined: bool = False) -> list[Rollout]:
     longest, dt = timing(law, Plant(law))
     found, going, duration = dict[int, Rollout](), list(range(x.shape[1])), _FIRST_STEPS * dt
     while going:
-        found |= zip(going, _runs(law, x[:, going], 0.0, min(duration, longest)), strict=True)
+        found |= zip(
+            going, _runs(law, x[:, going], 0.0, min(duration, longest), confined), strict=True
+        )
         is_open = [found[k].status == "finished" and not _rests(law, found[k]) for k in going]
         going = [k for k, each in zip(going, is_open, strict=True) if each and duration < longest]
         duration *= 3
@@ -136,12 +140,18 @@ def plans_from(law: Law, x: Array, start: float) -> list[Plan]:
     casadi_for("plan")
     plant, polisher = Plant(law), Polisher(law, start)
     is_endless = plant.horizon is None and not (plant.has_target and not plant.discount)
-    runs = _until_rest(law, x) if is_endless else _runs(law, x, start)
+
+    def runs_from(x: Array, confined: bool) -> list[Rollout]:
+        return _until_rest(law, x, confined) if is_endless else _runs(law, x, start, None, confined)
+
+    runs = runs_from(x, False)
     better: dict[int, Rollout] = {}
     for k, run in enumerate(runs):
+        if run.status == "left":  # One that the edge holds in will do as a first guess.
+            (run,) = runs_from(x[:, [k]], True)
         size = float(np.ptp(run.cost))
         if len(run.time) < 3 or not size:  # It is over at once, or pays nothing.
-            better[k] = run
+            better[k] = runs[k]
             continue
         is_cut = is_endless and run.status == "finished"
         guess = _long_enough(law, plant, run) if is_cut else run

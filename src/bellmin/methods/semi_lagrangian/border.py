@@ -1,7 +1,7 @@
 """Where the values end: at an obstacle, at the target, and at the states that cannot avoid a crash.
 
-A path may end in a cell of which some corners have no value. Those are ghost nodes, and get the
-straight line through their neighbours, so the interpolant keeps its order up to the border. A cell
+A path may end in a cell of which some corners have no value. Those are ghost nodes, whose values
+are extrapolated from their neighbours, so that the border need not lie on the nodes. A cell
 that a thin wall divides has no such extension, so no path may end there; it may still pass through.
 The border of the doomed states is where their `margin` is 0 (see `doomed`).
 """

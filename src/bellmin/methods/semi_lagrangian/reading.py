@@ -54,6 +54,7 @@ class _Face(NamedTuple):
     fields: list[Any]  # multilinear: the value, the margin, and the earlier axes' curvatures
     lines: list[list[Any]]  # for each later axis: the value and its curvature, at either end
     lowest: Any
+    highest: Any
 
 
 def _cubic(line: Sequence[Any], t: Any) -> Any:
@@ -95,7 +96,7 @@ def read(node: Node, axes: Axes, layout: Layout, cells: Sequence[Any]) -> Readin
             value = field(corner, 0)
             margin = field(corner, 1 + layout.curvatures) if layout.has_margin else -1.0
             curvatures = [field(corner, 1 + i) for i in range(layout.curvatures)]
-            return _Face([value, margin, *curvatures], [], where(margin > 0, np.inf, value))
+            return _Face([value, margin, *curvatures], [], where(margin > 0, np.inf, value), value)
         near, far = face(axis + 1, corner), face(axis + 1, corner | 1 << axis)
 
         def between(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
@@ -104,11 +105,19 @@ def read(node: Node, axes: Axes, layout: Layout, cells: Sequence[Any]) -> Readin
         lines = [*map(between, near.lines, far.lines)]
         if layout.curvatures:
             lines.insert(0, [near.fields[0], far.fields[0], near.fields.pop(), far.fields.pop()])
-        return _Face(between(near.fields, far.fields), lines, lesser(near.lowest, far.lowest))
+        return _Face(
+            between(near.fields, far.fields),
+            lines,
+            lesser(near.lowest, far.lowest),
+            greater(near.highest, far.highest),
+        )
 
     whole = face(0, 0)
     value = sum(map(_cubic, whole.lines, shares), whole.fields[0])
     is_divided = field(0, sum(layout)) > 0 if layout.has_divided else np.False_
+    # Where every path ends in a divided cell, one must be read. It then promises nothing from
+    # beyond.
+    value = where(is_divided, whole.highest, value) if layout.has_divided else value
     return Reading(value, whole.lowest, whole.fields[1], is_divided)
 
 

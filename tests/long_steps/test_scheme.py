@@ -98,6 +98,13 @@ def test_it_digs_no_trough_at_the_foot_of_a_jump():
     assert np.median(solution.achieved(x) / fine.value(x)) < 1.003
 
 
+@pytest.mark.xfail(reason="both coarse grids misplace the value's jumps alike", strict=True)
+def test_its_error_covers_a_coarse_pendulum():
+    solution, fine = solve(PENDULUM, 61), bm.solve(PENDULUM)
+    x = scatter(solution, 400, 0.6)
+    assert np.mean(abs(solution.value(x) - fine.value(x)) <= solution.error(x)) >= 0.95
+
+
 @pytest.mark.parametrize("turn", [0.0, 0.4])
 def test_a_wall_far_thinner_than_a_cell_holds_for_any_dynamics(turn):
     """The speeds along the wall and across it differ, and the way leads round its end."""

@@ -49,7 +49,7 @@ def _longest_calls(problem: Any, nodes: Any) -> dict[str, tuple[Any, ...]]:
     call, prepared = Kernel.__call__, Kernel.prepared
 
     def note(kernel: Kernel, domain: Domain, given: Any, span: slice) -> None:
-        written = {kernel._names[entry.argument] for entry, _ in kernel.plan.writes}
+        written = {kernel.names[entry.argument] for entry, _ in kernel.plan.writes}
         name = next((_KERNELS[k] for k in _KERNELS if k in written), None)
         if name and (name != "stage" or "kept" in given) and not assessing.called:
             size = span.stop - span.start

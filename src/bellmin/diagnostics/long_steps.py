@@ -36,8 +36,8 @@ from bellmin.grid.threads import Team
 from bellmin.methods.semi_lagrangian.tuning import usual_share
 from bellmin.model.arrays import Array
 
-# The error falls as the first power of the spacing (see `tuning`); as the second where values jump
-# to infinity; and as the third where paths graze the border of the doomed states.
+# The error falls as a power of the spacing. It is 4/3 as a rule (see `tuning`), 1 where values jump
+# to infinity or a ball stands in, and 1/2 where paths graze the border of the doomed states.
 _ORDER, _AT_A_BORDER, _GRAZING = 4 / 3, 1.0, 0.5
 _SAFETY = 1.5  # Each kind of evidence is multiplied by this.
 _SHARE_OF_MEDIAN = 0.5  # This share of the usual difference is added at every node.

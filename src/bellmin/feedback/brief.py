@@ -11,8 +11,8 @@ from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
 
-# One that has not yet arrived is under way if its cost and its value add up to no more than so many
-# times its first value.
+# A run that has not yet arrived is under way if its cost and its value add up to no more than so
+# many times its first value.
 _UNDER_WAY = 1.2
 _STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 

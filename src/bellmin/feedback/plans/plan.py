@@ -23,7 +23,7 @@ from bellmin.model.arrays import Array, finite_array, positive_number
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.user_function import named_point
 
-_FIRST_STEPS = 256  # Runs are followed for so many steps, and twice as many until they rest.
+_FIRST_STEPS = 256  # Runs are followed for so many steps, and thrice as many until they rest.
 _STILL = 0.01  # A run rests if it has stayed within so many cells for its last quarter.
 _LEFT = 1e-4  # It has settled once this share of its cost is left, beside what its rest costs.
 _KEPT = 2 / 3  # This share of a polished run with no end is kept.

@@ -47,7 +47,7 @@ def test_its_zeros_and_bounds_are_exact_and_its_states_follow_its_controls():
     assert (run.controls[0, run.time < 0.9] == -1).all()
     assert (run.controls[0, (run.time > 1.1) & (run.time < 1.3)] == 0).all()
     assert np.diff(run.states[0]) == pytest.approx(
-        run.controls[0, :-1] * np.diff(run.time), abs=4e-6
+        run.controls[0, :-1] * np.diff(run.time), abs=1e-7
     )
     for duration in (0.25, 30.0):
         part = solution.plan([1.5], duration=duration)

@@ -35,9 +35,15 @@ def test_four_states_take_them_unless_the_call_speaks_of_the_upwind_scheme(optio
     assert bm.solve(MASSES, 7, **options).stats.method == method
 
 
-def test_they_are_not_the_default_where_nothing_swings():
+def test_they_are_not_the_default_where_nothing_swings_or_the_control_may_chatter():
     free = least_time(4, target=None, cost=lambda x, u: x @ x, discount=1, states=cube(4, 1))
-    for problem in (free, replace(MASSES, horizon=0.1), replace(MASSES, noise=[0.1] * 4)):
+    chattering = replace(MASSES, controls=bm.Finite("u", [-1, 0, 1]))
+    for problem in (
+        free,
+        chattering,
+        replace(MASSES, horizon=0.1),
+        replace(MASSES, noise=[0.1] * 4),
+    ):
         assert bm.solve(problem, 7).stats.method == "policy"
 
 
@@ -105,3 +111,17 @@ def test_a_gpu_agrees(changes, cupy, tmp_path):
     expected, x = bm.solve(problem, 25, method="semi-lagrangian"), scatter(found, 200, 0.6)
     assert found.stats.device == "cuda" and isinstance(found.values, np.ndarray)
     assert np.median(abs(found.value(x) - expected.value(x)) / expected.error(x)) < 0.01
+
+
+@pytest.mark.slow
+def test_the_default_law_to_a_target_pays_no_more_than_that_of_the_upwind_scheme():
+    problem = least_time(
+        states=cube(4, 2),
+        controls=bm.Box({"a": (-1, 1), "b": (-1, 1)}),
+        dynamics=lambda x, u: [x[2], x[3], u[0], u[1]],
+        target=lambda x: np.sqrt(x @ x) - 0.3,
+    )
+    new, old = bm.solve(problem), bm.solve(problem, method="policy")
+    x = scatter(new, 64, 0.4)
+    assert new.stats.method == "semi-lagrangian"
+    assert np.median(new.achieved(x) - old.achieved(x)) < 0

@@ -6,7 +6,7 @@ The reference is `plan`, which owes the grid only its basin, and is tested again
 import numpy as np
 import pytest
 from grids import seeded
-from known import bundled, held_at_50_hz
+from known import bundled, held_at_50_hz, scatter
 
 import bellmin as bm
 
@@ -42,14 +42,18 @@ def touches(x, y, heading):
     return not (on_road | (abs(points.real) < 1.3) & (points.imag > 0) & (points.imag <= 5)).all()
 
 
-def test_the_car_parks_and_touches_nothing():
-    solution = bm.solve(bundled("parking"))
-    states = held_at_50_hz(solution, np.array([[-6.0], [9.5], [0.0]]), 16)[1][..., 0].T
+@pytest.fixture(scope="module")
+def parking():
+    return bm.solve(bundled("parking"))
+
+
+def test_the_car_parks_and_touches_nothing(parking):
+    states = held_at_50_hz(parking, np.array([[-6.0], [9.5], [0.0]]), 16)[1][..., 0].T
     is_parked = (np.hypot(states[0], states[1] - 1.3) <= 0.25) & (abs(states[2] - np.pi / 2) <= 0.1)
     assert is_parked.any() and not touches(*states[:, : is_parked.argmax() + 1])
-    plan = solution.plan([-6, 9.5, 0])
+    plan = parking.plan([-6, 9.5, 0])
     assert plan.status == "reached" and not touches(*plan.states)
-    assert plan.cost[-1] == pytest.approx(solution.value([-6, 9.5, 0]), rel=0.05)
+    assert plan.cost[-1] == pytest.approx(parking.value([-6, 9.5, 0]), rel=0.05)
 
 
 def test_a_law_that_stalls_is_warned_of():
@@ -57,3 +61,9 @@ def test_a_law_that_stalls_is_warned_of():
     with pytest.warns(bm.AccuracyWarning) as warned:
         bm.solve(bundled("parking"), 41)
     assert any("stalls or crashes" in str(each.message) for each in warned)
+
+
+@pytest.mark.xfail(reason="a held step cannot make the short moves of a tight turn", strict=True)
+def test_the_car_parks_from_every_pose(parking):
+    x = scatter(parking, 600, 1.0)
+    assert np.isfinite(parking.achieved(x[:, np.isfinite(parking.value(x))])).all()

@@ -205,9 +205,8 @@ def test_a_game_settles_on_riccatis_value():
     assert np.median(abs(solve(case.problem, 41).value(x) / truth - 1)) < 2e-3
 
 
-@pytest.mark.slow
-def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target():
-    """Its rim grazes some cells, whose corners in it must not promise a way through."""
+@pytest.fixture(scope="module")
+def behind_an_obstacle():
     problem = least_time(
         states=cube(4, 2),
         controls=bm.Box({"a": (-1, 1), "b": (-1, 1)}),
@@ -215,7 +214,20 @@ def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target():
         target=lambda x: np.hypot(x[0] - 1.2, x[1]) - 0.3,
         obstacle=lambda x: np.hypot(x[0], x[1]) - 0.5,
     )
-    solution, x = solve(problem, 25), np.array([[-0.39, -0.5, 0, 0], [-1, 0.02, 0, 0]]).T
+    return solve(problem, 25), np.array([[-0.39, -0.5, 0, 0], [-1, 0.02, 0, 0]]).T
+
+
+@pytest.mark.slow
+def test_a_mass_is_not_drawn_to_an_obstacle_that_hides_its_target(behind_an_obstacle):
+    """Its rim grazes some cells, whose corners in it must not promise a way through."""
+    solution, x = behind_an_obstacle
     straight = np.sqrt(2 * (0.9 - x[0]))  # No way is quicker than that with no obstacle.
     assert (solution.value(x) > straight - 0.02).all()
     assert [run.status for run in solution.simulate(x, 4)] == ["reached"] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="the obstacle's radius is three cells; a run pays 25% more", strict=True)
+def test_a_mass_loses_little_on_its_way_round_an_obstacle(behind_an_obstacle):
+    solution, x = behind_an_obstacle
+    assert (solution.achieved(x) < [1.15 * plan.cost[-1] for plan in solution.plan(x)]).all()

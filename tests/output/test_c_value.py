@@ -84,7 +84,10 @@ def test_long_steps_are_taken_in_c_as_in_python(problem, nodes, precision, tmp_p
 
 
 @pytest.mark.slow
-def test_a_small_law_learns_from_long_steps(tmp_path):
+@pytest.mark.parametrize(
+    "size", [8000, pytest.param(4000, marks=pytest.mark.xfail(reason="it loses 2.4%", strict=True))]
+)
+def test_a_small_law_learns_from_long_steps(size, tmp_path):
     solution = bm.solve(PENDULUM, 101, method="semi-lagrangian")
-    law = solution.export(tmp_path / "law.c", max_bytes=8000)
-    assert law.bytes <= 8000 and abs(law.excess_cost) < 0.02
+    law = solution.export(tmp_path / "law.c", max_bytes=size)
+    assert law.bytes <= size and abs(law.excess_cost) < 0.02

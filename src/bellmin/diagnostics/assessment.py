@@ -39,6 +39,7 @@ class Assessment:
     widen: str | None
     doubts: list[Doubt]
     moved: Moved | None  # see `variants`
+    foresight: float  # see `Tuning`
 
 
 def _relative(error: float, values: Array) -> float:
@@ -89,4 +90,5 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
         widen=estimate.widen,
         doubts=doubts_about(evidence),
         moved=estimate.moved,
+        foresight=estimate.foresight,
     )

@@ -26,6 +26,7 @@ class Estimate:
     by_edges: Array | None = None  # the part of the error at time 0 that more nodes would not lower
     moved: Moved | None = None  # see `variants`
     findings: tuple[Finding, ...] = ()
+    foresight: float = 1.0  # see `Tuning`
 
 
 def sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:

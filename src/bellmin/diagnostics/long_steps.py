@@ -26,9 +26,9 @@ from bellmin.diagnostics.estimate import Estimate
 from bellmin.diagnostics.moments import moments_of
 from bellmin.diagnostics.trust import TRUSTED_BELOW
 from bellmin.diagnostics.undecided import undecided
-from bellmin.feedback.brief import soon_paid
+from bellmin.feedback.foresight import best_foresight
 from bellmin.feedback.law import Law
-from bellmin.feedback.small.loss import in_play
+from bellmin.feedback.small.loss import starts
 from bellmin.formulations.task import Finding, LongSteps, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
@@ -43,7 +43,7 @@ _SAFETY = 1.5  # Each kind of evidence is multiplied by this.
 _SHARE_OF_MEDIAN = 0.5  # This share of the usual difference is added at every node.
 _BY_EDGES = 0.25  # A path that surely meets an edge may be off by this share of its value's height.
 _ROUNDING = 3e-7  # In single precision, each step may lose this share of a value.
-_RUNS, _CANDIDATES = 24, 400
+_RUNS = 24
 _OFTEN = 1 / 3  # It is warned of if more than this share of those runs fail.
 
 
@@ -120,19 +120,19 @@ def _at(
     return error, trusted, convergence, by_edges
 
 
-def _failing_runs(task: Task, law: Law, trusted: Array) -> tuple[Finding, ...]:
-    """Between the nodes the values may have a false minimum, at which runs stall.
+def _tried(task: Task, law: Law, trusted: Array) -> tuple[float, tuple[Finding, ...]]:
+    """The law's foresight, and whether its runs often fail on their way to a target.
 
-    That matters most before a target, which a run might have to pass through one place to reach.
+    Between the nodes the values may have a false minimum, at which runs stall.
     """
     if task.problem.target is None or task.problem.horizon is not None:
-        return ()
-    grid = law.grid
-    x = np.random.default_rng(0).uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension))
-    x = x[law.data.multilinear(x, trusted.view(np.uint8)) > 0.99].T
-    x = x[:, in_play(law, x, 0.0)][:, :_RUNS]
-    share = float(np.isinf(soon_paid(law, x)).mean()) if x.shape[1] == _RUNS else 0.0
-    return (Finding("runs-fail", {"share": share}),) * (share > _OFTEN)
+        return 1.0, ()
+    x = starts(law, _RUNS, np.random.default_rng(0), trusted.view(np.uint8))
+    if x.shape[1] < _RUNS:
+        return 1.0, ()
+    foresight, paid = best_foresight(law, x)
+    share = float(np.isinf(paid).mean())
+    return foresight, (Finding("runs-fail", {"share": share}),) * (share > _OFTEN)
 
 
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
@@ -141,7 +141,15 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     errors, trusted = (np.array([each[part] for each in found]) for part in range(2))
     counts, (*_, convergence, by_edges) = own.edge_counts, found[0]
     widen = grid.names[int((counts * grid.nodes).argmax())] if counts.size else None
-    findings = _failing_runs(task, law, trusted[0])
+    foresight, findings = _tried(task, law, trusted[0])
     return Estimate(
-        moments, errors, trusted, convergence, own.controls, widen, by_edges, findings=findings
+        moments,
+        errors,
+        trusted,
+        convergence,
+        own.controls,
+        widen,
+        by_edges,
+        findings=findings,
+        foresight=foresight,
     )

@@ -17,24 +17,31 @@ _UNDER_WAY = 1.2
 _STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 
 
+def rests(law: Law, run: Rollout, cells: float) -> bool:
+    """Whether it has stayed within so many cells of its end for its last quarter."""
+    last, end = run.states[:, len(run.time) * 3 // 4 :], run.states[:, -1]
+    offsets = np.abs(law.grid.offset(last, end).T)
+    return last.shape[1] > 1 and bool((offsets <= cells * law.grid.widths(end)).all())
+
+
+def still_to_pay(law: Law, run: Rollout, is_at_rest: bool) -> float:
+    """A run at rest pays its last quarter's rate for ever, and the value prices any other."""
+    fading, quarter = np.exp(-law.outline.discount * run.time), len(run.time) * 3 // 4
+    if not is_at_rest:
+        return float(fading[-1] * law.value(run.states[:, -1]))
+    faded = fading[quarter] - fading[-1]
+    return float((run.cost[-1] - run.cost[quarter]) * fading[-1] / faded) if faded else 0.0
+
+
 def _whole_cost(law: Law, run: Rollout, must_arrive: bool) -> float:
     if run.status != "finished":
         return float(run.cost[-1]) if run.status in ("reached", "stopped") else np.inf
-    rate, last, end = law.outline.discount, len(run.time) * 3 // 4, run.states[:, -1]
-    by_value = run.cost[-1] + np.exp(-rate * run.time[-1]) * law.value(end)
-    if must_arrive:
-        return by_value if by_value <= _UNDER_WAY * law.value(run.states[:, 0]) else np.inf
-    if np.abs(law.grid.offset(run.states[:, last:], end).T / law.grid.widths(end)).max() > 1:
-        return by_value
-    later = 1 / np.expm1(rate * (run.time[-1] - run.time[last])) if rate else 0.0
-    return run.cost[-1] + later * (run.cost[-1] - run.cost[last])
+    found = float(run.cost[-1]) + still_to_pay(law, run, not must_arrive and rests(law, run, 1.0))
+    return np.inf if must_arrive and found > _UNDER_WAY * law.value(run.states[:, 0]) else found
 
 
 def soon_paid(law: Law, x: Array) -> Array:
-    """As `achieved`, from short runs.
-
-    One that rests pays its last rate for ever, and the value prices one that is still under way.
-    """
+    """As `achieved`, from short runs."""
     plant = Plant(law)
     longest, dt = timing(law, plant)
     duration = min(longest, _STEPS_A_NODE * max(law.grid.nodes) * dt)

@@ -96,11 +96,12 @@ class LookaheadLaw(Law):
 
     def _looked(self, x: Array, t: float, u: Array | None = None, for_value: bool = False) -> Array:
         """`Lookahead`'s rows, for columns of states."""
+        to_steer = {"caution": CAUTION, "step": self.tuning.foresight * self.tuning.step}
 
         def look(span: slice, _: int = 0) -> Array:
             given = x[:, span], None if u is None else u[:, span]
             (_share, k, numbers), *others = self.ends_from(t)
-            found = self.lookahead(k)(*given, numbers | {"caution": CAUTION * (not for_value)})
+            found = self.lookahead(k)(*given, numbers if for_value else to_steer | numbers)
             for weight, k, numbers in others * for_value:
                 other = self.lookahead(k)(*given, numbers)[-1]
                 are_finite = np.maximum(other, found[-1]) < np.inf

@@ -20,7 +20,7 @@ _NEAR_FOCUS = 4
 _FEWEST_STEPS, _FEWEST_STEPS_OF_SETS, MOST_STEPS = 400, 200, 20_000
 PATIENCE = 100_000  # A run with a target and no duration gets so many steps.
 _CROSSINGS = 10, 50  # With no horizon, a run lasts so many crossing times to avoid, and to reach.
-_E_FOLDS = 7  # A discounted run lasts until its costs count for a thousandth.
+E_FOLDS = 7  # A discounted run lasts until its costs count for a thousandth.
 # A run of more steps would take ten minutes, and gigabytes if it is recorded.
 _STEP_LIMIT = 10_000_000
 # The speed is sampled at these shares of a horizon.
@@ -116,7 +116,7 @@ def timing(
     elif is_of_sets:
         length = _CROSSINGS["reach" in law.outline.features] * law.crossing_time
     elif not plant.has_target:
-        length = min(_E_FOLDS / plant.discount if plant.discount else math.inf, MOST_STEPS * step)
+        length = min(E_FOLDS / plant.discount if plant.discount else math.inf, MOST_STEPS * step)
     if dt is not None:
         step = positive_number(dt, "The step dt")
     elif length:

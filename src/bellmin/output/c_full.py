@@ -22,7 +22,7 @@ from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import Tape
 from bellmin.output.c_long_steps import long_step_law
-from bellmin.output.c_parts import CLaw, bounds_in_c, common_parts
+from bellmin.output.c_parts import CLaw, bounds_in_c, common_parts, joined_axes
 from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code
 from bellmin.output.c_waypoints import with_waypoints
@@ -48,10 +48,8 @@ def grid_parts(law: Law) -> Parts:
     grid = law.grid
     if grid.is_even:
         places = Table("double", "SPACING", grid.spacing)
-    else:  # a periodic axis ends with its first node again
-        ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
-        pieces = [np.append(*pair) for pair in zip(grid.axes, ends, strict=True)]
-        places = Table("double", "AXES", np.concatenate(pieces))
+    else:
+        places = Table("double", "AXES", joined_axes(grid))
     times = [Table("double", "TIMES", law.data.times)] * (len(law.data.times) > 1)
     macros = {"EVEN": int(grid.is_even), "SLICE_COUNT": len(law.data.times)}
     return macros, [Table("long", "NODES", grid.nodes), places, *times]

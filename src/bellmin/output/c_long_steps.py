@@ -19,10 +19,7 @@ from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import UNPACKED, Table, fixed_code, packed
 
 _VARYING = ("time", "step", "is_last", "caution", "floor", "ceiling", "unknown")
-_NOTE = (
-    "It takes one of Bellman's steps from the state itself, as bellmin's `control` does. Its "
-    "searches take some hundred bytes of stack for each corner of a cell."
-)
+_NOTE = "It takes one of Bellman's steps from the state itself, as bellmin's `control` does."
 
 
 def _function(head: str, lines: list[str]) -> str:
@@ -71,7 +68,8 @@ def long_step_law(law: LookaheadLaw, single: bool) -> CLaw | None:
     head = "best_step(long slice, const double *numbers, const double *in, double *out)"
     (macros, tables), (nodal, record) = common_parts(law, single, False), _record(law, slices)
     limits = [[each.given[name] for name in _VARYING[-3:]] for each, *_ in slices]
-    tables += [*nodal, *_tables(arrays | {"LIMITS": limits, "STEP": [law.tuning.step]})]
+    steps = [law.tuning.step, law.tuning.foresight * law.tuning.step]
+    tables += [*nodal, *_tables(arrays | {"LIMITS": limits, "STEP": steps})]
     tables += [Table("double", "TIMES", law.data.times)] * (len(slices) > 1)
     outputs = len(law.outline.controls) + len(law.outline.disturbance_names) + 1
     macros |= {"SLICE_COUNT": len(slices), "OUTPUTS": outputs, "CAUTION": CAUTION}

@@ -7,6 +7,7 @@ import numpy as np
 
 from bellmin.feedback.law import Law
 from bellmin.feedback.small.loss import Policy
+from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
 from bellmin.output.c_text import Table
@@ -65,3 +66,9 @@ def common_parts(
         if len(points)
         else Table("double", "BOUNDS", bounds_in_c(controls, single)),
     ]
+
+
+def joined_axes(grid: Grid) -> Array:
+    """Each axis's nodes in turn. One more follows each, which closes a periodic axis."""
+    ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
+    return np.concatenate([np.append(*pair) for pair in zip(grid.axes, ends, strict=True)])

@@ -11,7 +11,7 @@ from bellmin.feedback.law import Law
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.output.c_parts import CLaw
+from bellmin.output.c_parts import CLaw, joined_axes
 from bellmin.output.c_text import UNPACKED, Table, fixed_code, packed
 
 _MOST_NUMBERS = 1_000_000  # Slices of time are left out to keep to so many.
@@ -22,11 +22,9 @@ _COARSER = (
 
 
 def _tables(grid: Grid, times: Array, values: Array) -> list[Table]:
-    ends = [grid.state_along(i, np.array([n])) for i, n in enumerate(grid.nodes)]
-    axes = [np.append(*pair) for pair in zip(grid.axes, ends, strict=True)]
     return [
         Table("long", "VALUE_NODES", grid.nodes),
-        Table("double", "VALUE_AXES", np.concatenate(axes)),
+        Table("double", "VALUE_AXES", joined_axes(grid)),
         Table("double", "VALUE_TIMES", [*times, times[-1]]),
         Table("double", "VALUES", packed(values)),
     ]

@@ -1,12 +1,13 @@
 /* One of Bellman's steps from x at the time t, which ends on the slice of time that is nearest to its
-   usual end; or with `other`, on the slice to the other side. Returns that other slice's weight. */
-static double look(const double *x, double t, double caution, int other, double *out)
+   usual end; or with `other`, on the slice to the other side. Returns that other slice's weight.
+   A step that `steers` is wary of borders, and may be shorter than one that gives the value. */
+static double look(const double *x, double t, int steers, int other, double *out)
 {
     double in[STATES + CONTROLS], numbers[7], weight = 0;
     long slice = 0;
     for (int i = 0; i < STATES; i++) in[i] = on_the_grid(x[i], i);
     for (int j = 0; j < CONTROLS; j++) in[STATES + j] = IDLE[j];
-    numbers[0] = t, numbers[1] = STEP[0], numbers[2] = 0, numbers[3] = caution;
+    numbers[0] = t, numbers[1] = STEP[steers], numbers[2] = 0, numbers[3] = steers * CAUTION;
 #if SLICE_COUNT > 1
     double end = clamp(t + STEP[0], 0, TIMES[SLICE_COUNT - 1]), length;
     while (slice + 2 < SLICE_COUNT && TIMES[slice + 1] <= end) slice++;
@@ -26,7 +27,7 @@ static double look(const double *x, double t, double caution, int other, double 
 static void control(const double *x, double t, double *u)
 {
     double out[OUTPUTS];
-    look(x, t, CAUTION, 0, out);
+    look(x, t, 1, 0, out);
     for (int j = 0; j < CONTROLS; j++) u[j] = out[j];
     make_admissible(x, u);
 }

@@ -10,6 +10,7 @@ from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import with_markov
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.model.arrays import Array
 from bellmin.model.axes import markov_axes
 from bellmin.model.controls import Finite
 from bellmin.model.statement import Statement
@@ -97,21 +98,23 @@ def pilot_nodes(task: Task, nodes: Nodes) -> Nodes | None:
     return centred(task.problem, max(count, _LEAST_PILOT))
 
 
-def reshaped(task: Task, nodes: Nodes, pilot: Outcome) -> Nodes:
-    """As many nodes in all, with more along the axes where the values are rough.
-
-    A cubic errs by the fourth differences, so each axis's count goes as their fourth root.
-    """
-    values, wraps = pilot.values[0].reshape(pilot.grid.nodes), pilot.grid.periodic
+def _roughness(pilot: Outcome) -> Array:
+    """The mean fourth difference along each axis, by which a cubic errs."""
+    values = pilot.values[0].reshape(pilot.grid.nodes)
     with np.errstate(invalid="ignore"):
-        differences = [np.abs(np.diff(values, 4, axis)) for axis in range(len(nodes))]
-    roughness = np.array([each.sum(where=each < np.inf) / each.size for each in differences])
-    logs = np.log(roughness) / 4 if pilot.record.settled and roughness.min() > 0 else 0 * roughness
+        differences = [np.abs(np.diff(values, 4, axis)) for axis in range(values.ndim)]
+    return np.array([each.sum(where=each < np.inf) / each.size for each in differences])
+
+
+def reshaped(task: Task, nodes: Nodes, pilot: Outcome | None) -> Nodes:
+    """As many nodes in all. Each axis's count goes as the fourth root of its roughness."""
+    wraps = np.array([axis.edge == "periodic" for axis in task.problem.states.values()])
+    roughness = np.zeros(len(nodes)) if pilot is None else _roughness(pilot)
+    logs = np.log(roughness) / 4 if roughness.min() > 0 else 0 * roughness
     logs = (logs - logs.mean()).clip(-math.log(_MOST_RESHAPED), math.log(_MOST_RESHAPED))
     wanted = np.multiply(nodes, np.exp(logs - logs.mean()))
-    found = (
-        2 * ((wanted - ~wraps) // 2).astype(int) + ~wraps
-    )  # A node stays in each range's middle.
+    # A node stays in each range's middle.
+    found = 2 * ((wanted - ~wraps) // 2).astype(int) + ~wraps
     for axis in np.argsort(found / wanted, kind="stable"):
         found[axis] += 2 * (found.prod() / found[axis] * (found[axis] + 2) <= math.prod(nodes))
     return tuple(found.tolist())

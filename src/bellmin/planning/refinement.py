@@ -25,7 +25,7 @@ from bellmin.planning.nodes import (
 )
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.second_opinion import is_better, is_worth_it
-from bellmin.planning.sequence import solve_on
+from bellmin.planning.sequence import pilot_on, solve_on
 from bellmin.planning.solved import Solved
 
 # Under `accuracy`, a grid that is in doubt or misses the target is refined up to so many nodes.
@@ -61,11 +61,8 @@ def _first_grid(task: Task) -> tuple[Task, Nodes]:
 def _by_one_method(task: Task, ranks: Ranks, monitor: Reporter) -> Solved:
     task, nodes = _first_grid(task)
     if few := pilot_nodes(task, nodes):
-        with contextlib.suppress(
-            ProblemError
-        ):  # The real grid will say what is wrong, if anything is.
-            pilot = solve_on(task, few, [], ranks, monitor.without_memory()).outcomes[-1]
-            nodes = reshaped(task, _for_its_maps(task, usual_nodes(task)), pilot)
+        pilot = pilot_on(task, few, ranks, monitor)
+        nodes = reshaped(task, _for_its_maps(task, usual_nodes(task)), pilot)
     solved = solve_on(task, nodes, [], ranks, monitor)
     if not task.options.leaves_grid_open:
         return solved

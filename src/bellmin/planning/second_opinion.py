@@ -1,4 +1,4 @@
-"""In few states, a poor default answer is tried again by long steps, and the better one is kept.
+"""Where no rule tells the better method, a poor default answer is tried again by long steps.
 
 Each method has its own estimate, and they are not equally sharp. So both laws are run from the same
 states. The lesser of their costs is nearly the true value, and measures both answers.
@@ -7,23 +7,21 @@ states. The lesser of their costs is nearly the true value, and measures both an
 import numpy as np
 
 from bellmin.feedback.brief import soon_paid
-from bellmin.feedback.small.loss import in_play, sizes_of
-from bellmin.formulations.long_steps.choice import lack
+from bellmin.feedback.small.loss import sizes_of, starts
+from bellmin.formulations.long_steps.choice import lack, needs_a_trial
 from bellmin.formulations.task import Task
 from bellmin.planning.solved import Solved
 
 _POOR = 0.05  # An answer whose median estimated error is above this share of the values is poor.
-_RUNS, _CANDIDATES = 32, 4000
+_RUNS = 16  # from where each answer is finite
 _CLEARLY = 0.5  # Long steps must cut the values' error plus the runs' excess to this share.
-# In one state nothing diffuses across a path, and in more than three the rule needs no trial.
-_FEW_STATES = (2, 3)
 
 
 def is_worth_it(task: Task, solved: Solved) -> bool:
-    problem, outcome = task.problem, solved.outcomes[-1]
+    outcome = solved.outcomes[-1]
     if solved.method != "policy" or not task.options.leaves_method_open or lack(task):
         return False
-    if problem.horizon is not None or problem.is_game or len(problem.states) not in _FEW_STATES:
+    if not needs_a_trial(task):
         return False
     is_in_doubt = any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     return outcome.record.settled and (solved.assessment.relative_error > _POOR or is_in_doubt)
@@ -36,10 +34,9 @@ def is_better(other: Solved, first: Solved) -> bool:
     new, old = ({doubt.code for doubt in each.assessment.doubts} for each in (other, first))
     if new - old - {"runs-fail"}:  # The failures are compared below.
         return False
-    grid, laws = first.law.grid, (first.law, other.law)
-    x = np.random.default_rng(0).uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension)).T
-    is_trusted = first.law.data.multilinear(x.T.copy(), first.assessment.trusted[0]) > 0.99
-    x = x[:, is_trusted & (in_play(first.law, x, 0.0) | in_play(other.law, x, 0.0))][:, :_RUNS]
+    laws = first.assessed_law, other.assessed_law
+    x = np.hstack([starts(law, _RUNS, np.random.default_rng(k)) for k, law in enumerate(laws)])
+    x = x[:, laws[0].trusted(x)] if laws[0].trusted(x).sum() >= _RUNS else x
     paid = np.array([soon_paid(law, x) for law in laws])
     best, failures = paid.min(axis=0), np.isinf(paid).sum(axis=1)
     if not (counted := best < np.inf).any() or failures[1] > failures[0]:

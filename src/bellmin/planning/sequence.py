@@ -53,6 +53,19 @@ def solve_on(
     return _solve(formulation_of(task), task, grid, before, monitor)
 
 
+def pilot_on(task: Task, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> Outcome | None:
+    """A quick solve with no checks. If it fails, the real grid will say what is wrong."""
+    _check_ranks(task, nodes, ranks)
+    formulation = formulation_of(task)
+    grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
+    try:
+        grids = [*formulation.coarser(grid), grid]
+        found = _solve_coarse(formulation, task, grids, monitor.without_memory())
+    except ProblemError:
+        return None
+    return found[-1] if found else None
+
+
 def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
     states = task.problem.states
     if ranks.size > 1 and task.takes_long_steps:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bellmin.diagnostics.assessment import Assessment
+from bellmin.feedback.foresight import with_foresight
 from bellmin.feedback.law import Law
 from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.kinds import WHEN_WARM
@@ -33,7 +34,8 @@ class Solved:
             "error": found.error,
             "trusted": found.trusted,
         }
-        return replace(self.law, data=replace(self.law.data, controls=found.controls, **checks))
+        law = replace(self.law, data=replace(self.law.data, controls=found.controls, **checks))
+        return with_foresight(law, found.foresight)
 
     def for_later(self, chose_its_grid: bool) -> Earlier:
         """Values at time 0, for `initial=`."""

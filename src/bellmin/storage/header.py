@@ -34,7 +34,7 @@ _STATS: dict[str, Callable[[Any], Any]] = {
 }
 _STRETCH = ("centre", "index", "cell", "up", "down")
 _TUNING: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(["step", "toll", "per_obstacle", "per_terminal_set"], float),
+    **dict.fromkeys(["step", "toll", "per_obstacle", "per_terminal_set", "foresight"], float),
     **dict.fromkeys(["substeps", "checks"], int),
     "may_be_doomed": bool,
 }
@@ -153,7 +153,7 @@ def stored_tuning(header: Header, outline: Outline) -> Tuning | None:
     counts = tuning.substeps, tuning.checks, len(rests) + 1
     if not (
         all(np.isfinite(a).all() for a in parts)
-        and tuning.step > 0 < min(counts)
+        and min(tuning.step, tuning.foresight, *counts) > 0
         and math.prod(counts) < _MOST_IN_A_STEP
     ):
         raise ValueError("its steps are not valid")

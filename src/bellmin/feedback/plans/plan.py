@@ -12,13 +12,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bellmin.feedback.as_stated import indexed, stated_run
+from bellmin.feedback.brief import rests, still_to_pay
 from bellmin.feedback.choices import Choices
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.plans.polishing import Polisher
 from bellmin.feedback.plans.symbolic import casadi_for, cornered_controls
 from bellmin.feedback.plant import Plant, Stepper
 from bellmin.feedback.simulation import Rollout, simulate
-from bellmin.feedback.timing import timing
+from bellmin.feedback.timing import E_FOLDS, timing
 from bellmin.model.arrays import Array, finite_array, positive_number
 from bellmin.model.errors import ProblemError, warn
 from bellmin.model.user_function import named_point
@@ -27,7 +28,6 @@ _FIRST_STEPS = 256  # Runs are followed for so many steps, and thrice as many un
 _STILL = 0.01  # A run rests if it has stayed within so many cells for its last quarter.
 _LEFT = 1e-4  # It has settled once this share of its cost is left, beside what its rest costs.
 _KEPT = 2 / 3  # This share of a polished run with no end is kept.
-_FADED = 7.0  # After so many of a discount's time constants, little counts.
 _ENDED = ("finished", "reached", "stopped")
 
 
@@ -55,11 +55,6 @@ def _runs(
     return cast(list[Rollout], simulate(law, x, (start, duration, None), Choices(), 0, confined))
 
 
-def _rests(law: Law, run: Rollout) -> bool:
-    last, end = run.states[:, -(len(run.time) // 4 + 1) :], run.states[:, -1]
-    return bool((np.abs(law.grid.offset(last, end).T) < _STILL * law.grid.widths(end)).all())
-
-
 def _until_rest(law: Law, x: Array, confined: bool = False) -> list[Rollout]:
     longest, dt = timing(law, Plant(law))
     found, going, duration = dict[int, Rollout](), list(range(x.shape[1])), _FIRST_STEPS * dt
@@ -67,7 +62,9 @@ def _until_rest(law: Law, x: Array, confined: bool = False) -> list[Rollout]:
         found |= zip(
             going, _runs(law, x[:, going], 0.0, min(duration, longest), confined), strict=True
         )
-        is_open = [found[k].status == "finished" and not _rests(law, found[k]) for k in going]
+        is_open = [
+            found[k].status == "finished" and not rests(law, found[k], _STILL) for k in going
+        ]
         going = [k for k, each in zip(going, is_open, strict=True) if each and duration < longest]
         duration *= 3
     return [found[k] for k in range(x.shape[1])]
@@ -77,18 +74,7 @@ def _completed(law: Law, run: Rollout) -> Rollout:
     """With what it would go on to pay in its last cost."""
     if run.status != "finished":
         return run
-    discount, quarter = law.outline.discount, len(run.time) * 3 // 4
-    fading = np.exp(-discount * run.time)
-    if not _rests(law, run) or quarter == len(run.time) - 1:
-        rest = fading[-1] * law.value(run.states[:, -1])
-    elif discount:
-        rest = (
-            (run.cost[-1] - run.cost[quarter])
-            * fading[-1]
-            / max(fading[quarter] - fading[-1], 1e-300)
-        )
-    else:
-        rest = 0.0
+    rest = still_to_pay(law, run, rests(law, run, _STILL))
     return replace(run, cost=np.append(run.cost[:-1], run.cost[-1] + rest))
 
 
@@ -118,7 +104,7 @@ def _long_enough(law: Law, plant: Plant, run: Rollout) -> Rollout:
     """
     time, functions = _settling_time(law, run) / _KEPT, plant.functions
     if plant.discount and cornered_controls(functions.cost, len(run.states), len(run.controls)):
-        time = max(time, _FADED / plant.discount)
+        time = max(time, E_FOLDS / plant.discount)
         run = _cut_at(law, run, time)
     return _until(run, time)
 

@@ -29,7 +29,8 @@ from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 400, "tol": 1e-11, "acceptable_tol": 1e-7}
-_IPOPT |= {"bound_relax_factor": 0.0}
+# The barrier keeps a control off its bound, so it is lowered further than the rest needs.
+_IPOPT |= {"bound_relax_factor": 0.0, "compl_inf_tol": 1e-12}
 # A weak first barrier keeps it in the path's own basin.
 _TIMID = {"mu_init": 1e-6, "bound_push": 1e-4, "bound_frac": 1e-4}
 _AT_A_BOUND = 1e-6  # A control within this share of its range of a bound, or of 0, is on it.

@@ -13,7 +13,7 @@ from bellmin.model.user_function import inside
 
 Policy = Callable[[Array, float], Array]  # columns of controls, at columns of states and a time
 RUNS, _NOISY_RUNS = 400, 64  # Under noise fewer are made, since each is the mean of many paths.
-_CANDIDATES = 20_000
+_CANDIDATES, _CANDIDATES_EACH = 20_000, 320  # Starts are drawn from so many, in all and for each.
 # A cost counts as at least this share of the mean one, or any rise would look large.
 _NEAR_ZERO = 0.01
 
@@ -47,13 +47,18 @@ def in_play(law: Law, x: Array, t: float) -> Array:
     return found
 
 
-def starts(law: Law, count: int, random: np.random.Generator) -> Array:
-    """Up to so many states, spread evenly over where the answer is finite and trusted."""
-    grid = law.grid
-    x = random.uniform(grid.lower, grid.upper, (_CANDIDATES, grid.dimension)).T
+def starts(law: Law, count: int, random: np.random.Generator, trust: Array | None = None) -> Array:
+    """Up to so many states, spread evenly over where the answer is finite and trusted.
+
+    A law that has not been assessed yet needs the nodes' `trust`.
+    """
+    grid, tried = law.grid, min(_CANDIDATES, _CANDIDATES_EACH * count)
+    x = random.uniform(grid.lower, grid.upper, (tried, grid.dimension)).T
     x[grid.discrete] = np.rint(x[grid.discrete])
     usable = in_play(law, x, 0.0)
-    trusted = usable & law.trusted(x)
+    trusted = usable & (
+        law.trusted(x) if trust is None else law.data.multilinear(x.T.copy(), trust) > 0.99
+    )
     return x[:, trusted if trusted.sum() >= count else usable][:, :count]
 
 

@@ -10,11 +10,12 @@ from bellmin.formulations.options import LONG_STEPS
 from bellmin.formulations.task import Formulation, Task
 from bellmin.methods.coarse_to_fine import thinner_grids
 from bellmin.minimizers.settings import Exact
+from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.user_function import general_points
 from bellmin.scheme.point_targets import moves_every_way
 
-MANY_STATES = 4
+_MANY_STATES = 4
 _MOST_INPUTS = 4  # The search's lattice and its model grow too large beyond so many.
 
 
@@ -46,13 +47,27 @@ def lack(task: Task) -> str:
     )
 
 
+def needs_a_trial(task: Task) -> bool:
+    """Whether either method may be the better.
+
+    In one state nothing diffuses across a path, and in few a fine grid may do. A control of a
+    `Finite` set may need to chatter, which one that is held cannot.
+    """
+    problem, count = task.problem, len(task.problem.states)
+    if problem.horizon is not None or problem.is_game or count == 1:
+        return False
+    return count < _MANY_STATES or isinstance(problem.controls, Finite)
+
+
 def _is_better(task: Task) -> bool:
     """A system of many states that cannot move every way, whose paths therefore swing.
 
     Time stepping diffuses little, and against an opponent a step costs a search within a search.
     """
     problem = task.problem
-    if problem.horizon is not None or problem.is_game or len(problem.states) < MANY_STATES:
+    if problem.horizon is not None or problem.is_game or len(problem.states) < _MANY_STATES:
+        return False
+    if needs_a_trial(task):
         return False
     x = general_points(task.problem, 8)[0]
     with np.errstate(all="ignore"):

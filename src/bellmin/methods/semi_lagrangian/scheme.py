@@ -56,6 +56,7 @@ class Tuning(NamedTuple):
     per_terminal_set: float
     rests: tuple[Rest, ...] = ()
     may_be_doomed: bool = False  # whether its margins are of states that cannot avoid a crash
+    foresight: float = 1.0  # the share of a step by which the law chooses its control
 
 
 @dataclass(frozen=True)

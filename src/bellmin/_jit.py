@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic, overload, register_jitable
 
 from bellmin._kernel_cache import attach_cache
@@ -56,9 +57,25 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, _quick_to_compile(compiled))
 
 
+class _Interruptible(CPUDispatcher):  # type: ignore[misc]
+    """Numba calls Python to hand back an array, and reports a Ctrl-C there as its own fault."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return super().__call__(*arguments)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that may allocate arrays."""
-    return _compile(function)
+    compiled: Any = _compile(function)
+    if isinstance(compiled, CPUDispatcher):
+        compiled.__class__ = _Interruptible
+    return cast(Function, compiled)
 
 
 def subkernel(function: Function) -> Function:

@@ -70,14 +70,17 @@ def add_node(nodal: Slice, level: Array | None, node: int, weight: float, slopes
 
 
 @helper
-def _guard(nodal: Slice, risk: Array | None, node: int, out: Array) -> bool:
+def _guard(nodal: Slice, level: Array | None, risk: Array | None, node: int, out: Array) -> bool:
     """Near this node the slope on side s becomes out[s, 0] * slope + out[s, 1].
 
-    Where the value bottoms out at an edge, the state may come right up to it: see `ON_THE_EDGE`.
+    Where the value bottoms out at an edge, or the target lies on it, the state may come right up to
+    it: see `ON_THE_EDGE`.
     Returns whether the node is on the border.
     """
     geometry, frame, numbers, values = nodal.geometry, nodal.frame, nodal.numbers, nodal.values
-    guarded = False
+    guarded = is_target = False
+    if level is not None:
+        is_target = level[node] <= 0
     if risk is not None:
         guarded = on_border(values, risk, geometry, numbers[CAUTION], node)
     for side in range(len(out)):
@@ -91,7 +94,8 @@ def _guard(nodal: Slice, risk: Array | None, node: int, out: Array) -> bool:
             next_ = step_along(geometry, axis, index, -2 * by)
             difference = values[node + inner] - values[node]
             onward = values[node + next_] - values[node + inner]
-            out[side, 0] = ON_THE_EDGE if 0 <= difference < _VALLEY * onward < np.inf else 0.0
+            is_valley = 0 <= difference < _VALLEY * onward < np.inf
+            out[side, 0] = ON_THE_EDGE if is_valley or is_target else 0.0
         if risk is not None:
             pushed = frame[BARRIER, axis] * push(risk, geometry, axis, by, node)
             out[side, 1] = pushed if guarded else out[side, 1]
@@ -135,7 +139,7 @@ def read_slopes(
                 node, weight = corner_of(geometry, cell, shares, corner)
                 if weight > heaviest and _crashes(geometry, values, node):
                     nearest, heaviest = node, weight
-        guarded = _guard(nodal, risk, nearest, guard)
+        guarded = _guard(nodal, level, risk, nearest, guard)
         for corner in range(-1 if guarded else 0, 1 << d):  # -1: the nearest node, alone
             node, weight = (
                 corner_of(geometry, cell, shares, corner) if corner >= 0 else (nearest, 1.0)
@@ -190,7 +194,7 @@ def read_nodes(nodal: Slice, level: Array | None, risk: Array | None) -> tuple[A
     slopes, guards = np.zeros((count, sides)), np.zeros((count, sides, 2))
     usable = np.zeros(count, np.uint8)
     for node in range(count):
-        guarded = _guard(nodal, risk, node, guards[node])
+        guarded = _guard(nodal, level, risk, node, guards[node])
         usable[node] = 1 + guarded if add_node(nodal, level, node, 1.0, slopes[node]) else 0
         usable[node] += 3 * _crashes(geometry, values, node)
     return slopes, usable, guards

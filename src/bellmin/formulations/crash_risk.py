@@ -42,7 +42,9 @@ class RiskStepper:
         )
 
     def _moving(self, risk: Array, begin: float, end: float) -> Array:
-        crashed = self._snapshots.crashed(begin, end)
+        crashed, grid = self._snapshots.crashed(begin, end), self._snapshots.grid
+        if not grid.count(crashed | (risk > 0)):
+            return risk
         chance, stepper, _ = self._prepared(self._horizon - (begin + end) / 2, crashed)
         start = np.where(chance.limits.fixed, crashed, risk)
         return on_host(stepper(chance, start, begin, end, end - begin)[0])

@@ -48,7 +48,7 @@ _FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8
 _STEEP = 8
 # The last interval is then halved up to so often. Beyond that, the grid is the limit.
 _MOST_HALVINGS = 16
-_MORE_WHEN_TIMED = 4  # Functions that take the time may keep so many times as many slices.
+_MORE_WHEN_TIMED = 4  # Functions that take the time have about so many times as many slices.
 _ROUGH_BELOW = 9  # With fewer slices, reading between them is off by about 1%.
 
 
@@ -67,9 +67,14 @@ def check(task: Task) -> None:
 
 
 def stored_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool = False) -> int:
-    """A problem that changes with time has more moments, and more arrays at each."""
+    """How many there usually are. A problem that changes with time has more moments."""
     wanted = (intervals_for(nodes) + _MOST_HALVINGS + 1) * (_MORE_WHEN_TIMED if is_timed else 1)
-    return max(2, min(wanted, SLICE_BYTES * ranks // (8 * math.prod(nodes) * (1 + is_timed))))
+    return min(wanted, _room_for_slices(nodes, ranks, is_timed))
+
+
+def _room_for_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool) -> int:
+    """A problem that changes with time has more arrays at each."""
+    return max(2, SLICE_BYTES * ranks // (8 * math.prod(nodes) * (1 + is_timed)))
 
 
 def if_few_slices(count: int) -> list[Finding]:
@@ -141,7 +146,7 @@ def solve_grid(
             state.missed[row] = goal.risk(state.level)
 
     varies, state = snapshots.may_force_crash, monitor.stored(grid)
-    count = stored_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
+    count = _room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
     if not isinstance(state, HorizonState) or not _fits(state, count, risks, varies, feasible.risk):
         moments = _moments(task, grid, terminal, final)

@@ -13,7 +13,7 @@ from bellmin.model.user_function import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.point_targets import Pins, pin
-from bellmin.scheme.regions import forbidden, hidden_points, level_at_nodes, roughly_forbidden
+from bellmin.scheme.regions import crossings, forbidden, from_within, hidden_points, level_at_nodes, roughly_forbidden
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.terms.term import Ending
 
@@ -167,9 +167,11 @@ def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
     paid = task.functions.terminal_cost
 
     def terminal_at(t: float) -> Array:
-        return grid.evaluate(lambda x: paid.given(x, t=t)[0])
+        found = grid.evaluate(lambda x: paid.given(x, t=t)[0])
+        return from_within(grid, crossed, found, lambda x: paid.given(x, t=t)[0])
 
     if task.functions.pays_to_end:
+        crossed = crossings(grid, target, level)
         terminal = terminal_at(task.structure.time)
     return CutCells(level, terminal, terminal_at if paid.is_timed else None)
 

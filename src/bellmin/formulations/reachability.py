@@ -21,7 +21,7 @@ from bellmin.methods.time_stepping.stepper import Stepper
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.scheme.game import LEVEL, STRAIGHT, UPHILL, Game
+from bellmin.scheme.game import FARTHEST, LEVEL, STRAIGHT, UPHILL, Game
 from bellmin.scheme.players import Players
 
 # A horizon has so many, times the power of 2 that makes them about a third of the nodes.
@@ -29,10 +29,9 @@ INTERVALS = 32
 MOMENTS = 5  # A coarser grid keeps so many slices, at which the error is then estimated.
 # With no horizon, the values are checked so often in a crossing time, and in all.
 _LOOKS, _MOST_LOOKS = 4, 800
-# It has settled once the mean rate of change near the zero level is this share of its peak. Further
-# away the values may drift for ever, so there it only goes on for `_LONGER` times as long.
+# It has settled once the mean rate of change is this share of its peak. Values that have left
+# the range of the first ones may drift for ever, so for them it goes on only `_LONGER` times as long.
 _SETTLED, _LONGER = 1e-4, 1.5
-_NEAR = 3.0  # A value is near the zero level within so many of the largest first difference.
 _STILL = 1e-5  # A change of this share of that difference, in one look, is rounding.
 _TO_COME = 8  # What a longer solve would add is taken as so many times the last look's change.
 _USUAL_SIZE = 1e12  # First differences between this and its reciprocal suit single precision.
@@ -74,11 +73,12 @@ def solve_grid(
     halvings = 0 if final else max(round(math.log2(max(finest.nodes) / max(grid.nodes))), 1)
     # A run that leaves the window has not reached its set, so the law must see a price there.
     edge = STRAIGHT if players.functions.reach is None else UPHILL
-    if task.varies_edges:
-        edge = LEVEL if edge == STRAIGHT else STRAIGHT
+    farthest = FARTHEST
+    if task.varies_edges:  # The values may go as far as they could in a window twice as wide.
+        edge, farthest = LEVEL if edge == STRAIGHT else STRAIGHT, max(grid.nodes) / 2
     samples = players.samples(max(finest.nodes), halvings)
     order, device = task.options.order, task.options.device
-    game = Game(players.functions, players, grid, samples, order, finest.nodes, device, edge)
+    game = Game(players.functions, players, grid, samples, order, finest.nodes, device, edge, farthest)
     intervals = intervals_for(finest.nodes) >> halvings
     slices = stored_slices(finest.nodes, finest.ranks.size)
     if task.checked is not None:
@@ -164,14 +164,15 @@ def crossing_time(players: Players, grid: Grid, t: float = 0.0) -> float:
     return 1 / float((np.array(list(map(np.max, speeds))) / (grid.upper - grid.lower)).max() or 1.0)
 
 
-def _changes(grid: Grid, values: Array, before: Array) -> list[float]:
-    """The net change near the zero level, that over all nodes, and the largest at any node.
+def _changes(grid: Grid, values: Array, before: Array, first: tuple[float, float]) -> list[float]:
+    """The net change within the `first` range, that over all nodes, and the largest at any node.
 
     The true values move one way only, so an oscillation at a kink cancels in the net changes.
     """
     now, change = values[grid.own], values[grid.own] - before[grid.own]
-    change *= np.abs(change) >= _STILL * (1 + np.abs(now))
-    sums = [float(each.sum(dtype=float)) for each in (change * (np.abs(now) < _NEAR), change)]
+    change *= np.abs(change) >= _STILL * (1 + max(map(abs, first)))
+    is_within = (first[0] - 1 <= now) & (now <= first[1] + 1)
+    sums = [float(each.sum(dtype=float)) for each in (change * is_within, change)]
     largest = grid.ranks.max(float(np.abs(change).max()))
     return [*np.abs(grid.ranks.sum(sums)).tolist(), float(largest)]
 
@@ -199,6 +200,7 @@ def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
         Stepper(grid, None, state.values),
         SetEquation(game, task.team, options.step),
     )
+    first = grid.finite_range(game.first_values())
     tol, most = options.tol and options.tol / game.scale, options.max_iterations
     while not (settled := _has_settled(state.changes, tol)):
         if state.steps >= most if most else state.looks >= _MOST_LOOKS:
@@ -206,7 +208,7 @@ def _until_settled(task: Task, game: Game, monitor: Monitor) -> Outcome:
         before, k = state.values.copy(), state.looks + 1
         values, steps = stepper(equation, state.values, (k - 1) * look, k * look)
         equation.finish()
-        changes = [*state.changes, _changes(grid, values, before)]
+        changes = [*state.changes, _changes(grid, values, before, first)]
         state = SetState(values, before, state.slices, k, state.steps + steps, changes)
         monitor.progress(grid.label, 1 - changes[-1][1] / (max(c[1] for c in changes) or 1.0))
         monitor.offer(grid, state)

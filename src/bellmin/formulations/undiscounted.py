@@ -158,7 +158,10 @@ def _only_rest(task: Task, grid: Grid, nodes: Array) -> Equilibrium | None:
 
 
 def _heads_for_zero(task: Task, grid: Grid, nodes: Array) -> Array:
-    """Whether the cost's tangent at each node reaches 0 nearby. Beside a jump it does not."""
+    """Whether the tangents of the cost and of each speed reach 0 near each node.
+
+    Beside a jump they do not, nor where two controls push opposite ways.
+    """
     d = grid.dimension
     if not len(nodes):
         return np.zeros(0, dtype=bool)
@@ -166,9 +169,12 @@ def _heads_for_zero(task: Task, grid: Grid, nodes: Array) -> Array:
     x = grid.wrap((grid.positions(nodes)[:, None] + steps[..., None]).reshape(d, -1))
     x = np.clip(x, grid.lower[:, None], grid.upper[:, None])
     slopes = np.repeat(task.scales.barriers, 2)[:, None].repeat(x.shape[1], 1)
-    costs = local_model(task.structure, list(x), Exact()).solve(slopes).cost.reshape(-1, len(nodes))
-    falls = (costs[0] - costs[1:]).reshape(2, d, -1).max(axis=0).clip(0).sum(axis=0)
-    return costs[0] * _TANGENT <= _TANGENT_REACH * falls
+    batch = local_model(task.structure, list(x), Exact()).solve(slopes)
+    speeds = (np.abs(batch.flow) - _FREE * task.scales.speeds[:, None]).clip(0)
+    rows = np.vstack([batch.cost, speeds]).reshape(d + 1, -1, len(nodes))
+    falls = (rows[:, :1] - rows[:, 1:]).reshape(d + 1, 2, d, -1).max(axis=1).clip(0).sum(axis=1)
+    is_free = rows[0, 0] * _TANGENT <= _TANGENT_REACH * falls[0]
+    return is_free & (rows[1:, 0] * _TANGENT <= _TANGENT_REACH * falls[1:]).all(axis=0)
 
 
 def _resting_value(outcome: Outcome, work: Workspace) -> float:

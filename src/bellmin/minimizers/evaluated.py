@@ -6,6 +6,7 @@ A place has more rows than the problem has states (see `model.sides`), and no ta
 import copy
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from bellmin.compiler.program import FIRST_INPUT, new_registers, program_of, run
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.settings import Settings
-from bellmin.model.functions import Functions
+from bellmin.model.arrays import Array
+from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.tapes.tape import Tape
 
 
@@ -22,9 +24,14 @@ class Evaluated(Minimizer):
 
     reads_states, batch_size = True, 4096
 
-    def __init__(self, side: Functions, tape: Tape, settings: Settings) -> None:
-        self._side, self._program, controls = side, program_of(tape), side.problem.controls
-        super().__init__(self._program.outputs.reshape(-1, len(controls) + 1))
+    def __init__(
+        self, controls: ControlSet, tape: Tape, settings: Settings, check: Callable[[Array], Any]
+    ) -> None:
+        """`check` is given places at which a coefficient is not finite. It raises, or excuses."""
+        self._check, self._program = check, program_of(tape)
+        is_finite, outputs = isinstance(controls, Finite), self._program.outputs
+        rows = len(controls.points) if isinstance(controls, Finite) else -1
+        super().__init__(outputs.reshape(rows, -1 if is_finite else len(controls) + 1))
         self._for = functools.cache(
             lambda c: structured_minimizer(settings, self.slots, controls, c)
         )
@@ -32,8 +39,9 @@ class Evaluated(Minimizer):
         self._computed = np.unique(self.slots[self.slots >= constants])
         curving = self.slots[-len(controls) - 1 :, :-1]
         is_fixed = (curving == 0) | ((curving >= FIRST_INPUT + tape.inputs) & (curving < constants))
-        registers = new_registers(self._program, 1)
-        self._convexity = Convexity.of(self.slots, list(registers)) if is_fixed.all() else None
+        self._convexity = Convexity() if is_finite else None
+        if is_fixed.all() and not is_finite:
+            self._convexity = Convexity.of(self.slots, list(new_registers(self._program, 1)))
         self.tape, self.usual = tape, (usual := self._for(self._convexity or Convexity()))
         self.name, self.warm_starts = usual.name, usual.warm_starts
 
@@ -56,9 +64,7 @@ class Evaluated(Minimizer):
         registers[FIRST_INPUT : FIRST_INPUT + len(places), :n] = places
         run_program(n)
         if not np.isfinite(registers[self._computed, :n].sum()):
-            controls = self._side.problem.controls
-            for function in (self._side.dynamics, self._side.cost):  # raises, or is excused
-                function(places, (controls.lower + controls.upper) / 2)
+            self._check(places)
             np.nan_to_num(registers, copy=False, posinf=0.0, neginf=0.0)
         return self._for(self._convexity or Convexity.of(self.slots, list(registers[:, :n]))), inner
 

@@ -15,7 +15,7 @@ from bellmin.minimizers.closed import Choice, ClosedForm, Matrix
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.model.arrays import Array
 
-_MOST_WRITTEN_OUT = 256  # A formula that compares more points would take seconds to compile.
+MOST_WRITTEN_OUT = 256  # A formula that compares more points would take seconds to compile.
 
 
 class FiniteSet(Minimizer):
@@ -24,7 +24,7 @@ class FiniteSet(Minimizer):
     def __init__(self, slots: Array, points: Array) -> None:
         super().__init__(slots)
         self._points, self.limits = points, np.zeros(0)
-        if len(points) <= _MOST_WRITTEN_OUT:
+        if len(points) <= MOST_WRITTEN_OUT:
             self.closed_form = ClosedForm(_best_point, self.pattern, 0)
 
     def minimize(self, batch: Batch) -> None:

@@ -41,7 +41,7 @@ static int is_clear(const double *x, const double *v, double level, double last,
     double done = 0, here = level, guess = 1.85, most;
     for (int i = 0; i < STATES; i++) span += v[i] * CELL_SHAPE[i] * v[i] * CELL_SHAPE[i];
     span = root(span);
-    most = 1.1 * span * steepness;
+    most = -1.1 * lesser(-span * steepness, lesser(level - last, last - level));
     for (int row = 0; least > 0 && row < 400; row++) {
         double from = done, first = here, share = done, expected = here, stride = guess / most;
         int is_linked = 1;

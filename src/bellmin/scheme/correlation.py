@@ -42,6 +42,7 @@ class Covariance:
     reach: Array  # in cells, along each axis
     is_monotone: bool = False
     is_free_at_edges: bool = False  # see `curvatures`
+    usual: Tables | None = None  # the entries of one that the control may choose; see `match`
 
     @classmethod
     def of(
@@ -266,6 +267,49 @@ def write_noise(
             steps[unused, n], rates[unused, n] = 0, 0.0
         for axis in range(d):
             sigma[axis, n] = np.sqrt(max(sigma[axis, n], 0.0)) / per_length[axis, n]
+
+
+@helper
+def _second_difference(values: Array, geometry: Array, node: int, offset: Array) -> float:
+    """NaN if an end is off the grid."""
+    (ahead, within), (behind, also) = _end(geometry, node, offset, 1), _end(geometry, node, offset, -1)
+    return values[node + ahead] - 2 * values[node] + values[node + behind] if within and also else np.nan
+
+
+@kernel
+def match(
+    values: Array,
+    reference: Array,
+    geometry: Array,
+    start: int,
+    entries: Array,
+    usual: tuple[Array, Array, Array, Array],
+    curvatures: Array,
+) -> None:
+    """Change the minimiser's mixed curvatures, so that they price one covariance as the chain does.
+
+    Policy iteration may go round in circles unless it minimises the chain's own Hamiltonian. With
+    this it does, wherever the control scales the noise and does not turn it. `usual` has that
+    covariance's entries, the cells in a unit of each state, and its weights and directions.
+    """
+    found, per_length, weights, offsets = usual
+    unit = np.eye(len(per_length), dtype=np.int16)
+    for n in range(len(weights)):
+        node, excess, square = start + n, 0.0, 0.0
+        for k in range(weights.shape[1]):
+            weight, offset = weights[n, k], offsets[n, k]
+            along = _second_difference(values if weight > 0 else reference, geometry, node, offset)
+            for axis in range(len(unit) if abs(along) < np.inf else 0):
+                own = _second_difference(values, geometry, node, unit[axis])
+                along -= offset[axis] ** 2 * own if offset[axis] else 0.0
+            excess += weight / 2 * along if abs(along) < np.inf else 0.0
+        for k in range(len(entries)):
+            if entries[k, 0] != entries[k, 1]:
+                excess, square = excess - found[k, n] * curvatures[2 * k, n], square + found[k, n] ** 2
+        for k in range(len(entries) if square > 0 else 0):
+            if entries[k, 0] != entries[k, 1]:
+                curvatures[2 * k, n] += excess * found[k, n] / square
+                curvatures[2 * k + 1, n] = -curvatures[2 * k, n]
 
 
 @loop

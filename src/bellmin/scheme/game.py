@@ -32,6 +32,9 @@ from bellmin.scheme.stencil import Boundary, ghost_table
 # Boundary conditions at a window's edge. Beyond it W goes on straight, stays level, or rises by the
 # sets' largest difference at each ghost node.
 STRAIGHT, LEVEL, UPHILL = Boundary(True), Boundary(False), Boundary(False, 1.0)
+# What goes on straight may grow without bound. W is held within so many cells' differences of its
+# first values, or WENO's weights would overflow in single precision.
+FARTHEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Game:
     planned: tuple[int, ...]  # the nodes of the solve's finest grid
     device: str = "cpu"
     edge: Boundary = STRAIGHT
+    farthest: float = FARTHEST
 
     def time(self, elapsed: float) -> float:
         horizon = self.functions.problem.horizon
@@ -82,7 +86,7 @@ class Game:
 
     @functools.cached_property
     def _first_range(self) -> tuple[float, float]:
-        """Infinite on a side where the extreme lies on an edge, and may go on beyond it."""
+        """Far wider on a side where the extreme lies on an edge, and may go on beyond it."""
         grid, first = self.grid, self._first_table()
         faces = [first[face] for _, _, face in grid.faces(WINDOW)]
         deepest, highest = grid.ranks.max(
@@ -91,8 +95,8 @@ class Game:
         ends = grid.ranks.max([-float(first.min()), float(first.max())]) * np.array([-1, 1])
         between = grid.dimension**0.5 / 2  # half a cell's diagonal
         return (
-            ends[0] - between if ends[0] < -deepest else -np.inf,
-            ends[1] + between if ends[1] > highest else np.inf,
+            ends[0] - (between if ends[0] < -deepest else self.farthest),
+            ends[1] + (between if ends[1] > highest else self.farthest),
         )
 
     def range_kept(self, values: Array) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The local problems of a set of states: their tables, and the minimiser that fits them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,8 @@ from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
+from bellmin.model.tapes.recorder import Recorder
+from bellmin.model.tapes.symbols import select, step_of, symbols
 from bellmin.scheme.form import CONSTANT, Term
 from bellmin.scheme.structure import Structure
 from bellmin.scheme.tables import Tables, compact, join, share
@@ -171,6 +174,20 @@ def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Arr
         state = np.array([part[index] for part in np.broadcast_arrays(*x)])
         raise functions.cost.not_finite(functions.cost.at(state, points[0]), [state, points[0]])
     return [*rows, compact(first)]
+
+
+def recorded_points(
+    recorder: Recorder, functions: Functions, points: Array, states: int, with_cost: bool
+) -> list[int]:
+    """A finite set's slot matrix on a tape. Its last column is 0, or NaN if all points are barred."""
+    x, rows = symbols(recorder, range(recorder.inputs)), []
+    for u in points.tolist():
+        (cost,) = functions.cost.recorded(recorder, x, u, t=0.0) if with_cost else (0.0,)
+        flow = functions.dynamics.recorded(recorder, x, u, t=0.0)[:states]
+        rows.append([*flow, np.minimum(cost, _BARRED)])
+    least = functools.reduce(np.minimum, (row[-1] for row in rows))
+    last = select(least < _BARRED, 0.0, np.nan) if with_cost else 0.0
+    return [step_of(recorder, each) for row in rows for each in (*row, last)]
 
 
 def rows_of(structure: Structure, x: Sequence[Array], ranks: Ranks) -> list[Array] | None:

@@ -44,6 +44,9 @@ _FINEST_TURN, _SEARCHED = 46, 1e-7
 _STEEP_START, _MOST_STEPS = 1e4, 20
 _BISECTIONS = 30  # So many find where a line enters the target, to a billionth of its length.
 _ISOTROPY = 1e3  # No grid resolves a cone that is so many times steeper one way than another.
+# The steepest way is sought within an angle that is halved up to so often, until the cone's slopes
+# within it differ by less than this factor.
+_REFINEMENTS, _LEVEL = 16, 1.5
 
 
 @dataclass(frozen=True)
@@ -134,13 +137,23 @@ def _saved_by_bending(costs: Array, changes: Array) -> float:
 
 
 def moves_every_way(structure: Structure, scales: Scales, points: Array) -> bool:
-    d = len(points)
-    normals = np.hstack([np.eye(d), -np.eye(d), directions(d, 16 * d * d)])
-    x = np.repeat(points[:, :: max(1, points.shape[1] // 8)], normals.shape[1], axis=1)
-    normals = np.tile(normals, x.shape[1] // normals.shape[1])
+    """A barred direction may lie between those that are tried, so the steepest one is refined."""
+    d, x = len(points), points[:, :: max(1, points.shape[1] // 8)]
     arrived = structure.functions.problem.discount * structure.functions.terminal_cost(x)[0]
-    tau = _steepness(scales, local_model(structure, list(x), Exact()), normals, arrived)[0]
-    return bool(np.isfinite(tau).all() and tau.max() < _ISOTROPY * tau.min())
+    each, turns = np.arange(x.shape[1]), directions(d, 16 * d * d)
+    turns = np.hstack([np.eye(d), -np.eye(d), turns])
+    model = local_model(structure, list(x.repeat(turns.shape[1], axis=1)), Exact())
+    arrived = np.broadcast_to(arrived, len(each)).repeat(turns.shape[1])
+    steepest, least = np.zeros_like(x), np.inf
+    for k in range(_REFINEMENTS):
+        normals = _unit(steepest[..., None] + 0.5**k * turns[:, None])
+        tau = _steepness(scales, model, normals.reshape(d, -1), arrived)[0].reshape(len(each), -1)
+        least, steepest = min(least, tau.min()), normals[:, each, tau.argmax(axis=1)]
+        if not tau.max() < _ISOTROPY * least or np.isnan(tau).any():
+            return False
+        if (tau.max(axis=1) < _LEVEL * tau.min(axis=1)).all():
+            break
+    return True
 
 
 def _nodes_near(grid: Grid, points: Array, radius: float) -> tuple[Array, Array, Array, Array]:

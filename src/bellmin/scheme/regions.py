@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,9 @@ _HALVINGS = 30  # The search halves its step so many times, down to a billionth 
 # Along a gap the function falls off on both sides, by more than the first share of its steepest
 # slope together. At a corner it also climbs along the ridge, by more than the second.
 _PEAKED, _CLIMBING = 0.5, 0.75
+# A function jumps at a boundary if, within so many cells of it, it makes this share of its change
+# from the next node.
+_BESIDE, _JUMP = 1e-7, 0.1
 
 
 def search_cells(
@@ -147,3 +151,40 @@ def _ridges(grid: Grid, phi: Array, blocked: Array) -> Array:
         np.maximum(steepest, np.maximum(np.abs(ahead), np.abs(behind)), out=steepest)
         np.maximum(tilt, np.abs(ahead - behind) / 2, out=tilt)
     return (peak > _PEAKED * steepest) & (tilt < _CLIMBING * steepest)
+
+
+class Crossings(NamedTuple):
+    """Where the grid's edges enter a region."""
+
+    nodes: Array  # at their outer ends
+    sides: Array  # (states, 2, edges): a point just outside the boundary, and one just inside
+
+
+def crossings(grid: Grid, region: UserFunction, phi: Array) -> Crossings:
+    ways = [*itertools.product(np.flatnonzero(~grid.discrete).tolist(), (1, -1))]
+    found = [grid.own_nodes((phi > 0) & (grid.shifted(phi, *way) <= 0)) for way in ways]
+    moves = np.array([by * np.eye(grid.dimension)[axis] for axis, by in ways]).T
+    moves, nodes = moves.repeat([*map(len, found)], axis=1), np.concatenate(found)
+    start, shares = grid.cells(grid.positions(nodes)), np.zeros(len(nodes))
+
+    def at(shares: Array) -> Array:
+        x = grid.wrap(grid.states_at(start + shares * moves))
+        return x.clip(grid.lower[:, None], grid.upper[:, None])
+
+    for step in 0.5 ** np.arange(1, _HALVINGS * bool(len(nodes))):
+        shares += step * (level(region, at(shares + step)) > 0)
+    return Crossings(nodes, np.stack([at(shares + by) for by in (-_BESIDE, _BESIDE)], axis=1))
+
+
+def from_within(
+    grid: Grid, crossed: Crossings, nodal: Array, function: Callable[[Array], Array]
+) -> Array:
+    """A function's `nodal` values, with any jump at the boundary taken out of those outside it."""
+    if len(crossed.nodes):
+        outer, inner = np.broadcast_to(function(crossed.sides), crossed.sides.shape[1:])
+        nodes, which = np.unique(crossed.nodes, return_inverse=True)
+        jumps = np.bincount(which, inner - outer) / np.bincount(which)
+        is_jump = np.abs(jumps) > _JUMP * np.abs(nodal[nodes] - np.bincount(which, inner) / np.bincount(which))
+        nodal[nodes] += np.where(is_jump, jumps, 0.0)
+    grid.exchange(nodal)
+    return nodal

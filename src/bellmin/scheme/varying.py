@@ -8,11 +8,13 @@ import numpy as np
 from bellmin.grid.grid import Grid
 from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.evaluated import Evaluated, Padded
+from bellmin.minimizers.finite import MOST_WRITTEN_OUT
 from bellmin.minimizers.games.nested import NestedGame
 from bellmin.minimizers.games.split import SplitGame
 from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Exact, Settings
+from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
@@ -20,7 +22,7 @@ from bellmin.model.sides import Sides, curved_side, split_sides, timed_side
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.user_function import general_points
 from bellmin.scheme.form import Form, affine_parts
-from bellmin.scheme.local_model import LocalModel, in_slot_order, local_model, reading_model
+from bellmin.scheme.local_model import LocalModel, in_slot_order, local_model, reading_model, recorded_points
 from bellmin.scheme.players import Player
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.structure import Structure, plain_structure
@@ -36,19 +38,28 @@ def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost:
     With coefficients but no tape, tables are built for each batch.
     """
     functions, forms = side.functions, [fit for fit in side.fits or () if isinstance(fit, Form)]
-    if len(forms) == 2:
-        recorder = Recorder(len(functions.problem.states))
-        dynamics, (cost,) = (form.recorded(recorder) for form in forms)
-        controls, zero = len(functions.problem.controls), recorder.constant(0)
-        steps = in_slot_order(dynamics[:states], cost if with_cost else {}, controls, zero)
-        return Evaluated(functions, recorder.tape(steps), settings)
-    if side.fits is None and not isinstance(functions.problem.controls, Finite):
-        search = side.searches.minimizer(settings, with_cost)
-        return Padded(search, search)
+    controls, recorder = functions.problem.controls, Recorder(len(functions.problem.states))
 
     def model_at(places: Any) -> LocalModel:
         model = local_model(side, list(places), settings)
         return model if with_cost else model.without_cost(side)
+
+    def call_at(places: Array) -> None:
+        for function in (functions.dynamics, functions.cost):
+            function(places, (controls.lower + controls.upper) / 2)
+
+    if len(forms) == 2:
+        dynamics, (cost,) = (form.recorded(recorder) for form in forms)
+        zero = recorder.constant(0)
+        steps = in_slot_order(dynamics[:states], cost if with_cost else {}, len(controls), zero)
+        return Evaluated(controls, recorder.tape(steps), settings, call_at)
+    if not isinstance(controls, Finite):
+        if side.fits is None:
+            search = side.searches.minimizer(settings, with_cost)
+            return Padded(search, search)
+    elif functions.dynamics.tape and functions.cost.tape and len(controls.points) <= MOST_WRITTEN_OUT:
+        steps = recorded_points(recorder, functions, controls.points, states, with_cost)
+        return Evaluated(controls, recorder.tape(steps), settings, model_at)
 
     def solve(batch: Batch) -> None:
         n = batch.count

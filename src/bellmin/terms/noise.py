@@ -19,10 +19,11 @@ from bellmin.compiler.node import Node
 from bellmin.grid.grid import EDGE, HALO, WALLS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array
+from bellmin.model.controls import extreme_controls
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction, general_points
 from bellmin.scheme.chain import Motion
-from bellmin.scheme.correlation import Covariance, NoiseRows, add_bias, misfit, write_noise
+from bellmin.scheme.correlation import Covariance, NoiseRows, add_bias, match, misfit, write_noise
 from bellmin.scheme.curvature import Axes, fill_curvatures
 from bellmin.scheme.evaluation import Scratch, first_order_slopes
 from bellmin.scheme.local_model import tabulate
@@ -74,6 +75,7 @@ class Noise(Term):
                 Covariance.of(functions.entries, tables, _reach(grid, order)),
                 is_monotone=order == 1,
                 is_free_at_edges=setting.varies_edges,
+                usual=_usual(functions, grid) if tables is None and grid.is_even else None,
             )
         assert functions.noise is not None
         sigma = Tables.pack([np.abs(row) for row in _rows(grid, functions.noise)], grid.shape)
@@ -105,6 +107,12 @@ class Noise(Term):
                 covariance.entries,
             )
             fill_curvatures(*nodal, *places, span.start, span.stop, batch.curvatures)
+            if covariance.usual is not None:
+                held = operator.stencil.correction
+                found = _filled(covariance.usual, len(covariance.entries), span)
+                usual = found, (per := _per_length(operator, span)), *covariance.decomposed(found, per)
+                nodal = values, held.reference if held else values, grid.geometry
+                match(*nodal, span.start, covariance.entries, usual, batch.curvatures)
 
     def add(self, operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
         grid, batch, count = operator.grid, scratch.batch, scratch.batch.count
@@ -161,6 +169,32 @@ def _rows(grid: Grid, function: UserFunction) -> list[Array]:
     return rows
 
 
+def _usual(functions: Functions, grid: Grid) -> Tables | None:
+    """The covariance at the most correlated of the extreme controls; None if none is correlated."""
+    if not functions.is_correlated:
+        return None
+    x, u = general_points(functions.problem, _SAMPLES)[0], extreme_controls(functions.problem.controls)
+    found = np.broadcast_arrays(*functions.covariance.given(x, u[..., None], t=functions.covariance.time), x[0] + u[0, :, None])
+    mixed = sum(np.abs(row) for row, (i, j) in zip(found, functions.entries, strict=False) if i != j)
+    best = u[:, np.sum(mixed, axis=1).argmax()]
+    rows = functions.covariance.given(grid.mesh(), best, t=functions.covariance.time)
+    return Tables.pack([compact(np.array(row, ndmin=grid.dimension)) for row in rows], grid.shape)
+
+
+def _filled(tables: Tables, rows: int, span: slice) -> Array:
+    found = np.empty((rows, span.stop - span.start))
+    tables.fill_constants(found)
+    tables.fill(span.start, found.shape[1], found)
+    return found
+
+
+def _per_length(operator: Operator, span: slice) -> Array:
+    """The cells in a unit of each state."""
+    grid = operator.grid
+    indices = np.array(np.unravel_index(np.arange(span.start, span.stop), grid.shape))
+    return np.take_along_axis(grid.closeness[1, ::2], indices, 1) * operator.inverses[:, None]
+
+
 def _reach(grid: Grid, order: int) -> Array:
     """Order 1 has no negative weights to fall back on, so its stencil must widen with the grid."""
     reach = np.array([max(HALO, math.isqrt(count) * (order == 1)) for count in grid.nodes])
@@ -182,12 +216,8 @@ def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, spa
     """Write the batch's noise along the axes, and its links."""
     grid, found, first = operator.grid, scratch.batch.covariance, operator.terms.links[1]
     if covariance.tables is not None:
-        found = np.empty((len(covariance.entries), scratch.batch.count))
-        covariance.tables.fill_constants(found)
-        covariance.tables.fill(span.start, scratch.batch.count, found)
-    indices = np.unravel_index(np.arange(span.start, span.stop), grid.shape)
-    per_length = np.take_along_axis(grid.closeness[1, ::2], np.array(indices), 1)
-    per_length *= operator.inverses[:, None]
+        found = _filled(covariance.tables, len(covariance.entries), span)
+    per_length = _per_length(operator, span)
     weights, offsets = covariance.decomposed(found, per_length)
     places = grid.geometry, grid.closeness[0], span.start
     axial = scratch.sigma, scratch.bias, scratch.marginal

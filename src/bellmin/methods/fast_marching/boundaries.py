@@ -8,7 +8,7 @@ plane, while that pays.
 
 import numpy as np
 
-from bellmin._jit import helper, inline, kernel
+from bellmin._jit import helper, inline, kernel, subkernel
 from bellmin.compiler.program import new_registers, run
 from bellmin.methods.fast_marching.medium import (
     LEVEL,
@@ -88,6 +88,20 @@ def probe(region: Region, registers: Array, x: Vector) -> tuple[float, Vector, f
     return phi[0], gradient, length(gradient, (1 / size[0], 1 / size[1], 1 / size[2]))
 
 
+@subkernel
+def _with_neighbours(counts: Counts, levels: Array, steepness: Array, usual: float) -> Array:
+    """On a ridge of φ, as between two walls, a node's own slopes say too little of its cells'."""
+    found, strides = steepness.copy(), (counts[1] * counts[2], counts[2], 1)
+    for node in range(len(levels)):
+        if abs(levels[node]) <= _LOOKED_AT * max(steepness[node], usual):
+            index = indices_of(counts, node)
+            for axis in range(3):
+                behind = steepness[node - strides[axis] * (index[axis] > 0)]
+                ahead = steepness[node + strides[axis] * (index[axis] + 1 < counts[axis])]
+                found[node] = max(found[node], min(max(behind, ahead), usual))
+    return found
+
+
 @kernel
 def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
     """φ's steepness at each node: from its neighbours, and near the region from itself.
@@ -113,7 +127,7 @@ def find_steepness(region: Region, levels: Array, samples: Array) -> Array:
             own = probe(region, registers, place_of(counts, node))[2]
             steepness = own if steepness < own < 1e3 * max(steepness, usual) else steepness
         found[node] = max(steepness, 1e-6 * abs(levels[node]), 1e-30)
-    return found
+    return _with_neighbours(counts, levels, found, usual)
 
 
 @inline
@@ -152,7 +166,7 @@ def _onto_level(
         excess = phi - clearance * steepness
         if abs(excess) <= (clearance / 4 + _SETTLED) * steepness:
             return x, gradient, PLACED
-        if _face(before, gradient) and outcome == UNPLACED:
+        if _face(before, gradient) and dot(before, minus(x, last)) > 0 and outcome == UNPLACED:
             is_gap = _peak(region, registers, last, x) > _SETTLED * steepness
             outcome = TOO_NARROW if is_gap else outcome
         before, last = gradient, x
@@ -205,7 +219,7 @@ def _jumps(region: Region, registers: Array, levels: Array, node: int) -> bool:
 
 
 @helper
-def _place(region: Region, registers: Array, x: Vector, steepness: float, row: Array) -> Vector:
+def _place(region: Region, registers: Array, x: Vector, steepness: Array, row: Array) -> Vector:
     """Fill in a row of `find_rim`, from x. Returns the gradient at its point."""
     size = region.size
     metric = size[0], size[1], size[2], 0.0, 0.0
@@ -222,7 +236,8 @@ def _place(region: Region, registers: Array, x: Vector, steepness: float, row: A
         run(region.program, registers, tangents + 1)
         phi = registers[region.program.outputs[0]]
         row[LEVEL], row[IN_GAP], row[IS_FLAT] = phi[tangents], False, True
-        row[STEEPNESS] = max(-dot(gradient, best_move(metric, gradient)), steepness)
+        nearby = steepness[node_at(region.counts, *nearest_indices(x))]
+        row[STEEPNESS] = max(-dot(gradient, best_move(metric, gradient)), nearby)
         row[NORMAL], row[NORMAL + 1], row[NORMAL + 2] = normal
         for k in range(tangents):
             row[IS_FLAT] *= phi[k] - phi[tangents] < slope * CLEARANCE / 5
@@ -247,8 +262,8 @@ def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> A
     registers, around = new_registers(region.program, 7), new_registers(region.program, looks)
     found, count = np.empty(((looks + 1) * len(nodes), IS_FLAT + 1)), 0
     for node in nodes:
-        first, usual = count, np.float64(steepness[node])
-        gradient = _place(region, registers, place_of(region.counts, node), usual, found[first])
+        first = count
+        gradient = _place(region, registers, place_of(region.counts, node), steepness, found[first])
         count += 1
         if found[first, OUTCOME] != PLACED:
             if levels[node] > 0 and _jumps(region, registers, levels, node):
@@ -265,7 +280,7 @@ def find_rim(region: Region, levels: Array, steepness: Array, nodes: Array) -> A
                 around[region.program.outputs[0], k] - found[first, LEVEL] - dot(gradient, v)
             )
             if curvature**2 > _BENT**2 * dot(gradient, gradient) * dot(v, v):
-                _place(region, registers, start, usual, found[count])
+                _place(region, registers, start, steepness, found[count])
                 is_new, v = found[count, OUTCOME] == PLACED, minus(place_in(found, count), x)
                 for other in range(first, count if found[count, IS_FLAT] else first):
                     is_new &= dot(normal_in(found, other), normal_in(found, count)) < _ALIKE

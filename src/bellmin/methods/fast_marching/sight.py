@@ -94,7 +94,7 @@ def is_clear(
     `registers` has 2·ROW columns.
     """
     span = length(v, region.size)
-    most = STEEPER * steepness * span  # φ's change along it all
+    most = STEEPER * max(steepness * span, abs(first - last))  # φ's change along it all
     kept, least = margin * min(first, last), _LEAST * min(first, last)
     if not least > 0:
         return False

@@ -95,7 +95,9 @@ def watched(
         for levels in [obstacles] * bool(system.obstacle) + [walls] * (WALLS in system.axes.edges):
             least, vertex = dip(levels)
             least = levels[1] + lesser(1.0, share / vertex) * (least - levels[1])
-            clearance = where(counts, lesser(clearance, least), clearance)
+            # A target may lie on a wall, where the step that arrives is not cut short exactly.
+            matters = counts & (arrival == _NEVER) if levels is walls else counts
+            clearance = where(matters, lesser(clearance, least), clearance)
         return targets[1:], obstacles[1:], walls[1:], clearance, arrival
 
     none = [FAR] * 3

@@ -11,7 +11,7 @@ from grids import seeded
 import bellmin as bm
 
 NODES = {1: (60, 1000), 2: (41, 201), 3: (21, 47), 4: (11, 21)}  # an axis, by the count of states
-BY_DEFAULT = 4  # In one and two states, one problem in so many gets the default grid.
+BY_DEFAULT = 4  # Where that takes seconds at most, one problem in so many gets the default grid.
 POLICY, LONG, FIRST = {"method": "policy"}, {"method": "semi-lagrangian"}, {"order": 1}
 
 
@@ -93,7 +93,8 @@ def generated(family, seed, count=400):
     axes = exact.problem.states.values()
     ranged = [name for name, axis in exact.problem.states.items() if axis.edge != "markov"]
     nodes = int(np.exp(rng.uniform(*np.log(NODES[len(ranged)]))))
-    if len(axes) > 2 or rng.integers(BY_DEFAULT) or options.get("method") == "value":
+    is_dear = len(axes) > 2 or (len(axes) == 2 and "time" in family) or "value" in options.values()
+    if rng.integers(BY_DEFAULT) or is_dear:
         options = options | {"nodes": dict.fromkeys(ranged, nodes)}
     states = [
         rng.choice(axis.values, count) if isinstance(axis, bm.Markov) else rng.uniform(axis.lo, axis.hi, count)

@@ -71,20 +71,35 @@ def _hamiltonian(scratch: Scratch, at: Array) -> Array:
     return scratch.batch.cost[at] + moving.sum(axis=0) + shaking.sum(axis=0)
 
 
-def _diffusion_left_out(operator: Operator, values: Array, axis: int, side: int) -> Array:
-    """The noise's term that the scheme drops on one face; exactly 0 with no noise."""
+def _diffusion_left_out(
+    operator: Operator, values: Array, axis: int, side: int, inward: Array, fading: float
+) -> Array:
+    """The noise's term that the scheme drops on one face; exactly 0 with no noise.
+
+    Since it does, the curvature rises from 0 to its true size as 1 - exp(-k s) at the distance s,
+    where sigma^2 k^2 / 2 = inward k + fading. That is undone. `inward` is the flow on the face.
+    """
     assert operator.terms.noise is not None
-    grid, sigma = operator.grid, operator.terms.noise.rows()[axis]
-    edge, inner, next_ = (
-        values.reshape(grid.shape).take(k if side else -1 - k, axis) for k in range(3)
-    )
-    with np.errstate(invalid="ignore"):
-        curvature = np.nan_to_num(np.abs(edge - 2 * inner + next_), posinf=0.0)
-    rate = np.broadcast_to(sigma / grid.mesh_widths()[axis], grid.shape).take(side - 1, axis) ** 2
-    return rate * np.maximum(curvature, np.finfo(np.float32).tiny) / 2
+    grid, sigmas, covariance = operator.grid, operator.terms.noise.rows(), operator.terms.covariance
+    planes = [k if side else -1 - k for k in range(3)]
+    (edge, inner, next_), x = (values.reshape(grid.shape).take(k, axis) for k in planes), grid.axes[axis][planes]
+    on_face = [np.broadcast_to(each, grid.shape).take(planes[0], axis) for each in sigmas]
+    (near, far), variance = np.abs(np.diff(x)), on_face[axis] ** 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        slope = (inner - edge) / near
+        k = (inward + np.sqrt(inward**2 + 2 * variance * fading)) / variance
+        k = np.fmax(k, 1 / (grid.upper - grid.lower)[axis])
+        found = variance * np.abs((next_ - inner) / far - slope) / (near + far) / -np.expm1(-k * near)
+        for i, j in covariance.entries if covariance else ():
+            if i != j and axis in (i, j):
+                other = i + j - axis
+                mixed = np.gradient(slope, axis=other - (other > axis))
+                widths = np.broadcast_to(grid.mesh_widths()[other], grid.shape).take(0, axis)
+                found += on_face[i] * on_face[j] * np.abs(mixed) / widths
+    return np.maximum(np.nan_to_num(found, posinf=0.0), np.finfo(np.float32).tiny * (variance > 0))
 
 
-def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
+def _pressure(operator: Operator, values: Array, work: Workspace, fading: float) -> _Pressure:
     grid, windows = operator.grid, operator.grid.edges == WINDOW
     on_edge = np.zeros(grid.shape, dtype=bool)
     for _, _, face in grid.faces(WINDOW):
@@ -132,7 +147,11 @@ def _pressure(operator: Operator, values: Array, work: Workspace) -> _Pressure:
         pressed = pressed | (on_face & (defect > 0) & (is_game or chooses_noise))
         if operator.terms.noise is not None and not chooses_noise:
             within = nodes // (stride * count) * stride + nodes % stride
-            left_out = _diffusion_left_out(operator, values, axis, side).ravel()[within] * on_face
+            inward = np.zeros(grid.size // count)
+            inward[within[on_face]] = np.maximum((2 * side - 1) * flow[axis, on_face], 0)
+            inward = inward.reshape(np.delete(grid.shape, axis))
+            left_out = _diffusion_left_out(operator, values, axis, side, inward, fading)
+            left_out = left_out.ravel()[within] * on_face
             defect, pressed = defect + left_out, pressed | (left_out > 0)
         pushing |= pressed
         shares[axis] += pressed.sum() * grid.nodes[axis]
@@ -185,7 +204,9 @@ def edge_effects(
         operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
         duration, later = outcome.times[later] - outcome.times[k], k
         grid.exchange(values)
-        pressure = _pressure(operator, values, transport.work)
+        left = outcome.times[-1] - outcome.times[k]
+        fading = operator.terms.discount + (1 / left if left else 0.0)
+        pressure = _pressure(operator, values, transport.work, fading)
         worst_axis = int(pressure.shares.argmax()) if pressure.shares.any() else worst_axis
         if worst_axis is None:
             continue

@@ -109,7 +109,7 @@ class LinearSolver:
                 self._round(right, 1.0, x)
         return x
 
-    def each(self, work: Callable[[slice], tuple[float, float]]) -> list[tuple[float, float]]:
+    def each(self, work: Callable[[slice], tuple[float, ...]]) -> list[tuple[float, ...]]:
         """`work` on each thread's part of this rank's nodes."""
         return self.smoother.team.map(lambda part, thread: work(part), self.smoother.parts)
 

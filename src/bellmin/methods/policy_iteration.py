@@ -5,6 +5,9 @@ correction. This is Newton's method, and on a monotone operator it converges fro
 one solution. A cap on each correction keeps a bad early policy, which may never arrive, from
 throwing the values far off. The cap grows, for values that have far to go.
 
+With exact solves the values would only fall. If they keep rising again, the rough solves are to
+blame, and are made exact. If they still do, and by little, the minimiser can do no better.
+
 In a game both players change at once, which is as quick but may go round in circles. If it stalls,
 one player holds a policy until the other's reply has settled (Hoffman and Karp), which cannot.
 """
@@ -29,6 +32,9 @@ _LINEAR_TOLERANCE = 0.01  # The policy changes by more than this, until the last
 _WHEN_CIRCLING = 0.1
 # The cap grows a millionfold in 50 iterations, for the offset of a slow discount.
 _CAP_GROWTH = 1.3
+# After so many setbacks, in which the values rise again, the solves get this tolerance.
+_SETBACKS, _STRICT = 4, 1e-4
+_NOISE = 1e-4  # A change below this share of the values' span may then be the minimiser's own.
 _SETTLING = 1e-2  # After a change below this share of the values' span, the policy hardly changes.
 RUNAWAY = 1e12  # A value that moves by so many spans in one step has no finite limit.
 _CAUTION = 5.0  # Newton's next step is taken to shrink so many times less than the last one did.
@@ -39,7 +45,7 @@ _REPLIED = 0.05  # A reply has settled when it changes by less than this share o
 _STRICTER = 0.1
 
 
-def _correct_part(values: Array, correction: Array, part: slice) -> tuple[float, float]:
+def _correct_part(values: Array, correction: Array, part: slice) -> tuple[float, ...]:
     return add_correction(values[part], correction[part])
 
 
@@ -82,33 +88,41 @@ class PolicyIteration:
         values, rounds, ranks = start.copy(), self._linear.rounds, operator.grid.ranks
         cap, first, change, left, tally = termination.span, 0.0, math.inf, math.inf, Tally()
         inner: list[float] = []
-        largest = 0.0
+        largest, setbacks, rose, noise = 0.0, 0, True, None
         largest_cap = min(RUNAWAY * cap, max(operator.limits.ceiling - operator.limits.floor, cap))
-        turns = _Turns(operator.hamiltonian.minimizer.is_game)
+        turns = _Turns(is_game := operator.hamiltonian.minimizer.is_game)
         while left > termination.tolerance and len(inner) < termination.most_iterations:
             held = turns.holds
             tally = linearize(operator, values, self._work, self._chain, cap=cap, leader_holds=held)
             negligible = termination.tolerance / _CAUTION
             settling = self._last < _SETTLING * termination.span
             roughly = _WHEN_CIRCLING if self._circles else _LINEAR_TOLERANCE
+            if setbacks >= _SETBACKS:
+                settling, roughly = False, _STRICT
             x = self._linear.solve(self._chain.step, roughly, negligible, settling)
             found = self._linear.each(partial(_correct_part, values, x))
             before = change
-            change, left = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
+            change, left, rise = ranks.max(found[0] if len(found) == 1 else np.max(found, axis=0))
+            is_setback, rose = rise == change and not rose and not is_game, rise == change
+            setbacks += is_setback
             if not termination.given and 0 < before < math.inf:
                 left *= min(1.0, _CAUTION * max(change / before, roughly / _CAUTION))
             largest = max(largest, change)
             # A coarser grid may show no size for the tolerance, and rounding then ends the solve.
             left *= termination.given or change > LAST_PLACES * largest
+            is_noise = setbacks > 2 * _SETBACKS and change < _NOISE * termination.span
+            if is_noise and not termination.given:
+                left, noise = 0.0, np.abs(x).astype(np.float32)
             turns.after(change, left <= termination.tolerance)
             left = math.inf if held else left
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
-            first, cap = first or change, min(_CAP_GROWTH * cap, largest_cap)
+            first = first or change
+            cap = termination.span if is_setback else min(_CAP_GROWTH * cap, largest_cap)
             watch(values, len(inner), termination.share_done(first, change))
             if change > RUNAWAY / 4 * termination.span:
                 break
         operator.grid.exchange(values)
         settled, sweeps = bool(left <= termination.tolerance), self._linear.rounds - rounds
         counts = len(inner), sweeps, float(change), settled, tuple(inner), tally.unsettled
-        return values, Record(*counts, remaining=2 * float(left))
+        return values, Record(*counts, remaining=2 * (float(left) if noise is None else noise))

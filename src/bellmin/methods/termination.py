@@ -46,16 +46,17 @@ class Termination:
 
 
 @loop
-def add_correction(values: Array, correction: Array) -> tuple[float, float]:
-    """Returns the largest change, and the largest beyond the rounding of its value."""
-    largest = telling = 0.0
+def add_correction(values: Array, correction: Array) -> tuple[float, float, float]:
+    """Returns the largest change, the largest beyond the rounding of its value, and rise."""
+    largest = telling = rise = 0.0
     for n in range(len(values)):
         values[n] += correction[n]
         change = abs(correction[n])
         beyond = change - _LEAST_CHANGE * abs(values[n])
         largest = change if change > largest else largest
         telling = beyond if beyond > telling else telling
-    return largest, telling
+        rise = correction[n] if correction[n] > rise else rise
+    return largest, telling, rise
 
 
 @dataclass(frozen=True)

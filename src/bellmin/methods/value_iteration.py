@@ -33,7 +33,7 @@ class ValueIteration:
             tally = linearize(operator, values, self._work, chain, shift=1 / h)
             explicit_rates(chain.step, chain.inverse, 1 / h, h, chain.step)
             chain.step *= h
-            change, left = map(float, grid.ranks.max(add_correction(values, chain.step)))
+            change, left, _ = map(float, grid.ranks.max(add_correction(values, chain.step)))
             changes.append(change)
             inner.append(tally.inner_iterations)
             watch(values, len(changes), termination.share_done(changes[0], change))

@@ -290,21 +290,30 @@ def match(
 
     Policy iteration may go round in circles unless it minimises the chain's own Hamiltonian. With
     this it does, wherever the control scales the noise and does not turn it. `usual` has that
-    covariance's entries, the cells in a unit of each state, and its weights and directions.
+    covariance's entries, the cells in a unit of each state, and its weights and directions. At order
+    1 the `reference` is empty.
     """
     found, per_length, weights, offsets = usual
-    unit = np.eye(len(per_length), dtype=np.int16)
+    unit, own = np.eye(len(per_length), dtype=np.int16), np.empty(len(per_length))
     for n in range(len(weights)):
         node, excess, square = start + n, 0.0, 0.0
+        for axis in range(len(unit)):
+            own[axis] = _second_difference(values, geometry, node, unit[axis])
+            own[axis] = own[axis] if abs(own[axis]) < np.inf else 0.0
         for k in range(weights.shape[1]):
             weight, offset = weights[n, k], offsets[n, k]
-            along = _second_difference(values if weight > 0 else reference, geometry, node, offset)
-            for axis in range(len(unit) if abs(along) < np.inf else 0):
-                own = _second_difference(values, geometry, node, unit[axis])
-                along -= offset[axis] ** 2 * own if offset[axis] else 0.0
-            excess += weight / 2 * along if abs(along) < np.inf else 0.0
+            if weight > 0 or len(reference):
+                along = _second_difference(values if weight > 0 else reference, geometry, node, offset)
+                if not abs(along) < np.inf:  # It has lost its correlation.
+                    along = 0.0
+                    for axis in range(len(unit)):
+                        along += offset[axis] ** 2 * own[axis]
+                excess += weight / 2 * along
         for k in range(len(entries)):
-            if entries[k, 0] != entries[k, 1]:
+            i, j = entries[k]
+            if i == j:
+                excess -= found[k, n] * per_length[i, n] ** 2 * own[i] / 2
+            else:
                 excess, square = excess - found[k, n] * curvatures[2 * k, n], square + found[k, n] ** 2
         for k in range(len(entries) if square > 0 else 0):
             if entries[k, 0] != entries[k, 1]:

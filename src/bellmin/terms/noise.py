@@ -111,7 +111,8 @@ class Noise(Term):
                 held = operator.stencil.correction
                 found = _filled(covariance.usual, len(covariance.entries), span)
                 usual = found, (per := _per_length(operator, span)), *covariance.decomposed(found, per)
-                nodal = values, held.reference if held else values, grid.geometry
+                reference = held.reference if held else values[: None if operator.stencil.order == 2 else 0]
+                nodal = values, reference, grid.geometry
                 match(*nodal, span.start, covariance.entries, usual, batch.curvatures)
 
     def add(self, operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
@@ -171,7 +172,7 @@ def _rows(grid: Grid, function: UserFunction) -> list[Array]:
 
 def _usual(functions: Functions, grid: Grid) -> Tables | None:
     """The covariance at the most correlated of the extreme controls; None if none is correlated."""
-    if not functions.is_correlated:
+    if all(i == j for i, j in functions.entries):
         return None
     x, u = general_points(functions.problem, _SAMPLES)[0], extreme_controls(functions.problem.controls)
     found = np.broadcast_arrays(*functions.covariance.given(x, u[..., None], t=functions.covariance.time), x[0] + u[0, :, None])

@@ -3,7 +3,7 @@ BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/long_steps tests/test_invariants.py
 
-.PHONY: demo test lint quick slow test-gpu lowest fuzz accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
+.PHONY: demo test lint quick slow test-gpu lowest fuzz fit accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
@@ -34,7 +34,11 @@ lowest: .venv-lowest/ready
 fuzz: .venv/test
 	BELLMIN_FUZZ=$(or $(ROUNDS),50) $(BIN)/pytest -q -n 2 tests/test_fuzz.py
 
+fit: .venv/core
+	PYTHONPATH=tests $(BIN)/python -m accuracy.fit
+
 accuracy: .venv/accuracy
+	PYTHONPATH=tests $(BIN)/python -m accuracy.survey --seed $(or $(SEED),0)
 	PYTHONPATH=tests $(BIN)/python -m accuracy.table --seed $(or $(SEED),0)
 
 accuracy-maps: .venv/core

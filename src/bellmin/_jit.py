@@ -57,7 +57,7 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, _quick_to_compile(compiled))
 
 
-class _Interruptible(CPUDispatcher):  # type: ignore[misc]
+class _Interruptible(CPUDispatcher):
     """Numba calls Python to hand back an array, and reports a Ctrl-C there as its own fault."""
 
     def __call__(self, *arguments: Any) -> Any:

@@ -32,6 +32,7 @@ from bellmin.model.reachability import Reachability
 from bellmin.model.user_function import UserFunction
 from bellmin.planning.functions import doubts_about_arguments, doubts_about_values
 from bellmin.planning.maps import doubts_about_maps
+from bellmin.planning.patience import Patience
 from bellmin.planning.progress import Progress
 from bellmin.planning.refinement import solve_as_planned
 from bellmin.planning.reporter import Reporter
@@ -110,7 +111,8 @@ def solve(
         bar = closing.enter_context(contextlib.closing(Progress(progress, ranks.rank == 0)))
         store = Checkpoint(options.checkpoint, task, ranks) if options.checkpoint else None
         task = store.task if store else task
-        solved, shortfall = solve_as_planned(task, ranks, Reporter(bar, store))
+        patience = Patience(options.leaves_grid_open and ranks.size == 1)
+        solved, shortfall = solve_as_planned(task, ranks, Reporter(bar, patience, store))
         solution = _solution(task, solved, started)
     if shortfall is not None:
         raise NotConverged(

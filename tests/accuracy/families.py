@@ -42,6 +42,8 @@ FITTED = {
     "ripples at order 1": (_made(), (1, 2), FIRST),
     "two layers": (known.two_layers, (2, 3), {}),
     "round a ball": (known.round_a_ball, (2, 3), {}),
+    "rectangles": (known.among_rectangles, (2,), {}),
+    "to a box": (known.to_a_box, (2, 3), {}),
     "bent rays": (known.bent_rays, (2, 3), {}),
     "ripples, long steps": (_made(spin=2, idle=1), (2, 3, 4), LONG),
     "two wells, long steps": (_made(shape=made.least_of_two), (1, 2, 3), LONG),
@@ -73,6 +75,8 @@ HELD_OUT = {
     "firm": (known.firm, (1,), {}),
     "dash at order 1": (known.dash, (1, 2), FIRST),
     "value iteration": (known.in_a_current, (1, 2), FIRST | {"method": "value"}),
+    "to a box, iterated": (known.to_a_box, (2,), POLICY),
+    "rectangles, iterated": (known.among_rectangles, (2,), POLICY),
     "current": (known.in_a_current, (2, 3), {}),
     "regulator, long steps": (known.regulator, (2, 3, 4), LONG),
     "ridge, long steps": (_made(shape=made.mirrored, spin=0), (1, 2, 3), LONG),
@@ -93,11 +97,15 @@ def generated(family, seed, count=400):
     axes = exact.problem.states.values()
     ranged = [name for name, axis in exact.problem.states.items() if axis.edge != "markov"]
     nodes = int(np.exp(rng.uniform(*np.log(NODES[len(ranged)]))))
-    is_dear = len(axes) > 2 or (len(axes) == 2 and "time" in family) or "value" in options.values()
+    is_dear = (
+        len(axes) > 2 or (len(axes) == 2 and exact.problem.horizon) or "value" in options.values()
+    )
     if rng.integers(BY_DEFAULT) or is_dear:
         options = options | {"nodes": dict.fromkeys(ranged, nodes)}
     states = [
-        rng.choice(axis.values, count) if isinstance(axis, bm.Markov) else rng.uniform(axis.lo, axis.hi, count)
+        rng.choice(axis.values, count)
+        if isinstance(axis, bm.Markov)
+        else rng.uniform(axis.lo, axis.hi, count)
         for axis in axes
     ]
     return replace(exact, options=exact.options | options), np.array(states, float)

@@ -35,7 +35,10 @@ def waves(rng, d, periodic=False):
         return Jet(
             2 + dot(y, times(form, y)) / 2 + sum(sines),
             [dot(form[i], y) + dot(ways[:, i], cosines) for i in range(d)],
-            [[form[i, j] - dot(ways[:, i] * ways[:, j], sines) for j in range(d)] for i in range(d)],
+            [
+                [form[i, j] - dot(ways[:, i] * ways[:, j], sines) for j in range(d)]
+                for i in range(d)
+            ],
         )
 
     return jet
@@ -48,7 +51,9 @@ def mirrored(rng, d):
     def jet(x):
         across = dot(normal, x)
         side = np.where(across > 0, 1.0, -1.0)
-        value, slope, _ = smooth([p + (side - 1) * across * n for p, n in zip(x, normal, strict=True)])
+        value, slope, _ = smooth(
+            [p + (side - 1) * across * n for p, n in zip(x, normal, strict=True)]
+        )
         turned = (side - 1) * dot(normal, slope) - tilt * side
         slope = [p + turned * n for p, n in zip(slope, normal, strict=True)]
         return Jet(value + 3 - tilt * abs(across), slope, None)
@@ -123,7 +128,10 @@ def _shaking(sigma, jet):
 def manufactured(rng, d, shape=waves, effort=quadratic, spin=0.5, idle=0, has=()):
     """`idle` states have no control of their own. `has` names the further features."""
     periodic, m = "torus" in has, max(d - idle, 1)
-    jet, (controls, price, least) = waves(rng, d, True) if periodic else shape(rng, d), effort(rng, m)
+    jet, (controls, price, least) = (
+        waves(rng, d, True) if periodic else shape(rng, d),
+        effort(rng, m),
+    )
     drift, gains = _drift(rng, d, spin * (not periodic)), rotation(rng, d)[:, :m]
     sigma = np.diag(rng.uniform(0.1, 0.7, d)) * bool({"noise", "correlation"} & set(has))
     sigma = rotation(rng, d) @ sigma if "correlation" in has else sigma
@@ -144,7 +152,9 @@ def manufactured(rng, d, shape=waves, effort=quadratic, spin=0.5, idle=0, has=()
         return [dot(drift[i], x) + dot(gains[i], u) + push[i] * opposed for i in range(d)]
 
     parts = {
-        "states": dict.fromkeys(names("x", d), bm.Periodic(-np.pi, np.pi)) if periodic else windows(rng, d),
+        "states": dict.fromkeys(names("x", d), bm.Periodic(-np.pi, np.pi))
+        if periodic
+        else windows(rng, d),
         "controls": controls,
         "dynamics": lambda x, u: flow(x, u),
         "cost": lambda x, u: cost(x, u, 0.0),
@@ -187,18 +197,24 @@ def regimes(rng, d):
     def cost(x, u):
         both = [jet(x[:n]) for jet in jets]
         rows = zip(both, both[::-1], rates, strict=True)
-        own = [discount * a.value - least(a.slope) - rate * (b.value - a.value) for a, b, rate in rows]
+        own = [
+            discount * a.value - least(a.slope) - rate * (b.value - a.value) for a, b, rate in rows
+        ]
         return np.where(x[n] < 0.5, *own) + price(u)
 
     states = windows(rng, n) | {"z": bm.Markov([0, 1], [[0, rates[0]], [rates[1], 0]])}
     problem = bm.Problem(
-        states=states, controls=controls, dynamics=lambda x, u: [*u, 0], cost=cost, discount=discount
+        states=states,
+        controls=controls,
+        dynamics=lambda x, u: [*u, 0],
+        cost=cost,
+        discount=discount,
     )
     return Exact(problem, lambda x: np.where(x[n] < 0.5, *(jet(x[:n]).value for jet in jets)))
 
 
 def stopping(rng, d):
-    """The value leaves its price smoothly at the rim of a ball, outside which it is best to stop."""
+    """The value leaves its price smoothly at the rim of a ball, outside which runs stop."""
     price, sigma, radius = waves(rng, d), rng.uniform(0.2, 0.6, d), rng.uniform(1, 1.6)
     discount, depth = rng.uniform(0.1, 1), rng.uniform(0.1, 0.4)
 

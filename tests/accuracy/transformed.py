@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 from accuracy.exact import Exact, box, dot, length, minus, names, rotation, times, turned, windows
+from polygons import Rectangles
 from scipy.linalg import solve_continuous_are
 from scipy.stats import norm
 
@@ -160,6 +161,29 @@ def round_a_ball(rng, d):
     return _travel(rng, d, value, **regions)
 
 
+def among_rectangles(rng, d):
+    scene = Rectangles.random(rng, thinnest=0.02)
+    parts = {
+        "controls": bm.Ball(names("u", 2)),
+        "dynamics": lambda x, u: u,
+        "obstacle": scene.distance,
+    }
+    states = dict.fromkeys(names("x", 2), bm.Walls(-1, 1))
+    return Exact(bm.Problem(states=states, target=scene.goal.tolist(), **parts), scene.value)
+
+
+def to_a_box(rng, d):
+    turn, halves = rotation(rng, d), rng.uniform(0.2, 0.7, d)
+
+    def gaps(x):
+        return minus(map(abs, times(turn, x)), halves)
+
+    def value(x):
+        return length([np.maximum(each, 0) for each in gaps(x)])
+
+    return _travel(rng, d, value, target=lambda x: functools.reduce(np.maximum, gaps(x)))
+
+
 def nearest_well(rng, d):
     """Hopf and Lax's formula, for the least of some quadratics."""
     wells, horizon = _discs(rng, d) + _discs(rng, d), rng.uniform(0.3, 1.5)
@@ -278,7 +302,9 @@ def investor(rng, d):
         discount=patience,
         maximize=True,
     )
-    return Exact(problem, lambda x: spent**-aversion * x[0] ** power / power, {"focus": {"w": 0.01}})
+    return Exact(
+        problem, lambda x: spent**-aversion * x[0] ** power / power, {"focus": {"w": 0.01}}
+    )
 
 
 def pursuit(rng, d):

@@ -14,7 +14,7 @@ from known import (
 )
 
 import bellmin as bm
-from bellmin.diagnostics import trust
+from bellmin.diagnostics import edges
 
 
 @pytest.mark.parametrize(
@@ -57,5 +57,5 @@ def test_a_great_error_at_an_edge_does_not_blur_the_small_ones_inside(monkeypatc
         discount=0.5,
     )
     solution, x = bm.solve(problem, 65), np.random.default_rng(0).uniform(-1, 1, (2, 200))
-    monkeypatch.setattr(trust, "_TOLERANCE", 1e-10)
+    monkeypatch.setattr(edges, "_TOLERANCE", 1e-10)
     assert solution.error(x) == pytest.approx(bm.solve(problem, 65).error(x), rel=0.05)

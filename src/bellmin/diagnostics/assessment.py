@@ -7,21 +7,19 @@ import numpy as np
 
 from bellmin.compiler.devices import on_host
 from bellmin.diagnostics import iterated, long_steps, marched, sets
-from bellmin.diagnostics.combination import least_error
-from bellmin.diagnostics.differences import SolveAgain
 from bellmin.diagnostics.doubts import Doubt, Evidence, doubts_about
-from bellmin.diagnostics.estimate import COVERED, quantile, sampled
+from bellmin.diagnostics.estimate import COVERED, SolveAgain, quantile, sampled
 from bellmin.diagnostics.moments import through_time
-from bellmin.diagnostics.rates import richardson
+from bellmin.diagnostics.richardson import differences_from, scheme_order
 from bellmin.feedback.law import Law
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.weights import WEIGHTS
 
 _LOW = 0.25  # This quantile over all nodes is seldom above the median of the trusted ones.
 _BY_EDGES = 0.1  # An error that is within this share of the edges' part is theirs.
-_VAGUE = 0.5  # An estimated error above this share of a value leaves little of it.
+_VAGUE = 0.1  # An estimated error above this share of a value is too much to go unsaid.
 _SMALL = 0.1  # A value near 0 is judged as if it were this share of the usual size.
 
 
@@ -47,13 +45,19 @@ def _relative(error: float, values: Array) -> float:
     return error / height if height else 0.0
 
 
-def least_relative_error(outcomes: Sequence[Outcome], team: Team) -> float:
-    """A floor for the assessment's `relative_error`, from the grids alone, at a small cost."""
-    grid, nodal = outcomes[-1].grid, outcomes[-1].values[0]
-    if outcomes[-1].marched or (convergence := richardson(outcomes, None, team)) is None:
+def least_relative_error(task: Task, outcomes: Sequence[Outcome]) -> float:
+    """A floor for the assessment's `relative_error`, from two grids alone, at a small cost."""
+    if len(outcomes) < 2 or outcomes[-1].marched:
         return 0.0
-    errors, values = sampled(grid, nodal < np.inf, least_error(convergence), nodal)
-    return _relative(quantile(errors, _LOW), values)
+    coarse, fine = outcomes[-2:]
+    theirs = {"coarser": (coarse.grid, coarse.values[0])}
+    for found in differences_from(fine.grid, fine.values[0], theirs, None, task.team).values():
+        errors, values = sampled(
+            found.grid, found.at_nodes < np.inf, found.at_nodes, coarse.values[0]
+        )
+        factor = WEIGHTS["coarser"] / (found.ratio ** scheme_order(task, fine) - 1)
+        return _relative(factor * quantile(errors, _LOW), values)
+    return 0.0
 
 
 def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Assessment:
@@ -73,7 +77,9 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     counted = finite & trusted if share else finite
     errors, lasting, values = sampled(grid, counted, error, lasting, first)
     size = quantile(np.abs(values), 0.5)
-    vague = (errors > _VAGUE * (np.abs(values) + _SMALL * max(size, np.abs(values).mean()))).mean()
+    # A set's values cross 0 just where they matter.
+    least = size if task.is_of_sets else _SMALL * max(size, np.abs(values).mean())
+    vague = (errors > _VAGUE * np.maximum(np.abs(values), least)).mean()
     lowerable = np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors)
     outcome = replace(outcome, findings=outcome.findings + estimate.findings)
     evidence = Evidence(outcome, estimate.convergence, share, estimate.widen, float(vague))

@@ -4,16 +4,16 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bellmin.diagnostics.differences import Convergence
+from bellmin.diagnostics.richardson import Convergence
 from bellmin.formulations.task import Finding, Outcome
 
 _FEWEST_NODES = 5  # An axis with fewer is not halved, so the grids cannot disagree along it.
 # No rate explains a mean difference from the coarser grid of this share of the values' size.
 _FAR = 0.15
-# The grids do not converge if their differences shrink by less than this factor, and are still
+# The grids do not converge if they show less than this order, and their differences are still
 # above this share of the range.
-_STALLED, _MATTERS = 1.2, 0.02
-_OFTEN = 1 / 3  # An answer is inaccurate if the value is vague at this share of the trusted nodes.
+_STALLED, _MATTERS = 0.25, 0.02
+_OFTEN = 1 / 2  # An answer is inaccurate if the value is vague at this share of the trusted nodes.
 _MOSTLY_UNTRUSTED = 0.05  # If a smaller share of the nodes is trusted, the edges are warned of.
 
 _BETWEEN = (
@@ -92,7 +92,7 @@ MESSAGES = {
         "Use more nodes."
     ),
     "inaccurate": (
-        "The grid of {grid} is too coarse for this problem: the estimated error is over half the "
+        "The grid of {grid} is too coarse for this problem: the estimated error is over 10% of the "
         "value at {share:.0%} of the trusted nodes. Use more nodes, or crowd them where the value "
         "bends with focus=."
     ),
@@ -142,7 +142,7 @@ class Evidence:
     convergence: Convergence | None
     trusted_share: float
     widen: str | None
-    vague_share: float  # of the trusted nodes, where the error leaves little of the value
+    vague_share: float  # of the trusted nodes, where the error is over a tenth of the value
 
 
 def _why_too_coarse(outcome: Outcome, found: Convergence | None) -> str | None:
@@ -151,7 +151,7 @@ def _why_too_coarse(outcome: Outcome, found: Convergence | None) -> str | None:
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     if found.difference > _FAR * max(highest - lowest, abs(lowest)) > 0:
         return "its values are far from the next coarser grid's"
-    if found.slowest < _STALLED and found.difference > _MATTERS * (highest - lowest) > 0:
+    if found.seen < _STALLED and found.difference > _MATTERS * (highest - lowest) > 0:
         return "its values are not yet converging"
     return None
 
@@ -161,7 +161,7 @@ def _findings(evidence: Evidence) -> Iterator[Finding]:
     yield from outcome.findings
     if reason := _why_too_coarse(outcome, evidence.convergence):
         yield Finding("too-coarse", {"grid": outcome.grid.label, "reason": reason})
-    elif evidence.vague_share > _OFTEN and not outcome.is_of_sets:  # Its values cross 0.
+    elif evidence.vague_share > _OFTEN:
         yield Finding("inaccurate", {"grid": outcome.grid.label, "share": evidence.vague_share})
     if evidence.trusted_share < _MOSTLY_UNTRUSTED and evidence.widen is not None:
         yield Finding("set-edges" if outcome.is_of_sets else "edges", {"state": evidence.widen})

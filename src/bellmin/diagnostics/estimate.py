@@ -1,18 +1,28 @@
-"""What a method's own rule says of the finest grid, before it is summed up."""
+"""What a method's evidence says of the finest grid, and how its parts make one error."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from bellmin.diagnostics.differences import Convergence
+from bellmin.compiler.devices import library_for
+from bellmin.diagnostics.richardson import Convergence, Part
 from bellmin.formulations.earlier import Moved
-from bellmin.formulations.task import Finding
+from bellmin.formulations.task import Finding, Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import LAST_PLACES
+from bellmin.model.weights import WEIGHTS
 
 COVERED = 0.95  # The summary's one figure speaks for this share of the trusted nodes.
 _SAMPLES = 20_000  # So many nodes give that quantile to two digits.
+
+
+class SolveAgain(Protocol):
+    def __call__(self, variants: Sequence[tuple[Task, Grid]]) -> list[Outcome | None]:
+        """Solve each variant. One gives None if its grid is too coarse, or does not settle."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,24 @@ class Estimate:
     moved: Moved | None = None  # see `variants`
     findings: tuple[Finding, ...] = ()
     foresight: float = 1.0  # see `Tuning`
+
+
+def weighted(parts: Iterable[Part], error: Array) -> None:
+    """Add the parts to what is known of the `error`, one at a time, since memory may be short."""
+    for name, size in parts:
+        size *= WEIGHTS[name]
+        error += size
+
+
+def error_of(fine: Outcome, k: int, parts: Iterable[Part], known: Array | float = 0.0) -> Array:
+    """At the slice k. The `parts` are used up, and what is `known` counts in full."""
+    values = fine.values[k]
+    error = library_for(values).zeros(fine.grid.size, np.float32)
+    for each in (known, fine.known_error, fine.record.remaining, LAST_PLACES * np.abs(values)):
+        error += each
+    weighted(parts, error)
+    error[np.isinf(values)] = 0.0
+    return error
 
 
 def sampled(grid: Grid, counted: Array, *nodal: Array) -> list[Array]:

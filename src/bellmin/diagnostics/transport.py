@@ -19,7 +19,12 @@ class Transport:
         self._operator = operator
 
     def follow(
-        self, operator: Operator, values: Array, duration: float, controls: Array | None = None
+        self,
+        operator: Operator,
+        values: Array,
+        duration: float,
+        controls: Array | None = None,
+        weno: bool = False,
     ) -> None:
         """Write the chain of one implicit step of this duration; for 0, that of all time.
 
@@ -28,7 +33,16 @@ class Transport:
         lowest, highest = operator.grid.finite_range(values)
         cap = highest - lowest if highest > lowest and not duration else math.inf
         shift = 1 / duration if duration else 0.0
-        linearize(operator, values, self.work, self.chain, cap=cap, shift=shift, controls=controls)
+        linearize(
+            operator,
+            values,
+            self.work,
+            self.chain,
+            cap=cap,
+            shift=shift,
+            controls=controls,
+            weno=weno,
+        )
 
     @functools.cached_property
     def _linear(self) -> LinearSolver:

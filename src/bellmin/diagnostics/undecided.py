@@ -12,10 +12,8 @@ from bellmin.formulations.task import Outcome
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.weights import IN_DOUBT, UNLIKELY
 
-# The chances of failure between which a node is in doubt. The border is at 1/2, and order 1 errs
-# towards failing: so one standard deviation on the finite side, and two on the other.
-_SURELY_SAFE, _SURELY_LOST = 0.16, 0.98
 _MAY_HIDE_A_WAY = {
     "narrow-gap",
     "thin-wall",
@@ -25,14 +23,16 @@ _MAY_HIDE_A_WAY = {
 }
 
 
-def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> Array | None:
-    """The nodes in doubt at the time slice k; None if no value is infinite."""
+def with_undecided(
+    error: Array, outcome: Outcome, coarser: Outcome | None, k: int, team: Team
+) -> None:
+    """Make the error infinite at the nodes that are in doubt at the time slice k."""
     if not outcome.risks.size:
-        return None
+        return
     grid, infinite = outcome.grid, np.isinf(outcome.values[k])
     risk = outcome.risks[min(k, len(outcome.risks) - 1)]
-    maybe_finite = grid.grown(~infinite) | (risk < _SURELY_LOST)
-    maybe_infinite = risk > _SURELY_SAFE
+    maybe_finite = grid.grown(~infinite) | (risk < 1 - UNLIKELY)
+    maybe_infinite = risk > IN_DOUBT
     if grid.count((risk > 0) & (risk < 1)):
         maybe_infinite |= grid.grown(infinite)
     if coarser is not None:
@@ -44,4 +44,4 @@ def undecided(outcome: Outcome, coarser: Outcome | None, k: int, team: Team) -> 
         maybe_finite[:] = True
     operator, obstacle = outcome.snapshot_at(k)
     found = np.where(infinite, maybe_finite & ~obstacle, maybe_infinite)
-    return found & ~(operator.limits.fixed & ~infinite)
+    error[found & ~(operator.limits.fixed & ~infinite)] = np.inf

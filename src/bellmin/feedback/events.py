@@ -42,7 +42,6 @@ class Event:
     """Each method gives the runs' statuses, with FINISHED for those that go on; or None for all."""
 
     price: UserFunction | None = None  # paid by a run that it ends
-    sees_every_step = False  # or only those in which the plant says that a run may end
 
     def at_start(self, x: Array, t: float) -> Array | None:
         return None

@@ -4,7 +4,6 @@ The step is written once, on lists of components. Where the functions have tapes
 one more, and runs compiled. Otherwise it runs on arrays, and calls them.
 """
 
-import copy
 import functools
 import heapq
 import itertools
@@ -124,14 +123,6 @@ class Plant:
         regions = [region.function for region in self.regions]
         in_a_step = [functions.dynamics, functions.cost, functions.sources, *regions]
         self.is_compiled = all(each is None or each.tape for each in in_a_step)
-
-    def starting(self, start: float) -> "Plant":
-        """The same from another time, with the step recorded only once."""
-        if self.is_compiled:
-            vars(self)["program"] = self.program
-        found = copy.copy(self)
-        found.start = start
-        return found
 
     def step_ends(self, duration: float, dt: float) -> Iterator[float]:
         """When each step ends. Steps are shorter than dt where the system changes quickly."""

@@ -1,6 +1,6 @@
 """The closed loop: runs of a plant that start together, until an event ends each one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,13 +33,10 @@ class Runs:
     one number until the runs are given steps of their own. For sets, `paid` is the score.
     """
 
-    def __init__(
-        self, law: Law, plant: Plant, x: Array, events: Sequence[Event] | None = None
-    ) -> None:
+    def __init__(self, law: Law, plant: Plant, x: Array) -> None:
         count, self._plant, self._stepper = x.shape[1], plant, Stepper(plant, x.shape[1])
-        self._events = events_of(law, plant) if events is None else events
+        self._events = events_of(law, plant)
         self._after = [each for each in self._events if type(each).after is not Event.after]
-        self._sees_every_step = any(event.sees_every_step for event in self._events)
         self._scores = Scores(plant, count) if law.outline.is_of_sets else None
         self._blends = not (plant.is_noisy or self._scores or isinstance(plant.controls, Finite))
         self.going, self.x, self.paid = np.arange(count), x, np.zeros(count)
@@ -69,7 +66,7 @@ class Runs:
         is_warned = np.count_nonzero(found[d + 1])
         if is_warned and steer is not None and self._blends:
             found = self._held_inside(u, found, length, steer)
-        if is_warned or self._sees_every_step:
+        if is_warned:
             self._move_with_care(found, until)
         else:
             self.x, self.t, self.steps = found[:d], until, self.steps + 1
@@ -111,8 +108,8 @@ class Runs:
         """Take the step that was found, as far as the first event within it."""
         d, before, length = len(self.x), self.x, until - self.t
         is_undefined = found[d + 1] == UNDEFINED
-        near = slice(None) if self._sees_every_step else np.flatnonzero(found[d + 1])
-        if not self._sees_every_step and is_undefined.any():
+        near = np.flatnonzero(found[d + 1])
+        if is_undefined.any():
             found[:, is_undefined] = self._stepper.checked(np.flatnonzero(is_undefined))
         start, moved = before[:, near], found[d + 2 : 2 * d + 2, near] - before[:, near]
         times = self._plant.start + self.t, length

@@ -117,6 +117,7 @@ def _marched(
     ceiling = paid + _cost_of_never_arriving(task, form, values)
     edges = held_back(grid, medium, settled) if follows else None
     misplaced = misplacement(grid, passage, settled) if follows else None
+    ending = at_the_target(grid, medium, settled) if final and len(level) else 0.0
     kinds, waypoints = kinds_of(grid, passage.around), None
     if obstacle is not None and obstacle.tape is not None and final and kinds.any():
         table = waypoints_of(grid, kinds, passage, settled, paid)
@@ -140,8 +141,7 @@ def _marched(
         obstacle=form.blocked,
         record=Record(iterations=1, sweeps=1),
         findings=findings,
-        known_error=at_the_target(grid, medium, settled) if final and len(level) else 0.0,
-        marched=Marched(kinds, waypoints, follows, edges, misplaced),
+        marched=Marched(kinds, waypoints, follows, edges, misplaced, ending),
     )
 
 

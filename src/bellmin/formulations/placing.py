@@ -13,7 +13,14 @@ from bellmin.model.user_function import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
 from bellmin.scheme.point_targets import Pins, pin
-from bellmin.scheme.regions import crossings, forbidden, from_within, hidden_points, level_at_nodes, roughly_forbidden
+from bellmin.scheme.regions import (
+    crossings,
+    forbidden,
+    from_within,
+    hidden_points,
+    level_at_nodes,
+    roughly_forbidden,
+)
 from bellmin.scheme.sticking import mesh_beside
 from bellmin.terms.term import Ending
 
@@ -68,8 +75,6 @@ def place(
         )
     else:
         obstacle, within, findings = _obstacle(grid, functions.obstacle, like is None)
-        if task.swells_obstacles:
-            grid.exchange(obstacle := grid.grown(obstacle))
         if functions.room is not None:
             empty = _without_controls(task, grid, functions.room)
             obstacle, within = obstacle | empty, within | empty

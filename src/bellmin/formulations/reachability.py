@@ -30,7 +30,8 @@ MOMENTS = 5  # A coarser grid keeps so many slices, at which the error is then e
 # With no horizon, the values are checked so often in a crossing time, and in all.
 _LOOKS, _MOST_LOOKS = 4, 800
 # It has settled once the mean rate of change is this share of its peak. Values that have left
-# the range of the first ones may drift for ever, so for them it goes on only `_LONGER` times as long.
+# the range of the first ones may drift for ever, so for them it goes on only `_LONGER` times as
+# long.
 _SETTLED, _LONGER = 1e-4, 1.5
 _STILL = 1e-5  # A change of this share of that difference, in one look, is rounding.
 _TO_COME = 8  # What a longer solve would add is taken as so many times the last look's change.
@@ -78,7 +79,9 @@ def solve_grid(
         edge, farthest = LEVEL if edge == STRAIGHT else STRAIGHT, max(grid.nodes) / 2
     samples = players.samples(max(finest.nodes), halvings)
     order, device = task.options.order, task.options.device
-    game = Game(players.functions, players, grid, samples, order, finest.nodes, device, edge, farthest)
+    game = Game(
+        players.functions, players, grid, samples, order, finest.nodes, device, edge, farthest
+    )
     intervals = intervals_for(finest.nodes) >> halvings
     slices = stored_slices(finest.nodes, finest.ranks.size)
     if task.checked is not None:

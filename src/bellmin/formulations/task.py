@@ -42,7 +42,7 @@ class CostForm(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """What all the grids of one solve share. The last four ask for a variant of it."""
+    """What all the grids of one solve share. The last three ask for a variant of it."""
 
     # In the solver's terms. For sets they have only what every `Statement` and `FunctionSet` has.
     problem: CostStatement
@@ -52,7 +52,6 @@ class Task:
     team: Team
     earlier: Earlier | None = None
     checked: "Outcome | None" = None  # the finest grid's, for a coarser one to be compared with
-    swells_obstacles: bool = False  # by one more cell, to see what their margin costs
     varies_edges: bool = False  # another boundary condition at windows, to see what that changes
     keeps_steps: bool = True  # whether long steps have the memory to keep their paths
 
@@ -132,12 +131,13 @@ class Marched:
     followed: bool  # whether its paths were followed, for the next two
     edges: tuple[Array, Array, int] | None  # see `held_back`
     misplacement: Array | None
+    at_the_target: float  # see `placement`, as for the one before
     whole: "Outcome | None" = None  # if this is a slab
 
 
 @dataclass(frozen=True)
 class LongSteps:
-    """What long steps know beside their values. Only the finest grid has the last three."""
+    """What long steps know beside their values. Only the finest grid has the last four."""
 
     tuning: Tuning
     margins: Array  # (slices, nodes); with no columns if no state outside an obstacle is doomed
@@ -146,6 +146,7 @@ class LongSteps:
     edge_chances: Array = empty((0, 0))  # (slices, nodes): that the path meets a window's edge
     edge_counts: Array = empty(0)  # for each axis, the nodes whose first step does
     discrepancy: Array = empty(0)  # with no horizon: the value, less what its steps would truly pay
+    holding: Array = empty(0)  # likewise: what it would cost to hold each control for one step more
 
 
 @dataclass(frozen=True)

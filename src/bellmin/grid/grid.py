@@ -15,7 +15,7 @@ import numpy as np
 from bellmin._jit import inline
 from bellmin.compiler.devices import library_for
 from bellmin.compiler.kernel import Domain, Given, Kernel
-from bellmin.grid.neighbourhood import grown_along, variation_kernel
+from bellmin.grid.neighbourhood import Combine, blended, combined_along, largest, variation_kernel
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.grid.stretch import Focus, Stretch
 from bellmin.grid.threads import Team, spans
@@ -277,9 +277,16 @@ class Grid:
 
     def grown(self, nodal: Array) -> Array:
         """The largest entry in the 3^d block around each node."""
+        return self._combined(largest, nodal)
+
+    def smoothed(self, nodal: Array) -> Array:
+        """A weighted mean over the same block."""
+        return self._combined(blended, nodal)
+
+    def _combined(self, combine: Combine, nodal: Array) -> Array:
         axes = np.flatnonzero(~self.discrete).tolist()
         for axis in axes:
-            nodal = grown_along(self.domain, nodal, axis)
+            nodal = combined_along(combine, self.domain, nodal, axis)
         return nodal if axes else nodal.copy()
 
     def variation(self, nodal: Array) -> Array:

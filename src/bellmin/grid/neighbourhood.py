@@ -1,7 +1,8 @@
-"""Kernels that sum up each node's neighbours, for `Grid.grown` and `Grid.variation`."""
+"""Kernels that sum up each node's neighbours, for the methods of `Grid`."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,27 @@ from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.compiler.node import Node
 from bellmin.model.arrays import Array
 
+Combine = Callable[[Any, Any, Any], Any]
+
 
 @functools.cache
-def _growth_kernel(dimension: int, dtype: Any) -> Kernel:
-    def largest(node: Node) -> None:
-        node.write("out", functools.reduce(np.maximum, node.line("nodal", 1, 1, dtype)), dtype)
+def _line_kernel(combine: Combine, dimension: int, dtype: Any) -> Kernel:
+    def formula(node: Node) -> None:
+        node.write("out", combine(*node.line("nodal", 1, 1, dtype)), dtype)
 
-    return Kernel(largest, dimension, single=dtype != np.float64)
+    return Kernel(formula, dimension, single=dtype != np.float64)
 
 
-def grown_along(domain: Domain, nodal: Array, axis: int) -> Array:
-    """The largest of each node and its two neighbours.
+def largest(behind: Any, here: Any, ahead: Any) -> Any:
+    return np.maximum(np.maximum(behind, here), ahead)
+
+
+def blended(behind: Any, here: Any, ahead: Any) -> Any:
+    return 0.5 * here + 0.25 * (behind + ahead)
+
+
+def combined_along(combine: Combine, domain: Domain, nodal: Array, axis: int) -> Array:
+    """Of each node and its two neighbours.
 
     Seen as (outer, the axis, inner), any grid needs only one of two kernels.
     """
@@ -29,7 +40,7 @@ def grown_along(domain: Domain, nodal: Array, axis: int) -> Array:
     shape = (math.prod(before), count, math.prod(after))[: 3 if after else 2]
     found = library_for(nodal).empty(nodal.size, nodal.dtype)
     view = Domain(shape, (domain.wraps >> axis & 1) << 1)
-    _growth_kernel(len(shape), nodal.dtype)(view, {"nodal": nodal.ravel(), "out": found})
+    _line_kernel(combine, len(shape), nodal.dtype)(view, {"nodal": nodal.ravel(), "out": found})
     return found
 
 

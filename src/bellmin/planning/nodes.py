@@ -139,7 +139,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (
-        least_relative_error(solved.outcomes, task.team) > poor
+        least_relative_error(task, solved.outcomes) > poor
         or solved.assessment.relative_error > poor
         or any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     ):

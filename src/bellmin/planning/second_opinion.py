@@ -24,13 +24,15 @@ def is_worth_it(task: Task, solved: Solved) -> bool:
     if not needs_a_trial(task):
         return False
     is_in_doubt = any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
-    return outcome.record.settled and (solved.assessment.relative_error > _POOR or is_in_doubt)
+    if not outcome.record.settled:
+        return task.options.max_iterations is None and task.options.tol is None
+    return solved.assessment.relative_error > _POOR or is_in_doubt
 
 
 def is_better(other: Solved, first: Solved) -> bool:
     """Whether it is clearly nearer, it fails no more often, and has no more doubts."""
-    if not other.outcomes[-1].record.settled:
-        return False
+    if not (first.outcomes[-1].record.settled and other.outcomes[-1].record.settled):
+        return other.outcomes[-1].record.settled
     new, old = ({doubt.code for doubt in each.assessment.doubts} for each in (other, first))
     if new - old - {"runs-fail"}:  # The failures are compared below.
         return False

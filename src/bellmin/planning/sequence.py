@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bellmin.diagnostics.assessment import assess
-from bellmin.diagnostics.differences import USED
+from bellmin.diagnostics.richardson import USED
 from bellmin.feedback.building import law_of
 from bellmin.formulations import causal
 from bellmin.formulations.kinds import formulation_of

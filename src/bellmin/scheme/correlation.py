@@ -272,8 +272,15 @@ def write_noise(
 @helper
 def _second_difference(values: Array, geometry: Array, node: int, offset: Array) -> float:
     """NaN if an end is off the grid."""
-    (ahead, within), (behind, also) = _end(geometry, node, offset, 1), _end(geometry, node, offset, -1)
-    return values[node + ahead] - 2 * values[node] + values[node + behind] if within and also else np.nan
+    (ahead, within), (behind, also) = (
+        _end(geometry, node, offset, 1),
+        _end(geometry, node, offset, -1),
+    )
+    return (
+        values[node + ahead] - 2 * values[node] + values[node + behind]
+        if within and also
+        else np.nan
+    )
 
 
 @kernel
@@ -290,8 +297,8 @@ def match(
 
     Policy iteration may go round in circles unless it minimises the chain's own Hamiltonian. With
     this it does, wherever the control scales the noise and does not turn it. `usual` has that
-    covariance's entries, the cells in a unit of each state, and its weights and directions. At order
-    1 the `reference` is empty.
+    covariance's entries, the cells in a unit of each state, and its weights and directions. At
+    order 1 the `reference` is empty.
     """
     found, per_length, weights, offsets = usual
     unit, own = np.eye(len(per_length), dtype=np.int16), np.empty(len(per_length))
@@ -303,7 +310,9 @@ def match(
         for k in range(weights.shape[1]):
             weight, offset = weights[n, k], offsets[n, k]
             if weight > 0 or len(reference):
-                along = _second_difference(values if weight > 0 else reference, geometry, node, offset)
+                along = _second_difference(
+                    values if weight > 0 else reference, geometry, node, offset
+                )
                 if not abs(along) < np.inf:  # It has lost its correlation.
                     along = 0.0
                     for axis in range(len(unit)):
@@ -314,7 +323,10 @@ def match(
             if i == j:
                 excess -= found[k, n] * per_length[i, n] ** 2 * own[i] / 2
             else:
-                excess, square = excess - found[k, n] * curvatures[2 * k, n], square + found[k, n] ** 2
+                excess, square = (
+                    excess - found[k, n] * curvatures[2 * k, n],
+                    square + found[k, n] ** 2,
+                )
         for k in range(len(entries) if square > 0 else 0):
             if entries[k, 0] != entries[k, 1]:
                 curvatures[2 * k, n] += excess * found[k, n] / square

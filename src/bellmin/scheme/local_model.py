@@ -179,7 +179,7 @@ def _point_rows(functions: Functions, points: Array, x: list[Array]) -> list[Arr
 def recorded_points(
     recorder: Recorder, functions: Functions, points: Array, states: int, with_cost: bool
 ) -> list[int]:
-    """A finite set's slot matrix on a tape. Its last column is 0, or NaN if all points are barred."""
+    """A finite set's slot matrix on a tape. The last column is 0, or NaN if all are barred."""
     x, rows = symbols(recorder, range(recorder.inputs)), []
     for u in points.tolist():
         (cost,) = functions.cost.recorded(recorder, x, u, t=0.0) if with_cost else (0.0,)

@@ -184,7 +184,9 @@ def from_within(
         outer, inner = np.broadcast_to(function(crossed.sides), crossed.sides.shape[1:])
         nodes, which = np.unique(crossed.nodes, return_inverse=True)
         jumps = np.bincount(which, inner - outer) / np.bincount(which)
-        is_jump = np.abs(jumps) > _JUMP * np.abs(nodal[nodes] - np.bincount(which, inner) / np.bincount(which))
+        is_jump = np.abs(jumps) > _JUMP * np.abs(
+            nodal[nodes] - np.bincount(which, inner) / np.bincount(which)
+        )
         nodal[nodes] += np.where(is_jump, jumps, 0.0)
     grid.exchange(nodal)
     return nodal

@@ -22,7 +22,13 @@ from bellmin.model.sides import Sides, curved_side, split_sides, timed_side
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.user_function import general_points
 from bellmin.scheme.form import Form, affine_parts
-from bellmin.scheme.local_model import LocalModel, in_slot_order, local_model, reading_model, recorded_points
+from bellmin.scheme.local_model import (
+    LocalModel,
+    in_slot_order,
+    local_model,
+    reading_model,
+    recorded_points,
+)
 from bellmin.scheme.players import Player
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.structure import Structure, plain_structure
@@ -57,7 +63,9 @@ def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost:
         if side.fits is None:
             search = side.searches.minimizer(settings, with_cost)
             return Padded(search, search)
-    elif functions.dynamics.tape and functions.cost.tape and len(controls.points) <= MOST_WRITTEN_OUT:
+    elif (
+        functions.dynamics.tape and functions.cost.tape and len(controls.points) <= MOST_WRITTEN_OUT
+    ):
         steps = recorded_points(recorder, functions, controls.points, states, with_cost)
         return Evaluated(controls, recorder.tape(steps), settings, model_at)
 

@@ -110,8 +110,14 @@ class Noise(Term):
             if covariance.usual is not None:
                 held = operator.stencil.correction
                 found = _filled(covariance.usual, len(covariance.entries), span)
-                usual = found, (per := _per_length(operator, span)), *covariance.decomposed(found, per)
-                reference = held.reference if held else values[: None if operator.stencil.order == 2 else 0]
+                usual = (
+                    found,
+                    (per := _per_length(operator, span)),
+                    *covariance.decomposed(found, per),
+                )
+                reference = (
+                    held.reference if held else values[: None if operator.stencil.order == 2 else 0]
+                )
                 nodal = values, reference, grid.geometry
                 match(*nodal, span.start, covariance.entries, usual, batch.curvatures)
 
@@ -174,9 +180,17 @@ def _usual(functions: Functions, grid: Grid) -> Tables | None:
     """The covariance at the most correlated of the extreme controls; None if none is correlated."""
     if all(i == j for i, j in functions.entries):
         return None
-    x, u = general_points(functions.problem, _SAMPLES)[0], extreme_controls(functions.problem.controls)
-    found = np.broadcast_arrays(*functions.covariance.given(x, u[..., None], t=functions.covariance.time), x[0] + u[0, :, None])
-    mixed = sum(np.abs(row) for row, (i, j) in zip(found, functions.entries, strict=False) if i != j)
+    x, u = (
+        general_points(functions.problem, _SAMPLES)[0],
+        extreme_controls(functions.problem.controls),
+    )
+    found = np.broadcast_arrays(
+        *functions.covariance.given(x, u[..., None], t=functions.covariance.time),
+        x[0] + u[0, :, None],
+    )
+    mixed = sum(
+        np.abs(row) for row, (i, j) in zip(found, functions.entries, strict=False) if i != j
+    )
     best = u[:, np.sum(mixed, axis=1).argmax()]
     rows = functions.covariance.given(grid.mesh(), best, t=functions.covariance.time)
     return Tables.pack([compact(np.array(row, ndmin=grid.dimension)) for row in rows], grid.shape)

@@ -36,7 +36,7 @@ from bellmin.methods.semi_lagrangian.iteration import (
 from bellmin.methods.semi_lagrangian.lookahead import Lookahead
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.rests import Rest
-from bellmin.methods.semi_lagrangian.scheme import UNCHANGED, Tuning
+from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Tuning
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for, usual_share
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -222,8 +222,14 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         sweeps.goes_on(values),
         10 * _tolerance(task, sweeps, found.progress, False),
     )
-    own = sweeps.residuals(values, policy, goes_on)
-    checks = {"discrepancy": summed(sweeps, values, policy, own, (-math.inf, math.inf), tolerance)}
+    best, held = (sweeps.residuals(values, policy, goes_on, each) for each in (SOLVING, UNCHANGED))
+    checks = {
+        name: summed(sweeps, values, policy, own, (least, math.inf), tolerance)
+        for name, own, least in (
+            ("discrepancy", best, -math.inf),
+            ("holding", np.maximum(best - held, 0), 0.0),
+        )
+    }
     if WINDOW in sweeps.scheme.grid.edges:
         own, counts = sweeps.edges_met(values, policy, goes_on)
         if counts.any():

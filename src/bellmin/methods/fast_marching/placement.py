@@ -1,7 +1,7 @@
 """Errors that depend on where in its cell something lies, so that grids may agree by luck.
 
-A path that grazes an obstacle is off by a share of a cell's cost, more at a corner than along a
-curve. A jump in the medium is placed to a cell, which is worth the value's kink there; a path that
+A path that grazes an obstacle, or ends at a corner of the target, is off by a share of a cell's
+cost. A jump in the medium is placed to a cell, which is worth the value's kink there; a path that
 runs along one both joins and leaves it. The worst that a path meets is carried downstream, so a
 state whose path meets nothing is spared. It is carried as a square, which reaches further over the
 edge of a shadow, where differences are at their worst.
@@ -17,16 +17,11 @@ from bellmin.methods.fast_marching.passage import Passage, Settled
 from bellmin.methods.fast_marching.rim import Rim, nearest_nodes
 from bellmin.methods.fast_marching.stencils import TILT
 from bellmin.model.arrays import Array
+from bellmin.model.weights import AT_A_JUMP
 
-# A path is off by these shares of a cell's cost where it passes an obstacle's corner, follows its
-# boundary, or ends at a target's corner.
-_AT_A_CORNER, _AT_A_CURVE, _AT_A_TARGET = 0.15, 0.1, 0.25
-_AT_A_TIP = 0.3  # At a source it is off by this share of that cost's change over a cell.
 _SAME_END = 0.1  # Lines that end within so many cells of each other end together.
 # A target on which lines end at no more places than this is tiny, and has no corners.
 _MOST_POINTS = 16
-# At a jump of the medium, a path is off by so many times the value's second difference.
-_AT_A_JUMP = 1.5
 _NOTICED = 0.03  # A jump is at least this share of the slowness, or of the vehicle's speed.
 _SUDDEN = 0.8  # And its second difference is at least this share of the central one. A step's is 1.
 
@@ -44,14 +39,13 @@ def _mark_jumps(counts: Counts, row: Array, unit: float, values: Array, squares:
                 if abs(behind - 2 * here + ahead) > least:
                     kink = values[node - stride] - 2 * values[node] + values[node + stride]
                     if abs(kink) < np.inf:
-                        squares[node] = max(squares[node], (_AT_A_JUMP * kink) ** 2)
+                        squares[node] = max(squares[node], (AT_A_JUMP * kink) ** 2)
 
 
 def _at_the_rim(rim: Rim, dimension: int) -> Array:
-    """What a path loses at each point of the rim. A cell is priced against any current."""
+    """The cost of a cell at each point of the rim, against any current."""
     metrics = rim.points[:, METRIC:LEVEL]
-    a_cell = metrics[:, :dimension].max(axis=1) / (1 - np.hypot(*metrics[:, 3:].T))
-    return a_cell * np.where(rim.normals.any(axis=1), _AT_A_CURVE, _AT_A_CORNER)
+    return metrics[:, :dimension].max(axis=1) / (1 - np.hypot(*metrics[:, 3:].T))
 
 
 def misplacement(grid: Grid, passage: Passage, settled: Settled) -> Array | None:
@@ -86,8 +80,8 @@ def _has_corners(grid: Grid, settled: Settled) -> bool:
 def at_the_target(grid: Grid, medium: Medium, settled: Settled) -> float:
     """What every path meets: a target's corners, or the medium's tilt across a round one."""
     tips = settled.tips
-    found = _AT_A_TIP * np.linalg.norm(tips[:, TILT:] * tips[:, METRIC : METRIC + 3], axis=1)
+    found = np.linalg.norm(tips[:, TILT:] * tips[:, METRIC : METRIC + 3], axis=1)
     if _has_corners(grid, settled):
         slowness = medium.slowness[0, :: medium.slowness.shape[1] // 1000 + 1]
-        found = np.append(found, _AT_A_TARGET * np.median(slowness[slowness < np.inf]))
+        found = np.append(found, np.median(slowness[slowness < np.inf]))
     return float(found.max(initial=0.0))

@@ -142,16 +142,19 @@ class Sweeps:
 
         return carry
 
-    def residuals(self, values: Array, policy: Policy, goes_on: Array) -> Array:
+    def residuals(self, values: Array, policy: Policy, goes_on: Array, effort: Effort) -> Array:
         more = {"choices": policy.choices, "goes_on": goes_on}
+        more |= effort.numbers("controls", self.scheme.functions.problem.controls)
         return self._swept(bellman.residual_kernel(self._form), policy, self._reading(values), more)
 
     def edges_met(self, values: Array, policy: Policy, goes_on: Array) -> tuple[Array, Array]:
         """1 at each node whose step meets a window's edge; and how many do so, for each axis."""
         grid, found = self.scheme.grid, self.scheme.new()
+        # A step of no weight has then come to a rest, which the edge may be the reason for.
+        never_ends = self.scheme.system.target is None and not self._form.has_horizon
 
         def mark(steps: Array, span: slice) -> list[int]:
-            counts, counted = [0] * grid.dimension, goes_on[span] & (steps[-1] > 0)
+            counts, counted = [0] * grid.dimension, goes_on[span] & ((steps[-1] > 0) | never_ends)
             for i in np.flatnonzero(grid.edges == WINDOW).tolist():
                 meets = counted & (
                     (steps[i] < _NEAR_EDGE) | (steps[i] > grid.nodes[i] - 1 - _NEAR_EDGE)

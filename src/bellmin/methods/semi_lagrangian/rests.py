@@ -22,6 +22,7 @@ from bellmin.methods.semi_lagrangian.system import Axes
 from bellmin.model.arrays import Array
 
 _CORE = 0.25  # of the level at the rim
+HALF_BLENDED = (1 + _CORE) / 2
 
 
 class Rest(NamedTuple):

@@ -14,21 +14,13 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
-from bellmin.grid.grid import WINDOW, Grid
+from bellmin.grid.grid import WINDOW
 from bellmin.model.arrays import Array
+from bellmin.model.weights import HARMLESS, UNLIKELY, WEIGHTS
 from bellmin.scheme.chain import Chain
 from bellmin.scheme.evaluation import Scratch, Workspace, minimize, prepare_terms, take_slopes
 from bellmin.scheme.operator import Operator
 
-# The chance of an edge below which a node is trusted, by order. The chain spreads far more widely
-# than order 2 does. Both keep the change from a doubled window below 0.5% of the range.
-TRUSTED_BELOW = {1: 2e-3, 2: 2e-2}
-# This measured factor allows for an edge's flattening of the slopes that are continued past it.
-SAFETY = 4.5
-# If noise at an edge does harm of this share of the range, the edge counts as met for certain.
-_SURELY = 0.1
-# A path is clear of such an edge if it keeps so many cells from it, and this share of an axis.
-_CLEAR_CELLS, _CLEAR_SHARE = 2, 0.02
 _FEWEST_STEPS, _MOST_STEPS = 8, 24  # The effects are carried through time in so many steps.
 _SPANNED = 6  # Between those, each spans so many of the solve's own.
 # This is a share of the largest entry, which is at an edge. The trusted nodes' are far less.
@@ -39,7 +31,6 @@ _TOLERANCE = 1e-5
 class EdgeEffects:
     error: Array
     trusted: Array
-    clear: Array  # the nodes that are not near an edge that holds the state back
     worst_axis: int
 
 
@@ -82,14 +73,19 @@ def _diffusion_left_out(
     assert operator.terms.noise is not None
     grid, sigmas, covariance = operator.grid, operator.terms.noise.rows(), operator.terms.covariance
     planes = [k if side else -1 - k for k in range(3)]
-    (edge, inner, next_), x = (values.reshape(grid.shape).take(k, axis) for k in planes), grid.axes[axis][planes]
+    (edge, inner, next_), x = (
+        (values.reshape(grid.shape).take(k, axis) for k in planes),
+        grid.axes[axis][planes],
+    )
     on_face = [np.broadcast_to(each, grid.shape).take(planes[0], axis) for each in sigmas]
     (near, far), variance = np.abs(np.diff(x)), on_face[axis] ** 2
     with np.errstate(invalid="ignore", divide="ignore"):
         slope = (inner - edge) / near
         k = (inward + np.sqrt(inward**2 + 2 * variance * fading)) / variance
         k = np.fmax(k, 1 / (grid.upper - grid.lower)[axis])
-        found = variance * np.abs((next_ - inner) / far - slope) / (near + far) / -np.expm1(-k * near)
+        found = (
+            variance * np.abs((next_ - inner) / far - slope) / (near + far) / -np.expm1(-k * near)
+        )
         for i, j in covariance.entries if covariance else ():
             if i != j and axis in (i, j):
                 other = i + j - axis
@@ -181,16 +177,6 @@ def flows_inward(operator: Operator, chain: Chain) -> bool:
     return grid.ranks.all(inward)
 
 
-def _clear_of(grid: Grid, nodes: Array) -> Array:
-    near = np.zeros(grid.size, dtype=bool)
-    near[nodes] = True
-    for _ in range(max(_CLEAR_CELLS, int(_CLEAR_SHARE * min(grid.ranged_nodes)))):
-        grid.exchange(near)
-        near = grid.grown(near)
-    grid.exchange(near)
-    return ~near
-
-
 def edge_effects(
     outcome: Outcome, transport: Transport, moments: Sequence[int]
 ) -> dict[int, EdgeEffects]:
@@ -217,19 +203,19 @@ def edge_effects(
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0
         np.multiply(error, inverse, out=right)
         right *= per_time
-        right[nodes] += SAFETY * pressure.defect * inverse[nodes]
+        right[nodes] += pressure.defect * inverse[nodes]
         np.abs(transport.solve(right, _TOLERANCE), out=error, casting="same_kind")
         # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
         lowest, highest = grid.finite_range(values)
         inverse[nodes] = 0.0
         np.multiply(chance, inverse, out=right)
         right *= per_time
-        share = error[nodes] / (_SURELY * (highest - lowest) or 1.0)
+        harmless = HARMLESS * (highest - lowest)
+        share = WEIGHTS["edges"] * error[nodes] * UNLIKELY / (harmless or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _TOLERANCE)
         if k in moments:
-            trusted = chance < TRUSTED_BELOW[outcome.operator.stencil.order]
-            found[k] = EdgeEffects(
-                error.copy() if k else error, trusted, _clear_of(grid, nodes), worst_axis
-            )
+            trusted = chance < UNLIKELY / (10 if outcome.operator.stencil.order == 1 else 1)
+            trusted |= WEIGHTS["edges"] * error < UNLIKELY * harmless
+            found[k] = EdgeEffects(error.copy() if k else error, trusted, worst_axis)
     return found

@@ -1,0 +1,40 @@
+"""The error of reading a value between the nodes, which a comparison at the nodes cannot see."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from bellmin.compiler.choices import where
+from bellmin.compiler.devices import library_for
+from bellmin.compiler.kernel import Kernel
+from bellmin.compiler.node import Node
+from bellmin.grid.grid import HALO, Grid
+from bellmin.model.arrays import Array
+from bellmin.scheme.stencil import counts_beside
+from bellmin.scheme.weno import differences
+
+
+def _along(node: Node, axis: int, dtype: Any) -> Any:
+    """In an edge's own cell the reading is a parabola, which errs by the third difference."""
+    third = differences(differences(differences(node.line("values", axis, HALO, dtype))))
+    fourth, (ahead, behind) = differences(third), counts_beside(node, axis)
+    found = where(ahead == 1, fourth[0], where(behind == 1, fourth[2], fourth[1]))
+    found = abs(where(ahead == 0, third[0], where(behind == 0, third[3], found)))
+    return where((ahead + behind > 0) & (found < np.inf), found, 0.0)
+
+
+@functools.cache
+def _kernel(dimension: int, dtype: Any) -> Kernel:
+    def formula(node: Node) -> None:
+        node.write("out", sum(_along(node, axis, dtype) for axis in node.axes), np.float32)
+
+    return Kernel(formula, dimension, single=dtype == np.float32)
+
+
+def fourth_differences(grid: Grid, values: Array) -> Array:
+    """Their sizes, summed over the axes. At a kink they are about twice its second difference."""
+    found = library_for(values).zeros(grid.size, np.float32)
+    given = {"values": values, "neighbours": grid.neighbours[0], "out": found}
+    _kernel(grid.dimension, values.dtype)(grid.domain, given)
+    return found

@@ -9,6 +9,9 @@ from scipy.stats import special_ortho_group
 import bellmin as bm
 
 HALF = 2.0  # Unless a family has its own, each window reaches so far to either side.
+# This share of the windows is symmetric, and of the rotations is none. Most real problems are so,
+# and a kink then falls alike in all of its cells.
+ALIGNED = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,15 @@ def minus(a, b):
 
 
 def rotation(rng, d):
-    return special_ortho_group.rvs(d, random_state=rng) if d > 1 else np.ones((1, 1))
+    is_turned = d > 1 and rng.random() > ALIGNED
+    return special_ortho_group.rvs(d, random_state=rng) if is_turned else np.eye(d)
 
 
 def windows(rng, d):
-    """Their ends are uneven, so that nothing lies on a node."""
-    return {f"x{i}": tuple(HALF * rng.uniform(0.85, 1.15, 2) * [-1, 1]) for i in range(d)}
+    spread = 0.15 * (rng.random() > ALIGNED)
+    return {
+        f"x{i}": tuple(HALF * (1 + rng.uniform(-spread, spread, 2)) * [-1, 1]) for i in range(d)
+    }
 
 
 def names(letter, count):

@@ -17,7 +17,8 @@ from scipy.special import expit
 
 from bellmin.model import weights
 
-A_MISS, PERCENTILE, STATES = 5, 96, 200
+A_MISS, PERCENTILE, STATES = 4, 96, 200
+USUAL = np.log(0.5)  # A weight that no solve depends on is drawn to this.
 
 
 def _tables(solves):
@@ -41,9 +42,14 @@ def fitted(solves):
         vague = np.log(np.median(error, axis=1) / least)
         # The gentle terms give a slope where the counts are level.
         misses = expit(4 * short + 0.6) + 0.1 * np.logaddexp(0, 3 * short).clip(0, 6)
-        return np.sum(A_MISS * misses + expit(2.5 * vague) + 0.15 * np.logaddexp(0, vague + 1.2))
+        counts = A_MISS * misses + expit(2.5 * vague) + 0.15 * np.logaddexp(0, vague + 1.2)
+        return counts.sum() + np.sum((logs - USUAL) ** 2)
 
-    found = minimize(loss, np.full(len(parts), -1.0), method="L-BFGS-B", options={"eps": 1e-3})
+    # What is measured directly must count in full.
+    bounds = [(0 if name == "measured" else -5, 3) for name in weights.WEIGHTS]
+    found = minimize(
+        loss, np.zeros(len(parts)), method="L-BFGS-B", bounds=bounds, options={"eps": 1e-3}
+    )
     return dict(zip(weights.WEIGHTS, np.exp(found.x), strict=True))
 
 

@@ -11,7 +11,7 @@ from accuracy.families import FITTED, HELD_OUT, generated
 from accuracy.scoring import COVERED, NOT_COVERED, POOR, SHARP
 
 import bellmin as bm
-from bellmin.diagnostics import estimate, sets
+from bellmin.diagnostics import estimate
 from bellmin.feedback.as_stated import indexed
 from bellmin.planning import sequence
 
@@ -61,18 +61,15 @@ def _with_parts(problem, options, x):
         rows = indexed(law, x).T.copy()
 
         def seen(parts):
-            for name, size in parts:  # Those of time 0 come first.
+            for name, size in parts:
                 nodal = np.broadcast_to(size, law.grid.size).astype(float)
-                own.setdefault(name, law.data.multilinear(rows, nodal))
+                own[name] = own.get(name, 0) + law.data.multilinear(rows, nodal)
                 yield name, size
 
         def watch(parts, error):
-            weighted(seen(parts), error)
+            weighted(parts if own else seen(parts), error)  # Those of time 0 come first.
 
-        with (
-            mock.patch.object(estimate, "weighted", watch),
-            mock.patch.object(sets, "weighted", watch),
-        ):
+        with mock.patch.object(estimate, "weighted", watch):
             return assess(task, outcomes, law, again)
 
     with mock.patch.object(sequence, "assess", assess_and_watch):

@@ -16,7 +16,7 @@ from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WINDOW
 from bellmin.model.arrays import Array
-from bellmin.model.weights import HARMLESS, UNLIKELY, WEIGHTS
+from bellmin.model.weights import FLATTENED, HARMLESS, UNLIKELY, WEIGHTS
 from bellmin.scheme.chain import Chain
 from bellmin.scheme.evaluation import Scratch, Workspace, minimize, prepare_terms, take_slopes
 from bellmin.scheme.operator import Operator
@@ -68,7 +68,8 @@ def _diffusion_left_out(
     """The noise's term that the scheme drops on one face; exactly 0 with no noise.
 
     Since it does, the curvature rises from 0 to its true size as 1 - exp(-k s) at the distance s,
-    where sigma^2 k^2 / 2 = inward k + fading. That is undone. `inward` is the flow on the face.
+    where sigma^2 k^2 / 2 = inward k + fading. That is undone, unless the flow leaves; the edge's
+    value is then given, and the curvature is free. `inward` is the flow on the face.
     """
     assert operator.terms.noise is not None
     grid, sigmas, covariance = operator.grid, operator.terms.noise.rows(), operator.terms.covariance
@@ -82,7 +83,7 @@ def _diffusion_left_out(
     with np.errstate(invalid="ignore", divide="ignore"):
         slope = (inner - edge) / near
         k = (inward + np.sqrt(inward**2 + 2 * variance * fading)) / variance
-        k = np.fmax(k, 1 / (grid.upper - grid.lower)[axis])
+        k = np.where(inward < 0, np.inf, np.fmax(k, 1 / (grid.upper - grid.lower)[axis]))
         found = (
             variance * np.abs((next_ - inner) / far - slope) / (near + far) / -np.expm1(-k * near)
         )
@@ -120,7 +121,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
         _continued(windows, scratch.unit_rates, batch.count, batch.slopes)
         prepare_terms(operator, values, np.zeros(0), batch, span)
         minimize(operator, scratch, span)
-        defect[here] = np.abs(_hamiltonian(scratch, at) - held_back)
+        defect[here] = FLATTENED * np.abs(_hamiltonian(scratch, at) - held_back)
         flow[:, here] = batch.flow[:, at]
         return np.abs(batch.flow[:, : batch.count]).max(axis=1)
 
@@ -144,7 +145,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
         if operator.terms.noise is not None and not chooses_noise:
             within = nodes // (stride * count) * stride + nodes % stride
             inward = np.zeros(grid.size // count)
-            inward[within[on_face]] = np.maximum((2 * side - 1) * flow[axis, on_face], 0)
+            speeds = (2 * side - 1) * flow[axis, on_face]
+            inward[within[on_face]] = np.where(speeds < -slow[axis], speeds, speeds.clip(0))
             inward = inward.reshape(np.delete(grid.shape, axis))
             left_out = _diffusion_left_out(operator, values, axis, side, inward, fading)
             left_out = left_out.ravel()[within] * on_face
@@ -216,6 +218,6 @@ def edge_effects(
         chance[:] = transport.solve(right, _TOLERANCE)
         if k in moments:
             trusted = chance < UNLIKELY / (10 if outcome.operator.stencil.order == 1 else 1)
-            trusted |= WEIGHTS["edges"] * error < UNLIKELY * harmless
+            trusted |= FLATTENED * WEIGHTS["edges"] * error < harmless  # however likely it is
             found[k] = EdgeEffects(error.copy() if k else error, trusted, worst_axis)
     return found

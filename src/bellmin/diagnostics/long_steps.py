@@ -110,7 +110,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
             yield name, share * size
         yield "edges met", _edges_met(fine, k)
         if own.discrepancy.size:
-            yield "interpolation", with_neighbours(grid, np.abs(own.discrepancy))
+            yield "measured", with_neighbours(grid, np.abs(own.discrepancy))
             yield "holding", own.holding.copy()
         else:
             yield "reading", fourth_differences(grid, fine.values[k])

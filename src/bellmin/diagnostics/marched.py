@@ -100,7 +100,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         "edges": by_edges,
     }
     parts: list[Part] = [(name, size * fading) for name, size in of_paths.items() if np.any(size)]
-    parts += [("reading", fourth_differences(fine.grid, values))]
+    parts += [("reading", fourth_differences(fine.grid, values, fine.operator.limits.fixed))]
     rounding = ROUNDING * np.abs(fine.grid.finite_range(values)).max()
     error = error_of(
         fine,

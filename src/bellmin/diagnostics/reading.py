@@ -32,9 +32,13 @@ def _kernel(dimension: int, dtype: Any) -> Kernel:
     return Kernel(formula, dimension, single=dtype == np.float32)
 
 
-def fourth_differences(grid: Grid, values: Array) -> Array:
-    """Their sizes, summed over the axes. At a kink they are about twice its second difference."""
+def fourth_differences(grid: Grid, values: Array, given: Array | None = None) -> Array:
+    """Their sizes, summed over the axes. At a kink they are about twice its second difference.
+
+    Those that span a `given` value are left out, since the reading knows of a target's own kink.
+    """
     found = library_for(values).zeros(grid.size, np.float32)
-    given = {"values": values, "neighbours": grid.neighbours[0], "out": found}
-    _kernel(grid.dimension, values.dtype)(grid.domain, given)
+    values = np.where(given, np.inf, values) if given is not None and given.any() else values
+    arrays = {"values": values, "neighbours": grid.neighbours[0], "out": found}
+    _kernel(grid.dimension, values.dtype)(grid.domain, arrays)
     return found

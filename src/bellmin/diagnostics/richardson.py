@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bellmin.compiler.devices import on_host
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import Grid
 from bellmin.grid.interpolation import resample
@@ -71,10 +70,10 @@ def difference(
     with np.errstate(invalid="ignore"):
         found = np.abs(read - values)
     found = np.where(found < np.inf, found, np.inf)
-    sample = on_host(grid.sample(found, _SAMPLES))
+    sample = grid.sample(found, _SAMPLES)
     is_known = sample < np.inf
     if counted is not None:
-        is_counted = is_known & on_host(grid.sample(counted, _SAMPLES))
+        is_counted = is_known & grid.sample(counted, _SAMPLES)
         is_known = is_counted if is_counted.sum() >= TELLING else is_known
     sample = sample[is_known] if is_known.any() else np.zeros(1)
     ratio = (fine.total / grid.total) ** (1 / len(grid.ranged_nodes))
@@ -89,7 +88,7 @@ def differences_from(
     team: Team,
     read: Callable[[Grid], Array] | None = None,
 ) -> dict[str, Difference]:
-    """One for each of the parts "coarser", "coarsest" and "shifted" that has a coarser grid.
+    """One for each of "coarser", "coarsest" and "shifted" that has a coarser grid.
 
     `read` gives the values at a grid's nodes, where plain interpolation would not do.
     """
@@ -147,6 +146,8 @@ def parts_from_grids(
         yield "coarser", highest - lowest
         return
     for name, (grid, ratio, at_nodes, _, median) in found.items():
+        if name == "coarsest":  # It serves only to show the order.
+            continue
         factor = 1 / (ratio**convergence.order - 1)
         yield name, carried(factor * with_neighbours(grid, at_nodes), grid, fine, team)
         if name == "coarser":

@@ -18,7 +18,7 @@ from bellmin.compiler.choices import lesser, where
 from bellmin.compiler.devices import library_for, on_host
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
-from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, weighted
+from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of
 from bellmin.diagnostics.reading import fourth_differences
 from bellmin.diagnostics.richardson import (
     Difference,
@@ -37,7 +37,7 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.neighbourhood import variation_at
 from bellmin.methods.coarse_to_fine import coarser_grids
 from bellmin.model.arrays import Array
-from bellmin.model.weights import LEVEL
+from bellmin.model.weights import SLIGHT, WEIGHTS
 
 _SINGLE_PRECISION = 2e-6  # It rounds by this share of a value plus the largest first difference.
 
@@ -65,7 +65,7 @@ def _plateau_kernel(dimension: int, dtype: Any) -> Kernel:
     def formula(node: Node) -> None:
         here, sharpest = node.read("values", dtype), node.number("sharpest of all")
         worn = lesser(abs(here - node.number("lowest")), abs(here - node.number("highest")))
-        is_level = variation_at(node, "values", (False,) * dimension, dtype) < LEVEL * sharpest
+        is_level = variation_at(node, "values", (False,) * dimension, dtype) < SLIGHT * sharpest
         height = lesser(worn + node.number("sharpest"), sharpest)
         node.write("out", where(is_level, height, 0.0), np.float32)
 
@@ -128,17 +128,20 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         yield "reading", fourth_differences(grid, fine.values[k])
         if start.sharpest:
             yield "plateau", _plateaus(grid, fine.values[k], start)
+        yield "measured", by_edges(j)
+
+    def by_edges(j: int) -> Array | float:
+        if varied is None:
+            return 0.0
+        return carried(np.abs(varied.values[j] - coarse.values[j]), coarse.grid, grid, team)
 
     convergence = convergence_of(differences_at(0, 0), scheme_order(task, fine))
     for j, k in enumerate(moments):
+        rounding = _SINGLE_PRECISION * (np.abs(fine.values[k]) + scale)
+        errors[j] = error_of(fine, k, parts_at(j, k), rounding)
         np.logical_or(is_inside.ravel(), fine.values[k] > 0, out=trust[j])
-        errors[j] = error_of(
-            fine, k, parts_at(j, k), _SINGLE_PRECISION * (np.abs(fine.values[k]) + scale)
-        )
-        if varied is not None:
-            change = carried(np.abs(varied.values[j] - coarse.values[j]), coarse.grid, grid, team)
-            trust[j] &= (change <= errors[j]) | (change <= scale)
-            weighted([("other edges", change)], errors[j])
+        change = by_edges(j)  # It may be as large as the rest of the error, or as a cell's rise.
+        trust[j] &= ((1 + WEIGHTS["measured"]) * change <= errors[j]) | (change <= scale)
         grid.exchange(errors[j])
         grid.exchange(trust[j])
     found = Estimate(moments, errors, trust, convergence, widen=_to_widen(grid, on_host(trust[0])))

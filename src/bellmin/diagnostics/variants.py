@@ -1,8 +1,7 @@
 """The next coarser grid, solved another way, for errors that the grids of a solve may share.
 
 A kink or a switch makes an error that depends on where in its cell it lies. A few nodes more along
-each axis move it. In several states the errors of a kink's many cells mostly average out, but not
-where they all come from one place: a horizon, a free boundary, or a kink that noise has smoothed.
+each axis move it.
 
 Where the control chooses the noise, it must keep it from a window's edge, and turns away long
 before. Its own paths then say little of what that costs. The same problem with free noise at the
@@ -26,9 +25,6 @@ def shifted_grid(task: Task, grid: Grid) -> Grid:
 
 
 def shifted(task: Task, coarse: Outcome, again: SolveAgain) -> Moved | None:
-    has_one_place = task.problem.horizon is not None or task.problem.noise is not None
-    if not (has_one_place or task.has_escape or len(coarse.grid.ranged_nodes) == 1):
-        return None
     earlier = task.earlier if task.problem.horizon is None else None
     if earlier and (moved := earlier.moved_along(coarse.grid, coarse.values[0], task.team)):
         return moved

@@ -10,7 +10,7 @@ import numpy as np
 from bellmin.feedback.by_waypoints import Sights, read_waypoints, routes_of
 from bellmin.feedback.descent import read_descent
 from bellmin.feedback.reading import Slice, read_tables, read_values
-from bellmin.feedback.steering import read_nodes, read_slopes
+from bellmin.feedback.steering import read_nodes, read_slopes, tabulate_slopes
 from bellmin.grid.cells import bracket, first_plane, frame_of, multilinear
 from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.discounting import faded, fading_at
@@ -52,6 +52,7 @@ class SolutionData:
     missed: Array = empty((1, 0), np.float32)
     marks: Mapping[str, Array] = field(default_factory=dict)  # see `Term.marks`
     stated_controls: Array = empty((0, 0))  # if they are others
+    slope_table: Array = empty((0, 0), np.float32)
     waypoints: Waypoints | None = None
     tuning: Tuning | None = None  # after long steps, as is the next
     margins: Array = empty((1, 0), np.float32)
@@ -171,10 +172,10 @@ class SolutionData:
 
     def slopes_at(self, x: Array, t: float, slopes: Array) -> None:
         k, share = bracket(self.times, t)
-        read_slopes(x, slopes, *self._slices[k])
+        read_slopes(x, slopes, self.slope_table, *self._slices[k])
         if share:
             later = np.zeros_like(slopes)
-            read_slopes(x, later, *self._slices[k + 1])
+            read_slopes(x, later, self.slope_table, *self._slices[k + 1])
             slopes += share * (later - slopes)
         if self.waypoints is not None:
             ruled, _, gradient = self.by_waypoints(x)
@@ -193,6 +194,12 @@ class SolutionData:
             ruled, _, gradient = self.by_waypoints(x)
             found[len(gradient) : 2 * len(gradient), ruled] = sign * gradient
         return found
+
+    def tabulated(self) -> "SolutionData":
+        """The same, with slopes that are quicker to read at many states, if time plays no part."""
+        if len(self.times) > 1:
+            return self
+        return replace(self, slope_table=tabulate_slopes(*self._slices[0][:-2]))
 
     def nodal_slopes(self, k: int) -> tuple[Array, Array, Array]:
         arguments = self._slices[k][:-2] + self._slices[k][-1:]  # no tips

@@ -116,11 +116,13 @@ def _crashes(geometry: Array, values: Array, node: int) -> bool:
 def read_slopes(
     x: Array,
     slopes: Array,
+    table: Array,
     nodal: Slice,
     level: Array | None,
     tips: Array | None,
     risk: Array | None,
 ) -> None:
+    """`table` is empty, or `tabulate_slopes`, which is several times quicker to read."""
     geometry, frame, values = nodal.geometry, nodal.frame, nodal.values
     d = x.shape[1]
     cell, shares, y = np.empty(d, np.int64), np.empty(d), np.empty(d)
@@ -142,7 +144,12 @@ def read_slopes(
             node, weight = (
                 corner_of(geometry, cell, shares, corner) if corner >= 0 else (nearest, 1.0)
             )
-            usable = add_node(nodal, level, node, weight, found)
+            if len(table):
+                usable = weight > 0 and table[node, 0] < np.inf
+                for side in range(2 * d if usable else 0):
+                    found[side] += weight * table[node, side]
+            else:
+                usable = add_node(nodal, level, node, weight, found)
             total += weight * usable
             if usable and corner < 0:
                 break
@@ -159,6 +166,21 @@ def read_slopes(
                 kept = 1.0 if abs(shares[side // 2] - 1 + side % 2) > _THIN else 0.0
                 added *= 1 - kept
             slopes[side, n] = kept * found[side] + added
+
+
+@kernel
+def tabulate_slopes(nodal: Slice, level: Array | None) -> Array:
+    """Each node's slopes as a row, in single precision; inf if it has none."""
+    geometry, values = nodal.geometry, nodal.values
+    table = np.empty((len(values), 2 * geometry.shape[1]), np.float32)
+    found = np.empty(2 * geometry.shape[1])
+    for node in range(len(values)):
+        for side in range(len(found)):
+            found[side] = 0.0
+        usable = add_node(nodal, level, node, 1.0, found)
+        for side in range(len(found)):
+            table[node, side] = found[side] if usable else np.inf
+    return table
 
 
 @kernel

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bellmin._jit import inline
-from bellmin.compiler.devices import library_for
+from bellmin.compiler.devices import library_for, on_host
 from bellmin.compiler.kernel import Domain, Given, Kernel
 from bellmin.grid.neighbourhood import Combine, blended, combined_along, largest, variation_kernel
 from bellmin.grid.ranks import ALONE, Ranks
@@ -245,7 +245,7 @@ class Grid:
         while math.gcd(every, self.total) > 1:  # or it would keep to a few lines of the grid
             every += 2
         skipped = -self.cuts[self.ranks.rank] * self.plane_size % every
-        return np.concatenate(self.ranks.gather(nodal[self.own][skipped::every]))
+        return np.concatenate(self.ranks.gather(on_host(nodal[self.own][skipped::every])))
 
     def finite_range(self, nodal: Array) -> tuple[float, float]:
         """The least and the greatest of the whole grid's entries, leaving out +inf."""

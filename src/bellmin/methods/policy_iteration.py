@@ -118,7 +118,10 @@ class PolicyIteration:
             self._last, self._circles = change, self._circles or self._linear.circled
             inner.append(tally.inner_iterations)
             first = first or change
-            cap = termination.span if is_setback else min(_CAP_GROWTH * cap, largest_cap)
+            cap = min(_CAP_GROWTH * cap, largest_cap)
+            if is_setback:  # The cap falls back to the values' range before this rise.
+                before_it = np.ptp(operator.grid.finite_range(values)) - rise
+                cap = min(cap, max(before_it, termination.span))
             watch(values, len(inner), termination.share_done(first, change))
             if change > RUNAWAY / 4 * termination.span:
                 break

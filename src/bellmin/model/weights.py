@@ -7,41 +7,41 @@ has only some of them. `make fit` writes the weights, from problems with exact a
 WEIGHTS = {
     # Richardson's estimate from the next coarser grid, and its median, which holds where the
     # difference happens to vanish.
-    "coarser": 1.5,
-    "usual": 0.63,
-    # The same from the grid before that, and from one with a few nodes more, since two
-    # grids may agree by luck.
-    "coarsest": 0.5,
-    "shifted": 2.5,
+    "coarser": 1.3,
+    "usual": 0.62,
+    # The same from a grid with a few nodes more than that one, since two may agree by luck.
+    "shifted": 1.2,
     # The fourth differences, by which a cubic errs between the nodes.
-    "reading": 0.18,
+    "reading": 0.31,
     # The residual of a scheme of higher order, summed along the closed loop's chain.
-    "truncation": 1.7,
-    # What interpolation adds at the ends of long steps, summed along their paths.
-    "interpolation": 1.5,
-    # What it would cost to hold each of their controls for a step more, summed likewise.
-    "holding": 0.12,
+    "truncation": 1.9,
+    # What is measured directly: how far the value is from what the closed loop pays, or from what
+    # its long steps truly do; and the change that another boundary condition makes.
+    "measured": 1.0,
+    # What it would cost to hold each control of long steps for a step more, summed along a path.
+    "holding": 0.22,
     # A cell's cost, for a marched path that grazes an obstacle, crosses a jump in the medium, or
     # ends at a corner.
-    "grazing": 0.17,
+    "grazing": 0.2,
     # How far a kink has worn down a level stretch of a set's values.
-    "plateau": 0.34,
+    "plateau": 0.5,
     # What a window's edges change in the residual, summed along the chain.
-    "edges": 4.0,
+    "edges": 2.1,
     # The height of a value, times the chance that its long steps meet an edge.
-    "edges met": 0.37,
-    # The change that another boundary condition makes.
-    "other edges": 1.2,
+    "edges met": 0.5,
 }
 
 # This share of the order of convergence that the grids show is taken to last.
-LASTING = 0.85
+LASTING = 0.7
 # This share of the grids' estimate is kept where long steps have measured their own errors.
 UNEXPLAINED = 0.2
+# An edge that holds the flow back flattens the slopes by which that is seen, by about this factor.
+FLATTENED = 2.0
 # A jump in the medium counts as so many times the value's second difference there.
 AT_A_JUMP = 15.0
-# Within a cell, a plateau varies by less than this share of the sharpest kink.
-LEVEL = 0.05
+# A plateau varies within a cell by less than this share of the sharpest kink. And the closed loop
+# is believed if it finds less than this share of what the other evidence does.
+SLIGHT = 0.05
 # A state is trusted if its chance of being held back by an edge is below this; by the tenth of it
 # at order 1, whose values diffuse as far as the chain does.
 UNLIKELY = 0.02

@@ -33,6 +33,7 @@ from bellmin.scheme.tables import Tables, compact
 from bellmin.terms.term import RunStep, Setting, Term
 
 _SAMPLES = 256  # The stencil's misfit is sought at so many states.
+_TRIED = 8  # Besides the extreme controls, so many show whether the control turns the noise.
 _NOTICEABLE = 0.01  # A misfit above this share of the covariance is warned of.
 _KICK = 0.01  # Where noise alone may decide when to stop, a step moves this share of a range.
 
@@ -177,22 +178,18 @@ def _rows(grid: Grid, function: UserFunction) -> list[Array]:
 
 
 def _usual(functions: Functions, grid: Grid) -> Tables | None:
-    """The covariance at the most correlated of the extreme controls; None if none is correlated."""
+    """The largest covariance, if it is correlated and the control only scales it."""
     if all(i == j for i, j in functions.entries):
         return None
-    x, u = (
-        general_points(functions.problem, _SAMPLES)[0],
-        extreme_controls(functions.problem.controls),
-    )
-    found = np.broadcast_arrays(
-        *functions.covariance.given(x, u[..., None], t=functions.covariance.time),
-        x[0] + u[0, :, None],
-    )
-    mixed = sum(
-        np.abs(row) for row, (i, j) in zip(found, functions.entries, strict=False) if i != j
-    )
-    best = u[:, np.sum(mixed, axis=1).argmax()]
-    rows = functions.covariance.given(grid.mesh(), best, t=functions.covariance.time)
+    covariance, (x, u) = functions.covariance, general_points(functions.problem, _SAMPLES)
+    u = np.hstack([extreme_controls(functions.problem.controls), u[:, :_TRIED]])
+    rows = covariance.given(x, u[..., None], t=covariance.time)
+    found = np.array(np.broadcast_arrays(*rows, x[0] + u[0, :, None])[:-1])
+    best = found[:, (k := np.abs(found).sum(axis=(0, 2)).argmax())][:, None]
+    lengths = np.linalg.norm(found, axis=0) * np.linalg.norm(best, axis=0)
+    if not np.allclose((found * best).sum(axis=0), lengths, atol=0):
+        return None
+    rows = covariance.given(grid.mesh(), u[:, k], t=covariance.time)
     return Tables.pack([compact(np.array(row, ndmin=grid.dimension)) for row in rows], grid.shape)
 
 

@@ -16,6 +16,7 @@ def random_grid(rng, shape):
 
 # For tests that use grids so small that the solver rightly doubts them. Any other warning fails.
 COARSE = "ignore:The grid of .* is too coarse:bellmin.AccuracyWarning"
+ROUGH = "ignore:.*the estimated error is over 10% of the value:bellmin.AccuracyWarning"
 NARROW = "ignore:The edges of the grid affect:bellmin.AccuracyWarning"
 THIN = "ignore:The target is under three nodes across:bellmin.AccuracyWarning"
 SMALL_SET = "ignore:The terminal set is too small:bellmin.AccuracyWarning"

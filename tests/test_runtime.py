@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from grids import ROUGH
 from known import PENDULUM, paper, saturated
 from numba.core import event
 
@@ -39,6 +40,7 @@ def test_two_python_threads_solve_at_once():
         assert np.array_equal(solution.values, bm.solve(problem, 241).values)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_new_problem_compiles_nothing():
     bm.solve(PENDULUM, (120, 121)).control([0, 0])
     with event.install_recorder("numba:compile") as recorder:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from grids import COARSE, OFF_NODE, drawn, seeded
+from grids import ROUGH, COARSE, OFF_NODE, drawn, seeded
 from known import cube, least_time
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -52,6 +52,7 @@ def test_a_switch_between_nodes_under_noise(nodes):
 
 @pytest.mark.filterwarnings(OFF_NODE)
 @pytest.mark.parametrize("nodes", [611, *drawn("turnpike", 100, 2000, 4)])
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_rest_at_a_corner_of_the_cost(nodes):
     goal = 0.4567
     problem = bm.Problem(

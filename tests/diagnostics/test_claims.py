@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from accuracy.classics import CLOSED_FORMS
-from grids import COARSE, drawn, seeded
+from grids import ROUGH, COARSE, drawn, seeded
 from known import PENDULUM, TRANSCRIBED, no_discount, noisy_horizon, scatter
 
 import bellmin as bm
@@ -15,6 +15,7 @@ from bellmin.diagnostics.doubts import MESSAGES, code_of
 
 
 @pytest.mark.parametrize("nodes", drawn("witness", 90, 200, 2))
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_error_covers_what_the_closed_loop_disproves(nodes):
     """A run that pays less than the value shows an error of at least the difference."""
     solution = bm.solve(PENDULUM, nodes)

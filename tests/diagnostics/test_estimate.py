@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from grids import COARSE, drawn
+from grids import ROUGH, COARSE, drawn
 from known import (
     PENDULUM,
     current,
@@ -51,6 +51,7 @@ def each_grid():
 
 
 @pytest.mark.parametrize(("name", "order", "count"), list(each_grid()))
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_error_estimate_covers_without_being_wild(name, order, count):
     (problem, exact), _, share = ESTIMATED[name]
     solution = bm.solve(problem, count, order=order)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from grids import ROUGH
 from known import (
     DOUBLE_INTEGRATOR,
     mesh,
@@ -29,6 +30,7 @@ from bellmin.diagnostics import edges
     ],
     ids=["triple integrator", "no discount", "least time", "noise", "goal outside", "horizon"],
 )
+@pytest.mark.filterwarnings(ROUGH)
 def test_trust_against_a_larger_window(problem, nodes):
     small = bm.solve(problem, nodes)
     wider = {name: (2 * axis.lo, 2 * axis.hi) for name, axis in problem.states.items()}
@@ -40,6 +42,7 @@ def test_trust_against_a_larger_window(problem, nodes):
     assert change[~trusted].max() > 2 * change[trusted].max()
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_summary_names_the_state_to_widen():
     problem = replace(no_discount()[0], states={"x": (-0.5, 0.5), "v": (-3, 3)}, discount=0.1)
     text = repr(bm.solve(problem, 41))

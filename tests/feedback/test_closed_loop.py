@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE
+from grids import ROUGH, COARSE
 from known import (
     PENDULUM,
     distance,
@@ -42,6 +42,7 @@ def integrated(solution, x0, duration):
     return solve_ivp(rates, (0, duration), [*x0, 0], rtol=1e-7, atol=1e-8).y[:, -1]
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_pendulum_pays_what_scipy_finds():
     solution, starts = bm.solve(PENDULUM, 101), np.array([[0.2, 0], [2, 0], [-1, 3.0]])
     expected = [integrated(solution, x, 15)[-1] for x in starts]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE
+from grids import ROUGH, COARSE
 from known import (
     COUPLED,
     CUBIC,
@@ -91,6 +91,7 @@ def test_noise_is_seeded_and_feedback_beats_open_loop(solution):
     assert closed < 0.8 * opened
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_leaving_the_window_ends_a_run():
     run = bm.solve(DOUBLE_INTEGRATOR, 81).simulate([1.9, 1.5])
     assert run.status == "left" and run.states[0, -1] == pytest.approx(2)

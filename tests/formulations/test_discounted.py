@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW, drawn
+from grids import ROUGH, COARSE, NARROW, drawn
 from known import (
     COUPLED,
     CUBIC,
@@ -108,6 +108,7 @@ def test_units_do_not_matter(base, what, factor):
 
 
 @pytest.mark.parametrize("d", range(1, 7))
+@pytest.mark.filterwarnings(ROUGH)
 def test_every_dimension_with_uneven_axes(d):
     problem = replace(paper.eikonal(d), states={f"s{i}": (-1, 1) for i in range(d)})
     solution = bm.solve(problem, [5 + 2 * (i % 2) for i in range(d)])
@@ -115,6 +116,7 @@ def test_every_dimension_with_uneven_axes(d):
     assert solution.value(x) == pytest.approx(paper.eikonal_value(x), abs=0.02 * (d > 2) + 1e-5)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_periodic_axis_has_no_seam():
     def ring(lo):
         return bm.Problem(

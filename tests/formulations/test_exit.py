@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, drawn
+from grids import ROUGH, COARSE, drawn
 from known import (
     ARRIVAL_TIMES,
     DOUBLE_INTEGRATOR,
@@ -114,6 +114,7 @@ def test_double_integrator():
         arrives(solution, start, 0.02)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_double_integrator_to_the_origin():
     solution = bm.solve(replace(DOUBLE_INTEGRATOR, states=cube(2, 3), target=[0, 0]), 201)
     x = scatter(solution, share=0.5)
@@ -122,6 +123,7 @@ def test_double_integrator_to_the_origin():
 
 
 @pytest.mark.parametrize("as_wall", [False, True])
+@pytest.mark.filterwarnings(ROUGH)
 def test_braking(as_wall):
     limit = (
         {"states": {"x": bm.Walls(-4, 1.5), "v": (-2, 2)}}
@@ -259,6 +261,7 @@ def test_a_dubins_car_between_obstacles():
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.filterwarnings(ROUGH)
 def test_value_iteration_with_no_discount(order):
     by_value = bm.solve(distance(2)[0], 31, method="value", order=order)
     assert by_value.values == pytest.approx(

@@ -8,7 +8,7 @@ import pytest
 from accuracy import games
 from accuracy.games import CHASE
 from accuracy.scoring import score
-from grids import COARSE, NARROW, OFF_NODE, UNTRACED, drawn, seeded
+from grids import ROUGH, COARSE, NARROW, OFF_NODE, UNTRACED, drawn, seeded
 from known import cube, fitted_order, norm, scatter
 
 import bellmin as bm
@@ -58,6 +58,7 @@ def test_an_opponent_who_is_no_weaker_is_never_caught(radius):
 
 
 @pytest.mark.parametrize("ending", [{"discount": 0.5}, {"horizon": 4}])
+@pytest.mark.filterwarnings(ROUGH)
 def test_braking_against_an_opponent(ending):
     """Half of the force is left, so the car stops within v^2."""
     problem = bm.Problem(
@@ -173,6 +174,7 @@ def test_both_players_in_closed_loop():
     assert slow.cost[-1] == pytest.approx(8, rel=1e-3)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_opponent_answers_the_control_that_it_sees():
     solution = bm.solve(games.outguessed().problem, 41)
     assert solution.disturbance([[1.0, 1.0]], u=[[0.6, -2]]) == pytest.approx(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, seeded
+from grids import ROUGH, COARSE, seeded
 from known import cube, distance, least_time, norm, point_source
 from scipy.ndimage import gaussian_filter
 
@@ -184,6 +184,7 @@ def test_order_2_round_a_rod_with_ends_in_space():
 
 
 @pytest.mark.parametrize("nodes", [50, 71, 96, 133, 162])
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_head_wave_is_covered(nodes):
     """The quickest way dips to a fast layer, and runs along it at Snell's critical angle."""
     states, depth = {"x": bm.Walls(-1, 1), "y": bm.Walls(-1, 1)}, 0.243

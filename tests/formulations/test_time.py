@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from accuracy import timed
 from accuracy.scoring import score
-from grids import COARSE, UNTRACED, drawn, seeded
+from grids import ROUGH, COARSE, UNTRACED, drawn, seeded
 from known import fitted_order
 from scipy.interpolate import CubicSpline
 
@@ -91,6 +91,7 @@ def test_a_door_that_shuts_dooms_those_who_cannot_get_out():
     assert solution.simulate([1.0]).status == "finished"
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_runs_end_in_the_terminal_set():
     solution, starts = bm.solve(THERE, 201), np.linspace(-2, 2, 9)
     runs = solution.simulate([starts])
@@ -102,12 +103,14 @@ def test_runs_end_in_the_terminal_set():
     assert solution.value([[0.05, 0.2]], 1).tolist() == [0, math.inf]
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_terminal_set_beside_a_target_and_an_obstacle():
     problem = replace(THERE, target=lambda x: 2.8 - x[0], obstacle=lambda x: abs(x[0] + 1) - 0.1)
     value = bm.solve(problem, 301).value([[-1.5, -0.6, 2.3]])
     assert value == pytest.approx([math.inf, 0.25, 0.25], rel=0.1)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_terminal_set_against_an_opponent():
     """The gap closes at 2 - 1/2."""
     game = replace(THERE, disturbances=bm.Box({"d": (-0.5, 0.5)}), dynamics=lambda x, u, d: u + d)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from grids import OFF_NODE, drawn
+from grids import ROUGH, OFF_NODE, drawn
 from known import (
     PENDULUM,
     no_discount,
@@ -27,6 +27,7 @@ def test_no_discount_with_two_resting_points(upper):
     assert bm.solve(problem, 201).value([[-1, 0.5, 1]]) == pytest.approx([0, 5 / 24, 0], abs=1e-3)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_pendulum_with_no_discount_is_the_limit_of_a_slow_one():
     none, slow = (bm.solve(replace(PENDULUM, discount=rate), (200, 201)) for rate in (0, 1e-5))
     assert none.value([math.pi, 0]) == pytest.approx(slow.value([math.pi, 0]), rel=0.01)

@@ -19,11 +19,9 @@ from bellmin.storage import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::bellmin.AccuracyWarning")
 SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 6)) // 3)
-MISSES = {
-    ("covered", "discounted", 6): "runs rest beside a border, which both grids misplace alike",
-    ("covered", "exit", 13): "the value jumps, and its error at the nodes misses that between them",
-}
-ALSO = {"undiscounted": [11]}  # Its rest is at a corner of the cost, between the nodes.
+MISSES = {}
+# The first rests at a corner of the cost, between the nodes; the others beside a border or a jump.
+ALSO = {"undiscounted": [11], "discounted": [6], "exit": [13]}
 
 
 def each_problem(invariant, kinds=PLAIN):

@@ -98,7 +98,6 @@ def test_it_digs_no_trough_at_the_foot_of_a_jump():
     assert np.median(solution.achieved(x) / fine.value(x)) < 1.003
 
 
-@pytest.mark.xfail(reason="both coarse grids misplace the value's jumps alike", strict=True)
 def test_its_error_covers_a_coarse_pendulum():
     solution, fine = solve(PENDULUM, 61), bm.solve(PENDULUM)
     x = scatter(solution, 400, 0.6)

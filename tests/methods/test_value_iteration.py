@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW
+from grids import ROUGH, COARSE, NARROW
 from known import (
     COUPLED,
     mesh,
@@ -33,6 +33,7 @@ def printed(problem, k, ratio, **options):
 
 
 @pytest.mark.parametrize(("d", "k", "iterations", "stopped", "converged"), PRINTED_SCHEME)
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_printed_scheme(d, k, iterations, stopped, converged):
     by_value = printed(paper.eikonal(d), k, RATIO[d], method="value", tol=k * k / 5)
     assert by_value.stats.iterations == iterations
@@ -42,6 +43,7 @@ def test_the_printed_scheme(d, k, iterations, stopped, converged):
     )
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_value_iteration_converges_to_the_same_fixed_point():
     solution = printed(paper.eikonal(), 0.05, RATIO[2], method="value")
     x = mesh(solution)
@@ -103,6 +105,7 @@ def test_each_minimizer_gives_the_exact_values_in_the_scheme(test, minimizer):
         assert min(found.stats.inner_iterations) >= 1
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_sphere_and_comparison_in_the_scheme():
     problem = replace(paper.eikonal(), cost=None, target=lambda x: np.hypot(*x) - 0.3)
     exact = bm.solve(problem, 33, order=1).values

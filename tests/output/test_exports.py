@@ -5,6 +5,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from grids import ROUGH
 from known import (
     saturated,
 )
@@ -51,6 +52,7 @@ def test_vti(solution, tmp_path):
     assert first == pytest.approx(solution.control(x)[0], abs=1e-9)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_vti_reads_a_focused_solution_on_even_nodes(tmp_path):
     test_vti(bm.solve(replace(saturated(2), controls=NAMED), (21, 31), focus={"x1": 1}), tmp_path)
 

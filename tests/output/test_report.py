@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW
+from grids import ROUGH, COARSE, NARROW
 from known import mesh, no_discount, noisy_horizon, paper, saturated
 from known_sets import SPREADING
 from playwright.sync_api import sync_playwright
@@ -87,6 +87,7 @@ def test_a_slider_moves_through_time(show):
     assert max(first_map(page, "[0].y")) == 0
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_large_grid_stays_under_15_mb(tmp_path):
     bm.solve(paper.eikonal(4), 27, order=1).report(tmp_path / "report.html")
     assert 6e6 < (tmp_path / "report.html").stat().st_size < 15e6

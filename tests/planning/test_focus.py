@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import drawn
+from grids import ROUGH, drawn
 from known import (
     DOUBLE_INTEGRATOR,
     PENDULUM,
@@ -50,6 +50,7 @@ def test_noise_sees_the_true_spacing():
     assert solution.value([0.1]) == pytest.approx(exact([0.1]), rel=2e-3)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_periodic_state_may_be_focused_across_its_seam():
     shifted = replace(PENDULUM, states={"theta": bm.Periodic(0, 2 * math.pi), "omega": (-8, 8)})
     one, other = (bm.solve(p, (80, 81), focus={"theta": (0, 2)}) for p in (PENDULUM, shifted))
@@ -60,6 +61,7 @@ def test_a_periodic_state_may_be_focused_across_its_seam():
 
 
 @pytest.mark.parametrize("focus", [None, {"x": 0, "v": 0}])
+@pytest.mark.filterwarnings(ROUGH)
 def test_the_answer_converges_to_the_points(focus):
     x, misses, radii = np.random.default_rng(0).uniform(-1, 1, (2, 300)), [], []
     for nodes in (101, 201, 401):
@@ -74,6 +76,7 @@ def test_the_answer_converges_to_the_points(focus):
     assert f"a ball of x ± {radii[2]:.2g}, v ± {radii[2]:.2g} stands in" in repr(solution)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_focus_helps_most_next_to_the_point():
     x = np.random.default_rng(0).uniform(-0.1, 0.1, (2, 300))
     even, focused = (
@@ -84,6 +87,7 @@ def test_a_focus_helps_most_next_to_the_point():
 
 
 @pytest.mark.parametrize("nodes", [101, *drawn("creeping", 102, 300, 2)])
+@pytest.mark.filterwarnings(ROUGH)
 def test_no_run_creeps_beside_the_ball(nodes):
     x = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 200))
     assert (bm.solve(TO_A_POINT, nodes).achieved(x) < time_to_origin(x) + 0.02).all()

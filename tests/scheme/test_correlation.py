@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from accuracy import economics
-from grids import COARSE, NARROW, seeded
+from grids import ROUGH, COARSE, NARROW, seeded
 
 import bellmin as bm
 from bellmin.scheme.correlation import Covariance
@@ -41,6 +41,7 @@ def test_the_directions_add_up_to_the_covariance(d, rank, reach):
 
 
 @pytest.mark.parametrize("focus", [None, {"x": (1, 2), "y": (4, 1)}], ids=str)
+@pytest.mark.filterwarnings(ROUGH)
 def test_one_shared_source_is_of_order_2(focus):
     coarse, fine = _errors(economics.shared_source(), (40, 80), focus=focus)
     assert coarse / fine > 3.3

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, drawn
+from grids import ROUGH, COARSE, drawn
 from known import (
     PENDULUM,
     least_time,
@@ -77,6 +77,7 @@ def test_a_solve_resumes_from_any_moment(problem, options, tmp_path, monkeypatch
     assert max(saved) > 0
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_killed_solve_resumes(tmp_path, monkeypatch):
     path, options = tmp_path / "c", ["--nodes", "61", "--method", "value", "--order", "1"]
     code = (
@@ -118,6 +119,7 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
             bm.solve(problem, 21, checkpoint=path)
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_a_change_to_any_byte_is_noticed(tmp_path):
     path = tmp_path / "c"
     bm.solve(saturated(1), 11, checkpoint=path)

@@ -16,7 +16,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray
-from grids import COARSE, UNTRACED
+from grids import ROUGH, COARSE, UNTRACED
 from known import (
     COUPLED,
     CUBIC,
@@ -335,6 +335,7 @@ def test_a_file_in_use_on_windows_loses_neither_solution(saved, tmp_path, monkey
     assert (bm.load(saved[1]).nodes, bm.load(rescued).nodes) == ((21, 21), (11, 11))
 
 
+@pytest.mark.filterwarnings(ROUGH)
 def test_loading_keeps_out_of_the_heap_where_damage_would_hang_hdf5(tmp_path):
     solution = bm.solve(replace(saturated(1), name="long " * 30_000), 11)
     solution.save(tmp_path / "s.nc")

@@ -77,8 +77,8 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     counted = finite & trusted if share else finite
     errors, lasting, values = sampled(grid, counted, error, lasting, first)
     size = quantile(np.abs(values), 0.5)
-    # A set's values cross 0 just where they matter.
-    least = size if task.is_of_sets else _SMALL * max(size, np.abs(values).mean())
+    # A set's values cross 0 just where they matter, so they are judged by their range.
+    least = np.ptp(values) if task.is_of_sets else _SMALL * max(size, np.abs(values).mean())
     vague = (errors > _VAGUE * np.maximum(np.abs(values), least)).mean()
     lowerable = np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors)
     outcome = replace(outcome, findings=outcome.findings + estimate.findings)

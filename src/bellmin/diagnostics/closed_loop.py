@@ -41,7 +41,7 @@ def can_tell(task: Task, outcome: Outcome) -> bool:
     has_geometry = (
         task.problem.target is not None or outcome.risks.size or WALLS in outcome.grid.edges
     )
-    is_plain = not (has_geometry or task.terms or task.problem.horizon or outcome.findings)
+    is_plain = not (has_geometry or task.terms or task.problem.horizon)
     return (
         is_plain and outcome.record.settled and not any(f.is_looped for f in functions.untraced())
     )

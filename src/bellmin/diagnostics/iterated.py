@@ -14,6 +14,7 @@ import numpy as np
 from bellmin.diagnostics.closed_loop import can_tell, discrepancy
 from bellmin.diagnostics.edges import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantile
+from bellmin.diagnostics.jumps import beside_jumps
 from bellmin.diagnostics.moments import moments_of
 from bellmin.diagnostics.reading import fourth_differences
 from bellmin.diagnostics.resting import lost_at_rest
@@ -61,7 +62,7 @@ def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
     return transport, controls
 
 
-def _truncation(task: Task, outcome: Outcome, transport: Transport) -> Array | float:
+def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) -> Array | float:
     """The residual at WENO5's slopes, whose signs are not trusted to cancel along a path.
 
     At order 1 the grids show the same, and do so reliably.
@@ -70,12 +71,16 @@ def _truncation(task: Task, outcome: Outcome, transport: Transport) -> Array | f
         return 0.0
     transport.follow(outcome.operator_at(0), outcome.values[0], 0.0, weno=True)
     right = np.abs(transport.chain.step, out=transport.chain.step)
-    nodes, rates = lost_at_rest(task, outcome, transport.chain.inverse)
+    if (jumps := beside_jumps(outcome.operator)) is not None:
+        rough = fourth_differences(outcome.grid, outcome.values[0], outcome.operator.limits.fixed)
+        # Half a cell costs about a quarter of the fourth difference, which two nodes share.
+        right += rough / 8 * (jumps & (transport.chain.inverse > 0))
+    nodes, rates = lost_at_rest(task, law, transport.chain.inverse)
     right[nodes] += rates * transport.chain.inverse[nodes]
     return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
 
 
-def _carried_along(task: Task, outcome: Outcome, moments: list[int]) -> _Carried:
+def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -> _Carried:
     transport, controls = _followed(outcome, task.team)
     is_clear = WINDOW not in outcome.grid.edges or (
         len(outcome.times) == 1 and flows_inward(outcome.operator_at(0), transport.chain)
@@ -83,7 +88,7 @@ def _carried_along(task: Task, outcome: Outcome, moments: list[int]) -> _Carried
     if is_large := outcome.grid.total >= _ROOMY and not is_clear:
         del controls  # The edges' linear solves are the peak of a solve's memory.
     edges = {} if is_clear else edge_effects(outcome, transport, moments)
-    truncation = _truncation(task, outcome, transport)
+    truncation = _truncation(task, outcome, law, transport)
     del transport
     return _Carried(_followed(outcome, task.team)[1] if is_large else controls, edges, truncation)
 
@@ -112,7 +117,7 @@ def _by_closed_loop(
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
     (*coarser, fine), team = outcomes, task.team
     grid, moments, last = fine.grid, moments_of(fine), coarser[-1] if coarser else None
-    controls, edges, truncation = _carried_along(task, fine, moments)
+    controls, edges, truncation = _carried_along(task, fine, law, moments)
     others: dict[str, Outcome | Moved] = dict(
         zip(("coarser", "coarsest"), coarser[::-1], strict=False)
     )

@@ -42,6 +42,13 @@ def _read(fine: SolutionData, grid: Grid) -> Array:
     return fine.values.reshape(fine.grid.nodes)[tuple(slice(None, None, k) for k in steps)].ravel()
 
 
+def _read_as_cones(fine: Outcome) -> Array:
+    """The nodes in the target, and those round its points."""
+    grid, found = fine.grid, np.zeros(fine.grid.shape, bool)
+    found[tuple(np.rint(grid.cells(fine.points[:, :-1].T)).astype(int))] = True
+    return fine.operator.limits.fixed | (grid.grown(found.ravel()) if len(fine.points) else False)
+
+
 def _followed(outcomes: Sequence[Outcome]) -> Outcome | None:
     return next((o for o in outcomes[::-1] if o.marched and o.marched.followed), None)
 
@@ -100,7 +107,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         "edges": by_edges,
     }
     parts: list[Part] = [(name, size * fading) for name, size in of_paths.items() if np.any(size)]
-    parts += [("reading", fourth_differences(fine.grid, values, fine.operator.limits.fixed))]
+    parts += [("reading", fourth_differences(fine.grid, values, _read_as_cones(fine)))]
     rounding = ROUNDING * np.abs(fine.grid.finite_range(values)).max()
     error = error_of(
         fine,

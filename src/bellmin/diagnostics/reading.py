@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.compiler.choices import where
+from bellmin.compiler.choices import greater, where
 from bellmin.compiler.devices import library_for
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
@@ -14,13 +14,20 @@ from bellmin.model.arrays import Array
 from bellmin.scheme.stencil import counts_beside
 from bellmin.scheme.weno import differences
 
+# A cubic errs by 3/128 of a smooth fourth difference, and by 1/8 of that at a kink, where it is
+# larger than the second difference. This is their ratio.
+_SMOOTH = 3 / 16
+
 
 def _along(node: Node, axis: int, dtype: Any) -> Any:
     """In an edge's own cell the reading is a parabola, which errs by the third difference."""
-    third = differences(differences(differences(node.line("values", axis, HALO, dtype))))
-    fourth, (ahead, behind) = differences(third), counts_beside(node, axis)
+    second = differences(differences(node.line("values", axis, HALO, dtype)))
+    third, (ahead, behind) = differences(second), counts_beside(node, axis)
+    fourth = differences(third)
     found = where(ahead == 1, fourth[0], where(behind == 1, fourth[2], fourth[1]))
     found = abs(where(ahead == 0, third[0], where(behind == 0, third[3], found)))
+    curvature = abs(where(ahead == 0, second[1], where(behind == 0, second[3], second[2])))
+    found *= where(found < curvature, greater(found / curvature, _SMOOTH), 1.0)
     return where((ahead + behind > 0) & (found < np.inf), found, 0.0)
 
 
@@ -33,7 +40,7 @@ def _kernel(dimension: int, dtype: Any) -> Kernel:
 
 
 def fourth_differences(grid: Grid, values: Array, given: Array | None = None) -> Array:
-    """Their sizes, summed over the axes. At a kink they are about twice its second difference.
+    """Their sizes, summed over the axes. They count in full only at a kink.
 
     Those that span a `given` value are left out, since the reading knows of a target's own kink.
     """

@@ -1,8 +1,8 @@
 """What coarser grids say of the error (Richardson).
 
 If the error falls as the spacing to the power p, a grid of r times the spacing differs from the
-finest by r^p - 1 times the finest's error. Two such grids give p. It is believed from 1/2, which is
-the order of numerical diffusion, up to the scheme's own. Grids are compared at the coarser one's
+finest by r^p - 1 times the finest's error. Two such grids give p. It is believed from 1 up to the
+scheme's own order, and only a share of it is taken to last. Grids are compared at the coarser one's
 nodes, where interpolation adds the least.
 """
 
@@ -23,7 +23,7 @@ from bellmin.model.weights import LASTING
 USED = 3  # So many grids give two differences, and so an order.
 TELLING = 10  # What rests on fewer nodes, or on so few along an axis, is mostly chance.
 _SAMPLES = 10_000  # So many nodes give a mean and a median.
-_DIFFUSION = 0.5
+_DIFFUSION = 0.5  # This is the order of numerical diffusion at a border.
 _ORDERS = np.linspace(0.05, 3, 60)
 Part = tuple[str, Array | float]  # a key of `WEIGHTS`, and its size at the finest grid's nodes
 
@@ -112,7 +112,7 @@ def convergence_of(found: Mapping[str, Difference], best: float) -> Convergence 
         growths = (before.ratio**_ORDERS - 1) / (last.ratio**_ORDERS - 1)
         order = float(np.interp(before.mean / last.mean, growths, _ORDERS))
         is_telling = min(before.grid.ranged_nodes) >= TELLING and round(last.ratio) >= 2
-    believed = max(LASTING * min(order, best), _DIFFUSION)
+    believed = min(LASTING * max(min(order, best), 1.0), best)
     return Convergence(last.mean, believed, order if is_telling else math.inf)
 
 

@@ -61,14 +61,14 @@ def solve_at(
 
 
 def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) -> Outcome:
-    """Own up to the constant that resting beside the true resting point has added, if it is large.
+    """Own up to the constant that resting beside the true resting point has added.
 
     Order 2 removes some of it, so only what the lowest value still shows above the floor counts.
     """
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     offset = max(min(excess, 2 * (lowest - floor)), 0.0)
-    if not offset > NOTICEABLE * (highest - lowest) > 0:
-        return outcome
-    facts = {"place": least.place, "point": least.point, "offset": offset}
-    findings = *outcome.findings, Finding("rest-adds-offset", facts)
-    return replace(outcome, known_error=outcome.known_error + offset, findings=findings)
+    owned_up = replace(outcome, known_error=outcome.known_error + offset)
+    if offset > NOTICEABLE * (highest - lowest) > 0:
+        facts = {"place": least.place, "point": least.point, "offset": offset}
+        return replace(owned_up, findings=(*outcome.findings, Finding("rest-adds-offset", facts)))
+    return outcome if least.is_smooth else owned_up

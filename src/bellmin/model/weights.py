@@ -7,7 +7,7 @@ has only some of them. `make fit` writes the weights, from problems with exact a
 WEIGHTS = {
     # Richardson's estimate from the next coarser grid, and its median, which holds where the
     # difference happens to vanish.
-    "coarser": 1.3,
+    "coarser": 1.5,
     "usual": 0.62,
     # The same from a grid with a few nodes more than that one, since two may agree by luck.
     "shifted": 1.2,

@@ -1,6 +1,7 @@
 """Grids for tests: of random shapes, and with node counts that are drawn from a seed."""
 
 import numpy as np
+import pytest
 
 import bellmin as bm
 from bellmin.grid.grid import Grid
@@ -23,6 +24,19 @@ SMALL_SET = "ignore:The terminal set is too small:bellmin.AccuracyWarning"
 OFF_NODE = "ignore:The resting point near:bellmin.AccuracyWarning"
 # For functions that are meant to have no tape.
 UNTRACED = "ignore:.* could not be traced:bellmin.PerformanceWarning"
+
+
+class VagueError(AssertionError):
+    """An error estimate is too large to be of much use."""
+
+
+# For a known miss of sharpness alone. A failure to cover still fails the test.
+IS_VAGUE = pytest.mark.xfail(reason="over ten times the true error", raises=VagueError, strict=True)
+
+
+def assert_sharp(estimated, true):
+    if not estimated <= 10 * true:
+        raise VagueError(f"{estimated:.3g} against {true:.3g}")
 
 
 def seeded(*name):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, OFF_NODE, drawn, seeded
+from grids import COARSE, OFF_NODE, ROUGH, drawn, seeded
 from known import cube, least_time
 from scipy.integrate import quad
 from scipy.optimize import brentq

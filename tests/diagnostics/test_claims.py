@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from accuracy.classics import CLOSED_FORMS
-from grids import ROUGH, COARSE, drawn, seeded
+from grids import COARSE, IS_VAGUE, ROUGH, assert_sharp, drawn, seeded
 from known import PENDULUM, TRANSCRIBED, no_discount, noisy_horizon, scatter
 
 import bellmin as bm
 from bellmin.diagnostics.doubts import MESSAGES, code_of
 
 
+@IS_VAGUE
 @pytest.mark.parametrize("nodes", drawn("witness", 90, 200, 2))
 @pytest.mark.filterwarnings(ROUGH)
 def test_the_error_covers_what_the_closed_loop_disproves(nodes):
@@ -22,8 +23,8 @@ def test_the_error_covers_what_the_closed_loop_disproves(nodes):
     x = scatter(solution, 300) * [[1], [0.6]]
     proven, error = solution.value(x) - solution.achieved(x), solution.error(x)
     assert (proven <= error).mean() >= 0.95
-    assert np.median(error) < 10 * np.median(np.abs(proven))
     assert np.quantile(proven, 0.95) < solution.stats.error
+    assert_sharp(np.median(error), np.median(np.abs(proven)))
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE
+from grids import COARSE, ROUGH
 from known import (
     COUPLED,
     CUBIC,

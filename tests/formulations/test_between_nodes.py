@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, seeded
+from grids import COARSE, seeded
 from known import least_time, norm
 from polygons import Rectangles
 
@@ -108,7 +108,7 @@ def test_runs_keep_clear_in_any_medium(kind):
 
 
 @pytest.mark.parametrize("seed", [7, 12, 33, 58, 60, 79])
-@pytest.mark.filterwarnings(ROUGH)
+@pytest.mark.filterwarnings(COARSE)
 def test_runs_round_the_tips_of_thin_walls(seed):
     """Scenes in which a run meets a tip square on, within a step of the waypoint behind it."""
     rng = np.random.default_rng(seed)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, drawn
+from grids import COARSE, ROUGH, drawn
 from known import (
     ARRIVAL_TIMES,
     DOUBLE_INTEGRATOR,

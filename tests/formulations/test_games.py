@@ -8,7 +8,7 @@ import pytest
 from accuracy import games
 from accuracy.games import CHASE
 from accuracy.scoring import score
-from grids import ROUGH, COARSE, NARROW, OFF_NODE, UNTRACED, drawn, seeded
+from grids import COARSE, NARROW, OFF_NODE, ROUGH, UNTRACED, drawn, seeded
 from known import cube, fitted_order, norm, scatter
 
 import bellmin as bm

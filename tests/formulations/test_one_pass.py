@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, seeded
+from grids import COARSE, ROUGH, seeded
 from known import cube, distance, least_time, norm, point_source
 from scipy.ndimage import gaussian_filter
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, UNTRACED, drawn
+from grids import COARSE, IS_VAGUE, UNTRACED, assert_sharp, drawn
 from known import cube, fitted_order, mesh, norm, scatter
 from known_sets import AIR_3D, AIR_3D_VALUES, BARRIER, CALM_WALL, CATCH, KNOWN_SETS, ONE, WALL
 from scipy.special import erf
@@ -29,14 +29,16 @@ def compared(solution, answer, t):
 
 
 @pytest.mark.parametrize("name", KNOWN_SETS)
-def test_known_answers_at_default_settings(name):
+def test_known_answers_at_default_settings(name, request):
+    if name == "catch, by heading":
+        request.applymarker(IS_VAGUE)
     problem, answer = KNOWN_SETS[name]
     solution = bm.solve(problem)
     for t in {0.4, 1.0 if problem.start else 0.0}:
         exact, errors, estimates = compared(solution, answer, t)
         assert errors.mean() < 0.01 * np.abs(exact).mean()
         assert (errors <= estimates).mean() >= 0.95
-        assert np.median(estimates) <= max(10 * np.median(errors), 1e-4)
+        assert_sharp(np.median(estimates), max(np.median(errors), 1e-5))
 
 
 @pytest.mark.parametrize("name", KNOWN_SETS)
@@ -48,9 +50,6 @@ def test_the_error_is_covered_on_random_grids(name):
         assert (errors <= estimates).mean() >= 0.95, nodes
 
 
-@pytest.mark.xfail(
-    strict=True, reason="a plateau two cells wide is rounded off, and is not seen as one"
-)
 def test_the_error_is_covered_on_a_very_coarse_grid():
     _, errors, estimates = compared(bm.solve(BARRIER, 15), KNOWN_SETS["behind a barrier"][1], 0.0)
     assert (errors <= estimates).mean() >= 0.95

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from accuracy import timed
 from accuracy.scoring import score
-from grids import ROUGH, COARSE, UNTRACED, drawn, seeded
+from grids import COARSE, ROUGH, UNTRACED, drawn, seeded
 from known import fitted_order
 from scipy.interpolate import CubicSpline
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from grids import ROUGH, OFF_NODE, drawn
+from grids import OFF_NODE, ROUGH, drawn
 from known import (
     PENDULUM,
     no_discount,

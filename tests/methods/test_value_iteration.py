@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, NARROW
+from grids import COARSE, NARROW, ROUGH
 from known import (
     COUPLED,
     mesh,

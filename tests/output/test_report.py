@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import ROUGH, COARSE, NARROW
+from grids import COARSE, NARROW, ROUGH
 from known import mesh, no_discount, noisy_horizon, paper, saturated
 from known_sets import SPREADING
 from playwright.sync_api import sync_playwright

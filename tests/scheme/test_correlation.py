@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from accuracy import economics
-from grids import ROUGH, COARSE, NARROW, seeded
+from grids import COARSE, NARROW, ROUGH, seeded
 
 import bellmin as bm
 from bellmin.scheme.correlation import Covariance

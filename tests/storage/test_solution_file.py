@@ -16,7 +16,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray
-from grids import ROUGH, COARSE, UNTRACED
+from grids import COARSE, ROUGH, UNTRACED
 from known import (
     COUPLED,
     CUBIC,

@@ -39,7 +39,7 @@ from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
-from bellmin.model.weights import HARMLESS, SLIGHT, WEIGHTS
+from bellmin.model.weights import HARMLESS, SLIGHT, UNEXPLAINED, WEIGHTS
 
 _ROOMY = 300_000  # With fewer nodes, time matters more than memory.
 _POOR = 1e-3  # of the values' median height
@@ -99,8 +99,8 @@ def _median(grid: Grid, size: Array | float) -> float:
 
 def _by_closed_loop(
     task: Task, fine: Outcome, law: Law, last: Difference, truncation: Array | float
-) -> Array | None:
-    """Its discrepancy, if that shows the other evidence to be far too large.
+) -> tuple[Array, float] | None:
+    """Its discrepancy, if that is far below the other evidence; and the share of that to keep.
 
     A law that rests in the wrong place pays just what its value says. So that must be at the floor.
     """
@@ -111,7 +111,8 @@ def _by_closed_loop(
         return None
     fronts = carried(with_neighbours(last.grid, last.at_nodes), last.grid, grid, task.team)
     found = discrepancy(task, fine, law, fronts)
-    return found if _median(grid, found) < SLIGHT * shared else None
+    kept = (_median(grid, found) / (UNEXPLAINED * shared)) ** 2
+    return (found, kept) if kept < 1 else None
 
 
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
@@ -146,11 +147,20 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         )
         if measured is not None:
             # The closed loop measures the error that most states share, but its lattice misses a
-            # front. So the other evidence keeps only what stands out, and its least possible size.
+            # front. So the other evidence keeps mainly what stands out, and its least possible
+            # size.
             parts = chain(
-                ((name, np.maximum(size - _median(grid, size), 0)) for name, size in parts),
+                (
+                    (
+                        name,
+                        np.maximum(
+                            size - (1 - measured[1]) * _median(grid, size), measured[1] * size
+                        ),
+                    )
+                    for name, size in parts
+                ),
                 parts_from_grids(grid, values, found, Convergence(0.0, order), team),
-                [("measured", measured)],
+                [("measured", measured[0])],
             )
         yield from parts
 

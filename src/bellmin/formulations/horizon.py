@@ -49,6 +49,10 @@ _STEEP = 8
 # The last interval is then halved up to so often. Beyond that, the grid is the limit.
 _MOST_HALVINGS = 16
 _MORE_WHEN_TIMED = 4  # Functions that take the time have about so many times as many slices.
+# Slices that bend by more than this are read wrongly by about 1%. There are then so many times
+# more.
+_BENT, _DENSER = 0.1, 4
+_TRIED, _SAMPLES = 9, 500  # That is judged at so many slices and nodes.
 _ROUGH_BELOW = 9  # With fewer slices, reading between them is off by about 1%.
 
 
@@ -114,9 +118,36 @@ def _halvings(task: Task, terminal_range: float) -> int:
     return min(math.ceil(math.log2(_STEEP * excess)), _MOST_HALVINGS) if excess > 1 else 0
 
 
+def _bend_in_time(grid: Grid, slices: Array) -> float:
+    """How far a slice usually lies from between its neighbours, as a share of its own spread.
+
+    A constant does not count, since the law does not see it.
+    """
+    found = []
+    for k in np.linspace(1, len(slices) - 2, _TRIED * (len(slices) > 2)).astype(int):
+        before, here, after = (grid.sample(each, _SAMPLES) for each in slices[k - 1 : k + 2])
+        if (known := before + here + after < np.inf).any() and (spread := here[known].std()):
+            found.append((before[known] - 2 * here[known] + after[known]).std() / spread)
+    return float(np.median(found)) if found else 0.0
+
+
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
+    """If the values swing between the slices, as an oscillator's do, it is solved with more."""
+    found, denser = _stepped(task, grid, final, monitor, 1), 1
+    room = _room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
+    while final and _bend_in_time(grid, found.values) > _BENT:
+        if len(found.times) >= room:
+            finding = Finding("few-slices", {"count": len(found.times)})
+            return replace(found, findings=(*(f for f in found.findings if f != finding), finding))
+        if len(found.times) > found.record.iterations / 2:  # The grid is the limit.
+            break
+        found = _stepped(task, grid, final, monitor.without_memory(), denser := denser * _DENSER)
+    return found
+
+
+def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int) -> Outcome:
     horizon, snapshots = task.problem.horizon, Snapshots(task, grid)
     assert horizon is not None
     placed, crashed = snapshots.at(horizon), snapshots.crashed(0.0, 0.0)
@@ -149,7 +180,7 @@ def solve_grid(
     count = _room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
     if not isinstance(state, HorizonState) or not _fits(state, count, risks, varies, feasible.risk):
-        moments = _moments(task, grid, terminal, final)
+        moments = _moments(task, grid, terminal, final, denser)
         count, level = min(count, len(moments)), goal.first_level(crashed) if goal else np.zeros(0)
         nodal = (
             terminal,
@@ -222,10 +253,10 @@ def _fits(state: HorizonState, count: int, risks: Array, varies: bool, risk: Arr
     return len(state.slices) <= count and alike and state.risk.shape == risk.shape
 
 
-def _moments(task: Task, grid: Grid, terminal: Array, final: bool) -> Array:
+def _moments(task: Task, grid: Grid, terminal: Array, final: bool, denser: int) -> Array:
     assert task.problem.horizon is not None
     lowest, highest = grid.finite_range(terminal)
-    intervals = even_intervals(task, grid.nodes, final)
+    intervals = denser * even_intervals(task, grid.nodes, final)
     moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
     halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
     moments = np.insert(moments, 1, halved)

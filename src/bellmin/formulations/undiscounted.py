@@ -92,7 +92,8 @@ def infinite_value(task: Task, rate: float, final: bool) -> ProblemError:
     return (ProblemError if final else GridTooCoarse)(
         f"With no discount the value is {'minus ' * ((rate < 0) != maximize)}infinite: from some "
         f"states the running {what} never dies away (it stays near {abs(rate):.2g} in size). Add a "
-        f"discount, a horizon or a target, or make the {what} 0 where the system can rest."
+        f"discount, a horizon or a target, or make the {what} 0 where the system can rest. If it "
+        "can, widen the ranges: an edge may keep some states from getting there."
     )
 
 

@@ -119,9 +119,11 @@ class PolicyIteration:
             inner.append(tally.inner_iterations)
             first = first or change
             cap = min(_CAP_GROWTH * cap, largest_cap)
-            if is_setback:  # The cap falls back to the values' range before this rise.
-                before_it = np.ptp(operator.grid.finite_range(values)) - rise
-                cap = min(cap, max(before_it, termination.span))
+            if is_setback:  # The cap falls back to the values' extent before this rise.
+                extent = np.ptp(
+                    [*operator.grid.finite_range(values), operator.grid.finite_range(start)[0]]
+                )
+                cap = min(cap, max(extent - rise, termination.span))
             watch(values, len(inner), termination.share_done(first, change))
             if change > RUNAWAY / 4 * termination.span:
                 break

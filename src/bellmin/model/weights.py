@@ -7,40 +7,41 @@ has only some of them. `make fit` writes the weights, from problems with exact a
 WEIGHTS = {
     # Richardson's estimate from the next coarser grid, and its median, which holds where the
     # difference happens to vanish.
-    "coarser": 1.5,
-    "usual": 0.62,
+    "coarser": 1.3,
+    "usual": 0.66,
     # The same from a grid with a few nodes more than that one, since two may agree by luck.
-    "shifted": 1.2,
+    "shifted": 1.1,
     # The fourth differences, by which a cubic errs between the nodes.
-    "reading": 0.31,
+    "reading": 0.87,
     # The residual of a scheme of higher order, summed along the closed loop's chain.
-    "truncation": 1.9,
+    "truncation": 0.94,
     # What is measured directly: how far the value is from what the closed loop pays, or from what
     # its long steps truly do; and the change that another boundary condition makes.
     "measured": 1.0,
     # What it would cost to hold each control of long steps for a step more, summed along a path.
-    "holding": 0.22,
+    "holding": 0.23,
     # A cell's cost, for a marched path that grazes an obstacle, crosses a jump in the medium, or
     # ends at a corner.
-    "grazing": 0.2,
+    "grazing": 0.23,
     # How far a kink has worn down a level stretch of a set's values.
-    "plateau": 0.5,
+    "plateau": 0.51,
     # What a window's edges change in the residual, summed along the chain.
-    "edges": 2.1,
+    "edges": 2.0,
     # The height of a value, times the chance that its long steps meet an edge.
-    "edges met": 0.5,
+    "edges met": 0.51,
 }
 
 # This share of the order of convergence that the grids show is taken to last.
 LASTING = 0.7
 # This share of the grids' estimate is kept where long steps have measured their own errors.
+# And the closed loop lowers the other evidence if it finds less than this share of it.
 UNEXPLAINED = 0.2
 # An edge that holds the flow back flattens the slopes by which that is seen, by about this factor.
 FLATTENED = 2.0
 # A jump in the medium counts as so many times the value's second difference there.
 AT_A_JUMP = 15.0
-# A plateau varies within a cell by less than this share of the sharpest kink. And the closed loop
-# is believed if it finds less than this share of what the other evidence does.
+# A plateau varies within a cell by less than this share of the sharpest kink. And the least value
+# is at its floor if it is within this share of the usual error.
 SLIGHT = 0.05
 # A state is trusted if its chance of being held back by an edge is below this; by the tenth of it
 # at order 1, whose values diffuse as far as the chain does.

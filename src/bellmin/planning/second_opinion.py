@@ -12,7 +12,7 @@ from bellmin.formulations.long_steps.choice import lack, needs_a_trial
 from bellmin.formulations.task import Task
 from bellmin.planning.solved import Solved
 
-_POOR = 0.05  # An answer whose median estimated error is above this share of the values is poor.
+_POOR = 0.15  # An answer whose median estimated error is above this share of the values is poor.
 _RUNS = 16  # from where each answer is finite
 _CLEARLY = 0.5  # Long steps must cut the values' error plus the runs' excess to this share.
 

@@ -21,6 +21,9 @@ from bellmin.methods.semi_lagrangian.system import System
 
 FAR = 1e6  # This stands for the clearance of a path that has nothing to meet.
 MARGIN = 0.01  # A path keeps so many cells from an obstacle, so that its law does not touch it.
+# The boundary is usually near its estimate, so a bracket is cut at this share, so many times. The
+# last share outweighs rounding.
+_BRACKETED, _NARROWINGS, _DEEPER = 0.25, 5, 1e-3
 _NEVER = 2.0  # A share of a step that is past its end.
 
 
@@ -65,6 +68,19 @@ def off_walls(node: Node, system: System, x: Sequence[Any]) -> Any:
     return found
 
 
+def _within(node: Node, system: System, place: Callable[[Any], Any], near: Any, inside: Any) -> Any:
+    """A share that is surely in the target, whose terminal cost may jump at its boundary."""
+
+    def closer(_: Any, bracket: Any) -> Any:
+        near, inside = bracket
+        middle = near + _BRACKETED * (inside - near)
+        return chosen(
+            system.at(node, "target", *place(middle)) <= 0, (near, middle), (middle, inside)
+        )
+
+    return node.repeat(_NARROWINGS, (near, inside), closer)[1] + _DEEPER
+
+
 def watched(
     node: Node, system: System, place: Callable[[Any], tuple[list[Any], Any]]
 ) -> tuple[Any, Any]:
@@ -91,6 +107,11 @@ def watched(
             )
             enters = counts & (lesser(start, least) <= 0)
             share = where(enters, where(start > 0, vertex * start / (start - least), 0.0), 1.0)
+            if system.pays_to_arrive:
+                within = _within(
+                    node, system, lambda s: place((j - 3 + s) * spacing), share, vertex
+                )
+                share = node.seldom(enters, within, share)
             arrival = where(enters, (j - 3 + share) * spacing, arrival)
         for levels in [obstacles] * bool(system.obstacle) + [walls] * (WALLS in system.axes.edges):
             least, vertex = dip(levels)

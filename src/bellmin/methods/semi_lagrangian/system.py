@@ -133,6 +133,7 @@ class System(NamedTuple):
     terminal_set: Structure | None = None
     stopping_cost: Structure | None = None
     has_point: bool = False  # whether the whole target is one point
+    pays_to_arrive: bool = False
 
     def at(self, node: Node, label: str, x: Sequence[Any], t: Any) -> Any:
         """One of the functions of the state and the time, at the nearest state on the grid."""
@@ -234,5 +235,6 @@ def system_of(
         of_state("terminal_cost", functions.terminal_cost, price),
         **others,
         has_point=has_point,
+        pays_to_arrive=functions.pays_to_end and functions.target is not None,
     )
     return system, given

@@ -1,0 +1,44 @@
+"""The quick part of the survey of generated problems, and the fit of the weights."""
+
+import numpy as np
+import pytest
+from accuracy.families import FITTED, HELD_OUT
+from accuracy.fit import fitted
+from accuracy.scoring import COVERED
+from accuracy.survey import Solve, solved
+
+from bellmin.model import weights
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [*FITTED, *HELD_OUT])
+def test_a_problem_of_each_family_is_right_and_covered(family, request):
+    if family == "ridge":
+        reason = "its rest lies on the window's edge, whose small effect is taken for none"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    found = solved(family, 24)
+    assert np.median(found.wrong[found.counted]) < 0.1 or "inaccurate" in found.doubts
+    assert found.covered >= COVERED or not found.claims_to_cover
+
+
+@pytest.mark.parametrize("family", ["dead zone", "current", "braking", "noise in time"])
+def test_the_parts_that_a_survey_records_make_up_the_error(family):
+    found = solved(family, 24)
+    parts = sum(weights.WEIGHTS[name] * size for name, size in found.parts.items())
+    assert (parts <= found.error * (1 + 1e-4)).all()
+    assert np.median(parts / found.error) > 0.5
+
+
+def test_the_fit_finds_the_part_that_explains_the_error():
+    rng, solves = np.random.default_rng(0), []
+    for k in range(60):
+        parts = {name: rng.lognormal(-5, 1, 200) for name in ("coarser", "reading")}
+        error = sum(weights.WEIGHTS[name] * size for name, size in parts.items())
+        solves.append(Solve(k, "", [], 3 * parts["coarser"], error, error > 0, 1, parts))
+    found = fitted(solves)
+    assert 3 < found["coarser"] < 30 and found["reading"] < found["coarser"] / 3
+
+
+def test_the_estimate_has_at_most_twenty_constants():
+    numbers = [each for each in vars(weights).values() if isinstance(each, float)]
+    assert len(weights.WEIGHTS) + len(numbers) <= 20

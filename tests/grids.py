@@ -34,6 +34,9 @@ class VagueError(AssertionError):
 IS_VAGUE = pytest.mark.xfail(reason="over ten times the true error", raises=VagueError, strict=True)
 
 
+UNCOVERED = pytest.mark.xfail(reason="it covers under 95%", raises=AssertionError, strict=True)
+
+
 def assert_sharp(estimated, true):
     if not estimated <= 10 * true:
         raise VagueError(f"{estimated:.3g} against {true:.3g}")

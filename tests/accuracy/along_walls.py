@@ -81,5 +81,4 @@ def lander(thrust=6000.0, exhaust=3000.0, height=5.0, speed=2.0):
         cost=lambda x, u: u[0] / exhaust,
         target=lambda x: np.maximum(x[0] - height, abs(x[1]) - speed),
     )
-    misses = {"drives badly": "it brakes a little early, since its control is held for long"}
-    return Case(problem, truth, [(200, 1800), (-50, 0), (1200, 1500)], 2e-2, misses=misses)
+    return Case(problem, truth, [(200, 1800), (-50, 0), (1200, 1500)], 2e-2)

@@ -3,7 +3,7 @@
 import pytest
 from accuracy.classics import CLASSICS, CLOSED_FORMS, ECONOMICS
 from accuracy.scoring import score
-from grids import drawn, seeded
+from grids import UNCOVERED, drawn, seeded
 
 import bellmin as bm
 
@@ -27,12 +27,16 @@ def test_the_default_answer_is_right_and_says_so(name):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    reason="policy iteration's estimate covers under 95% on this grid",
-    raises=AssertionError,
-    strict=True,
+@pytest.mark.parametrize(
+    ("name", "nodes"),
+    [
+        ("chase", 65),
+        ("correlated", 256),
+        ("circling", 149),
+        pytest.param("liquidation", 1101, marks=UNCOVERED),
+        pytest.param("soft landing", 116, marks=UNCOVERED),
+    ],
 )
-@pytest.mark.parametrize(("name", "nodes"), [("chase", 65), ("correlated", 256), ("circling", 149)])
 def test_grids_that_agree_by_luck_are_covered(name, nodes):
     case = CLASSICS[name]
     assert score(case, *case.sample(seeded(name, 0)), nodes).faults(case, by_default=False) == []

@@ -6,6 +6,7 @@ from accuracy.families import FITTED, HELD_OUT
 from accuracy.fit import fitted
 from accuracy.scoring import COVERED
 from accuracy.survey import Solve, solved
+from grids import UNCOVERED
 
 from bellmin.model import weights
 
@@ -19,6 +20,19 @@ def test_a_problem_of_each_family_is_right_and_covered(family, request):
     found = solved(family, 24)
     assert np.median(found.wrong[found.counted]) < 0.1 or "inaccurate" in found.doubts
     assert found.covered >= COVERED or not found.claims_to_cover
+
+
+@pytest.mark.slow
+@UNCOVERED
+@pytest.mark.parametrize(("family", "seed"), [("noisy game", 26), ("game in time", 29)])
+def test_the_games_that_a_survey_has_missed_are_covered(family, seed):
+    assert solved(family, seed).covered >= COVERED
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="a window's corner holds some states, and all are refused", strict=True)
+def test_a_turned_regulator_with_no_discount_is_not_refused():
+    assert isinstance(solved("no discount", 25), Solve)
 
 
 @pytest.mark.parametrize("family", ["dead zone", "current", "braking", "noise in time"])

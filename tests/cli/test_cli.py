@@ -1,5 +1,6 @@
 """The command line, and the bundled examples."""
 
+import contextlib
 import csv
 import io
 import json
@@ -11,6 +12,7 @@ import sys
 
 import numpy as np
 import pytest
+from grids import ROUGH
 from known import dubins_to_disc, paper
 from scipy.linalg import solve_continuous_are
 
@@ -84,7 +86,10 @@ KNOWN = {
 )
 def test_each_example_solves_to_a_known_number(name, run):
     x, value, within = KNOWN[name]
-    assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]
+    # The Dubins car's value is right, but its estimate is so large that it warns.
+    warns = pytest.warns(bm.AccuracyWarning, match="over 10%")
+    with warns if name == "dubins" else contextlib.nullcontext():
+        assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]
     found = json.loads(run(f"query out.nc --at {','.join(map(str, x))} --json"))
     assert found["value"] == pytest.approx(value, rel=within)
     assert found["trusted"] and found["error"] >= 0
@@ -262,6 +267,7 @@ def test_reproduce_quick(run, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(ROUGH)
 def test_minimisation_gives_a_better_control_than_comparison():
     from bellmin.paper.page import as_printed
     from bellmin.paper.tables import NEWTON, errors

@@ -49,10 +49,13 @@ def test_they_are_not_the_default_where_nothing_swings_or_the_control_may_chatte
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["circling", "sliding", "car to a pose", "lander"])
-def test_in_few_states_they_replace_a_poor_default_answer(name):
+def test_in_few_states_they_replace_a_poor_default_answer(name, request):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))
-    assert found.off < case.within and found.covered >= 0.95 and not found.doubts
+    assert found.off < case.within and found.covered >= 0.95
+    if reason := case.misses.get("warns"):
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert not found.doubts
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,8 @@ def touches(x, y, heading):
 
 @pytest.fixture(scope="module")
 def parking():
-    return bm.solve(bundled("parking"))
+    with pytest.warns(bm.AccuracyWarning, match="over 10%"):
+        return bm.solve(bundled("parking"))
 
 
 def test_the_car_parks_and_touches_nothing(parking):

@@ -223,11 +223,14 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         10 * _tolerance(task, sweeps, found.progress, False),
     )
     best, held = (sweeps.residuals(values, policy, goes_on, each) for each in (SOLVING, UNCHANGED))
+    # A control that is held past a switch may miss the target, and lose far more than a step's
+    # cost. That says nothing of what the step before it has lost.
+    most = found.stage.tuning.step * task.scales.cost_rate
     checks = {
         name: summed(sweeps, values, policy, own, (least, math.inf), tolerance)
         for name, own, least in (
             ("discrepancy", best, -math.inf),
-            ("holding", np.maximum(best - held, 0), 0.0),
+            ("holding", np.clip(best - held, 0, most), 0.0),
         )
     }
     if WINDOW in sweeps.scheme.grid.edges:

@@ -13,7 +13,6 @@ import bellmin as bm
 
 SHARED = np.array([[0.5, 0], [0.27, 0.130767]])
 AT_AN_EDGE = {"vague": "Its error is an edge's effect, whose bound is 10 to 20 times that."}
-AT_A_KINK = {"vague": "It allows for where in a cell the strike lies, and is 13 times the error."}
 PLANE = {
     "states": {"x": (-2, 2), "y": (-2, 2)},
     "controls": bm.Box({"u": (-10, 10), "v": (-10, 10)}),
@@ -88,7 +87,6 @@ def american_put():
         1e-3,
         doubt=5e-5,
         count=40,
-        misses=AT_A_KINK,
     )
 
 

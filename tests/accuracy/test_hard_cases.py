@@ -208,7 +208,7 @@ def test_the_law_pumps_an_oscillator_over_a_long_horizon(monkeypatch):
 
 
 @pytest.mark.filterwarnings(ROUGH)
-@pytest.mark.parametrize(("method", "within"), zip(METHODS, [1e-6, 1e-6, 0.05], strict=True))
+@pytest.mark.parametrize(("method", "within"), list(zip(METHODS, [1e-6, 1e-6, 0.05], strict=True)))
 def test_a_run_reaches_a_target_on_a_wall(method, within):
     solution = bm.solve(least_time(states=ROOM, target=lambda x: 2 - x[0]), 81, method=method)
     run = solution.simulate([1, 0], 5)

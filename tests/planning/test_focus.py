@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import ROUGH, drawn
+from grids import COARSE, ROUGH, drawn
 from known import (
     DOUBLE_INTEGRATOR,
     PENDULUM,
@@ -50,7 +50,7 @@ def test_noise_sees_the_true_spacing():
     assert solution.value([0.1]) == pytest.approx(exact([0.1]), rel=2e-3)
 
 
-@pytest.mark.filterwarnings(ROUGH)
+@pytest.mark.filterwarnings(ROUGH, COARSE)
 def test_a_periodic_state_may_be_focused_across_its_seam():
     shifted = replace(PENDULUM, states={"theta": bm.Periodic(0, 2 * math.pi), "omega": (-8, 8)})
     one, other = (bm.solve(p, (80, 81), focus={"theta": (0, 2)}) for p in (PENDULUM, shifted))

@@ -16,7 +16,7 @@ from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome
 from bellmin.grid.grid import WINDOW
 from bellmin.model.arrays import Array
-from bellmin.model.weights import FLATTENED, HARMLESS, UNLIKELY, WEIGHTS
+from bellmin.model.weights import FLATTENED, HARMLESS, IN_DOUBT, UNLIKELY, WEIGHTS
 from bellmin.scheme.chain import Chain
 from bellmin.scheme.evaluation import Scratch, Workspace, minimize, prepare_terms, take_slopes
 from bellmin.scheme.operator import Operator
@@ -25,6 +25,7 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 24  # The effects are carried through time in so
 _SPANNED = 6  # Between those, each spans so many of the solve's own.
 # This is a share of the largest entry, which is at an edge. The trusted nodes' are far less.
 _TOLERANCE = 1e-5
+_ROUGHLY = 1e-3  # for a chance that is only compared with a threshold
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class EdgeEffects:
 class _Pressure:
     nodes: Array  # where an edge holds the state back
     steered: Array  # for each, whether the control would leave, and not only the noise
+    forced: Array  # for each, whether no control can keep it inside
     defect: Array  # for each, the size of what the edge changes in the residual
     shares: Array  # for each axis, how much of its edges that is
 
@@ -107,7 +109,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
     only_stops = operator.limits.upper is not None and not is_game
     is_free = np.zeros(len(nodes), bool)
     chooses_noise = covariance is not None and covariance.tables is None
-    forced = np.zeros((2 * grid.dimension * (is_game or only_stops), len(nodes)), np.float32)
+    forced = np.zeros((2 * grid.dimension, len(nodes)), np.float32)
 
     def each_batch(scratch: Scratch, span: slice) -> Array:
         batch, here = scratch.batch, slice(*nodes.searchsorted([span.start, span.stop]))
@@ -129,7 +131,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
     slow = grid.ranks.max(np.max(work.each(operator, each_batch), axis=0)) / np.array(grid.nodes)
     if operator.stencil.border is not None:
         defect[np.isin(nodes, operator.stencil.border.nodes)] = 0.0
-    (pushing, steered), shares = np.zeros((2, len(nodes)), dtype=bool), np.zeros(grid.dimension)
+    pushing, steered, stuck = np.zeros((3, len(nodes)), dtype=bool)
+    shares = np.zeros(grid.dimension)
     shaken = [operator.shaken(axis)[nodes] for axis in range(grid.dimension * only_stops)]
     for axis, side, face in grid.faces(WINDOW):  # the ranks differ in these
         stride, count = np.prod(grid.shape[axis + 1 :], dtype=int), grid.shape[axis]
@@ -141,6 +144,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
         if only_stops:  # no rate is paid beyond the edge, so a flow is no worse than the noise
             drifts = shaken[axis] & (forced[2 * axis + side] > slow[axis]) & is_free
         steered |= pressed & ~drifts
+        stuck |= pressed & ~drifts & (forced[2 * axis + side] > slow[axis])
         pressed = pressed | (on_face & (defect > 0) & (is_game or chooses_noise))
         if operator.terms.noise is not None and not chooses_noise:
             within = nodes // (stride * count) * stride + nodes % stride
@@ -153,7 +157,9 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
             defect, pressed = defect + left_out, pressed | (left_out > 0)
         pushing |= pressed
         shares[axis] += pressed.sum() * grid.nodes[axis]
-    return _Pressure(nodes[pushing], steered[pushing], defect[pushing], grid.ranks.sum(shares))
+    return _Pressure(
+        nodes[pushing], steered[pushing], stuck[pushing], defect[pushing], grid.ranks.sum(shares)
+    )
 
 
 def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
@@ -162,7 +168,13 @@ def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
     kept = ~stops[nodes] | (pressure.defect * chain.inverse[nodes] > chain.step[nodes])
     stops[nodes[kept]] = False
     chain.inverse[stops] = 0.0
-    return _Pressure(nodes[kept], pressure.steered[kept], pressure.defect[kept], pressure.shares)
+    return _Pressure(
+        nodes[kept],
+        pressure.steered[kept],
+        pressure.forced[kept],
+        pressure.defect[kept],
+        pressure.shares,
+    )
 
 
 def flows_inward(operator: Operator, chain: Chain) -> bool:
@@ -185,6 +197,7 @@ def edge_effects(
     """What the edges have done, at those of these time slices at which an edge matters."""
     grid, last = outcome.grid, len(outcome.times) - 1
     error, chance = np.zeros((2, grid.size), np.float32)
+    stuck: Array | None = None  # the chance of meeting a forced node
     worst_axis, later, found = None, last, {}
     steps = min(max(outcome.record.iterations // _SPANNED, _FEWEST_STEPS), _MOST_STEPS)
     evenly = np.linspace(0, max(last - 1, 0), steps).round().astype(int).tolist()
@@ -216,8 +229,18 @@ def edge_effects(
         share = WEIGHTS["edges"] * error[nodes] * UNLIKELY / (harmless or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _TOLERANCE)
+        if stuck is not None or not grid.ranks.all(not pressure.forced.any()):
+            np.multiply(0.0 if stuck is None else stuck, inverse, out=right)
+            right *= per_time
+            right[nodes] = pressure.forced
+            stuck = transport.solve(right, _ROUGHLY).astype(np.float32)
         if k in moments:
             trusted = chance < UNLIKELY / (10 if outcome.operator.stencil.order == 1 else 1)
-            trusted |= FLATTENED * WEIGHTS["edges"] * error < harmless  # however likely it is
+            # An edge that changes little may be met. But a state that is forced against one stays
+            # there, which levels the value and hides the change, even if that is infinite.
+            is_harmless = FLATTENED * WEIGHTS["edges"] * error < harmless
+            if stuck is not None:  # The few steps through time spread a chance far more widely.
+                is_harmless &= stuck < (IN_DOUBT if last else UNLIKELY)
+            trusted |= is_harmless
             found[k] = EdgeEffects(error.copy() if k else error, trusted, worst_axis)
     return found

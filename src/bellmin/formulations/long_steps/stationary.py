@@ -230,7 +230,7 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         name: summed(sweeps, values, policy, own, (least, math.inf), tolerance)
         for name, own, least in (
             ("discrepancy", best, -math.inf),
-            ("holding", np.clip(best - held, 0, most), 0.0),
+            ("holding", np.minimum(np.maximum(best - held, 0), most), 0.0),
         )
     }
     if WINDOW in sweeps.scheme.grid.edges:

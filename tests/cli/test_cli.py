@@ -1,6 +1,5 @@
 """The command line, and the bundled examples."""
 
-import contextlib
 import csv
 import io
 import json
@@ -84,16 +83,17 @@ KNOWN = {
         if name not in MACHINES
     ],
 )
-def test_each_example_solves_to_a_known_number(name, run):
+@pytest.mark.filterwarnings(ROUGH)
+def test_each_example_solves_to_a_known_number(name, run, request):
     x, value, within = KNOWN[name]
-    # The Dubins car's value is right, but its estimate is so large that it warns.
-    warns = pytest.warns(bm.AccuracyWarning, match="over 10%")
-    with warns if name == "dubins" else contextlib.nullcontext():
-        assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]
+    assert json.loads(run(f"solve {name} -o out.nc --json"))["converged"]
     found = json.loads(run(f"query out.nc --at {','.join(map(str, x))} --json"))
     assert found["value"] == pytest.approx(value, rel=within)
     assert found["trusted"] and found["error"] >= 0
     assert found["control"] or "[controls]" not in bundled()[name]
+    if name == "dubins":
+        request.applymarker(pytest.mark.xfail(reason="it is right, yet warns", strict=True))
+    assert "inaccurate" not in bm.load("out.nc").stats.doubts
 
 
 def test_from_an_example_to_a_controller(run, tmp_path):

@@ -2,22 +2,23 @@
 
 import numpy as np
 import pytest
-from accuracy.families import FITTED, HELD_OUT
+from accuracy.families import FITTED, HELD_OUT, generated
 from accuracy.fit import fitted
 from accuracy.scoring import COVERED
 from accuracy.survey import Solve, solved
 from grids import UNCOVERED
 
+import bellmin as bm
 from bellmin.model import weights
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [*FITTED, *HELD_OUT])
-def test_a_problem_of_each_family_is_right_and_covered(family, request):
-    if family == "ridge":
-        reason = "its rest lies on the window's edge, whose small effect is taken for none"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_a_problem_of_each_family_is_right_and_covered(family):
     found = solved(family, 24)
+    if not found.counted.any():
+        assert family == "ridge" and "edges" in found.doubts  # Its rest lies beyond the window.
+        return
     assert np.median(found.wrong[found.counted]) < 0.1 or "inaccurate" in found.doubts
     assert found.covered >= COVERED or not found.claims_to_cover
 
@@ -30,9 +31,29 @@ def test_the_games_that_a_survey_has_missed_are_covered(family, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("ridge", 13), *(("ridge, long steps", seed) for seed in (10, 13, 17, 19))],
+)
+def test_the_paths_to_a_rest_on_an_edge_are_distrusted_or_covered(family, seed):
+    found = solved(family, seed)
+    assert not found.claims_to_cover or found.covered >= COVERED
+
+
+@pytest.mark.slow
 @pytest.mark.xfail(reason="a window's corner holds some states, and all are refused", strict=True)
-def test_a_turned_regulator_with_no_discount_is_not_refused():
+def test_policy_iteration_does_not_refuse_a_turned_regulator_with_no_discount():
     assert isinstance(solved("no discount", 25), Solve)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [11, 15])
+def test_by_default_it_is_solved_and_what_a_corner_holds_is_not_trusted(seed):
+    exact, x = generated("no discount", seed)
+    solution = bm.solve(exact.problem, 101)
+    trusted = solution.trusted(x)
+    assert trusted.mean() > 0.6
+    assert (abs(solution.value(x) - exact.value(x)) <= solution.error(x))[trusted].all()
 
 
 @pytest.mark.parametrize("family", ["dead zone", "current", "braking", "noise in time"])

@@ -153,10 +153,9 @@ HEATER = bm.Problem(
 @pytest.mark.parametrize("nodes", [11, 100, 101, None])
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_with_no_free_rest_the_value_is_unbounded(method, nodes, request):
-    if (method, nodes) in {("policy", 11), ("semi-lagrangian", 100), ("semi-lagrangian", None)}:
-        reason = "it fails to settle, or warns of a coarse grid, without naming the cause"
-        raises = bm.NotConverged, bm.AccuracyWarning
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=raises, strict=True))
+    if (method, nodes) == ("policy", 11):
+        reason = "it fails to settle, without naming the cause"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=bm.NotConverged, strict=True))
     with pytest.raises(bm.ProblemError, match="never dies away"):
         bm.solve(HEATER, nodes, method=method)
 
@@ -164,6 +163,29 @@ def test_with_no_free_rest_the_value_is_unbounded(method, nodes, request):
 def test_a_rest_that_chatters_for_free_is_one():
     solution = bm.solve(replace(HEATER, cost=lambda x, u: (x[0] - 20) ** 2), 101)
     assert solution.value([21]) == pytest.approx(1000 * np.log(1.1) - 95, rel=0.05)
+
+
+def test_long_steps_say_that_they_cannot_chatter():
+    with pytest.raises(bm.ProblemError, match=r'chattering, give method="policy"'):
+        bm.solve(replace(HEATER, cost=lambda x, u: (x[0] - 20) ** 2), 101, method="semi-lagrangian")
+
+
+@pytest.mark.filterwarnings("ignore::bellmin.AccuracyWarning")
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("beyond", [0.05, 0.3])
+def test_a_best_rest_beyond_the_window_is_not_trusted(method, beyond):
+    """Without the edge the value is p times the squared distance from that rest."""
+    centre, p = np.array([[2 + beyond], [0.3]]), (4.25**0.5 - 0.5) / 2
+    problem = bm.Problem(
+        states={"x": (-2, 2), "y": (-2, 2)},
+        controls=bm.Box({"u": (-5, 5), "v": (-5, 5)}),
+        dynamics=lambda x, u: u,
+        cost=lambda x, u: (x[0] - centre[0, 0]) ** 2 + (x[1] - centre[1, 0]) ** 2 + u @ u,
+        discount=0.5,
+    )
+    solution, x = bm.solve(problem, 151, method=method), seeded(beyond).uniform(-2, 2, (2, 400))
+    is_covered = abs(solution.value(x) - p * ((x - centre) ** 2).sum(axis=0)) <= solution.error(x)
+    assert is_covered[solution.trusted(x)].all() and not solution.trusted([1.9, 0.3])
 
 
 def test_a_rest_at_a_kink_in_the_dynamics():

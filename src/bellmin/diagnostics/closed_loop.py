@@ -21,7 +21,7 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.plant import Plant, Stepper
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid import cells
-from bellmin.grid.grid import WALLS, Grid
+from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team, spans
 from bellmin.model.arrays import Array
 
@@ -36,15 +36,8 @@ _LONGEST_PATH = 40  # The sum is taken over so many crossings of the grid.
 
 
 def can_tell(task: Task, outcome: Outcome) -> bool:
-    """Where the grid alters the geometry, the closed loop is misled just as the value is."""
-    functions = task.functions
-    has_geometry = (
-        task.problem.target is not None or outcome.risks.size or WALLS in outcome.grid.edges
-    )
-    is_plain = not (has_geometry or task.terms or task.problem.horizon)
-    return (
-        is_plain and outcome.record.settled and not any(f.is_looped for f in functions.untraced())
-    )
+    """Of a problem with no geometry, by which the closed loop would be misled as the value is."""
+    return outcome.record.settled and not any(f.is_looped for f in task.functions.untraced())
 
 
 def _segments(law: Law, plant: Plant, x: Array, flow: Array, steps: int, slowest: float) -> Array:

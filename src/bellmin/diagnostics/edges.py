@@ -8,6 +8,7 @@ carried along the chain, says by about how much. With a horizon, both are carrie
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +36,14 @@ class EdgeEffects:
     worst_axis: int
 
 
-@dataclass(frozen=True)
-class _Pressure:
+class _Pressure(NamedTuple):
     nodes: Array  # where an edge holds the state back
-    steered: Array  # for each, whether the control would leave, and not only the noise
-    forced: Array  # for each, whether no control can keep it inside
+    steered: Array  # for each, whether the control would clearly leave, and not only the noise
+    stuck: Array  # for each, whether the state stays: it cannot turn back, or it rests there
     defect: Array  # for each, the size of what the edge changes in the residual
-    shares: Array  # for each axis, how much of its edges that is
+
+    def among(self, chosen: Array) -> "_Pressure":
+        return _Pressure(*(each[chosen] for each in self))
 
 
 @loop
@@ -98,18 +100,22 @@ def _diffusion_left_out(
     return np.maximum(np.nan_to_num(found, posinf=0.0), np.finfo(np.float32).tiny * (variance > 0))
 
 
-def _pressure(operator: Operator, values: Array, work: Workspace, fading: float) -> _Pressure:
+def _pressure(
+    operator: Operator, values: Array, work: Workspace, fading: float, may_rest: bool
+) -> tuple[_Pressure, Array]:
+    """With it comes, for each axis, how much of its edges is pressed."""
     grid, windows = operator.grid, operator.grid.edges == WINDOW
     on_edge = np.zeros(grid.shape, dtype=bool)
     for _, _, face in grid.faces(WINDOW):
         on_edge[face] = True
     nodes = grid.own_nodes(on_edge.ravel() & ~operator.limits.fixed)
-    defect, flow = np.zeros(len(nodes)), np.zeros((grid.dimension, len(nodes)), np.float32)
+    defect = np.zeros(len(nodes))
+    held_flow, flow = np.zeros((2, grid.dimension, len(nodes)), np.float32)
     is_game, covariance = operator.hamiltonian.minimizer.is_game, operator.terms.covariance
     only_stops = operator.limits.upper is not None and not is_game
     is_free = np.zeros(len(nodes), bool)
     chooses_noise = covariance is not None and covariance.tables is None
-    forced = np.zeros((2 * grid.dimension, len(nodes)), np.float32)
+    least_outflow = np.zeros((2 * grid.dimension, len(nodes)), np.float32)
 
     def each_batch(scratch: Scratch, span: slice) -> Array:
         batch, here = scratch.batch, slice(*nodes.searchsorted([span.start, span.stop]))
@@ -118,7 +124,8 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
         minimize(operator, scratch, span)
         prepare_terms(operator, values, np.zeros(grid.dimension), batch, span)
         held_back, is_free[here] = _hamiltonian(scratch, at), batch.cost[at] == 0
-        for side, row in enumerate(forced):
+        held_flow[:, here] = batch.flow[:, at]
+        for side, row in enumerate(least_outflow):
             row[here] = batch.towards(side)[at]
         _continued(windows, scratch.unit_rates, batch.count, batch.slopes)
         prepare_terms(operator, values, np.zeros(0), batch, span)
@@ -132,20 +139,20 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
     if operator.stencil.border is not None:
         defect[np.isin(nodes, operator.stencil.border.nodes)] = 0.0
     pushing, steered, stuck = np.zeros((3, len(nodes)), dtype=bool)
+    rests = (np.abs(held_flow.T) <= slow).all(axis=1) & may_rest
     shares = np.zeros(grid.dimension)
     shaken = [operator.shaken(axis)[nodes] for axis in range(grid.dimension * only_stops)]
     for axis, side, face in grid.faces(WINDOW):  # the ranks differ in these
         stride, count = np.prod(grid.shape[axis + 1 :], dtype=int), grid.shape[axis]
         on_face = nodes // stride % count == face[-1] % count
-        pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis])
-        if is_game:
-            pressed |= on_face & (forced[2 * axis + side] > slow[axis])
+        must_leave = on_face & (least_outflow[2 * axis + side] > slow[axis])
+        pressed = on_face & ((1 - 2 * side) * flow[axis] > slow[axis]) | (must_leave & is_game)
         drifts = np.zeros(len(nodes), bool)
         if only_stops:  # no rate is paid beyond the edge, so a flow is no worse than the noise
-            drifts = shaken[axis] & (forced[2 * axis + side] > slow[axis]) & is_free
+            drifts = shaken[axis] & must_leave & is_free
         steered |= pressed & ~drifts
-        stuck |= pressed & ~drifts & (forced[2 * axis + side] > slow[axis])
-        pressed = pressed | (on_face & (defect > 0) & (is_game or chooses_noise))
+        stuck |= pressed & ~drifts & (must_leave | rests)
+        pressed |= on_face & (defect > 0) & (is_game or chooses_noise)
         if operator.terms.noise is not None and not chooses_noise:
             within = nodes // (stride * count) * stride + nodes % stride
             inward = np.zeros(grid.size // count)
@@ -157,9 +164,7 @@ def _pressure(operator: Operator, values: Array, work: Workspace, fading: float)
             defect, pressed = defect + left_out, pressed | (left_out > 0)
         pushing |= pressed
         shares[axis] += pressed.sum() * grid.nodes[axis]
-    return _Pressure(
-        nodes[pushing], steered[pushing], stuck[pushing], defect[pushing], grid.ranks.sum(shares)
-    )
+    return _Pressure(nodes, steered, stuck, defect).among(pushing), grid.ranks.sum(shares)
 
 
 def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
@@ -168,13 +173,7 @@ def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
     kept = ~stops[nodes] | (pressure.defect * chain.inverse[nodes] > chain.step[nodes])
     stops[nodes[kept]] = False
     chain.inverse[stops] = 0.0
-    return _Pressure(
-        nodes[kept],
-        pressure.steered[kept],
-        pressure.forced[kept],
-        pressure.defect[kept],
-        pressure.shares,
-    )
+    return pressure.among(kept)
 
 
 def flows_inward(operator: Operator, chain: Chain) -> bool:
@@ -197,7 +196,8 @@ def edge_effects(
     """What the edges have done, at those of these time slices at which an edge matters."""
     grid, last = outcome.grid, len(outcome.times) - 1
     error, chance = np.zeros((2, grid.size), np.float32)
-    stuck: Array | None = None  # the chance of meeting a forced node
+    stuck: Array | None = None  # the chance of meeting a node at which the state is stuck
+    may_rest = not last and outcome.operator.terms.noise is None
     worst_axis, later, found = None, last, {}
     steps = min(max(outcome.record.iterations // _SPANNED, _FEWEST_STEPS), _MOST_STEPS)
     evenly = np.linspace(0, max(last - 1, 0), steps).round().astype(int).tolist()
@@ -207,8 +207,8 @@ def edge_effects(
         grid.exchange(values)
         left = outcome.times[-1] - outcome.times[k]
         fading = operator.terms.discount + (1 / left if left else 0.0)
-        pressure = _pressure(operator, values, transport.work, fading)
-        worst_axis = int(pressure.shares.argmax()) if pressure.shares.any() else worst_axis
+        pressure, shares = _pressure(operator, values, transport.work, fading, may_rest)
+        worst_axis = int(shares.argmax()) if shares.any() else worst_axis
         if worst_axis is None:
             continue
         transport.follow(operator.without_upper(), values, duration)
@@ -220,6 +220,12 @@ def edge_effects(
         right *= per_time
         right[nodes] += pressure.defect * inverse[nodes]
         np.abs(transport.solve(right, _TOLERANCE), out=error, casting="same_kind")
+        if stuck is not None or not grid.ranks.all(not pressure.stuck.any()):
+            inverse[nodes[pressure.stuck]] = 0.0
+            np.multiply(0.0 if stuck is None else stuck, inverse, out=right)
+            right *= per_time
+            right[nodes[pressure.stuck]] = 1.0
+            stuck = transport.solve(right, _ROUGHLY).astype(np.float32)
         # Noise gets everywhere in the end, so a node that only noise pushes counts by its error.
         lowest, highest = grid.finite_range(values)
         inverse[nodes] = 0.0
@@ -229,15 +235,10 @@ def edge_effects(
         share = WEIGHTS["edges"] * error[nodes] * UNLIKELY / (harmless or 1.0)
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _TOLERANCE)
-        if stuck is not None or not grid.ranks.all(not pressure.forced.any()):
-            np.multiply(0.0 if stuck is None else stuck, inverse, out=right)
-            right *= per_time
-            right[nodes] = pressure.forced
-            stuck = transport.solve(right, _ROUGHLY).astype(np.float32)
         if k in moments:
             trusted = chance < UNLIKELY / (10 if outcome.operator.stencil.order == 1 else 1)
-            # An edge that changes little may be met. But a state that is forced against one stays
-            # there, which levels the value and hides the change, even if that is infinite.
+            # An edge that changes little may be met. But a state that stays on one levels
+            # the value and hides the change, even if that is infinite.
             is_harmless = FLATTENED * WEIGHTS["edges"] * error < harmless
             if stuck is not None:  # The few steps through time spread a chance far more widely.
                 is_harmless &= stuck < (IN_DOUBT if last else UNLIKELY)

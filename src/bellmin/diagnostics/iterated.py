@@ -1,11 +1,14 @@
 """The evidence about a solve by iteration or by time stepping.
 
 It comes from the coarser grids and their variants, and from what the closed loop's chain carries
-to each state: the scheme's truncation error, and the effect of the edges. Where that comes to much,
-runs of the closed loop may show that it is less.
+to each state: the scheme's truncation error, and the effect of the edges.
+
+In a plain problem the truncation error is all that there is, and it is measured on the finest grid
+itself. The coarser grid, which is often far worse than its spacing would suggest, then only backs
+it up. Where both come to much, runs of the closed loop may show that it is less.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -36,7 +39,7 @@ from bellmin.diagnostics.variants import shifted, with_other_edges
 from bellmin.feedback.law import Law
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import WINDOW, Grid
+from bellmin.grid.grid import WALLS, WINDOW, Grid
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
 from bellmin.model.weights import HARMLESS, SLIGHT, UNEXPLAINED, WEIGHTS
@@ -53,6 +56,11 @@ class _Carried(NamedTuple):
     truncation: Array | float
 
 
+class _Run(NamedTuple):
+    discrepancy: Array
+    kept: float  # the share of the other evidence
+
+
 def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
     """The closed loop's chain and its nodal controls, at time 0."""
     operator = outcome.operator_at(0)
@@ -62,16 +70,29 @@ def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
     return transport, controls
 
 
+def _is_plain(task: Task, outcome: Outcome) -> bool:
+    """Whether the scheme errs in its slopes alone, and not in a border, in time or in a term."""
+    has_geometry = (
+        task.problem.target is not None or outcome.risks.size or WALLS in outcome.grid.edges
+    )
+    return not (has_geometry or task.terms or task.problem.horizon)
+
+
 def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) -> Array | float:
     """The residual at WENO5's slopes, whose signs are not trusted to cancel along a path.
 
-    At order 1 the grids show the same, and do so reliably.
+    At order 1 the grids show the same, and do so reliably. Paths to a target meet and pass along
+    kinks, where WENO5 is no better than the scheme, so only a jump or a rest counts there.
     """
     if len(outcome.times) > 1 or task.options.order == 1:
         return 0.0
-    transport.follow(outcome.operator_at(0), outcome.values[0], 0.0, weno=True)
+    jumps, has_target = beside_jumps(outcome.operator), task.problem.target is not None
+    if has_target and jumps is None and not task.problem.discount:
+        return 0.0
+    transport.follow(outcome.operator_at(0), outcome.values[0], 0.0, weno=not has_target)
     right = np.abs(transport.chain.step, out=transport.chain.step)
-    if (jumps := beside_jumps(outcome.operator)) is not None:
+    right *= not has_target
+    if jumps is not None:
         rough = fourth_differences(outcome.grid, outcome.values[0], outcome.operator.limits.fixed)
         # Half a cell costs about a quarter of the fourth difference, which two nodes share.
         right += rough / 8 * (jumps & (transport.chain.inverse > 0))
@@ -98,89 +119,91 @@ def _median(grid: Grid, size: Array | float) -> float:
 
 
 def _by_closed_loop(
-    task: Task, fine: Outcome, law: Law, last: Difference, truncation: Array | float
-) -> tuple[Array, float] | None:
-    """Its discrepancy, if that is far below the other evidence; and the share of that to keep.
+    task: Task, fine: Outcome, law: Law, found: dict[str, Difference], truncation: Array | float
+) -> _Run | None:
+    """None unless its discrepancy is far below the other evidence.
 
     A law that rests in the wrong place pays just what its value says. So that must be at the floor.
     """
-    grid, values = fine.grid, fine.values[0]
+    grid, values, last = fine.grid, fine.values[0], found["coarser"]
     shared, lowest = max(last.median, _median(grid, truncation)), grid.finite_range(values)[0]
     is_poor = shared > _POOR * (_median(grid, values) - lowest)
     if not (can_tell(task, fine) and is_poor and lowest - fine.bounds[0, 0] < SLIGHT * shared):
         return None
     fronts = carried(with_neighbours(last.grid, last.at_nodes), last.grid, grid, task.team)
-    found = discrepancy(task, fine, law, fronts)
-    kept = (_median(grid, found) / (UNEXPLAINED * shared)) ** 2
-    return (found, kept) if kept < 1 else None
+    measured = discrepancy(task, fine, law, fronts)
+    kept = (_median(grid, measured) / (UNEXPLAINED * shared)) ** 2
+    return _Run(measured, kept) if kept < 1 else None
+
+
+def _lowered(parts: Iterable[Part], grid: Grid, kept: float) -> Iterator[Part]:
+    """The closed loop measures the error that most states share, but its lattice misses a front.
+
+    So of the other evidence only the share `kept` stays, and whatever stands out.
+    """
+    for name, size in parts:
+        yield name, np.maximum(size - (1 - kept) * _median(grid, size), kept * size)
+
+
+def _by_edges(
+    fine: Outcome, k: int, effects: EdgeEffects | None, both: Sequence[Outcome], team: Team
+) -> tuple[dict[str, Array | float], Array]:
+    """The edges' parts at a slice, and the nodes that they leave trusted.
+
+    `both` are a coarser grid's outcomes under two boundary conditions, or are empty.
+    """
+    grid = fine.grid
+    parts: dict[str, Array | float] = {"edges": effects.error if effects else 0.0}
+    trusted = effects.trusted if effects else np.ones(grid.size, bool)
+    if both:
+        held, free = (each.values_at(fine.times[k]) for each in both)
+        change = difference(grid, both[0].grid, held, free, None).at_nodes
+        parts["measured"] = change = carried(change, both[0].grid, grid, team)
+        trusted = trusted & (change <= HARMLESS * np.ptp(grid.finite_range(fine.values[k])))
+    return parts, trusted
 
 
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
     (*coarser, fine), team = outcomes, task.team
     grid, moments, last = fine.grid, moments_of(fine), coarser[-1] if coarser else None
     controls, edges, truncation = _carried_along(task, fine, law, moments)
+    is_plain, order = _is_plain(task, fine), scheme_order(task, fine)
+    only_backs_up = is_plain and task.options.order > 1 and last is not None
     others: dict[str, Outcome | Moved] = dict(
         zip(("coarser", "coarsest"), coarser[::-1], strict=False)
     )
-    moved, freed = (
-        (shifted(task, last, again), with_other_edges(task, last, again)) if last else (None, None)
-    )
+    moved = shifted(task, last, again) if last and not only_backs_up else None
     others |= {"shifted": moved} if moved else {}
+    both = (last, freed) if last and (freed := with_other_edges(task, last, again)) else ()
 
-    def differences_at(k: int) -> dict[str, Difference]:
-        theirs = {name: (o.grid, o.values_at(fine.times[k])) for name, o in others.items()}
-        return differences_from(
-            grid, fine.values[k], theirs, edges[k].trusted if k in edges else None, team
-        )
+    def from_grids(
+        k: int, found: dict[str, Difference], convergence: Convergence | None
+    ) -> Iterator[Part]:
+        for name, size in parts_from_grids(grid, fine.values[k], found, convergence, team):
+            yield "backing" if only_backs_up else name, size
 
-    first, order = differences_at(0), scheme_order(task, fine)
-    convergence = convergence_of(first, order)
-    measured = (
-        _by_closed_loop(task, fine, law, first["coarser"], truncation) if convergence else None
-    )
+    def parts_at(k: int, found: dict[str, Difference]) -> Iterator[Part]:
+        yield "reading", fourth_differences(grid, fine.values[k], fine.operator.limits.fixed)
+        parts = chain(from_grids(k, found, convergence), [("truncation", truncation)])
+        if is_plain and last and (run := _by_closed_loop(task, fine, law, found, truncation)):
+            yield from _lowered(parts, grid, run.kept)
+            yield from from_grids(k, found, Convergence(0.0, order))  # the least that they allow
+            yield "measured", run.discrepancy
+        else:
+            yield from parts
 
-    def parts_at(k: int) -> Iterator[Part]:
-        values, found = fine.values[k], differences_at(k) if k else first
-        yield "reading", fourth_differences(grid, values, fine.operator.limits.fixed)
-        parts = chain(
-            parts_from_grids(grid, values, found, convergence, team), [("truncation", truncation)]
-        )
-        if measured is not None:
-            # The closed loop measures the error that most states share, but its lattice misses a
-            # front. So the other evidence keeps mainly what stands out, and its least possible
-            # size.
-            parts = chain(
-                (
-                    (
-                        name,
-                        np.maximum(
-                            size - (1 - measured[1]) * _median(grid, size), measured[1] * size
-                        ),
-                    )
-                    for name, size in parts
-                ),
-                parts_from_grids(grid, values, found, Convergence(0.0, order), team),
-                [("measured", measured[0])],
-            )
-        yield from parts
-
-    errors, trusted = (
-        np.empty((len(moments), grid.size), np.float32),
-        np.ones((len(moments), grid.size), bool),
-    )
-    lasting = np.zeros(grid.size, np.float32)
+    errors, trusted = (np.empty((len(moments), grid.size), kind) for kind in (np.float32, bool))
     for j, k in enumerate(moments):
-        by_edges: dict[str, Array | float] = {"edges": edges[k].error if k in edges else 0.0}
-        trusted[j] &= edges[k].trusted if k in edges else True
-        if last and freed:
-            held, free = (each.values_at(fine.times[k]) for each in (last, freed))
-            change = difference(grid, last.grid, held, free, None).at_nodes
-            by_edges["measured"] = change = carried(change, last.grid, grid, team)
-            trusted[j] &= change <= HARMLESS * np.ptp(grid.finite_range(fine.values[k]))
-        lasting += 0.0 if k else sum(WEIGHTS[name] * size for name, size in by_edges.items())
-        errors[j] = error_of(fine, k, chain(by_edges.items(), parts_at(k)))
+        by_edges, trusted[j] = _by_edges(fine, k, edges.get(k), both, team)
+        grid.exchange(trusted[j])
+        theirs = {name: (o.grid, o.values_at(fine.times[k])) for name, o in others.items()}
+        counted = trusted[j] if k in edges or both else None
+        found = differences_from(grid, fine.values[k], theirs, counted, team)
+        if not j:
+            convergence, lasting = convergence_of(found, order), np.zeros(grid.size, np.float32)
+            lasting += sum(WEIGHTS[name] * size for name, size in by_edges.items())
+        errors[j] = error_of(fine, k, chain(by_edges.items(), parts_at(k, found)))
         with_undecided(errors[j], fine, last, k, team)
         grid.exchange(errors[j])
-        grid.exchange(trusted[j])
     widen = grid.names[edges[0].worst_axis] if 0 in edges else None
     return Estimate(moments, errors, trusted, convergence, controls, widen, lasting, moved)

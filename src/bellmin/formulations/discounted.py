@@ -57,13 +57,16 @@ def solve_at(
     operator = operator.within(floor, ceiling)
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs, excess)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
-    return _with_offset(outcome, excess, floor, least) if excess else outcome
+    return _with_offset(task, outcome, excess, floor, least) if excess else outcome
 
 
-def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) -> Outcome:
+def _with_offset(
+    task: Task, outcome: Outcome, excess: float, floor: float, least: Least
+) -> Outcome:
     """Own up to the constant that resting beside the true resting point has added.
 
     Order 2 removes some of it, so only what the lowest value still shows above the floor counts.
+    A small one is left to the estimate, unless that cannot see it: at a corner, and at order 1.
     """
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     offset = max(min(excess, 2 * (lowest - floor)), 0.0)
@@ -71,4 +74,4 @@ def _with_offset(outcome: Outcome, excess: float, floor: float, least: Least) ->
     if offset > NOTICEABLE * (highest - lowest) > 0:
         facts = {"place": least.place, "point": least.point, "offset": offset}
         return replace(owned_up, findings=(*outcome.findings, Finding("rest-adds-offset", facts)))
-    return outcome if least.is_smooth else owned_up
+    return outcome if least.is_smooth or task.options.order > 1 else owned_up

@@ -50,6 +50,10 @@ _ROUND_ONE = 3  # The nodes of one resting point lie within so many cells of it.
 _LASTING = 1e-5
 
 
+class SomeNeverRest(ProblemError):
+    """There is a free rest, but some states do not get there. A window's edge may be to blame."""
+
+
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
@@ -83,15 +87,20 @@ def solve_grid(
     excess = (least.at_node - least.value) / discount * (not pinned)
     posed = Stationary(placed, feasible, operator, risks, budget, None, excess, regulator)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
-    return _without_offset(task, outcome, work, least, 0.0 if pinned else least.difference, final)
+    if rate := _lasting_rate(task, outcome, least, 0.0 if pinned else least.difference):
+        error = infinite_value(task, rate, final)
+        raise SomeNeverRest(*error.args) if pinned and final else error
+    return _without_offset(outcome, work, least)
 
 
 def infinite_value(task: Task, rate: float, final: bool) -> ProblemError:
+    """An infinite `rate` gives only its sign."""
+    size = f" (it stays near {abs(rate):.2g} in size)" * math.isfinite(rate)
     maximize = task.functions.original.maximize
     what = "reward" if maximize else "cost"
     return (ProblemError if final else GridTooCoarse)(
         f"With no discount the value is {'minus ' * ((rate < 0) != maximize)}infinite: from some "
-        f"states the running {what} never dies away (it stays near {abs(rate):.2g} in size). Add a "
+        f"states the running {what} never dies away{size}. Add a "
         f"discount, a horizon or a target, or make the {what} 0 where the system can rest. If it "
         "can, widen the ranges: an edge may keep some states from getting there."
     )
@@ -187,17 +196,16 @@ def _resting_value(outcome: Outcome, work: Workspace) -> float:
     return float(max(grid.ranks.gather((chain.inverse[slowest], values[slowest])))[1])
 
 
-def _without_offset(
-    task: Task, outcome: Outcome, work: Workspace, least: Least, excused: float, final: bool
-) -> Outcome:
-    """Take out the constant that resting between nodes has added, or refuse an infinite value.
-
-    `excused` is the lasting cost that the grid alone may be to blame for.
-    """
+def _lasting_rate(task: Task, outcome: Outcome, least: Least, excused: float) -> float:
+    """The running cost that never dies away, or 0. The grid alone may be to blame for `excused`."""
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     rate = outcome.operator.terms.discount * (highest if highest > -lowest else lowest)
-    if abs(rate) > excused + _LASTING * task.scales.cost_rate * (least.value == 0):
-        raise infinite_value(task, rate, final)
+    return rate * (abs(rate) > excused + _LASTING * task.scales.cost_rate * (least.value == 0))
+
+
+def _without_offset(outcome: Outcome, work: Workspace, least: Least) -> Outcome:
+    """Take out the constant that resting between nodes has added."""
+    lowest, highest = outcome.grid.finite_range(outcome.values[0])
     # With negative costs, the least value need not be the resting point's.
     offset = lowest if least.value >= 0 else _resting_value(outcome, work)
     bounds: Array = np.array([[0.0 if least.value >= 0 else -math.inf, math.inf]])

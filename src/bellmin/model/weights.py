@@ -14,7 +14,9 @@ WEIGHTS = {
     # The fourth differences, by which a cubic errs between the nodes.
     "reading": 0.87,
     # The residual of a scheme of higher order, summed along the closed loop's chain.
-    "truncation": 0.94,
+    "truncation": 2.2,
+    # In place of the first three, where that residual is all of the error and they only back it up.
+    "backing": 0.58,
     # What is measured directly: how far the value is from what the closed loop pays, or from what
     # its long steps truly do; and the change that another boundary condition makes.
     "measured": 1.0,

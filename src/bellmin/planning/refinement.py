@@ -8,6 +8,7 @@ from dataclasses import replace
 from bellmin.formulations.causal import seems_causal
 from bellmin.formulations.options import LONG_STEPS
 from bellmin.formulations.task import GridTooCoarse, Task
+from bellmin.formulations.undiscounted import SomeNeverRest
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.stretch import Focus
 from bellmin.methods.coarse_to_fine import Nodes
@@ -24,7 +25,7 @@ from bellmin.planning.nodes import (
     worth_halving,
 )
 from bellmin.planning.reporter import Reporter
-from bellmin.planning.second_opinion import is_better, is_worth_it
+from bellmin.planning.second_opinion import has_a_choice, is_better, is_worth_it
 from bellmin.planning.sequence import pilot_on, solve_on
 from bellmin.planning.solved import Solved
 
@@ -38,13 +39,32 @@ def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solve
     """The best solve, and why it falls short of the accuracy that was asked for, if it does."""
     if task.options.accuracy is not None:
         return _until_accurate(_first_grid(task)[0], task.options.accuracy, ranks, monitor)
-    solved = _by_one_method(task, ranks, monitor)
+    try:
+        solved = _by_one_method(task, ranks, monitor)
+    except SomeNeverRest:
+        if has_a_choice(task) and (rescued := _if_all_rest(task, ranks, monitor)):
+            return rescued, None
+        raise
     if task.options.leaves_grid_open and is_worth_it(task, solved):
         # It takes seconds, so it leaves the checkpoint to the first method.
         with contextlib.suppress(ProblemError):
             other = _by_one_method(task.by(LONG_STEPS), ranks, monitor.without_memory())
             return other if is_better(other, solved) else solved, None
     return solved, None
+
+
+def _if_all_rest(task: Task, ranks: Ranks, monitor: Reporter) -> Solved | None:
+    """The solve by long steps, if every state that it trusts gets to rest.
+
+    A window's corner may hold the chain for ever, whereas a long step may leave for a toll.
+    """
+    with contextlib.suppress(ProblemError):
+        solved = _by_one_method(task.by(LONG_STEPS), ranks, monitor.without_memory())
+        outcome, found = solved.outcomes[-1], solved.assessment
+        is_infinite = (outcome.feasible.blocked & ~outcome.obstacle & found.trusted[0]).any()
+        if outcome.record.settled and not (is_infinite or found.doubts):
+            return solved
+    return None
 
 
 def _first_grid(task: Task) -> tuple[Task, Nodes]:

@@ -17,11 +17,15 @@ _RUNS = 16  # from where each answer is finite
 _CLEARLY = 0.5  # Long steps must cut the values' error plus the runs' excess to this share.
 
 
+def has_a_choice(task: Task) -> bool:
+    """Whether long steps may yet replace the method that the task starts with."""
+    is_open = task.options.leaves_method_open and not task.takes_long_steps
+    return is_open and not lack(task) and needs_a_trial(task)
+
+
 def is_worth_it(task: Task, solved: Solved) -> bool:
     outcome = solved.outcomes[-1]
-    if solved.method != "policy" or not task.options.leaves_method_open or lack(task):
-        return False
-    if not needs_a_trial(task):
+    if solved.method != "policy" or not has_a_choice(task):
         return False
     is_in_doubt = any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     if not outcome.record.settled:

@@ -47,27 +47,28 @@ def lack(task: Task) -> str:
     )
 
 
+def _may_gain(task: Task) -> bool:
+    """Time stepping diffuses little, and in one state nothing diffuses across a path.
+
+    Against an opponent, a long step costs a search within a search.
+    """
+    problem = task.problem
+    return problem.horizon is None and not problem.is_game and len(problem.states) > 1
+
+
 def needs_a_trial(task: Task) -> bool:
     """Whether either method may be the better.
 
-    In one state nothing diffuses across a path, and in few a fine grid may do. A control of a
-    `Finite` set may need to chatter, which one that is held cannot.
+    In few states a fine grid may do. A control of a `Finite` set may need to chatter, which one
+    that is held cannot.
     """
-    problem, count = task.problem, len(task.problem.states)
-    if problem.horizon is not None or problem.is_game or count == 1:
-        return False
-    return count < _MANY_STATES or isinstance(problem.controls, Finite)
+    is_few = len(task.problem.states) < _MANY_STATES
+    return _may_gain(task) and (is_few or isinstance(task.problem.controls, Finite))
 
 
 def _is_better(task: Task) -> bool:
-    """A system of many states that cannot move every way, whose paths therefore swing.
-
-    Time stepping diffuses little, and against an opponent a step costs a search within a search.
-    """
-    problem = task.problem
-    if problem.horizon is not None or problem.is_game or len(problem.states) < _MANY_STATES:
-        return False
-    if needs_a_trial(task):
+    """A system of many states that cannot move every way, whose paths therefore swing."""
+    if not _may_gain(task) or needs_a_trial(task):
         return False
     x = general_points(task.problem, 8)[0]
     with np.errstate(all="ignore"):

@@ -25,6 +25,7 @@ class Stage:
     margin: Array = empty(0)
     has_settled_margin: bool = True
     exclusions: int = 0  # how often the states that give up were taken out
+    gave_up: Array = empty(0)  # 1 at those states, on the host
     confirmed: int = 0  # a bit for each possible rest at which the law was seen to stay
 
     @property
@@ -44,7 +45,7 @@ def state_of(stage: Stage, progress: Progress, policy: Policy, is_done: bool) ->
     numbers = dict(zip(_COUNTS, progress[2:], strict=True)) | {"is_done": is_done}
     numbers |= {key: getattr(stage, key) for key in _STORED}
     arrays = {"values": progress.values, "move": progress.move, "choices": policy.choices}
-    return LongStepState(numbers, arrays | {"margin": stage.margin})
+    return LongStepState(numbers, arrays | {"margin": stage.margin, "gave_up": stage.gave_up})
 
 
 def taken_up(
@@ -53,6 +54,7 @@ def taken_up(
     """The inverse of `state_of`. The policy's steps are still to be found."""
     values, move, choices = (scheme.moved(state.arrays[k]) for k in ("values", "move", "choices"))
     margin = state.arrays["margin"].astype(np.dtype(scheme.real))
-    stage = replace(stage, margin=margin, **{key: state.numbers[key] for key in _STORED})
+    stored = {key: state.numbers[key] for key in _STORED}
+    stage = replace(stage, margin=margin, gave_up=state.arrays["gave_up"], **stored)
     progress = Progress(values, move, *(state.numbers[key] for key in _COUNTS))
     return stage, progress, policy._replace(choices=choices)

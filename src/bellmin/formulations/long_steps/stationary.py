@@ -8,7 +8,7 @@ import numpy as np
 
 from bellmin.compiler.devices import on_host
 from bellmin.formulations.costs import cheapest_costs, greatest_running_cost, least_running_cost
-from bellmin.formulations.long_steps.giving_up import DEARER, without_giving_up
+from bellmin.formulations.long_steps.giving_up import DEARER, stranded, without_giving_up
 from bellmin.formulations.long_steps.posing import (
     Posed,
     controls_of,
@@ -39,6 +39,7 @@ from bellmin.methods.semi_lagrangian.rests import Rest
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Tuning
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for, usual_share
 from bellmin.model.arrays import Array
+from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.evaluation import Workspace
 
@@ -234,11 +235,33 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         )
     }
     if WINDOW in sweeps.scheme.grid.edges:
-        own, counts = sweeps.edges_met(values, policy, goes_on)
+        own, counts = sweeps.edges_met(values, policy, goes_on, found.stage.tuning.rests)
+        in_doubt, more = stranded(sweeps.scheme.grid, found.stage)
+        if more.any():
+            own, counts = np.maximum(own, sweeps.scheme.moved(in_doubt)), counts + more
         if counts.any():
             chances = summed(sweeps, values, policy, own, (0.0, 1.0), _EDGE_TOLERANCE)
+            chances[in_doubt] = 1.0
             checks |= {"edge_chances": chances[None], "edge_counts": counts}
     return checks
+
+
+def _has_drifted(stage: Stage, values: Array) -> bool:
+    """With no end and no discount, whether the values have all risen together.
+
+    If no cost is negative, then the least value is 0, and lies where the cost dies away.
+    """
+    finite = values[values < np.inf]
+    if stage.exclusions and not (finite < stage.ceiling / 2).any():
+        return True
+    return stage.floor == 0 and len(finite) > 0 and bool(finite.min() > np.ptp(finite))
+
+
+def _never_rests(task: Task, final: bool) -> ProblemError:
+    error = infinite_value(task, math.inf, final)
+    if not isinstance(task.problem.controls, Finite):
+        return error
+    return type(error)(f'{error} If it can rest only by chattering, give method="policy".')
 
 
 def solve_grid(
@@ -252,12 +275,8 @@ def solve_grid(
         sweeps.goes_on(progress.values),
     )
     if not discount and not task.has_escape:
-        if (
-            task.problem.target is None
-            and stage.exclusions
-            and not (values < stage.ceiling / 2).any()
-        ):
-            raise infinite_value(task, task.scales.cost_rate, final)
+        if task.problem.target is None and _has_drifted(stage, values):
+            raise _never_rests(task, final)
         values[on_host(sweeps.free & ~goes_on)] = np.inf
     if not (values < np.inf).any():
         raise (ProblemError if final else GridTooCoarse)(

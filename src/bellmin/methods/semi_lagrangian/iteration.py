@@ -23,6 +23,7 @@ _LONGEST_LEAP = 20.0  # At most so many further rounds are summed at once.
 _OUTLYING = 3.0  # In comparing two moves, a node counts for at most so many times the mean.
 _PATIENCE = 6  # The iteration has stalled if so many rounds have not halved the least move.
 _STALLED_WITHIN = 30  # It then counts as settled if it moves by less than so many tolerances.
+_A_FRONT = 0.02  # A front that still matters crosses this share of the nodes in a round.
 
 
 class Progress(NamedTuple):
@@ -110,12 +111,21 @@ def summed(
     limits: tuple[float, float],
     tolerance: float,
 ) -> Array:
-    """The sum of `own` along each node's path, to a mean tolerance. The result is on the host."""
+    """The sum of `own` along each node's path, to a mean tolerance. The result is on the host.
+
+    What starts at a few nodes spreads back along the paths as a front, whose mean is small however
+    far it has yet to go. So the sum also goes on while many nodes move by more than the tolerance,
+    or more of them than in the last round.
+    """
     carry = sweeps.carrier(values, policy, sweeps.goes_on(values))
     progress = Progress(np.where(sweeps.free, own, np.inf), 0 * own)
-    while progress.rounds < MOST_ROUNDS // 4 and not progress.is_settled(tolerance):
+    most, moving = _A_FRONT * int(np.count_nonzero(sweeps.free)), 0
+    for _ in range(MOST_ROUNDS // 4):
         sums = progress.values
         for _ in range(SWEEPS // 2):
             sums = carry(sums, own, *limits)
         progress = advanced(progress, sums, sweeps.free, limits)
+        before, moving = moving, int(np.count_nonzero(abs(progress.move) > tolerance))
+        if progress.is_settled(tolerance) and moving <= min(most, before):
+            break
     return on_host(np.where(sweeps.free, progress.values, 0))

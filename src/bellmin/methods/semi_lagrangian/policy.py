@@ -1,6 +1,6 @@
 """A choice of inputs at each node, and the sweeps that follow it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from bellmin.compiler.kernel import Kernel
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.semi_lagrangian import bellman
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
+from bellmin.methods.semi_lagrangian.rests import Rest
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Effort, Scheme
 from bellmin.methods.semi_lagrangian.search import WIDEST
 from bellmin.model.arrays import Array
@@ -28,6 +29,10 @@ def first_policy(scheme: Scheme, keeps_steps: bool) -> Policy:
     for j, each in enumerate([*idle, WIDEST]):
         choices[j] = each
     return Policy(choices, scheme.new(scheme.grid.dimension + 2) if keeps_steps else None)
+
+
+def _is_on_edge(cells: Any, count: int) -> Any:
+    return (cells < _NEAR_EDGE) | (cells > count - 1 - _NEAR_EDGE)
 
 
 class Sweeps:
@@ -147,18 +152,25 @@ class Sweeps:
         more |= effort.numbers("controls", self.scheme.functions.problem.controls)
         return self._swept(bellman.residual_kernel(self._form), policy, self._reading(values), more)
 
-    def edges_met(self, values: Array, policy: Policy, goes_on: Array) -> tuple[Array, Array]:
-        """1 at each node whose step meets a window's edge; and how many do so, for each axis."""
+    def edges_met(
+        self, values: Array, policy: Policy, goes_on: Array, rests: Sequence[Rest] = ()
+    ) -> tuple[Array, Array]:
+        """1 at each node whose step meets a window's edge; and how many do so, for each axis.
+
+        A step may end short of an edge, at a rest that lies on it. The edge is then the reason
+        for that rest, unless it is smooth and so has a regulator.
+        """
         grid, found = self.scheme.grid, self.scheme.new()
-        # A step of no weight has then come to a rest, which the edge may be the reason for.
         never_ends = self.scheme.system.target is None and not self._form.has_horizon
+        places = [grid.cells(rest.point).tolist() for rest in rests if not rest.level]
 
         def mark(steps: Array, span: slice) -> list[int]:
             counts, counted = [0] * grid.dimension, goes_on[span] & ((steps[-1] > 0) | never_ends)
             for i in np.flatnonzero(grid.edges == WINDOW).tolist():
-                meets = counted & (
-                    (steps[i] < _NEAR_EDGE) | (steps[i] > grid.nodes[i] - 1 - _NEAR_EDGE)
-                )
+                meets = _is_on_edge(steps[i], grid.nodes[i])
+                for place in (each for each in places if _is_on_edge(each[i], grid.nodes[i])):
+                    meets |= sum((steps[j] - cells) ** 2 for j, cells in enumerate(place)) < 1
+                meets &= counted
                 found[span], counts[i] = (
                     np.maximum(found[span], meets),
                     int(np.count_nonzero(meets)),

@@ -27,7 +27,9 @@ def _tables(solves):
     def rows(read):
         return np.array([np.resize(read(each)[each.counted], STATES) for each in solves])
 
-    parts = np.array([rows(lambda s, k=k: s.parts.get(k, 0 * s.wrong)) for k in weights.WEIGHTS])
+    parts = np.array(
+        [rows(lambda s, k=k: s.parts.get(k, np.zeros_like(s.wrong))) for k in weights.WEIGHTS]
+    )
     known = rows(lambda s: s.error) - np.tensordot([*weights.WEIGHTS.values()], parts, 1)
     return rows(lambda s: s.wrong), np.maximum(known, 1e-15), parts
 

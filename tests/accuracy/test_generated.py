@@ -33,9 +33,9 @@ def test_the_games_that_a_survey_has_missed_are_covered(family, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("ridge", 13), *(("ridge, long steps", seed) for seed in (10, 13, 17, 19))],
+    [("bang-bang", 9), ("ridge", 13), *(("ridge, long steps", k) for k in (10, 13, 17, 19))],
 )
-def test_the_paths_to_a_rest_on_an_edge_are_distrusted_or_covered(family, seed):
+def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(family, seed):
     found = solved(family, seed)
     assert not found.claims_to_cover or found.covered >= COVERED
 

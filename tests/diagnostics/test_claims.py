@@ -7,16 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from accuracy.classics import CLOSED_FORMS
-from grids import COARSE, IS_VAGUE, ROUGH, UNCOVERED, assert_sharp, seeded
+from grids import COARSE, IS_VAGUE, ROUGH, assert_sharp, seeded
 from known import PENDULUM, TRANSCRIBED, no_discount, noisy_horizon, scatter
 
 import bellmin as bm
 from bellmin.diagnostics.doubts import MESSAGES, code_of
 
 
-@pytest.mark.parametrize(
-    "nodes", [pytest.param(120, marks=UNCOVERED), pytest.param(193, marks=IS_VAGUE)]
-)
+@pytest.mark.parametrize("nodes", [120, pytest.param(193, marks=IS_VAGUE)])
 @pytest.mark.filterwarnings(ROUGH)
 def test_the_error_covers_what_the_closed_loop_disproves(nodes):
     """A run that pays less than the value shows an error of at least the difference."""

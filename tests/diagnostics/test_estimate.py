@@ -37,13 +37,7 @@ ESTIMATED = {
 
 
 # The grids on which the estimate at order 2 covers, but is over ten times the true error.
-VAGUE = {
-    "saturated": (30, 73, 78, 101),
-    "saturated 3-D": (24, 31, 33),
-    "sparse": (43, 60, 66),
-    "growth": (41, 51, 67, 81, 100, 138, 160),
-    "point source": (41, 65),
-}
+VAGUE = {"point source": (41, 65), "current": (80,)}
 
 
 def each_grid():

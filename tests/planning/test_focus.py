@@ -60,6 +60,19 @@ def test_a_periodic_state_may_be_focused_across_its_seam():
     assert finer.value([0.2, 0]) == pytest.approx(0.26621, rel=0.02)
 
 
+@pytest.mark.filterwarnings(ROUGH, COARSE)
+@pytest.mark.xfail(reason="the coarsest grid shows too low an order", strict=True)
+def test_that_focused_pendulum_is_not_called_too_coarse():
+    assert "too-coarse" not in bm.solve(PENDULUM, (160, 161), focus={"theta": (0, 2)}).stats.doubts
+
+
+@pytest.mark.filterwarnings(ROUGH)
+@pytest.mark.xfail(reason="the wider cells far out lose more than the focus gains", strict=True)
+def test_a_focus_on_a_point_target_helps_far_from_it_too():
+    even, focused = (bm.solve(TO_A_POINT, 201, focus=f) for f in (None, {"x": 0, "v": 0}))
+    assert abs(focused.value([1, 0]) - 2) < abs(even.value([1, 0]) - 2)
+
+
 @pytest.mark.parametrize("focus", [None, {"x": 0, "v": 0}])
 @pytest.mark.filterwarnings(ROUGH)
 def test_the_answer_converges_to_the_points(focus):

@@ -139,7 +139,8 @@ def _by_closed_loop(
 def _lowered(parts: Iterable[Part], grid: Grid, kept: float) -> Iterator[Part]:
     """The closed loop measures the error that most states share, but its lattice misses a front.
 
-    So of the other evidence only the share `kept` stays, and whatever stands out.
+    So of the other evidence only the share `kept` stays, and whatever stands out. To that the
+    caller adds the least error that the grids allow.
     """
     for name, size in parts:
         yield name, np.maximum(size - (1 - kept) * _median(grid, size), kept * size)
@@ -176,21 +177,22 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     others |= {"shifted": moved} if moved else {}
     both = (last, freed) if last and (freed := with_other_edges(task, last, again)) else ()
 
-    def from_grids(
-        k: int, found: dict[str, Difference], convergence: Convergence | None
-    ) -> Iterator[Part]:
-        for name, size in parts_from_grids(grid, fine.values[k], found, convergence, team):
-            yield "backing" if only_backs_up else name, size
-
     def parts_at(k: int, found: dict[str, Difference]) -> Iterator[Part]:
-        yield "reading", fourth_differences(grid, fine.values[k], fine.operator.limits.fixed)
-        parts = chain(from_grids(k, found, convergence), [("truncation", truncation)])
-        if is_plain and last and (run := _by_closed_loop(task, fine, law, found, truncation)):
-            yield from _lowered(parts, grid, run.kept)
-            yield from from_grids(k, found, Convergence(0.0, order))  # the least that they allow
+        values = fine.values[k]
+        yield "reading", fourth_differences(grid, values, fine.operator.limits.fixed)
+        parts = parts_from_grids(grid, values, found, convergence, team)
+        if (
+            is_plain
+            and convergence
+            and (run := _by_closed_loop(task, fine, law, found, truncation))
+        ):
+            # There are fronts, across which the truncation error is no better than the grids.
+            yield from _lowered(chain(parts, [("truncation", truncation)]), grid, run.kept)
+            yield from parts_from_grids(grid, values, found, Convergence(0.0, order), team)
             yield "measured", run.discrepancy
         else:
-            yield from parts
+            yield from (("backing" if only_backs_up else name, size) for name, size in parts)
+            yield "truncation", truncation
 
     errors, trusted = (np.empty((len(moments), grid.size), kind) for kind in (np.float32, bool))
     for j, k in enumerate(moments):

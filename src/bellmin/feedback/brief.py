@@ -17,16 +17,21 @@ _UNDER_WAY = 1.2
 _STEPS_A_NODE = 30  # A run takes up to so many steps for each node along an axis.
 
 
+def _last_quarter(run: Rollout) -> int:
+    """The column at which it begins."""
+    return len(run.time) * 3 // 4
+
+
 def rests(law: Law, run: Rollout, cells: float) -> bool:
     """Whether it has stayed within so many cells of its end for its last quarter."""
-    last, end = run.states[:, len(run.time) * 3 // 4 :], run.states[:, -1]
+    last, end = run.states[:, _last_quarter(run) :], run.states[:, -1]
     offsets = np.abs(law.grid.offset(last, end).T)
     return last.shape[1] > 1 and bool((offsets <= cells * law.grid.widths(end)).all())
 
 
 def still_to_pay(law: Law, run: Rollout, is_at_rest: bool) -> float:
     """A run at rest pays its last quarter's rate for ever, and the value prices any other."""
-    fading, quarter = np.exp(-law.outline.discount * run.time), len(run.time) * 3 // 4
+    fading, quarter = np.exp(-law.outline.discount * run.time), _last_quarter(run)
     if not is_at_rest:
         return float(fading[-1] * law.value(run.states[:, -1]))
     faded = fading[quarter] - fading[-1]

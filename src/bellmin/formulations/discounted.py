@@ -66,7 +66,7 @@ def _with_offset(
     """Own up to the constant that resting beside the true resting point has added.
 
     Order 2 removes some of it, so only what the lowest value still shows above the floor counts.
-    A small one is left to the estimate, unless that cannot see it: at a corner, and at order 1.
+    The estimate finds a small one by itself where the cost is smooth, or noise averages it.
     """
     lowest, highest = outcome.grid.finite_range(outcome.values[0])
     offset = max(min(excess, 2 * (lowest - floor)), 0.0)
@@ -74,4 +74,4 @@ def _with_offset(
     if offset > NOTICEABLE * (highest - lowest) > 0:
         facts = {"place": least.place, "point": least.point, "offset": offset}
         return replace(owned_up, findings=(*outcome.findings, Finding("rest-adds-offset", facts)))
-    return outcome if least.is_smooth or task.options.order > 1 else owned_up
+    return outcome if least.is_smooth or task.functions.is_random else owned_up

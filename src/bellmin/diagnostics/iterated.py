@@ -8,7 +8,7 @@ itself. The coarser grid, which is often far worse than its spacing would sugges
 it up. Where both come to much, runs of the closed loop may show that it is less.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -119,13 +119,13 @@ def _median(grid: Grid, size: Array | float) -> float:
 
 
 def _by_closed_loop(
-    task: Task, fine: Outcome, law: Law, found: dict[str, Difference], truncation: Array | float
+    task: Task, fine: Outcome, law: Law, last: Difference, truncation: Array | float
 ) -> _Run | None:
     """None unless its discrepancy is far below the other evidence.
 
     A law that rests in the wrong place pays just what its value says. So that must be at the floor.
     """
-    grid, values, last = fine.grid, fine.values[0], found["coarser"]
+    grid, values = fine.grid, fine.values[0]
     shared, lowest = max(last.median, _median(grid, truncation)), grid.finite_range(values)[0]
     is_poor = shared > _POOR * (_median(grid, values) - lowest)
     if not (can_tell(task, fine) and is_poor and lowest - fine.bounds[0, 0] < SLIGHT * shared):
@@ -161,6 +161,7 @@ def _by_edges(
         change = difference(grid, both[0].grid, held, free, None).at_nodes
         parts["measured"] = change = carried(change, both[0].grid, grid, team)
         trusted = trusted & (change <= HARMLESS * np.ptp(grid.finite_range(fine.values[k])))
+    grid.exchange(trusted)
     return parts, trusted
 
 
@@ -168,43 +169,46 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     (*coarser, fine), team = outcomes, task.team
     grid, moments, last = fine.grid, moments_of(fine), coarser[-1] if coarser else None
     controls, edges, truncation = _carried_along(task, fine, law, moments)
-    is_plain, order = _is_plain(task, fine), scheme_order(task, fine)
-    only_backs_up = is_plain and task.options.order > 1 and last is not None
-    others: dict[str, Outcome | Moved] = dict(
-        zip(("coarser", "coarsest"), coarser[::-1], strict=False)
-    )
-    moved = shifted(task, last, again) if last and not only_backs_up else None
-    others |= {"shifted": moved} if moved else {}
     both = (last, freed) if last and (freed := with_other_edges(task, last, again)) else ()
 
-    def parts_at(k: int, found: dict[str, Difference]) -> Iterator[Part]:
+    def compared(others: Mapping[str, Outcome | Moved], j: int) -> dict[str, Difference]:
+        k = moments[j]
+        theirs = {name: (o.grid, o.values_at(fine.times[k])) for name, o in others.items()}
+        counted = trusted[j] if k in edges or both else None
+        return differences_from(grid, fine.values[k], theirs, counted, team)
+
+    errors, trusted = (np.empty((len(moments), grid.size), kind) for kind in (np.float32, bool))
+    by_edges, trusted[0] = _by_edges(fine, 0, edges.get(0), both, team)
+    lasting = np.zeros(grid.size, np.float32)
+    lasting += sum(WEIGHTS[name] * size for name, size in by_edges.items())
+    usual = dict(zip(("coarser", "coarsest"), coarser[::-1], strict=False))
+    found, order = compared(usual, 0), scheme_order(task, fine)
+    convergence = convergence_of(found, order)
+    is_plain = convergence is not None and _is_plain(task, fine)
+    run = _by_closed_loop(task, fine, law, found["coarser"], truncation) if is_plain else None
+    # The closed loop does better only where there are fronts, which the truncation error may miss.
+    only_backs_up = is_plain and task.options.order > 1 and run is None
+    moved = shifted(task, last, again) if last and not only_backs_up else None
+    variants = {"shifted": moved} if moved else {}
+
+    def parts_at(k: int, found: Mapping[str, Difference]) -> Iterator[Part]:
         values = fine.values[k]
         yield "reading", fourth_differences(grid, values, fine.operator.limits.fixed)
         parts = parts_from_grids(grid, values, found, convergence, team)
-        if (
-            is_plain
-            and convergence
-            and (run := _by_closed_loop(task, fine, law, found, truncation))
-        ):
-            # There are fronts, across which the truncation error is no better than the grids.
+        if run is None:
+            yield from (("backing" if only_backs_up else name, size) for name, size in parts)
+            yield "truncation", truncation
+        else:
             yield from _lowered(chain(parts, [("truncation", truncation)]), grid, run.kept)
             yield from parts_from_grids(grid, values, found, Convergence(0.0, order), team)
             yield "measured", run.discrepancy
-        else:
-            yield from (("backing" if only_backs_up else name, size) for name, size in parts)
-            yield "truncation", truncation
 
-    errors, trusted = (np.empty((len(moments), grid.size), kind) for kind in (np.float32, bool))
     for j, k in enumerate(moments):
-        by_edges, trusted[j] = _by_edges(fine, k, edges.get(k), both, team)
-        grid.exchange(trusted[j])
-        theirs = {name: (o.grid, o.values_at(fine.times[k])) for name, o in others.items()}
-        counted = trusted[j] if k in edges or both else None
-        found = differences_from(grid, fine.values[k], theirs, counted, team)
-        if not j:
-            convergence, lasting = convergence_of(found, order), np.zeros(grid.size, np.float32)
-            lasting += sum(WEIGHTS[name] * size for name, size in by_edges.items())
-        errors[j] = error_of(fine, k, chain(by_edges.items(), parts_at(k, found)))
+        if j:
+            by_edges, trusted[j] = _by_edges(fine, k, edges.get(k), both, team)
+            found = compared(usual, j)
+        parts = chain(by_edges.items(), parts_at(k, found | compared(variants, j)))
+        errors[j] = error_of(fine, k, parts)
         with_undecided(errors[j], fine, last, k, team)
         grid.exchange(errors[j])
     widen = grid.names[edges[0].worst_axis] if 0 in edges else None

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bellmin.compiler.devices import library_for
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import Grid, with_markov
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
@@ -23,6 +24,7 @@ from bellmin.model.weights import LASTING
 USED = 3  # So many grids give two differences, and so an order.
 TELLING = 10  # What rests on fewer nodes, or on so few along an axis, is mostly chance.
 _SAMPLES = 10_000  # So many nodes give a mean and a median.
+_REGIONS = 9  # An axis has at most so many regions, each with a median of its own.
 _DIFFUSION = 0.5  # This is the order of numerical diffusion at a border.
 _ORDERS = np.linspace(0.05, 3, 60)
 Part = tuple[str, Array | float]  # a key of `WEIGHTS`, and its size at the finest grid's nodes
@@ -36,6 +38,7 @@ class Difference(NamedTuple):
     at_nodes: Array  # inf where either value is
     mean: float
     median: float
+    sample: Array  # at the grid's sampled nodes; inf at those that do not count
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Convergence:
 def scheme_order(task: Task, fine: Outcome) -> float:
     """The best that can be hoped for. Long steps have theirs from `tuning`."""
     grid, own = fine.grid, fine.long_steps
-    if own.tuning.may_be_doomed if own else fine.risks.size and grid.count(fine.risks[0] % 1 > 0):
+    if not own and fine.risks.size and grid.count(fine.risks[0] % 1 > 0):
         return _DIFFUSION  # Paths graze the border of the doomed states.
     if task.options.order == 1 or fine.risks.size or fine.stand_in or fine.has_thin_layer:
         return 1.0
@@ -75,9 +78,10 @@ def difference(
     if counted is not None:
         is_counted = is_known & grid.sample(counted, _SAMPLES)
         is_known = is_counted if is_counted.sum() >= TELLING else is_known
-    sample = sample[is_known] if is_known.any() else np.zeros(1)
+    known = sample[is_known] if is_known.any() else np.zeros(1)
     ratio = (fine.total / grid.total) ** (1 / len(grid.ranged_nodes))
-    return Difference(grid, ratio, found, float(sample.mean()), float(np.median(sample)))
+    sample[~is_known] = np.inf
+    return Difference(grid, ratio, found, float(known.mean()), float(np.median(known)), sample)
 
 
 def differences_from(
@@ -112,7 +116,7 @@ def convergence_of(found: Mapping[str, Difference], best: float) -> Convergence 
         growths = (before.ratio**_ORDERS - 1) / (last.ratio**_ORDERS - 1)
         order = float(np.interp(before.mean / last.mean, growths, _ORDERS))
         is_telling = min(before.grid.ranged_nodes) >= TELLING and round(last.ratio) >= 2
-    believed = min(LASTING * max(min(order, best), 1.0), best)
+    believed = LASTING * min(max(order, 1.0), best)
     return Convergence(last.mean, believed, order if is_telling else math.inf)
 
 
@@ -133,6 +137,28 @@ def with_neighbours(grid: Grid, error: Array) -> Array:
     return np.maximum(grid.smoothed(np.where(is_unknown, 0, error)), error)
 
 
+def _regional(found: Difference) -> tuple[Grid, Array]:
+    """A lattice, and the median difference round each of its nodes; at least that of the whole.
+
+    On a fine grid a difference that changes its sign is small over many cells, and the error is
+    not. A median spans that stretch, and does not spread what a front has.
+    """
+    grid, is_counted = found.grid, found.sample < np.inf
+    most = min(_REGIONS, int((is_counted.sum() / TELLING) ** (1 / len(grid.ranged_nodes))))
+    lattice = Grid(grid.states, with_markov(grid.states, [max(most, 3)] * grid.dimension))
+    numbers = np.arange(0, grid.total, grid.sampled_every(_SAMPLES))
+    nodes = np.unravel_index(numbers[is_counted], grid.nodes)
+    nearest = [
+        np.rint((x - x[0]) / spacing).astype(int)[index]
+        for x, spacing, index in zip(grid.axes, lattice.spacing, nodes, strict=True)
+    ]
+    regions = np.ravel_multi_index(nearest, lattice.nodes, mode="wrap")
+    sizes, counts = found.sample[is_counted], np.bincount(regions, minlength=lattice.size)
+    in_order = np.append(sizes[np.lexsort([sizes, regions])], 0)
+    medians = np.where(counts > 0, in_order[counts.cumsum() - (counts + 1) // 2], 0)
+    return lattice, np.maximum(medians, found.median).astype(np.float32)
+
+
 def parts_from_grids(
     fine: Grid,
     values: Array,
@@ -145,10 +171,15 @@ def parts_from_grids(
         lowest, highest = fine.finite_range(values)
         yield "coarser", highest - lowest
         return
-    for name, (grid, ratio, at_nodes, _, median) in found.items():
+    for name, each in found.items():
         if name == "coarsest":  # It serves only to show the order.
             continue
-        factor = 1 / (ratio**convergence.order - 1)
-        yield name, carried(factor * with_neighbours(grid, at_nodes), grid, fine, team)
+        factor = 1 / (each.ratio**convergence.order - 1)
+        yield (
+            name,
+            carried(factor * with_neighbours(each.grid, each.at_nodes), each.grid, fine, team),
+        )
         if name == "coarser":
-            yield "usual", factor * median
+            lattice, medians = _regional(each)
+            medians = library_for(values).asarray(factor * medians)
+            yield "usual", resample(medians, lattice, fine, team, False, np.float32)

@@ -28,7 +28,7 @@ _LATTICES = (1.0, 1 / 4, 1 / 32, 1 / 1024)
 # A function is smooth if its curvature on the first and the last agrees within this factor.
 _ALIKE = 4
 # Otherwise its least lies at a corner, which is sought by halving a cell so many times.
-_HALVINGS = 16
+_HALVINGS = 28
 
 
 @dataclass(frozen=True)

@@ -239,11 +239,16 @@ class Grid:
         """How many nodes of the whole grid a mask holds."""
         return int(self.ranks.sum(int(np.count_nonzero(mask[self.own]))))
 
-    def sample(self, nodal: Array, most: int) -> Array:
-        """About `most` of the whole grid's entries, the same on any number of ranks."""
+    def sampled_every(self, most: int) -> int:
+        """One node in so many makes a sample of about `most`."""
         every = self.total // most * 2 + 1
         while math.gcd(every, self.total) > 1:  # or it would keep to a few lines of the grid
             every += 2
+        return every
+
+    def sample(self, nodal: Array, most: int) -> Array:
+        """About `most` of the whole grid's entries, the same on any number of ranks."""
+        every = self.sampled_every(most)
         skipped = -self.cuts[self.ranks.rank] * self.plane_size % every
         return np.concatenate(self.ranks.gather(on_host(nodal[self.own][skipped::every])))
 

@@ -5,18 +5,18 @@ has only some of them. `make fit` writes the weights, from problems with exact a
 """
 
 WEIGHTS = {
-    # Richardson's estimate from the next coarser grid, and its median, which holds where the
-    # difference happens to vanish.
-    "coarser": 1.4,
-    "usual": 0.81,
+    # Richardson's estimate from the next coarser grid, and its median over a region, which holds
+    # where the difference happens to vanish.
+    "coarser": 1.0,
+    "usual": 0.85,
     # The same from a grid with a few nodes more than that one, since two may agree by luck.
     "shifted": 1.3,
     # The fourth differences, by which a cubic errs between the nodes.
-    "reading": 0.69,
+    "reading": 0.64,
     # The residual of a scheme of higher order, summed along the closed loop's chain.
     "truncation": 1.8,
     # In place of the first three, where that residual is all of the error and they only back it up.
-    "backing": 0.74,
+    "backing": 0.69,
     # What is measured directly: how far the value is from what the closed loop pays, or from what
     # its long steps truly do; and the change that another boundary condition makes.
     "measured": 1.0,
@@ -24,13 +24,13 @@ WEIGHTS = {
     "holding": 0.23,
     # A cell's cost, for a marched path that grazes an obstacle, crosses a jump in the medium, or
     # ends at a corner.
-    "grazing": 0.22,
+    "grazing": 0.21,
     # How far a kink has worn down a level stretch of a set's values.
-    "plateau": 0.5,
+    "plateau": 0.49,
     # What a window's edges change in the residual, summed along the chain.
-    "edges": 1.9,
+    "edges": 2.0,
     # The height of a value, times the chance that its long steps meet an edge.
-    "edges met": 0.62,
+    "edges met": 0.61,
 }
 
 # This share of the order of convergence that the grids show is taken to last.

@@ -1,5 +1,7 @@
 """The accuracy suite's problems, by name."""
 
+from dataclasses import replace
+
 from accuracy import (
     along_walls,
     economics,
@@ -11,6 +13,12 @@ from accuracy import (
     transcribed,
 )
 
+
+def _vague(case, reason):
+    return replace(case, misses={"vague": reason})
+
+
+_FAR_WORSE = "the coarser grids are far worse than their spacing would suggest"
 CLOSED_FORMS = {
     "fishery": one_state.fishery(),
     "liquidation": one_state.liquidation(),
@@ -22,9 +30,9 @@ CLOSED_FORMS = {
     "sliding": regulators.sliding(),
     "double integrator": least_time.double_integrator(),
     "oscillator": least_time.oscillator(),
-    "Zermelo": least_time.zermelo(),
+    "Zermelo": _vague(least_time.zermelo(), _FAR_WORSE),
     "brachistochrone": least_time.brachistochrone(),
-    "round a disc": least_time.round_a_disc(),
+    "round a disc": _vague(least_time.round_a_disc(), "a grazing path is charged for the worst"),
     "corridor": least_time.corridor(),
     "car to a pose": least_time.car(),
     "epidemic": along_walls.epidemic(),
@@ -45,14 +53,16 @@ ECONOMICS = {
 CLASSICS = (
     CLOSED_FORMS
     | {
-        "pendulum": transcribed.pendulum(),
-        "turn at a wall": transcribed.wall(),
+        "pendulum": _vague(transcribed.pendulum(), "the chain diffuses into steep fronts"),
+        "turn at a wall": _vague(
+            transcribed.wall(), "the grids converge faster than a border promises"
+        ),
         "reactor": transcribed.reactor(),
         "chase": games.chase(),
         "crosswind": games.crosswind(),
         "quadratic game": games.quadratic(),
         "tracking": timed.tracking(),
-        "behind a barrier": timed.behind_a_barrier(),
+        "behind a barrier": _vague(timed.behind_a_barrier(), "the error depends on luck in a cell"),
         "interception": timed.interception(),
         "be there": timed.be_there(),
     }

@@ -1,9 +1,10 @@
 """The quick part of `make accuracy`: no transcription, and few or small grids."""
 
+import numpy as np
 import pytest
 from accuracy.classics import CLASSICS, CLOSED_FORMS, ECONOMICS
 from accuracy.scoring import score
-from grids import UNCOVERED, drawn, seeded
+from grids import IS_VAGUE, UNCOVERED, assert_sharp, drawn, seeded
 
 import bellmin as bm
 
@@ -33,13 +34,40 @@ def test_the_default_answer_is_right_and_says_so(name):
         ("chase", 65),
         ("correlated", 256),
         ("circling", 149),
-        pytest.param("liquidation", 1101, marks=UNCOVERED),
-        pytest.param("soft landing", 116, marks=UNCOVERED),
+        ("liquidation", 1101),
+        ("soft landing", 116),
+        ("pendulum", 201),
     ],
 )
 def test_grids_that_agree_by_luck_are_covered(name, nodes):
     case = CLASSICS[name]
     assert score(case, *case.sample(seeded(name, 0)), nodes).faults(case, by_default=False) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "nodes"), [("American put", 328), pytest.param("soft landing", 178, marks=UNCOVERED)]
+)
+def test_a_stretch_where_the_grids_agree_is_covered(name, nodes):
+    case = CLASSICS[name]
+    assert score(case, *case.sample(seeded(name, 1)), nodes).faults(case, by_default=False) == []
+
+
+def test_long_implicit_steps_of_a_flow_grow_no_waves():
+    """What the steep start leaves is of order 1, and is smooth."""
+    case, x = CLASSICS["liquidation"], np.linspace(6e5, 1e6, 200)[None]
+    coarse, fine = (bm.solve(case.problem, n).value(x) - case.truth(x) for n in (735, 1470))
+    assert fine == pytest.approx(coarse / 2, rel=0.15)
+
+
+@pytest.mark.slow
+@IS_VAGUE
+@pytest.mark.parametrize("name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier"])
+def test_the_default_estimate_is_sharp(name):
+    case = CLASSICS[name]
+    found = score(case, *case.sample(seeded(name, 0)))
+    assert set(found.faults(case, by_default=True)) <= {"vague"}
+    assert_sharp(found.says, found.wrong)
 
 
 def test_a_path_that_leaves_a_disc_along_an_axis_is_covered():

@@ -25,8 +25,18 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
 
 @pytest.mark.slow
 @UNCOVERED
-@pytest.mark.parametrize(("family", "seed"), [("noisy game", 26), ("game in time", 29)])
-def test_the_games_that_a_survey_has_missed_are_covered(family, seed):
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("noisy game", 26),
+        ("game in time", 42),
+        ("ball on a torus", 8),
+        ("to a box, iterated", 43),
+        ("dash at order 1", 42),
+        ("limit cycle, long steps", 37),
+    ],
+)
+def test_the_problems_that_a_survey_has_missed_are_covered(family, seed):
     assert solved(family, seed).covered >= COVERED
 
 

@@ -152,6 +152,8 @@ class _CostEquation:
         self._is_gauged = is_stiff and (order == 2 or not self._inner_iterations)
         self._is_implicit, self._top_speed = is_stiff and h > cost * self._stable, math.inf
         if self._is_implicit:
+            # Unless noise damps them, WENO5's short waves grow in a step that crosses many cells.
+            self._weno &= self._rate < 2 * self._other_rates
             return Step(now, h, STAGES[1])
         if not given:
             h = even_step(end - now, min(h, self._stable))

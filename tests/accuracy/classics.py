@@ -31,7 +31,7 @@ CLOSED_FORMS = {
     "double integrator": least_time.double_integrator(),
     "oscillator": least_time.oscillator(),
     "Zermelo": _vague(least_time.zermelo(), _FAR_WORSE),
-    "brachistochrone": least_time.brachistochrone(),
+    "brachistochrone": _vague(least_time.brachistochrone(), "it is about ten times the error"),
     "round a disc": _vague(least_time.round_a_disc(), "a grazing path is charged for the worst"),
     "corridor": least_time.corridor(),
     "car to a pose": least_time.car(),

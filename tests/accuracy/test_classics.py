@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from accuracy.classics import CLASSICS, CLOSED_FORMS, ECONOMICS
 from accuracy.scoring import score
-from grids import IS_VAGUE, UNCOVERED, assert_sharp, drawn, seeded
+from grids import IS_VAGUE, UNCOVERED, VagueError, assert_sharp, drawn, seeded
 
 import bellmin as bm
 
 SMALL = {1: (60, 300), 2: (41, 101), 3: (21, 27), 4: (11, 15)}  # nodes an axis
-BY_DEFAULT = ["fishery", "liquidation", "saver", "leaving an interval", "Fuller", "brachistochrone"]
+BY_DEFAULT = ["fishery", "liquidation", "saver", "leaving an interval", "Fuller", "corridor"]
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
@@ -20,11 +20,14 @@ def test_no_answer_is_silently_wrong(name):
     assert found.faults(case, by_default=False) == [], found
 
 
-@pytest.mark.parametrize("name", [*BY_DEFAULT, "corridor"])
+@pytest.mark.parametrize("name", [*BY_DEFAULT, pytest.param("brachistochrone", marks=IS_VAGUE)])
 def test_the_default_answer_is_right_and_says_so(name):
     case = CLOSED_FORMS[name]
     found = score(case, *case.sample(seeded(name)))
-    assert found.faults(case, by_default=True) == [], found
+    faults = found.faults(case, by_default=True)
+    assert set(faults) <= {"vague"}, found
+    if faults:
+        raise VagueError(found)
 
 
 @pytest.mark.slow

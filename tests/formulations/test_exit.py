@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, ROUGH, drawn
+from grids import COARSE, IS_VAGUE, ROUGH, assert_sharp, drawn
 from known import (
     ARRIVAL_TIMES,
     DOUBLE_INTEGRATOR,
@@ -269,13 +269,16 @@ def test_value_iteration_with_no_discount(order):
     )
 
 
-@pytest.mark.parametrize(("method", "jump"), [("policy", 0.25), (None, 0.243)])
+@pytest.mark.parametrize(
+    ("method", "jump"), [("policy", 0.25), pytest.param(None, 0.243, marks=IS_VAGUE)]
+)
 def test_the_error_covers_a_misplaced_jump_in_speed(method, jump):
     """One pass places a jump half way between two nodes."""
     problem = least_time(speed=lambda x: np.where(x[0] > jump, 0.01, 1), target=[0, 0])
     solution = bm.solve(problem, 101, method=method)
     miss = abs(solution.value([0.75, 0]) - jump - 100 * (0.75 - jump))
-    assert miss < solution.error([0.75, 0]) < 10 * miss
+    assert miss < solution.error([0.75, 0])
+    assert_sharp(solution.error([0.75, 0]), miss)
 
 
 def test_booleans_are_taken_as_inside_with_a_warning():

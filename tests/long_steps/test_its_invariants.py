@@ -20,7 +20,6 @@ from bellmin.storage import checkpoint
 pytestmark = pytest.mark.filterwarnings("ignore::bellmin.AccuracyWarning")
 SEEDS = range(int(os.environ.get("BELLMIN_SEEDS", 6)) // 3)
 MISSES = {
-    ("covered", "discounted", 1): "the error covers 91% of the states",
     ("covered", "exit", 0): "the error covers 94% of the states",
 }
 # The first rests at a corner of the cost, between the nodes; the others beside a border or a jump.

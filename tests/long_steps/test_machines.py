@@ -49,9 +49,12 @@ def parking():
 
 
 def test_the_car_parks_and_touches_nothing(parking):
-    states = held_at_50_hz(parking, np.array([[-6.0], [9.5], [0.0]]), 16)[1][..., 0].T
-    is_parked = (np.hypot(states[0], states[1] - 1.3) <= 0.25) & (abs(states[2] - np.pi / 2) <= 0.1)
-    assert is_parked.any() and not touches(*states[:, : is_parked.argmax() + 1])
+    """The starts differ in how far the last sample carries the car past the target's boundary."""
+    starts = np.array([[-6.0], [9.5], [0.0]]) + np.outer([1, 0, 0], np.arange(6) * 0.013)
+    for states in held_at_50_hz(parking, starts, 16)[1].T:
+        x, y, heading = states
+        is_parked = (np.hypot(x, y - 1.3) <= 0.25) & (abs(heading - np.pi / 2) <= 0.1)
+        assert is_parked.any() and not touches(*states[:, : is_parked.argmax() + 1])
     plan = parking.plan([-6, 9.5, 0])
     assert plan.status == "reached" and not touches(*plan.states)
     assert plan.cost[-1] == pytest.approx(parking.value([-6, 9.5, 0]), rel=0.05)

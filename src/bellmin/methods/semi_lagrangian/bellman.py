@@ -32,6 +32,7 @@ from bellmin.methods.semi_lagrangian.search import WIDEST, Best, Trial, best_of,
 from bellmin.methods.semi_lagrangian.system import Axes, System
 
 _UNCHANGED = 1e-3  # A margin that rises by fewer cells is not worth a search.
+_OVERRUN = 0.25  # The law would rather arrive so many cells clear of an obstacle.
 
 
 class Form(NamedTuple):
@@ -128,8 +129,11 @@ def _priced(
         is_wary = ~is_over & (caution > 0)
         beyond = where(is_wary & may_be_doomed, greater(beyond, ahead + caution), beyond)
         if must_arrive(form):
-            nearness = clipped(ahead + 1, 0.0, 1.0)
-            value += where(is_wary & ~may_be_doomed, 2 * caution * nearness * abs(path.cost), 0.0)
+            # So it does on arrival, since a sampled controller runs on a little past the target.
+            on_arrival = 1 - off_obstacle(node, system, y, t) * (1 / _OVERRUN)
+            nearness = clipped(where(is_over, on_arrival, ahead + 1), 0.0, 1.0)
+            is_wary = (caution > 0) & ~may_be_doomed
+            value += where(is_wary, 2 * caution * nearness * abs(path.cost), 0.0)
     if system.opponent is not None:  # It would otherwise push the state out at any cost to itself.
         beyond = -FAR
     return _or_worst(Trial(violation, beyond - node.number("slack"), value, step))

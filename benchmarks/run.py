@@ -16,6 +16,7 @@ from limits import limits
 from machines import machines, machines_on_gpu
 from maps import maps
 from memory import memory
+from periods import periods
 from released import released
 from sets import gpu, sets
 from sizes import IS_TINY, ROOT
@@ -44,6 +45,7 @@ BENCHMARKS = {
         sets,
         gpu,
         economics,
+        periods,
         maps,
         tables,
     )

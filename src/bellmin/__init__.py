@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from bellmin.load import load
     from bellmin.minimizers.settings import ChambollePock, Comparison, Newton, Sphere, Splitting
     from bellmin.minimizers.standalone import Minimum, minimize
-    from bellmin.model.axes import Markov, Periodic, Walls
+    from bellmin.model.axes import Discrete, Markov, Periodic, Walls
     from bellmin.model.controls import Ball, Box, Finite
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
     from bellmin.model.maps.map import Map
     from bellmin.model.problem import Problem
     from bellmin.model.problem_file import read_problem
     from bellmin.model.reachability import Reachability
+    from bellmin.model.shocks import Shocks
     from bellmin.set_solution import SetSolution
     from bellmin.solution import Solution, Trajectory
     from bellmin.solve import solve
@@ -30,6 +31,7 @@ __all__ = [
     "Box",
     "ChambollePock",
     "Comparison",
+    "Discrete",
     "Finite",
     "Map",
     "Markov",
@@ -42,6 +44,7 @@ __all__ = [
     "ProblemError",
     "Reachability",
     "SetSolution",
+    "Shocks",
     "Solution",
     "Sphere",
     "Splitting",
@@ -58,7 +61,7 @@ __all__ = [
 _HOMES = {
     "minimizers.settings": "ChambollePock Comparison Newton Sphere Splitting",
     "minimizers.standalone": "Minimum minimize",
-    "model.axes": "Markov Periodic Walls",
+    "model.axes": "Discrete Markov Periodic Walls",
     "model.controls": "Ball Box Finite",
     "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
     "model.maps.map": "Map",
@@ -67,6 +70,7 @@ _HOMES = {
     "diagnostics.stats": "Stats",
     "model.reachability": "Reachability",
     "solution": "Solution Trajectory",
+    "model.shocks": "Shocks",
     "set_solution": "SetSolution",
     "load": "load",
     "solve": "solve",

@@ -110,7 +110,7 @@ class Solution:
 
     @property
     def axes(self) -> list[Array]:
-        """The d coordinate vectors; for a Markov state, its values."""
+        """The d coordinate vectors; for a Markov or Discrete state, its values."""
         return self._law.outline.stated_state(self._law.axes)
 
     @property
@@ -189,7 +189,8 @@ class Solution:
 
         Gives a `Trajectory`, or for x0 of shape (d, n) a list of n.
         duration: by default until the target or the horizon, or else 7 / discount.
-        dt: by default a step crosses part of a cell.
+        dt: by default a step crosses part of a cell. A period is a whole number of steps, and under
+            a transition it is one.
         seed: of the noise; open and closed loop meet the same noise for the same seed.
         process_noise: sigma for each state; by default the problem's own noise.
         measurement_noise: the standard deviation of what the controller sees, at each step.

@@ -25,7 +25,7 @@ from bellmin.grid.ranks import Ranks
 from bellmin.grid.threads import Team
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array
-from bellmin.model.axes import Axis, Markov
+from bellmin.model.axes import Axis, Discrete
 from bellmin.model.errors import NotConverged, PerformanceWarning, ProblemError, unknown, warn
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability
@@ -158,7 +158,7 @@ def _earlier(initial: Any, problem: Problem | Reachability) -> Earlier | None:
 
     def described(states: Mapping[str, Axis]) -> str:
         return ", ".join(
-            f"{name} ({len(axis.values)} values)" if isinstance(axis, Markov) else name
+            f"{name} ({len(axis.values)} values)" if isinstance(axis, Discrete) else name
             for name, axis in states.items()
         )
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from accuracy import manufactured as made
 from accuracy import transformed as known
+from accuracy.staged import staged
 from grids import seeded
 
 import bellmin as bm
@@ -87,7 +88,21 @@ HELD_OUT = {
     "braking for ever": (partial(known.braking, for_ever=True), (2,), {}),
     "pursuit at order 1": (known.pursuit, (1, 2, 3), FIRST),
 }
-FAMILIES = FITTED | HELD_OUT
+# These have no part in the fit either, and are scored apart.
+IN_PERIODS = {
+    " and ".join(["periods", *has]): (partial(staged, has=has), dimensions, {})
+    for has, dimensions in [
+        ((), (1, 2, 3)),
+        (("kink",), (1, 2)),
+        (("shocks",), (1, 2)),
+        (("markov", "kink"), (1, 2)),
+        (("constraint",), (1, 2)),
+        (("gear", "constraint"), (1, 2)),
+        (("time", "shocks"), (1, 2)),
+        (("time", "kink", "gear"), (1, 2)),
+    ]
+}
+FAMILIES = FITTED | HELD_OUT | IN_PERIODS
 
 
 def generated(family, seed, count=400):
@@ -95,7 +110,7 @@ def generated(family, seed, count=400):
     (make, dimensions, options), rng = FAMILIES[family], seeded(family, seed)
     exact = make(rng, dimensions[seed % len(dimensions)])
     axes = exact.problem.states.values()
-    ranged = [name for name, axis in exact.problem.states.items() if axis.edge != "markov"]
+    ranged = [name for name, axis in exact.problem.states.items() if axis.edge != "discrete"]
     nodes = int(np.exp(rng.uniform(*np.log(NODES[len(ranged)]))))
     is_dear = (
         len(axes) > 2 or (len(axes) == 2 and exact.problem.horizon) or "value" in options.values()
@@ -104,7 +119,7 @@ def generated(family, seed, count=400):
         options = options | {"nodes": dict.fromkeys(ranged, nodes)}
     states = [
         rng.choice(axis.values, count)
-        if isinstance(axis, bm.Markov)
+        if isinstance(axis, bm.Discrete)
         else rng.uniform(axis.lo, axis.hi, count)
         for axis in axes
     ]

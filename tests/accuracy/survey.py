@@ -7,7 +7,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from accuracy.families import FITTED, HELD_OUT, generated
+from accuracy.families import FAMILIES, HELD_OUT, IN_PERIODS, generated
 from accuracy.scoring import COVERED, NOT_COVERED, POOR, SHARP
 
 import bellmin as bm
@@ -160,10 +160,13 @@ def main():
     parser.add_argument("names", nargs="*", help="by default, the families that the fit leaves out")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    assert set(given.names) <= {*FITTED, *HELD_OUT}
-    found = report(*survey(given.names or HELD_OUT, SEEDS * (given.seed + 2)))
-    covered, warned = (np.divide(*found[name]) for name in ("covered", "right, yet warn"))
-    raise SystemExit(int(covered < 0.99 or warned > 0.05))
+    assert set(given.names) <= {*FAMILIES}
+    fails = False
+    for names in [given.names] if given.names else [HELD_OUT, IN_PERIODS]:
+        found = report(*survey(names, SEEDS * (given.seed + 2)))
+        covered, warned = (np.divide(*found[name]) for name in ("covered", "right, yet warn"))
+        fails |= covered < 0.99 or warned > 0.05
+    raise SystemExit(int(fails))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from accuracy.families import FITTED, HELD_OUT, generated
+from accuracy.families import FAMILIES, generated
 from accuracy.fit import fitted
 from accuracy.scoring import COVERED
 from accuracy.survey import Solve, solved
@@ -13,7 +13,7 @@ from bellmin.model import weights
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [*FITTED, *HELD_OUT])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_a_problem_of_each_family_is_right_and_covered(family):
     found = solved(family, 24)
     if not found.counted.any():

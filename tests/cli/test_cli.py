@@ -47,7 +47,7 @@ def growth_value(k, alpha=0.3, discount=0.05, delta=0.05, sigma=0.1):
     return -(share**-alpha) * (k ** (1 - alpha) / (1 - alpha) + 1 / discount)
 
 
-LARGE = ("cart-pole", "drone", "dubins")
+LARGE = ("cart-pole", "drone", "dubins", "hybrid-car")
 # These are solved by `long_steps/test_machines.py`, at length.
 MACHINES = ("swing-up", "parking", "quadrotor")
 KNOWN = {
@@ -69,6 +69,7 @@ KNOWN = {
     "growth": ([3], growth_value(3), 1e-5),
     # In the charger's room, 2 m along from it, the way is straight at 0.5 m/s.
     "office": ([9.5, 0.7], 3.6, 1e-3),
+    "hybrid-car": ([0.55], 232.47, 1e-3),
     "merton": ([1], -26.3728, 1e-4),
     "american-put": ([36], 4.4867, 1e-3),
     "huggett": ([0, 0.1], -135.205, 1e-4),

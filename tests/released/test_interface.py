@@ -18,6 +18,8 @@ TODAY = describe_interface()
 )
 def test_every_released_name_argument_and_flag_is_kept(release, name):
     then, now = RELEASED[release][name], TODAY[name]
+    # A call that gave a required argument works as before once that has a default.
+    now = [[*each[:2], "required"] if [*each[:2], "required"] in then else each for each in now]
     assert [entry for entry in then if entry not in now] == []
     assert [entry for entry in now if entry not in then and entry[2] == "required"] == []
     positional = [entry for entry in then if entry[1] in ("POSITIONAL_OR_KEYWORD", "argument")]

@@ -80,7 +80,7 @@ def _tried(task: Task, law: Law, trusted: Array) -> tuple[float, tuple[Finding, 
 
     Between the nodes the values may have a false minimum, at which runs stall.
     """
-    if task.problem.target is None or task.problem.horizon is not None:
+    if task.problem.target is None or task.problem.horizon or task.problem.period:
         return 1.0, ()
     x = starts(law, _RUNS, np.random.default_rng(0), trusted.view(np.uint8))
     if x.shape[1] < _RUNS:
@@ -102,7 +102,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
 
     first = differences_at(0, 0)
     convergence = convergence_of(first, order := scheme_order(task, fine))
-    share = UNEXPLAINED if own.discrepancy.size and convergence and order > 1 else 1.0
+    share = UNEXPLAINED if own.holding.size and convergence and order > 1 else 1.0
 
     def parts_at(j: int, k: int) -> Iterator[Part]:
         found = differences_at(j, k) if k else first
@@ -111,8 +111,9 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         yield "edges met", _edges_met(fine, k)
         if own.discrepancy.size:
             yield "measured", with_neighbours(grid, np.abs(own.discrepancy))
+        if own.holding.size:
             yield "holding", own.holding.copy()
-        else:
+        if not own.discrepancy.size:
             yield "reading", fourth_differences(grid, fine.values[k])
 
     errors = np.empty(trusted.shape, np.float32)

@@ -11,6 +11,7 @@ from bellmin.compiler.devices import library_for, on_host
 from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.compiler.node import Node
 from bellmin.formulations.task import Outcome
+from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.model.arrays import Array
 
 _EVENLY = 6  # So many are spread evenly among the slices.
@@ -64,6 +65,7 @@ def through_time(
     for j in reversed(range(1, len(moments))):
         later = errors[j]
         np.maximum(errors[j - 1], later, out=later)
-        later += _reading_error(outcome, moments[j - 1], moments[j])
+        if not (isinstance(outcome.scheme, Scheme) and outcome.scheme.system.has_period):
+            later += _reading_error(outcome, moments[j - 1], moments[j])
         np.logical_and(trusted[j - 1], trusted[j], out=trusted[j])
     return on_host(errors), on_host(trusted)

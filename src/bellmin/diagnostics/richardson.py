@@ -15,7 +15,7 @@ import numpy as np
 
 from bellmin.compiler.devices import library_for
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import Grid, with_markov
+from bellmin.grid.grid import Grid, with_discrete
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
@@ -59,6 +59,8 @@ def scheme_order(task: Task, fine: Outcome) -> float:
         return 1.0
     if task.is_of_sets:
         return 3.0
+    if task.problem.period is not None:
+        return 2.0
     return 4 / 3 if own else 2.0 if task.terms or task.problem.target is not None else 3.0
 
 
@@ -145,7 +147,7 @@ def _regional(found: Difference) -> tuple[Grid, Array]:
     """
     grid, is_counted = found.grid, found.sample < np.inf
     most = min(_REGIONS, int((is_counted.sum() / TELLING) ** (1 / len(grid.ranged_nodes))))
-    lattice = Grid(grid.states, with_markov(grid.states, [max(most, 3)] * grid.dimension))
+    lattice = Grid(grid.states, with_discrete(grid.states, [max(most, 3)] * grid.dimension))
     numbers = np.arange(0, grid.total, grid.sampled_every(_SAMPLES))
     nodes = np.unravel_index(numbers[is_counted], grid.nodes)
     nearest = [

@@ -42,6 +42,6 @@ def with_undecided(
         maybe_infinite |= ~grid.grown(lost < 1)
     if any(finding.code in _MAY_HIDE_A_WAY for finding in outcome.findings):
         maybe_finite[:] = True
-    operator, obstacle = outcome.snapshot_at(k)
+    ends, obstacle = outcome.regions_at(k)
     found = np.where(infinite, maybe_finite & ~obstacle, maybe_infinite)
-    error[found & ~(operator.limits.fixed & ~infinite)] = np.inf
+    error[found & ~(ends & ~infinite)] = np.inf

@@ -13,14 +13,14 @@ from dataclasses import replace
 from bellmin.diagnostics.estimate import SolveAgain
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import WINDOW, Grid, with_markov
+from bellmin.grid.grid import WINDOW, Grid, with_discrete
 
 _ONE_MORE_IN = 16
 
 
 def shifted_grid(task: Task, grid: Grid) -> Grid:
     """An odd count more puts the middle half a cell off, and several move what is near an edge."""
-    nodes = with_markov(grid.states, (n + n // _ONE_MORE_IN // 2 * 2 + 1 for n in grid.nodes))
+    nodes = with_discrete(grid.states, (n + n // _ONE_MORE_IN // 2 * 2 + 1 for n in grid.nodes))
     return Grid(grid.states, nodes, grid.ranks, task.options.focus)
 
 

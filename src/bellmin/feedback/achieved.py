@@ -54,12 +54,20 @@ class _Loop:
             if plant.is_random:
                 draws = self._random.standard_normal((plant.draws, PATHS))[:, going % PATHS]
             steer = functools.partial(self._law.control, t=now)
-            kicks = runs.advance(self._steer(x, now), draws, until, steer)
-            for term, rows in plant.terms if draws is not None else ():
+            is_drawn, u = runs.is_deciding, runs.inputs(lambda runs: self._steer(runs.x, runs.now))
+            kicks = runs.advance(u, draws, until, steer)
+            for term, rows in plant.terms if draws is not None and is_drawn else ():
                 assert draws is not None
-                step = RunStep(x, now, length, draws[rows], self._law.marked)
-                value = functools.partial(self._law.value, t=now)
+                step = RunStep(x, now, length, draws[rows], self._law.marked, u)
+                value = functools.partial(self._value_ahead, t=now)
                 self.luck[going] += fading * term.luck(value, step, kicks)
+
+    def _value_ahead(self, x: Array, t: float) -> Array:
+        """What chance acts on. With a period, plain interpolation is near enough, and quicker."""
+        if (period := self._plant.period) is None:
+            return self._law.value(x, t)
+        later = min(t + period, self._plant.horizon or 0.0)
+        return math.exp(-self._plant.discount * period) * Law.value(self._law, x, later)
 
     @property
     def fading(self) -> float:
@@ -112,7 +120,7 @@ def _totals(law: Law, plant: Plant, x: Array, duration: float, dt: float) -> Arr
 def achieved(law: Law, x: Any, t: Any) -> Any:
     law.check_backward("run")
     (rows, shape), start = law.rows(x), law.time(t)
-    noisy = law.functions is not None and law.functions.noise is not None
+    noisy = law.functions is not None and bool(law.functions.noise or law.outline.shocks)
     plant = Plant(law, start=start, confined=noisy, passes_through=law.outline.is_of_sets)
     found = np.where(np.isnan(law.value(rows.T, start)), np.nan, np.inf)
     usable = np.flatnonzero(found == np.inf)

@@ -16,11 +16,11 @@ from bellmin.model.errors import ProblemError
 
 def indexed(law: Law, x: Any) -> Any:
     """States with each Markov value's index in its place."""
-    if not law.outline.markov:
+    if not law.outline.discrete:
         return x
     rows, shape = law.rows(x)
     found = rows.T.copy()
-    for i, axis in law.outline.markov.items():
+    for i, axis in law.outline.discrete.items():
         found[i] = axis.index_of(found[i], law.grid.names[i])
     return found.reshape(len(found), *shape)
 
@@ -101,7 +101,7 @@ def _stated_choices(law: Law, given: Choices) -> Choices:
 def stated_runs(
     law: Law, x0: Any, timed: tuple[Any, Any, Any], given: Choices, seed: int | None
 ) -> Rollout | list[Rollout]:
-    if law.outline.markov or law.outline.stated_controls is not None:
+    if law.outline.discrete or law.outline.stated_controls is not None:
         given = _stated_choices(law, given)
     found = simulate(law, indexed(law, x0), timed, given, seed)
     if isinstance(found, list):

@@ -1,6 +1,7 @@
 """The law of one grid's outcome. Its controls, error and trust are added after the assessment."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -39,23 +40,24 @@ def law_of(task: Task, outcome: Outcome) -> Law:
     )
     if task.is_of_sets:
         return SetLaw(data, outline, task.functions, None, options.minimizer)
-    stencil, cuts = outcome.operator.stencil, cut_cells_through_time(task, outcome)
+    cuts = cut_cells_through_time(task, outcome)
     data = replace(
         data,
-        beta=stencil.beta,
         caution=outcome.feasible.caution,
-        barriers=stencil.barriers,
-        edge_slopes=stencil.edge_slopes,
         conical=outcome.conical,
         stand_in=np.array(outcome.stand_in),
-        risk=risk,
         missed=missed,
-        marks=_marks(task, outcome),
         waypoints=outcome.marched.waypoints if outcome.marched else None,
         level=np.array([each.level for each in cuts] or [np.zeros(0)]),
         terminal=np.array([each.terminal for each in cuts] or [np.zeros(0)]),
     )
     if (own := outcome.long_steps) is not None:
-        data = replace(data, tuning=own.tuning, margins=own.margins, risk=risk[:1, :0])
-        return LookaheadLaw(data, outline, task.functions, None, options.minimizer)
+        slopes: Any = dict.fromkeys(["barriers", "edge_slopes"], task.scales.barriers)
+        data = replace(data, **slopes, tuning=own.tuning, margins=own.margins)
+        return LookaheadLaw(data, outline, task.functions, None, options.minimizer).with_marks()
+    stencil = outcome.operator.stencil
+    data = replace(
+        data, beta=stencil.beta, barriers=stencil.barriers, edge_slopes=stencil.edge_slopes
+    )
+    data = replace(data, risk=risk, marks=_marks(task, outcome))
     return Law(data, outline, task.functions, outcome.operator.hamiltonian, options.minimizer)

@@ -189,6 +189,11 @@ def distribution(law: Law) -> tuple[Array, list[str]]:
             f"A problem with a {key} has runs that end, and so no stationary distribution. "
             "Simulate many runs instead."
         )
+    if law.outline.period is not None:
+        raise ProblemError(
+            "The stationary distribution is found in continuous time only, and this problem has a "
+            "period. Simulate many runs instead."
+        )
     loop = _closed_loop(law)
     loop = _Loop(loop.grid, loop.flow, loop.covariance, _recurrent(law, loop))
     mass = np.zeros(loop.grid.size)

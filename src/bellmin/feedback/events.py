@@ -8,6 +8,7 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.plant import (
     BLOCKED,
     FINISHED,
+    FORBIDDEN,
     LEFT,
     OVERSHOOT,
     REACHED,
@@ -35,7 +36,7 @@ class Move(NamedTuple):
     after: Array  # on the grid
     t: Array | float  # at its start
     dt: Array | float
-    is_undefined: Array  # whether a function was not finite in it
+    warnings: Array  # see `UNDEFINED`
 
 
 class Event:
@@ -95,6 +96,26 @@ class Entering(Event):
         return found, self._region.status
 
 
+class Landing(Event):
+    """In a region, at the end of a period. What a transition leaps over does not count."""
+
+    def __init__(self, plant: Plant, region: Region) -> None:
+        self._entering, self.price = Entering(plant, region), region.price
+
+    def at_start(self, x: Array, t: float) -> Array:
+        return self._entering.at_start(x, t)
+
+    def after(self, x: Array, t: float, dt: float, draws: Array | None) -> Array:
+        return self.at_start(x, t)
+
+
+class Breaking(Event):
+    """The constraint. The step is then not taken."""
+
+    def during(self, move: Move) -> tuple[Array, int]:
+        return np.where(move.warnings == FORBIDDEN, 0.0, np.inf), BLOCKED
+
+
 class Passing(Event):
     """A run reaches a point target where it comes closest, if that is within a cell."""
 
@@ -128,7 +149,7 @@ class Leaving(Event):
     """The grid, along one axis."""
 
     def __init__(self, plant: Plant, axis: int) -> None:
-        self._grid, self._axis = plant.grid, axis
+        self._grid, self._axis, self._leaps = plant.grid, axis, plant.is_staged
         self._status = BLOCKED if plant.walls[axis] else LEFT
 
     def during(self, move: Move) -> tuple[Array, int]:
@@ -137,7 +158,7 @@ class Leaving(Event):
         beyond = np.maximum(x + moved - grid.upper[i], grid.lower[i] - x - moved)
         share = np.maximum(1 - beyond.clip(0) / np.maximum(np.abs(moved), 1e-200), 0)
         crosses = beyond > OVERSHOOT * grid.spacing[i]
-        return np.where(crosses, np.minimum(share + _LATER, 1), np.inf), self._status
+        return np.where(crosses, np.minimum(share + _LATER + self._leaps, 1), np.inf), self._status
 
 
 class Horizon(Event):

@@ -6,8 +6,8 @@ truly are. With a horizon, the step ends on the slice that is nearest to its usu
 
 import contextlib
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,11 @@ from bellmin.grid.cells import bracket
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.methods.semi_lagrangian.border import Border, Regions, border_of, regions_of
 from bellmin.methods.semi_lagrangian.lookahead import Lookahead
+from bellmin.methods.semi_lagrangian.policy import AT_THE_PRICE
 from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
-from bellmin.model.arrays import Array
+from bellmin.model.arrays import Array, read_only
 from bellmin.model.errors import ProblemError
+from bellmin.model.periods import period_at
 
 _AT_ONCE = 1024  # So many states take a moment, and more are shared among threads.
 _ON_NODE = 1e-9  # A state within so many cells of a node has that node's value.
@@ -28,6 +30,7 @@ _LAST_MOMENT = 1e-6  # At the horizon, the law looks this share of a step ahead.
 # The border of the doomed states is known only so well. Where it can, the law keeps so many cells
 # off.
 CAUTION = 0.5
+_CAUTION_WITH_A_PERIOD = 0.05  # Its border is not blurred by holding the control.
 _SLICES = 3  # So many are kept ready.
 
 
@@ -47,6 +50,13 @@ class LookaheadLaw(Law):
     @property
     def steers(self) -> bool:
         return True
+
+    @property
+    def steering_numbers(self) -> dict[str, float]:
+        """How a step that picks the control differs from one that gives the value."""
+        caution = CAUTION if self.outline.period is None else _CAUTION_WITH_A_PERIOD
+        step = self.tuning.foresight * self.tuning.step
+        return {"caution": caution, "step": step, "constrained_at": 0.0}
 
     @functools.cached_property
     def _scheme(self) -> Scheme:
@@ -85,6 +95,10 @@ class LookaheadLaw(Law):
         times, step = self.data.times, self.tuning.step
         if len(times) == 1:
             return [(1.0, 0, {})]
+        if self.outline.period is not None:
+            k = min(now := period_at(t, step), len(times) - 2)
+            numbers = {"time": times[k], "is_last": k + 2 == len(times), "is_over": now > k}
+            return [(1.0, k + 1, numbers)]
         k, share = bracket(times, min(t + step, times[-1]))
         length = max(times[nearest := k + (share > 0.5)] - t, _LAST_MOMENT * step)
         if abs(length - step) <= 0.501 * step or (nearest == len(times) - 1 and length < step):
@@ -94,16 +108,22 @@ class LookaheadLaw(Law):
         found = [(1 - share, k, {"time": t}), (share, k + 1, {"time": t})]  # Slices were left out.
         return sorted(found, key=lambda each: -each[0])
 
-    def _looked(self, x: Array, t: float, u: Array | None = None, for_value: bool = False) -> Array:
-        """`Lookahead`'s rows, for columns of states."""
-        to_steer = {"caution": CAUTION, "step": self.tuning.foresight * self.tuning.step}
+    def _looked(
+        self,
+        x: Array,
+        t: float,
+        u: Array | None = None,
+        for_value: Mapping[str, float] | None = None,
+    ) -> Array:
+        """`Lookahead`'s rows, for columns of states. A value's step may have numbers of its own."""
+        own = self.steering_numbers if for_value is None else dict(for_value)
 
         def look(span: slice, _: int = 0) -> Array:
             given = x[:, span], None if u is None else u[:, span]
             (_share, k, numbers), *others = self.ends_from(t)
-            found = self.lookahead(k)(*given, numbers if for_value else to_steer | numbers)
-            for weight, k, numbers in others * for_value:
-                other = self.lookahead(k)(*given, numbers)[-1]
+            found = self.lookahead(k)(*given, own | numbers)
+            for weight, k, numbers in others * (for_value is not None):
+                other = self.lookahead(k)(*given, own | numbers)[-1]
                 are_finite = np.maximum(other, found[-1]) < np.inf
                 found[-1] += weight * np.where(are_finite, other - found[-1], 0)
             return found
@@ -123,8 +143,33 @@ class LookaheadLaw(Law):
         ).all(axis=1)
         found = np.full(x.shape[1], np.nan)
         with np.errstate(invalid="ignore"):
-            found[is_within] = self._looked(x[:, is_within], t, for_value=True)[-1]
+            found[is_within] = self._looked(x[:, is_within], t, for_value={})[-1]
         return found
+
+    def marked(self, name: str, x: Any, t: Any = 0.0) -> Any:
+        """Its one mark is whether to stop, which one more step tells at the state itself."""
+        (rows, shape), time, price = (
+            self.rows(x),
+            self.time(t),
+            self._scheme.functions.stopping_cost,
+        )
+        assert price is not None
+        y = self.grid.wrap(rows.T).T.clip(self.grid.lower, self.grid.upper).T
+        (paid,) = price.given(y, t=self.ends_from(time)[0][2].get("time", time))
+        going_on = self._looked(y, time, None, {"may_stop": 0})[-1]
+        found = going_on > paid + AT_THE_PRICE * np.abs(paid)
+        return found.reshape(shape) if shape else found[0].item()
+
+    def with_marks(self) -> "LookaheadLaw":
+        """The same, with its stops marked at the nodes, for pictures and files."""
+        if self.functions is None or (price := self.functions.stopping_cost) is None:
+            return self
+        stops, x = np.zeros(self.data.values.shape, np.uint8), self.grid.mesh()
+        for row, values, t in zip(stops, self.data.values, self.data.times.tolist(), strict=True):
+            prices = np.broadcast_to(price.given(x, t=t)[0], self.grid.shape).ravel()
+            nodes = np.flatnonzero(np.isclose(values, prices, AT_THE_PRICE, 0))
+            row[nodes] = self.marked("stops", self.grid.positions(nodes), t)
+        return replace(self, data=replace(self.data, marks={"stops": read_only(stops)}))
 
     def value(self, x: Any, t: Any = 0.0) -> Any:
         """At a node it is the solver's own, which differs from the law's only by the tolerance."""

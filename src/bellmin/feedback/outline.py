@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bellmin.model.axes import Axis, Markov, markov_axes
+from bellmin.model.axes import Axis, Discrete, discrete_axes
 from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.reachability import REGIONS
+from bellmin.model.shocks import Shocks
 from bellmin.model.stated import solver_controls
 from bellmin.model.statement import LATER_LABELS, Statement
 from bellmin.model.tapes.table import Table
@@ -40,23 +41,26 @@ class Outline:
     disturbances: ControlSet | None = None
     stated_controls: ControlSet | None = None  # if they are others; without their bounds' functions
     tables: tuple[Table, ...] = ()  # of its maps, as read from a solution file
+    period: float | None = None
+    shocks: Shocks | None = None
 
     @property
     def control_names(self) -> tuple[str, ...]:
         return (self.controls if self.stated_controls is None else self.stated_controls).names
 
     @functools.cached_property
-    def markov(self) -> dict[int, Markov]:
-        return markov_axes(self.states)
+    def discrete(self) -> dict[int, Discrete]:
+        return discrete_axes(self.states)
 
     @functools.cached_property
     def maximizes(self) -> bool:
         return "maximize" in self.features
 
     def stated_state(self, x: Iterable[Any]) -> list[Any]:
-        """Its components, with each Markov value in the place of its index."""
+        """Its components, with each discrete value in the place of its index."""
         return [
-            self.markov[i].value_at(part) if i in self.markov else part for i, part in enumerate(x)
+            self.discrete[i].value_at(part) if i in self.discrete else part
+            for i, part in enumerate(x)
         ]
 
     @property
@@ -80,6 +84,8 @@ class Outline:
             source.text if source else None,
             dict(source.parameters) if source else {},
             disturbances=problem.disturbances,
+            period=problem.period,
+            shocks=problem.shocks,
             stated_controls=None
             if controls is problem.controls
             else control_set(problem.controls.describe()),

@@ -1,5 +1,7 @@
 """One step of the user's system: RK4 with the control held, and Euler-Maruyama for noise.
 
+Under a transition, a step is one period.
+
 The step is written once, on lists of components. Where the functions have tapes, it is recorded as
 one more, and runs compiled. Otherwise it runs on arrays, and calls them.
 """
@@ -20,9 +22,11 @@ from bellmin.model.arrays import Array
 from bellmin.model.reachability import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
+from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import UserFunction
 from bellmin.terms.every import terms_of
 from bellmin.terms.noise import GivenNoise, Noise
+from bellmin.terms.shocks import ShockDraws
 from bellmin.terms.term import Term
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
@@ -35,8 +39,9 @@ _MOST_POINTS = 32  # If a target has more points, every step is checked for pass
 _PASSED_WITHIN = 2.0  # `Passing` takes a point as reached from no more than so many cells away.
 STATUSES = ("finished", "reached", "blocked", "left", "stopped")
 FINISHED, REACHED, BLOCKED, LEFT, STOPPED = range(5)
-# A step's warning is 1 if the run may end in it, and this if a function was not finite.
-UNDEFINED = 2
+# A step's warning is 1 if the run may end in it. These say that a function was not finite, and that
+# the control breaks the constraint.
+UNDEFINED, FORBIDDEN = 2, 3
 
 
 def moments(duration: float, dt: float) -> Iterator[float]:
@@ -102,7 +107,9 @@ class Plant:
         self.point_widths = self.grid.widths(self.points.T).T
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
-        self._changes = np.zeros(0) if even_steps else law.times_of_change
+        self.period, self.is_staged = outline.period, "transition" in outline.features
+        self.constraint = None if outline.is_of_sets else functions.constraint
+        self._changes = np.zeros(0) if even_steps or self.period else law.times_of_change
 
         terms = [term for term in terms_of(functions) if by_chance or not term.draws]
         self._noise: Term | None = next((term for term in terms if isinstance(term, Noise)), None)
@@ -117,12 +124,24 @@ class Plant:
         for term in others:
             self.terms.append((term, slice(self.draws, self.draws + term.draws)))
             self.draws += term.draws
+        self._usual_shocks = outline.shocks.usual if outline.shocks else np.zeros(0)
+        self.shock_count = len(self._usual_shocks)
         self.is_noisy = self._noise is not None
         self.is_random = any(term.draws for term, _ in self.terms)
         self.may_stop = any(term.price for term in others)
         regions = [region.function for region in self.regions]
-        in_a_step = [functions.dynamics, functions.cost, functions.sources, *regions]
+        in_a_step = [
+            functions.dynamics,
+            functions.cost,
+            functions.sources,
+            self.constraint,
+            *regions,
+        ]
         self.is_compiled = all(each is None or each.tape for each in in_a_step)
+
+    @property
+    def step_inputs(self) -> int:
+        return self.grid.dimension + self.inputs + self.sources + self.shock_count + _TIMING
 
     def step_ends(self, duration: float, dt: float) -> Iterator[float]:
         """When each step ends. Steps are shorter than dt where the system changes quickly."""
@@ -132,6 +151,13 @@ class Plant:
         ):
             if end > now + _APART * dt or end == duration:
                 yield (now := end)
+
+    def shocks(self, draws: Array | None) -> Array:
+        """Those that a step's draws stand for, as columns; with no chance, the usual ones."""
+        for term, rows in self.terms if draws is not None else ():
+            if isinstance(term, ShockDraws) and draws is not None:
+                return term.values(draws[rows])
+        return self._usual_shocks[:, None]
 
     def inside(self, x: Sequence[Any]) -> list[Any]:
         """The functions need only be defined on the grid."""
@@ -145,22 +171,46 @@ class Plant:
         return found
 
     def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
-        """One step, from the state, the players' inputs, the draws and the `_TIMING`."""
-        d, m, functions = self.grid.dimension, len(self.controls), self.functions
-        x, held, draws = inputs[:d], inputs[d : d + self.inputs], inputs[d + self.inputs : -_TIMING]
-        t, dt, *fadings = inputs[-_TIMING:]
+        """One step, from the state, the players' inputs, the draws, the shocks and `_TIMING`."""
+        d, m = self.grid.dimension, len(self.controls)
+        ends = itertools.accumulate([0, d, self.inputs, self.sources, self.shock_count, _TIMING])
+        x, held, draws, w, (t, dt, *fadings) = (inputs[a:b] for a, b in itertools.pairwise(ends))
 
         def at(function: UserFunction | None, state: Sequence[Any], lead: float) -> Sequence[Any]:
             assert function is not None
-            return call(
-                function,
-                *function.arguments(
-                    state, held[:m], held[m:], t=t + (lead + (1 - 2 * lead) * _APART) * dt
-                ),
-            )
+            is_exact = self.is_staged or function is self.constraint
+            time = t + (lead + (1 - 2 * lead) * _APART * (not is_exact)) * dt
+            return call(function, *function.arguments(state, held[:m], held[m:], t=time, w=w))
 
+        if self.is_staged:
+            after = [*at(self.functions.transition, x, 0.0)]
+            cost = fadings[0] * at(self.functions.cost, x, 0.0)[0]
+        else:
+            after, cost = self._flowed(at, x, dt, fadings)
+        kicks = [0.0] * d
+        if self._noise is not None:
+            kicks = self._noise.kicks(lambda function: at(function, x, 0.0), draws) or kicks
+            after = [p + kick for p, kick in zip(after, kicks, strict=True)]
+            walled = zip(after, self.inside(after), self.walls, strict=True)
+            after = [2 * within - p if wall else p for p, within, wall in walled]
+        within = self.inside(after)
+        warning = np.where(
+            abs(sum(after, cost)) < np.inf, self._may_end(at, x, after, within), UNDEFINED
+        )
+        if self.constraint is not None:
+            pairs = zip(at(self.constraint, x, 0.0), self.functions.constraint_scales, strict=True)
+            breaks = functools.reduce(np.logical_or, (a > NEGLIGIBLE * b for a, b in pairs))
+            if self.period is not None:  # It binds only when the control is chosen.
+                breaks = breaks & (abs(t / self.period - np.rint(t / self.period)) < _APART)
+            warning = np.where(breaks, FORBIDDEN, warning)
+        return [*within, cost, warning, *after, *kicks]
+
+    def _flowed(
+        self, at: Call, x: Sequence[Any], dt: Any, fadings: Sequence[Any]
+    ) -> tuple[list[Any], Any]:
+        """The state at the step's end, and its cost."""
         flow: Sequence[Any] = ()
-        moved, cost = [0.0] * d, 0.0
+        moved, cost, functions = [0.0] * len(x), 0.0, self.functions
         for lead, weight in _STAGES:
             stage = (
                 self.inside([p + lead * dt * f for p, f in zip(x, flow, strict=True)])
@@ -171,17 +221,7 @@ class Plant:
             moved = [total + weight * f for total, f in zip(moved, flow, strict=True)]
             if functions.cost is not None:
                 cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
-        after, kicks = [p + dt * f for p, f in zip(x, moved, strict=True)], [0.0] * d
-        if self._noise is not None:
-            kicks = self._noise.kicks(lambda function: at(function, x, 0.0), draws) or kicks
-            after = [p + kick for p, kick in zip(after, kicks, strict=True)]
-            walled = zip(after, self.inside(after), self.walls, strict=True)
-            after = [2 * within - p if wall else p for p, within, wall in walled]
-        within = self.inside(after)
-        warning = np.where(
-            abs(sum(after, cost)) < np.inf, self._may_end(at, x, after, within), UNDEFINED
-        )
-        return [*within, dt * cost, warning, *after, *kicks]
+        return [p + dt * f for p, f in zip(x, moved, strict=True)], dt * cost
 
     def _may_end(self, at: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
         """True wherever an event could end the run within the step."""
@@ -217,7 +257,7 @@ class Plant:
 
     @functools.cached_property
     def program(self) -> Program:
-        recorder = Recorder(self.grid.dimension + self.sources + self.inputs + _TIMING)
+        recorder = Recorder(self.step_inputs)
 
         def call(function: UserFunction, *at: Sequence[Any]) -> list[Any]:
             assert function.tape is not None
@@ -249,7 +289,7 @@ class Stepper:
 
     def __init__(self, plant: Plant, capacity: int) -> None:
         self._plant, self._d = plant, plant.grid.dimension
-        inputs = self._d + plant.sources + plant.inputs + _TIMING
+        inputs = plant.step_inputs
         if plant.is_compiled:
             self._registers = new_registers(plant.program, capacity)
             self._run_program = runner(plant.program, self._registers)
@@ -272,8 +312,11 @@ class Stepper:
             inputs[-3], inputs[-2], inputs[-1] = start, start * half, start * half * half
         else:
             inputs[-3:] = 1.0
+        first_shock = d + len(u) + plant.sources
         if draws is not None:
-            inputs[d + len(u) : -_TIMING] = draws[: plant.sources] * dt**0.5
+            inputs[d + len(u) : first_shock] = draws[: plant.sources] * dt**0.5
+        if plant.shock_count:
+            inputs[first_shock:-_TIMING] = plant.shocks(draws)
         return self._run(x.shape[1])
 
     def _run(self, count: int) -> Array:

@@ -4,12 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bellmin.feedback.events import Entering, Event, Horizon, Leaving, Move, OfTerm, Passing
+from bellmin.feedback.events import (
+    Breaking,
+    Entering,
+    Event,
+    Horizon,
+    Landing,
+    Leaving,
+    Move,
+    OfTerm,
+    Passing,
+)
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import FINISHED, UNDEFINED, Plant, Stepper
 from bellmin.feedback.sets.scores import FinalSets, Scores
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import listed_inputs
+from bellmin.model.periods import periods_in
 
 Steer = Callable[[Array], Array]
 _BLEND_SLACK = 1e-6  # Rounding may carry a blend of two controls past the second by this share.
@@ -17,10 +28,13 @@ _BLEND_SLACK = 1e-6  # Rounding may carry a blend of two controls past the secon
 
 def events_of(law: Law, plant: Plant) -> list[Event]:
     """All that may end or move a run. Of two that end it at once, the first counts."""
-    events: list[Event] = [Passing(plant)] * bool(len(plant.points))
-    events += [Entering(plant, region) for region in plant.regions]
+    events: list[Event] = [Breaking()] * (plant.constraint is not None)
+    events += [Passing(plant)] * bool(len(plant.points))
+    events += [Entering(plant, region) for region in plant.regions if not plant.is_staged]
     events += [Leaving(plant, axis) for axis in np.flatnonzero(plant.ends_at_edge).tolist()]
-    events += [OfTerm(law, term, rows) for term, rows in plant.terms]
+    events += [OfTerm(law, term, rows) for term, rows in plant.terms if term.price is None]
+    events += [Landing(plant, region) for region in plant.regions if plant.period]
+    events += [OfTerm(law, term, rows) for term, rows in plant.terms if term.price is not None]
     if not law.outline.is_of_sets:
         return [*events, Horizon(plant)]
     return events + [FinalSets(plant)] * ("at_end" in law.outline.features)
@@ -38,7 +52,14 @@ class Runs:
         self._events = events_of(law, plant)
         self._after = [each for each in self._events if type(each).after is not Event.after]
         self._scores = Scores(plant, count) if law.outline.is_of_sets else None
-        self._blends = not (plant.is_noisy or self._scores or isinstance(plant.controls, Finite))
+        is_listed = listed_inputs(plant.controls).any()
+        self._blends = not (
+            plant.is_noisy or self._scores or is_listed or plant.period or plant.constraint
+        )
+        # What was chosen and drawn at the start of the period, for each of all the runs.
+        self._held = np.zeros(
+            (plant.inputs + plant.draws - plant.sources, count * bool(plant.period))
+        )
         self.going, self.x, self.paid = np.arange(count), x, np.zeros(count)
         self.t: Array | float = 0.0
         self.steps = 0
@@ -54,6 +75,26 @@ class Runs:
         """The problem's own time, for runs that take the same steps."""
         return self._plant.start + float(self.t)
 
+    @property
+    def is_deciding(self) -> bool:
+        """Whether the players choose now: with a period, only at the start of one."""
+        period = self._plant.period
+        return period is None or periods_in(float(self.t), period) is not None
+
+    def inputs(self, choose: Callable[["Runs"], Array]) -> Array:
+        """The players' for the next step."""
+        return choose(self) if self.is_deciding else self._held[: self._plant.inputs, self.going]
+
+    def _hold(self, u: Array, draws: Array | None) -> Array | None:
+        """The step's draws. Only those of the noise are new within a period."""
+        first, sources = self._plant.inputs, self._plant.sources
+        if self.is_deciding:
+            self._held[:first, self.going] = u
+            self._held[first:, self.going] = 0.0 if draws is None else draws[sources:]
+        return (
+            None if draws is None else np.vstack([draws[:sources], self._held[first:, self.going]])
+        )
+
     def advance(
         self, u: Array, draws: Array | None, until: Array | float, steer: Steer | None = None
     ) -> Array:
@@ -62,6 +103,7 @@ class Runs:
         Given the law as `steer`, `u` may be changed, to the control that was held.
         """
         d, length, going = len(self.x), until - self.t, self.going
+        draws = self._hold(u, draws) if self._plant.period else draws
         found = self._stepper(self.x, u, draws, self.t, length)
         is_warned = np.count_nonzero(found[d + 1])
         if is_warned and steer is not None and self._blends:
@@ -71,7 +113,7 @@ class Runs:
         else:
             self.x, self.t, self.steps = found[:d], until, self.steps + 1
             self._pay(found[d], 0.0)
-        for event in self._after:
+        for event in self._after if self.is_deciding else ():
             if draws is not None and going is not self.going:
                 draws, going = draws[:, going.searchsorted(self.going)], self.going
             if len(self.going):
@@ -107,13 +149,13 @@ class Runs:
     def _move_with_care(self, found: Array, until: Array | float) -> None:
         """Take the step that was found, as far as the first event within it."""
         d, before, length = len(self.x), self.x, until - self.t
-        is_undefined = found[d + 1] == UNDEFINED
-        near = np.flatnonzero(found[d + 1])
+        is_undefined, near = found[d + 1] == UNDEFINED, np.flatnonzero(found[d + 1])
+        warnings = found[d + 1, near]
         if is_undefined.any():
             found[:, is_undefined] = self._stepper.checked(np.flatnonzero(is_undefined))
         start, moved = before[:, near], found[d + 2 : 2 * d + 2, near] - before[:, near]
         times = self._plant.start + self.t, length
-        move = Move(self.going[near], start, moved, found[:d, near], *times, is_undefined[near])
+        move = Move(self.going[near], start, moved, found[:d, near], *times, warnings)
         self.x, cost, self.t, self.steps = found[:d], found[d], until, self.steps + 1
         share, status = np.full(len(cost), np.inf), np.zeros(len(cost), int)
         cause = np.zeros(len(cost), int)

@@ -116,7 +116,7 @@ def _roll_out(
         if runs.steps == len(log):
             check_room(law, x.shape[1], len(log))
             log = np.pad(log, [(0, len(log)), (0, 0), (0, 0)], "empty")
-        entry, u = log[runs.steps], policy(runs)
+        entry, u = log[runs.steps], runs.inputs(policy)
         columns = going if len(going) < x.shape[1] else slice(None)
         entry[:d, columns], entry[-1, columns] = runs.x, runs.paid
         steer = functools.partial(law.control, t=runs.now) if sees_state else None
@@ -239,7 +239,7 @@ def brief_runs(law: Law, x: Array) -> list[Rollout]:
     steps = 600 if law.is_slow or law.outline.is_of_sets else 4000
     if law.data.waypoints is not None:  # a path on a map is long, and its steps cannot be
         steps = max(steps, 20 * max(law.grid.nodes))
-    if plant.horizon is not None or law.outline.is_of_sets:
+    if (plant.horizon is not None or law.outline.is_of_sets) and not plant.period:
         dt = min(max(dt, duration / steps), _MOST_STRETCH * dt)
     found = simulate(law, x, (0.0, min(duration, steps * dt), dt), Choices(), 0)
     assert isinstance(found, list)

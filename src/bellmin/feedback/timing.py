@@ -1,6 +1,7 @@
 """How long a run of the closed loop lasts, how long its steps are, and the limits on both."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from bellmin.feedback.plant import Plant
 from bellmin.methods.fast_marching.medium import LEVEL, METRIC
 from bellmin.model.arrays import Array, positive_number
 from bellmin.model.errors import ProblemError
-from bellmin.model.tolerances import ROUNDING
+from bellmin.model.periods import periods_in
+from bellmin.model.tolerances import NEGLIGIBLE, ROUNDING
 from bellmin.terms.every import terms_of
 
 # The cells that a step crosses: in the open, where something may end the run, and for sets.
@@ -101,11 +103,33 @@ def _usual_step(law: Law, plant: Plant) -> float:
     return min(step, 1 / max(needed)) if any(needed) else step
 
 
+def whole_periods(period: float | None, time: Any) -> Any:
+    """The least whole number of periods that lasts so long. With no period, that time itself."""
+    return period * max(math.ceil(time / period - NEGLIGIBLE), 1) if period and time else time
+
+
+def _in_periods(
+    plant: Plant, period: float, length: float | None, step: float, is_given: bool
+) -> tuple[float | None, float]:
+    """A period is a whole number of steps. A transition takes one, and its last is whole too."""
+    if periods_in(plant.start, period) is None:
+        raise ProblemError(
+            f"A run starts with a period, and t = {plant.start:g} lies within one; give a "
+            f"multiple of {period:g}."
+        )
+    if not plant.is_staged:
+        return length, period / math.ceil(period / step - NEGLIGIBLE)
+    if is_given and periods_in(step, period) != 1:
+        raise ProblemError(f"A transition takes steps of its period, {period:g}; leave dt out.")
+    return whole_periods(period, length), period
+
+
 def timing(
     law: Law, plant: Plant, duration: object = None, dt: object = None
 ) -> tuple[float, float]:
     """The duration and the step, unless they are given."""
-    step, is_of_sets, length = _usual_step(law, plant), law.outline.is_of_sets, None
+    step = plant.period if plant.period and plant.is_staged else _usual_step(law, plant)
+    is_of_sets, length = law.outline.is_of_sets, None
     left = None if plant.horizon is None else plant.horizon - plant.start
     if duration is not None:
         length = positive_number(duration, "The duration")
@@ -121,4 +145,7 @@ def timing(
         step = positive_number(dt, "The step dt")
     elif length:
         step = min(step, length / (_FEWEST_STEPS_OF_SETS if is_of_sets else _FEWEST_STEPS))
+    if plant.period is not None:
+        length = length if duration is not None else whole_periods(plant.period, length)
+        length, step = _in_periods(plant, plant.period, length, step, dt is not None)
     return float(PATIENCE * step if length is None else length), float(step)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bellmin.formulations.task import Task
-from bellmin.grid.grid import COUNT, EDGE, MARKOV, STRIDE, WRAPS, Grid
+from bellmin.grid.grid import COUNT, DISCRETE, EDGE, STRIDE, WRAPS, Grid
 from bellmin.minimizers.local import Batch
 from bellmin.minimizers.settings import Exact
 from bellmin.model.arrays import Array
@@ -52,7 +52,7 @@ def _steepest(nodal: Array, geometry: Array, ties: Array) -> tuple[int, float, b
     """
     counts, strides, wraps, edges = geometry[[COUNT, STRIDE, WRAPS, EDGE], :, None]
     index = ties // strides % counts
-    inner = (wraps > 0) | ((index > 0) & (index < counts - 1) & (edges != MARKOV))
+    inner = (wraps > 0) | ((index > 0) & (index < counts - 1) & (edges != DISCRETE))
     ahead, behind = (nodal[ties + ((index + by) % counts - index) * strides] for by in (1, -1))
     inner &= ahead + behind < np.inf
     ahead, behind = (np.where(inner, side - nodal[ties], 0.0) for side in (ahead, behind))

@@ -11,6 +11,7 @@ middle.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -266,13 +267,20 @@ def _moments(task: Task, grid: Grid, terminal: Array, final: bool, denser: int) 
 def bounds_of(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
     if task.functions.is_timed:  # no sample of the times could vouch for any
         return lambda left: (-math.inf, math.inf)
-    grid, discount, placed = snapshots.grid, task.problem.discount, snapshots.at(0.0)
-    work = snapshots.work
-    costs = cheapest_costs(placed.operator, work, blocked)
+    grid, placed = snapshots.grid, snapshots.at(0.0)
+    costs = cheapest_costs(placed.operator, snapshots.work, blocked)
     running = (
         least_running_cost(task, grid, costs).value,
         greatest_running_cost(task, placed.operator),
     )
+    return bounds_from(task, grid, running, terminal, placed.paid)
+
+
+def bounds_from(
+    task: Task, grid: Grid, running: Sequence[float], terminal: Array, paid: Sequence[float]
+) -> Bounds:
+    """`running` is the range of the running cost, and `paid` that of ending the run early."""
+    discount, (least_paid, most_paid) = task.problem.discount, paid
     lowest = least_of(
         grid, terminal, lambda x: task.functions.terminal_cost.when(task.problem.horizon)(x)[0]
     ).value
@@ -286,6 +294,6 @@ def bounds_of(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array)
             (lasting and rate * lasting) + paid * fading
             for rate, paid in zip(running, ending, strict=True)
         )
-        return min(floor, placed.paid[0]), max(ceiling, placed.paid[1])
+        return min(floor, least_paid), max(ceiling, most_paid)
 
     return bounds

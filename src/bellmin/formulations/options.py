@@ -15,7 +15,7 @@ from bellmin.grid.stretch import MOST_STRENGTH, Focus
 from bellmin.grid.threads import cores
 from bellmin.minimizers.settings import Settings, checked_settings
 from bellmin.model.arrays import finite_number, positive_number, whole_number
-from bellmin.model.axes import Markov
+from bellmin.model.axes import Discrete
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.statement import Statement
 
@@ -44,6 +44,7 @@ class Options:
     device: str
     leaves_grid_open: bool  # whether the solver may crowd and refine it
     leaves_method_open: bool = False  # whether nothing was asked for that long steps cannot give
+    names_method: bool = False
     may_march: bool = False  # whether nothing was asked for that fast marching cannot give
 
 
@@ -84,6 +85,7 @@ def checked_options(problem: Statement, given: Mapping[str, Any], ranks: Ranks) 
         and chosen.get("method") != "value",
         leaves_method_open=not {"method", "step", "minimizer", "edges", "comm"} & set(chosen)
         and chosen.get("order") != 1,
+        names_method="method" in chosen,
         may_march=not {"step", "tol", "max_iterations"} & set(chosen)
         and all(str(chosen.get(key, usual)) == usual for key, usual in _AS_MARCHED.items()),
     )
@@ -114,8 +116,10 @@ def _focus(given: Any, problem: Statement) -> dict[str, Focus]:
     found = {}
     for name, axis in ((name, axis) for name, axis in problem.states.items() if name in given):
         entry = given[name]
-        if isinstance(axis, Markov):
-            raise ProblemError(f"{name!r} is a Markov state, with no nodes to crowd; leave it out.")
+        if isinstance(axis, Discrete):
+            raise ProblemError(
+                f"{name!r} is a {axis.kind} state, with no nodes to crowd; leave it out."
+            )
         parts = list(entry) if isinstance(entry, list | tuple) or np.ndim(entry) == 1 else [entry]
         if len(parts) not in (1, 2):
             raise ProblemError(f"The focus of {name!r} must be a point, or (point, strength).")
@@ -135,7 +139,7 @@ def _focus(given: Any, problem: Statement) -> dict[str, Focus]:
 
 def _nodes(given: Any, problem: Statement) -> tuple[int, ...]:
     names, states = list(problem.states), problem.states
-    fixed = {name: len(axis.values) for name, axis in states.items() if isinstance(axis, Markov)}
+    fixed = {name: len(axis.values) for name, axis in states.items() if isinstance(axis, Discrete)}
     if isinstance(given, Mapping):
         for name in set(given) - set(names):
             raise unknown("state in nodes", name, names)
@@ -153,8 +157,8 @@ def _nodes(given: Any, problem: Statement) -> tuple[int, ...]:
     )
     for name in (name for name in fixed if nodes[names.index(name)] != fixed[name]):
         raise ProblemError(
-            f"{name!r} is a Markov state, with a node for each of its values; make its entry in "
-            f"nodes {fixed[name]}."
+            f"{name!r} is a {states[name].kind} state, with a node for each of its values; make "
+            f"its entry in nodes {fixed[name]}."
         )
     if math.prod(nodes) > MOST_NODES:
         raise ProblemError(

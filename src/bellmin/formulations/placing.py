@@ -9,6 +9,7 @@ from bellmin.formulations.task import Finding, GridTooCoarse, Outcome, Task
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
+from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
@@ -68,17 +69,12 @@ def place(
     findings: tuple[Finding, ...] = ()
     if like is not None and not (functions.excuse and functions.excuse.is_timed):
         obstacle, within = like.obstacle, like.within_obstacle
-    elif task.takes_long_steps:  # Its paths are checked against the obstacle itself.
-        excuse = functions.excuse
-        obstacle = within = (
-            np.zeros(grid.size, bool) if excuse is None else level_at_nodes(grid, excuse) <= 0
-        )
     else:
         obstacle, within, findings = _obstacle(grid, functions.obstacle, like is None)
         if functions.room is not None:
             empty = _without_controls(task, grid, functions.room)
             obstacle, within = obstacle | empty, within | empty
-    cuts = None if functions.target is None else _cut_cells(task, grid, functions.target)
+    cuts = cut_cells(functions, grid, task.structure.time)
     if like is None:
         mesh = mesh_beside(grid, task.structure.sticking_points)
         model = local_model(
@@ -99,14 +95,7 @@ def place(
         operator = term.placed(operator, setting)
     for term in terms if like is None else ():
         findings += tuple(Finding(*each) for each in term.doubts(operator, setting).items())
-    paid = math.inf, -math.inf
-    if cuts is not None:
-        paid = grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
-    findings += tuple(
-        Finding("boolean-region", {"region": region.label})
-        for region in (functions.target, functions.obstacle)
-        if region is not None and region.returns_booleans
-    )
+    paid, findings = paid_within(grid, cuts), findings + boolean_regions(functions)
     points = np.zeros((0, grid.dimension + 1))
     placed = Placed(operator, obstacle, within, _NO_PINS, points, paid, findings)
     if task.problem.target is not None:
@@ -114,10 +103,29 @@ def place(
     for term in terms:
         if (ending := term.ending(placed.operator, obstacle, setting)) is not None:
             placed = _with_ending(placed, ending)
-    if task.problem.target is None or task.has_escape:
-        return placed
-    if functions.has_moving_regions or grid.count(placed.operator.limits.fixed & ~obstacle):
-        return placed
+    check_target(task, grid, grid.count(placed.operator.limits.fixed & ~obstacle), within)
+    return placed
+
+
+def paid_within(grid: Grid, cuts: CutCells | None) -> tuple[float, float]:
+    """The least and the greatest terminal cost of a target."""
+    if cuts is None:
+        return math.inf, -math.inf
+    return grid.finite_range(cuts.terminal) if len(cuts.terminal) else (0.0, 0.0)
+
+
+def boolean_regions(functions: Functions) -> tuple[Finding, ...]:
+    return tuple(
+        Finding("boolean-region", {"region": region.label})
+        for region in (functions.target, functions.obstacle)
+        if region is not None and region.returns_booleans
+    )
+
+
+def check_target(task: Task, grid: Grid, count: int, within: Array) -> None:
+    """Refuse one that has no places to end at. The nodes `within` lie in the obstacle."""
+    if task.problem.target is None or task.has_escape or task.functions.has_moving_regions or count:
+        return
     if grid.count(within) < grid.total:
         raise target_in_obstacle()
     raise GridTooCoarse(
@@ -167,47 +175,56 @@ def _obstacle(
     return found.nodes, found.within, findings
 
 
-def _cut_cells(task: Task, grid: Grid, target: UserFunction) -> CutCells:
-    level, terminal = level_at_nodes(grid, target), np.zeros(0)
-    paid = task.functions.terminal_cost
+def cut_cells(functions: Functions, grid: Grid, time: float) -> CutCells | None:
+    if functions.target is None:
+        return None
+    target = functions.target.when(time)
+    level, terminal, paid = level_at_nodes(grid, target), np.zeros(0), functions.terminal_cost
 
     def terminal_at(t: float) -> Array:
         found = grid.evaluate(lambda x: paid.given(x, t=t)[0])
         return from_within(grid, crossed, found, lambda x: paid.given(x, t=t)[0])
 
-    if task.functions.pays_to_end:
+    if functions.pays_to_end:
         crossed = crossings(grid, target, level)
-        terminal = terminal_at(task.structure.time)
+        terminal = terminal_at(time)
     return CutCells(level, terminal, terminal_at if paid.is_timed else None)
 
 
 def cut_cells_through_time(task: Task, outcome: Outcome) -> list[CutCells]:
     """One for each slice; one for all if the target never changes; none without its function."""
-    target, cuts = task.functions.target, outcome.operator.stencil.cuts
-    if target is None or cuts is None:
+    functions, grid = task.functions, outcome.grid
+    if functions.target is None:
         return []
-    if not (target.is_timed or task.functions.terminal_cost.is_timed):
-        return [cuts]
-    return [_cut_cells(task.when(t), outcome.grid, target.when(t)) for t in outcome.times]
+    is_timed = functions.target.is_timed or functions.terminal_cost.is_timed
+    if not (is_timed or outcome.long_steps):
+        return [*filter(None, [outcome.operator.stencil.cuts])]
+    times = outcome.times[: None if is_timed else 1]
+    return [*filter(None, (cut_cells(functions, grid, t) for t in times))]
 
 
-def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
-    """Add the parts of the target that hold no node."""
-    functions, grid, cuts = task.functions, placed.operator.grid, placed.operator.stencil.cuts
-    nodes_inside = grid.count(placed.operator.limits.fixed)
+def small_targets(task: Task, grid: Grid, cuts: CutCells | None) -> Array:
+    """A point in each part of the target that holds no node, as columns."""
+    functions = task.functions
     if cuts is None or functions.target is None:
         points = np.array(task.problem.target)[:, None]
     else:
         points = hidden_points(grid, functions.target, cuts.level)
-        if not (nodes_inside or points.size or functions.target.is_timed):
+        if not (grid.count(cuts.level <= 0) or points.size or functions.target.is_timed):
             raise no_target(grid, cuts.level)
     if functions.obstacle is not None and points.size:
         points = points[:, ~np.broadcast_to(inside(functions.obstacle, points), points.shape[1])]
+    return points
+
+
+def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
+    functions, grid = task.functions, placed.operator.grid
+    nodes_inside = grid.count(placed.operator.limits.fixed)
+    points = small_targets(task, grid, placed.operator.stencil.cuts)
     if not points.size:
         return placed
     apart = np.abs(grid.offset(points, points[:, 0]).T / grid.widths(points[:, 0])).max()
     alone = not nodes_inside and apart <= _ONE_PIECE
-    cones = cones and not task.takes_long_steps
     pins = pin(task.structure, task.scales, grid, points, placed.obstacle, alone, cones)
     paid = np.broadcast_to(functions.terminal_cost(points)[0], points.shape[1])
     return replace(placed.pinned(pins, paid), points=np.vstack([points, paid]).T.copy())

@@ -20,7 +20,7 @@ import numpy as np
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import Finite, Product
 
 # Differences are taken over this share of each range, the fourth root of the rounding.
 _STEP = 1e-4
@@ -102,7 +102,7 @@ class _Neighbourhood:
 def rest_near(task: Task, state: Array) -> Equilibrium | None:
     """The best rest nearby, by Newton's method; if it is smooth."""
     near, controls = _Neighbourhood(task), task.problem.controls
-    if isinstance(controls, Finite):
+    if isinstance(controls, Finite | Product):
         return None
     centre, d = np.append(state, (controls.lower + controls.upper) / 2), near.d
     found = _by_newton(near, task.problem.discount, centre, np.zeros(d))

@@ -26,8 +26,7 @@ class Snapshots:
         self.hazards_move = (
             can_crash(functions) and not task.has_escape and any(f.is_timed for f in movers if f)
         )
-        is_unused = self.hazards_move or task.takes_long_steps
-        self._hazards = None if is_unused else find_hazards(task, self._first, self.work)
+        self._hazards = None if self.hazards_move else find_hazards(task, self._first, self.work)
         self.may_force_crash = self._hazards is None or self._hazards.may_force_crash
         self._latest: dict[float, Placed] = {}
 

@@ -13,7 +13,8 @@ from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.methods.fast_marching.waypoints import Waypoints
 from bellmin.methods.records import Monitor, Record
-from bellmin.methods.semi_lagrangian.scheme import Tuning
+from bellmin.methods.semi_lagrangian.border import Regions
+from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
 from bellmin.model.arrays import Array, empty
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
@@ -143,6 +144,7 @@ class LongSteps:
     margins: Array  # (slices, nodes); with no columns if no state outside an obstacle is doomed
     rates: Array  # see `step_for`
     controls: Array  # at time 0
+    regions: Callable[[float], Regions]  # at a time
     edge_chances: Array = empty((0, 0))  # (slices, nodes): that the path meets a window's edge
     edge_counts: Array = empty(0)  # for each axis, the nodes whose first step does
     discrepancy: Array = empty(0)  # with no horizon: the value, less what its steps would truly pay
@@ -153,7 +155,7 @@ class LongSteps:
 class Outcome:
     """One grid's answer. A problem with no horizon has one slice of time."""
 
-    scheme: Operator | Game  # at time 0, with no state forbidden; see `operator_at`
+    scheme: Operator | Game | Scheme  # at time 0, with no state forbidden; see `operator_at`
     times: Array  # of the slices, rising from 0
     values: Array  # (slices, nodes)
     bounds: Array  # (slices, 2): the floor and the ceiling
@@ -225,6 +227,14 @@ class Outcome:
             if self.snapshots and k
             else (self.operator, self.obstacle)
         )
+
+    def regions_at(self, k: int) -> tuple[Array, Array]:
+        """The nodes at which the run ends at slice k, and those that lie in an obstacle."""
+        if self.long_steps is not None:
+            regions = self.long_steps.regions(self.times[k])
+            return regions.reached, regions.blocked
+        operator, obstacle = self.snapshot_at(k)
+        return operator.limits.fixed, obstacle
 
     def operator_at(self, k: int) -> Operator:
         """The operator that slice k solves, or is moving under."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from bellmin._jit import helper, inline, kernel
 from bellmin.grid.grid import (
+    DISCRETE,
     EDGE,
-    MARKOV,
     NODES,
     ORIGIN,
     PERIODIC,
@@ -85,7 +85,7 @@ def locate(x: Array, geometry: Array, frame: Array, cell: Array, shares: Array) 
         if abs(position - np.rint(position)) < 1e-11:
             position = np.rint(position)
         index = min(int(position), cells - 1)
-        if geometry[EDGE, axis] == MARKOV:
+        if geometry[EDGE, axis] == DISCRETE:
             position = np.rint(position)
             index = int(position)
         cell[axis], shares[axis] = index - geometry[ORIGIN, axis], position - index

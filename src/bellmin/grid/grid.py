@@ -30,8 +30,8 @@ BLOCK = 1 << 18  # The user's functions are given up to so many nodes at once.
 _THREADED_FROM = 5_000_000
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
-WINDOW, PERIODIC, WALLS, MARKOV = range(4)
-_EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS, "markov": MARKOV}
+WINDOW, PERIODIC, WALLS, DISCRETE = range(4)
+_EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS, "discrete": DISCRETE}
 
 
 class Grid:
@@ -50,7 +50,7 @@ class Grid:
         self.states, self.nodes, self.ranks = dict(states), tuple(nodes), ranks
         self.names, self.dimension = tuple(states), len(nodes)
         self.edges = np.array([_EDGES[axis.edge] for axis in states.values()])
-        self.periodic, self.discrete = self.edges == PERIODIC, self.edges == MARKOV
+        self.periodic, self.discrete = self.edges == PERIODIC, self.edges == DISCRETE
         self.ranged_nodes = [n for n, jumps in zip(nodes, self.discrete, strict=True) if not jumps]
         self.lower, self.upper = np.array([tuple(axis) for axis in states.values()]).T.copy()
         self.spacing = (self.upper - self.lower) / (np.array(nodes) - 1 + self.periodic)
@@ -330,7 +330,7 @@ def _even_axis(ends: Axis, count: int) -> Array:
 def step_along(geometry: Array, axis: int, index: int, by: int) -> int:
     """The change in flat node number for `by` steps along an axis; past an edge, to the edge."""
     count, reached = geometry[COUNT, axis], index + by
-    if geometry[EDGE, axis] == MARKOV:
+    if geometry[EDGE, axis] == DISCRETE:
         return 0
     if geometry[WRAPS, axis]:
         reached += count if reached < 0 else -count if reached >= count else 0
@@ -344,7 +344,7 @@ def index_along(geometry: Array, axis: int, node: int) -> int:
     return node // geometry[STRIDE, axis] % geometry[COUNT, axis]
 
 
-def with_markov(states: Mapping[str, Axis], nodes: Iterable[int]) -> tuple[int, ...]:
+def with_discrete(states: Mapping[str, Axis], nodes: Iterable[int]) -> tuple[int, ...]:
     """The same counts of nodes, except that a Markov state has one for each of its values."""
     pairs = zip(states.values(), nodes, strict=True)
-    return tuple(int(axis.hi + 1 if axis.edge == "markov" else count) for axis, count in pairs)
+    return tuple(int(axis.hi + 1 if axis.edge == "discrete" else count) for axis, count in pairs)

@@ -26,7 +26,7 @@ SHARED_FROM = 20_000  # A grid of fewer nodes is solved sooner whole, on every r
 
 def _halved(count: int, axis: Axis) -> int:
     """About half the nodes, and where that changes the spacing little, one in the middle."""
-    if axis.edge == "markov":
+    if axis.edge == "discrete":
         return count
     half = (count + 1) // 2 if count >= _FEWEST_HALVED else count
     return half + (half >= _CENTRED_FROM and half % 2 == (axis.edge == "periodic"))
@@ -77,8 +77,8 @@ def thinner_grids(grid: Grid, focus: Mapping[str, Focus]) -> list[Grid]:
     In many states, half the nodes along each axis would be too few to say anything. So each grid
     has about a third of the next one's nodes in all, and keeps one in the middle of each range.
     """
-    found, share = [grid.nodes], max(_THINNER ** (1 / grid.dimension), 0.5)
-    while len(found) < _COMPARED or math.prod(found[0]) > _FEWEST_THINNED:
+    found, share = [grid.nodes], max(_THINNER ** (1 / len(grid.ranged_nodes)), 0.5)
+    while len(found) < _COMPARED or np.prod(found[0], where=~grid.discrete) > _FEWEST_THINNED:
         cells = np.array(found[0]) - ~grid.periodic
         fewer = np.where(
             cells >= _CENTRED_FROM,
@@ -86,7 +86,7 @@ def thinner_grids(grid: Grid, focus: Mapping[str, Focus]) -> list[Grid]:
             cells - 1,
         )
         fewer = np.maximum(fewer, np.minimum(cells, _FEWEST_CELLS if found[1:] else 3))
-        if (fewer == cells).all():
+        if ((fewer := np.where(grid.discrete, cells, fewer)) == cells).all():
             break
         found.insert(0, tuple((fewer + ~grid.periodic).astype(int).tolist()))
     return [Grid(grid.states, nodes, focus=focus) for nodes in found[:-1]]

@@ -1,5 +1,6 @@
 """A function that is made of others: as one tape if they all have tapes, or else on arrays."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,8 +22,8 @@ def _inputs(u: Any, d: Any) -> list[Any]:
     return [u, d] if len(d) else [u]
 
 
-def _on_arrays(function: UserFunction, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
-    return function.unchecked(function.groups(x, *_inputs(u, d), t=t))
+def _on_arrays(w: Any, function: UserFunction, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
+    return function.unchecked(function.groups(x, *_inputs(u, d), t=t, w=w))
 
 
 def composed(
@@ -34,7 +35,10 @@ def composed(
     states: int | None = None,
     boolean: bool = False,
 ) -> Callable[..., Any]:
-    """It takes the label's usual arguments and these extras, and calls only the `parts`."""
+    """It takes the label's usual arguments and these extras, and calls only the `parts`.
+
+    They get its shocks as they are.
+    """
     usual, listed = shape_of(label)
     names, states = [*usual, *extras], states or len(problem.states)
     if any(part.tape is None for part in parts):
@@ -42,7 +46,10 @@ def composed(
         def called(*groups: Any, **named: Any) -> Any:
             given = {"u": (), "d": (), "t": 0.0} | dict(zip(names, groups, strict=False)) | named
             with np.errstate(all="ignore"):
-                found = body(_on_arrays, *(given[name] for name in "xudt"))
+                found = body(
+                    functools.partial(_on_arrays, given.get("w", ())),
+                    *(given[name] for name in "xudt"),
+                )
             return found if listed else found[0] != 0 if boolean else found[0]
 
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -50,13 +57,14 @@ def composed(
             [inspect.Parameter(n, kind) for n in names]
         )
         return called
-    sizes = {"x": states, "u": len(problem.controls), "d": len(problem.disturbances or ()), "t": 1}
+    sizes = {"x": states, "u": len(problem.controls), "d": len(problem.disturbances or ())}
+    sizes |= {"w": len(problem.shocks or ()), "t": 1}
     ends = np.cumsum([0, *(size * (name in names) for name, size in sizes.items())]).tolist()
     recorder = Recorder(ends[-1])
-    x, u, d, t = (symbols(recorder, range(*ends[k : k + 2])) for k in range(4))
+    x, u, d, w, t = (symbols(recorder, range(*ends[k : k + 2])) for k in range(5))
 
     def replayed(function: UserFunction, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
-        return function.recorded(recorder, x, *_inputs(u, d), t=t)
+        return function.recorded(recorder, x, *_inputs(u, d), t=t, w=w)
 
     steps = [step_of(recorder, each) for each in body(replayed, x, u, d, t[0] if t else 0.0)]
     return TapedFunction(recorder.tape(steps, boolean=boolean), states, listed, extras)

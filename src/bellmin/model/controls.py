@@ -1,9 +1,10 @@
-"""The three kinds of control set."""
+"""The kinds of control set: a box, a ball, a list of points, and a product of those."""
 
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ from bellmin.model.errors import ProblemError
 
 # A box of controls with more corners is sampled at the middle of each face instead.
 _MOST_CORNERS = 64
+_MOST_COMBINED = 100_000
+_ENDS = "lower", "upper"
 
 
 def checked_names(names: Any, kind: str) -> tuple[str, ...]:
@@ -52,6 +55,19 @@ class ControlSet:
         lower, upper = (read_only(np.array(end, dtype=float)) for end in (lower, upper))
         vars(self).update(names=names, lower=lower, upper=upper, **more)
 
+    @property
+    def factors(self) -> list[tuple["ControlSet", slice]]:
+        """The sets of which it is the product, each with its own rows of a control."""
+        return [(self, slice(0, len(self)))]
+
+    @property
+    def boxes(self) -> list[tuple["Box", slice]]:
+        return [(part, rows) for part, rows in self.factors if isinstance(part, Box)]
+
+    def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "ControlSet":
+        """The same set, with the bounds that vary taken from functions by their labels."""
+        return self
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -81,6 +97,9 @@ class ControlSet:
     def describe(self) -> dict[str, Any]:
         """Plain data from which `control_set` builds this set again."""
         raise NotImplementedError
+
+
+Sets = ControlSet | Sequence[ControlSet]  # as a user may give them
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -115,7 +134,6 @@ class Box(ControlSet):
         return f"the {('lower', 'upper')[side]} bound of {self.names[j]}"
 
     def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "Box":
-        """The same set, with the bounds that vary taken from functions by `bound_label`."""
         found = copy.copy(self)
         vars(found)["varying"] = {key: functions[self.bound_label(*key)] for key in self.varying}
         return found
@@ -133,11 +151,16 @@ class Box(ControlSet):
         pairs = zip(lower, upper, strict=True)
         return {"kind": "box", "bounds": dict(zip(self.names, pairs, strict=True))}
 
-    def __repr__(self) -> str:
+    @property
+    def bounds(self) -> dict[str, tuple[Any, ...]]:
+        """As they were given."""
         ends = {name: list(pair) for name, pair in self.describe()["bounds"].items()}
         for (j, side), function in self.varying.items():
             ends[self.names[j]][side] = function
-        return f"Box({ {name: tuple(pair) for name, pair in ends.items()} })"
+        return {name: tuple(pair) for name, pair in ends.items()}
+
+    def __repr__(self) -> str:
+        return f"Box({self.bounds})"
 
 
 NO_CONTROLS = object.__new__(Box)
@@ -208,6 +231,72 @@ class Finite(ControlSet):
         return f"Finite({list(self.names)}, {shown})"
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Product(ControlSet):
+    """What a list of sets stands for, unless they make one box or one list of points."""
+
+    parts: tuple[ControlSet, ...]
+
+    def __init__(self, parts: Iterable[ControlSet]) -> None:
+        parts = tuple(parts)
+        names = checked_names([name for part in parts for name in part.names], "control")
+        ends = (np.concatenate([getattr(part, end) for part in parts]) for end in _ENDS)
+        self._set(names, *ends, parts=parts)
+
+    @property
+    def factors(self) -> list[tuple[ControlSet, slice]]:
+        ends = itertools.pairwise(itertools.accumulate(map(len, self.parts), initial=0))
+        return [(part, slice(*pair)) for part, pair in zip(self.parts, ends, strict=True)]
+
+    def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "Product":
+        return Product(part.with_bounds(functions) for part in self.parts)
+
+    def project(self, u: Array) -> Array:
+        return np.concatenate([part.project(u[rows]) for part, rows in self.factors])
+
+    def from_cube(self, unit: Array) -> Array:
+        return np.concatenate([part.from_cube(unit[rows]) for part, rows in self.factors])
+
+    def on_boundary(self, u: Any) -> Any:
+        return functools.reduce(np.logical_or, (p.on_boundary(u[rows]) for p, rows in self.factors))
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "product", "parts": [part.describe() for part in self.parts]}
+
+    def __repr__(self) -> str:
+        return repr(list(self.parts))
+
+
+def combinations(columns: Iterable[Array]) -> Array:
+    """Each way to take one column from each array, with their rows below each other."""
+    found = np.zeros((0, 1))
+    for each in columns:
+        found = np.vstack([found.repeat(each.shape[1], 1), np.tile(each, found.shape[1])])
+    return found
+
+
+def _product(given: Iterable[ControlSet]) -> ControlSet:
+    """As the plainest kind of set that it is. A ball of one control is an interval."""
+    parts = [
+        Box({part.names[0]: (*part.lower, *part.upper)})
+        if isinstance(part, Ball) and len(part) == 1
+        else part
+        for each in given
+        for part, _ in each.factors
+    ]
+    whole = Product(parts)
+    points = [part.points.T for part in parts if isinstance(part, Finite)]
+    if math.prod(each.shape[1] for each in points) > _MOST_COMBINED:
+        raise ProblemError(
+            f"The Finite sets have more than {_MOST_COMBINED:,} combinations; use fewer points."
+        )
+    if len(points) == len(parts):
+        return Finite(whole.names, combinations(points).T)
+    if len(whole.boxes) == len(parts):
+        return Box({name: ends for box, _ in whole.boxes for name, ends in box.bounds.items()})
+    return whole if len(parts) > 1 else parts[0]
+
+
 def control_set(description: Mapping[str, Any]) -> ControlSet:
     """The inverse of `ControlSet.describe`."""
     arguments = dict(description)
@@ -215,14 +304,19 @@ def control_set(description: Mapping[str, Any]) -> ControlSet:
         pairs = dict(arguments["bounds"]).items()
         ends = {name: [float if end is None else end for end in pair] for name, pair in pairs}
         return Box(ends) if ends else NO_CONTROLS
+    if arguments["kind"] == "product":
+        return Product(map(control_set, arguments["parts"]))
     kinds: dict[str, Any] = {"ball": Ball, "finite": Finite}
     return kinds[arguments.pop("kind")](**arguments)
 
 
 def checked_controls(controls: Any, what: str = "controls", may_vary: bool = False) -> ControlSet:
+    is_list = isinstance(controls, list | tuple) and len(controls) > 0
+    if is_list and all(isinstance(each, ControlSet) for each in controls):
+        controls = _product(controls)
     if not isinstance(controls, ControlSet):
         raise ProblemError(
-            f"{what} must be a Box, a Ball or a Finite set, not {controls!r}; "
+            f"{what} must be a Box, a Ball or a Finite set, or a list of them, not {controls!r}; "
             'for example bm.Box({"u": (-1, 1)}).'
         )
     if varying_bounds(controls) and not may_vary:
@@ -233,16 +327,21 @@ def checked_controls(controls: Any, what: str = "controls", may_vary: bool = Fal
     return controls
 
 
+def listed_inputs(controls: ControlSet) -> Array:
+    """For each, whether it is picked from a list."""
+    return np.concatenate([[isinstance(part, Finite)] * len(part) for part, _ in controls.factors])
+
+
 def varying_bounds(controls: ControlSet) -> dict[str, Callable[..., Any]]:
     """The bounds that are functions, by their labels."""
-    if not isinstance(controls, Box):
-        return {}
-    return {controls.bound_label(*key): function for key, function in controls.varying.items()}
+    return {box.bound_label(*key): f for box, _ in controls.boxes for key, f in box.varying.items()}
 
 
 def extreme_controls(controls: ControlSet) -> Array:
     if isinstance(controls, Finite):
         return controls.points.T
+    if isinstance(controls, Product):
+        return combinations(map(extreme_controls, controls.parts))
     middle, half = (controls.upper + controls.lower) / 2, (controls.upper - controls.lower) / 2
     signs = [np.zeros((1, len(half))), np.eye(len(half)), -np.eye(len(half))]
     if isinstance(controls, Box) and 1 < len(half) <= np.log2(_MOST_CORNERS):

@@ -6,13 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from bellmin.model.axes import markov_axes
+from bellmin.model.arrays import Array
+from bellmin.model.axes import discrete_axes, markov_axes
+from bellmin.model.barred import is_ever_barred, split_barred
 from bellmin.model.composition import Call, composed
-from bellmin.model.controls import extreme_controls
+from bellmin.model.controls import Product, extreme_controls
 from bellmin.model.probes import Probe, probes_of
 from bellmin.model.stated import Stated
-from bellmin.model.statement import PRICES, STATED, CostStatement, Statement
-from bellmin.model.user_function import UserFunction
+from bellmin.model.statement import MOTION, PRICES, STATED, CostStatement, Statement
+from bellmin.model.tapes.tape import TapedFunction
+from bellmin.model.tolerances import NEGLIGIBLE
+from bellmin.model.user_function import UserFunction, inside, sample_points
+
+_PROBES = 4096  # A cost is tried at so many points, to see whether it is ever infinite.
+_HUGE = 1e20  # A larger level only says that a condition holds or does not.
 
 
 class FunctionSet:
@@ -55,6 +62,10 @@ class Functions(FunctionSet):
     `sources` is the noise as it was given. `noise` has a number for each state and takes no
     control: the most that the sources can shake that state. `covariance` has the `entries` (i, j)
     of sigma sigma' that are not always 0. Inside `excuse`, the others may be undefined.
+
+    With a `transition`, `dynamics` is the flow that moves as far in a period, under the usual
+    shocks. It serves for the problem's scales and its pictures. `constraint` includes what an
+    infinite cost forbids.
     """
 
     LABELS = (*STATED, "user_controls", "room")
@@ -65,6 +76,8 @@ class Functions(FunctionSet):
     target: UserFunction | None
     terminal_set: UserFunction | None
     stopping_cost: UserFunction | None
+    transition: UserFunction | None
+    constraint: UserFunction | None = None
 
     def __init__(self, problem: CostStatement, is_final: bool = False) -> None:
         """`is_final`: the problem is in the solver's terms already."""
@@ -79,8 +92,14 @@ class Functions(FunctionSet):
         self.obstacle = self._converted("obstacle", None)
         self.excuse = self._either(self.obstacle, self.room)
         for label in STATED[1:]:
-            is_excused = label in ("dynamics", "noise") or label.endswith("cost")
+            is_excused = label in (*MOTION, "noise", "constraint") or label.endswith("cost")
             setattr(self, label, self._converted(label, self.excuse if is_excused else None))
+        if not is_final and is_ever_barred(self.cost.tape):
+            self._bar_by_constraint()
+        if self.transition is not None:
+            self.dynamics = self._mean_flow(self.transition)
+            x, u, t = sample_points(self.problem, "t")
+            self.check_motion(x, u, t[0])
         self.pays_to_end = problem.terminal_cost is not None
         if self.stopping_cost and (problem.horizon or problem.target is not None):
             self.terminal_cost, self.pays_to_end = self._or_stopping(self.stopping_cost), True
@@ -95,9 +114,8 @@ class Functions(FunctionSet):
         stated = self.stated
         if (given := stated.filled.get(label)) is None or stated.is_as_solved:
             return given
-        found = UserFunction(
-            stated.for_the_solver(label), label, self.problem, excused, size=given.size
-        )
+        function, constraint = stated.for_the_solver(label), given.constraint and self.constraint
+        found = UserFunction(function, label, self.problem, excused, None, given.size, constraint)
         found.columns = given.columns
         found.shown = (
             stated.point if found.takes_controls else lambda x, *rest: [stated.point(x)[0], *rest]
@@ -110,6 +128,71 @@ class Functions(FunctionSet):
         extras += ("t",) * any(part.is_timed for part in parts)
         function = composed(self.problem, label, parts, body, extras)
         return UserFunction(function, label, self.problem, parts[0].excused, size=size)
+
+    def _mean_flow(self, transition: UserFunction) -> UserFunction:
+        def body(call: Call, x: Any, *at: Any) -> list[Any]:
+            pairs = zip(call(transition, x, *at), x, strict=True)
+            return [(after - before) / self.problem.period for after, before in pairs]
+
+        extras = (name for name in transition.extras if name == "d")
+        found = self._derived("dynamics", [transition], body, transition.size, *extras)
+        found.label, found.shown = transition.label, transition.shown
+        found.constraint = self.constraint
+        return found
+
+    def _bar_by_constraint(self) -> None:
+        """Unless the cost is infinite only at a bound of the controls, which any method allows."""
+        cost, problem = self.cost, self.problem
+        assert cost.tape is not None
+        points = sample_points(problem, cost.extras, _PROBES)
+        finite, level = split_barred(cost.tape)
+        is_barred = np.broadcast_to(level.evaluate(np.vstack(points))[0] > 0, _PROBES)
+        truly = np.broadcast_to(cost.tape.evaluate(np.vstack(points))[0], _PROBES)[is_barred]
+        if not is_barred.any() or (truly < np.inf).any():
+            return
+        d, extras = len(problem.states), cost.extras
+        parts = [UserFunction(TapedFunction(level, d, True, extras), "constraint", problem)]
+        parts += [self.constraint] if self.constraint else []
+
+        def body(call: Call, *at: Any) -> list[Any]:
+            return [each for part in parts for each in call(part, *at)]
+
+        others = (name for name in extras if name != "t")
+        self.constraint = self._derived(
+            "constraint", parts, body, sum(part.size for part in parts), *others
+        )
+        self.cost = UserFunction(TapedFunction(finite, d, False, extras), "cost", problem)
+        self.cost.excused, self.cost.shown = cost.excused, cost.shown
+        for each in filter(None, (getattr(self, label) for label in MOTION)):
+            each.constraint = self.constraint
+
+    @functools.cached_property
+    def constraint_scales(self) -> Array:
+        """The usual size of each of its components."""
+        if (constraint := self.constraint) is None:
+            return np.zeros(0)
+        found = constraint.unchecked([*map(list, sample_points(self.problem, constraint.extras))])
+        sizes = (np.abs(each[np.abs(each) < _HUGE]) for each in map(np.atleast_1d, found))
+        return np.array([(np.median(each) if len(each) else 0) or 1.0 for each in sizes])
+
+    def allows(self, x: Any, *inputs: Any, t: Any, w: Any = (), slack: float = NEGLIGIBLE) -> Any:
+        """Where the constraint is met, but for this share of its usual size."""
+        if (constraint := self.constraint) is None:
+            return np.True_
+        found = constraint.unchecked(constraint.groups(x, *inputs, t=t, w=w))
+        tests = (a <= slack * b for a, b in zip(found, self.constraint_scales, strict=True))
+        return functools.reduce(np.logical_and, tests)
+
+    def check_motion(self, x: Array, u: Array, t: Any) -> None:
+        """Raise the error of any function that fails at these columns, under any shock."""
+        shocks, t = self.problem.shocks, np.broadcast_to(t, x.shape[1])
+        for w in shocks.possible.T if shocks else [()]:
+            kept = np.broadcast_to(self.allows(x, u, t=t, w=w), len(t))
+            kept = kept & ~inside(self.excuse, x, t) if self.excuse else kept
+            if self.transition is not None and kept.any() and not self.stated.is_as_solved:
+                self.stated.check_landing(x[:, kept], u[:, kept], t=t[kept], w=w)
+            for function in (self.transition or self.dynamics, self.cost):
+                function.given(x, u, t=t, w=w)
 
     def _either(
         self, first: UserFunction | None, second: UserFunction | None
@@ -168,7 +251,7 @@ class Functions(FunctionSet):
             if tape
             else [True] * self.sources.size
         )
-        moving = [i for i in range(d) if i not in markov_axes(self.problem.states)]
+        moving = [i for i in range(d) if i not in discrete_axes(self.problem.states)]
         pairs = itertools.combinations_with_replacement(moving, 2)
         return [(i, j) for i, j in pairs if self._products(used, i, j)] or [(moving[0],) * 2]
 
@@ -203,13 +286,25 @@ class Functions(FunctionSet):
 
     @property
     def is_random(self) -> bool:
-        return self.noise is not None or self.has_jumps
+        return self.noise is not None or self.has_jumps or self.problem.shocks is not None
+
+    @property
+    def needs_long_steps(self) -> str:
+        """In words, what it has that no other method takes; empty if it has nothing such."""
+        problem, players = self.problem, (self.problem.controls, self.problem.disturbances)
+        has = {
+            "a period": problem.period is not None,
+            "a constraint": self.constraint is not None,
+            "a product of sets": any(isinstance(each, Product) for each in players),
+        }
+        return next((words for words in has if has[words]), "")
 
     @property
     def has_timed_motion(self) -> bool:
         """Whether the local problem takes the time."""
         noise = [self.sources] * self.is_controlled
-        return any(each.is_timed for each in (self.dynamics, self.cost, *noise) if each)
+        parts = self.dynamics, self.cost, self.constraint, *noise
+        return any(each.is_timed for each in parts if each)
 
     @property
     def has_moving_regions(self) -> bool:

@@ -10,14 +10,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from bellmin.model.arrays import Array
-from bellmin.model.sequences import low_discrepancy
 from bellmin.model.statement import Statement
 from bellmin.model.user_function import (
     UserFunction,
     agree,
-    extra_count,
-    extra_points,
-    general_points,
+    sample_points,
 )
 
 POINTS = 1024
@@ -28,9 +25,8 @@ class Probe:
 
     def __init__(self, function: UserFunction, problem: Statement) -> None:
         self._function = function
-        self._points = [*general_points(problem, POINTS)[: 1 + function.takes_controls]]
-        unit = low_discrepancy(extra_count(problem), POINTS)[:, ::-1]
-        self._points += extra_points(problem, function.extras, unit)
+        self._points = sample_points(problem, function.extras, POINTS)
+        del self._points[1 : 2 - function.takes_controls]
         self._then = self._values(POINTS)
 
     def _values(self, count: int) -> Array:

@@ -14,12 +14,14 @@ from bellmin.model.arrays import (
     positive_number,
     read_only,
 )
-from bellmin.model.axes import Axis, Periodic, markov_axes
-from bellmin.model.controls import NO_CONTROLS, ControlSet, varying_bounds
+from bellmin.model.axes import Axis, Periodic, discrete_axes, markov_axes
+from bellmin.model.controls import NO_CONTROLS, Sets, varying_bounds
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
-from bellmin.model.signatures import checked_function, extras_of
-from bellmin.model.statement import CostStatement, checked_players, checked_states
+from bellmin.model.periods import check_periods, checked_period, rate_of
+from bellmin.model.shocks import Shocks
+from bellmin.model.signatures import OFFERED, checked_function, extras_of
+from bellmin.model.statement import MOTION, CostStatement, checked_players, checked_states
 from bellmin.model.user_function import wrong_noise
 
 
@@ -27,10 +29,10 @@ from bellmin.model.user_function import wrong_noise
 class Problem(CostStatement):
     """Minimise the integral of exp(-discount t) cost(x, u), subject to x' = dynamics(x, u).
 
-    states: name -> `(lo, hi)`, `Periodic(lo, hi)`, `Walls(lo, hi)` or `Markov(values, rates)`; 1 to
-        6 of them.
-    controls: a `Box`, whose bounds may be functions of x; a `Ball`; or a `Finite` set. Left out,
-        the functions get an empty u.
+    states: name -> `(lo, hi)`, `Periodic(lo, hi)`, `Walls(lo, hi)`, `Discrete(values)` or
+        `Markov(values, rates)`; 1 to 6 of them.
+    controls: a `Box`, whose bounds may be functions of x; a `Ball`; a `Finite` set; or a list of
+        those, which is their product. Left out, the functions get an empty u.
     dynamics(x, u): one component a state.
     cost(x, u): the running cost. Left out it is 1 with a target, and otherwise 0.
     discount: the rate, at least 0.
@@ -46,6 +48,14 @@ class Problem(CostStatement):
     terminal_set: a function that is <= 0 inside. The state must be in it at the horizon.
     stopping_cost(x): the run may be ended at any time for this price.
     maximize: the three costs are rewards, and the value is the greatest total.
+    constraint(x, u): one number or a list, each of which must be <= 0. An infinite cost forbids a
+        control in the same way.
+    transition(x, u): the next state, in place of `dynamics`. `cost` is then paid once a period, at
+        its start.
+    period: the time between decisions; 1 by default with `transition`. With `dynamics`, the control
+        is held for that long.
+    discount_factor: with a period, the same as `discount=-log(factor)/period`.
+    shocks: with a period, a `Shocks`. `transition` and `cost` get it as a required parameter `w`.
 
     With a horizon, any function may take the time, as a required parameter named `t`.
     """
@@ -54,7 +64,7 @@ class Problem(CostStatement):
         self,
         *,
         states: Mapping[str, Any] | None = None,
-        controls: ControlSet | None = None,
+        controls: Sets | None = None,
         dynamics: Callable[..., Any] | None = None,
         cost: Callable[..., Any] | None = None,
         discount: float = 0.0,
@@ -64,51 +74,73 @@ class Problem(CostStatement):
         terminal_cost: Callable[..., Any] | None = None,
         noise: Any = None,
         name: str = "",
-        disturbances: ControlSet | None = None,
+        disturbances: Sets | None = None,
         terminal_set: Callable[..., Any] | None = None,
         stopping_cost: Callable[..., Any] | None = None,
         maximize: bool = False,
+        constraint: Callable[..., Any] | None = None,
+        transition: Callable[..., Any] | None = None,
+        period: float | None = None,
+        discount_factor: float | None = None,
+        shocks: Shocks | None = None,
         **others: Any,
     ) -> None:
         for key in others:
-            raise unknown("argument of Problem", key, [f.name for f in fields(self) if f.init])
+            valid = [*(f.name for f in fields(self) if f.init), "discount_factor"]
+            raise unknown("argument of Problem", key, valid)
         axes = checked_states(states)
         players = checked_players(
             axes, NO_CONTROLS if controls is None else controls, disturbances, may_vary=True
         )
-        if dynamics is None:
-            raise ProblemError("The problem has no dynamics; give dynamics=lambda x, u: [...].")
+        if dynamics is None and transition is None:
+            raise ProblemError(
+                "The problem has no dynamics; give dynamics=lambda x, u: [...], or in discrete "
+                "time a transition."
+            )
+        if dynamics is not None and transition is not None:
+            raise ProblemError(
+                "There are both dynamics, which give the state's rate of change, and a transition, "
+                "which gives the next state. Keep one."
+            )
+        period = checked_period(period, transition)
+        if discount_factor is not None:
+            discount = rate_of(discount_factor, period, discount, horizon)
         if not isinstance(maximize, bool | np.bool_):
             raise ProblemError(f"maximize must be True or False, not {maximize!r}.")
         allowed = {"u", "d"} if disturbances is not None else {"u"}
         allowed |= {"t"} if horizon is not None else set()
+        allowed |= {"w"} if shocks is not None else set()
 
-        def function(given: Any, label: str, offered: str = "t") -> Any:
+        def function(given: Any, label: str) -> Any:
+            offered = OFFERED.get(label, "t")
             return checked_function(given, label, list(allowed & {*offered}), list(offered))
 
-        def function_or(check: Callable[..., Any], given: Any, label: str, *offered: str) -> Any:
+        def function_or(check: Callable[..., Any], given: Any, label: str) -> Any:
             return (
-                function(given, label, *offered)
-                if given is None or callable(given)
-                else check(given, axes)
+                function(given, label) if given is None or callable(given) else check(given, axes)
             )
 
         vars(self).update(
             players,
             states=MappingProxyType(axes),
-            dynamics=function(dynamics, "dynamics", "dt"),
-            cost=function(cost, "cost", "dt"),
+            dynamics=function(dynamics, "dynamics"),
+            cost=function(cost, "cost"),
             discount=finite_number(discount, "The discount"),
             target=function_or(_checked_point, target, "target"),
             obstacle=function(obstacle, "obstacle"),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
             terminal_cost=function(terminal_cost, "terminal_cost"),
             terminal_set=function(terminal_set, "terminal_set"),
-            noise=function_or(_checked_noise, noise, "noise", "ut"),
+            noise=function_or(_checked_noise, noise, "noise"),
             stopping_cost=function(stopping_cost, "stopping_cost"),
             maximize=bool(maximize),
             name=str(name),
+            constraint=function(constraint, "constraint"),
+            transition=function(transition, "transition"),
+            period=period,
+            shocks=shocks,
         )
+        check_periods(self)
         self._check_combination()
         self._check_game()
         self._check_jumps()
@@ -129,7 +161,7 @@ class Problem(CostStatement):
                 "terminal_set must be met at the horizon, and there is none. Give a horizon; or, "
                 "to end the run on arrival, give the set as target."
             )
-        is_random = self.noise is not None or markov_axes(self.states)
+        is_random = self.noise is not None or (markov_axes(self.states) and not self.period)
         if self.terminal_set is not None and is_random and self.stopping_cost is None:
             raise ProblemError(
                 f"{'A Markov state' if self.noise is None else 'noise'} and terminal_set do not "
@@ -156,21 +188,21 @@ class Problem(CostStatement):
             )
 
     def _check_jumps(self) -> None:
-        count = len(markov_axes(self.states))
+        count = len(discrete_axes(self.states))
         if count == len(self.states):
             raise ProblemError(
-                "Every state is a Markov state; a problem needs one with a range too."
+                "Every state is a Markov or Discrete state; a problem needs one with a range too."
             )
         if count and isinstance(self.target, np.ndarray):
             raise ProblemError(
-                "A Markov state and a point target do not combine. Give the target as a function, "
-                "such as the distance less a radius."
+                "A Markov state, or a Discrete one, and a point target do not combine. Give the "
+                "target as a function, such as the distance less a radius."
             )
 
     def _check_game(self) -> None:
         if not self.is_game:
             return
-        given = {"dynamics": self.dynamics, "cost": self.cost}
+        given = {label: getattr(self, label) for label in MOTION}
         if not any("d" in extras_of(each, key) for key, each in given.items() if each):
             raise ProblemError(
                 "The disturbances play no part: give dynamics or cost a required parameter named "

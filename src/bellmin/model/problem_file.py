@@ -1,8 +1,10 @@
 """Problem files: TOML that says all that `Problem` and `Reachability` can."""
 
+import contextlib
 import graphlib
+import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,16 @@ import numpy as np
 
 from bellmin.model import toml_text
 from bellmin.model.arrays import finite_number
-from bellmin.model.axes import AXIS_KINDS, Axis, Markov, checked_axis
-from bellmin.model.controls import NO_CONTROLS, Ball, Box, ControlSet, Finite, checked_names
+from bellmin.model.axes import AXIS_KINDS, Axis, Discrete, Markov, checked_axis
+from bellmin.model.controls import (
+    NO_CONTROLS,
+    Ball,
+    Box,
+    ControlSet,
+    Finite,
+    checked_controls,
+    checked_names,
+)
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.expressions import CONSTANTS, plain
 from bellmin.model.file_keys import (
@@ -31,7 +41,8 @@ from bellmin.model.map_entries import read_maps
 from bellmin.model.maps.map import Map
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import REGIONS, Reachability
-from bellmin.model.statement import LATER_LABELS, MAX_STATES, Source
+from bellmin.model.shocks import Shocks
+from bellmin.model.statement import LATER_LABELS, MAX_STATES, MOTION, Source
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
@@ -39,17 +50,25 @@ from bellmin.model.tapes.tape import TapedFunction
 FORMAT = 3
 _SECTIONS = (
     "parameters",
+    "formulas",
     "maps",
     "states",
     "controls",
     "disturbances",
     "dynamics",
+    "transition",
     "noise",
+    "shocks",
     "solve",
 )
 _OF_SETS = (*REGIONS, "at_end")
-_OF_COSTS = (*TOP[1:-1], *LATER_LABELS, "maximize")
-_INPUTS = ("state", "control", "disturbance", "time")  # in a tape's order
+_NUMBERS = ("discount", "horizon", "period", "discount_factor")
+_LATER_KEYS = (*(key for key in LATER_LABELS if key not in _SECTIONS), "maximize", *_NUMBERS[2:])
+_OF_COSTS = (*TOP[1:-1], *_LATER_KEYS)
+_INPUTS = ("state", "control", "disturbance", "shock", "time")  # in a tape's order
+_EXTRAS = {"disturbance": "d", "shock": "w", "time": "t"}
+_OF_CHAINS = ("values", "rates", "probabilities")
+_DEEPEST = 50  # A named formula may rest on so many others in a row.
 _REGIONS = ("target", "obstacle", "terminal_set")
 _PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
@@ -58,7 +77,7 @@ _WORD_OPTIONS = ("method", "minimizer", "edges", "device")
 
 class _Reader:
     def __init__(self, document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        self.top = keyed(document, (*TOP, *LATER_LABELS, "maximize", *_OF_SETS, *_SECTIONS))
+        self.top = keyed(document, (*TOP, *_LATER_KEYS, *_OF_SETS, *_SECTIONS))
         self.sections: dict[str, dict[str, Any]] = {}
         for name in _SECTIONS:
             with at(name):
@@ -69,6 +88,8 @@ class _Reader:
         self.declared: dict[str, tuple[str, Any]] = {}  # name -> (role, index or own name)
         self._declare(self.sections["parameters"], "parameter")
         self._declare(self.sections["states"], "state")
+        self._declare(self.sections["formulas"], "formula")
+        self._open: list[str] = []  # the named formulas that are being read, one within another
         with at("format"):
             if self.number(self.top.get("format", FORMAT), "format") > FORMAT:
                 raise ProblemError("The file is for a newer bellmin; upgrade to read it.")
@@ -81,7 +102,7 @@ class _Reader:
             if plain(name) in self.declared:
                 other = self.declared[plain(name)][0]
                 raise ProblemError(f"{name!r} names both a {other} and a {role}; rename one.")
-            self.declared[plain(name)] = role, name if role == "parameter" else index
+            self.declared[plain(name)] = role, name if role in ("parameter", "formula") else index
         self.alike = by_fold(self.declared)
 
     def _lookup(self, name: str, roles: tuple[str, ...]) -> tuple[str, Any]:
@@ -103,7 +124,7 @@ class _Reader:
             error = unknown("name", name[:100], [*valid, "pi"])
             raise ProblemError(f"{error} A new constant goes under [parameters].")
         role, which = self.declared[name if name in self.declared else matches[0]]
-        if role not in roles:
+        if role not in roles and not (role == "formula" and "state" in roles):
             fitting = [
                 each for each in roles if each in ("state", "parameter") or self._count([each])
             ]
@@ -142,24 +163,74 @@ class _Reader:
     def _function(
         self, recorder: Recorder, steps: list[int], roles: tuple[str, ...], listed: bool
     ) -> TapedFunction:
-        timed = "time" in roles and recorder.inputs - 1 in recorder.needed_for(steps)
-        extras = ("d",) * bool(self._count({"disturbance"} & {*roles})) + ("t",) * timed
-        tape = recorder.tape(steps, range(self._count(roles) + timed))
+        needed, steps_of = {*recorder.needed_for(steps)}, self._inputs(roles)
+        # A function takes the shocks and the time only if it uses them.
+        kept = [
+            role
+            for role, own in steps_of.items()
+            if own and (role not in ("shock", "time") or needed & {*own})
+        ]
+        extras = tuple(letter for role, letter in _EXTRAS.items() if role in kept)
+        tape = recorder.tape(steps, [k for role in kept for k in steps_of[role]])
         return TapedFunction(tape, len(self.sections["states"]), listed, extras)
 
+    def _inputs(self, roles: tuple[str, ...]) -> dict[str, range]:
+        """Each role's own among a recorder's."""
+        counts = (self._count([role]) + (role == "time") for role in roles)
+        ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        return {role: range(*pair) for role, pair in zip(roles, ends, strict=True)}
+
+    @contextlib.contextmanager
+    def _named(self, name: str) -> Iterator[Any]:
+        """The text of a formula under [formulas], while it is read."""
+        if name in self._open or len(self._open) > _DEEPEST:
+            circle = " -> ".join([*self._open[-20:], name])
+            raise ProblemError(f"{circle} is a circle, or is too long; write one of them out.")
+        self._open.append(name)
+        with at(f"formulas.{name}"):
+            yield self.sections["formulas"][name]
+        self._open.pop()
+
+    def _roles_in(
+        self, given: Any, roles: tuple[str, ...], seen: set[str] | None = None
+    ) -> set[str]:
+        """Those of the names that some formulas use, also through named ones."""
+        found, seen = set(), set() if seen is None else seen
+        for role, which in [self._lookup(word, (*roles, "parameter")) for word in words_in(given)]:
+            found.add(role)
+            if role == "formula" and which not in seen:
+                seen.add(which)
+                with self._named(which) as text:
+                    found |= self._roles_in(text, roles, seen)
+        return found
+
     def _record(
-        self, recorder: Recorder, given: Any, roles: tuple[str, ...], region: bool = False
+        self,
+        recorder: Recorder,
+        given: Any,
+        roles: tuple[str, ...],
+        region: bool = False,
+        known: dict[str, int] | None = None,
     ) -> int:
-        """Record a formula, with the states and then the controls as inputs. Returns its step."""
+        """Record a formula, with the states and then the controls as inputs. Returns its step.
+
+        `known` has the steps of the named formulas that are recorded already.
+        """
+        known = {} if known is None else known
         formula = formula_of(given, self.maps)
         if region and formula.kind == "count":
             raise ProblemError("A sum of conditions is ambiguous here; join them with `or`.")
         variables: list[Any] = []
-        firsts = {role: self._count(roles[:k]) for k, role in enumerate(roles)}
         for role, which in [self._lookup(name, (*roles, "parameter")) for name in formula.names]:
             if role in _INPUTS:
-                first = firsts[role]
-                variables.append(Symbol(recorder, first + which))
+                variables.append(Symbol(recorder, self._inputs(roles)[role][which]))
+            elif role == "formula":
+                if which not in known:
+                    with self._named(which) as text:
+                        if formula_of(text, self.maps).kind != "number":
+                            raise ProblemError('This is a condition; name a number, as in "a - b".')
+                        known[which] = self._record(recorder, text, roles, known=known)
+                variables.append(Symbol(recorder, known[which]))
             else:
                 variables.append(
                     np.float64(self.parameters[which] if role == "parameter" else which)
@@ -185,10 +256,34 @@ class _Reader:
 
     def _bound(self, given: Any) -> Any:
         """A number, or a function of the state."""
-        roles = (self._lookup(word, (*_PLACE, "parameter"))[0] for word in formula_of(given).names)
-        return (
-            self.function(given, _PLACE, False) if set(roles) & set(_PLACE) else self.number(given)
-        )
+        varies = self._roles_in(given, _PLACE) & {*_PLACE, "formula"}
+        return self.function(given, _PLACE, False) if varies else self.number(given)
+
+    def _constraint(self, given: Any) -> TapedFunction:
+        """One formula or a list. Each is a condition, or a number that must be at most 0."""
+        roles, listed = ("state", "control", "time"), given if isinstance(given, list) else [given]
+        if not 0 < len(listed) <= MAX_ENTRIES:
+            raise ProblemError(f'Give 1 to {MAX_ENTRIES} conditions, as in ["u <= x", "u >= 0"].')
+        recorder = self._recorder(roles)
+        steps = [self._record(recorder, each, roles, region=True) for each in listed]
+        return self._function(recorder, steps, roles, True)
+
+    def _shocks(self) -> Shocks:
+        """Each shock has its value in every outcome."""
+        section = dict(self.sections["shocks"])
+        chances = [section.pop(key) for key in list(section) if fold(key) == "probabilities"]
+        self._declare(checked_names(section, "shock"), "shock")
+        columns = [self.numbers(each) for each in section.values()]
+        if (
+            len(chances) > 1
+            or len({np.shape(each) for each in columns}) > 1
+            or np.ndim(columns) != 2
+        ):
+            raise ProblemError(
+                "Give each shock a list with its value in every outcome, and one list of "
+                "probabilities, all of the same length."
+            )
+        return Shocks(np.transpose(columns), *map(self.numbers, chances))
 
     def pair(self, given: Any, read: Any = None) -> Any:
         if not isinstance(given, list) or len(given) != 2:
@@ -203,11 +298,10 @@ class _Reader:
             with at(f"states.{name}"):
                 if fold(name) in TOP and not isinstance(given, dict | list):
                     raise ProblemError(MISPLACED)
-                if isinstance(given, dict) and {"values", "rates"} & set(map(fold, given)):
-                    chain = keyed(given, ("values", "rates"))
-                    found[name] = Markov(
-                        *(self.numbers(chain.get(key, [])) for key in ("values", "rates"))
-                    )
+                if isinstance(given, dict) and {*_OF_CHAINS} & set(map(fold, given)):
+                    chain = {key: self.numbers(a) for key, a in keyed(given, _OF_CHAINS).items()}
+                    kind = Markov if chain.keys() - {"values"} else Discrete
+                    found[name] = kind(chain.pop("values", []), **chain)
                     continue
                 parts = (
                     keyed(given, ("range", "edge")) if isinstance(given, dict) else {"range": given}
@@ -219,19 +313,29 @@ class _Reader:
         return found
 
     def controls(self, key: str = "controls") -> ControlSet:
-        section, bounds = self.sections[key], {}
-        for name, given in section.items():
+        parts: list[ControlSet] = []
+        for name, given in self.sections[key].items():
             with at(f"{key}.{name}"):
                 if isinstance(given, dict) and fold(name) in ("ball", "finite"):
-                    if len(section) > 1:
-                        raise ProblemError(f"A {name} holds all the {key}; remove the other keys.")
-                    return self._round_or_finite(fold(name), given)
+                    parts.append(self._round_or_finite(fold(name), given))
+                    continue
                 if fold(name) in TOP and not isinstance(given, dict | list):
                     raise ProblemError(MISPLACED)
-                ends = keyed(given, ["range"]).get("range") if isinstance(given, dict) else given
-                bounds[name] = self.pair(ends, self._bound)
+                entry = (
+                    keyed(given, ["range", "values"])
+                    if isinstance(given, dict)
+                    else {"range": given}
+                )
+                if entry.keys() == {"values"}:
+                    parts.append(Finite([name], self.numbers(entry["values"])))
+                elif "values" in entry:
+                    raise ProblemError("Give either a range or values.")
+                else:
+                    parts.append(Box({name: self.pair(entry.get("range"), self._bound)}))
         with at(key):
-            return Box(bounds) if bounds or set(_OF_SETS) & set(self.top) else NO_CONTROLS
+            if not parts:
+                return Box({}) if set(_OF_SETS) & set(self.top) else NO_CONTROLS
+            return parts[0] if len(parts) == 1 else checked_controls(parts, may_vary=True)
 
     def _round_or_finite(self, kind: str, given: dict[str, Any]) -> ControlSet:
         parts = keyed(given, ("names", "radius" if kind == "ball" else "points"))
@@ -239,7 +343,9 @@ class _Reader:
         if isinstance(names, list) and len(names) > MAX_ENTRIES:
             raise ProblemError(f"There are more names than the limit of {MAX_ENTRIES}.")
         names = checked_names(names, "control")
-        self.used -= set(names) - words_in([self.sections["dynamics"], self.top.get("cost")])
+        self.used -= set(names) - words_in(
+            [self.top.get(key) for key in (*MOTION, "constraint", "formulas")]
+        )
         if kind == "ball":
             return Ball(names, self.number(parts.get("radius", 1)))
         return Finite(names, self.numbers(parts.get("points", [])))
@@ -254,9 +360,10 @@ class _Reader:
         found = {}
         for name, axis in states.items():
             with at(f"{section}.{name}"):
-                if name not in given and section == "dynamics" and not isinstance(axis, Markov):
+                needs_none = {"dynamics": Discrete, "transition": Markov}.get(section, Axis)
+                if name not in given and not isinstance(axis, needs_none):
                     raise ProblemError(
-                        f'The state has no dynamics; add {name} = "..." under [dynamics].'
+                        f'The state has no {section}; add {name} = "..." under [{section}].'
                     )
                 entry = given.get(name, [0] * max(rows) if rows else 0)
                 found[name] = entry if rows and isinstance(entry, list) else [entry]
@@ -283,8 +390,8 @@ class _Reader:
 
     def _noise(self, states: Mapping[str, Axis]) -> Any:
         roles = ("state", "control", "time")
-        found, words = self.per_state("noise", roles, states), words_in(self.sections["noise"])
-        used = {self._lookup(word, (*roles, "parameter"))[0] for word in words}
+        found = self.per_state("noise", roles, states)
+        used = self._roles_in(self.sections["noise"], roles)
         if "control" in used:
             return replace(found, extras=("u", *found.extras))
         found = self.per_state("noise", _PLACE, states)
@@ -311,7 +418,11 @@ class _Reader:
         return [named[name] for name in self.sections["states"] if name in named]
 
     def _reachability(self, parts: dict[str, Any]) -> Reachability:
-        for key in (key for key in (*_OF_COSTS, "noise") if key in self.top and key != "horizon"):
+        for key in (
+            key
+            for key in (*_OF_COSTS, "noise", "shocks", "transition")
+            if key in self.top and key != "horizon"
+        ):
             raise ProblemError(
                 f"{key} belongs to a cost, while reach, avoid and start ask about sets; "
                 "keep one kind."
@@ -334,7 +445,11 @@ class _Reader:
         if self.sections["disturbances"]:
             parts["disturbances"] = self.controls("disturbances")
             self._declare(parts["disturbances"].names, "disturbance")
-        parts["dynamics"] = self.per_state("dynamics", _INPUTS, parts["states"])
+        if self.sections["shocks"]:
+            with at("shocks"):
+                parts["shocks"] = self._shocks()
+        for key in [key for key in MOTION[:2] if self.sections[key]] or ["dynamics"]:
+            parts[key] = self.per_state(key, _INPUTS, parts["states"])
         if set(_OF_SETS) & set(self.top):
             return self._reachability(parts)
         if self.sections["noise"]:
@@ -342,8 +457,10 @@ class _Reader:
         for key in (key for key in _OF_COSTS if key in self.top):
             given = self.top[key]
             with at(key):
-                if key in ("discount", "horizon"):
+                if key in _NUMBERS:
                     parts[key] = self.number(given)
+                elif key == "constraint":
+                    parts[key] = self._constraint(given)
                 elif key == "maximize":
                     parts[key] = given
                 elif key == "target" and isinstance(given, list | dict):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.arrays import positive_number
-from bellmin.model.axes import Axis, markov_axes
-from bellmin.model.controls import ControlSet
+from bellmin.model.axes import Axis, discrete_axes
+from bellmin.model.controls import ControlSet, Product
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import FunctionSet
 from bellmin.model.signatures import checked_function, extras_of
@@ -109,10 +109,15 @@ class Reachability(Statement):
                 "The disturbances play no part: give dynamics a required parameter named d, as in "
                 "lambda x, u, d: [...]."
             )
-        if markov_axes(self.states):
+        if discrete_axes(self.states):
             raise ProblemError(
-                "A Reachability has no chances, so it takes no Markov state. Make the regime a "
-                "Finite disturbance, or state a Problem."
+                "A Reachability has no chances and no jumps, so it takes no Markov state, nor a "
+                "Discrete one. Make the regime a Finite disturbance, or state a Problem."
+            )
+        if isinstance(self.controls, Product) or isinstance(self.disturbances, Product):
+            raise ProblemError(
+                "A Reachability takes a product of sets only if all are a Box, or all are Finite. "
+                "List the combinations in one Finite set, or state a Problem."
             )
         for name in (name for name, axis in self.states.items() if axis.edge == "walls"):
             raise ProblemError(

@@ -1,4 +1,4 @@
-"""Which arguments a user's function takes: its usual ones, and then `u`, `d` or `t` if it asks."""
+"""Which arguments a user's function takes: its usual ones, and the `EXTRAS` that it asks for."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -10,7 +10,9 @@ from bellmin.model.tapes.tape import TapedFunction
 # Each function's usual arguments, and whether it has a component for each state.
 SHAPES = {
     "dynamics": ("x, u", True),
+    "transition": ("x, u", True),
     "cost": ("x, u", False),
+    "constraint": ("x, u", True),  # It has as many components as it likes.
     "noise": ("x", True),
     "controls": ("x, u", True),  # what the solver's own stand for, if their bounds vary
     **dict.fromkeys(
@@ -18,8 +20,14 @@ SHAPES = {
     ),
     **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
 }
-EXTRAS = ("u", "d", "t")  # in the order of a tape's inputs
-_NEEDS = {"d": "the disturbance, which needs disturbances=", "t": "the time, which needs a horizon"}
+EXTRAS = ("u", "d", "w", "t")  # in the order of a tape's inputs
+# The extras that a `Problem` offers each function. Any other may take the time.
+OFFERED = {"dynamics": "dwt", "transition": "dwt", "cost": "dwt", "noise": "ut"}
+_NEEDS = {
+    "d": "the disturbance, which needs disturbances=",
+    "w": "the shocks, which needs shocks=",
+    "t": "the time, which needs a horizon",
+}
 _GATHERING = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -62,7 +70,7 @@ def optional_extras(function: Any, label: str) -> list[str]:
     """
     if isinstance(function, TapedFunction) or (takes := _signature(function)) is None:
         return []
-    offered = {"dynamics": "dt", "cost": "dt", "noise": "ut"}.get(label, "t")
+    offered = OFFERED.get(label, "t")
     taken = {*takes.bind_partial(*usual_arguments(label)).arguments, *extras_of(function, label)}
     taken |= {*getattr(function, "keywords", ())}
     return [name for name in offered if name in takes.parameters.keys() - taken]
@@ -91,6 +99,7 @@ def checked_function(
         raise ProblemError(
             f"{written} asks for {name}, {_NEEDS[name]}. Give that, or remove {name}."
         )
+    offered = [name for name in offered if name != "w" or name in allowed]
     forms = [[], *([name] for name in offered), *[list(offered)] * (len(offered) > 1)]
     raise ProblemError(
         f"{written} has the wrong arguments: it is called as "

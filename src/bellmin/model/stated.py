@@ -1,7 +1,7 @@
 """A `Problem`'s functions as the user wrote them, and how they become the solver's.
 
 The solver always minimises, has at least one control, keeps the controls in a fixed set, and knows
-a Markov state by its index. So rewards change their sign; a problem with no control gets one that
+a discrete state by its index. So rewards change their sign; a problem with no control gets one that
 does nothing; and a control whose bounds vary becomes the share of the way from the lower to the
 upper.
 """
@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.arrays import Array
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import Markov, discrete_axes
 from bellmin.model.composition import Call, composed
-from bellmin.model.controls import Box, ControlSet, varying_bounds
+from bellmin.model.controls import Box, ControlSet, Product, varying_bounds
 from bellmin.model.errors import ProblemError
-from bellmin.model.signatures import usual_arguments
-from bellmin.model.statement import STATED, CostStatement
+from bellmin.model.signatures import EXTRAS, usual_arguments
+from bellmin.model.statement import MOTION, STATED, CostStatement
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import CHECKS, UserFunction, general_points
@@ -27,6 +27,8 @@ from bellmin.model.user_function import CHECKS, UserFunction, general_points
 def solver_controls(controls: ControlSet) -> ControlSet:
     if len(controls) and not varying_bounds(controls):
         return controls
+    if isinstance(controls, Product):
+        return Product(map(solver_controls, controls.parts))
     pairs = zip(controls.names, controls.lower, controls.upper, strict=True)
     bounds = {name: (lo, hi) if lo <= hi else (0, 1) for name, lo, hi in pairs}
     return Box(bounds or {"no control": (0, 0)})
@@ -44,7 +46,7 @@ class Stated:
     """`functions` has those that are given, by label; `filled` has the defaults too."""
 
     def __init__(self, problem: CostStatement, is_final: bool) -> None:
-        self.problem, self._regimes = problem, markov_axes(problem.states)
+        self.problem, self._regimes = problem, discrete_axes(problem.states)
         self.controls = solver_controls(problem.controls)
         has_one_d = problem.disturbances is not None and not problem.is_game
         changes = problem.maximize, self._regimes, has_one_d, self.controls is not problem.controls
@@ -59,16 +61,19 @@ class Stated:
         self.functions: dict[str, UserFunction] = dict(self.bounds)
         for label in (label for label in STATED if callable(getattr(problem, label))):
             self.functions[label] = self._function(getattr(problem, label), label)
+        if (constraint := self.functions.get("constraint")) and constraint.returns_booleans:
+            raise ProblemError(
+                "constraint returns True or False, which does not tell how near its boundary is. "
+                "Return numbers that must be at most 0: for a <= b, write a - b."
+            )
         if self.sample is not None:
             self._check_regimes(self.sample)
 
     def _function(self, given: Callable[..., Any], label: str) -> UserFunction:
-        excused = (
-            self.functions.get("obstacle")
-            if label == "dynamics" or label.endswith("cost")
-            else None
-        )
-        return UserFunction(given, label, self.problem, excused, self.sample)
+        is_excused = label in (*MOTION, "constraint") or label.endswith("cost")
+        excused = self.functions.get("obstacle") if is_excused else None
+        constraint = self.functions.get("constraint") if label in MOTION else None
+        return UserFunction(given, label, self.problem, excused, self.sample, None, constraint)
 
     @functools.cached_property
     def filled(self) -> dict[str, UserFunction]:
@@ -99,9 +104,24 @@ class Stated:
             for i, k in ((i, function.columns) for i in self._regimes):
                 if any(np.nan_to_num(part).any() for part in found[k * i : k * i + k]):
                     raise ProblemError(
-                        f"{function.states[i]!r} is a Markov state, and moves only by its jumps. "
-                        f"Make its entry in {label} 0."
+                        f"{function.states[i]!r} is a {self._regimes[i].kind} state, and moves "
+                        f"only by jumps. Make its entry in {label} 0."
                     )
+
+    def check_landing(self, x: Array, u: Array, t: Any, w: Any) -> None:
+        """Refuse a transition that gives a `Discrete` state another value, at these columns."""
+        function, (x, u) = self.functions["transition"], self.point(x, u, t=t)
+        found = function.unchecked(groups := function.groups(x, u, t=t, w=w))
+        for i, axis in self._regimes.items():
+            wrong = np.isnan(axis.index_or_nan(found[i])) & (not isinstance(axis, Markov))
+            if (wrong := np.broadcast_to(wrong, len(x[0]))).any():
+                k = int(wrong.argmax())
+                point = [[np.broadcast_to(a, len(wrong))[k] for a in group] for group in groups]
+                raise ProblemError(
+                    f"transition sends the Discrete state {function.states[i]!r} to "
+                    f"{np.broadcast_to(found[i], len(wrong))[k]:.10g}, at {function.where(point)}. "
+                    f"Make it {axis.in_words}, or forbid that control with a constraint."
+                )
 
     def _values(self, x: Any) -> list[Any]:
         return [
@@ -111,12 +131,11 @@ class Stated:
 
     def _ends(self, call: Call, values: Any, t: Any) -> dict[int, list[Any]]:
         """The lower and the upper end of each control that has a bound which varies."""
-        box, ends = self.problem.controls, dict[int, list[Any]]()
-        for j, side in box.varying if isinstance(box, Box) else ():
-            assert isinstance(box, Box)
-            ends.setdefault(j, [box.lower[j], box.upper[j]])[side] = call(
-                self.bounds[box.bound_label(j, side)], values, (), (), t
-            )[0]
+        ends = dict[int, list[Any]]()
+        for box, rows in self.problem.controls.boxes:
+            for j, side in box.varying:
+                (end,) = call(self.bounds[box.bound_label(j, side)], values, (), (), t)
+                ends.setdefault(rows.start + j, [box.lower[j], box.upper[j]])[side] = end
         return ends
 
     def _controls(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
@@ -125,16 +144,15 @@ class Stated:
             found[j] = lo + np.maximum(hi - lo, 0.0) * found[j]
         return found
 
-    def point(self, x: Any, u: Any = (), *rest: Any) -> Sequence[Any]:
+    def point(self, x: Any, u: Any = (), *rest: Any, t: Any = None) -> Sequence[Any]:
         """The same point in the user's terms, for a message or a check."""
 
         def call(function: UserFunction, values: Any, u: Any, d: Any, t: Any) -> list[Any]:
             return function.unchecked(function.groups(values, t=t))
 
         values = self._values(np.asarray(x, float))
-        found = self._controls(
-            call, values, np.asarray(u, float), (self.problem.horizon or 0.0) / 3
-        )
+        time = (self.problem.horizon or 0.0) / 3 if t is None else t
+        found = self._controls(call, values, np.asarray(u, float), time)
         return [values, np.array(np.broadcast_arrays(values[0], *found))[1:], *rest]
 
     def _composed(
@@ -144,7 +162,7 @@ class Stated:
             *usual_arguments(label),
             *"d" * (not self.problem.is_game),
         }
-        extras = tuple(name for name in "udt" if name in wanted)
+        extras = tuple(name for name in EXTRAS if name in wanted)
         return composed(self.as_solved, label, parts, body, extras, None, boolean)
 
     def for_the_solver(self, label: str) -> Callable[..., Any]:
@@ -154,7 +172,9 @@ class Stated:
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
             values = self._values(x)
             found = call(function, values, self._controls(call, values, u, t), d, t)
-            for i in self._regimes if function.listed else ():
+            for i, axis in self._regimes.items() if label == "transition" else ():
+                found[i] = x[i] if isinstance(axis, Markov) else axis.index_or_nan(found[i])
+            for i in self._regimes if label in ("dynamics", "noise") else ():
                 found[function.columns * i : function.columns * (i + 1)] = [0.0] * function.columns
             return [-found[0]] if flips else found
 
@@ -188,8 +208,5 @@ class Stated:
 
     def portable(self) -> dict[str, Any]:
         found: dict[str, Any] = {label: each.portable for label, each in self.functions.items()}
-        box = self.problem.controls
         bounds = {label: found.pop(label) for label in self.bounds}
-        return found | (
-            {"controls": box.with_bounds(bounds)} if isinstance(box, Box) and bounds else {}
-        )
+        return found | ({"controls": self.problem.controls.with_bounds(bounds)} if bounds else {})

@@ -10,11 +10,16 @@ from bellmin.model.arrays import Array, read_only_arrays
 from bellmin.model.axes import Axis, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
+from bellmin.model.shocks import Shocks
 
 MAX_STATES = 6
 # A `Problem`'s functions. A file names each of the later ones only if the problem has it.
-LATER_LABELS = ("terminal_set", "stopping_cost")
-STATED = ("obstacle", "dynamics", "cost", "terminal_cost", "target", "noise", *LATER_LABELS)
+LATER_LABELS = ("terminal_set", "stopping_cost", "transition", "constraint")
+# The first two come first, since where they forbid a state or a control the others need no value.
+EXCUSING = ("obstacle", "constraint")
+_FIRST_LABELS = ("dynamics", "cost", "terminal_cost", "target", "noise")
+STATED = tuple(dict.fromkeys((*EXCUSING, *_FIRST_LABELS, *LATER_LABELS)))
+MOTION = ("dynamics", "transition", "cost")  # They take the control, and any other input.
 PRICES = tuple(label for label in LATER_LABELS if label.endswith("cost"))  # of ending a run
 
 
@@ -32,6 +37,8 @@ class Statement:
     controls: ControlSet
     disturbances: ControlSet | None = None
     horizon: float | None
+    period: float | None = None
+    shocks: Shocks | None = None
     name: str
     source: Source | None
 
@@ -63,7 +70,7 @@ class CostStatement(Statement):
 
     states: Mapping[str, Axis]
     controls: ControlSet
-    dynamics: Callable[..., Any]
+    dynamics: Callable[..., Any] | None
     cost: Callable[..., Any] | None
     discount: float
     target: Callable[..., Any] | Array | None
@@ -76,6 +83,10 @@ class CostStatement(Statement):
     terminal_set: Callable[..., Any] | None = None
     stopping_cost: Callable[..., Any] | None = None
     maximize: bool = False
+    transition: Callable[..., Any] | None = None
+    period: float | None = None
+    shocks: Shocks | None = None
+    constraint: Callable[..., Any] | None = None
     source: Source | None = field(default=None, init=False, repr=False)
 
     @property
@@ -94,12 +105,13 @@ def _restored(kind: type, state: dict[str, Any]) -> Any:
 def checked_players(
     states: Mapping[str, Axis], controls: Any, disturbances: Any, may_vary: bool = False
 ) -> dict[str, ControlSet | None]:
-    names = [*states, *checked_controls(controls, may_vary=may_vary).names]
+    controls = checked_controls(controls, may_vary=may_vary)
     if disturbances is None:
-        checked_names(names, "state and control")
+        checked_names([*states, *controls.names], "state and control")
     else:
-        opposed = checked_controls(disturbances, "disturbances").names
-        checked_names([*names, *opposed], "state, control and disturbance")
+        disturbances = checked_controls(disturbances, "disturbances")
+        names = [*states, *controls.names, *disturbances.names]
+        checked_names(names, "state, control and disturbance")
     return {"controls": controls, "disturbances": disturbances}
 
 

@@ -20,7 +20,7 @@ from bellmin.model.statement import Statement
 from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape, TapedFunction
-from bellmin.model.tapes.tracing import trace
+from bellmin.model.tapes.tracing import trace, trace_with_plain_numbers
 from bellmin.model.tolerances import CANCELLATION, MISFIT
 
 Components = Sequence[Any] | Array
@@ -40,15 +40,23 @@ def general_points(problem: Statement, count: int) -> tuple[Array, Array]:
 
 
 def extra_points(problem: Statement, extras: Sequence[str], unit: Array) -> list[Array]:
-    """A disturbance and a time for each column of numbers from 0 to 1, if they are wanted."""
-    opposed = problem.disturbances
+    """A disturbance, shocks and a time for each column of numbers from 0 to 1, if wanted."""
+    opposed, shocks = problem.disturbances, problem.shocks
     found = [opposed.from_cube(unit[:-1])] if opposed is not None and "d" in extras else []
+    if shocks is not None and "w" in extras:  # A far digit of the time is as good as a new number.
+        found.append(shocks.possible[:, (unit[-1] * 1e9).astype(int) % shocks.possible.shape[1]])
     return found + [unit[-1:] * (problem.horizon or 0.0)] * ("t" in extras)
 
 
 def extra_count(problem: Statement) -> int:
     """How many rows `extra_points` takes."""
     return 1 + len(problem.disturbances or ())
+
+
+def sample_points(problem: Statement, extras: Sequence[str], count: int = 256) -> list[Array]:
+    """All the arguments of a function of the state and the control, in general position."""
+    unit = low_discrepancy(extra_count(problem), count)[:, ::-1]
+    return [*general_points(problem, count), *extra_points(problem, extras, unit)]
 
 
 def agree(found: Array, expected: Array) -> bool:
@@ -72,9 +80,10 @@ def wrong_noise(fault: str, states: Sequence[str]) -> ProblemError:
 class UserFunction:
     """One function of (x) or (x, u), and then of its `extras`, each a list of components.
 
-    `excused`: inside it the function may be undefined. A call may leave the extras out: they are
-    then the disturbance nearest to 0, and the time that `when` has set. `sample` replaces the
-    `general_points` at which it is checked. `shown` turns a point into the user's own terms.
+    `excused`: inside it the function may be undefined, as it may where a `constraint` is not met. A
+    call may leave the extras out: they are then the disturbance nearest to 0, the usual shocks, and
+    the time that `when` has set. `sample` replaces the `general_points` at which it is checked.
+    `shown` turns a point into the user's own terms.
     """
 
     time: Any = 0.0
@@ -87,6 +96,7 @@ class UserFunction:
         excused: "UserFunction | None" = None,
         sample: tuple[Array, Array] | None = None,
         size: int | None = None,
+        constraint: "UserFunction | None" = None,
     ) -> None:
         arguments, self.listed = shape_of(label)
         self.function, self.label, self.extras = function, label, extras_of(function, label)
@@ -98,7 +108,9 @@ class UserFunction:
         moves_away = excused is not None and excused.is_timed and not self.is_timed
         self.excused, self._opposed = None if moves_away else excused, problem.disturbances
         opposed = problem.disturbances.names if problem.disturbances else ()
-        kinds = {"d": ("disturbance", opposed), "t": ("time", ("t",))}
+        self.constraint, self._shocks = constraint, problem.shocks
+        shocks = problem.shocks.names if problem.shocks else ()
+        kinds = {"d": ("disturbance", opposed), "w": ("shock", shocks), "t": ("time", ("t",))}
         self._kinds = [
             ("state", self.states),
             *[("control", self._controls.names)] * self.takes_controls,
@@ -132,10 +144,11 @@ class UserFunction:
         self, problem: Statement, sample: tuple[Array, Array] | None, is_open: bool
     ) -> Tape:
         """`is_open`: its size is not known for sure."""
-        sizes, is_open = [len(names) for _, names in self._kinds], is_open and self.label == "noise"
+        sizes = [len(names) for _, names in self._kinds]
+        is_open = is_open and self.label in ("noise", "constraint")
         if isinstance(self.function, TapedFunction):
             self.columns = self.function.columns
-            self.size *= self.columns if is_open else 1
+            self.size = len(self.function.tape.outputs) if is_open else self.size
             if self.function.fits(sizes, self.size):
                 return self.function.tape
         points = [*(sample or general_points(problem, CHECKS))[: 1 + self.takes_controls]]
@@ -144,9 +157,16 @@ class UserFunction:
             points += extra_points(problem, self.extras, unit)
         with np.errstate(all="ignore"):
             if is_open:
-                self._count_sources(self._on_groups(*(part[:, 0].copy() for part in points)))
+                returned = self._on_groups(*(part[:, 0].copy() for part in points))
+                if self.label == "noise":
+                    self._count_sources(returned)
+                else:
+                    self.size = max(sum(map(np.size, flattened(returned))), 1)
             alone = np.array(list(map(self.at, *(part.T for part in points)))).T
-            tape = trace(self.function, sizes, self.size, lambda each: on_groups(each, self.label))
+            # Such a problem has no slower way to be solved, so more is tried.
+            needs_tapes = problem.period or vars(problem).get("constraint")
+            record = trace_with_plain_numbers if needs_tapes else trace
+            tape = record(self.function, sizes, self.size, lambda each: on_groups(each, self.label))
             found = np.empty_like(alone)
             for k, part in enumerate(tape.evaluate(np.vstack(points))):
                 found[k] = part
@@ -195,6 +215,8 @@ class UserFunction:
         except (ValueError, ArithmeticError):  # how `math` says that it is undefined
             if self.label == "cost" and self._controls.on_boundary(point[1]):
                 return np.full(1, self._barred)
+            if self._is_forbidden(point).all():
+                return np.full(self.size, np.nan)
             raise
         try:
             result = np.asarray(returned)
@@ -202,7 +224,7 @@ class UserFunction:
             result = np.concatenate([np.ravel(part) for part in flattened(returned)])
         if result.dtype.kind not in "fiub":
             raise ProblemError(
-                f"{self.label} returned {returned!r} at {self._where(point)}; "
+                f"{self.label} returned {returned!r} at {self.where(point)}; "
                 "make it return real numbers."
             )
         if result.size != self.size:
@@ -232,27 +254,40 @@ class UserFunction:
             return self._calls(groups, np.broadcast_shapes(*(part.shape for part in flat)))
 
     def recorded(
-        self, recorder: Recorder, x: Components, *inputs: Components, t: Any
+        self, recorder: Recorder, x: Components, *inputs: Components, t: Any, w: Components = ()
     ) -> list[Symbol]:
         """`given`, on symbols."""
         assert self.tape is not None
-        groups = self.arguments(x, *inputs, t=t)
+        groups = self.arguments(x, *inputs, t=t, w=w)
         steps = [step_of(recorder, part) for group in groups for part in group]
         return symbols(recorder, recorder.replay(self.tape, steps))
 
-    def arguments(self, x: Components, *inputs: Components, t: Any) -> list[Any]:
-        """The arguments that it takes, out of the state, each player's input and the time."""
+    def arguments(
+        self, x: Components, *inputs: Components, t: Any, w: Components = ()
+    ) -> list[Any]:
+        """Those that it takes, out of the state, each player's input, the shocks and the time."""
         used = [x, *inputs[: self.takes_controls + ("d" in self.extras)]]
         if self._opposed is not None and "d" in self.extras and len(inputs) < 2:
             used.append(self._opposed.idle)
+        if self._shocks is not None and "w" in self.extras:
+            used.append(w if len(w) else self._shocks.usual)
         return used + [[t]] * self.is_timed
 
-    def groups(self, x: Components, *inputs: Components, t: Any) -> Groups:
-        used = self.arguments(x, *inputs, t=t)
+    def groups(self, x: Components, *inputs: Components, t: Any, w: Components = ()) -> Groups:
+        used = self.arguments(x, *inputs, t=t, w=w)
         return [[np.asarray(part, dtype=float) for part in group] for group in used]
 
-    def given(self, x: Components, *inputs: Components, t: Any) -> list[Array]:
-        return self(*self.groups(x, *inputs, t=t))
+    def given(self, x: Components, *inputs: Components, t: Any, w: Components = ()) -> list[Array]:
+        return self(*self.groups(x, *inputs, t=t, w=w))
+
+    def _is_forbidden(self, point: Sequence[Components]) -> Array:
+        """Where the constraint is not met. One that takes more than this function may be so."""
+        if (constraint := self.constraint) is None or not {*constraint.extras} <= {*self.extras}:
+            return np.asarray(constraint is not None)
+        named = dict(zip(self.extras[::-1], point[::-1], strict=False))
+        used = [*point[:2], *(named[name] for name in constraint.extras)]
+        levels = constraint.unchecked([[np.asarray(a, float) for a in group] for group in used])
+        return ~functools.reduce(np.logical_and, (level < 0 for level in levels))
 
     def checked(self, parts: Sequence[Array], groups: Groups) -> list[Array]:
         """Values that stand for this function at these points, with as many axes as they have."""
@@ -266,10 +301,11 @@ class UserFunction:
         mended = np.where(np.isfinite(part), part, 0.0)
         if self.excused is not None:
             wrong = wrong & ~inside(self.excused, groups[0], groups[-1][0])
+        barred = wrong & self._is_forbidden(groups)
         if self.label == "cost":
-            barred = wrong & (part != -np.inf) & self._controls.on_boundary(groups[1])
-            wrong = wrong & ~barred
+            barred |= wrong & (part != -np.inf) & self._controls.on_boundary(groups[1])
             mended = np.where(barred, np.inf, mended) if barred.any() else mended
+        wrong = wrong & ~barred
         if wrong.any():
             index = np.array([np.unravel_index(wrong.argmax(), shape)], dtype=int)
             raise self.not_finite(entries([part], index), [entries(g, index)[0] for g in groups])
@@ -279,11 +315,11 @@ class UserFunction:
         controls = "inside the control set" if self.label == "cost" else "the control set"
         return ProblemError(
             f"{self.label} is {'NaN' if np.isnan(result).any() else 'infinite'} at "
-            f"{self._where(point)}. It must be finite over the states' ranges and {controls}: "
+            f"{self.where(point)}. It must be finite over the states' ranges and {controls}: "
             "narrow those, or guard the formula."
         )
 
-    def _where(self, point: Sequence[Components]) -> str:
+    def where(self, point: Sequence[Components]) -> str:
         point = self.shown(*point) if self.shown else point
         parts = [pair for pair in zip(self._kinds, point, strict=False) if len(pair[1])]
         return " and ".join(f"{kind} ({named_point(names, at)})" for (kind, names), at in parts)

@@ -18,7 +18,7 @@ from bellmin.model.arrays import Array, whole_number
 from bellmin.model.errors import ProblemError, unknown, warn
 from bellmin.model.files import PathLike, check_writable, write_text
 from bellmin.output.c_full import full_law, numbers_a_slice
-from bellmin.output.c_parts import CLaw
+from bellmin.output.c_parts import CLaw, check_interpolation
 from bellmin.output.c_sets import set_law
 from bellmin.output.c_small import small_law
 from bellmin.output.c_stated import as_stated, stating
@@ -101,6 +101,8 @@ def _header(law: Law, function: str, real: str, macros: dict[str, Any], notes: l
         "Outside the grid it gives the control of the nearest state inside; for a state that holds "
         "NaN, the smallest admissible control.",
     ]
+    if outline.period is not None:
+        notes += [f"Call it once in each period of {outline.period:g}, and hold its control."]
     if outline.horizon is not None:
         notes += [f"The horizon is {outline.horizon:g}, and {function} is the law at time 0."]
     lines = [
@@ -176,6 +178,7 @@ def _own(law: Law, limit: int | None, single: bool) -> CLaw:
             return whole
     if law.functions is None:
         raise needs_functions("A smaller law")
+    check_interpolation(law, "the full one is larger than max_bytes")
     return small_law(law, limit, single)
 
 

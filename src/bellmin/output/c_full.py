@@ -22,7 +22,7 @@ from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import Tape
 from bellmin.output.c_long_steps import long_step_law
-from bellmin.output.c_parts import CLaw, bounds_in_c, common_parts, joined_axes
+from bellmin.output.c_parts import CLaw, bounds_in_c, check_interpolation, common_parts, joined_axes
 from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code
 from bellmin.output.c_waypoints import with_waypoints
@@ -168,7 +168,7 @@ def thinned(law: Law) -> Law:
     data, count = law.data, max(2, MOST_NUMBERS // numbers_a_slice(law))
     if not law.steers:  # a file without its functions has the controls of time 0 alone
         count = 1
-    if count >= len(data.times):
+    if count >= len(data.times) or law.outline.period:  # Each period has a law of its own.
         return law
     kept = np.linspace(0, len(data.times) - 1, count).round().astype(int)
     return replace(law, data=data.of_slices(kept))
@@ -177,6 +177,8 @@ def thinned(law: Law) -> Law:
 def full_law(whole: Law, single: bool) -> CLaw:
     law = thinned(whole)
     own = long_step_law(law, single) if isinstance(law, LookaheadLaw) else None
+    if own is None:
+        check_interpolation(law, "a wall is thin at some times only")
     own = own or _at_nodes(law, single)
     if law is whole:
         return own

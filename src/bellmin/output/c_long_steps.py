@@ -10,7 +10,7 @@ import numpy as np
 
 from bellmin.compiler.c_source import Place, body_of
 from bellmin.compiler.kernel import Kernel
-from bellmin.feedback.lookahead import CAUTION, LookaheadLaw
+from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.methods.semi_lagrangian.bellman import steering
 from bellmin.methods.semi_lagrangian.border import extended
 from bellmin.methods.semi_lagrangian.lookahead import numbers_of_law
@@ -18,7 +18,17 @@ from bellmin.methods.semi_lagrangian.reading import table_kernel
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import UNPACKED, Table, fixed_code, packed
 
-_VARYING = ("time", "step", "is_last", "caution", "floor", "ceiling", "unknown")
+_VARYING = (
+    "time",
+    "step",
+    "is_last",
+    "caution",
+    "constrained_at",
+    "is_over",
+    "floor",
+    "ceiling",
+    "unknown",
+)
 _NOTE = "It takes one of Bellman's steps from the state itself, as bellmin's `control` does."
 
 
@@ -72,7 +82,11 @@ def long_step_law(law: LookaheadLaw, single: bool) -> CLaw | None:
     tables += [*nodal, *_tables(arrays | {"LIMITS": limits, "STEP": steps})]
     tables += [Table("double", "TIMES", law.data.times)] * (len(slices) > 1)
     outputs = len(law.outline.controls) + len(law.outline.disturbance_names) + 1
-    macros |= {"SLICE_COUNT": len(slices), "OUTPUTS": outputs, "CAUTION": CAUTION}
+    macros |= {"SLICE_COUNT": len(slices), "OUTPUTS": outputs}
+    macros |= {
+        "CAUTION": law.steering_numbers["caution"],
+        "HAS_PERIOD": int(scheme.system.has_period),
+    }
     parts = (
         fixed_code("common.c"),
         UNPACKED,

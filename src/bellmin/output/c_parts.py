@@ -9,7 +9,9 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.small.loss import Policy
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Ball, ControlSet, Finite
+from bellmin.model.controls import Ball, ControlSet, Finite, Product
+from bellmin.model.errors import ProblemError
+from bellmin.model.functions import Functions
 from bellmin.output.c_text import Table
 
 _ROUNDINGS = 4  # Scaling a control into a ball may add so many roundings of a float.
@@ -42,6 +44,17 @@ def bounds_in_c(controls: ControlSet, single: bool) -> list[Array]:
     if isinstance(controls, Ball):
         return [end * (1 - _ROUNDINGS * float(np.finfo(np.float32).eps)) for end in (lower, upper)]
     return [_inward(lower, upper), _inward(upper, lower)]
+
+
+def check_interpolation(law: Law, cause: str) -> None:
+    """Refuse a law that is fitted between controls, where what lies between may not be allowed."""
+    if isinstance(law.outline.controls, Product) or (
+        isinstance(law.functions, Functions) and law.functions.constraint
+    ):
+        raise ProblemError(
+            f"The law in C would interpolate its controls, since {cause}. With a constraint or a "
+            "product of sets, such a control may not be allowed. Use fewer nodes for a smaller law."
+        )
 
 
 def common_parts(

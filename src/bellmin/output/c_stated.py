@@ -1,4 +1,4 @@
-"""Put a law in C into the user's terms: Markov values in, and the true controls out."""
+"""Put a law in C into the user's terms: discrete values in, and the true controls out."""
 
 import re
 from dataclasses import replace
@@ -12,7 +12,7 @@ from bellmin.output.c_parts import CLaw
 from bellmin.output.c_tapes import c_functions, whole_grid
 from bellmin.output.c_text import Table, fixed_code
 
-_NEAREST = "A Markov state is taken at the nearest of its values."
+_NEAREST = "A Markov or Discrete state is taken at the nearest of its values."
 _NO_STOPS = "It does not say when to stop."
 
 
@@ -31,14 +31,14 @@ def stating(law: Law) -> CLaw:
                 "functions of x[i] in it."
             )
         tables, code = c_functions({"true_controls": tape}, whole_grid(law.grid))
-    if outline.markov:
+    if outline.discrete:
         values = [getattr(axis, "values", ()) for axis in outline.states.values()]
         tables += [
             Table("int", "FIRST_VALUE", np.cumsum([0, *map(len, values)])),
-            Table("double", "MARKOV_VALUES", np.concatenate(values)),
+            Table("double", "DISCRETE_VALUES", np.concatenate(values)),
         ]
-    notes = [_NEAREST] * bool(outline.markov) + [_NO_STOPS] * law.may_stop
-    macros = {"MARKOV": int(bool(outline.markov)), "BOUNDS_VARY": int(is_bounded)}
+    notes = [_NEAREST] * bool(outline.discrete) + [_NO_STOPS] * law.may_stop
+    macros = {"DISCRETE": int(bool(outline.discrete)), "BOUNDS_VARY": int(is_bounded)}
     if not any(macros.values()):
         return CLaw({}, [], "", notes, None)
     return CLaw(macros, tables, code + "\n" + fixed_code("stated.c"), notes, None)

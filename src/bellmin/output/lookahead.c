@@ -3,12 +3,19 @@
    A step that `steers` is wary of borders, and may be shorter than one that gives the value. */
 static double look(const double *x, double t, int steers, int other, double *out)
 {
-    double in[STATES + CONTROLS], numbers[7], weight = 0;
+    double in[STATES + CONTROLS], numbers[9], weight = 0;
     long slice = 0;
     for (int i = 0; i < STATES; i++) in[i] = on_the_grid(x[i], i);
     for (int j = 0; j < CONTROLS; j++) in[STATES + j] = IDLE[j];
     numbers[0] = t, numbers[1] = STEP[steers], numbers[2] = 0, numbers[3] = steers * CAUTION;
-#if SLICE_COUNT > 1
+    numbers[4] = steers ? 0 : 0.5, numbers[5] = 0;
+#if SLICE_COUNT > 1 && HAS_PERIOD
+    /* The step is that of the period in which t lies. Rounding may leave t just short of its start. */
+    slice = (long)(t / STEP[0] * (1 + 2e-7) + 1e-9);
+    numbers[5] = slice > SLICE_COUNT - 2;
+    slice = numbers[5] > 0 ? SLICE_COUNT - 1 : slice + 1;
+    numbers[0] = TIMES[slice - 1], numbers[2] = slice == SLICE_COUNT - 1;
+#elif SLICE_COUNT > 1
     double end = clamp(t + STEP[0], 0, TIMES[SLICE_COUNT - 1]), length;
     while (slice + 2 < SLICE_COUNT && TIMES[slice + 1] <= end) slice++;
     weight = (end - TIMES[slice]) / (TIMES[slice + 1] - TIMES[slice]);
@@ -19,7 +26,7 @@ static double look(const double *x, double t, int steers, int other, double *out
         numbers[1] = length, numbers[2] = slice == SLICE_COUNT - 1, weight = 0;
 #endif
     (void)other;
-    for (int k = 0; k < 3; k++) numbers[4 + k] = unpacked(LIMITS[3 * slice + k]);
+    for (int k = 0; k < 3; k++) numbers[6 + k] = unpacked(LIMITS[3 * slice + k]);
     best_step(slice, numbers, in, out);
     return weight;
 }

@@ -41,8 +41,8 @@ def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
             raise unknown("state", name, grid.names)
         i = grid.names.index(name)
         state[i] = finite_number(value, f"The slice at {name}")
-        if i in law.outline.markov:
-            state[i] = law.outline.markov[i].index_of(state[i], name)
+        if i in law.outline.discrete:
+            state[i] = law.outline.discrete[i].index_of(state[i], name)
         elif not grid.periodic[i] and not grid.lower[i] <= value <= grid.upper[i]:
             raise ProblemError(f"The slice {name} = {value:g} is off the grid; stay in its range.")
     shown = [i for i, name in enumerate(grid.names) if name not in at and not grid.discrete[i]][:2]
@@ -54,7 +54,7 @@ def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
 def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: bool | None) -> Any:
     grid, outline = law.grid, law.outline
     shown, state = slice_at(law, at or {})
-    lined = [i for i in outline.markov if grid.names[i] not in (at or {})][: 2 - len(shown)]
+    lined = [i for i in outline.discrete if grid.names[i] not in (at or {})][: 2 - len(shown)]
     most = POINTS if len(shown) == 2 else 4 * POINTS
     axes = [
         picture_axis(law, i, most) if i in shown + lined else state[i : i + 1]
@@ -75,7 +75,7 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: b
     titles += ["stationary density"] * (mass is not None)
     with plt.rc_context(STYLE):
         figure, panels = new_panels(len(titles), title)
-        labels = [f"{grid.names[i]} = {z:g}" for i in lined for z in outline.markov[i].values]
+        labels = [f"{grid.names[i]} = {z:g}" for i in lined for z in outline.discrete[i].values]
         if len(shown) == 2:
             _draw_maps(panels, [axes[i] for i in shown], shown, picture, mass)
             _draw_backdrop(panels, 1 + len(picture.controls), [fine[i] for i in shown], backdrop)

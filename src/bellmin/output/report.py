@@ -42,7 +42,7 @@ def _axes(law: Law, points: int) -> list[Array]:
     """As many points as the budget allows, with more on the two axes that are drawn first."""
     d = law.grid.dimension
     counts, first = np.minimum(np.add(law.grid.nodes, 1), 301).tolist(), _order(law)[:2]
-    for i, axis in law.outline.markov.items():
+    for i, axis in law.outline.discrete.items():
         counts[i], points = 1, points // len(axis.values)
     while math.prod(counts) > points and max(counts) > 2:
         i = max(range(d), key=lambda i: (counts[i] > 2) * counts[i] * (1 if i in first else 2))
@@ -88,12 +88,12 @@ def _data(law: Law) -> dict[str, Any]:
     grid, outline = law.grid, law.outline
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
     clickable = grid.dimension == 2 and law.steers and "start" not in outline.features
-    clickable, order = clickable and not outline.markov, _order(law)
+    clickable, order = clickable and not outline.discrete, _order(law)
     points = _NUMBERS // (
         (
             4
             + law.may_stop
-            + bool(outline.markov)
+            + bool(outline.discrete)
             + 2 * _has_maps(law)
             + len(outline.controls)
             + 2 * clickable
@@ -144,6 +144,8 @@ def _control_lines(controls: ControlSet, role: str) -> list[tuple[str, str]]:
     def listed(parts: Any) -> str:
         return f"({', '.join(parts)})" if len(controls) > 1 else "".join(parts)
 
+    if len(controls.factors) > 1:
+        return [line for part, _ in controls.factors for line in _control_lines(part, role)]
     if isinstance(controls, Finite):
         shown = [listed(f"{part:g}" for part in point) for point in controls.points[:_POINTS_SHOWN]]
         more = len(controls.points) - len(shown)
@@ -162,13 +164,15 @@ def _control_lines(controls: ControlSet, role: str) -> list[tuple[str, str]]:
 def _statement(law: Law) -> list[tuple[str, str]]:
     outline = law.outline
     lines = [
-        ("state", f"{n} {'is' if a.edge == 'markov' else 'from'} {a.in_words} ({a.edge})")
+        ("state", f"{n} {'is' if a.edge == 'discrete' else 'from'} {a.in_words} ({a.kind.lower()})")
         for n, a in outline.states.items()
     ]
     stated = outline.controls if outline.stated_controls is None else outline.stated_controls
     lines += _control_lines(stated, "control")
     lines += _control_lines(outline.disturbances, "disturbance") if outline.disturbances else []
     lines += [] if outline.is_of_sets else [("discount", f"{outline.discount:g}")]
+    lines += [("period", f"{outline.period:g}")] if outline.period else []
+    lines += [("shocks", f"{len(outline.shocks.values)} outcomes")] if outline.shocks else []
     lines += [("horizon", f"{outline.horizon:g}")] if outline.horizon else []
     lines += (
         [

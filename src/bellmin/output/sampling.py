@@ -55,7 +55,7 @@ def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
 
 def density(law: Law, axes: Sequence[Array], wanted: bool | None) -> Array | None:
     """The stationary one, of the nearest node. By default only where it is usual and quick."""
-    if not (wanted or (wanted is None and law.outline.markov and len(law.grid.ranged_nodes) < 3)):
+    if not (wanted or (wanted is None and law.outline.discrete and len(law.grid.ranged_nodes) < 3)):
         return None
     from bellmin.feedback.distribution import distribution
 

@@ -40,19 +40,19 @@ def to_casadi(law: Law, t: Any) -> Any:
         if wraps := bool(grid.periodic[i]):
             axis = np.append(axis, lo + period)
             coefficients = coefficients.take(np.arange(len(axis)), i, mode="wrap")
-        degrees.append(1 if i in outline.markov else min(3, len(axis) - 1))
+        degrees.append(1 if i in outline.discrete else min(3, len(axis) - 1))
         ends = "periodic" if wraps else None
         spline = make_interp_spline(axis, coefficients, degrees[-1], bc_type=ends, axis=i)
         coefficients = np.moveaxis(spline.c, 0, i)
         knots.append(spline.t.tolist())
-        if i in outline.markov:
-            gaps = ca.fabs(part - ca.DM(outline.markov[i].values))
+        if i in outline.discrete:
+            gaps = ca.fabs(part - ca.DM(outline.discrete[i].values))
             within.append(ca.mmax((gaps == ca.mmin(gaps)) * ca.DM(axis)))
         elif wraps:
             within.append(part - period * ca.floor((part - lo) / period))
         else:
             within.append(ca.if_else(part < lo, lo, ca.if_else(part > axis[-1], axis[-1], part)))
-        beyond.append(0 if wraps or i in outline.markov else part - within[-1])
+        beyond.append(0 if wraps or i in outline.discrete else part - within[-1])
     sign, z = -1.0 if outline.maximizes else 1.0, ca.MX.sym("z", grid.dimension)
     value = ca.Function.bspline(
         "spline", knots, (sign * coefficients).ravel("F").tolist(), degrees, 1

@@ -1,12 +1,12 @@
-/* The law above knows a Markov state by its index, and a control whose bounds vary by its share. */
+/* The law above knows a discrete state by its index, and a control whose bounds vary by its share. */
 static void to_indices(const double *x, double *z)
 {
     for (int i = 0; i < STATES; i++) {
         z[i] = x[i];
-#if MARKOV
+#if DISCRETE
         double least = 0;
         for (int k = FIRST_VALUE[i]; k < FIRST_VALUE[i + 1] && x[i] == x[i]; k++) {
-            double gap = x[i] > MARKOV_VALUES[k] ? x[i] - MARKOV_VALUES[k] : MARKOV_VALUES[k] - x[i];
+            double gap = x[i] > DISCRETE_VALUES[k] ? x[i] - DISCRETE_VALUES[k] : DISCRETE_VALUES[k] - x[i];
             if (k == FIRST_VALUE[i] || gap < least) z[i] = (double)(k - FIRST_VALUE[i]), least = gap;
         }
 #endif

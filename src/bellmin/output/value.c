@@ -1,7 +1,7 @@
 static double stated_value(const double *x, double t)
 {
     double z[STATES];
-#if MARKOV
+#if DISCRETE
     to_indices(x, z);
 #else
     for (int i = 0; i < STATES; i++) z[i] = x[i];

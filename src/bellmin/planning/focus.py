@@ -68,7 +68,7 @@ def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
     problem, target = task.problem, task.functions.target
     if problem.target is None or len(nodes) == 1 or task.functions.is_random:
         return {}
-    if target is not None and target.is_timed:
+    if task.functions.needs_long_steps or (target is not None and target.is_timed):
         return {}
     if target is not None:
         return _round_a_set(task, Grid(problem.states, nodes), target)
@@ -85,6 +85,6 @@ def on_the_rest(outcome: Outcome) -> dict[str, Focus]:
             return {
                 name: Focus(float(x), _MILD)
                 for name, x in zip(outcome.grid.names, point, strict=True)
-                if outcome.grid.states[name].edge != "markov"
+                if outcome.grid.states[name].edge != "discrete"
             }
     return {}

@@ -22,6 +22,7 @@ def doubts_about_arguments(functions: FunctionSet) -> list[Doubt]:
     problem = functions.original
     meanings = {"t": "time"} if problem.horizon else {}
     meanings |= {"d": "disturbance"} if problem.disturbances else {}
+    meanings |= {"w": "shocks"} if problem.shocks else {}
     meanings |= {"u": "control"} if len(problem.controls) else {}
     return [
         _doubt("frozen-argument", function=label, name=name, meaning=meanings[name])

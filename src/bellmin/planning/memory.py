@@ -16,13 +16,14 @@ from bellmin.compiler.cuda_source import MOST_NODES
 from bellmin.compiler.devices import free_on_gpu
 from bellmin.formulations import reachability
 from bellmin.formulations.horizon import even_intervals, stored_slices
+from bellmin.formulations.long_steps.horizon import slices_kept
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.ranks import ALONE, Ranks
 from bellmin.linear.banded import MOST_VALUES
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.arrays import Array
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import discrete_axes
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.game import Game
 from bellmin.scheme.local_model import rows_of
@@ -69,7 +70,7 @@ def _held_nodes(nodes: Nodes, ranks: int) -> int:
 def _random_parts(task: Task) -> float:
     """Links, a band's factors, and the terms' own arrays."""
     states, functions = task.problem.states, task.functions
-    jumping = [np.array(axis.rates) > 0 for axis in markov_axes(states).values()]
+    jumping = [axis.moves > 0 for axis in discrete_axes(states).values()]
     links, values = sum(each.sum(axis=1).max() for each in jumping), math.prod(map(len, jumping))
     links += len(states) * min(len(states) + 1, 6) * functions.is_correlated
     is_banded = len(states) - len(jumping) == 1 < values <= MOST_VALUES
@@ -164,14 +165,14 @@ def long_step_bytes(task: Task, nodes: Nodes) -> tuple[float, float]:
     numbers = _SWEPT + (d + 3) * 2 + 2 * (m + 1) + (d + 2) * task.keeps_steps
     host = _LONG_STEPS + 16 * m + _LONG_STEP_REGIONS * bool(has_regions)
     if task.problem.horizon is not None:
-        host += 14 * stored_slices(nodes, 1, functions.is_timed)
-    rows = rows_of(task.structure, _sampled_mesh(task, nodes), ALONE) or []
-    return 4.0 * numbers * count, host * count + 2 * _table_bytes(rows, nodes, 1)
+        host += 14 * slices_kept(task, nodes)
+    is_double = functions.problem.period is not None or functions.constraint is not None
+    return (8.0 if is_double else 4.0) * numbers * count, host * count
 
 
 def within_memory(task: Task, nodes: Nodes, ranks: Ranks) -> Task:
     """Long steps keep each node's path if there is room, and else integrate it in every sweep."""
-    if math.prod(nodes) < _CHECKED_FROM // 2**10:
+    if math.prod(nodes) < _CHECKED_FROM // 2**10 and not task.problem.period:
         return task
     try:
         swept, host = long_step_bytes(task, nodes)

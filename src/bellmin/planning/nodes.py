@@ -7,11 +7,13 @@ import numpy as np
 
 from bellmin.diagnostics.assessment import least_relative_error
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import with_markov
+from bellmin.grid.grid import with_discrete
 from bellmin.grid.ranks import Ranks
 from bellmin.methods.coarse_to_fine import Nodes
+from bellmin.methods.semi_lagrangian.chance import count_of_outcomes
+from bellmin.methods.semi_lagrangian.scheme import tries_in_a_period
 from bellmin.model.arrays import Array
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import discrete_axes
 from bellmin.model.controls import Finite
 from bellmin.model.statement import Statement
 from bellmin.planning.solved import Solved
@@ -20,6 +22,9 @@ from bellmin.planning.solved import Solved
 _USUAL = (401, 201, 51, 21, 13, 9)
 # Long steps get these; and the second where a step is dearer, or is taken anew for each time.
 _LONG_STEPS, _DEAR_STEPS = (801, 401, 81, 37, 17, 10), (801, 401, 81, 27, 13, 9)
+# With a period a grid has at most these. It is held to so many readings of a node's record, where a
+# problem with no horizon counts as so many periods.
+_PERIODS, _PERIODS_WORK, _PASSES = (1601, 401, 81, 27, 13, 9), 2e9, 12
 # In so many states, long steps first solve on this share of the nodes, to see which axes need most.
 # With fewer there are nodes enough. A count changes by up to the last.
 _RESHAPED, _PILOT, _MOST_RESHAPED = (4, 5, 6), 0.03, 1.4
@@ -47,12 +52,12 @@ _CHANGING = 3  # The work is so many times greater where the feasible states cha
 def centred(problem: Statement, count: int) -> Nodes:
     """Counts that put a node in the middle of each range, where systems tend to rest."""
     states = problem.states
-    return with_markov(states, (count - (axis.edge == "periodic") for axis in states.values()))
+    return with_discrete(states, (count - (axis.edge == "periodic") for axis in states.values()))
 
 
 def _size_class(problem: Statement) -> int:
     """Which entry of the tables above. Many Markov values weigh as much as one more state."""
-    jumping = markov_axes(problem.states).values()
+    jumping = discrete_axes(problem.states).values()
     is_heavy = math.prod(len(axis.values) for axis in jumping) > _FEW_VALUES
     ranged = len(problem.states) - len(jumping)
     return ranged - 1 + (is_heavy and ranged > 1)
@@ -69,10 +74,24 @@ def _for_long_steps(task: Task) -> tuple[int, ...]:
     )
 
 
+def _for_periods(task: Task) -> int:
+    """As many nodes an axis as take a few seconds. The work of a node varies a great deal."""
+    problem, values = task.problem, discrete_axes(task.problem.states).values()
+    d, searches = len(problem.states) - len(values), count_of_outcomes(problem)
+    for inputs in filter(None, (problem.controls, problem.disturbances)):
+        searches *= tries_in_a_period(inputs)
+    passes = problem.horizon / (problem.period or 1.0) if problem.horizon else _PASSES
+    work = searches * passes * 2**d * math.prod(len(axis.values) for axis in values)
+    count = min(max((_PERIODS_WORK / work) ** (1 / d), _WHEN_LOOPED[d - 1]), _PERIODS[d - 1])
+    return 2 * round(count / 2 - 0.5) + 1
+
+
 def usual_nodes(task: Task) -> Nodes:
     if task.is_of_sets:
         counts = _LISTED_SETS if task.players.affine is None else _AFFINE_SETS
         return centred(task.problem, counts[_size_class(task.problem)])
+    if task.problem.period is not None:
+        return centred(task.problem, _for_periods(task))
     if task.takes_long_steps:
         return centred(task.problem, _for_long_steps(task)[_size_class(task.problem)])
     usual, fewest = (counts[_size_class(task.problem)] for counts in (_USUAL, _WHEN_LOOPED))
@@ -92,7 +111,12 @@ def usual_nodes(task: Task) -> Nodes:
 def pilot_nodes(task: Task, nodes: Nodes) -> Nodes | None:
     """Those of a quick solve that `reshaped` learns from, if that is worth it."""
     is_open = task.options.leaves_grid_open and task.takes_long_steps and not task.problem.horizon
-    if not is_open or len(nodes) not in _RESHAPED:
+    if (
+        not is_open
+        or len(nodes) not in _RESHAPED
+        or task.problem.period
+        or discrete_axes(task.problem.states)
+    ):
         return None
     count = 2 * round(max(nodes) * _PILOT ** (1 / len(nodes)) / 2 - 0.5) + 1
     return centred(task.problem, max(count, _LEAST_PILOT))
@@ -143,7 +167,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
         or solved.assessment.relative_error > poor
         or any(doubt.needs_more_nodes for doubt in solved.assessment.doubts)
     ):
-        return with_markov(grid.states, 2 * np.array(grid.nodes) - ~grid.periodic)
+        return with_discrete(grid.states, 2 * np.array(grid.nodes) - ~grid.periodic)
     return None
 
 
@@ -152,7 +176,7 @@ def ever_finer_nodes(problem: Statement, ranks: Ranks, least: Nodes) -> Iterator
     periodic = [axis.edge == "periodic" for axis in problem.states.values()]
     nodes = tuple(map(max, centred(problem, _FIRST_TRY[_size_class(problem)]), least))
     while True:
-        if (nodes[0] + periodic[0]) // 2 >= ranks.size or 0 in markov_axes(problem.states):
+        if (nodes[0] + periodic[0]) // 2 >= ranks.size or 0 in discrete_axes(problem.states):
             yield nodes
         pairs = zip(nodes, periodic, strict=True)
-        nodes = with_markov(problem.states, (2 * n - (not wraps) for n, wraps in pairs))
+        nodes = with_discrete(problem.states, (2 * n - (not wraps) for n, wraps in pairs))

@@ -19,7 +19,7 @@ from bellmin.grid.threads import Team
 from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.methods.fast_marching.causality import causal_form
 from bellmin.methods.records import Monitor
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import discrete_axes
 from bellmin.model.errors import ProblemError
 from bellmin.planning.memory import TooLarge, check_march_memory, check_memory, within_memory
 from bellmin.planning.reporter import Reporter
@@ -73,7 +73,7 @@ def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
             'method="semi-lagrangian" cannot share a grid among ranks, since a step may end in any '
             'slab. Leave comm out, and use threads or device="cuda"; or leave method out.'
         )
-    if ranks.size > 1 and 0 in markov_axes(states):
+    if ranks.size > 1 and 0 in discrete_axes(states):
         raise ProblemError(
             "The ranks share out the first state, which cannot be a Markov state. Put the state "
             "with the most nodes first."

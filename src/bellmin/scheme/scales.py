@@ -57,10 +57,12 @@ def find_scales(functions: Functions) -> Scales:
     if functions.noise is not None:
         rates += [np.max(sigma * sigma) for sigma in functions.noise(x)] / lengths**2
     for i, axis in markov_axes(problem.states).items():
-        rates[i] = min(filter(None, map(sum, axis.rates)), default=0.0)
+        rates[i] = min(filter(None, axis.leaving / (problem.period or 1.0)), default=0.0)
     moving = rates > ROUNDING * rates.max()
     crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
+    crossing_time = max(crossing_time, problem.period or 0.0)
     costs = functions.cost.given(x, *inputs, t=times)[0]
+    costs = costs / problem.period if functions.transition and problem.period else costs
     # An infinite cost bars a control, and says nothing of the scale.
     costs = costs[costs < np.inf] if costs.min() < np.inf else np.zeros(1)
     paid = functions.terminal_cost(x)[0] if functions.pays_to_end else np.zeros(1)

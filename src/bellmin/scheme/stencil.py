@@ -13,7 +13,7 @@ import numpy as np
 from bellmin._jit import formula, inline
 from bellmin.compiler.choices import where
 from bellmin.compiler.node import Node
-from bellmin.grid.grid import COUNT, EDGE, HALO, MARKOV, WRAPS, Grid, step_along
+from bellmin.grid.grid import COUNT, DISCRETE, EDGE, HALO, WRAPS, Grid, step_along
 from bellmin.grid.limiter import limited
 from bellmin.model.arrays import Array
 from bellmin.scheme.weno import differences
@@ -44,7 +44,7 @@ def room_of(node: Node, axis: int) -> Room:
 
 @inline
 def room_at(geometry: Array, axis: int, index: int) -> Room:
-    wraps, moves = geometry[WRAPS, axis] > 0, geometry[EDGE, axis] != MARKOV
+    wraps, moves = geometry[WRAPS, axis] > 0, geometry[EDGE, axis] != DISCRETE
     behind, ahead = index * moves, (geometry[COUNT, axis] - 1 - index) * moves
     return Room(
         wraps | (behind > 1), wraps | (behind > 0), wraps | (ahead > 0), wraps | (ahead > 1)

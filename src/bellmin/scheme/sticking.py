@@ -12,7 +12,7 @@ import numpy as np
 
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import discrete_axes
 from bellmin.model.controls import Finite, extreme_controls
 from bellmin.model.functions import Functions
 from bellmin.model.tolerances import SUDDEN
@@ -76,7 +76,7 @@ def sticking_points(functions: Functions) -> list[list[float]]:
     """For each axis, the coordinates of such surfaces across it."""
     ranges, tape = functions.problem.states.values(), functions.dynamics.tape
     used = {step[0] for step in tape.steps} if tape else _JUMPING
-    if len(ranges) - len(markov_axes(functions.problem.states)) == 1 or not (
+    if len(ranges) - len(discrete_axes(functions.problem.states)) == 1 or not (
         used & _JUMPING or used >= _AS_A_SIGN
     ):
         return [[] for _ in ranges]

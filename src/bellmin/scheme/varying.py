@@ -155,7 +155,8 @@ class Varying:
 
 def find_structure(functions: Functions, settings: Settings) -> Structure:
     varying = Structure(functions, None, Varying(functions))
-    return plain_structure(functions, settings) if varying.is_plain else varying
+    is_wanted = varying.is_plain and not functions.needs_long_steps
+    return plain_structure(functions, settings) if is_wanted else varying
 
 
 def model_without_tables(functions: Functions, grid: Grid, settings: Settings) -> LocalModel:

@@ -17,6 +17,7 @@ from bellmin.methods.semi_lagrangian.scheme import Tuning
 from bellmin.minimizers.settings import BY_NAME, Settings
 from bellmin.model.axes import axis_entry, stored_axis
 from bellmin.model.controls import control_set
+from bellmin.model.shocks import Shocks
 from bellmin.storage.identity import identity
 
 Header = dict[str, Any]
@@ -81,6 +82,8 @@ def _problem_entry(law: Law) -> Header:
         else outline.stated_controls.describe(),
         "discount": outline.discount,
         "horizon": outline.horizon,
+        "period": outline.period,
+        "shocks": outline.shocks and outline.shocks.describe(),
         "features": outline.features,
         "text": outline.text,
         "parameters": outline.parameters,
@@ -100,6 +103,8 @@ def stored_outline(header: Header) -> Outline:
         text=entry["text"],
         parameters=entry["parameters"],
         identity=entry["signature"],
+        period=entry.get("period"),
+        shocks=Shocks(**entry["shocks"]) if entry.get("shocks") else None,
         disturbances=control_set(entry["disturbances"]) if entry.get("disturbances") else None,
         stated_controls=control_set(entry["stated_controls"])
         if entry.get("stated_controls")

@@ -117,11 +117,13 @@ def stored_functions(
     """The tapes of a file, each checked before anything runs it."""
     found, states = {}, len(problem.states)
     sizes = {"x": states, "u": controls, "d": len(problem.disturbances or ()), "t": 1}
+    sizes["w"] = len(problem.shocks or ())
     for key, entry in dict(stored.get("tapes", {})).items():
         extras = tuple(name for name in EXTRAS if name in stored.get("extras", {}).get(key, ()))
         usual, listed = shape_of("controls" if key == "user_controls" else key)
         columns = max(len(entry["outputs"]) // states, 1) if key == "noise" else 1
         outputs = controls if key == "user_controls" else states * columns if listed else 1
+        outputs = max(len(entry["outputs"]), 1) if key == "constraint" else outputs
         tape = stored_tape(entry, sum(sizes[k] for k in (*usual, *extras)), outputs, tables)
         found[key] = TapedFunction(tape, states, listed, extras, columns)
     return found

@@ -28,6 +28,8 @@ def plain_data(problem: Statement) -> str:
         plain |= {key: True for key in (*LATER_LABELS, "maximize") if getattr(problem, key)}
     else:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
+    if problem.period is not None:
+        plain |= {"period": problem.period, "shocks": problem.shocks and problem.shocks.describe()}
     if problem.disturbances is not None:
         plain["disturbances"] = problem.disturbances.describe()
     return repr(plain)

@@ -25,7 +25,7 @@ from bellmin.methods.fast_marching.waypoints import WAYPOINT_SIZE, Waypoints
 from bellmin.minimizers.choose import Convexity, structured_minimizer
 from bellmin.minimizers.settings import Settings
 from bellmin.model.arrays import Array, read_only
-from bellmin.model.controls import NO_CONTROLS, Box, Finite, varying_bounds
+from bellmin.model.controls import NO_CONTROLS, Finite, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
 from bellmin.model.problem import Problem
@@ -235,11 +235,12 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
         tapes["terminal_set"] = TapedFunction(Tape(d, (("constant", -1.0),), (0,)), d, False)
         given.append("terminal_cost")
     parts |= {label: tapes[label] for label in given}
-    parts["controls"] = controls.with_bounds(tapes) if isinstance(controls, Box) else controls
+    parts["controls"] = controls.with_bounds(tapes)
     if outline.is_of_sets:
         found: Problem | Reachability = Reachability(at_end="at_end" in outline.features, **parts)
     else:
         maximize = "maximize" in outline.features
+        parts |= {"period": outline.period, "shocks": outline.shocks}
         found = Problem(discount=outline.discount, maximize=maximize, **parts, **stored["arrays"])
     vars(found)["source"] = source
     return found

@@ -3,10 +3,11 @@
 from bellmin.model.functions import Functions, FunctionSet
 from bellmin.terms.markov import MarkovJumps
 from bellmin.terms.noise import Noise
+from bellmin.terms.shocks import ShockDraws
 from bellmin.terms.stopping import Stopping
 from bellmin.terms.term import Term
 
-TERMS: tuple[type[Term], ...] = (Noise, MarkovJumps, Stopping)
+TERMS: tuple[type[Term], ...] = (Noise, MarkovJumps, ShockDraws, Stopping)
 MARKS = tuple(name for term in TERMS for name in term.MARKS)
 
 

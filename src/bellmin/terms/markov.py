@@ -1,7 +1,8 @@
 """Markov states, which jump from value i to value j at the rate q_ij.
 
 That adds the sum over j of q_ij (V_j - V_i) to the Hamiltonian: a link of the chain for each jump.
-In a run they are held over a step, and end it as the matrix exp(q dt) says.
+In a run they are held over a step, and end it as the matrix exp(q dt) says. With a period,
+they jump at its end, by their probabilities.
 """
 
 import functools
@@ -71,7 +72,7 @@ class MarkovJumps(Term):
         return "a Markov state"
 
     def fastest(self, grid: Grid) -> float:
-        return sum(float(np.sum(axis.rates, axis=1).max()) for axis in self.states.values())
+        return sum(float(axis.leaving.max()) for axis in self.states.values())
 
     def after(self, step: RunStep) -> None:
         if step.draws is not None:
@@ -91,7 +92,8 @@ class MarkovJumps(Term):
         return found
 
     def steps_per_time(self, grid: Grid, x: Array, may_stop: bool) -> float:
-        return max(max(map(sum, axis.rates)) for axis in self.states.values()) / _JUMPS_PER_STEP
+        rates = (axis.leaving.max() for axis in self.states.values() if axis.rates)
+        return float(max(rates, default=0.0)) / _JUMPS_PER_STEP
 
 
 @loop
@@ -120,7 +122,9 @@ def _write_links(
 def _transitions(axis: Markov, dt: float) -> Array:
     from scipy.linalg import expm
 
-    rates = np.array(axis.rates)
+    if axis.probabilities is not None:
+        return np.array(axis.probabilities)
+    rates = axis.moves
     return expm((rates - np.diag(rates.sum(axis=1))) * dt).clip(0)
 
 

@@ -9,6 +9,8 @@ saved file. Each method here does nothing, so a term overrides only those that c
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team
 from bellmin.minimizers.local import Batch
@@ -44,6 +46,7 @@ class RunStep(NamedTuple):
     dt: float
     draws: Array | None  # the term's own standard normal numbers, a column for each run
     marked: Callable[[str, Array, float], Array]  # reads one of the solution's `marks`
+    inputs: Array = np.zeros((0, 0))  # for `luck` alone: the controls, and then any disturbances
 
 
 class Term:

@@ -19,9 +19,10 @@ from bellmin.feedback.plans.polishing import Polisher
 from bellmin.feedback.plans.symbolic import casadi_for, cornered_controls
 from bellmin.feedback.plant import Plant, Stepper
 from bellmin.feedback.simulation import Rollout, simulate
-from bellmin.feedback.timing import E_FOLDS, timing
+from bellmin.feedback.timing import E_FOLDS, timing, whole_periods
 from bellmin.model.arrays import Array, finite_array, positive_number
 from bellmin.model.errors import ProblemError, warn
+from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import named_point
 
 _FIRST_STEPS = 256  # Runs are followed for so many steps, and thrice as many until they rest.
@@ -29,6 +30,7 @@ _STILL = 0.01  # A run rests if it has stayed within so many cells for its last 
 _LEFT = 1e-4  # It has settled once this share of its cost is left, beside what its rest costs.
 _KEPT = 2 / 3  # This share of a polished run with no end is kept.
 _ENDED = ("finished", "reached", "stopped")
+_MOST_PERIODS = 2000  # A plan is lengthened to no more than so many.
 
 
 class Plan(NamedTuple):
@@ -43,7 +45,7 @@ def lack(law: Law) -> str:
     if law.outline.is_of_sets:
         return "a Problem with a cost, not a Reachability"
     if law.functions.is_random or law.outline.disturbances is not None:
-        return "a problem with no noise, Markov state or opponent, which no one path could answer"
+        return "a problem with no noise, shocks, Markov state or opponent"
     if untraced := law.functions.untraced():
         return f"functions that can be traced, and {untraced[0].label} cannot"
     return ""
@@ -60,7 +62,15 @@ def _until_rest(law: Law, x: Array, confined: bool = False) -> list[Rollout]:
     found, going, duration = dict[int, Rollout](), list(range(x.shape[1])), _FIRST_STEPS * dt
     while going:
         found |= zip(
-            going, _runs(law, x[:, going], 0.0, min(duration, longest), confined), strict=True
+            going,
+            _runs(
+                law,
+                x[:, going],
+                0.0,
+                whole_periods(law.outline.period, min(duration, longest)),
+                confined,
+            ),
+            strict=True,
         )
         is_open = [
             found[k].status == "finished" and not rests(law, found[k], _STILL) for k in going
@@ -78,8 +88,9 @@ def _completed(law: Law, run: Rollout) -> Rollout:
     return replace(run, cost=np.append(run.cost[:-1], run.cost[-1] + rest))
 
 
-def _until(run: Rollout, time: float) -> Rollout:
-    """Its part up to the first step that ends at that time or later."""
+def _until(run: Rollout, time: float, period: float | None = None) -> Rollout:
+    """Its part up to the first step, or the first period, that ends at that time or later."""
+    time = whole_periods(period, time) * (1 - ROUNDING) if period else time
     part = slice(max(int(run.time.searchsorted(time)), 1) + 1)
     if part.stop >= len(run.time):
         return run
@@ -101,12 +112,14 @@ def _long_enough(law: Law, plant: Plant, run: Rollout) -> Rollout:
     """The part to polish.
 
     An absolute cost lets a run rest anywhere in a region, so the grid's price of its end must fade.
+    So it must with a period, where no regulator holds the law at its rest.
     """
     time, functions = _settling_time(law, run) / _KEPT, plant.functions
-    if plant.discount and cornered_controls(functions.cost, len(run.states), len(run.controls)):
-        time = max(time, E_FOLDS / plant.discount)
-        run = _cut_at(law, run, time)
-    return _until(run, time)
+    is_cornered = cornered_controls(functions.cost, len(run.states), len(run.controls))
+    if plant.discount and (is_cornered or plant.period):
+        time = max(time, min(E_FOLDS / plant.discount, _MOST_PERIODS * (plant.period or math.inf)))
+        run = _cut_at(law, run, whole_periods(plant.period, time))
+    return _until(run, time, plant.period)
 
 
 def _joined(law: Law, head: Rollout, tail: Rollout) -> Rollout:
@@ -136,13 +149,13 @@ def plans_from(law: Law, x: Array, start: float) -> list[Plan]:
         if run.status == "left":  # One that the edge holds in will do as a first guess.
             (run,) = runs_from(x[:, [k]], True)
         size = float(np.ptp(run.cost))
-        if len(run.time) < 3 or not size:  # It is over at once, or pays nothing.
+        if len(run.time) < 3 - plant.is_staged or not size:  # It is over at once, or pays nothing.
             better[k] = runs[k]
             continue
         is_cut = is_endless and run.status == "finished"
         guess = _long_enough(law, plant, run) if is_cut else run
         if _has_its_end(plant, run) and (found := polisher.polished(guess, size)):
-            better[k] = _until(found, _KEPT * found.time[-1]) if is_cut else found
+            better[k] = _until(found, _KEPT * found.time[-1], plant.period) if is_cut else found
     if is_endless and (cut := [k for k, run in better.items() if run.status == "finished"]):
         tails = _until_rest(law, np.array([better[k].states[:, -1] for k in cut]).T)
         for k, tail in zip(cut, tails, strict=True):
@@ -170,9 +183,16 @@ def _has_its_end(plant: Plant, run: Rollout) -> bool:
 
 def _cut_at(law: Law, run: Rollout, time: float) -> Rollout:
     """Exactly; and if it rests before then, it is followed on."""
-    if law.outline.horizon is None and run.status == "finished" and time > run.time[-2]:
-        head = _until(run, run.time[-2])
-        return _joined(law, head, _runs(law, head.states[:, -1:], 0.0, time - head.time[-1])[0])
+    period = law.outline.period
+    if law.outline.horizon is None and run.status == "finished":
+        # Its last entry may hold all that is still to pay, so it goes on from the decision before.
+        last = run.time[-1] - period if period else run.time[-2]
+        if time > last * (1 + ROUNDING) and last > 0:
+            head = _until(run, last, period)
+            tail = _runs(law, head.states[:, -1:], 0.0, time - head.time[-1])[0]
+            return _joined(law, head, tail)
+    if "transition" in law.outline.features:
+        return _until(run, time * (1 - ROUNDING))
     if time >= run.time[-1] * (1 - 1e-12):
         return run
     run, plant = _until(run, time), Plant(law, start=float(run.time[0]))

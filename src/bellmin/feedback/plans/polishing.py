@@ -8,15 +8,18 @@ import numpy as np
 
 from bellmin.feedback.law import Law
 from bellmin.feedback.plans.transcription import Data, Ending, Path, Programme
-from bellmin.feedback.plant import Plant, Stepper
+from bellmin.feedback.plant import FORBIDDEN, Plant, Stepper
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import listed_inputs
+from bellmin.model.periods import periods_in
 from bellmin.model.user_function import UserFunction, level
 
 _INTERVALS = 240
 _CELLS_EACH = 2.0  # A path that is so many cells longer than that gets more intervals.
 _MOST_INTERVALS = 8 * _INTERVALS
+# A held control can touch a constraint at one end only, which costs as much as an interval is long.
+_CONSTRAINED = 4 * _INTERVALS
 _SUBSTEPS = (1, 2, 4, 8, 16)
 _FINER = 4  # The result is integrated, checked and given with so many times as many steps.
 _DEFECT = 1e-6  # An interval may then miss the next one's start by this share of a state's range.
@@ -30,6 +33,7 @@ class Traced(NamedTuple):
     path: Path
     cost: Array
     defect: float
+    is_allowed: bool  # whether its controls meet the constraint
 
 
 def unwrapped(law: Law, states: Array) -> Array:
@@ -37,29 +41,42 @@ def unwrapped(law: Law, states: Array) -> Array:
     return states[:, :1] + np.pad(np.cumsum(moves, axis=1), [(0, 0), (1, 0)])
 
 
+def _in_periods(law: Law, run: Rollout, period: float) -> Path:
+    """An interval is a period."""
+    time = run.time - run.time[0]
+    starts = [periods_in(t, period) is not None for t in time[:-1].tolist()]
+    kept = np.flatnonzero([*starts, True])
+    states = unwrapped(law, run.states)[:, kept]
+    return Path(time[kept], states, run.controls[:, kept[:-1]])
+
+
 def _guess(law: Law, run: Rollout) -> Path:
     """Half of the intervals are spread evenly in time, and half along the state's way."""
+    if law.outline.period is not None:
+        return _in_periods(law, run, law.outline.period)
     grid, time, states = law.grid, run.time - run.time[0], unwrapped(law, run.states)
     cells = np.diff(states).T / (grid.upper - grid.lower) * grid.nodes
     way = np.append(0, np.cumsum(np.linalg.norm(cells, axis=1)))
     count = min(
         _INTERVALS * max(1, int(np.ceil(way[-1] / _CELLS_EACH / _INTERVALS))), _MOST_INTERVALS
     )
+    if law.functions is not None and law.functions.constraint is not None:
+        count = max(count, _CONSTRAINED)
     times = np.interp(
         np.linspace(0, 2, count + 1),
         time / time[-1] + (way / way[-1] if way[-1] else time / time[-1]),
         time,
     )
-    if isinstance(law.outline.controls, Finite):
-        switches = time[1:][np.diff(run.controls).any(axis=0)]
+    if (is_listed := listed_inputs(law.outline.controls)).any():
+        switches = time[1:][np.diff(run.controls[is_listed]).any(axis=0)]
         # Each of its first switches takes the place of one of the other times.
         switches = np.setdiff1d(switches, times)[: count // 2]
         spread = np.linspace(0, count, count + 1 - len(switches)).round().astype(int)
         times = np.union1d(times[spread], switches)
-        controls = run.controls[:, time.searchsorted(times[:-1], "right") - 1]
-    else:  # Each interval holds the mean of the run's controls, which may chatter.
-        totals = np.pad(np.cumsum(run.controls[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])
-        controls = np.diff([np.interp(times, time, each) for each in totals]) / np.diff(times)
+    # Each interval holds the mean of the run's other controls, which may chatter.
+    totals = np.pad(np.cumsum(run.controls[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])
+    controls = np.diff([np.interp(times, time, each) for each in totals]) / np.diff(times)
+    controls[is_listed] = run.controls[is_listed][:, time.searchsorted(times[:-1], "right") - 1]
     return Path(times, np.array([np.interp(times, time, each) for each in states]), controls)
 
 
@@ -72,9 +89,11 @@ def _traced(plant: Plant, path: Path, steps: int) -> Traced:
     )
     stepper, x = Stepper(plant, n), path.states[:, :-1]
     states, costs = np.empty((d, n, steps)), np.empty((n, steps))
+    is_allowed = True
     for k in range(steps):
         states[..., k], within = x, np.array(plant.inside(list(x)))
         found = stepper(within, path.controls, None, path.times[:-1] + k * dt, dt)
+        is_allowed &= not (found[d + 1] == FORBIDDEN).any()
         x, costs[:, k] = x + found[d + 2 : 2 * d + 2] - within, found[d]
     defect = np.abs((x - path.states[:, 1:]).T / (grid.upper - grid.lower)).max()
     times = np.append(path.times[:-1, None] + dt[:, None] * np.arange(steps), path.times[-1])
@@ -83,7 +102,9 @@ def _traced(plant: Plant, path: Path, steps: int) -> Traced:
         np.hstack([states.reshape(d, -1), path.states[:, -1:]]),
         path.controls.repeat(steps, 1),
     )
-    return Traced(fine, np.append(0, np.cumsum(costs)), float(np.nan_to_num(defect, nan=np.inf)))
+    return Traced(
+        fine, np.append(0, np.cumsum(costs)), float(np.nan_to_num(defect, nan=np.inf)), is_allowed
+    )
 
 
 def _levels(plant: Plant, region: UserFunction | None, path: Path) -> Array:
@@ -134,22 +155,28 @@ class Polisher:
         margins = [
             _LEAST_MARGIN * np.ptp(_levels(plant, f, guess)) for f in (excuse, ending.region)
         ]
-        substeps = self._substeps(guess)
+        substeps, most = (1, 1) if plant.is_staged else (self._substeps(guess), _SUBSTEPS[-1])
         for _ in range(_TRIES):
             form = ending, len(guess.times) - 1, substeps
             data = Data(plant.start, size, slope, (margins[0], margins[1]))
             tries = (self._programme(*form, bold).best_near(guess, data) for bold in (False, True))
             if (found := next(filter(None, tries), None)) is None:
                 return None
-            guess, (path, cost, defect) = found, _traced(plant, found, _FINER * substeps)
+            steps = 1 if plant.is_staged else _FINER * substeps
+            guess, (path, cost, defect, is_allowed) = found, _traced(plant, found, steps)
             clearance = _levels(plant, excuse, path)[1:].min()
-            if defect > _DEFECT and substeps < _SUBSTEPS[-1]:
+            if (defect > _DEFECT or not is_allowed) and substeps < most:
                 substeps *= 2
             elif clearance <= 0:
                 margins[0] = 1.5 * (margins[0] - clearance)
             else:
                 is_sound = defect < 100 * _DEFECT and _levels(plant, ending.region, path)[-1] <= (
                     ending.region is None
+                )
+                # A path that meets the target before its end would have ended there.
+                is_sound &= is_allowed and not (
+                    plant.is_staged
+                    and (_levels(plant, plant.functions.target, path)[:-1] <= 0).any()
                 )
                 cost[-1] += self._price(ending, path)
                 return self._as_run(run, path, cost) if is_sound and np.isfinite(cost[-1]) else None

@@ -2,14 +2,15 @@
 
 The path is cut into intervals, on each of which the control is held. The unknowns are each one's
 first state and time, its control and its length. A few Runge-Kutta steps must take each to the
-next. The lengths keep their ratios, unless the controls are a finite set; then they are all that
-changes.
+next. The lengths keep their ratios, unless some controls are picked from a list. Those then stay as
+they are, and the times of their switches change. With a period, the intervals are the periods.
 
 An absolute value of a control becomes one more unknown, which is at least it and its negative. That
 leaves the cost smooth, and its zeros exact.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from bellmin.feedback.plans.symbolic import (
 )
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Ball, Finite
+from bellmin.model.controls import Ball, listed_inputs
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 
@@ -77,7 +78,12 @@ class Programme:
     def _cornered(self) -> list[int]:
         controls = self.functions.problem.controls
         found = cornered_controls(self.functions.cost, self.grid.dimension, len(controls))
-        return [] if isinstance(controls, Finite) else found
+        return [j for j in found if not listed_inputs(controls)[j]]
+
+    @property
+    def _moves_switches(self) -> bool:
+        problem = self.functions.problem
+        return problem.period is None and bool(listed_inputs(problem.controls).any())
 
     def _within(self, ca: Any, x: Any) -> list[Any]:
         """The functions need only be defined for one turn of a periodic state."""
@@ -99,21 +105,36 @@ class Programme:
         held, h = ca.vertsplit(u), length / self.substeps
         absolutes = dict(zip(self._cornered, ca.vertsplit(sizes), strict=False))
         limits = [sign * held[j] - size for j, size in absolutes.items() for sign in (1, -1)]
-        if isinstance(controls, Ball) and len(held) > 1:
-            limits.append(ca.sumsqr(u) / controls.radius**2 - 1)
+        for part, rows in controls.factors:
+            if isinstance(part, Ball) and len(part) > 1:
+                limits.append(ca.sumsqr(u[rows]) / part.radius**2 - 1)
+
+        def constrained(y: Any, at: Any) -> list[Any]:
+            if functions.constraint is None:
+                return []
+            found = outputs_of(ca, functions.constraint, self._within(ca, y), held, start + at, {})
+            scales = functions.constraint_scales.tolist()
+            return [each / size for each, size in zip(found, scales, strict=True)]
 
         def rates(y: Any, at: Any) -> Any:
             within = self._within(ca, y[:d])
-            flow = outputs_of(ca, functions.dynamics, within, held, start + at, {})
+            flow = outputs_of(
+                ca, functions.transition or functions.dynamics, within, held, start + at, {}
+            )
             (cost,) = outputs_of(ca, functions.cost, within, held, start + at, absolutes)
             return ca.vertcat(*flow, cost * ca.exp(-functions.problem.discount * at))
 
-        y = ca.vertcat(x, 0)
+        y, has_period = ca.vertcat(x, 0), functions.problem.period is not None
+        limits += constrained(x, t + _APART * h * (not has_period))
         for k in range(self.substeps):
             stages = [rates(y, t + (k + _APART) * h)]
-            for lead in (0.5, 0.5, 1.0):
+            for lead in () if functions.transition else (0.5, 0.5, 1.0):
                 stages.append(rates(y + lead * h * stages[-1], t + (k + lead - _APART) * h))
-            y = y + h / 6 * (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3])
+            if functions.transition:
+                y = stages[0]
+            else:
+                y = y + h / 6 * (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3])
+            limits += [] if has_period else constrained(y[:d], t + (k + 1 - _APART) * h)
             if functions.excuse is not None:
                 at = self._within(ca, y[:d]), start + t + (k + 1) * h
                 limits += [each + margin for each in conditions_of(ca, functions.excuse, *at, -1)]
@@ -140,9 +161,17 @@ class Programme:
         ends, costs, limits = interval.map(n)(
             x[:, :-1], whole * times[:-1], *inputs, lengths * stretches, start, margins[0]
         )
-        equations = [ca.vec(ca.diag(1 / ranges) @ ends - states[:, 1:])]
+        misses = ca.diag(1 / ranges) @ ends - states[:, 1:]
+        # A transition gives one turn of a periodic state, and the discrete ones stay as they were.
+        rows = [
+            misses[i, :] - ca.floor(misses[i, :] + 0.5) * wraps
+            for i, wraps in enumerate(
+                (self.grid.periodic & bool(self.functions.transition)).tolist()
+            )
+        ]
+        equations = [ca.vec(ca.vertcat(*itertools.compress(rows, ~self.grid.discrete)))]
         equations += [(times[:-1] + lengths * stretches / whole - times[1:]).T]
-        if self.ending.is_free and not isinstance(controls, Finite):
+        if self.ending.is_free and not (self._moves_switches or self.functions.problem.period):
             equations += [(stretches[1:] - stretches[:-1]).T]
         last, end, limits = self._within(ca, x[:, -1]), whole * times[-1], [ca.vec(limits)]
         price = ca.dot(slope, x[:, -1])
@@ -173,7 +202,7 @@ class Programme:
     def _limits(self, guess: Path, start: float) -> list[Array]:
         """The least and the greatest of each kind of unknown, unscaled, as the last axis."""
         grid, controls, n = self.grid, self.functions.problem.controls, self.intervals
-        is_finite, whole = isinstance(controls, Finite), guess.times[-1]
+        stretches_all, whole = self.ending.is_free or self._moves_switches, guess.times[-1]
 
         def table(lower: Any, upper: Any, columns: int) -> Array:
             return (
@@ -184,19 +213,22 @@ class Programme:
         states = table(lower, upper, n + 1)
         for k in (0, -1)[: 1 + self.ending.at_point]:
             states[:, k] = guess.states[:, [k]]
+        states[grid.discrete] = guess.states[grid.discrete, :, None]
         times, left = (
             table(-np.inf, np.inf, n + 1),
             (self.functions.problem.horizon or np.inf) - start,
         )
         times[0, 0] = 0.0
-        if self.ending.is_free or is_finite:
+        held, is_listed = table(controls.lower, controls.upper, n), listed_inputs(controls)
+        held[is_listed] = guess.controls[is_listed, :, None]
+        stretches, period = table(1, 1, n), self.functions.problem.period
+        if period is None and stretches_all:
             times[0, -1] = (0.0, left / whole) if self.ending.is_free else 1.0
-        held = (
-            guess.controls[..., None].repeat(2, -1)
-            if is_finite
-            else table(controls.lower, controls.upper, n)
-        )
-        stretches = table(0.0, _STRETCH, n) if self.ending.is_free or is_finite else table(1, 1, n)
+            stretches = table(0.0, _STRETCH, n)
+        elif (
+            period and self.ending.is_free and self.ending.region and not self.functions.transition
+        ):
+            stretches[0, -1] = 0.0, period / (whole - guess.times[-2])  # It may arrive at any time.
         sizes = np.full((len(self._cornered), n, 2), [-np.inf, np.inf])
         return [states, times, held, sizes, stretches]
 

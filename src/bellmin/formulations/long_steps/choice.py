@@ -10,7 +10,7 @@ from bellmin.formulations.options import LONG_STEPS
 from bellmin.formulations.task import Formulation, Task
 from bellmin.methods.coarse_to_fine import thinner_grids
 from bellmin.minimizers.settings import Exact
-from bellmin.model.controls import Finite
+from bellmin.model.controls import ControlSet, Finite, listed_inputs
 from bellmin.model.errors import ProblemError
 from bellmin.model.user_function import general_points
 from bellmin.scheme.point_targets import moves_every_way
@@ -19,17 +19,21 @@ _MANY_STATES = 4
 _MOST_INPUTS = 4  # The search's lattice and its model grow too large beyond so many.
 
 
+def _continuous(inputs: ControlSet) -> int:
+    return int((~listed_inputs(inputs)).sum())
+
+
 def lack(task: Task) -> str:
     """In words, what long steps need and this solve lacks; empty if it lacks nothing."""
     if task.is_of_sets:
         return "a Problem, not a Reachability"
     functions, options, problem = task.functions, task.options, task.problem
-    if functions.is_random:
+    if functions.is_random and problem.period is None:
         return "a problem with no noise and no Markov state"
     if untraced := functions.untraced():
         label, why = untraced[0].label, untraced[0].why_untraced
         return f"functions that can be traced, and {label} cannot ({why})"
-    if max(len(problem.controls), len(problem.disturbances or ())) > _MOST_INPUTS:
+    if max(map(_continuous, filter(None, (problem.controls, problem.disturbances)))) > _MOST_INPUTS:
         return f"at most {_MOST_INPUTS} controls, and as many disturbances"
     asked = {
         "step": options.step is not None,
@@ -77,6 +81,13 @@ def _is_better(task: Task) -> bool:
 
 def with_method_chosen(task: Task) -> Task:
     """Take long steps if they are asked for, or are the better. Refuse what cannot be done."""
+    if not task.is_of_sets and (cause := task.functions.needs_long_steps):
+        is_open = task.takes_long_steps or not task.options.names_method
+        if missing := lack(task) if is_open else "a call that leaves method out":
+            raise ProblemError(
+                f'A problem with {cause} is solved by method="{LONG_STEPS}", which needs {missing}.'
+            )
+        return task.by(LONG_STEPS)
     if task.takes_long_steps:
         if missing := lack(task):
             raise ProblemError(

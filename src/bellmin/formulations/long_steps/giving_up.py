@@ -13,9 +13,9 @@ import numpy as np
 from bellmin.compiler.devices import on_host
 from bellmin.formulations.long_steps.stage import Stage
 from bellmin.grid.grid import WINDOW, Grid
-from bellmin.methods.semi_lagrangian.border import CAP
 from bellmin.methods.semi_lagrangian.iteration import summed
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps
+from bellmin.methods.semi_lagrangian.scheme import CAP
 from bellmin.model.arrays import Array
 
 DEARER = (

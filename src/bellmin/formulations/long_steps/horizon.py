@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.formulations.horizon import bounds_of, if_few_slices, stored_slices
+from bellmin.formulations.horizon import Bounds, bounds_from, if_few_slices, stored_slices
 from bellmin.formulations.long_steps.posing import (
     Posed,
     controls_of,
@@ -19,17 +19,15 @@ from bellmin.formulations.long_steps.posing import (
     true_values,
     tuning_of,
 )
-from bellmin.formulations.snapshots import Snapshots
-from bellmin.formulations.task import LongSteps, Outcome, Task
+from bellmin.formulations.task import Finding, LongSteps, Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.records import LongStepState, Monitor, Record
 from bellmin.methods.semi_lagrangian.border import (
-    CAP,
     Regions,
     border_of,
-    regions_of,
 )
-from bellmin.methods.semi_lagrangian.doomed import earlier_margin, least_margin
+from bellmin.methods.semi_lagrangian.distance import as_distance
+from bellmin.methods.semi_lagrangian.doomed import earlier_margin, least_margin, own_margin
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for
@@ -39,16 +37,18 @@ from bellmin.model.arrays import Array
 _FIRST_STEPS = 200  # The first grid takes no more, since its law's speed is not yet known.
 
 
-def _regions_at(task: Task, posed: Posed, scheme: Scheme) -> Regions:
-    is_timed = task.functions.has_moving_regions or task.functions.terminal_cost.is_timed
-    return regions_of(scheme) if is_timed else posed.regions
+def slices_kept(task: Task, nodes: tuple[int, ...]) -> int:
+    """At most. A law with a period needs the values at the start of each."""
+    if task.problem.period is None:
+        return stored_slices(nodes, 1, task.functions.is_timed)
+    return round((task.problem.horizon or 0.0) / task.problem.period) + 1
 
 
 class _Slice(NamedTuple):
     """What is known at one time. Only the margin is on the host."""
 
     values: Array
-    margin: Array
+    margin: Array  # empty if no state can be doomed, or if a strict scheme has found none
     chance: Array  # that the path meets a window's edge
 
 
@@ -60,18 +60,23 @@ class _Kept(NamedTuple):
     chances: Array
 
     def put(self, row: int, scheme: Scheme, regions: Regions, found: _Slice) -> None:
-        self.slices[row], self.margins[row] = (
-            true_values(scheme, regions, found.values),
-            found.margin,
-        )
+        self.slices[row] = true_values(scheme, regions, found.values)
+        self.margins[row] = found.margin if found.margin.size else -scheme.given["cap"]
         self.chances[row] = on_host(found.chance)[: self.chances.shape[1]]
 
 
+def _if_needed(scheme: Scheme, margin: Array) -> Array:
+    """While no state is doomed, a strict scheme's own search tells when one is."""
+    return margin[:0] if scheme.system.is_strict and margin.max(initial=0.0) <= 0 else margin
+
+
 def _at_horizon(scheme: Scheme, regions: Regions) -> _Slice:
-    margin = least_margin(regions) if scheme.given["may_be_doomed"] else np.zeros(0)
+    cap = scheme.given["cap"]
+    margin = own_margin(scheme, regions) if scheme.given["may_be_doomed"] else np.zeros(0)
     if margin.size and "terminal_set" in regions.levels:
         missed = regions.levels["terminal_set"] * scheme.given["per_terminal_set"]
-        margin = np.maximum(margin, missed.clip(-CAP, CAP))
+        margin = np.maximum(margin, missed.clip(-cap, cap))
+    margin = _if_needed(scheme, margin)
     is_lost = regions.blocked | regions.reached | (margin > 0 if margin.size else False)
     values = np.where(is_lost, np.inf, regions.levels["terminal_cost"])
     return _Slice(scheme.moved(values), margin.astype(scheme.real), scheme.new())
@@ -84,14 +89,21 @@ def _one_step(
     now, border, margin = regions[0], border_of(scheme, regions[1], later.margin), later.margin
     free = scheme.moved(~(now.blocked | now.reached), bool)
     if margin.size:
-        least = scheme.moved(least_margin(now))
-        found = earlier_margin(scheme, scheme.moved(margin), least, free, policy.choices)[0]
-        margin, free = on_host(found), free & (found <= 0)
+        least = scheme.moved(least_margin(scheme, now))
+        found, safest = earlier_margin(scheme, scheme.moved(margin), least, free, policy.choices)
+        margin, free = _if_needed(scheme, on_host(found)), free & (found <= 0)
+        if margin.size and scheme.system.has_period:
+            margin = as_distance(scheme.grid, margin, scheme.given["cap"])
+        # Where the safe controls are few, the search starts from one.
+        policy = policy._replace(choices=safest) if scheme.system.is_strict else policy
     if "stopping_cost" in now.levels:
         upper = scheme.moved(now.levels["stopping_cost"])
         border = border._replace(given={**border.given, "upper": upper})
     sweeps = Sweeps(scheme, border)
     values, policy = sweeps.improved(later.values, policy, free)
+    if policy.may_fail and scheme.given["may_be_doomed"] and not later.margin.size:
+        later = later._replace(margin=own_margin(scheme, regions[1]))
+        return _one_step(scheme, regions, later, policy, checks)
     if not (checks and WINDOW in scheme.grid.edges):
         return _Slice(values, margin, later.chance), policy, np.zeros(scheme.grid.dimension)
     goes_on = free & (values < border.given.get("upper", math.inf))
@@ -104,30 +116,38 @@ def _one_step(
 def _count_of_steps(horizon: float, scheme: Scheme, coarser: Outcome | None, final: bool) -> int:
     known = coarser.long_steps if coarser else None
     steps = math.ceil(horizon / step_for(scheme, known.rates if known else rates_of(scheme)) - 1e-6)
-    steps = steps if known or final else min(steps, _FIRST_STEPS)
+    steps = steps if known or final or scheme.system.has_period else min(steps, _FIRST_STEPS)
     if steps > MOST_STEPS:
         raise too_many_steps(horizon, steps, "Shorten it, or use fewer nodes.")
     return steps
 
 
+def _bounds(task: Task, posed: Posed, last: Regions) -> Bounds:
+    if task.functions.is_timed:  # No sample of the times could vouch for any.
+        return lambda left: (-math.inf, math.inf)
+    terminal = np.where(last.blocked, np.inf, last.levels["terminal_cost"])
+    running = posed.least_cost.value, posed.dearest
+    return bounds_from(task, posed.scheme.grid, running, terminal, posed.paid)
+
+
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
-    horizon, snapshots = task.problem.horizon or 0.0, Snapshots(task, grid)
-    posed = posed_on(task, snapshots.at(0.0))
+    horizon, posed = task.problem.horizon or 0.0, posed_on(task, grid)
     steps = _count_of_steps(horizon, posed.scheme, coarser, final)
-    tuning = tuning_of(task, posed, horizon / steps)
+    tuning = tuning_of(task, posed, task.problem.period or horizon / steps)
     scheme = posed.scheme.tuned(tuning, -math.inf, math.inf).using({"time": horizon})
-    regions, policy = _regions_at(task, posed, scheme), first_policy(scheme, task.keeps_steps)
-    terminal = np.where(regions.blocked, np.inf, regions.levels["terminal_cost"])
-    bounds = bounds_of(task, snapshots, terminal, regions.blocked)
-    times, count = (
-        np.linspace(0, horizon, steps + 1),
-        stored_slices(grid.nodes, 1, task.functions.is_timed),
-    )
+    regions, policy = posed.regions_at(horizon), first_policy(scheme, task.keeps_steps)
+    bounds, count = _bounds(task, posed, regions), slices_kept(task, grid.nodes)
+    times = np.append(np.arange(steps) * tuning.step, horizon)
     rows = np.rint(np.linspace(0, steps, min(steps + 1, count))).astype(int).tolist()
+    row_of = {k: row for row, k in enumerate(rows)}
     now, left, counts = _at_horizon(scheme, regions), steps, np.zeros(grid.dimension)
-    sizes = (grid.size, float), (now.margin.size, np.float32), (grid.size * final, np.float32)
+    sizes = (
+        (grid.size, float),
+        (grid.size * tuning.may_be_doomed, np.float32),
+        (grid.size * final, np.float32),
+    )
     kept = _Kept(*(np.zeros((len(rows), size), dtype) for size, dtype in sizes))
     kept.put(-1, scheme, regions, now)
     stored = monitor.stored(grid)
@@ -137,29 +157,33 @@ def solve_grid(
         now = _Slice(scheme.moved(values), margin, scheme.moved(chance))
         kept = _Kept(*(stored.arrays[key].reshape(a.shape) for key, a in kept._asdict().items()))
         policy = policy._replace(choices=scheme.moved(stored.arrays["choices"]))
-        regions = _regions_at(task, posed, scheme := scheme.using({"time": times[left]}))
+        regions = posed.regions_at(times[left])
+    is_seen = task.problem.target is None or left < steps or bool(regions.reached.any())
     for k in reversed(range(left)):
         (floor, ceiling), (later_floor, _) = (bounds(horizon - t) for t in times[k : k + 2])
         scheme = posed.scheme.tuned(tuning, min(floor, later_floor), ceiling)
         scheme = scheme.using({"time": times[k], "is_last": k == steps - 1})
-        later, regions = regions, _regions_at(task, posed, scheme)
+        later, regions = regions, posed.regions_at(times[k])
+        is_seen = is_seen or bool(regions.reached.any())
         now, policy, met = _one_step(scheme, (regions, later), now, policy, final)
         counts += met
-        if k in rows:
-            kept.put(rows.index(k), scheme, regions, now)
+        if k in row_of:
+            kept.put(row_of[k], scheme, regions, now)
         numbers = {"steps": steps, "left": k, "counts": counts.tolist()}
         arrays = now._asdict() | kept._asdict() | {"choices": policy.choices}
         monitor.offer(grid, LongStepState(numbers, arrays), final and not k)
         monitor.progress(grid.label, 1 - k / steps)
     rates, controls = rates_of(scheme, policy, now.values < np.inf), controls_of(scheme, policy)
     checks = (kept.chances, counts) if counts.any() else ()
-    too_few = if_few_slices(count) * (final and count <= steps)
+    findings = [*posed.findings, *if_few_slices(count) * (final and count <= steps)]
+    findings += [Finding("target-unseen")] * (task.functions.has_moving_regions and not is_seen)
+    is_unused = scheme.system.is_strict and kept.margins.max(initial=0.0) <= 0
+    margins = kept.margins[:, : 0 if is_unused else None]
     return Outcome(
-        **parts_of_outcome(posed, kept.slices, kept.margins),
+        **parts_of_outcome(posed, kept.slices, margins),
         times=times[rows],
         bounds=np.array([bounds(horizon - t) for t in times[rows]]),
         record=Record(steps, steps),
-        findings=(*snapshots.findings(times[rows]), *too_few),
-        snapshots=snapshots.operator_and_obstacle if task.functions.is_timed else None,
-        long_steps=LongSteps(tuning, kept.margins, rates, controls, *checks),
+        findings=tuple(findings),
+        long_steps=LongSteps(tuning, margins, rates, controls, posed.regions_at, *checks),
     )

@@ -16,8 +16,9 @@ from bellmin.formulations.task import Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.semi_lagrangian.paths import MARGIN
 from bellmin.methods.semi_lagrangian.rests import Rest
+from bellmin.methods.semi_lagrangian.search import lattice_of
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Ball, ControlSet, Finite
+from bellmin.model.controls import Ball, ControlSet, Finite, listed_inputs
 from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import level
 
@@ -47,9 +48,14 @@ class Rests(NamedTuple):
 
 
 def _motion(task: Task, x: Array, u: Array) -> Array:
-    """The flow and then the cost, for columns."""
-    parts = task.functions.dynamics, task.functions.cost
-    found = [row for f in parts for row in f.unchecked(f.groups(x, u, t=0.0))]
+    """The flow and then the cost, for columns. That is infinite where a control is not allowed."""
+    functions = task.functions
+    found = [
+        row
+        for f in (functions.dynamics, functions.cost)
+        for row in f.unchecked(f.groups(x, u, t=0.0))
+    ]
+    found[-1] = np.where(functions.allows(x, u, t=0.0), found[-1], np.inf)
     return np.array(np.broadcast_arrays(*found, x[0])[:-1])
 
 
@@ -139,9 +145,12 @@ def _cheapest_rest(
     from scipy.optimize import minimize
 
     controls, scales, d = task.problem.controls, task.scales, grid.dimension
-    points = controls.points.T if isinstance(controls, Finite) else controls.idle[:, None]
+    is_listed = listed_inputs(controls).any()
+    points = lattice_of(controls, 3).T if is_listed else controls.idle[:, None]
     found = _motion(task, start[:, None].repeat(points.shape[1], 1), points)
-    if (still := (np.abs(found[:-1].T) <= _STILL * scales.speeds).all(axis=1)).any():
+    if (
+        still := (np.abs(found[:-1].T) <= _STILL * scales.speeds).all(axis=1) & (found[-1] < np.inf)
+    ).any():
         best = start, points[:, np.where(still, found[-1], np.inf).argmin()]
     else:
         best = None
@@ -171,7 +180,8 @@ def _cheapest_rest(
         options=options,
     )
     is_allowed = obstacle is None or level(obstacle, parts(result.x)[0]) > 0
-    is_cheaper = best is None or result.fun < scaled(first)[-1] - NEGLIGIBLE
+    known = np.inf if best is None else _motion(task, *(a[:, None] for a in best))[-1, 0]
+    is_cheaper = scaled(result.x)[-1] < known / scales.cost_rate - NEGLIGIBLE
     if np.abs(scaled(result.x)[:-1]).max() < _STILL and is_allowed and is_cheaper:
         x, u = parts(result.x)
         return x[:, 0], u[:, 0]
@@ -189,6 +199,7 @@ def _found_near(task: Task, grid: Grid, start: Array, per_obstacle: float) -> _F
     """A smooth rest if there is one whose value rises in every direction, and else any."""
     smooth, excuse, lengths = rest_near(task, start), task.functions.excuse, grid.upper - grid.lower
     is_clear = smooth and (excuse is None or level(excuse, smooth.point) > 0)
+    is_clear = is_clear and smooth and task.functions.allows(smooth.point, smooth.control, t=0.0)
     regulator = regulator_at(task, smooth) if smooth and is_clear else None
     if regulator is not None:
         rises = np.linalg.eigvalsh(regulator.form * np.outer(lengths, lengths))
@@ -207,7 +218,7 @@ def _rest_of(task: Task, grid: Grid, found: _Found, others: Sequence[Array]) -> 
     value = cost / discount if discount else 0.0
     c, error = (
         _level(task, grid, regulator, _greatest_level(grid, regulator, others))
-        if regulator
+        if regulator and task.problem.period is None
         else (0, 0)
     )
     if regulator and c:
@@ -215,15 +226,18 @@ def _rest_of(task: Task, grid: Grid, found: _Found, others: Sequence[Array]) -> 
         parts = regulator.slope, regulator.form / c, control, regulator.gain, per_room
         return Rest(value, c, error, point, *parts)
     cells, gain = grid.cells(point), np.zeros((len(control), len(point)))
-    radii = grid.widths(point) * (
-        _ON_A_NODE if np.abs(cells - np.rint(cells)).max() < 1e-3 else 1.0
-    )
+    # With a period, the regulator only shows that the value is smooth, and so is read well nearby.
+    is_exact = np.abs(cells - np.rint(cells)).max() < 1e-3 or (regulator and task.problem.period)
+    radii = grid.widths(point) * (_ON_A_NODE if is_exact else 1.0)
     return Rest(value, 0.0, 0.0, point, 0 * point, np.diag(radii**-2), control, gain, 0 * control)
 
 
 def rests_on(task: Task, grid: Grid, costs: Array, per_obstacle: float) -> Rests:
     """`costs` has each node's cheapest running cost, and inf where it is blocked."""
     if task.problem.target is not None or task.has_escape or task.problem.disturbances is not None:
+        return Rests()
+    # A discount factor lets no error at a rest add up far, and chance lets no state rest.
+    if task.problem.period and (task.problem.discount or task.functions.is_random):
         return Rests()
     found: list[_Found] = []
     with np.errstate(all="ignore"):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.formulations.costs import cheapest_costs, greatest_running_cost, least_running_cost
 from bellmin.formulations.long_steps.giving_up import DEARER, stranded, without_giving_up
 from bellmin.formulations.long_steps.posing import (
     Posed,
@@ -19,7 +18,6 @@ from bellmin.formulations.long_steps.posing import (
 )
 from bellmin.formulations.long_steps.resting import Rests, rests_on
 from bellmin.formulations.long_steps.stage import Stage, state_of, taken_up
-from bellmin.formulations.placing import place
 from bellmin.formulations.task import Finding, GridTooCoarse, LongSteps, Outcome, Task
 from bellmin.formulations.undiscounted import infinite_value
 from bellmin.grid.grid import WINDOW, Grid
@@ -27,6 +25,7 @@ from bellmin.grid.interpolation import resample
 from bellmin.methods.records import LongStepState, Monitor, Record
 from bellmin.methods.semi_lagrangian.doomed import lasting_margin
 from bellmin.methods.semi_lagrangian.iteration import (
+    FORESEEN,
     MOST_ROUNDS,
     SWEEPS,
     Progress,
@@ -36,12 +35,11 @@ from bellmin.methods.semi_lagrangian.iteration import (
 from bellmin.methods.semi_lagrangian.lookahead import Lookahead
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.rests import Rest
-from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Tuning
+from bellmin.methods.semi_lagrangian.scheme import SOLVING, STEERING, UNCHANGED, Tuning
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for, usual_share
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.errors import ProblemError
-from bellmin.scheme.evaluation import Workspace
 
 # The mean move that may be left is this share of the values, times the square of a step's share of
 # the grid. That is a small part of what holding the control costs.
@@ -59,20 +57,17 @@ _SAMPLES = 10_000
 
 def _bounds(task: Task, posed: Posed, final: bool) -> tuple[float, float, Rests]:
     """No path costs less than the least running cost for ever, or the least price of ending it."""
-    placed, discount = posed.placed, task.problem.discount
-    grid, operator = placed.operator.grid, placed.operator
-    costs = cheapest_costs(operator, Workspace(operator, task.team), posed.regions.blocked)
-    rests = rests_on(task, grid, costs, posed.scheme.given["per_obstacle"])
-    least = least_running_cost(task, grid, costs)
+    discount, least, paid = task.problem.discount, posed.least_cost, posed.paid
+    rests = rests_on(task, posed.scheme.grid, posed.costs, posed.scheme.given["per_obstacle"])
     rate = rests.least_cost if rests.sure else least.value
     if discount:
-        ceiling = max(greatest_running_cost(task, operator) / discount, placed.paid[1])
-        return min(rate / discount, placed.paid[0]), ceiling, rests
+        ceiling = max(posed.dearest / discount, paid[1])
+        return min(rate / discount, paid[0]), ceiling, rests
     is_free = abs(rate) <= _FREE * least.difference + 1e-12 * task.scales.cost_rate
     if task.problem.target is None and not task.has_escape and rate > 0 and not is_free:
         raise infinite_value(task, rate, final)
-    floor = placed.paid[0] if task.problem.target is not None else min(placed.paid[0], 0.0)
-    price = max(placed.paid[1], 0.0) + DEARER * task.scales.value
+    floor = paid[0] if task.problem.target is not None else min(paid[0], 0.0)
+    price = max(paid[1], 0.0) + DEARER * task.scales.value
     return floor if rate > 0 or is_free else -math.inf, price, rests
 
 
@@ -130,7 +125,7 @@ def _first_stage(task: Task, posed: Posed, coarser: Outcome | None, final: bool)
     floor, ceiling, rests = _bounds(task, posed, final)
     if coarser is None or coarser.long_steps is None:
         stage = Stage(_tuning(task, posed, rates_of(posed.scheme)), rests, floor, ceiling)
-        return _piloted(task, posed, stage)
+        return stage if task.problem.period else _piloted(task, posed, stage)
     if not task.problem.discount:
         lowest, highest = coarser.grid.finite_range(coarser.values[0])
         ceiling = max(ceiling, lowest + DEARER * (highest - lowest))
@@ -183,9 +178,10 @@ def _start(
         policy = sweeps.improved(progress.values, policy, effort=UNCHANGED)[1]
         return _Iterated(stage, sweeps, progress, policy, bool(is_done))
     if stage.untried.may_be_doomed:
-        margin, is_settled = lasting_margin(
-            posed.scheme.tuned(stage.untried, -math.inf, math.inf), posed.regions
-        )
+        scheme = posed.scheme.tuned(stage.untried, -math.inf, math.inf)
+        margin, is_settled = lasting_margin(scheme, posed.regions, task.scales.crossing_time)
+        if scheme.system.is_strict and margin.max() <= 0:  # The law may then go right up to a wall.
+            margin = margin[:0]
         stage = replace(stage, margin=margin, has_settled_margin=is_settled)
     sweeps = stage.sweeps(posed)
     return _Iterated(
@@ -196,7 +192,14 @@ def _start(
 def _tolerance(task: Task, sweeps: Sweeps, progress: Progress, final: bool) -> float:
     if final and task.options.tol:
         return task.options.tol
-    return _TOLERANCE * usual_share(sweeps.scheme.grid) ** 2 * _typical(sweeps, progress.values)
+    share = _TOLERANCE * usual_share(sweeps.scheme.grid) ** 2 / _slowness(task)
+    return share * _typical(sweeps, progress.values)
+
+
+def _slowness(task: Task) -> float:
+    """By how much a discount factor near 1 outlasts the sweeps that the iteration can foresee."""
+    rate = task.problem.discount * (task.problem.period or 0.0)
+    return max(1.0, 1 / (rate * FORESEEN)) if rate and task.problem.target is None else 1.0
 
 
 def _iterated(
@@ -223,17 +226,17 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         sweeps.goes_on(values),
         10 * _tolerance(task, sweeps, found.progress, False),
     )
-    best, held = (sweeps.residuals(values, policy, goes_on, each) for each in (SOLVING, UNCHANGED))
-    # A control that is held past a switch may miss the target, and lose far more than a step's
-    # cost. That says nothing of what the step before it has lost.
-    most = found.stage.tuning.step * task.scales.cost_rate
-    checks = {
-        name: summed(sweeps, values, policy, own, (least, math.inf), tolerance)
-        for name, own, least in (
-            ("discrepancy", best, -math.inf),
-            ("holding", np.minimum(np.maximum(best - held, 0), most), 0.0),
+    # With a period the law searches harder than the solver did, and so shows what that has missed.
+    best = sweeps.residuals(values, policy, goes_on, STEERING if task.problem.period else SOLVING)
+    checks = {"discrepancy": summed(sweeps, values, policy, best, (-math.inf, math.inf), tolerance)}
+    if task.problem.period is None:
+        # A control that is held past a switch may miss the target, and lose far more than a step's
+        # cost. That says nothing of what the step before it has lost.
+        most = found.stage.tuning.step * task.scales.cost_rate
+        lost = np.minimum(
+            np.maximum(best - sweeps.residuals(values, policy, goes_on, UNCHANGED), 0), most
         )
-    }
+        checks["holding"] = summed(sweeps, values, policy, lost, (0.0, math.inf), tolerance)
     if WINDOW in sweeps.scheme.grid.edges:
         own, counts = sweeps.edges_met(values, policy, goes_on, found.stage.tuning.rests)
         in_doubt, more = stranded(sweeps.scheme.grid, found.stage)
@@ -267,7 +270,7 @@ def _never_rests(task: Task, final: bool) -> ProblemError:
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
-    posed = posed_on(task, place(task, grid, discount := task.problem.discount, 1.0, cones=False))
+    posed, discount = posed_on(task, grid), task.problem.discount
     found = _iterated(task, posed, _start(task, posed, coarser, final, monitor), final, monitor)
     stage, sweeps, progress, policy, is_settled = found
     values, goes_on = (
@@ -289,14 +292,18 @@ def solve_grid(
         margins,
         rates_of(sweeps.scheme, policy, goes_on),
         controls_of(sweeps.scheme, policy),
+        posed.regions_at,
     )
-    counts, remaining = (progress.rounds, progress.rounds * SWEEPS), on_host(progress.remaining)
+    counts, remaining = (
+        (progress.rounds, progress.rounds * SWEEPS),
+        on_host(progress.remaining) * _slowness(task),
+    )
     unsettled = (Finding("feasible-set-unsettled"),) * (not stage.has_settled_margin)
     return Outcome(
         **parts_of_outcome(posed, values[None], margins),
         times=np.zeros(1),
         bounds=np.array([[stage.floor, stage.ceiling if discount else math.inf]]),
         record=Record(*counts, change, is_settled, remaining=remaining),
-        findings=posed.placed.findings + unsettled,
+        findings=posed.findings + unsettled,
         long_steps=LongSteps(*own, **(_checks(task, found) if final else {})),
     )

@@ -20,12 +20,11 @@ from bellmin.compiler.node import Node
 from bellmin.grid.grid import PERIODIC, WINDOW, Grid
 from bellmin.methods.semi_lagrangian.paths import MARGIN, off_obstacle, off_walls, watched
 from bellmin.methods.semi_lagrangian.reading import Layout, table_kernel
-from bellmin.methods.semi_lagrangian.scheme import Scheme
+from bellmin.methods.semi_lagrangian.scheme import CAP, Scheme
 from bellmin.methods.semi_lagrangian.search import lattice_of
-from bellmin.methods.semi_lagrangian.system import System
+from bellmin.methods.semi_lagrangian.system import Axes, System
 from bellmin.model.arrays import Array
 
-CAP = 2.0  # The margin is held within so many cells either way, so that neither side outweighs.
 DENSEST = 16  # The edge between two nodes is checked for a wall at so many points.
 _GHOST = 0.05  # With this margin, a cell can be read wherever its finite corners have some weight.
 _SLOW = 1.5  # A flow is slow if no step along it crosses so many cells.
@@ -107,7 +106,7 @@ def _two_sided(grid: Grid, blocked: Array) -> Array:
     indices = np.array(np.unravel_index(nodes, grid.shape))
     modes: Any = ["wrap" if wraps else "clip" for wraps in grid.periodic]
     for signs in itertools.product((1, -1), repeat=grid.dimension - 1):
-        step = np.array([1, *signs])[:, None]
+        step = (np.array([1, *signs]) * ~grid.discrete)[:, None]
         ends = [
             np.ravel_multi_index(tuple(indices + by), grid.shape, modes) for by in (step, -step)
         ]
@@ -119,9 +118,10 @@ def regions_of(scheme: Scheme) -> Regions:
     grid, levels = scheme.grid, levels_of(scheme)
     blocked, cuts = ~(levels["clearance"] > -0.5 * MARGIN), np.zeros((0, grid.size), bool)
     reached = ~blocked & (levels["target"] <= 0 if "target" in levels else False)
-    if scheme.system.obstacle is None:
-        return Regions(levels, blocked, reached, cuts, blocked)
+    if scheme.system.obstacle is None or scheme.system.is_staged:  # A transition leaps a wall.
+        return Regions(levels, blocked, reached, cuts, np.zeros_like(blocked))
     tried = np.array([~blocked & ~grid.shifted(blocked, i, 1) for i in range(grid.dimension)])
+    tried[grid.discrete] = False
     found, two_sided = cut_edges(scheme, tried, DENSEST), _two_sided(grid, blocked)
     return Regions(
         levels, blocked, reached, found if found.any() or two_sided.any() else cuts, two_sided
@@ -139,7 +139,7 @@ def _divided(grid: Grid, regions: Regions) -> Array:
 
 
 @functools.cache
-def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
+def _ghost_kernel(axes: Axes, has_cuts: bool, single: bool) -> Kernel:
     """One more layer: the mean of what each axis gives.
 
     A ghost that is too low would draw the paths to itself. So a convex line goes on as a parabola,
@@ -151,7 +151,7 @@ def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
         total: Any = 0.0
         weights: Any = 0.0
         least = where(node.read("reached", bool), node.number("least_slope"), 0.0)
-        for i, way in itertools.product(node.axes, (1, -1)):
+        for i, way in itertools.product(axes.ranged, (1, -1)):
             first, second, third = node.line("values", i, 3)[::way][4:]
             if has_cuts:
                 links = node.line(("open", i), i, 3, bool)[::way][3 + (way < 0) :]
@@ -168,14 +168,15 @@ def _ghost_kernel(dimension: int, has_cuts: bool, single: bool) -> Kernel:
         here, found = node.read("values"), where(weights > 0, total / weights, np.inf)
         node.write("out", node.seldom(node.read("ghosts", bool) & (here == np.inf), found, here))
 
-    return Kernel(formula, dimension, single=single)
+    return Kernel(formula, len(axes.edges), single=single)
 
 
 def extended(scheme: Scheme, border: Border, values: Array) -> Array:
     """With values at the ghost nodes, as far as any corner of a cell that has a finite one."""
     if not border.layout.has_margin:
         return values
-    kernel = _ghost_kernel(d := scheme.grid.dimension, border.layout.has_divided, scheme.single)
+    axes, d = scheme.system.axes, len(scheme.system.axes.ranged)
+    kernel = _ghost_kernel(axes, border.layout.has_divided, scheme.single)
     spare = [np.empty_like(values) for _ in range(min(d, 2))]
     for k in range(d):
         scheme.run(kernel, {**border.given, "values": values, "out": spare[k % 2]})
@@ -211,6 +212,20 @@ def _anchors(scheme: Scheme, regions: Regions) -> dict[str, Array]:
     return {"anchors": scheme.moved(found)}
 
 
+def _without_leaps(grid: Grid, margin: Array) -> Array:
+    """A safe node beside the border is no deeper than its safe neighbours' slopes allow.
+
+    Where the plant is unstable the margin leaps at the border, which may then lie anywhere in its
+    cell. This moves it to the cell's safe side.
+    """
+    slopes = np.zeros_like(margin)
+    for axis in range(grid.dimension):
+        sides = (grid.shifted(margin, axis, by) for by in (1, -1))
+        slopes += np.maximum(*(np.where(side <= 0, np.abs(side - margin), 0) for side in sides))
+    is_beside = grid.grown(margin > 0)
+    return np.where(is_beside, np.maximum(margin, -np.maximum(slopes, 1.0)), margin)
+
+
 def border_of(scheme: Scheme, regions: Regions, margin: Array) -> Border:
     """`margin` is on the host. It is empty if no state outside an obstacle is doomed."""
     grid, system, is_cut = scheme.grid, scheme.system, bool(len(regions.cuts))
@@ -227,8 +242,11 @@ def border_of(scheme: Scheme, regions: Regions, margin: Array) -> Border:
     given["ghosts"] = scheme.moved(~free & ~regions.two_sided, bool)
     border = Border(Layout(grid.dimension, True, is_cut), given)
     is_filled = on_host(extended(scheme, border, scheme.moved(np.where(free, 0.0, np.inf)))) == 0
-    margin = margin if margin.size else np.where(lost, _GHOST, -1.0)
-    margin = np.where(is_filled, margin, CAP)
+    if not margin.size:
+        margin = np.where(lost, _GHOST, -1.0)
+    elif system.has_period:
+        margin = _without_leaps(grid, margin)
+    margin = np.where(is_filled, margin, np.maximum(margin, CAP))
     ghosts = scheme.moved(is_filled & ~free, bool)
     given |= {"ghosts": ghosts, "margin": scheme.moved(margin)} | _anchors(scheme, regions)
     return border._replace(given=given)

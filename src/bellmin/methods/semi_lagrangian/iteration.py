@@ -20,6 +20,7 @@ SWEEPS, MOST_ROUNDS = 12, 400
 _PARTS = 4  # A round's sweeps are watched in so many parts.
 _PARALLEL = 0.95  # Two moves have one shape if the cosine of their angle is above this.
 _LONGEST_LEAP = 20.0  # At most so many further rounds are summed at once.
+FORESEEN = SWEEPS * _LONGEST_LEAP  # So what is left is foreseen for up to so many sweeps.
 _OUTLYING = 3.0  # In comparing two moves, a node counts for at most so many times the mean.
 _PATIENCE = 6  # The iteration has stalled if so many rounds have not halved the least move.
 _STALLED_WITHIN = 30  # It then counts as settled if it moves by less than so many tolerances.

@@ -41,18 +41,16 @@ class Lookahead:
             scheme.functions.problem.controls,
         )
         given = numbers_of_law(scheme) | {"table": on_host(tabulated(scheme, border, values))}
-        given["unchanged"] = UNCHANGED.numbers("controls", controls)
+        given["unchanged"] = scheme.numbers(UNCHANGED)
         return cls(form, steering_kernel(form), given, controls.idle)
 
     def __call__(self, x: Array, u: Array | None, numbers: dict[str, float]) -> Array:
         """Rows of the control, the worst reply and the value. A given `u` is the control."""
-        (d, count), opponent = x.shape, self.form.system.opponent
+        d, count = x.shape
         states = np.empty((d + len(self.idle), max(count, _LANES)))
         states[:d, :count], states[d:, :count] = x, self.idle[:, None] if u is None else u
         states[:, count:] = states[:, :1] if count else 0.0
-        out = np.empty(
-            (len(self.idle) + len(opponent.corners if opponent else ()) + 1, states.shape[1])
-        )
+        out = np.empty((len(self.idle) + self.form.system.replies + 1, states.shape[1]))
         given = self.given | numbers | ({} if u is None else self.given["unchanged"])
         self.kernel(Domain(states.shape[1:]), given | {"states": states, "out": out})
         return out[:, :count]

@@ -16,6 +16,7 @@ import numpy as np
 from bellmin.compiler.choices import lesser, where
 from bellmin.compiler.node import Node
 from bellmin.grid.grid import WALLS
+from bellmin.methods.semi_lagrangian.chance import Draw
 from bellmin.methods.semi_lagrangian.search import chosen
 from bellmin.methods.semi_lagrangian.system import System
 
@@ -187,3 +188,30 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
         node.number("substeps"), Path([0.0] * len(x), 0.0, 1.0, 0.0, FAR, 0.0), substep
     )
     return found if system.target else found._replace(arrived=np.float64(0))
+
+
+def _staged(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], step: Any) -> Path:
+    """One period of a transition. Its cost is paid at the start."""
+    *after, cost = system.motion.traced(node, [*x, *inputs, node.number("time")], "motion")
+    moved = [b - a for a, b in zip(x, after, strict=True)]
+    return Path(moved, cost - node.number("base_cost"), node.number("factor"), step, FAR, 0.0)
+
+
+def taken(
+    node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], step: Any, draw: Draw
+) -> Path:
+    """One step under one outcome of chance. A state that leaps meets only what it lands on."""
+    path = (_staged if system.is_staged else held)(node, system, x, [*inputs, *draw.shocks], step)
+    if not (system.is_staged or draw.indices):
+        return path
+    goes_on, moved = np.logical_not(path.arrived > 0), [*path.moved]
+    for i, index in draw.indices.items():
+        moved[i] = where(goes_on, index - x[i], 0.0)
+    y, t = [a + b for a, b in zip(x, moved, strict=True)], node.number("time") + path.lasted
+    there = lesser(off_obstacle(node, system, y, t), off_walls(node, system, y))
+    arrives = system.at(node, "target", y, t) <= 0 if system.target else np.False_
+    return path._replace(
+        moved=moved,
+        clearance=where(goes_on, lesser(path.clearance, there), path.clearance),
+        arrived=where(arrives, 1.0, path.arrived),
+    )

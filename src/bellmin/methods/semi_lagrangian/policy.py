@@ -1,5 +1,7 @@
 """A choice of inputs at each node, and the sweeps that follow it."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ _NEAR_EDGE = 0.05  # A path that ends within so many cells of a window's edge ha
 class Policy(NamedTuple):
     choices: Array  # rows of the controls, and then the search's reach
     steps: Array | None  # rows of the ends, `paid` and `weight`; None where there is no room
+    may_fail: bool = False  # see `improvement_kernel`
 
 
 def first_policy(scheme: Scheme, keeps_steps: bool) -> Policy:
@@ -28,7 +31,7 @@ def first_policy(scheme: Scheme, keeps_steps: bool) -> Policy:
     choices = scheme.new(len(idle) + 1)
     for j, each in enumerate([*idle, WIDEST]):
         choices[j] = each
-    return Policy(choices, scheme.new(scheme.grid.dimension + 2) if keeps_steps else None)
+    return Policy(choices, scheme.new(scheme.step_rows) if keeps_steps else None)
 
 
 def _is_on_edge(cells: Any, count: int) -> Any:
@@ -41,6 +44,7 @@ class Sweeps:
     def __init__(self, scheme: Scheme, border: Border) -> None:
         self.scheme, self.border, self.free = scheme, border, border.given["free"]
         self._form = scheme.form(border.layout)
+        self._is_random = scheme.system.chance.plays_a_part
         self._table: Array | None = None
 
     def _reading(self, values: Array) -> dict[Any, Any]:
@@ -55,7 +59,7 @@ class Sweeps:
         return found
 
     def _scratch(self, span: slice) -> Array:
-        shape = self.scheme.grid.dimension + 2, span.stop - span.start
+        shape = self.scheme.step_rows, span.stop - span.start
         return self.scheme.library.empty(shape, self.scheme.real)
 
     def improved(
@@ -73,12 +77,12 @@ class Sweeps:
         }
         given |= {"chosen": np.empty_like(policy.choices), "out": np.empty_like(values)}
 
-        def improve(span: slice) -> None:
+        def improve(span: slice) -> float:
             own = self._scratch(span) if steps is None else steps[:, span]
-            scheme.call(kernel, given | {"steps": own}, span)
+            return scheme.call(kernel, given | {"steps": own}, span)
 
-        self.scheme.in_batches(improve)
-        return given["out"], Policy(given["chosen"], steps)
+        may_fail = any(self.scheme.in_batches(improve))
+        return given["out"], Policy(given["chosen"], steps, may_fail)
 
     def _along_steps(
         self, policy: Policy, given: dict[Any, Any], work: Callable[[Array, slice], Any]
@@ -113,7 +117,7 @@ class Sweeps:
     def evaluated(self, values: Array, policy: Policy) -> Array:
         """An opponent replies anew. If both players held their choices, the rounds could cycle."""
         system, form = self.scheme.system, self._form
-        if system.opponent is not None:
+        if system.opponent is not None or self._is_random:
             return self.improved(values, policy, effort=UNCHANGED)[0]
         flags = bellman.must_arrive(form), system.stopping_cost is not None, form.single
         return self._swept(
@@ -130,6 +134,7 @@ class Sweeps:
         kernel = bellman.carrying_kernel(
             self.scheme.system.axes, self.border.layout, self.scheme.single
         )
+        kernel = bellman.averaging_kernel(self._form) if self._is_random else kernel
         border = self.border
         if (anchors := border.given.get("anchors")) is not None:  # Nothing is added in the target.
             border = border._replace(
@@ -143,19 +148,20 @@ class Sweeps:
 
         def carry(quantity: Array, own: Array, floor: float, ceiling: float) -> Array:
             more = {"own": own, "goes_on": goes_on, "floor": floor, "ceiling": ceiling}
+            more["choices"] = policy.choices
             return self._swept(kernel, policy, read, other._reading(quantity) | more | now)
 
         return carry
 
     def residuals(self, values: Array, policy: Policy, goes_on: Array, effort: Effort) -> Array:
         more = {"choices": policy.choices, "goes_on": goes_on}
-        more |= effort.numbers("controls", self.scheme.functions.problem.controls)
+        more |= self.scheme.numbers(effort)
         return self._swept(bellman.residual_kernel(self._form), policy, self._reading(values), more)
 
     def edges_met(
         self, values: Array, policy: Policy, goes_on: Array, rests: Sequence[Rest] = ()
     ) -> tuple[Array, Array]:
-        """1 at each node whose step meets a window's edge; and how many do so, for each axis.
+        """The chance that each node's step meets a window's edge; and for each axis, how many do.
 
         A step may end short of an edge, at a rest that lies on it. The edge is then the reason
         for that rest, unless it is smooth and so has a regulator.
@@ -165,16 +171,22 @@ class Sweeps:
         places = [grid.cells(rest.point).tolist() for rest in rests if not rest.level]
 
         def mark(steps: Array, span: slice) -> list[int]:
-            counts, counted = [0] * grid.dimension, goes_on[span] & ((steps[-1] > 0) | never_ends)
+            d = grid.dimension
+            counts, counted = [0] * d, goes_on[span] & ((steps[d + 1] > 0) | never_ends)
+            if self._is_random and int(np.count_nonzero(leaves := steps[d + 2] * counted)):
+                found[span], windows = leaves, np.flatnonzero(grid.edges == WINDOW).tolist()
+                # The blame goes to the axis along which the mean end is nearest to an edge.
+                outward = [abs(2 * steps[i] / (grid.nodes[i] - 1) - 1) for i in windows]
+                for i, own in zip(windows, outward, strict=True):
+                    is_blamed = own == functools.reduce(np.maximum, outward)
+                    counts[i] = math.ceil(float((leaves * is_blamed).sum()))
             for i in np.flatnonzero(grid.edges == WINDOW).tolist():
                 meets = _is_on_edge(steps[i], grid.nodes[i])
                 for place in (each for each in places if _is_on_edge(each[i], grid.nodes[i])):
                     meets |= sum((steps[j] - cells) ** 2 for j, cells in enumerate(place)) < 1
                 meets &= counted
-                found[span], counts[i] = (
-                    np.maximum(found[span], meets),
-                    int(np.count_nonzero(meets)),
-                )
+                found[span] = np.maximum(found[span], meets)
+                counts[i] += int(np.count_nonzero(meets))
             return counts
 
         read = self._reading(values) | {"free": goes_on}

@@ -23,7 +23,7 @@ import numpy as np
 from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
-from bellmin.grid.grid import PERIODIC
+from bellmin.grid.grid import DISCRETE, PERIODIC
 from bellmin.methods.semi_lagrangian.system import Axes
 
 _LIMIT = 2.0
@@ -57,31 +57,38 @@ class _Face(NamedTuple):
     highest: Any
 
 
-def _cubic(line: Sequence[Any], t: Any) -> Any:
+def _cubic(line: Sequence[Any], t: Any, is_limited: bool) -> Any:
     """What it adds to the straight line."""
     left, right, first, second = line
     bulge, straight = -0.5 * t * (1 - t), t * (right - left)
     free = (first + second + first + t * (second - first)) * (1 / 3)
     most, least = greater(lesser(first, second), 0.0), lesser(greater(first, second), 0.0)
     safe = bulge * clipped(free, _LIMIT * least, _LIMIT * most)
+    if is_limited:
+        return bulge * (least + most)
     ends = -straight, right - left - straight
     found = clipped(bulge * free, lesser(lesser(*ends), safe), greater(greater(*ends), safe))
     return greater(found, -greater(where(left < right, t * first, (1 - t) * second), 0.0))
 
 
-def read(node: Node, axes: Axes, layout: Layout, cells: Sequence[Any]) -> Reading:
-    """From the array "table", at a position in cells. Beyond an edge, the edge is read."""
+def read(
+    node: Node, axes: Axes, layout: Layout, cells: Sequence[Any], is_limited: bool = False
+) -> Reading:
+    """From the array "table", at a position in cells. Beyond an edge, the edge is read.
+
+    `is_limited`: a line has only the curvature that both its ends have, so a kink is never felt.
+    """
     d, counts, nodes, shares = len(cells), axes.counts(node), [], []
     for position, count, edge in zip(cells, counts, axes.edges, strict=True):
         if edge == PERIODIC:
             position = position - count * np.floor(position * (1 / count))
-        last = count - (1 if edge == PERIODIC else 2)
-        below = clipped(np.floor(position), 0.0, last)
+        last = count - (1 if edge in (PERIODIC, DISCRETE) else 2)
+        below = clipped((np.rint if edge == DISCRETE else np.floor)(position), 0.0, last)
         nodes.append((below, where(below < last, below + 1, 0.0)))
         shares.append(clipped(position - below, 0.0, 1.0))
     # Round a periodic axis the next node is at no fixed offset, so each of its two has its own
     # cell.
-    stepping = sum(1 << i for i, edge in enumerate(axes.edges) if edge != PERIODIC)
+    stepping = sum(1 << i for i in axes.ranged if axes.edges[i] != PERIODIC)
 
     @functools.cache
     def cell(wrapped: int) -> Any:
@@ -97,7 +104,10 @@ def read(node: Node, axes: Axes, layout: Layout, cells: Sequence[Any]) -> Readin
             margin = field(corner, 1 + layout.curvatures) if layout.has_margin else -1.0
             curvatures = [field(corner, 1 + i) for i in range(layout.curvatures)]
             return _Face([value, margin, *curvatures], [], where(margin > 0, np.inf, value), value)
-        near, far = face(axis + 1, corner), face(axis + 1, corner | 1 << axis)
+        near = face(axis + 1, corner)
+        if axis not in axes.ranged:
+            return near._replace(fields=near.fields[: -1 if layout.curvatures else None])
+        far = face(axis + 1, corner | 1 << axis)
 
         def between(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
             return [p + shares[axis] * (q - p) for p, q in zip(a, b, strict=True)]
@@ -113,7 +123,8 @@ def read(node: Node, axes: Axes, layout: Layout, cells: Sequence[Any]) -> Readin
         )
 
     whole = face(0, 0)
-    value = sum(map(_cubic, whole.lines, shares), whole.fields[0])
+    lines = zip(whole.lines, axes.ranged, strict=False)
+    value = sum((_cubic(line, shares[i], is_limited) for line, i in lines), whole.fields[0])
     is_divided = field(0, sum(layout)) > 0 if layout.has_divided else np.False_
     # Where every path ends in a divided cell, one must be read. It then promises nothing from
     # beyond.

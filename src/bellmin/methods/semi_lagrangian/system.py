@@ -1,7 +1,7 @@
 """A problem as the scheme's kernels see it: a form, which is compiled, and its numbers.
 
-The functions become tapes of the state, the players' inputs and the time. A region's function is
-at most 0 inside it, also if the user's gives True there.
+The functions become tapes of the state, the players' inputs, the shocks and the time. A region's
+function is at most 0 inside it, also if the user's gives True there.
 """
 
 import functools
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmin.compiler.choices import clipped, where
+from bellmin.compiler.choices import clipped, greater, where
 from bellmin.compiler.node import Node
 from bellmin.compiler.structure import Structure, arguments_for, split
-from bellmin.grid.grid import PERIODIC, Grid
+from bellmin.grid.grid import DISCRETE, PERIODIC, Grid
+from bellmin.methods.semi_lagrangian.chance import Chance, numbers_of_chance
 from bellmin.methods.semi_lagrangian.search import Inputs
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet
@@ -25,6 +26,8 @@ from bellmin.model.user_function import UserFunction, general_points
 # Columns of the table of axes. The last four are those of a `Stretch`.
 _LOWER, _UPPER, _COUNT, _INVERSE, _CENTRE, _INDEX, _UP, _DOWN = range(_COLUMNS := 8)
 _PROBES = 64  # The cost is tried for corners at so many points.
+_UNDEFINED = 1e6  # A constraint is held within so many times its usual size.
+_NO_CHANCE = Chance()
 
 
 class Axes(NamedTuple):
@@ -36,6 +39,11 @@ class Axes(NamedTuple):
     @classmethod
     def of(cls, grid: Grid) -> "Axes":
         return cls(tuple(grid.edges.tolist()), tuple(map(bool, grid.stretches)))
+
+    @property
+    def ranged(self) -> tuple[int, ...]:
+        """The axes along which a node has neighbours."""
+        return tuple(i for i, edge in enumerate(self.edges) if edge != DISCRETE)
 
     def ends(self, node: Node, i: int) -> tuple[Any, Any]:
         return _number(node, i, _LOWER), _number(node, i, _UPPER)
@@ -121,7 +129,10 @@ def numbers_of_grid(grid: Grid) -> dict[Any, Any]:
 
 
 class System(NamedTuple):
-    """`motion` gives the flow and then the cost. The other tapes take the state and the time."""
+    """`motion` gives the flow, or if it `is_staged` the next state, and then the cost.
+
+    `constraint` takes the same arguments. The other tapes take the state and the time.
+    """
 
     axes: Axes
     controls: Inputs
@@ -134,6 +145,32 @@ class System(NamedTuple):
     stopping_cost: Structure | None = None
     has_point: bool = False  # whether the whole target is one point
     pays_to_arrive: bool = False
+    constraint: Structure | None = None  # each component in units of its usual size
+    chance: Chance = _NO_CHANCE
+    has_period: bool = False
+    is_staged: bool = False
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether its steps are the problem's own, or its controls must meet a constraint.
+
+        Its searches are then thorough, and in double precision.
+        """
+        return self.has_period or self.constraint is not None
+
+    @property
+    def replies(self) -> int:
+        """How many inputs the opponent has."""
+        return len(self.opponent.corners) if self.opponent else 0
+
+    @property
+    def no_limits(self) -> list[Any]:
+        return [-_UNDEFINED] * len(self.constraint.outputs) if self.constraint else []
+
+    def limits_at(self, node: Node, at: Sequence[Any]) -> list[Any]:
+        """The constraint's components. One that is undefined is broken."""
+        found = self.constraint.traced(node, at, "constraint") if self.constraint else []
+        return [where(each < _UNDEFINED, greater(each, -_UNDEFINED), _UNDEFINED) for each in found]
 
     def at(self, node: Node, label: str, x: Sequence[Any], t: Any) -> Any:
         """One of the functions of the state and the time, at the nearest state on the grid."""
@@ -187,7 +224,9 @@ def system_of(
         functions.problem.controls,
         functions.problem.disturbances,
     )
-    m, given = len(controls), numbers_of_grid(grid)
+    problem, chance = functions.problem, Chance.of(functions.problem)
+    m, given = len(controls), numbers_of_grid(grid) | numbers_of_chance(problem)
+    played, has_period = m + len(opposed or ()), problem.period is not None
 
     def taped(label: str, inputs: int, body: Callable[..., Sequence[Any]]) -> Structure:
         recorder = Recorder(d + inputs + 1)
@@ -197,9 +236,13 @@ def system_of(
         given.update(arguments_for(np.append(numbers, 0.0), label))
         return structure
 
-    def motion(recorder: Recorder, x: Any, inputs: Any, t: Any) -> list[Any]:
-        parts = functions.dynamics, functions.cost
-        return [v for f in parts for v in f.recorded(recorder, x, inputs[:m], inputs[m:], t=t)]
+    def of_inputs(label: str, parts: Sequence[UserFunction], scales: Any = 1.0) -> Structure:
+        def body(recorder: Recorder, x: Any, z: Any, t: Any) -> list[Any]:
+            found = [f.recorded(recorder, x, z[:m], z[m:played], t=t, w=z[played:]) for f in parts]
+            rows = [row for each in found for row in each]
+            return [a / b for a, b in zip(rows, np.broadcast_to(scales, len(rows)), strict=True)]
+
+        return taped(label, played + chance.shocks, body)
 
     def of_state(label: str, function: UserFunction, read: Any = _level) -> Structure:
         return taped(label, 0, lambda recorder, x, _, t: [read(function, recorder, x, t)])
@@ -220,21 +263,29 @@ def system_of(
         "obstacle": functions.excuse,
         "terminal_set": functions.terminal_set,
     }
-    others = {label: of_state(label, each) for label, each in regions.items() if each}
+    others: dict[str, Any] = {
+        label: of_state(label, each) for label, each in regions.items() if each
+    }
     if len(points):
         others["target"] = taped("target", 0, with_balls)
     if functions.stopping_cost is not None:
         others["stopping_cost"] = of_state("stopping_cost", functions.stopping_cost, price)
     if has_point := bool(len(points)) and functions.target is None:
         given["per_radius"] = 1 / (radius * grid.widths(points[0]))
+    if functions.constraint is not None:
+        scales = functions.constraint_scales
+        others["constraint"] = of_inputs("constraint", [functions.constraint], scales)
     system = System(
         Axes.of(grid),
-        Inputs("controls", type(controls), _corners(functions, controls, 0)),
-        Inputs("opponent", type(opposed), (False,) * len(opposed)) if opposed else None,
-        taped("motion", m + len(opposed or ()), motion),
+        Inputs.of("controls", controls, _corners(functions, controls, 0), has_period),
+        Inputs.of("opponent", opposed, (False,) * len(opposed), False) if opposed else None,
+        of_inputs("motion", [functions.transition or functions.dynamics, functions.cost]),
         of_state("terminal_cost", functions.terminal_cost, price),
         **others,
         has_point=has_point,
         pays_to_arrive=functions.pays_to_end and functions.target is not None,
+        chance=chance,
+        has_period=has_period,
+        is_staged=functions.transition is not None,
     )
     return system, given

@@ -31,6 +31,7 @@ _DISCOUNTED, _OF_HORIZON = 2.0, 0.7
 _TOLL = 0.5  # of the problem's scale of values
 _POINTS = (32, 16, 8, 5, 4, 3)  # For 1 to 6 states, paths are sampled from so many nodes an axis.
 _ACCURATE = 2e-3  # Halving the substeps may move a path's end by this share of a usual step.
+_ACCURATE_IN_A_PERIOD = 1e-5  # That step does not shrink with the cells, so no grid shows this.
 _MOST_SUBSTEPS = 64
 _BETWEEN_CHECKS = 1.5  # The regions are checked at least once in so many cells.
 _FAST = 0.9  # They are so at this quantile of the paths' lengths.
@@ -43,12 +44,16 @@ def _cells(grid: Grid) -> Array:
 
 def usual_share(grid: Grid) -> float:
     """Of the grid, that a step crosses."""
-    return _CELLS * float(np.prod(_cells(grid), dtype=float)) ** (-2 / 3 / grid.dimension)
+    cells = _cells(grid)[~grid.discrete]
+    return _CELLS * float(np.prod(cells, dtype=float)) ** (-2 / 3 / len(cells))
 
 
 def step_for(scheme: Scheme, rates: Array) -> float:
     """`rates` is the root mean square of the closed loop's speeds, in ranges a unit of time."""
     problem, cells = scheme.functions.problem, _cells(scheme.grid)
+    if problem.period is not None:
+        return problem.period
+    rates, cells = rates[~scheme.grid.discrete], cells[~scheme.grid.discrete]
     others = problem.discount / _DISCOUNTED, 1 / (_OF_HORIZON * (problem.horizon or math.inf))
     return usual_share(scheme.grid) / math.hypot(
         *(rates * cells / np.exp(np.log(cells).mean())), *others
@@ -97,7 +102,7 @@ def _path_kernel(system: System) -> Kernel:
         d, players = len(system.axes.edges), filter(None, (system.controls, system.opponent))
         rows = [
             node.read("starts", row=k)
-            for k in range(d + sum(len(each.corners) for each in players))
+            for k in range(d + sum(len(each.corners) for each in players) + system.chance.shocks)
         ]
         path = held(node, system, rows[:d], rows[d:], node.number("step"))
         node.write_rows("out", [*path.moved, path.cost])
@@ -111,7 +116,11 @@ def _substeps(scheme: Scheme, step: float) -> tuple[int, float]:
     Paths of several times the usual length do not count, since the law does not take them.
     """
     grid, axes, starts = scheme.grid, scheme.system.axes, _every_input(scheme, None)
+    if (shocks := scheme.functions.problem.shocks) is not None:
+        starts = np.vstack([starts, shocks.usual[:, None].repeat(starts.shape[1], 1)])
     edges = tuple(PERIODIC if edge == PERIODIC else WINDOW for edge in axes.edges)
+    has_period = scheme.system.has_period
+    accurate = _ACCURATE_IN_A_PERIOD if has_period else _ACCURATE
     kernel = _path_kernel(
         scheme.system._replace(
             target=None, has_point=False, obstacle=None, axes=axes._replace(edges=edges)
@@ -127,7 +136,8 @@ def _substeps(scheme: Scheme, step: float) -> tuple[int, float]:
 
     moved, cost = ends(_MOST_SUBSTEPS)
     with np.errstate(invalid="ignore"):
-        counted = (np.linalg.norm(moved, axis=0) < 4 * usual) & np.isfinite(cost)
+        longest = math.inf if has_period else 4 * usual
+        counted = (np.linalg.norm(moved, axis=0) < longest) & np.isfinite(cost)
     if not counted.any():
         return 1, 4 * usual * max(grid.nodes)
     cells = float(np.quantile(np.linalg.norm(moved[:, counted].T * _cells(grid), axis=1), _FAST))
@@ -141,8 +151,9 @@ def _substeps(scheme: Scheme, step: float) -> tuple[int, float]:
         )
         # Where a function jumps, no count is accurate; but two in a cell see all that the grid
         # does.
-        if misses < _ACCURATE * (1 if count < 2 * cells else 25) and (
-            overpaid < _ACCURATE or count >= 2 * cells
+        is_dense = count >= 2 * cells
+        if misses < (25 * _ACCURATE if is_dense else accurate) and (
+            overpaid < accurate or is_dense
         ):
             return count, cells
     return _MOST_SUBSTEPS, cells
@@ -177,7 +188,7 @@ def check_density(scheme: Scheme, regions: Regions) -> float:
 
 
 def tuning_for(scheme: Scheme, step: float, density: float, scales: Scales) -> Tuning:
-    substeps, cells = _substeps(scheme, step)
+    substeps, cells = (1, 0.0) if scheme.system.is_staged else _substeps(scheme, step)
     checks = max(math.ceil(density * cells / substeps), 2)
     per = (scheme.given[f"per_{label}"] for label in ("obstacle", "terminal_set"))
     return Tuning(step, substeps, checks, _TOLL * scales.value, *per)

@@ -10,13 +10,17 @@ import functools
 import inspect
 import types
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+from bellmin.model.tapes.plain_numbers import for_plain_numbers
 from bellmin.model.tapes.symbols import REWRITTEN, Symbol, SymbolArray, holds_symbols, symbol_array
 
 _LIBRARIES = ("numpy", "scipy", "bellmin")
+# Whether the trace that is under way has the stand-ins of `plain_numbers` too.
+PLAIN_NUMBERS: ContextVar[bool] = ContextVar("plain numbers")
 
 
 def _making_room(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -143,6 +147,8 @@ def traceable_copy(function: Any) -> Any:
 
 def with_stand_ins(value: Any, copying: tuple[Any, ...] = ()) -> Any:
     """What a function that is being traced sees in place of `value`."""
+    if PLAIN_NUMBERS.get(False) and (found := for_plain_numbers(value)) is not None:
+        return found
     if id(value) in _STAND_INS:
         return _STAND_INS[id(value)]
     if value is np or value is np.linalg:

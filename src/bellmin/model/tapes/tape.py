@@ -140,11 +140,11 @@ class TapedFunction:
     tape: Tape
     states: int
     listed: bool  # whether it returns a list of components, or one number
-    extras: tuple[str, ...] = ()  # the further arguments that it takes: of "u", "d" and "t"
+    extras: tuple[str, ...] = ()  # the further arguments that it takes: of "u", "d", "w" and "t"
     columns: int = 1  # above 1, the components are a matrix's, row after row
 
     def __call__(self, x: Any = (), *others: Any, **named: Any) -> Any:
-        groups = [*others, *(named[name] for name in ("u", "d", "t") if name in named)]
+        groups = [*others, *(named[name] for name in "udwt" if name in named)]
         groups = [*groups[:-1], groups[-1:]] if "t" in self.extras else groups
         found = self.tape.evaluate([*x[: self.states], *itertools.chain(*groups)])
         found = [part != 0 for part in found] if self.tape.boolean else found

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.model.tapes.recorder import REFUSALS, Recorder, Untraceable
-from bellmin.model.tapes.stand_ins import asks_for_types, traceable_copy
+from bellmin.model.tapes.stand_ins import PLAIN_NUMBERS, asks_for_types, traceable_copy
 from bellmin.model.tapes.symbols import Symbol, is_boolean, select, step_of, symbol_array, symbols
 from bellmin.model.tapes.tape import Tape
 
@@ -108,6 +108,18 @@ def trace(
             raise
         except Exception as error:
             raise Untraceable(_cause(error)) from None
+
+
+def trace_with_plain_numbers(*given: Any) -> Tape:
+    """`trace`, and if that fails, once more with the stand-ins of `plain_numbers`."""
+    try:
+        return trace(*given)
+    except Untraceable:
+        token = PLAIN_NUMBERS.set(True)
+    try:
+        return trace(*given)
+    finally:
+        PLAIN_NUMBERS.reset(token)
 
 
 def _cause(error: Exception) -> str:

@@ -59,9 +59,10 @@ def scheme_order(task: Task, fine: Outcome) -> float:
         return 1.0
     if task.is_of_sets:
         return 3.0
-    if task.problem.period is not None:
-        return 2.0
-    return 4 / 3 if own else 2.0 if task.terms or task.problem.target is not None else 3.0
+    if own:
+        return 2.0 if task.problem.period else 4 / 3
+    # With a horizon the control may switch within a step, where no method is of a higher order.
+    return 2.0 if task.terms or task.problem.target is not None or task.problem.horizon else 3.0
 
 
 def difference(

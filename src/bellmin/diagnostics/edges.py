@@ -6,6 +6,7 @@ chance of meeting such a node says who is affected. How much that pass changes t
 carried along the chain, says by about how much. With a horizon, both are carried back through time.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -200,13 +201,15 @@ def edge_effects(
     may_rest = not last and outcome.operator.terms.noise is None
     worst_axis, later, found = None, last, {}
     steps = min(max(outcome.record.iterations // _SPANNED, _FEWEST_STEPS), _MOST_STEPS)
+    # Under a negative discount the effects grow, by no more than a third of an e-fold in a step.
+    steps = max(steps, math.ceil(-3 * outcome.operator.terms.discount * outcome.times[-1]))
     evenly = np.linspace(0, max(last - 1, 0), steps).round().astype(int).tolist()
     for k in sorted({*evenly, *moments[:-1]}, reverse=True):
         operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
         duration, later = outcome.times[later] - outcome.times[k], k
         grid.exchange(values)
         left = outcome.times[-1] - outcome.times[k]
-        fading = operator.terms.discount + (1 / left if left else 0.0)
+        fading = max(operator.terms.discount, 0.0) + (1 / left if left else 0.0)
         pressure, shares = _pressure(operator, values, transport.work, fading, may_rest)
         worst_axis = int(shares.argmax()) if shares.any() else worst_axis
         if worst_axis is None:

@@ -67,7 +67,7 @@ def _fastest(law: Law, plant: Plant, x: Array, widths: Array) -> float:
         inputs = np.split(law.playing(x.shape[1])(x, t), [len(plant.controls)])
         flow = np.array(np.broadcast_arrays(*dynamics.given(x, *inputs, t=t), x[0]))
         fastest = max(fastest, float(np.abs(flow[:-1].T / widths).max()))
-    return fastest or plant.discount or 1.0
+    return fastest or abs(plant.discount) or 1.0
 
 
 def _fastest_by_obstacles(law: Law, plant: Plant) -> float:

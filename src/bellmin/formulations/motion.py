@@ -154,7 +154,7 @@ def step_bound(task: Task, operator: Operator) -> float:
         against = grid.ranks.max(max(work.at_slopes(np.repeat(1 / grid.spacing, 2), read)))
         fastest = max(fastest + against, (task.scales.speeds / grid.spacing).sum())
     return 1 / (
-        max(fastest + operator.diffusion_rate(), operator.terms.discount)
+        max(fastest + operator.diffusion_rate(), abs(operator.terms.discount))
         or 1 / task.scales.crossing_time
     )
 

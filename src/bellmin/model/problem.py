@@ -24,6 +24,8 @@ from bellmin.model.signatures import OFFERED, checked_function, extras_of
 from bellmin.model.statement import MOTION, CostStatement, checked_players, checked_states
 from bellmin.model.user_function import wrong_noise
 
+_MOST_GROWTH = 30  # Beyond so many e-folds, rounding would hide all but the last costs.
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class Problem(CostStatement):
@@ -35,7 +37,7 @@ class Problem(CostStatement):
         those, which is their product. Left out, the functions get an empty u.
     dynamics(x, u): one component a state.
     cost(x, u): the running cost. Left out it is 1 with a target, and otherwise 0.
-    discount: the rate, at least 0.
+    discount: the rate. It may be negative only with a horizon.
     target: a function that is <= 0 inside, or one point. The run ends there.
     obstacle: a function that is <= 0 inside. The state may not enter.
     horizon: a finite length of time.
@@ -152,8 +154,16 @@ class Problem(CostStatement):
 
     def _check_combination(self) -> None:
         ends = self.target is not None or self.horizon is not None
-        if self.discount < 0:
-            raise ProblemError(f"The discount is negative ({self.discount:g}); give a rate >= 0.")
+        if self.discount < 0 and self.horizon is None:
+            raise ProblemError(
+                f"The discount is negative ({self.discount:g}), so with no horizon the costs grow "
+                "for ever. Give a horizon, or a rate >= 0."
+            )
+        if self.discount * (self.horizon or 0.0) < -_MOST_GROWTH:
+            raise ProblemError(
+                f"The discount of {self.discount:g} makes the last costs count over e^"
+                f"{_MOST_GROWTH} times as much as the first. Shorten the horizon, or raise it."
+            )
         if self.terminal_cost is not None and not ends:
             raise ProblemError("terminal_cost is never paid: add a horizon or a target.")
         if self.terminal_set is not None and self.horizon is None:

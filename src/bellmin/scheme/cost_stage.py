@@ -84,7 +84,7 @@ class _Costs(NamedTuple):
         is_fixed, discount = node.read("fixed", bool), node.number("discount")
         node.report(where(is_fixed, 0.0, where(holds, speed, math.inf)))
         rate = hamiltonian + node.number("source") - discount * node.read("values")
-        rate /= greater(1.0, node.number("per_jump") * (jumps + discount))
+        rate /= greater(1.0, node.number("per_jump") * (jumps + abs(discount)))
         return Residual(rate, None, node.read("upper") if self.has_upper else None, is_fixed)
 
 

@@ -59,7 +59,7 @@ def find_scales(functions: Functions) -> Scales:
     for i, axis in markov_axes(problem.states).items():
         rates[i] = min(filter(None, axis.leaving / (problem.period or 1.0)), default=0.0)
     moving = rates > ROUNDING * rates.max()
-    crossing_time = 1 / float(rates[moving].min() if moving.any() else problem.discount or 1.0)
+    crossing_time = 1 / float(rates[moving].min() if moving.any() else abs(problem.discount) or 1.0)
     crossing_time = max(crossing_time, problem.period or 0.0)
     costs = functions.cost.given(x, *inputs, t=times)[0]
     costs = costs / problem.period if functions.transition and problem.period else costs

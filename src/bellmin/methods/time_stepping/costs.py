@@ -108,7 +108,7 @@ class _CostEquation:
         self._order, self._length, self._first_step = operator.stencil.order, length, longest
         same_noise = operator.terms.noise is shared.first.terms.noise
         self._other_rates = shared.diffusion if same_noise else operator.diffusion_rate()
-        self._other_rates += _DISCOUNT_STEPS[self._order] * operator.terms.discount
+        self._other_rates += _DISCOUNT_STEPS[self._order] * abs(operator.terms.discount)
         self._is_steep = False
         if self._schedule.steep_above < math.inf:
             lowest, highest = operator.grid.finite_range(start)
@@ -146,7 +146,9 @@ class _CostEquation:
         is_long = self._length * (self._rate - self._other_rates) > _LONG
         self._weno = not (self._is_steep or is_long)
         self._cfl = CFL[order] if self._weno and not self._schedule.has_a_front else _CAREFUL
-        h = even_step(end - now, given or self.longest)
+        # Values that grow by themselves make an implicit step singular, if it is an e-fold long.
+        growth = _DISCOUNT_STEPS[2] * max(-self._operator.terms.discount, 0.0)
+        h = even_step(end - now, given or min(self.longest, 1 / growth if growth else math.inf))
         is_stiff = not given and self._length > cost * min(self._stable, self.longest)
         # At order 1 it takes a further stage to gauge a step, so only the first one is.
         self._is_gauged = is_stiff and (order == 2 or not self._inner_iterations)

@@ -51,6 +51,14 @@ def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(fa
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed"), [("periods and time and kink and gear", 46), ("game in time", 38)]
+)
+def test_two_grids_that_agree_by_luck_are_covered(family, seed):
+    assert solved(family, seed).covered >= COVERED
+
+
+@pytest.mark.slow
 @pytest.mark.xfail(reason="a window's corner holds some states, and all are refused", strict=True)
 def test_policy_iteration_does_not_refuse_a_turned_regulator_with_no_discount():
     assert isinstance(solved("no discount", 25), Solve)

@@ -10,6 +10,7 @@ A node is trusted if the chance that its path meets a window's edge is small.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from bellmin.diagnostics.richardson import (
     with_neighbours,
 )
 from bellmin.diagnostics.undecided import with_undecided
+from bellmin.diagnostics.variants import shifted
 from bellmin.feedback.foresight import best_foresight
 from bellmin.feedback.law import Law
 from bellmin.feedback.small.loss import starts
@@ -95,8 +97,12 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     own, moments, grid = _own(fine), moments_of(fine), fine.grid
     trusted = np.array([_chance_of_edges(fine, k) < UNLIKELY for k in moments])
 
+    # With a period, paths may gather at a kink, where the error depends on its place in a cell.
+    moved = shifted(task, coarser[-1], again) if coarser and task.problem.period else None
+
     def differences_at(j: int, k: int) -> dict[str, Difference]:
-        named = zip(("coarser", "coarsest"), coarser[::-1], strict=False)
+        named: list[tuple[str, Any]] = [*zip(("coarser", "coarsest"), coarser[::-1], strict=False)]
+        named += [("shifted", moved)] if moved else []
         theirs = {name: (each.grid, each.values_at(fine.times[k])) for name, each in named}
         return differences_from(grid, fine.values[k], theirs, trusted[j], team)
 

@@ -56,6 +56,14 @@ def test_a_stretch_where_the_grids_agree_is_covered(name, nodes):
     assert score(case, *case.sample(seeded(name, 1)), nodes).faults(case, by_default=False) == []
 
 
+@pytest.mark.slow
+@UNCOVERED
+@pytest.mark.parametrize(("name", "nodes"), [("fishery", 280), ("soft landing", 94)])
+def test_an_error_that_is_just_over_the_estimate_is_covered(name, nodes):
+    case = CLASSICS[name]
+    assert score(case, *case.sample(seeded(name, 3)), nodes).faults(case, by_default=False) == []
+
+
 def test_long_implicit_steps_of_a_flow_grow_no_waves():
     """What the steep start leaves is of order 1, and is smooth."""
     case, x = CLASSICS["liquidation"], np.linspace(6e5, 1e6, 200)[None]

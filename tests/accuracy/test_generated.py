@@ -33,7 +33,8 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
         ("ball on a torus", 8),
         ("to a box, iterated", 43),
         ("dash at order 1", 42),
-        ("limit cycle, long steps", 37),
+        ("limit cycle, long steps", 50),
+        ("firm", 58),
     ],
 )
 def test_the_problems_that_a_survey_has_missed_are_covered(family, seed):
@@ -56,6 +57,11 @@ def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(fa
 )
 def test_two_grids_that_agree_by_luck_are_covered(family, seed):
     assert solved(family, seed).covered >= COVERED
+
+
+@pytest.mark.slow
+def test_what_a_slow_discount_leaves_on_a_cycle_is_covered():
+    assert solved("limit cycle, long steps", 37).covered >= COVERED
 
 
 @pytest.mark.slow

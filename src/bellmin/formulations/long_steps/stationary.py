@@ -35,7 +35,7 @@ from bellmin.methods.semi_lagrangian.iteration import (
 from bellmin.methods.semi_lagrangian.lookahead import Lookahead
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.rests import Rest
-from bellmin.methods.semi_lagrangian.scheme import SOLVING, STEERING, UNCHANGED, Tuning
+from bellmin.methods.semi_lagrangian.scheme import SOLVING, STEERING, UNCHANGED, Scheme, Tuning
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for, usual_share
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
@@ -192,14 +192,15 @@ def _start(
 def _tolerance(task: Task, sweeps: Sweeps, progress: Progress, final: bool) -> float:
     if final and task.options.tol:
         return task.options.tol
-    share = _TOLERANCE * usual_share(sweeps.scheme.grid) ** 2 / _slowness(task)
+    share = _TOLERANCE * usual_share(sweeps.scheme.grid) ** 2 / _slowness(task, sweeps.scheme)
     return share * _typical(sweeps, progress.values)
 
 
-def _slowness(task: Task) -> float:
-    """By how much a discount factor near 1 outlasts the sweeps that the iteration can foresee."""
-    rate = task.problem.discount * (task.problem.period or 0.0)
-    return max(1.0, 1 / (rate * FORESEEN)) if rate and task.problem.target is None else 1.0
+def _slowness(task: Task, scheme: Scheme) -> float:
+    """Where paths never end: by how much the discount outlasts the sweeps that can be foreseen."""
+    rate = task.problem.discount * scheme.given["step"]
+    never_ends = task.problem.target is None and not scheme.given["rest_count"]
+    return max(1.0, 1 / (rate * FORESEEN)) if rate and never_ends else 1.0
 
 
 def _iterated(
@@ -296,7 +297,7 @@ def solve_grid(
     )
     counts, remaining = (
         (progress.rounds, progress.rounds * SWEEPS),
-        on_host(progress.remaining) * _slowness(task),
+        on_host(progress.remaining) * _slowness(task, sweeps.scheme),
     )
     unsettled = (Finding("feasible-set-unsettled"),) * (not stage.has_settled_margin)
     return Outcome(

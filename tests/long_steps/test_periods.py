@@ -326,6 +326,37 @@ def test_shocks_that_carry_the_state_out_are_not_trusted():
     assert solution.trusted([0.9]) and not solution.trusted([2.2])
 
 
+def test_what_an_edge_gives_to_a_cake_that_runs_out_is_in_the_error():
+    problem = bm.Problem(
+        states={"cake": (1e-4, 1)},
+        controls=bm.Box({"eaten": (0, lambda x: x[0])}),
+        transition=lambda x, u: x - u,
+        cost=lambda x, u: np.log(u[0]),
+        discount_factor=0.9,
+        maximize=True,
+    )
+    x = np.linspace(0.4, 1, 13)[None]
+    assert_right(bm.solve(problem), x, 10 * np.log(0.1 * x[0]) + 90 * np.log(0.9), 2e-3)
+
+
+def test_a_search_for_a_wage_stops_at_the_reservation_wage():
+    wages, waiting = np.linspace(1, 3, 21), 0.0
+    for _ in range(900):
+        waiting = 1.2 + 0.95 * np.maximum(20 * wages, waiting).mean()
+    problem = bm.Problem(
+        states={"offer": (1, 3)},
+        transition=lambda x, u, w: w,
+        shocks=bm.Shocks(wages),
+        cost=lambda x, u: 1.2,
+        stopping_cost=lambda x: 20 * x[0],
+        discount_factor=0.95,
+        maximize=True,
+    )
+    solution = bm.solve(problem, 201)
+    assert_right(solution, X + 2, np.maximum(20 * (X[0] + 2), waiting), 1e-4)
+    assert solution.stops([[waiting / 20 - 0.002, waiting / 20 + 0.002]]).tolist() == [False, True]
+
+
 def test_a_factor_near_one():
     noisy = {"shocks": bm.Shocks([-0.2, 0.2]), "transition": lambda x, u, w: x + u + w}
     problem, gain = bm.Problem(**LINE, **noisy, cost=squares, discount_factor=0.999), 1.0

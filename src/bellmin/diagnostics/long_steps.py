@@ -33,11 +33,13 @@ from bellmin.feedback.law import Law
 from bellmin.feedback.small.loss import starts
 from bellmin.formulations.task import Finding, LongSteps, Outcome, Task
 from bellmin.methods.semi_lagrangian.rests import HALF_BLENDED
+from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.methods.semi_lagrangian.tuning import usual_share
 from bellmin.model.arrays import Array
 from bellmin.model.weights import UNEXPLAINED, UNLIKELY, WEIGHTS
 
 _ROUNDING = 3e-7  # In single precision, each step may lose this share of a value.
+_STORING = 6e-8  # A strict scheme only stores the values so.
 _RUNS = 24
 _OFTEN = 1 / 3  # It is warned of if more than this share of those runs fail.
 
@@ -50,11 +52,13 @@ def _own(outcome: Outcome) -> LongSteps:
 def _rounding(task: Task, fine: Outcome, k: int) -> Array:
     """It adds up over the steps of a path. Under a discount, one that never rests has most."""
     tuning, discount, floor = _own(fine).tuning, task.problem.discount, fine.bounds[k, 0]
+    is_strict = isinstance(fine.scheme, Scheme) and fine.scheme.system.is_strict
+    share = _STORING if is_strict else _ROUNDING
     if task.problem.horizon is not None:
-        return _ROUNDING * fine.record.iterations * np.abs(fine.values[k])
+        return share * fine.record.iterations * np.abs(fine.values[k])
     goes_on = discount and not tuning.rests and task.problem.target is None
     steps = 1 / (discount * tuning.step) if goes_on else 1 / usual_share(fine.grid)
-    return _ROUNDING * steps * np.abs(fine.values[k] - (floor if floor > -math.inf else 0.0))
+    return share * steps * np.abs(fine.values[k] - (floor if floor > -math.inf else 0.0))
 
 
 def _known(task: Task, fine: Outcome, k: int) -> Array:
@@ -71,10 +75,16 @@ def _chance_of_edges(fine: Outcome, k: int) -> Array:
     return chances[k] if chances.size else np.zeros(fine.grid.size, np.float32)
 
 
-def _edges_met(fine: Outcome, k: int) -> Array:
-    values = fine.values[k]
+def _edges_met(task: Task, fine: Outcome, k: int) -> Array:
+    """In periods a path may go from the best state to the worst, as when it eats up a stock.
+
+    What it stands to lose is then the height of the values where edges are met.
+    """
+    values, chances = fine.values[k], _chance_of_edges(fine, k)
     heights = np.where(values < np.inf, values - fine.grid.finite_range(values)[0], 0.0)
-    return _chance_of_edges(fine, k) * heights.astype(np.float32)
+    if task.problem.period is not None:
+        heights = np.maximum(heights, heights.max(where=chances > chances.max() / 2, initial=0.0))
+    return chances * heights.astype(np.float32)
 
 
 def _tried(task: Task, law: Law, trusted: Array) -> tuple[float, tuple[Finding, ...]]:
@@ -114,7 +124,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         found = differences_at(j, k) if k else first
         for name, size in parts_from_grids(grid, fine.values[k], found, convergence, team):
             yield name, share * size
-        yield "edges met", _edges_met(fine, k)
+        yield "edges met", _edges_met(task, fine, k)
         if own.discrepancy.size:
             yield "measured", with_neighbours(grid, np.abs(own.discrepancy))
         if own.holding.size:
@@ -126,7 +136,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     for j, k in enumerate(moments):
         errors[j] = error_of(fine, k, parts_at(j, k), _known(task, fine, k))
         with_undecided(errors[j], fine, coarser[-1] if coarser else None, k, team)
-    counts, by_edges = own.edge_counts, WEIGHTS["edges met"] * _edges_met(fine, 0)
+    counts, by_edges = own.edge_counts, WEIGHTS["edges met"] * _edges_met(task, fine, 0)
     widen = grid.names[int((counts * grid.nodes).argmax())] if counts.size else None
     foresight, findings = _tried(task, law, trusted[0])
     return Estimate(

@@ -11,8 +11,8 @@ import numpy as np
 from bellmin.compiler.c_source import Place, body_of
 from bellmin.compiler.kernel import Kernel
 from bellmin.feedback.lookahead import LookaheadLaw
-from bellmin.methods.semi_lagrangian.bellman import steering
 from bellmin.methods.semi_lagrangian.border import extended
+from bellmin.methods.semi_lagrangian.kernels import steering
 from bellmin.methods.semi_lagrangian.lookahead import numbers_of_law
 from bellmin.methods.semi_lagrangian.reading import table_kernel
 from bellmin.output.c_parts import CLaw, common_parts

@@ -51,7 +51,9 @@ _SLOWEST = (
 )
 _FREE = 1e-2  # A rest is free if it costs less than this share of the cost's change across a cell.
 _SLOWED = 2.0  # Obstacles are taken to slow the law by up to this factor.
-_EDGE_TOLERANCE = 0.005  # The chance of meeting an edge is found to within this, in the mean.
+# The chance of meeting an edge is found to within this, in the mean. With a period a small chance
+# may count for much (see `diagnostics.long_steps`), and is found to within the square.
+_EDGE_TOLERANCE = 0.005
 _SAMPLES = 10_000
 
 
@@ -244,7 +246,8 @@ def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
         if more.any():
             own, counts = np.maximum(own, sweeps.scheme.moved(in_doubt)), counts + more
         if counts.any():
-            chances = summed(sweeps, values, policy, own, (0.0, 1.0), _EDGE_TOLERANCE)
+            within = _EDGE_TOLERANCE if task.problem.period is None else _EDGE_TOLERANCE**2
+            chances = summed(sweeps, values, policy, own, (0.0, 1.0), within)
             chances[in_doubt] = 1.0
             checks |= {"edge_chances": chances[None], "edge_counts": counts}
     return checks

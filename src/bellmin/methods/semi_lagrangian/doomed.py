@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.methods.semi_lagrangian.bellman import margin_kernel
 from bellmin.methods.semi_lagrangian.border import Border, Regions, tabulated
 from bellmin.methods.semi_lagrangian.extremes import shortfalls_of
+from bellmin.methods.semi_lagrangian.kernels import margin_kernel
 from bellmin.methods.semi_lagrangian.policy import first_policy
 from bellmin.methods.semi_lagrangian.reading import Layout
 from bellmin.methods.semi_lagrangian.scheme import UNCHANGED, Effort, Scheme

@@ -8,8 +8,9 @@ import numpy as np
 from bellmin.compiler.devices import on_host
 from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.compiler.machine_code import VECTOR_BYTES
-from bellmin.methods.semi_lagrangian.bellman import Form, steering_kernel
+from bellmin.methods.semi_lagrangian.bellman import Form
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
+from bellmin.methods.semi_lagrangian.kernels import steering_kernel
 from bellmin.methods.semi_lagrangian.scheme import SLACK, STEERING, UNCHANGED, Scheme
 from bellmin.model.arrays import Array
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bellmin.compiler.kernel import Kernel
 from bellmin.grid.grid import WINDOW
-from bellmin.methods.semi_lagrangian import bellman
+from bellmin.methods.semi_lagrangian import bellman, kernels
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
 from bellmin.methods.semi_lagrangian.rests import Rest
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Effort, Scheme
@@ -69,7 +69,7 @@ class Sweeps:
 
         With a horizon, other nodes may be `free` now than in the values that are read.
         """
-        kernel, steps = bellman.improvement_kernel(self._form), policy.steps
+        kernel, steps = kernels.improvement_kernel(self._form), policy.steps
         scheme = self.scheme.trying(effort)
         given = self._reading(values) | {
             "choices": policy.choices,
@@ -90,7 +90,7 @@ class Sweeps:
         """work(steps, span) for each batch. Steps that were not kept are integrated again."""
         if (steps := policy.steps) is not None:
             return self.scheme.in_batches(lambda span: work(steps[:, span], span))
-        scheme, kernel = self.scheme.trying(UNCHANGED), bellman.improvement_kernel(self._form)
+        scheme, kernel = self.scheme.trying(UNCHANGED), kernels.improvement_kernel(self._form)
         unused = {
             "choices": policy.choices,
             "chosen": np.empty_like(policy.choices),
@@ -121,7 +121,7 @@ class Sweeps:
             return self.improved(values, policy, effort=UNCHANGED)[0]
         flags = bellman.must_arrive(form), system.stopping_cost is not None, form.single
         return self._swept(
-            bellman.evaluation_kernel(system.axes, form.layout, *flags),
+            kernels.evaluation_kernel(system.axes, form.layout, *flags),
             policy,
             self._reading(values),
             {},
@@ -131,10 +131,10 @@ class Sweeps:
         self, values: Array, policy: Policy, goes_on: Array, free: Array | None = None
     ) -> Callable[[Array, Array, float, float], Array]:
         """A sweep of another quantity, given that, each node's own part, and its two limits."""
-        kernel = bellman.carrying_kernel(
+        kernel = kernels.carrying_kernel(
             self.scheme.system.axes, self.border.layout, self.scheme.single
         )
-        kernel = bellman.averaging_kernel(self._form) if self._is_random else kernel
+        kernel = kernels.averaging_kernel(self._form) if self._is_random else kernel
         border = self.border
         if (anchors := border.given.get("anchors")) is not None:  # Nothing is added in the target.
             border = border._replace(
@@ -156,7 +156,7 @@ class Sweeps:
     def residuals(self, values: Array, policy: Policy, goes_on: Array, effort: Effort) -> Array:
         more = {"choices": policy.choices, "goes_on": goes_on}
         more |= self.scheme.numbers(effort)
-        return self._swept(bellman.residual_kernel(self._form), policy, self._reading(values), more)
+        return self._swept(kernels.residual_kernel(self._form), policy, self._reading(values), more)
 
     def edges_met(
         self, values: Array, policy: Policy, goes_on: Array, rests: Sequence[Rest] = ()

@@ -44,6 +44,10 @@ POWER_LIMIT = bm.Problem(
 )
 
 
+# The same, in a form that no bounds can take the place of.
+CURVED_LIMIT = replace(POWER_LIMIT, constraint=lambda x, u: abs(x[0] * u[0]) - 0.3)
+
+
 def power_limit_value(x):
     """Beyond x² = 0.3 the control is -0.3/x, and within it -x."""
     outer = np.maximum(x * x, 0.3)

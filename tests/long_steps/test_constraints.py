@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import seeded
-from known_periods import POWER_LIMIT, STAGED, power_limit_value, squares
+from known_periods import CURVED_LIMIT, POWER_LIMIT, STAGED, power_limit_value, squares
 from scipy.optimize import minimize
 
 import bellmin as bm
@@ -16,22 +16,65 @@ from bellmin.model.tapes.tracing import trace
 X = np.linspace(-1.9, 1.9, 39)[None]
 
 
-def test_a_power_limit():
-    solution, exact = bm.solve(POWER_LIMIT), power_limit_value(X[0])
+@pytest.mark.parametrize(
+    ("problem", "method"), [(POWER_LIMIT, "policy"), (CURVED_LIMIT, "semi-lagrangian")]
+)
+def test_a_power_limit(problem, method):
+    solution, exact = bm.solve(problem), power_limit_value(X[0])
+    assert solution.stats.method == method
     assert power_limit_value(1.5) == pytest.approx(4.745985)
     assert solution.value([1.5]) == pytest.approx(4.745985, 1e-3)
     assert (np.abs(solution.value(X) - exact) <= solution.error(X) + 1e-9).all()
     power = -(X * solution.control(X))[0]
     assert power.max() < 0.3 + 1e-11 and power[np.abs(X[0]) > 0.65] == pytest.approx(0.3, abs=1e-9)
-    assert solution.simulate([1.5], 1, policy=lambda x, t: [-1.0]).status == "blocked"
+    run = solution.simulate([1.5], 1, policy=lambda x, t: [-1.0])
+    assert run.status == "blocked" or (-run.states * run.controls)[0, :-1] == pytest.approx(0.3)
+
+
+def test_a_linear_constraint_combines_with_noise():
+    """The cost is made so that x² is the value, and the constraint binds beyond x = 0.5."""
+
+    def cost(x, u):
+        best = np.maximum(-x[0], -0.25 - x[0] / 2)
+        return x @ x - 0.09 - 2 * x[0] * best - best**2 + u @ u
+
+    changes = {"constraint": lambda x, u: [-4 * u[0] - 2 * x[0] - 1, u[0] - 9, x[0] - 5]}
+    problem = replace(POWER_LIMIT, **changes, cost=cost, noise=[0.3], discount=1.0)
+    solution, x = bm.solve(problem), X * 0.7
+    assert solution.value(x) == pytest.approx(x[0] ** 2, abs=1e-4)
+    assert solution.control([1.0]) == pytest.approx(-0.75, abs=1e-12)
+    with pytest.raises(bm.ProblemError, match=r"linear in one control"):
+        bm.solve(replace(CURVED_LIMIT, noise=[0.3], discount=1.0))
+
+
+def test_a_linear_constraint_that_no_control_can_mend():
+    problem = replace(POWER_LIMIT, constraint=lambda x, u: [x[0] - 1], discount=1.0)
+    assert np.isinf(bm.solve(problem, 101).value([[0.9, 1.1]])).tolist() == [False, True]
+    with pytest.raises(bm.ProblemError, match="No control meets the constraint"):
+        bm.solve(replace(problem, constraint=lambda x, u: u[0] + 4), 101)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"controls": bm.Finite("u", [-1, 1]), "noise": [0.3]},
+        {"obstacle": lambda x: 1 - x[0], "controls": bm.Box({"u": (-1, 1)})},
+    ],
+)
+def test_an_infinite_cost_that_the_upwind_scheme_takes_is_left_to_it(changes):
+    def cost(x, u):
+        return np.where((x[0] > 1.2) & (u[0] > 0), np.inf, x @ x)
+
+    problem = replace(POWER_LIMIT, constraint=None, cost=cost, discount=1.0, **changes)
+    assert np.isfinite(bm.solve(problem, 101, method="policy").value([0.5]))
 
 
 def test_an_infinite_cost_forbids_a_control_in_the_same_way():
     def cost(x, u):
-        return squares(x, u) if -x[0] * u[0] <= 0.3 else math.inf
+        return squares(x, u) if abs(x[0] * u[0]) <= 0.3 else math.inf
 
     solution = bm.solve(replace(POWER_LIMIT, constraint=None, cost=cost), 101)
-    assert solution.values == pytest.approx(bm.solve(POWER_LIMIT, 101).values)
+    assert solution.values == pytest.approx(bm.solve(CURVED_LIMIT, 101).values)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from grids import seeded
 from in_c import built, caller, valuer
 from known import scatter
 from known_periods import (
+    CURVED_LIMIT,
     GEARBOX,
     GROWTH,
     HELD,
@@ -31,7 +32,8 @@ PROBLEMS = {
     "gearbox": GEARBOX,
     "regimes": REGIMES,
     "held": replace(HELD, horizon=2, terminal_set=lambda x: abs(x[0] - 2) - 0.5),
-    "power limit": POWER_LIMIT,
+    "linear limit": replace(POWER_LIMIT, horizon=2),
+    "curved limit": CURVED_LIMIT,
 }
 each_problem = pytest.mark.parametrize(
     "name",
@@ -70,8 +72,11 @@ def test_the_law_in_c(name, tmp_path):
     solution = solved(name)
     solution.export(tmp_path / "law.c")
     library, x, horizon = built(tmp_path / "law.c"), scatter(solution, 50), solution.problem.horizon
+    within = 1e-3 if solution.stats.method == "policy" else 1e-5  # That writes a table of values.
     for t in (None, 1.0, 1.7, horizon) if horizon else (None,):
-        assert valuer(library)(x, t) == pytest.approx(solution.value(x, t or 0.0), 1e-5, 1e-6)
+        assert valuer(library)(x, t) == pytest.approx(
+            solution.value(x, t or 0.0), within, within / 10
+        )
         u = caller(library, len(solution.control_names))(x, t)
         assert u == pytest.approx(solution.control(x, t or 0.0), abs=1e-4)
 
@@ -117,6 +122,7 @@ def test_an_interrupted_solve_resumes(name, tmp_path, monkeypatch):
         (STAGED, 41, [1.0], STAGED_GAIN, 1e-4),
         (HELD, 41, [1.0], HELD_GAIN, 2e-4),
         (GEARBOX, (9, 2), [2.5, 0.3], gearbox_value(2.5, 0.3), 1e-8),
+        (CURVED_LIMIT, 101, [1.5], power_limit_value(1.5), 1e-3),
         (POWER_LIMIT, 101, [1.5], power_limit_value(1.5), 1e-3),
     ],
 )

@@ -8,16 +8,17 @@ is at most 0 where none of them holds.
 import functools
 import math
 
+import numpy as np
+
+from bellmin.model.statement import CostStatement
 from bellmin.model.tapes.recorder import Recorder
-from bellmin.model.tapes.tape import Tape, operands
+from bellmin.model.tapes.tape import Tape, TapedFunction, operands
+from bellmin.model.user_function import UserFunction, inside, sample_points
 
 _CARRYING = ("add", "subtract", "negative", "multiply", "divide")  # an infinite operand through
 _STRICTLY = 1e-9  # A strict inequality holds by this share of its sides.
+_PROBES = 4096  # A cost is tried at so many points, to see where it is infinite.
 _FAR = 1e30  # This is the level of what never holds.
-
-
-def is_ever_barred(tape: Tape | None) -> bool:
-    return tape is not None and any(s[0] == "constant" and math.isinf(s[1]) for s in tape.steps)
 
 
 def split_barred(tape: Tape) -> tuple[Tape, Tape]:
@@ -90,3 +91,30 @@ def split_barred(tape: Tape) -> tuple[Tape, Tape]:
             finite[k] = apply(name, *(finite[j] if j in carried else j for j in used))
             allowed[k] = functools.reduce(both, (allowed[j] for j in carried))
     return recorder.tape([finite[cost]]), recorder.tape([allowed[cost]])
+
+
+def cost_and_level(
+    cost: UserFunction, problem: CostStatement
+) -> tuple[UserFunction, UserFunction] | None:
+    """Those of `split_barred`, where a constraint is needed.
+
+    In continuous time it is not if the cost is infinite only in an obstacle or on the boundary of
+    the control set, which every method allows.
+    """
+    tape, extras = cost.tape, cost.extras
+    if tape is None or not any(s[0] == "constant" and math.isinf(s[1]) for s in tape.steps):
+        return None
+    points, (finite, level) = sample_points(problem, extras, _PROBES), split_barred(tape)
+    levels, truly = (
+        np.broadcast_to(f.evaluate(np.vstack(points))[0], _PROBES) for f in (level, tape)
+    )
+    is_barred = levels > 0
+    if problem.period is None:
+        is_barred &= np.logical_not(problem.controls.on_boundary(points[1]))
+        is_barred &= ~inside(cost.excused, points[0], points[-1][0]) if cost.excused else True
+    if not is_barred.any() or (truly[is_barred] < np.inf).any():
+        return None
+    d = len(problem.states)
+    found = UserFunction(TapedFunction(finite, d, False, extras), "cost", problem)
+    found.excused, found.shown = cost.excused, cost.shown
+    return found, UserFunction(TapedFunction(level, d, True, extras), "constraint", problem)

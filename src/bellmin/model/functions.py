@@ -8,17 +8,15 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.axes import discrete_axes, markov_axes
-from bellmin.model.barred import is_ever_barred, split_barred
+from bellmin.model.barred import cost_and_level
 from bellmin.model.composition import Call, composed
 from bellmin.model.controls import Product, extreme_controls
 from bellmin.model.probes import Probe, probes_of
 from bellmin.model.stated import Stated
 from bellmin.model.statement import MOTION, PRICES, STATED, CostStatement, Statement
-from bellmin.model.tapes.tape import TapedFunction
 from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import UserFunction, inside, sample_points
 
-_PROBES = 4096  # A cost is tried at so many points, to see whether it is ever infinite.
 _HUGE = 1e20  # A larger level only says that a condition holds or does not.
 
 
@@ -94,8 +92,8 @@ class Functions(FunctionSet):
         for label in STATED[1:]:
             is_excused = label in (*MOTION, "noise", "constraint") or label.endswith("cost")
             setattr(self, label, self._converted(label, self.excuse if is_excused else None))
-        if not is_final and is_ever_barred(self.cost.tape):
-            self._bar_by_constraint()
+        if not is_final and (parts := cost_and_level(self.cost, self.problem)):
+            self._bar_by_constraint(*parts)
         if self.transition is not None:
             self.dynamics = self._mean_flow(self.transition)
             x, u, t = sample_points(self.problem, "t")
@@ -140,29 +138,14 @@ class Functions(FunctionSet):
         found.constraint = self.constraint
         return found
 
-    def _bar_by_constraint(self) -> None:
-        """Unless the cost is infinite only at a bound of the controls, which any method allows."""
-        cost, problem = self.cost, self.problem
-        assert cost.tape is not None
-        points = sample_points(problem, cost.extras, _PROBES)
-        finite, level = split_barred(cost.tape)
-        is_barred = np.broadcast_to(level.evaluate(np.vstack(points))[0] > 0, _PROBES)
-        truly = np.broadcast_to(cost.tape.evaluate(np.vstack(points))[0], _PROBES)[is_barred]
-        if not is_barred.any() or (truly < np.inf).any():
-            return
-        d, extras = len(problem.states), cost.extras
-        parts = [UserFunction(TapedFunction(level, d, True, extras), "constraint", problem)]
-        parts += [self.constraint] if self.constraint else []
+    def _bar_by_constraint(self, cost: UserFunction, level: UserFunction) -> None:
+        parts = [level, *filter(None, [self.constraint])]
 
         def body(call: Call, *at: Any) -> list[Any]:
             return [each for part in parts for each in call(part, *at)]
 
-        others = (name for name in extras if name != "t")
-        self.constraint = self._derived(
-            "constraint", parts, body, sum(part.size for part in parts), *others
-        )
-        self.cost = UserFunction(TapedFunction(finite, d, False, extras), "cost", problem)
-        self.cost.excused, self.cost.shown = cost.excused, cost.shown
+        others, size = (name for name in level.extras if name != "t"), sum(f.size for f in parts)
+        self.cost, self.constraint = cost, self._derived("constraint", parts, body, size, *others)
         for each in filter(None, (getattr(self, label) for label in MOTION)):
             each.constraint = self.constraint
 
@@ -175,12 +158,12 @@ class Functions(FunctionSet):
         sizes = (np.abs(each[np.abs(each) < _HUGE]) for each in map(np.atleast_1d, found))
         return np.array([(np.median(each) if len(each) else 0) or 1.0 for each in sizes])
 
-    def allows(self, x: Any, *inputs: Any, t: Any, w: Any = (), slack: float = NEGLIGIBLE) -> Any:
-        """Where the constraint is met, but for this share of its usual size."""
+    def allows(self, x: Any, *inputs: Any, t: Any, w: Any = ()) -> Any:
+        """Where the constraint is met, but for rounding."""
         if (constraint := self.constraint) is None:
             return np.True_
         found = constraint.unchecked(constraint.groups(x, *inputs, t=t, w=w))
-        tests = (a <= slack * b for a, b in zip(found, self.constraint_scales, strict=True))
+        tests = (a <= NEGLIGIBLE * b for a, b in zip(found, self.constraint_scales, strict=True))
         return functools.reduce(np.logical_and, tests)
 
     def check_motion(self, x: Array, u: Array, t: Any) -> None:

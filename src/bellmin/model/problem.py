@@ -18,6 +18,7 @@ from bellmin.model.axes import Axis, Periodic, discrete_axes, markov_axes
 from bellmin.model.controls import NO_CONTROLS, Sets, varying_bounds
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
+from bellmin.model.linear_limits import with_limits_as_bounds
 from bellmin.model.periods import check_periods, checked_period, rate_of
 from bellmin.model.shocks import Shocks
 from bellmin.model.signatures import OFFERED, checked_function, extras_of
@@ -150,7 +151,7 @@ class Problem(CostStatement):
             function(bound, label)
 
     def traced(self) -> Functions:
-        return Functions(self)
+        return Functions(with_limits_as_bounds(self))
 
     def _check_combination(self) -> None:
         ends = self.target is not None or self.horizon is not None

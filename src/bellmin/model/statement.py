@@ -53,7 +53,8 @@ class Statement:
 
     def __reduce__(self) -> Any:
         """Functions travel as their tapes, so a lambda can; one with no tape goes as it is."""
-        parts = {**vars(self), **self.traced().portable(), "states": dict(self.states)}
+        functions = self.traced()
+        parts = {**vars(functions.original), **functions.portable(), "states": dict(self.states)}
         return _restored, (type(self), parts)
 
     def __copy__(self) -> Self:

@@ -30,6 +30,7 @@ from bellmin.methods.semi_lagrangian.search import lattice_of
 from bellmin.methods.semi_lagrangian.tuning import check_density, scales_of_regions, tuning_for
 from bellmin.model.arrays import Array
 from bellmin.model.controls import combinations, extreme_controls
+from bellmin.model.linear_limits import NO_CONTROL
 from bellmin.model.user_function import general_points
 
 _PROBES = 200  # A system is tried at so many states, to see if it can always stand still.
@@ -101,10 +102,7 @@ def posed_on(task: Task, grid: Grid) -> Posed:
     costs, rate = costs_of(scheme), _rate_of_cost(scheme)
     _check_functions(scheme, np.where(regions.blocked, 0.0, costs.faults))
     if functions.constraint and costs.least.min() == np.inf and shortfalls_of(scheme).min() > 0:
-        raise GridTooCoarse(
-            "No control meets the constraint at any node. Check its signs: each of its numbers "
-            "must be at most 0, and the cost must be finite."
-        )
+        raise GridTooCoarse(NO_CONTROL)
     return Posed(
         scheme,
         regions,

@@ -135,7 +135,8 @@ def chosen(test: Any, a: Any, b: Any) -> Any:
 def _levels(trial: Trial, centre: Trial) -> list[Any]:
     """The constraints that a round models. A window is one while the centre keeps to it."""
     own = where(centre.beyond <= 0, greater(trial.violation, trial.beyond), trial.violation)
-    own = where(own < np.inf, own, 0.0) if trial.limits and trial is centre else own
+    if trial.limits:  # Where the path is undefined, the constraint must still lead the way.
+        own = where(own < np.inf, own, 0.0) if trial is centre else own
     return [own, *(each + ALLOWED for each in trial.limits)]
 
 
@@ -159,110 +160,131 @@ def _bare(best: Best) -> Best:
     return best._replace(trial=best.trial._replace(more=()))
 
 
-def _refined(
-    node: Node,
-    form: Inputs,
-    free: Sequence[int],
-    objective: Objective,
-    worst: Trial,
-    start: Start,
-    sign: int,
-    count: Any,
-    is_wanted: Any = 1.0,
-) -> tuple[Best, Best]:
-    """One search of the `free` inputs, from `count` points of the lattice. And the second dip."""
-    m, name, is_listed = len(free), form.name, free[0] in form.listed
-    stencil, rounding = m * (m + 3) // 2, float(np.finfo(node.real).eps)
-    ranges = Ranges(
-        [node.item((name, "bounds"), j) for j in free],
-        [node.item((name, "bounds"), len(form.corners) + j) for j in free],
-        [form.corners[j] for j in free],
-        [[free.index(j) for j in ball] for ball in form.balls],
-    )
+class _Walk(NamedTuple):
+    """What a round has seen so far."""
 
-    def sample(k: Any) -> tuple[list[Any], Any]:
-        """Where dips are looked for, the start comes last, and else first."""
-        is_first = start is not None and not form.looks_twice
-        row, reach = k - is_first, node.number((name, "reach"))
-        found = [node.entry((name, "points"), row * m + j) for j in range(m)], reach
-        return (
-            chosen(k == (0 if is_first else count), ([*start[0]], start[1]), found)
-            if start
-            else found
+    best: Best
+    values: list[Any]  # at the stencil's points, less the centre's
+    changes: list[list[Any]]  # the same for each constraint
+    last: list[Any]  # the inputs that were tried last; in the end, the model's proposal
+    dips: _Dips
+
+
+class _Progress(NamedTuple):
+    best: Best
+    second: Best  # the lattice's second dip
+    goes_on: Any  # 1 if another round may help
+
+
+class _Search:
+    """One search of the `free` inputs: a round of samples, and then the rounds of a model."""
+
+    def __init__(
+        self,
+        node: Node,
+        form: Inputs,
+        free: Sequence[int],
+        objective: Objective,
+        worst: Trial,
+        sign: int,
+    ) -> None:
+        self._node, self._form, self._objective, self._sign = node, form, objective, sign
+        self._m, self._is_listed = len(free), free[0] in form.listed
+        self._stencil = self._m * (self._m + 3) // 2
+        self._unknown = Best([0.0] * self._m, worst, WIDEST)
+        self._ranges = Ranges(
+            [node.item((form.name, "bounds"), j) for j in free],
+            [node.item((form.name, "bounds"), len(form.corners) + j) for j in free],
+            [form.corners[j] for j in free],
+            [[free.index(j) for j in ball] for ball in form.balls],
         )
 
-    def is_apart(a: Sequence[Any], b: Sequence[Any]) -> Any:
-        ends, apart = (
-            zip(a, b, ranges.lower, ranges.upper, strict=True),
-            node.number((name, "apart")),
-        )
-        return functools.reduce(
-            np.logical_or, (abs(p - q) > apart * (hi - lo) for p, q, lo, hi in ends)
-        )
+    def _number(self, key: str) -> Any:
+        return self._node.number((self._form.name, key))
 
-    def take_round(r: Any, state: Any) -> Any:
-        """Its state is the best point, the second dip, and 1 if another round may help."""
-        centre, second, _ = state
-        model = Round(node, ranges, centre.inputs, centre.reach)
-        is_sampling, at_centre = np.True_ if is_listed else r == 0, _levels(*[centre.trial] * 2)
+    def _differ(self, a: Sequence[Any], b: Sequence[Any], share: Any) -> Any:
+        """By more than this share of some input's range."""
+        ends = zip(a, b, self._ranges.lower, self._ranges.upper, strict=True)
+        tests = (abs(p - q) > share * (hi - lo) for p, q, lo, hi in ends)
+        return functools.reduce(np.logical_or, tests)
 
-        def try_one(k: Any, state: Any) -> Any:
-            best, values, changes, _, dips = state
-            is_last = (k == stencil) & ~is_sampling
-            u = node.seldom(is_last, model.proposal(values, at_centre, changes), model.point(k))
-            u, reach = chosen(is_sampling, sample(k), (u, centre.reach))
-            new = Best(u, trial := objective(u), reach)
-            is_better = _is_better(trial, best.trial, sign) & (
-                is_sampling | is_last | model.holds(u)
-            )
-            if form.looks_twice:
-                dips = chosen(
-                    is_sampling, dips.after(new, best, is_better, is_apart(u, best.inputs)), dips
-                )
+    def _sample(self, k: Any, count: Any, start: Start) -> tuple[list[Any], Any]:
+        """Where dips are looked for, the start comes after the lattice, and else before it."""
+        is_first = start is not None and not self._form.looks_twice
+        place, points = (k - is_first) * self._m, (self._form.name, "points")
+        found = [self._node.entry(points, place + j) for j in range(self._m)], self._number("reach")
+        if start is None:
+            return found
+        return chosen(k == (0 if is_first else count), ([*start[0]], start[1]), found)
 
+    def _has_ended(self, centre: Best, walk: _Walk) -> Any:
+        """If a model that is defined all over proposes no move, and none was made.
+
+        So it has if it breaks a constraint that these inputs do not change.
+        """
+        moves = (self._differ(u, centre.inputs, _STILL) for u in (walk.last, walk.best.inputs))
+        found = ~np.logical_or(*moves) & (abs(sum(walk.values, sum(walk.last))) < np.inf)
+        for level, changes in zip(centre.trial.limits, walk.changes[1:], strict=True):
+            is_fixed = sum(map(abs, changes[: 2 * self._m])) == 0
+            found = found | ((level > ALLOWED) & (level < _DEFINED) & is_fixed)
+        return found
+
+    def _next_reach(self, centre: Best, walk: _Walk, units: Sequence[Any]) -> Any:
+        pairs = zip(walk.best.inputs, centre.inputs, units, strict=True)
+        move = functools.reduce(greater, (abs(a - b) / (unit + TINY) for a, b, unit in pairs))
+        noise = _NOISE * float(np.finfo(self._node.real).eps) * abs(walk.best.trial.value)
+        is_noise = functools.reduce(greater, map(abs, walk.values)) < noise
+        factor = where(is_noise, 2.0, clipped(0.5 * move, 0.25, 2.0))
+        return lesser(factor * walk.best.reach, WIDEST)
+
+    def _round(self, r: Any, before: _Progress, count: Any, start: Start) -> _Progress:
+        node, sign, centre = self._node, self._sign, before.best
+        model = Round(node, self._ranges, centre.inputs, centre.reach)
+        is_sampling = np.True_ if self._is_listed else r == 0
+        at_centre = _levels(centre.trial, centre.trial)
+
+        def try_one(k: Any, walk: _Walk) -> _Walk:
             def noted(known: list[Any], change: Any) -> list[Any]:
                 return [where(k == n, change, each) for n, each in enumerate(known)]
 
-            levels = zip(changes, _levels(trial, centre.trial), at_centre, strict=True)
-            return (
+            is_last, best, dips = (k == self._stencil) & ~is_sampling, walk.best, walk.dips
+            u = node.seldom(
+                is_last, model.proposal(walk.values, at_centre, walk.changes), model.point(k)
+            )
+            u, reach = chosen(is_sampling, self._sample(k, count, start), (u, centre.reach))
+            new = Best(u, self._objective(u), reach)
+            is_admissible = is_sampling | is_last | model.holds(u)
+            is_better = _is_better(new.trial, best.trial, sign) & is_admissible
+            if self._form.looks_twice:
+                is_apart = self._differ(u, best.inputs, self._number("apart"))
+                dips = chosen(is_sampling, dips.after(new, best, is_better, is_apart), dips)
+            levels = zip(walk.changes, _levels(new.trial, centre.trial), at_centre, strict=True)
+            return _Walk(
                 chosen(is_better | (is_sampling & (k == 0)), new, best),
-                noted(values, sign * (trial.value - centre.trial.value)),
+                noted(walk.values, sign * (new.trial.value - centre.trial.value)),
                 [noted(known, (sign > 0) * (level - own)) for known, level, own in levels],
                 u,
                 dips,
             )
 
-        tries, zeros = where(is_sampling, count + (start is not None), stencil + 1), [0.0] * stencil
-        first = centre, zeros, [zeros] * len(at_centre), centre.inputs, _Dips(none.trial, second)
-        best, values, changes, proposal, dips = node.repeat(tries, first, try_one)
-        moves = (
-            abs(a - b) / (unit + TINY)
-            for a, b, unit in zip(best.inputs, centre.inputs, model.units, strict=True)
-        )
-        is_noise = functools.reduce(greater, map(abs, values)) < _NOISE * rounding * abs(
-            best.trial.value
-        )
-        factor = where(is_noise, 2.0, clipped(0.5 * functools.reduce(greater, moves), 0.25, 2.0))
-        reach = where(is_sampling, best.reach, lesser(factor * best.reach, WIDEST))
-        # It has ended if a model that is defined all over proposes no move, and none was made; or
-        # if it breaks a constraint that these inputs do not change.
-        ends = zip(proposal, best.inputs, centre.inputs, ranges.lower, ranges.upper, strict=True)
-        stays = [(abs(a - c) + abs(b - c) <= _STILL * (hi - lo)) for a, b, c, lo, hi in ends]
-        is_done = functools.reduce(np.logical_and, stays, abs(sum(values)) < np.inf)
-        for level, found in zip(centre.trial.limits, changes[1:], strict=True):
-            is_done = is_done | (
-                (level > ALLOWED) & (level < _DEFINED) & (sum(map(abs, found[: 2 * m])) == 0)
-            )
-        return best._replace(reach=reach), dips.second, where(is_done & ~is_sampling, 0.0, 1.0)
+        zeros, dips = [0.0] * self._stencil, _Dips(_bare(self._unknown).trial, before.second)
+        tries = where(is_sampling, count + (start is not None), self._stencil + 1)
+        first = _Walk(centre, zeros, [zeros] * len(at_centre), centre.inputs, dips)
+        walk = node.repeat(tries, first, try_one)
+        reach = where(is_sampling, walk.best.reach, self._next_reach(centre, walk, model.units))
+        goes_on = where(self._has_ended(centre, walk) & ~is_sampling, 0.0, 1.0)
+        return _Progress(walk.best._replace(reach=reach), walk.dips.second, goes_on)
 
-    def if_needed(r: Any, state: Any) -> Any:
-        return node.seldom(state[-1] > 0, take_round(r, state), state)
+    def __call__(self, count: Any, start: Start, is_wanted: Any = 1.0) -> _Progress:
+        """From `count` points of the lattice, and the start."""
 
-    none = _bare(unknown := Best([0.0] * m, worst, WIDEST))
-    rounds = 1 if is_listed else 1 + node.number((name, "rounds"))
-    return node.repeat(
-        rounds, (unknown, none, is_wanted), if_needed if form.looks_twice else take_round
-    )[:2]
+        def step(r: Any, before: _Progress) -> _Progress:
+            found = self._round(r, before, count, start)
+            skips = self._form.looks_twice
+            return self._node.seldom(before.goes_on > 0, found, before) if skips else found
+
+        first = _Progress(self._unknown, _bare(self._unknown), is_wanted)
+        return self._node.repeat(1 if self._is_listed else 1 + self._number("rounds"), first, step)
 
 
 def best_of(
@@ -273,39 +295,35 @@ def best_of(
     `like` has the nests that the objective returns.
     """
     m, name, listed = len(form.corners), form.name, form.listed
-    free = [j for j in range(m) if j not in listed]
+    free, count = [j for j in range(m) if j not in listed], node.number((name, "count"))
     worst = Trial(sign * np.inf, sign * np.inf, sign * np.inf, like.more, [0.0] * len(like.limits))
-    count = node.number((name, "count"))
     if not free or not (listed or form.looks_twice):
-        return _refined(node, form, range(m), objective, worst, start, sign, count)[0]
+        return _Search(node, form, range(m), objective, worst, sign)(count, start).best
+    own = start and ([start[0][j] for j in free], start[1])
+    if form.looks_twice:  # In a period the best input may have moved far from the last one.
+        u, reach = own or ([node.entry((name, "points"), j) for j in range(len(free))], WIDEST)
+        own = u, where(count > 0, node.number((name, "reach")), reach)
 
     def search(k: Any, state: tuple[Best, Best]) -> tuple[Best, Best]:
         """With two looks, each option has a search from the lattice and one from its second dip."""
         (best, second), looks = state, 1 + form.looks_twice
         row = np.floor((k + 0.5) * (1 / looks))
         picked = [node.entry((name, "options"), row * len(listed) + n) for n in range(len(listed))]
-        own = start and ([start[0][j] for j in free], start[1])
         if start is not None:
             picked = chosen(count > 0, picked, [start[0][j] for j in listed])
-        points, is_wanted = count, 1.0
-        if form.looks_twice:
-            if own:  # In a period the best input may have moved far from the last one.
-                own = own[0], where(count > 0, node.number((name, "reach")), own[1])
-            is_again, from_dip = k > row * looks, (second.inputs, second.reach)
-            own = chosen(
-                is_again,
-                from_dip,
-                own or ([node.entry((name, "points"), j) for j in range(len(free))], WIDEST),
-            )
-            points = where(is_again, 0.0, count)
-            is_wanted = where(is_again & (_rank(second.trial) == np.inf), 0.0, 1.0)
 
         def whole(u: Sequence[Any]) -> list[Any]:
             found = dict(zip([*listed, *free], [*picked, *u], strict=True))
             return [found[j] for j in range(m)]
 
-        found, second = _refined(
-            node, form, free, lambda u: objective(whole(u)), worst, own, sign, points, is_wanted
+        given: tuple[Any, ...] = count, own
+        if form.looks_twice:
+            has_dip = where(_rank(second.trial) < np.inf, 1.0, 0.0)
+            given = chosen(
+                k > row * looks, (0.0, (second.inputs, second.reach), has_dip), (*given, 1.0)
+            )
+        found, second, _ = _Search(node, form, free, lambda u: objective(whole(u)), worst, sign)(
+            *given
         )
         is_better = _is_better(found.trial, best.trial, sign) | (k == 0)
         return chosen(is_better, found._replace(inputs=whole(found.inputs)), best), second

@@ -307,6 +307,57 @@ def test_a_game_in_periods():
     assert_right(bm.solve(problem, 101), X, gain * X[0] ** 2, 1e-4)
 
 
+@pytest.mark.slow
+def test_a_game_under_shocks():
+    problem = replace(
+        STAGED,
+        disturbances=bm.Box({"d": (-2, 2)}),
+        shocks=bm.Shocks([-0.1, 0.1]),
+        transition=lambda x, u, d, w: x + u + d + w,
+        cost=lambda x, u, d: squares(x, u) - 5 * d @ d,
+    )
+    gain = 1.0
+    for _ in range(200):
+        gain = 1 + 1 / (1 / (0.9 * gain) + 1 - 1 / 5)
+    assert_right(bm.solve(problem, 101), X, gain * (X[0] ** 2 + 0.09), 1e-4)
+
+
+def test_the_mean_count_of_tries_to_reach_a_target():
+    problem = bm.Problem(
+        states={"x": (-1, 6)},
+        controls=bm.Finite("tries", [0, 1]),
+        transition=lambda x, u, w: x - u * w,
+        shocks=bm.Shocks([0, 1]),
+        target=lambda x: x[0],
+    )
+    assert_right(bm.solve(problem), np.array([[0.5, 1.5, 2.5]]), np.array([2, 4, 6]), 1e-5)
+
+
+def test_a_terminal_set_is_met_under_every_shock():
+    problem = replace(
+        STAGED,
+        shocks=bm.Shocks([-0.1, 0.1]),
+        transition=lambda x, u, w: x + u + w,
+        terminal_set=lambda x: abs(x[0] - 1) - 0.15,
+        horizon=1,
+    )
+    solution = bm.solve(problem)
+    assert solution.control([0.0]) == pytest.approx(0.95, abs=1e-3)
+    assert {run.status for run in solution.simulate(np.zeros((1, 20)), seed=0)} == {"finished"}
+
+
+@pytest.mark.parametrize("method", ["policy", "semi-lagrangian"])
+def test_in_continuous_time_a_discrete_state_keeps_its_value(method):
+    problem = bm.Problem(
+        **LINE | {"states": {"x": (-2, 2), "gain": bm.Discrete([1, 2])}},
+        dynamics=lambda x, u: [x[1] * u[0], 0],
+        cost=lambda x, u: x[0] ** 2 + u @ u,
+    )
+    solution = bm.solve(problem, method=method)
+    assert_right(solution, np.array([[1.0, 1.0], [1, 2]]), np.array([1, 0.5]))
+    assert (solution.simulate([1, 2], 3).states[1] == 2).all() and solution.plot().axes
+
+
 def test_a_state_that_wants_to_leave_the_window_is_not_trusted():
     problem = replace(STAGED, transition=lambda x, u: 3 * x + u)
     solution = bm.solve(problem, 201)

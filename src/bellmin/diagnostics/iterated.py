@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin.diagnostics.closed_loop import can_tell, discrepancy
+from bellmin.diagnostics.corners import at_corners
 from bellmin.diagnostics.edges import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantile
 from bellmin.diagnostics.jumps import beside_jumps
@@ -54,6 +55,7 @@ class _Carried(NamedTuple):
     controls: Array
     edges: dict[int, EdgeEffects]
     truncation: Array | float
+    corners: Array | float
 
 
 class _Run(NamedTuple):
@@ -101,6 +103,15 @@ def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) ->
     return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
 
 
+def _corners(outcome: Outcome, transport: Transport) -> Array | float:
+    operator, values = outcome.operator_at(0), outcome.values[0]
+    if len(outcome.times) > 1 or (costs := at_corners(operator, values)) is None:
+        return 0.0
+    transport.follow(operator, values, 0.0)
+    costs *= transport.chain.inverse > 0
+    return np.abs(transport.solve(costs, _ROUGHLY), dtype=np.float32)
+
+
 def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -> _Carried:
     transport, controls = _followed(outcome, task.team)
     is_clear = WINDOW not in outcome.grid.edges or (
@@ -109,9 +120,9 @@ def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -
     if is_large := outcome.grid.total >= _ROOMY and not is_clear:
         del controls  # The edges' linear solves are the peak of a solve's memory.
     edges = {} if is_clear else edge_effects(outcome, transport, moments)
-    truncation = _truncation(task, outcome, law, transport)
+    parts = _truncation(task, outcome, law, transport), _corners(outcome, transport)
     del transport
-    return _Carried(_followed(outcome, task.team)[1] if is_large else controls, edges, truncation)
+    return _Carried(_followed(outcome, task.team)[1] if is_large else controls, edges, *parts)
 
 
 def _median(grid: Grid, size: Array | float) -> float:
@@ -168,7 +179,7 @@ def _by_edges(
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
     (*coarser, fine), team = outcomes, task.team
     grid, moments, last = fine.grid, moments_of(fine), coarser[-1] if coarser else None
-    controls, edges, truncation = _carried_along(task, fine, law, moments)
+    controls, edges, truncation, corners = _carried_along(task, fine, law, moments)
     both = (last, freed) if last and (freed := with_other_edges(task, last, again)) else ()
 
     def compared(others: Mapping[str, Outcome | Moved], j: int) -> dict[str, Difference]:
@@ -198,6 +209,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         if run is None:
             yield from (("backing" if only_backs_up else name, size) for name, size in parts)
             yield "truncation", truncation
+            yield "grazing", corners
         else:
             yield from _lowered(chain(parts, [("truncation", truncation)]), grid, run.kept)
             yield from parts_from_grids(grid, values, found, Convergence(0.0, order), team)

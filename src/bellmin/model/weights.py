@@ -22,8 +22,8 @@ WEIGHTS = {
     "measured": 1.0,
     # What it would cost to hold each control of long steps for a step more, summed along a path.
     "holding": 0.23,
-    # A cell's cost, for a marched path that grazes an obstacle, crosses a jump in the medium, or
-    # ends at a corner.
+    # A cell's cost, for a path that ends at a corner, or a marched one that grazes an obstacle or
+    # crosses a jump in the medium.
     "grazing": 0.21,
     # How far a kink has worn down a level stretch of a set's values.
     "plateau": 0.49,

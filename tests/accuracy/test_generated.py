@@ -32,7 +32,7 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
         ("game in time", 42),
         ("ball on a torus", 8),
         ("to a box, iterated", 67),
-        ("dash at order 1", 42),
+        ("no discount", 41),
         ("limit cycle, long steps", 50),
         ("firm", 58),
     ],
@@ -54,7 +54,12 @@ def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(fa
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("periods and time and kink and gear", 46), ("game in time", 38), ("to a box, iterated", 43)],
+    [
+        ("periods and time and kink and gear", 46),
+        ("game in time", 38),
+        ("dash at order 1", 42),
+        ("to a box, iterated", 43),
+    ],
 )
 def test_two_grids_that_agree_by_luck_are_covered(family, seed):
     assert solved(family, seed).covered >= COVERED

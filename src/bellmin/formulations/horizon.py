@@ -18,6 +18,7 @@ import numpy as np
 
 from bellmin.compiler.devices import not_on_gpu, on_host
 from bellmin.formulations.costs import (
+    Least,
     cheapest_costs,
     greatest_running_cost,
     least_of,
@@ -241,10 +242,28 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=tuple(findings),
+        known_error=_missed_at_the_end(task, grid, terminal) * (final and goal is None),
         has_thin_layer=bool(goal or np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
         snapshots=snapshots.operator_and_obstacle if task.functions.is_timed else None,
     )
     return goal.within_reach(outcome, state.missed) if goal else outcome
+
+
+def _least_at_the_end(task: Task, grid: Grid, terminal: Array) -> Least:
+    paid = task.functions.terminal_cost.when(task.problem.horizon)
+    return least_of(grid, terminal, lambda x: paid(x)[0])
+
+
+def _missed_at_the_end(task: Task, grid: Grid, terminal: Array) -> float:
+    """What order 1 adds where the terminal cost is least at a corner between the nodes.
+
+    Its runs end on the nearest node, which a coarser grid may have too.
+    """
+    if task.options.order > 1 or task.functions.is_random:
+        return 0.0
+    least, horizon = _least_at_the_end(task, grid, terminal), task.problem.horizon or 0.0
+    missed = (least.at_node - least.value) * (not least.is_smooth)
+    return missed * math.exp(-task.problem.discount * horizon)
 
 
 def _fits(state: HorizonState, count: int, risks: Array, varies: bool, risk: Array) -> bool:
@@ -281,10 +300,7 @@ def bounds_from(
 ) -> Bounds:
     """`running` is the range of the running cost, and `paid` that of ending the run early."""
     discount, (least_paid, most_paid) = task.problem.discount, paid
-    lowest = least_of(
-        grid, terminal, lambda x: task.functions.terminal_cost.when(task.problem.horizon)(x)[0]
-    ).value
-    ending = lowest, grid.finite_range(terminal)[1]
+    ending = _least_at_the_end(task, grid, terminal).value, grid.finite_range(terminal)[1]
 
     @functools.lru_cache(maxsize=1)
     def bounds(left: float) -> tuple[float, float]:

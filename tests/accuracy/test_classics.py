@@ -48,20 +48,26 @@ def test_grids_that_agree_by_luck_are_covered(name, nodes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "nodes"), [("American put", 328), pytest.param("soft landing", 178, marks=UNCOVERED)]
-)
+@pytest.mark.parametrize(("name", "nodes"), [("American put", 328), ("soft landing", 178)])
 def test_a_stretch_where_the_grids_agree_is_covered(name, nodes):
     case = CLASSICS[name]
     assert score(case, *case.sample(seeded(name, 1)), nodes).faults(case, by_default=False) == []
 
 
 @pytest.mark.slow
-@UNCOVERED
-@pytest.mark.parametrize(("name", "nodes"), [("fishery", 280), ("soft landing", 94)])
-def test_an_error_that_is_just_over_the_estimate_is_covered(name, nodes):
+@pytest.mark.parametrize(
+    ("name", "nodes", "seed"),
+    [
+        ("fishery", 280, 3),  # The control switches, so the grids' order of 3 is luck.
+        ("fishery", 594, 2),
+        ("soft landing", 94, 3),  # What the target's stand-in saves hides the diffusion.
+        ("soft landing", 123, 2),
+        pytest.param("American put", 82, 4, marks=UNCOVERED),
+    ],
+)
+def test_an_error_that_the_grids_understate_is_covered(name, nodes, seed):
     case = CLASSICS[name]
-    assert score(case, *case.sample(seeded(name, 3)), nodes).faults(case, by_default=False) == []
+    assert score(case, *case.sample(seeded(name, seed)), nodes).faults(case, by_default=False) == []
 
 
 def test_long_implicit_steps_of_a_flow_grow_no_waves():

@@ -18,7 +18,7 @@ from bellmin.diagnostics.closed_loop import can_tell, discrepancy
 from bellmin.diagnostics.corners import at_corners
 from bellmin.diagnostics.edges import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantile
-from bellmin.diagnostics.jumps import beside_jumps
+from bellmin.diagnostics.jumps import beside_jumps, has_switch
 from bellmin.diagnostics.moments import moments_of
 from bellmin.diagnostics.reading import fourth_differences
 from bellmin.diagnostics.resting import lost_at_rest
@@ -34,6 +34,7 @@ from bellmin.diagnostics.richardson import (
     scheme_order,
     with_neighbours,
 )
+from bellmin.diagnostics.stand_in import saved_on_entering
 from bellmin.diagnostics.transport import Transport
 from bellmin.diagnostics.undecided import with_undecided
 from bellmin.diagnostics.variants import shifted, with_other_edges
@@ -56,6 +57,7 @@ class _Carried(NamedTuple):
     edges: dict[int, EdgeEffects]
     truncation: Array | float
     corners: Array | float
+    saved: Array | float
 
 
 class _Run(NamedTuple):
@@ -112,6 +114,14 @@ def _corners(outcome: Outcome, transport: Transport) -> Array | float:
     return np.abs(transport.solve(costs, _ROUGHLY), dtype=np.float32)
 
 
+def _saved(outcome: Outcome, transport: Transport) -> Array | float:
+    if len(outcome.times) > 1 or not outcome.stand_in:
+        return 0.0
+    transport.follow(outcome.operator_at(0), outcome.values[0], 0.0)
+    right = saved_on_entering(outcome, transport.chain)
+    return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
+
+
 def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -> _Carried:
     transport, controls = _followed(outcome, task.team)
     is_clear = WINDOW not in outcome.grid.edges or (
@@ -120,7 +130,8 @@ def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -
     if is_large := outcome.grid.total >= _ROOMY and not is_clear:
         del controls  # The edges' linear solves are the peak of a solve's memory.
     edges = {} if is_clear else edge_effects(outcome, transport, moments)
-    parts = _truncation(task, outcome, law, transport), _corners(outcome, transport)
+    truncation = _truncation(task, outcome, law, transport)
+    parts = truncation, _corners(outcome, transport), _saved(outcome, transport)
     del transport
     return _Carried(_followed(outcome, task.team)[1] if is_large else controls, edges, *parts)
 
@@ -179,7 +190,7 @@ def _by_edges(
 def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Estimate:
     (*coarser, fine), team = outcomes, task.team
     grid, moments, last = fine.grid, moments_of(fine), coarser[-1] if coarser else None
-    controls, edges, truncation, corners = _carried_along(task, fine, law, moments)
+    controls, edges, truncation, corners, saved = _carried_along(task, fine, law, moments)
     both = (last, freed) if last and (freed := with_other_edges(task, last, again)) else ()
 
     def compared(others: Mapping[str, Outcome | Moved], j: int) -> dict[str, Difference]:
@@ -194,6 +205,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     lasting += sum(WEIGHTS[name] * size for name, size in by_edges.items())
     usual = dict(zip(("coarser", "coarsest"), coarser[::-1], strict=False))
     found, order = compared(usual, 0), scheme_order(task, fine)
+    order = 2.0 if order > 2 and has_switch(grid, controls) else order
     convergence = convergence_of(found, order)
     is_plain = convergence is not None and _is_plain(task, fine)
     run = _by_closed_loop(task, fine, law, found["coarser"], truncation) if is_plain else None
@@ -210,6 +222,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
             yield from (("backing" if only_backs_up else name, size) for name, size in parts)
             yield "truncation", truncation
             yield "grazing", corners
+            yield "measured", saved
         else:
             yield from _lowered(chain(parts, [("truncation", truncation)]), grid, run.kept)
             yield from parts_from_grids(grid, values, found, Convergence(0.0, order), team)

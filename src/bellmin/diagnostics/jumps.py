@@ -1,4 +1,4 @@
-"""Where the dynamics or the cost jump between two nodes.
+"""Where the dynamics, the cost or the best control jump between two nodes.
 
 No slope shows where in its cell a jump lies, and a path that crosses it loses a share of the kink
 that it makes in the value.
@@ -6,6 +6,7 @@ that it makes in the value.
 
 import numpy as np
 
+from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.tolerances import NEGLIGIBLE, SUDDEN
 from bellmin.scheme.operator import Operator
@@ -29,3 +30,16 @@ def beside_jumps(operator: Operator) -> Array | None:
                 found.swapaxes(0, axis)[1:-2] |= sudden
                 found.swapaxes(0, axis)[2:-1] |= sudden
     return found.ravel() if found.any() else None
+
+
+def has_switch(grid: Grid, controls: Array) -> bool:
+    """Whether some control crosses half of its range within a cell, as a bang-bang one does.
+
+    The value's curvature jumps there, so no scheme is of an order above 2.
+    """
+    for control in controls:
+        grid.exchange(control)
+        lowest, highest = grid.finite_range(control)
+        if highest > lowest and grid.count(2 * grid.variation(control) >= highest - lowest):
+            return True
+    return False

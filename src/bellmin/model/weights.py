@@ -18,7 +18,8 @@ WEIGHTS = {
     # In place of the first three, where that residual is all of the error and they only back it up.
     "backing": 0.69,
     # What is measured directly: how far the value is from what the closed loop pays, or from what
-    # its long steps truly do; and the change that another boundary condition makes.
+    # its long steps truly do; the change that another boundary condition makes; and what a ball
+    # saves by standing in for a point.
     "measured": 1.0,
     # What it would cost to hold each control of long steps for a step more, summed along a path.
     "holding": 0.23,

@@ -28,7 +28,9 @@ CLOSED_FORMS = {
     "two masses": regulators.two_masses(),
     "circling": regulators.circling(),
     "sliding": regulators.sliding(),
-    "double integrator": least_time.double_integrator(),
+    "double integrator": _vague(
+        least_time.double_integrator(), "its stand-in and its diffusion cancel, but both count"
+    ),
     "oscillator": least_time.oscillator(),
     "Zermelo": _vague(least_time.zermelo(), _FAR_WORSE),
     "brachistochrone": _vague(least_time.brachistochrone(), "it is about ten times the error"),

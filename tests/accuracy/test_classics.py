@@ -70,6 +70,13 @@ def test_an_error_that_the_grids_understate_is_covered(name, nodes, seed):
     assert score(case, *case.sample(seeded(name, seed)), nodes).faults(case, by_default=False) == []
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(reason="it is 2.3% off at these states", raises=AssertionError, strict=True)
+def test_the_car_is_right_to_two_percent():
+    case = CLASSICS["car to a pose"]
+    assert score(case, *case.sample(seeded("car to a pose", 2))).off <= case.within
+
+
 def test_long_implicit_steps_of_a_flow_grow_no_waves():
     """What the steep start leaves is of order 1, and is smooth."""
     case, x = CLASSICS["liquidation"], np.linspace(6e5, 1e6, 200)[None]
@@ -79,7 +86,9 @@ def test_long_implicit_steps_of_a_flow_grow_no_waves():
 
 @pytest.mark.slow
 @IS_VAGUE
-@pytest.mark.parametrize("name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier"])
+@pytest.mark.parametrize(
+    "name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier", "double integrator"]
+)
 def test_the_default_estimate_is_sharp(name):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))

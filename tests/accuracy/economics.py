@@ -5,8 +5,10 @@ import math
 
 import numpy as np
 from accuracy.case import Case
+from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import fsolve
+from scipy.special import ndtr
 from upwind import households
 
 import bellmin as bm
@@ -51,22 +53,46 @@ def capped_spending():
     return Case(problem, lambda x: 1.6 * math.sqrt(x[0]), [(0, 4)], 1e-3, focus={"x": 0})
 
 
-def binomial_put(spot, steps=1000):
-    """A tree whose last step is Black and Scholes's, extrapolated (Broadie and Detemple)."""
-    from scipy.special import ndtr
+_ROOTS, _SHARES = np.polynomial.legendre.leggauss(200)
 
-    def tree(n):
-        dt, spread = 1 / n, 0.2 / math.sqrt(n)
-        up = (math.exp(0.06 * dt) - math.exp(-spread)) / (2 * math.sinh(spread))
-        s = spot * np.exp(spread * np.arange(1 - n, n, 2))
-        d = (np.log(s / 40) + 0.04 * dt) / spread
-        value = np.maximum(40 * math.exp(-0.06 * dt) * ndtr(-d) - s * ndtr(-d - spread), 40 - s)
-        for _ in range(n - 1):
-            s = s[1:] * math.exp(-spread)
-            value = np.maximum(math.exp(-0.06 * dt) * (value[:-1] + up * np.diff(value)), 40 - s)
-        return value[0]
 
-    return 2 * tree(steps) - tree(steps // 2)
+def _exercised(spot, left, level):
+    """The chance of a price below `level` after the time `left`; and with it as numeraire."""
+    d = (np.log(spot / level) + 0.04 * left) / (0.2 * np.sqrt(left))
+    return ndtr(-d), ndtr(-d - 0.2 * np.sqrt(left))
+
+
+def _premium(spot, left, border):
+    """The interest on the strike, for as long as the price is below the border."""
+    angles = np.pi / 4 * (_ROOTS + 1)  # They crowd the points at both of the square roots.
+    wait, width = left * np.sin(angles) ** 2, left * np.sin(2 * angles) * np.pi / 4 * _SHARES
+    chance = _exercised(spot, wait, border(left - wait))[0]
+    return (0.06 * 40 * np.exp(-0.06 * wait) * chance * width).sum(axis=-1, keepdims=True)
+
+
+@functools.cache
+def _border():
+    """The price at which to exercise, by the time left: there the put is worth its payoff."""
+    roots = np.sin(np.linspace(0, np.pi / 2, 61)) ** 2
+    left, levels = roots[1:, None] ** 2, np.full((60, 1), 40.0)
+    for _ in range(200):
+        squares = CubicSpline(roots, np.log(np.append(40, levels) / 40) ** 2)
+        border = lambda t, f=squares: 40 * np.exp(-np.sqrt(np.abs(f(np.sqrt(t)))))  # noqa: E731
+        chance, own = _exercised(levels, left, 40)
+        kept = 40 * (1 - np.exp(-0.06 * left) * chance) - _premium(levels, left, border)
+        levels = kept / (1 - own)
+    return border
+
+
+def put_value(spot):
+    """The European put plus the premium for early exercise (Kim).
+
+    A binomial tree will not do, since a thousand steps are still 6e-4 off beside the border.
+    """
+    if spot <= _border()(1.0):
+        return 40 - spot
+    chance, own = _exercised(spot, 1.0, 40)
+    return 40 * math.exp(-0.06) * chance - spot * own + _premium(spot, 1.0, _border()).item()
 
 
 def american_put():
@@ -82,7 +108,7 @@ def american_put():
     )
     return Case(
         problem,
-        lambda x: binomial_put(x[0]),
+        lambda x: put_value(x[0]),
         [(25, 60)],
         1e-3,
         doubt=5e-5,

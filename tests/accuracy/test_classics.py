@@ -63,6 +63,7 @@ def test_a_stretch_where_the_grids_agree_is_covered(name, nodes):
         ("soft landing", 94, 3),  # What the target's stand-in saves hides the diffusion.
         ("soft landing", 123, 2),
         pytest.param("American put", 82, 4, marks=UNCOVERED),
+        pytest.param("American put", 96, 5, marks=UNCOVERED),
     ],
 )
 def test_an_error_that_the_grids_understate_is_covered(name, nodes, seed):

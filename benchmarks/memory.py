@@ -143,7 +143,7 @@ KINDS: dict[str, tuple[Any, float, dict[str, Any]]] = {
 
 def measure(name: str) -> dict[str, float]:
     problem, millions, options = KINDS[name]
-    d = sum(axis.edge != "discrete" for axis in problem.states.values())
+    d = sum(axis.edge != "markov" for axis in problem.states.values())
     nodes, predictions = sized(round((millions * 1e6) ** (1 / d)) // 2 * 2 + 1), [None]
     bm.solve(problem, min(round(2e4 ** (1 / d)) // 2 * 2 + 1, 401), **options)  # loads every kernel
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far

@@ -29,7 +29,7 @@ def scatter(solution, count=2000, share=1.0):
     unit = np.random.default_rng(0).uniform(-1, 1, (len(lo), count))
     states = (lo + hi) / 2 + share * unit * (hi - lo) / 2
     for row, axis in zip(states, solution.problem.states.values(), strict=True):
-        if axis.edge == "discrete":
+        if not axis.has_range:
             row[:] = np.resize(axis.values, count)
     return states
 

@@ -96,7 +96,7 @@ def points(problem):
     x = lo + (hi - lo) * np.random.default_rng(0).uniform(-0.02, 1.02, (len(lo), 200))
     pairs = zip(problem.states.values(), x, strict=True)
     return np.array(
-        [axis.value_at(part) if axis.edge == "discrete" else part for axis, part in pairs]
+        [axis.value_at(part) if axis.edge == "markov" else part for axis, part in pairs]
     )
 
 

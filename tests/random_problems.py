@@ -292,7 +292,7 @@ class Units:
         for i, (stretch, axis) in enumerate(
             zip(self.stretch, problem.states.values(), strict=True)
         ):
-            if stretch < 0 and axis.edge != "discrete":
+            if stretch < 0 and axis.edge != "markov":
                 values = np.roll(np.flip(values, i), int(axis.edge == "periodic"), i)
         added = self.added and self.added / problem.discount
         return (values.transpose(np.argsort(self.order)) - added) / self.cost

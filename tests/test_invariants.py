@@ -171,7 +171,7 @@ def test_what_the_passes_leave_is_within_the_error(kind, seed):
 @each_problem("harm")
 def test_order_2_does_no_harm(kind, seed):
     drawn, first, second = random_problem(kind, seed), solved(kind, seed, 1), solved(kind, seed)
-    ranged = [axis.edge != "discrete" for axis in drawn.problem.states.values()]
+    ranged = [axis.edge != "markov" for axis in drawn.problem.states.values()]
     times = {1: 10, 2: 4, 3: 3}[sum(ranged)]
     finer = np.where(ranged, times * np.array(drawn.nodes) + 1, drawn.nodes)
     truth = bm.solve(drawn.problem, finer).value(mesh(first))

@@ -110,7 +110,7 @@ def generated(family, seed, count=400):
     (make, dimensions, options), rng = FAMILIES[family], seeded(family, seed)
     exact = make(rng, dimensions[seed % len(dimensions)])
     axes = exact.problem.states.values()
-    ranged = [name for name, axis in exact.problem.states.items() if axis.edge != "discrete"]
+    ranged = [name for name, axis in exact.problem.states.items() if axis.has_range]
     nodes = int(np.exp(rng.uniform(*np.log(NODES[len(ranged)]))))
     is_dear = (
         len(axes) > 2 or (len(axes) == 2 and exact.problem.horizon) or "value" in options.values()

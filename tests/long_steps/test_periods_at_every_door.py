@@ -45,7 +45,7 @@ each_problem = pytest.mark.parametrize(
 
 
 def solved(name, **options):
-    ranged = [key for key, axis in PROBLEMS[name].states.items() if axis.edge != "discrete"]
+    ranged = [key for key, axis in PROBLEMS[name].states.items() if axis.has_range]
     return bm.solve(PROBLEMS[name], dict.fromkeys(ranged, 81), **options)
 
 

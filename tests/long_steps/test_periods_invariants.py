@@ -26,7 +26,7 @@ each_problem = pytest.mark.parametrize(
 
 
 def solve(problem, **options):
-    ranged = [name for name, axis in problem.states.items() if axis.edge != "discrete"]
+    ranged = [name for name, axis in problem.states.items() if axis.has_range]
     return bm.solve(problem, dict.fromkeys(ranged, {1: 91, 2: 31}[len(ranged)]), **options)
 
 

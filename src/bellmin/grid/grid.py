@@ -32,6 +32,7 @@ _THREADED_FROM = 5_000_000
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
 WINDOW, PERIODIC, WALLS, DISCRETE = range(4)
 _EDGES = {"window": WINDOW, "periodic": PERIODIC, "walls": WALLS, "discrete": DISCRETE}
+_EDGES["markov"] = DISCRETE
 
 
 class Grid:
@@ -347,4 +348,4 @@ def index_along(geometry: Array, axis: int, node: int) -> int:
 def with_discrete(states: Mapping[str, Axis], nodes: Iterable[int]) -> tuple[int, ...]:
     """The same counts of nodes, except that a Markov state has one for each of its values."""
     pairs = zip(states.values(), nodes, strict=True)
-    return tuple(int(axis.hi + 1 if axis.edge == "discrete" else count) for axis, count in pairs)
+    return tuple(int(count if axis.has_range else axis.hi + 1) for axis, count in pairs)

@@ -26,7 +26,7 @@ SHARED_FROM = 20_000  # A grid of fewer nodes is solved sooner whole, on every r
 
 def _halved(count: int, axis: Axis) -> int:
     """About half the nodes, and where that changes the spacing little, one in the middle."""
-    if axis.edge == "discrete":
+    if not axis.has_range:
         return count
     half = (count + 1) // 2 if count >= _FEWEST_HALVED else count
     return half + (half >= _CENTRED_FROM and half % 2 == (axis.edge == "periodic"))

@@ -36,6 +36,7 @@ class Axis:
     lo: float
     hi: float
     edge: ClassVar[str] = "window"
+    has_range: ClassVar[bool] = True
 
     def __iter__(self) -> Any:
         return iter((self.lo, self.hi))
@@ -75,6 +76,7 @@ class Discrete(Axis):
 
     values: tuple[float, ...]
     edge: ClassVar[str] = "discrete"
+    has_range: ClassVar[bool] = False
 
     def __init__(self, values: Any) -> None:
         listed = finite_array(values, f"The values of a {self.kind} state")
@@ -133,6 +135,7 @@ class Markov(Discrete):
 
     rates: Matrix | None  # with a diagonal of 0
     probabilities: Matrix | None
+    edge: ClassVar[str] = "markov"
 
     def __init__(self, values: Any, rates: Any = None, probabilities: Any = None) -> None:
         super().__init__(values)
@@ -215,18 +218,12 @@ def markov_axes(states: Mapping[str, Axis]) -> dict[int, Markov]:
 
 def axis_entry(name: str, axis: Axis) -> list[Any]:
     """Plain data, from which `stored_axis` builds it again."""
+    more: list[Any] = [axis.values] if isinstance(axis, Discrete) else []
     if isinstance(axis, Markov):
-        chances = [axis.probabilities] if axis.probabilities else []
-        return [name, "markov", axis.lo, axis.hi, axis.values, axis.rates, *chances]
-    return [
-        name,
-        axis.edge,
-        axis.lo,
-        axis.hi,
-        *([axis.values] if isinstance(axis, Discrete) else []),
-    ]
+        more += [axis.rates] if axis.rates else [None, axis.probabilities]
+    return [name, axis.edge, axis.lo, axis.hi, *more]
 
 
 def stored_axis(edge: str, lo: float, hi: float, *more: Any) -> Axis:
-    listed: dict[str, Any] = {"markov": Markov, "discrete": Discrete}
+    listed: dict[str, Any] = {kind.edge: kind for kind in (Markov, Discrete)}
     return listed[edge](*more) if edge in listed else AXIS_KINDS[edge](lo, hi)

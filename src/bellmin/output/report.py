@@ -164,7 +164,7 @@ def _control_lines(controls: ControlSet, role: str) -> list[tuple[str, str]]:
 def _statement(law: Law) -> list[tuple[str, str]]:
     outline = law.outline
     lines = [
-        ("state", f"{n} {'is' if a.edge == 'discrete' else 'from'} {a.in_words} ({a.kind.lower()})")
+        ("state", f"{n} {'from' if a.has_range else 'is'} {a.in_words} ({a.edge})")
         for n, a in outline.states.items()
     ]
     stated = outline.controls if outline.stated_controls is None else outline.stated_controls

@@ -85,6 +85,6 @@ def on_the_rest(outcome: Outcome) -> dict[str, Focus]:
             return {
                 name: Focus(float(x), _MILD)
                 for name, x in zip(outcome.grid.names, point, strict=True)
-                if outcome.grid.states[name].edge != "discrete"
+                if outcome.grid.states[name].has_range
             }
     return {}

@@ -22,7 +22,7 @@ _STILL_RESOLVED = 1.5  # A cell may hold so many of a map's details.
 def _needed(functions: FunctionSet) -> Array:
     """Cells along each axis."""
     states = functions.problem.states.values()
-    lengths = [(axis.hi - axis.lo) * (axis.edge != "discrete") for axis in states]
+    lengths = [(axis.hi - axis.lo) * axis.has_range for axis in states]
     return np.ceil(lengths / finest_details(functions) - 1e-6).clip(0, 1e9)
 
 

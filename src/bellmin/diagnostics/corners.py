@@ -21,9 +21,8 @@ def at_corners(operator: Operator, values: Array) -> Array | None:
     bend, is_beside = np.zeros(grid.size), np.zeros(grid.size, bool)
     for axis in range(grid.dimension if grid.dimension > 1 else 0):
         ahead, behind = (grid.shifted(level, axis, by) for by in (1, -1))
-        is_inner = (ahead != level) & (
-            behind != level
-        )  # Past an edge, a node is its own neighbour.
+        # Past an edge, a node is its own neighbour.
+        is_inner = (ahead != level) & (behind != level)
         bend = np.maximum(bend, np.abs(ahead - 2 * level + behind) * is_inner)
         is_beside |= (np.minimum(ahead, behind) <= 0) & (level > 0)
     is_corner = is_beside & (bend > _SHARP * grid.variation(level)) & (values < np.inf)

@@ -82,6 +82,10 @@ def _is_plain(task: Task, outcome: Outcome) -> bool:
     return not (has_geometry or task.terms or task.problem.horizon)
 
 
+def _summed(transport: Transport, right: Array) -> Array:
+    return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
+
+
 def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) -> Array | float:
     """The residual at WENO5's slopes, whose signs are not trusted to cancel along a path.
 
@@ -102,24 +106,21 @@ def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) ->
         right += rough / 8 * (jumps & (transport.chain.inverse > 0))
     nodes, rates = lost_at_rest(task, law, transport.chain.inverse)
     right[nodes] += rates * transport.chain.inverse[nodes]
-    return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
+    return _summed(transport, right)
 
 
-def _corners(outcome: Outcome, transport: Transport) -> Array | float:
+def _on_arrival(outcome: Outcome, transport: Transport) -> tuple[Array | float, Array | float]:
+    """What a target's corners cost the paths that end there, and what a stand-in saves them."""
+    if len(outcome.times) > 1:
+        return 0.0, 0.0
     operator, values = outcome.operator_at(0), outcome.values[0]
-    if len(outcome.times) > 1 or (costs := at_corners(operator, values)) is None:
-        return 0.0
-    transport.follow(operator, values, 0.0)
-    costs *= transport.chain.inverse > 0
-    return np.abs(transport.solve(costs, _ROUGHLY), dtype=np.float32)
-
-
-def _saved(outcome: Outcome, transport: Transport) -> Array | float:
-    if len(outcome.times) > 1 or not outcome.stand_in:
-        return 0.0
-    transport.follow(outcome.operator_at(0), outcome.values[0], 0.0)
-    right = saved_on_entering(outcome, transport.chain)
-    return np.abs(transport.solve(right, _ROUGHLY), dtype=np.float32)
+    costs = at_corners(operator, values)
+    if costs is not None or outcome.stand_in:
+        transport.follow(operator, values, 0.0)
+    chain = transport.chain
+    corners = 0.0 if costs is None else _summed(transport, costs * (chain.inverse > 0))
+    saved = _summed(transport, saved_on_entering(outcome, chain)) if outcome.stand_in else 0.0
+    return corners, saved
 
 
 def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -> _Carried:
@@ -131,7 +132,7 @@ def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -
         del controls  # The edges' linear solves are the peak of a solve's memory.
     edges = {} if is_clear else edge_effects(outcome, transport, moments)
     truncation = _truncation(task, outcome, law, transport)
-    parts = truncation, _corners(outcome, transport), _saved(outcome, transport)
+    parts = truncation, *_on_arrival(outcome, transport)
     del transport
     return _Carried(_followed(outcome, task.team)[1] if is_large else controls, edges, *parts)
 

@@ -154,7 +154,7 @@ class Plant:
 
     def shocks(self, draws: Array | None) -> Array:
         """Those that a step's draws stand for, as columns; with no chance, the usual ones."""
-        for term, rows in self.terms if draws is not None else ():
+        for term, rows in self.terms:
             if isinstance(term, ShockDraws) and draws is not None:
                 return term.values(draws[rows])
         return self._usual_shocks[:, None]

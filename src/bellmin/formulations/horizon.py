@@ -242,7 +242,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         obstacle=placed.within_obstacle,
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=tuple(findings),
-        known_error=_missed_at_the_end(task, grid, terminal) * (final and goal is None),
+        known_error=_missed_at_the_end(task, grid, terminal) if final and goal is None else 0.0,
         has_thin_layer=bool(goal or np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
         snapshots=snapshots.operator_and_obstacle if task.functions.is_timed else None,
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from accuracy.classics import CLASSICS, CLOSED_FORMS, ECONOMICS
 from accuracy.scoring import score
-from grids import IS_VAGUE, UNCOVERED, VagueError, assert_sharp, drawn, seeded
+from grids import IS_VAGUE, VagueError, assert_sharp, drawn, seeded
 
 import bellmin as bm
 
@@ -20,7 +20,7 @@ def test_no_answer_is_silently_wrong(name):
     assert found.faults(case, by_default=False) == [], found
 
 
-@pytest.mark.parametrize("name", [*BY_DEFAULT, pytest.param("brachistochrone", marks=IS_VAGUE)])
+@pytest.mark.parametrize("name", [*BY_DEFAULT, "brachistochrone"])
 def test_the_default_answer_is_right_and_says_so(name):
     case = CLOSED_FORMS[name]
     found = score(case, *case.sample(seeded(name)))
@@ -62,8 +62,8 @@ def test_a_stretch_where_the_grids_agree_is_covered(name, nodes):
         ("fishery", 594, 2),
         ("soft landing", 94, 3),  # What the target's stand-in saves hides the diffusion.
         ("soft landing", 123, 2),
-        pytest.param("American put", 82, 4, marks=UNCOVERED),
-        pytest.param("American put", 96, 5, marks=UNCOVERED),
+        ("American put", 82, 4),  # The border's place in its cell hides the diffusion's error.
+        ("American put", 96, 5),
     ],
 )
 def test_an_error_that_the_grids_understate_is_covered(name, nodes, seed):
@@ -72,7 +72,7 @@ def test_an_error_that_the_grids_understate_is_covered(name, nodes, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="it is 2.3% off at these states", raises=AssertionError, strict=True)
+@pytest.mark.xfail(reason="it is 2.1% off at these states", raises=AssertionError, strict=True)
 def test_the_car_is_right_to_two_percent():
     case = CLASSICS["car to a pose"]
     assert score(case, *case.sample(seeded("car to a pose", 2))).off <= case.within
@@ -87,9 +87,7 @@ def test_long_implicit_steps_of_a_flow_grow_no_waves():
 
 @pytest.mark.slow
 @IS_VAGUE
-@pytest.mark.parametrize(
-    "name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier", "double integrator"]
-)
+@pytest.mark.parametrize("name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier"])
 def test_the_default_estimate_is_sharp(name):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))

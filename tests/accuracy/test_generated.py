@@ -28,13 +28,9 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        ("noisy game", 26),
         ("game in time", 42),
         ("ball on a torus", 8),
         ("to a box, iterated", 67),
-        ("no discount", 41),
-        ("limit cycle, long steps", 50),
-        ("firm", 58),
     ],
 )
 def test_the_problems_that_a_survey_has_missed_are_covered(family, seed):
@@ -63,6 +59,33 @@ def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(fa
 )
 def test_two_grids_that_agree_by_luck_are_covered(family, seed):
     assert solved(family, seed).covered >= COVERED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("noisy game", 26),  # The true curvature's slope hides an edge's boundary layer.
+        ("noisy game", 74),
+        ("firm", 58),  # Only the noise's own residual shows the border of stopping.
+        ("limit cycle, long steps", 50),  # The paths gather between the nodes.
+        ("limit cycle, long steps", 73),
+    ],
+)
+def test_an_error_that_the_nodes_hide_is_covered(family, seed):
+    assert solved(family, seed).covered >= COVERED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [41, 75])
+def test_a_state_that_is_dear_to_halt_is_not_taken_for_a_free_rest(seed):
+    exact, _ = generated("no discount", seed)
+    with pytest.warns(bm.AccuracyWarning, match="between nodes"):
+        solution = bm.solve(exact.problem, **exact.options)
+    truth = exact.value(np.array(np.meshgrid(*solution.axes, indexing="ij")))
+    is_near = truth < np.quantile(truth, 0.1)
+    assert solution.values[is_near] == pytest.approx(truth[is_near], rel=0.1, abs=0.02)
+    assert solved("no discount", seed).covered >= COVERED
 
 
 @pytest.mark.slow

@@ -36,8 +36,9 @@ _LONGEST_PATH = 40  # The sum is taken over so many crossings of the grid.
 
 
 def can_tell(task: Task, outcome: Outcome) -> bool:
-    """Of a problem with no geometry, by which the closed loop would be misled as the value is."""
-    return outcome.record.settled and not any(f.is_looped for f in task.functions.untraced())
+    """Of a problem with no chance, and no geometry that would mislead the closed loop too."""
+    is_slow = any(f.is_looped for f in task.functions.untraced())
+    return outcome.record.settled and not (task.terms or is_slow)
 
 
 def _segments(law: Law, plant: Plant, x: Array, flow: Array, steps: int, slowest: float) -> Array:

@@ -27,6 +27,7 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 24  # The effects are carried through time in so
 _SPANNED = 6  # Between those, each spans so many of the solve's own.
 # This is a share of the largest entry, which is at an edge. The trusted nodes' are far less.
 _TOLERANCE = 1e-5
+_LAYER = 3.0  # An edge's boundary layer is over after so many e-folds.
 _ROUGHLY = 1e-3  # for a chance that is only compared with a threshold
 
 
@@ -75,23 +76,32 @@ def _diffusion_left_out(
     Since it does, the curvature rises from 0 to its true size as 1 - exp(-k s) at the distance s,
     where sigma^2 k^2 / 2 = inward k + fading. That is undone, unless the flow leaves; the edge's
     value is then given, and the curvature is free. `inward` is the flow on the face.
+
+    The true curvature's own slope may cancel that rise. So it is also read further in, up to where
+    the rise is over, and the greatest counts.
     """
     assert operator.terms.noise is not None
     grid, sigmas, covariance = operator.grid, operator.terms.noise.rows(), operator.terms.covariance
-    planes = [k if side else -1 - k for k in range(3)]
-    (edge, inner, next_), x = (
+    planes = [k if side else -1 - k for k in range(2)]
+    (edge, inner), x = (
         (values.reshape(grid.shape).take(k, axis) for k in planes),
         grid.axes[axis][planes],
     )
     on_face = [np.broadcast_to(each, grid.shape).take(planes[0], axis) for each in sigmas]
-    (near, far), variance = np.abs(np.diff(x)), on_face[axis] ** 2
+    near, variance = abs(x[1] - x[0]), on_face[axis] ** 2
     with np.errstate(invalid="ignore", divide="ignore"):
         slope = (inner - edge) / near
         k = (inward + np.sqrt(inward**2 + 2 * variance * fading)) / variance
         k = np.where(inward < 0, np.inf, np.fmax(k, 1 / (grid.upper - grid.lower)[axis]))
-        found = (
-            variance * np.abs((next_ - inner) / far - slope) / (near + far) / -np.expm1(-k * near)
-        )
+        found = np.zeros(edge.shape)
+        for depth in (2**n for n in range(((grid.shape[axis] - 2) // 2).bit_length() or 1)):
+            there = [j if side else -1 - j for j in range(depth - 1, depth + 2)]
+            a, b, c = (values.reshape(grid.shape).take(j, axis) for j in there)
+            y = np.abs(grid.local_axes[axis][there] - x[0])
+            bend = ((c - b) / (y[2] - y[1]) - (b - a) / (y[1] - y[0])) / (y[2] - y[0])
+            own = variance * np.abs(bend) / -np.expm1(-k * y[1])
+            counts = (own < np.inf) & ((k * y[1] <= _LAYER) | (depth == 1))
+            found = np.maximum(found, np.where(counts, own, 0.0))
         for i, j in covariance.entries if covariance else ():
             if i != j and axis in (i, j):
                 other = i + j - axis

@@ -16,6 +16,7 @@ import numpy as np
 
 from bellmin.diagnostics.closed_loop import can_tell, discrepancy
 from bellmin.diagnostics.corners import at_corners
+from bellmin.diagnostics.diffusion import is_measurable, lost_in_diffusion
 from bellmin.diagnostics.edges import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantile
 from bellmin.diagnostics.jumps import beside_jumps, has_switch
@@ -75,11 +76,16 @@ def _followed(outcome: Outcome, team: Team) -> tuple[Transport, Array]:
 
 
 def _is_plain(task: Task, outcome: Outcome) -> bool:
-    """Whether the scheme errs in its slopes alone, and not in a border, in time or in a term."""
+    """Whether the scheme errs in its differences alone, and not in a border, in time or in a term.
+
+    Markov jumps are exact, and noise along the axes of an even grid is a second difference.
+    """
+    operator = outcome.operator
+    is_measured = operator.terms.noise is None or (is_measurable(operator) and outcome.grid.is_even)
     has_geometry = (
         task.problem.target is not None or outcome.risks.size or WALLS in outcome.grid.edges
     )
-    return not (has_geometry or task.terms or task.problem.horizon)
+    return is_measured and not (has_geometry or task.has_escape or task.problem.horizon)
 
 
 def _summed(transport: Transport, right: Array) -> Array:
@@ -87,19 +93,30 @@ def _summed(transport: Transport, right: Array) -> Array:
 
 
 def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) -> Array | float:
-    """The residual at WENO5's slopes, whose signs are not trusted to cancel along a path.
+    """The residuals of the slopes and of the noise, whose signs are not trusted to cancel.
 
-    At order 1 the grids show the same, and do so reliably. Paths to a target meet and pass along
-    kinks, where WENO5 is no better than the scheme, so only a jump or a rest counts there.
+    The first is taken at WENO5's slopes, which time steps use themselves. At order 1 the grids show
+    the same, and do so reliably. Paths to a target meet and pass along kinks, where WENO5 is no
+    better than the scheme, so only a jump or a rest counts there.
     """
-    if len(outcome.times) > 1 or task.options.order == 1:
+    operator, horizon = outcome.operator_at(0), task.problem.horizon
+    is_noisy, has_target = is_measurable(operator), task.problem.target is not None
+    if task.options.order == 1 or (horizon and not is_noisy):
         return 0.0
-    jumps, has_target = beside_jumps(outcome.operator), task.problem.target is not None
-    if has_target and jumps is None and not task.problem.discount:
+    if horizon:
+        # One implicit step spans the horizon, unless a negative discount would outweigh it.
+        duration = horizon / max(1, -2 * operator.terms.discount * horizon)
+        transport.follow(operator, outcome.values[0], duration)
+        lost = lost_in_diffusion(operator, outcome.values[0])
+        return _summed(transport, lost * transport.chain.inverse)
+    jumps = beside_jumps(outcome.operator)
+    if has_target and jumps is None and not (task.problem.discount or is_noisy):
         return 0.0
-    transport.follow(outcome.operator_at(0), outcome.values[0], 0.0, weno=not has_target)
+    transport.follow(operator, outcome.values[0], 0.0, weno=not has_target)
     right = np.abs(transport.chain.step, out=transport.chain.step)
     right *= not has_target
+    if is_noisy:
+        right += lost_in_diffusion(operator, outcome.values[0]) * transport.chain.inverse
     if jumps is not None:
         rough = fourth_differences(outcome.grid, outcome.values[0], outcome.operator.limits.fixed)
         # Half a cell costs about a quarter of the fourth difference, which two nodes share.
@@ -206,7 +223,8 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     lasting += sum(WEIGHTS[name] * size for name, size in by_edges.items())
     usual = dict(zip(("coarser", "coarsest"), coarser[::-1], strict=False))
     found, order = compared(usual, 0), scheme_order(task, fine)
-    order = 2.0 if order > 2 and has_switch(grid, controls) else order
+    switches = order > 2 and has_switch(grid, controls)
+    order = 2.0 if switches else order
     convergence = convergence_of(found, order)
     is_plain = convergence is not None and _is_plain(task, fine)
     run = _by_closed_loop(task, fine, law, found["coarser"], truncation) if is_plain else None
@@ -214,14 +232,17 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     only_backs_up = is_plain and task.options.order > 1 and run is None
     moved = shifted(task, last, again) if last and not only_backs_up else None
     variants = {"shifted": moved} if moved else {}
+    # The noise's residual is most of the error, also where a border or the time adds more. But no
+    # residual shows where in its cell a switch lies.
+    counts_less = (only_backs_up and not switches) or (is_measurable(fine.operator) and order > 1)
 
     def parts_at(k: int, found: Mapping[str, Difference]) -> Iterator[Part]:
         values = fine.values[k]
         yield "reading", fourth_differences(grid, values, fine.operator.limits.fixed)
         parts = parts_from_grids(grid, values, found, convergence, team)
         if run is None:
-            yield from (("backing" if only_backs_up else name, size) for name, size in parts)
-            yield "truncation", truncation
+            yield from (("backing" if counts_less else name, size) for name, size in parts)
+            yield "truncation", 0.0 if k else truncation
             yield "grazing", corners
             yield "measured", saved
         else:

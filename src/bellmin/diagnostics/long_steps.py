@@ -3,7 +3,9 @@
 The scheme errs by holding the control, and by interpolating. With no horizon both are measured on
 the finest grid, at the end of each step, and summed along the paths. To keep a smooth control for
 one step more costs 12 times what holding it has lost. A coarser grid shows both errors too, but in
-many states it is far worse, so it counts in full only where a border adds errors of its own.
+many states it is far worse, so it counts in full only where a border adds errors of its own, or
+where paths never end. Those gather on a curve such as a limit cycle, which the ends of the nodes'
+steps do not sample.
 
 A node is trusted if the chance that its path meets a window's edge is small.
 """
@@ -49,6 +51,12 @@ def _own(outcome: Outcome) -> LongSteps:
     return outcome.long_steps
 
 
+def _never_ends(task: Task, fine: Outcome) -> bool:
+    return bool(
+        task.problem.discount and not _own(fine).tuning.rests and task.problem.target is None
+    )
+
+
 def _rounding(task: Task, fine: Outcome, k: int) -> Array:
     """It adds up over the steps of a path. Under a discount, one that never rests has most."""
     tuning, discount, floor = _own(fine).tuning, task.problem.discount, fine.bounds[k, 0]
@@ -56,8 +64,7 @@ def _rounding(task: Task, fine: Outcome, k: int) -> Array:
     share = _STORING if is_strict else _ROUNDING
     if task.problem.horizon is not None:
         return share * fine.record.iterations * np.abs(fine.values[k])
-    goes_on = discount and not tuning.rests and task.problem.target is None
-    steps = 1 / (discount * tuning.step) if goes_on else 1 / usual_share(fine.grid)
+    steps = 1 / (discount * tuning.step) if _never_ends(task, fine) else 1 / usual_share(fine.grid)
     return share * steps * np.abs(fine.values[k] - (floor if floor > -math.inf else 0.0))
 
 
@@ -118,7 +125,8 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
 
     first = differences_at(0, 0)
     convergence = convergence_of(first, order := scheme_order(task, fine))
-    share = UNEXPLAINED if own.holding.size and convergence and order > 1 else 1.0
+    is_measured = own.holding.size and order > 1 and not _never_ends(task, fine)
+    share = UNEXPLAINED if is_measured and convergence else 1.0
 
     def parts_at(j: int, k: int) -> Iterator[Part]:
         found = differences_at(j, k) if k else first

@@ -70,7 +70,7 @@ def solve_grid(
         raise infinite_value(task, least.value, final)
     regulator = None
     if least.value >= 0 and not task.functions.is_random:
-        placed, regulator = _resting_for_free(task, placed, work, least)
+        placed, regulator = _resting_for_free(task, placed, work, least, costs)
     pinned = placed.paid[0] == 0
     least = replace(least, value=0.0) if pinned else least
     hazards = find_hazards(task, placed, work)
@@ -115,7 +115,7 @@ def _if_bounded(task: Task, outcome: Outcome, final: bool) -> Outcome:
 
 
 def _resting_for_free(
-    task: Task, placed: Placed, work: Workspace, least: Least
+    task: Task, placed: Placed, work: Workspace, least: Least, cheapest: Array
 ) -> tuple[Placed, Regulator | None]:
     """Fix the value at the nodes that are within a cell of a rest that costs nothing."""
     grid = placed.operator.grid
@@ -131,6 +131,9 @@ def _resting_for_free(
         grid.exchange(row)
         exactly &= np.abs(row) <= _FREE * scale
         nearly &= np.abs(row) <= _FREE * scale + _NEAREST * grid.variation(row)
+    # Where the control hardly moves some state, the cost of halting it is steep, and seems to head
+    # for 0. The cheapest control's cost has no such place, and is 0 at a free rest too.
+    nearly &= cheapest <= _FREE * least.difference + _NEAREST * grid.variation(cheapest)
     smooth = nearly & (halting[-1] <= _NEAR_LEAST * grid.variation(halting[-1]))
     if least.value > 0 or grid.count(smooth):  # otherwise the cost may have a corner there
         nearly = smooth

@@ -7,31 +7,31 @@ has only some of them. `make fit` writes the weights, from problems with exact a
 WEIGHTS = {
     # Richardson's estimate from the next coarser grid, and its median over a region, which holds
     # where the difference happens to vanish.
-    "coarser": 1.0,
-    "usual": 0.85,
+    "coarser": 1.2,
+    "usual": 0.75,
     # The same from a grid with a few nodes more than that one, since two may agree by luck.
-    "shifted": 1.3,
+    "shifted": 0.83,
     # The fourth differences, by which a cubic errs between the nodes.
-    "reading": 0.64,
+    "reading": 0.71,
     # The residual of a scheme of higher order, summed along the closed loop's chain.
     "truncation": 1.8,
-    # In place of the first three, where that residual is all of the error and they only back it up.
-    "backing": 0.69,
+    # In place of the first three, where that residual is most of the error, and they back it up.
+    "backing": 0.66,
     # What is measured directly: how far the value is from what the closed loop pays, or from what
     # its long steps truly do; the change that another boundary condition makes; and what a ball
     # saves by standing in for a point.
     "measured": 1.0,
     # What it would cost to hold each control of long steps for a step more, summed along a path.
-    "holding": 0.23,
+    "holding": 0.21,
     # A cell's cost, for a path that ends at a corner, or a marched one that grazes an obstacle or
     # crosses a jump in the medium.
     "grazing": 0.21,
     # How far a kink has worn down a level stretch of a set's values.
-    "plateau": 0.49,
+    "plateau": 0.5,
     # What a window's edges change in the residual, summed along the chain.
-    "edges": 2.0,
+    "edges": 1.8,
     # The height of a value, times the chance that its long steps meet an edge.
-    "edges met": 0.61,
+    "edges met": 0.5,
 }
 
 # This share of the order of convergence that the grids show is taken to last.

@@ -126,11 +126,17 @@ def watched(
     return node.repeat(node.number("checks") + 3, (none, none, none, FAR, _NEVER), check)[-2:]
 
 
-def _to_the_point(node: Node, motion: Sequence[Any], step: Any) -> Any:
-    """What a path that ends on a point's stand-in has saved: about the cost of one more radius."""
-    *flow, cost = motion
-    radii = sum((f * node.item("per_radius", i)) ** 2 for i, f in enumerate(flow))
-    return cost * lesser(1 / np.sqrt(radii), step)
+def _to_the_point(node: Node, system: System, x: Sequence[Any], motion: Sequence[Any]) -> Any:
+    """The time that a path saves by ending at x, on a point's stand-in.
+
+    There the value's gradient is along the ball's radius, and its product with the flow is minus
+    the cost. So the value falls to the centre as if the path went on at its speed along the radius.
+    """
+    closing = 0.0
+    for i, (part, flow) in enumerate(zip(x, motion, strict=False)):
+        offset = system.axes.offset(node, i, part, node.item("point", i))
+        closing -= offset * flow * node.item("per_radius", i) ** 2
+    return where(closing > 0, 1 / closing, np.inf)
 
 
 def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], step: Any) -> Path:
@@ -173,7 +179,8 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
         share = lesser(arrival, 1.0) if system.target else 1.0
         *moved, cost = changes(share)
         if system.has_point:
-            cost += where(arrival < _NEVER, _to_the_point(node, stages[1], step), 0.0)
+            saved = lesser(_to_the_point(node, system, place(share)[0], stages[1]), step)
+            cost += where(arrival < _NEVER, stages[1][-1] * saved, 0.0)
         found = Path(
             [a + b for a, b in zip(path.moved, moved, strict=True)],
             path.cost + path.fading * cost,

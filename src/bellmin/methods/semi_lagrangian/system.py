@@ -271,7 +271,7 @@ def system_of(
     if functions.stopping_cost is not None:
         others["stopping_cost"] = of_state("stopping_cost", functions.stopping_cost, price)
     if has_point := bool(len(points)) and functions.target is None:
-        given["per_radius"] = 1 / (radius * grid.widths(points[0]))
+        given |= {"point": points[0].copy(), "per_radius": 1 / (radius * grid.widths(points[0]))}
     if functions.constraint is not None:
         scales = functions.constraint_scales
         others["constraint"] = of_inputs("constraint", [functions.constraint], scales)

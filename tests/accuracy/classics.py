@@ -28,12 +28,10 @@ CLOSED_FORMS = {
     "two masses": regulators.two_masses(),
     "circling": regulators.circling(),
     "sliding": regulators.sliding(),
-    "double integrator": _vague(
-        least_time.double_integrator(), "its stand-in and its diffusion cancel, but both count"
-    ),
+    "double integrator": least_time.double_integrator(),
     "oscillator": least_time.oscillator(),
     "Zermelo": _vague(least_time.zermelo(), _FAR_WORSE),
-    "brachistochrone": _vague(least_time.brachistochrone(), "it is about ten times the error"),
+    "brachistochrone": least_time.brachistochrone(),
     "round a disc": _vague(least_time.round_a_disc(), "a grazing path is charged for the worst"),
     "corridor": least_time.corridor(),
     "car to a pose": least_time.car(),

@@ -87,11 +87,13 @@ def test_long_implicit_steps_of_a_flow_grow_no_waves():
 
 @pytest.mark.slow
 @IS_VAGUE
-@pytest.mark.parametrize("name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier"])
+@pytest.mark.parametrize(
+    "name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier", "car to a pose"]
+)
 def test_the_default_estimate_is_sharp(name):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))
-    assert set(found.faults(case, by_default=True)) <= {"vague"}
+    assert set(found.faults(case, by_default=True)) <= set(case.misses)
     assert_sharp(found.says, found.wrong)
 
 

@@ -31,6 +31,7 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
         ("game in time", 42),
         ("ball on a torus", 8),
         ("to a box, iterated", 67),
+        ("escape", 53),
     ],
 )
 def test_the_problems_that_a_survey_has_missed_are_covered(family, seed):

@@ -14,8 +14,8 @@ import bellmin as bm
 from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.grid.threads import Team
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
-from bellmin.methods.semi_lagrangian.reading import Layout, read
 from bellmin.methods.semi_lagrangian.scheme import Scheme
+from bellmin.scheme.records import Layout, read
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 

@@ -14,9 +14,9 @@ from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.methods.semi_lagrangian.border import extended
 from bellmin.methods.semi_lagrangian.kernels import steering
 from bellmin.methods.semi_lagrangian.lookahead import numbers_of_law
-from bellmin.methods.semi_lagrangian.reading import table_kernel
 from bellmin.output.c_parts import CLaw, common_parts
 from bellmin.output.c_text import UNPACKED, Table, fixed_code, packed
+from bellmin.scheme.records import table_kernel
 
 _VARYING = (
     "time",

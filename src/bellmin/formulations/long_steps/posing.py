@@ -26,8 +26,8 @@ from bellmin.methods.semi_lagrangian.extremes import (
 )
 from bellmin.methods.semi_lagrangian.policy import AT_THE_PRICE, Policy
 from bellmin.methods.semi_lagrangian.scheme import STAND_IN, Scheme, Tuning
-from bellmin.methods.semi_lagrangian.search import lattice_of
 from bellmin.methods.semi_lagrangian.tuning import check_density, scales_of_regions, tuning_for
+from bellmin.minimizers.lattice.search import lattice_of
 from bellmin.model.arrays import Array
 from bellmin.model.controls import combinations, extreme_controls
 from bellmin.model.linear_limits import NO_CONTROL

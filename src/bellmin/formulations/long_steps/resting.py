@@ -16,7 +16,7 @@ from bellmin.formulations.task import Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.semi_lagrangian.paths import MARGIN
 from bellmin.methods.semi_lagrangian.rests import Rest
-from bellmin.methods.semi_lagrangian.search import lattice_of
+from bellmin.minimizers.lattice.search import lattice_of
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite, listed_inputs
 from bellmin.model.tolerances import NEGLIGIBLE

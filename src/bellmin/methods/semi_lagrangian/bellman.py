@@ -26,13 +26,14 @@ import numpy as np
 
 from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.node import Node
+from bellmin.grid.formulas import Axes
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.semi_lagrangian.chance import Draw
 from bellmin.methods.semi_lagrangian.paths import FAR, MARGIN, Path, off_obstacle, taken
-from bellmin.methods.semi_lagrangian.reading import Layout, Reading, read
 from bellmin.methods.semi_lagrangian.rests import near_rests
-from bellmin.methods.semi_lagrangian.search import Best, Start, Trial, played
-from bellmin.methods.semi_lagrangian.system import Axes, System
+from bellmin.methods.semi_lagrangian.system import System
+from bellmin.minimizers.lattice.search import Best, Start, Trial, played
+from bellmin.scheme.records import Layout, Reading, read
 
 _OVERRUN = 0.25  # The law would rather arrive so many cells clear of an obstacle.
 

@@ -17,13 +17,14 @@ from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.devices import on_host
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
+from bellmin.grid.formulas import Axes
 from bellmin.grid.grid import PERIODIC, WINDOW, Grid
 from bellmin.methods.semi_lagrangian.paths import MARGIN, off_obstacle, off_walls, watched
-from bellmin.methods.semi_lagrangian.reading import Layout, table_kernel
 from bellmin.methods.semi_lagrangian.scheme import CAP, Scheme
-from bellmin.methods.semi_lagrangian.search import lattice_of
-from bellmin.methods.semi_lagrangian.system import Axes, System
+from bellmin.methods.semi_lagrangian.system import System
+from bellmin.minimizers.lattice.search import lattice_of
 from bellmin.model.arrays import Array
+from bellmin.scheme.records import Layout, table_kernel
 
 DENSEST = 16  # The edge between two nodes is checked for a wall at so many points.
 _GHOST = 0.05  # With this margin, a cell can be read wherever its finite corners have some weight.
@@ -186,7 +187,7 @@ def extended(scheme: Scheme, border: Border, values: Array) -> Array:
 
 
 def tabulated(scheme: Scheme, border: Border, values: Array, table: Array | None = None) -> Array:
-    """The records that `reading` takes. It overwrites a `table` that is given."""
+    """The records that `records.read` takes. It overwrites a `table` that is given."""
     if table is None:
         table = scheme.library.empty(scheme.grid.size * border.layout.width, np.float32)
     kernel = table_kernel(scheme.grid.dimension, border.layout, scheme.single)

@@ -15,10 +15,10 @@ from bellmin.methods.semi_lagrangian.border import Border, Regions, tabulated
 from bellmin.methods.semi_lagrangian.extremes import shortfalls_of
 from bellmin.methods.semi_lagrangian.kernels import margin_kernel
 from bellmin.methods.semi_lagrangian.policy import first_policy
-from bellmin.methods.semi_lagrangian.reading import Layout
 from bellmin.methods.semi_lagrangian.scheme import UNCHANGED, Effort, Scheme
 from bellmin.methods.semi_lagrangian.tuning import per_cell, usual_share
 from bellmin.model.arrays import Array
+from bellmin.scheme.records import Layout
 
 _SURVIVING = Effort((5, 3), 1)
 _STILL = 2e-3  # The margin has settled once no step changes it by so many cells.

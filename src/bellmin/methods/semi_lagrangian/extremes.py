@@ -9,11 +9,12 @@ from bellmin.compiler.choices import greater, where
 from bellmin.compiler.devices import on_host
 from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.compiler.node import Node
+from bellmin.grid.formulas import numbers_of_grid
 from bellmin.grid.grid import Grid
 from bellmin.methods.semi_lagrangian.chance import Draw
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, Effort, Scheme
-from bellmin.methods.semi_lagrangian.search import ALLOWED, Trial, lattice_of, played
-from bellmin.methods.semi_lagrangian.system import System, numbers_of_grid
+from bellmin.methods.semi_lagrangian.system import System
+from bellmin.minimizers.lattice.search import ALLOWED, Trial, lattice_of, played
 from bellmin.model.arrays import Array
 
 # The least cost is sought so hard at a few states, and at the nodes of a grid of up to so many.

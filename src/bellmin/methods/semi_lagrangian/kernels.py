@@ -9,6 +9,7 @@ import numpy as np
 from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
+from bellmin.grid.formulas import Axes
 from bellmin.methods.semi_lagrangian.bellman import (
     Form,
     Step,
@@ -26,10 +27,10 @@ from bellmin.methods.semi_lagrangian.bellman import (
 )
 from bellmin.methods.semi_lagrangian.chance import Draw
 from bellmin.methods.semi_lagrangian.paths import MARGIN, off_obstacle, taken
-from bellmin.methods.semi_lagrangian.reading import Layout, read
 from bellmin.methods.semi_lagrangian.rests import near_rests
-from bellmin.methods.semi_lagrangian.search import WIDEST, Trial, chosen, played
-from bellmin.methods.semi_lagrangian.system import Axes, System
+from bellmin.methods.semi_lagrangian.system import System
+from bellmin.minimizers.lattice.search import WIDEST, Trial, chosen, played
+from bellmin.scheme.records import Layout, read
 
 _UNCHANGED = 1e-3  # A margin that rises by fewer cells is not worth a search.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread more evenly than random numbers do.

@@ -17,8 +17,8 @@ from bellmin.compiler.choices import lesser, where
 from bellmin.compiler.node import Node
 from bellmin.grid.grid import WALLS
 from bellmin.methods.semi_lagrangian.chance import Draw
-from bellmin.methods.semi_lagrangian.search import chosen
 from bellmin.methods.semi_lagrangian.system import System
+from bellmin.minimizers.lattice.search import chosen
 
 FAR = 1e6  # This stands for the clearance of a path that has nothing to meet.
 MARGIN = 0.01  # A path keeps so many cells from an obstacle, so that its law does not touch it.

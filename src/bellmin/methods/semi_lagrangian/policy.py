@@ -13,7 +13,7 @@ from bellmin.methods.semi_lagrangian import bellman, kernels
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
 from bellmin.methods.semi_lagrangian.rests import Rest
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Effort, Scheme
-from bellmin.methods.semi_lagrangian.search import WIDEST
+from bellmin.minimizers.lattice.search import WIDEST
 from bellmin.model.arrays import Array
 
 AT_THE_PRICE = 1e-6  # Single precision leaves a value within this share of its stopping cost.

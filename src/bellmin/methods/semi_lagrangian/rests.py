@@ -18,7 +18,7 @@ import numpy as np
 
 from bellmin.compiler.choices import clipped, greater
 from bellmin.compiler.node import Node
-from bellmin.methods.semi_lagrangian.system import Axes
+from bellmin.grid.formulas import Axes
 from bellmin.model.arrays import Array
 
 _CORE = 0.25  # of the level at the rim

@@ -12,13 +12,13 @@ from bellmin.compiler.kernel import Domain, Kernel
 from bellmin.grid.grid import Grid
 from bellmin.grid.threads import Team, spans
 from bellmin.methods.semi_lagrangian.bellman import Form, blank_step, stored_rows
-from bellmin.methods.semi_lagrangian.reading import Layout, sides_of
 from bellmin.methods.semi_lagrangian.rests import Rest, numbers_of_rests
-from bellmin.methods.semi_lagrangian.search import numbers_for
 from bellmin.methods.semi_lagrangian.system import System, system_of
+from bellmin.minimizers.lattice.search import numbers_for
 from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
+from bellmin.scheme.records import Layout, sides_of
 
 STAND_IN = 1.5  # A ball of so many cells stands in for a target that holds no node.
 _BATCH = {"cpu": 2**13, "cuda": 2**24}  # So many nodes take a moment, and Ctrl-C is then heard.

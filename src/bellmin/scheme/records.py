@@ -23,8 +23,8 @@ import numpy as np
 from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.node import Node
+from bellmin.grid.formulas import Axes
 from bellmin.grid.grid import DISCRETE, PERIODIC
-from bellmin.methods.semi_lagrangian.system import Axes
 
 _LIMIT = 2.0
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from bellmin.compiler.choices import clipped, greater, lesser, where
 from bellmin.compiler.node import Node
-from bellmin.methods.semi_lagrangian.newton import TINY, Ranges, Round
+from bellmin.minimizers.lattice.newton import TINY, Ranges, Round
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite, Product, combinations, listed_inputs
 

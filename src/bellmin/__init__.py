@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bellmin.model.axes import Discrete, Markov, Periodic, Walls
     from bellmin.model.controls import Ball, Box, Finite
     from bellmin.model.errors import AccuracyWarning, NotConverged, PerformanceWarning, ProblemError
+    from bellmin.model.jumps import Jump
     from bellmin.model.maps.map import Map
     from bellmin.model.problem import Problem
     from bellmin.model.problem_file import read_problem
@@ -33,6 +34,7 @@ __all__ = [
     "Comparison",
     "Discrete",
     "Finite",
+    "Jump",
     "Map",
     "Markov",
     "Minimum",
@@ -64,6 +66,7 @@ _HOMES = {
     "model.axes": "Discrete Markov Periodic Walls",
     "model.controls": "Ball Box Finite",
     "model.errors": "AccuracyWarning NotConverged PerformanceWarning ProblemError",
+    "model.jumps": "Jump",
     "model.maps.map": "Map",
     "model.problem": "Problem",
     "model.problem_file": "read_problem",

@@ -10,6 +10,7 @@ from bellmin.feedback.as_stated import (
     control,
     disturbance,
     indexed,
+    jump,
     nodal_arrays,
     signed,
     stated_runs,
@@ -33,6 +34,9 @@ class Trajectory(Rollout):
     It has `time`, `states`, `controls`, `disturbances`, and `cost` as it accrues, all with time as
     the last axis; `controls[:, k]` is held from `time[k]` on. Its `status` is "finished", "reached"
     (the target), "left" (the window), "blocked" or "stopped".
+
+    A jump is two columns with the same time. `jumps[k]` is the number of the one that leads from
+    column k to the next, or -1.
     """
 
     def plot(self) -> Any:
@@ -149,6 +153,10 @@ class Solution:
     def stops(self, x: Any, t: float = 0.0) -> Any:
         """Whether to end the run at x, for its `stopping_cost`. Where both are as good, go on."""
         return self._law.stops(indexed(self._law, x), t)
+
+    def jump(self, x: Any, t: float = 0.0) -> Array:
+        """The state after the jump that the law chooses at x; or x itself, if it goes on."""
+        return jump(self._calling, x, t)
 
     def distribution(self) -> Array:
         """The closed loop's stationary probability of each node, shaped as `values`.

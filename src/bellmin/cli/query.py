@@ -33,6 +33,8 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         trusted = solution.trusted(x, *when)
         found |= {"wins": wins(x, *when)} if wins else {}
         found |= {"stops": solution.stops(x, *when)} if solution._law.may_stop else {}
+        if solution._law.outline.may_jump and solution.problem is not None:
+            found["jump"] = solution.jump(x, *when).tolist()
         opposed = solution.disturbance_names if solution.problem is not None else ()
         found |= {"disturbance": solution.disturbance(x, *when).tolist()} if opposed else {}
         if as_json:
@@ -48,6 +50,9 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
             click.echo(f"wins     {'yes' if found['wins'] else 'no'}{doubt}")
         if "stops" in found:
             click.echo(f"stops    {'yes' if found['stops'] else 'no'}")
+        if "jump" in found:
+            after = named_point(list(solution.state_names), found["jump"])
+            click.echo(f"jumps    {'no' if found['jump'] == list(x) else f'to {after}'}")
         if control:
             click.echo(f"control  {named_point(solution.control_names, control)}")
         if opposed:

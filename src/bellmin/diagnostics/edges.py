@@ -4,8 +4,11 @@ One more pass minimises with second-order slopes that are continued past the edg
 control would then leave, or noise can, the edge has changed the problem. The chain's discounted
 chance of meeting such a node says who is affected. How much that pass changes the residual,
 carried along the chain, says by about how much. With a horizon, both are carried back through time.
+
+A node that jumps out of the window is never trusted.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,13 +18,15 @@ import numpy as np
 
 from bellmin._jit import loop
 from bellmin.diagnostics.transport import Transport
-from bellmin.formulations.task import Outcome
+from bellmin.formulations.task import Outcome, Task
 from bellmin.grid.grid import WINDOW
 from bellmin.model.arrays import Array
 from bellmin.model.weights import FLATTENED, HARMLESS, IN_DOUBT, UNLIKELY, WEIGHTS
 from bellmin.scheme.chain import Chain
 from bellmin.scheme.evaluation import Scratch, Workspace, minimize, prepare_terms, take_slopes
 from bellmin.scheme.operator import Operator
+from bellmin.terms.jumps.timed import Passed, TimedJumps
+from bellmin.terms.term import Leaving
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 24  # The effects are carried through time in so many steps.
 _SPANNED = 6  # Between those, each spans so many of the solve's own.
@@ -115,7 +120,7 @@ def _pressure(
     operator: Operator, values: Array, work: Workspace, fading: float, may_rest: bool
 ) -> tuple[_Pressure, Array]:
     """With it comes, for each axis, how much of its edges is pressed."""
-    grid, windows = operator.grid, operator.grid.edges == WINDOW
+    grid, windows, operator = operator.grid, operator.grid.edges == WINDOW, operator.seeing(values)
     on_edge = np.zeros(grid.shape, dtype=bool)
     for _, _, face in grid.faces(WINDOW):
         on_edge[face] = True
@@ -187,6 +192,22 @@ def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
     return pressure.among(kept)
 
 
+def _with_jumps(pressure: _Pressure, leaving: Leaving, inverse: Array) -> _Pressure:
+    """`inverse` is the chain's."""
+    nodes = np.flatnonzero((leaving.lost + leaving.rate > 0) & (inverse > 0))
+    own = pressure.among(~leaving.leaps[pressure.nodes] & ~np.isin(pressure.nodes, nodes))
+    defect, always = leaving.rate[nodes] + leaving.lost[nodes] / inverse[nodes], nodes >= 0
+    return _Pressure(*map(np.append, own, (nodes, always, always, defect)))
+
+
+def _before(jumps: Sequence[Passed], error: Array, chance: Array, stuck: Array) -> None:
+    """Carry the three back through timed jumps, in place."""
+    for jump in jumps:
+        error[:] = jump.landings.read(error) + jump.unknown
+        for each in (chance, stuck):
+            each[:] = np.where(jump.unknown > 0, 1.0, jump.landings.read(each))
+
+
 def flows_inward(operator: Operator, chain: Chain) -> bool:
     """Whether the chain leaves every window's edge inward, which settles the question.
 
@@ -202,7 +223,7 @@ def flows_inward(operator: Operator, chain: Chain) -> bool:
 
 
 def edge_effects(
-    outcome: Outcome, transport: Transport, moments: Sequence[int]
+    task: Task, outcome: Outcome, transport: Transport, moments: Sequence[int]
 ) -> dict[int, EdgeEffects]:
     """What the edges have done, at those of these time slices at which an edge matters."""
     grid, last = outcome.grid, len(outcome.times) - 1
@@ -214,7 +235,12 @@ def edge_effects(
     # Under a negative discount the effects grow, by no more than a third of an e-fold in a step.
     steps = max(steps, math.ceil(-3 * outcome.operator.terms.discount * outcome.times[-1]))
     evenly = np.linspace(0, max(last - 1, 0), steps).round().astype(int).tolist()
-    for k in sorted({*evenly, *moments[:-1]}, reverse=True):
+    timed, intervals = TimedJumps.of(task.functions), enumerate(itertools.pairwise(outcome.times))
+    set_times = {
+        k: t for k, pair in intervals if timed and (t := timed.time_within(*pair)) is not None
+    }
+    sides = {j for k in set_times for j in (k, k + 1) if j < last}
+    for k in sorted({*evenly, *moments[:-1], *sides}, reverse=True):
         operator, values = outcome.operator_at(k).at_order(2), outcome.values[k]
         duration, later = outcome.times[later] - outcome.times[k], k
         grid.exchange(values)
@@ -222,10 +248,22 @@ def edge_effects(
         fading = max(operator.terms.discount, 0.0) + (1 / left if left else 0.0)
         pressure, shares = _pressure(operator, values, transport.work, fading, may_rest)
         worst_axis = int(shares.argmax()) if shares.any() else worst_axis
+        leavings = [
+            *filter(None, (part.leaving(operator, values) for part in operator.terms.parts))
+        ]
+        axes = [each.axis for each in leavings if (each.lost + each.rate).any()]
+        if timed and k in set_times:
+            jumps = timed.passed(operator, outcome.values[k + 1], set_times[k], task.team)
+            stuck = np.zeros_like(chance) if stuck is None else stuck
+            _before(jumps, error, chance, stuck)
+            axes += [each.axis for each in jumps if each.unknown.any()]
+        worst_axis = axes[0] if axes else worst_axis
         if worst_axis is None:
             continue
         transport.follow(operator.without_upper(), values, duration)
         inverse, right = transport.chain.inverse, transport.chain.step
+        for leaving in leavings:
+            pressure = _with_jumps(pressure, leaving, inverse)
         if (price := operator.limits.upper) is not None:
             pressure = _past_stops(pressure, price - values < right, transport.chain)
         nodes, per_time = pressure.nodes, 1 / duration if duration else 0.0

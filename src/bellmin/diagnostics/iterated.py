@@ -85,7 +85,9 @@ def _is_plain(task: Task, outcome: Outcome) -> bool:
     has_geometry = (
         task.problem.target is not None or outcome.risks.size or WALLS in outcome.grid.edges
     )
-    return is_measured and not (has_geometry or task.has_escape or task.problem.horizon)
+    return is_measured and not (
+        has_geometry or task.has_escape or task.problem.horizon or task.functions.jumps
+    )
 
 
 def _summed(transport: Transport, right: Array) -> Array:
@@ -143,11 +145,13 @@ def _on_arrival(outcome: Outcome, transport: Transport) -> tuple[Array | float, 
 def _carried_along(task: Task, outcome: Outcome, law: Law, moments: list[int]) -> _Carried:
     transport, controls = _followed(outcome, task.team)
     is_clear = WINDOW not in outcome.grid.edges or (
-        len(outcome.times) == 1 and flows_inward(outcome.operator_at(0), transport.chain)
+        len(outcome.times) == 1
+        and not task.functions.jumps
+        and flows_inward(outcome.operator_at(0), transport.chain)
     )
     if is_large := outcome.grid.total >= _ROOMY and not is_clear:
         del controls  # The edges' linear solves are the peak of a solve's memory.
-    edges = {} if is_clear else edge_effects(outcome, transport, moments)
+    edges = {} if is_clear else edge_effects(task, outcome, transport, moments)
     truncation = _truncation(task, outcome, law, transport)
     parts = truncation, *_on_arrival(outcome, transport)
     del transport

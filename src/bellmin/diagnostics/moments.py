@@ -13,6 +13,7 @@ from bellmin.compiler.node import Node
 from bellmin.formulations.task import Outcome
 from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.model.arrays import Array
+from bellmin.model.jumps import JUST_AFTER
 
 _EVENLY = 6  # So many are spread evenly among the slices.
 _CLOSER = 3  # Each further one is so many times nearer to the horizon.
@@ -45,6 +46,8 @@ def _reading_error(outcome: Outcome, first: int, last: int) -> Array:
     found, spare = (library_for(values).zeros(size, np.float32) for _ in range(2))
     for k in range(max(first, 1), min(last + 1, len(times) - 1)):
         before, after = times[k] - times[k - 1], times[k + 1] - times[k]
+        if min(before, after) < 2 * JUST_AFTER * times[-1]:  # Nothing is read across a timed jump.
+            continue
         given: dict[Any, Any] = {j: values[k - 1 + j] for j in range(3)}
         given |= {
             "before": max(before, after) / 4 / before,

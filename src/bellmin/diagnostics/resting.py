@@ -25,7 +25,9 @@ def lost_at_rest(task: Task, law: Law, inverse: Array) -> tuple[Array, Array]:
     grid, discount, d = law.grid, task.problem.discount, law.grid.dimension
     grid.exchange(inverse)
     nodes = grid.own_nodes((discount * inverse > _LINGERS) & (inverse >= grid.grown(inverse)))
-    if not 0 < grid.ranks.sum(len(nodes)) <= _MOST or task.functions.is_random:
+    if not 0 < grid.ranks.sum(len(nodes)) <= _MOST or any(
+        not term.is_escape for term in task.terms
+    ):
         return nodes[:0], np.zeros(0)
     parts = grid.ranks.gather(grid.positions(nodes))
     x, first = np.hstack(parts), sum(part.shape[1] for part in parts[: grid.ranks.rank])

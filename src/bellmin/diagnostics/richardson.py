@@ -19,6 +19,7 @@ from bellmin.grid.grid import Grid, with_discrete
 from bellmin.grid.interpolation import resample
 from bellmin.grid.threads import Team
 from bellmin.model.arrays import Array
+from bellmin.model.jumps import CHOSEN, FORCED
 from bellmin.model.weights import LASTING
 
 USED = 3  # So many grids give two differences, and so an order.
@@ -59,6 +60,8 @@ def scheme_order(task: Task, fine: Outcome) -> float:
         return 1.0
     if task.is_of_sets:
         return 3.0
+    if task.problem.horizon and task.functions.jumps_that_are(CHOSEN, FORCED):
+        return 1.0  # They wait for the end of a step through time.
     if own:
         return 2.0 if task.problem.period else 4 / 3
     # With a horizon the control may switch within a step, where no method is of a higher order.

@@ -49,7 +49,7 @@ class _Loop:
         for until in times:
             if not len(going := runs.going):
                 break
-            x, now, fading, length = runs.x, runs.now, self.fading, until - float(runs.t)
+            x, now, fading, length = runs.x, runs.now, runs.fading, until - float(runs.t)
             draws = None
             if plant.is_random:
                 draws = self._random.standard_normal((plant.draws, PATHS))[:, going % PATHS]
@@ -69,10 +69,6 @@ class _Loop:
         later = min(t + period, self._plant.horizon or 0.0)
         return math.exp(-self._plant.discount * period) * Law.value(self._law, x, later)
 
-    @property
-    def fading(self) -> float:
-        return math.exp(-self._plant.discount * float(self.runs.t))
-
 
 def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> None:
     """Follow the runs until each has ended, with what it would go on to pay added to its total."""
@@ -83,21 +79,24 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
     last = math.ceil(min(MOST_STEPS if brief else PATIENCE, lasting / dt))
     budget = budgets(law, x) if must_arrive and not plant.is_random else np.full(x.shape[1], np.inf)
     places, (paid, guesses, moves) = x.copy(), np.zeros((3, x.shape[1]))
+    fadings = np.ones(x.shape[1])
     while len(runs.going):
         steps = min(max(_FIRST_STRETCH, int(_STRETCH * runs.steps)), last - runs.steps)
         loop.follow(dt * k for k in range(runs.steps + 1, runs.steps + steps + 1))
         going, is_last = runs.going, runs.steps == last
         spent = runs.paid - paid[going]
-        tail = spent / math.expm1(min(discount * steps * dt, 700)) if discount else 0 * spent
+        faded, fadings[going] = fadings[going] - runs.fading, runs.fading
+        tail = spent * runs.fading / np.where(faded > 0, faded, np.inf)
         moved = np.abs(grid.offset(runs.x, places[:, going]) / grid.widths(runs.x)).max(axis=0)
         steady = np.abs(runs.paid + tail - guesses[going]) <= _SETTLED * np.abs(runs.paid + tail)
         rests = steady & (moved <= np.minimum(moves[going], 1)) & (not plant.is_random)
+        rests |= (runs.fading < _FADED) & bool(plant.excess_discount)
         places[:, going], paid[going], moves[going] = runs.x, runs.paid, moved
         guesses[going] = runs.paid + tail
         if must_arrive:
             tail, rests = tail + np.inf, (moved == 0) | (runs.paid > budget[going])
         elif is_last and len(going):
-            tail = np.where((moved > 1) | plant.is_random, loop.fading * law.value(runs.x), tail)
+            tail = np.where((moved > 1) | plant.is_random, runs.fading * law.value(runs.x), tail)
             tail[(spent > _STILL_PAYING * runs.paid) & (not discount)] = np.inf
         runs.end(rests | is_last, FINISHED)
         runs.total[going[rests | is_last]] += tail[rests | is_last]

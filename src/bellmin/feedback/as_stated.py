@@ -57,6 +57,10 @@ def control(law: Law, x: Any, t: Any) -> Array:
     return u if law.outline.stated_controls is None else true_controls(law, x, u, law.time(t))
 
 
+def jump(law: Law, x: Any, t: Any) -> Array:
+    return np.array(law.outline.stated_state(law.jump(indexed(law, x), t)))
+
+
 def disturbance(law: Law, x: Any, t: Any, u: Any) -> Array:
     x = indexed(law, x)
     if u is not None and (stated := law.outline.stated_controls) is not None:

@@ -10,6 +10,7 @@ from bellmin.feedback.plant import Plant
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.feedback.timing import timing
 from bellmin.model.arrays import Array
+from bellmin.model.jump_functions import columns_of
 
 # A run that has not yet arrived is under way if its cost and its value add up to no more than so
 # many times its first value.
@@ -29,9 +30,22 @@ def rests(law: Law, run: Rollout, cells: float) -> bool:
     return last.shape[1] > 1 and bool((offsets <= cells * law.grid.widths(end)).all())
 
 
+def fading_along(law: Law, run: Rollout) -> Array:
+    """The discount factor at each column, from time 0."""
+    exponent, excess = law.outline.discount * run.time, law.functions and law.functions.discount
+    if excess:
+        early, late = (
+            columns_of(excess, run.states[:, part], run.controls[:, :-1], run.time[part])[0]
+            for part in (slice(-1), slice(1, None))
+        )
+        rates = early if "transition" in law.outline.features else (early + late) / 2
+        exponent = exponent + np.append(0, np.cumsum(rates * np.diff(run.time)))
+    return np.exp(-exponent)
+
+
 def still_to_pay(law: Law, run: Rollout, is_at_rest: bool) -> float:
     """A run at rest pays its last quarter's rate for ever, and the value prices any other."""
-    fading, quarter = np.exp(-law.outline.discount * run.time), _last_quarter(run)
+    fading, quarter = fading_along(law, run), _last_quarter(run)
     if not is_at_rest:
         return float(fading[-1] * law.value(run.states[:, -1]))
     faded = fading[quarter] - fading[-1]

@@ -25,7 +25,8 @@ def _marks(task: Task, outcome: Outcome) -> dict[str, Array]:
 
 
 def law_of(task: Task, outcome: Outcome) -> Law:
-    grid, options, outline = outcome.grid, task.options, Outline.of(task.functions.original)
+    grid, options = outcome.grid, task.options
+    outline = Outline.of(task.functions.original, vars(task.problem).get("discount", 0.0))
     values, risk, missed = outcome.steering
     data = SolutionData(
         grid=grid,

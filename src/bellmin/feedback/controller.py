@@ -5,6 +5,7 @@ import threading
 import numpy as np
 
 from bellmin.feedback.data import SolutionData
+from bellmin.feedback.jumper import Jumper
 from bellmin.feedback.reading import read_tables
 from bellmin.grid.cells import nearest_states
 from bellmin.grid.threads import spans
@@ -12,11 +13,13 @@ from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.local import Batch
 from bellmin.model.arrays import Array, read_only
 from bellmin.scheme.local_model import LocalModel
+from bellmin.terms.rates import offer
 
 
 class Controller:
-    def __init__(self, data: SolutionData, model: LocalModel) -> None:
-        self.data, self.model = data, model
+    def __init__(self, data: SolutionData, model: LocalModel, jumper: Jumper | None = None) -> None:
+        """It needs a `jumper` if some rate depends on the control."""
+        self.data, self.model, self._jumper = data, model, jumper
         tables, grid = model.tables, data.grid
         self._tables = grid.geometry, data.frame, read_only(tables.flat), tables.layout
         self._ranges = grid.geometry, np.array([grid.lower, grid.upper])
@@ -29,9 +32,9 @@ class Controller:
         batch.count = len(x)
         self.data.slopes_at(x, t, batch.slopes)
         if self.model.minimizer.reads_states:
-            if isinstance(self.model.minimizer, Curved):
-                self.data.curvatures_at(x, t, self.model.minimizer.entries, batch.curvatures)
             nearest_states(x, *self._ranges, batch.states)
+            if isinstance(self.model.minimizer, Curved):
+                self._add_terms(x, t, self.model.minimizer.entries, batch)
             if self.model.time is not None:
                 batch.states[-1] = t
         else:
@@ -40,6 +43,13 @@ class Controller:
             batch.control.fill(0.0)  # the law must not depend on what was asked before
             batch.memory.fill(0.0)
         return batch
+
+    def _add_terms(self, x: Array, t: float, entries: Array, batch: Batch) -> None:
+        if len(entries):
+            self.data.curvatures_at(x, t, entries, batch.curvatures[: 2 * len(entries)])
+        gains = self._jumper.gains(batch.states[: x.shape[1], : len(x)], t) if self._jumper else []
+        for row, gain in enumerate(gains, len(entries)):
+            offer(batch, row, gain)
 
     def controls(self, x: Array, t: float, batch: Batch) -> Array:
         """A view of the batch's controls, for the rows of x."""

@@ -194,6 +194,11 @@ def distribution(law: Law) -> tuple[Array, list[str]]:
             "The stationary distribution is found in continuous time only, and this problem has a "
             "period. Simulate many runs instead."
         )
+    if law.outline.jumps or (law.functions and law.functions.jumps):
+        raise ProblemError(
+            "The stationary distribution is not found where there are jumps, or Markov rates that "
+            "are a function. Simulate many runs instead."
+        )
     loop = _closed_loop(law)
     loop = _Loop(loop.grid, loop.flow, loop.covariance, _recurrent(law, loop))
     mass = np.zeros(loop.grid.size)

@@ -34,8 +34,8 @@ class Move(NamedTuple):
     x: Array  # at its start
     moved: Array  # before any wrapping or clipping
     after: Array  # on the grid
-    t: Array | float  # at its start
-    dt: Array | float
+    t: Array  # at its start
+    dt: Array
     warnings: Array  # see `UNDEFINED`
 
 
@@ -73,7 +73,7 @@ class Entering(Event):
         def along(shares: Array, which: Array | slice) -> Array:
             points = move.x[:, None, which] + shares * move.moved[:, None, which]
             on_grid = self._plant.inside(list(points))
-            found = level(self._region.function, on_grid, move.t + shares * move.dt)
+            found = level(self._region.function, on_grid, move.t[which] + shares * move.dt[which])
             return np.broadcast_to(found, points.shape[1:])
 
         before, middle, after = along(np.array([[0.0], [0.5], [1.0]]), slice(None))
@@ -94,6 +94,12 @@ class Entering(Event):
             hopeful = least <= np.abs(np.diff(levels, axis=0)).max(axis=0)
             which, lo, hi = which[hopeful], lo[hopeful], hi[hopeful]
         return found, self._region.status
+
+
+class Surface(Entering):
+    """That of a forced jump. A run that starts within it jumps at once (see `jumping`)."""
+
+    at_start = Event.at_start  # type: ignore[assignment]
 
 
 class Landing(Event):

@@ -10,6 +10,7 @@ import numpy as np
 
 from bellmin.feedback.controller import Controller
 from bellmin.feedback.data import SolutionData
+from bellmin.feedback.jumper import NONE, Jumped, Jumper
 from bellmin.feedback.outline import Outline
 from bellmin.formulations.timetable import times_of_change
 from bellmin.grid.grid import Grid
@@ -88,7 +89,38 @@ class Law:
     def controller(self) -> Controller:
         if self.model is None:
             raise needs_functions("The control of a problem of this general form")
-        return Controller(self.data, self.model)
+        has_rates = self.functions is not None and self.functions.controlled_rates
+        return Controller(self.data, self.model, self.jumper if has_rates else None)
+
+    @functools.cached_property
+    def jumper(self) -> Jumper:
+        if self.functions is None:
+            raise needs_functions("A jump")
+        return Jumper(self.data, self.functions)
+
+    def chosen_jumps(self, x: Array, t: float) -> Jumped:
+        """Those that the law chooses, at columns of states on the grid."""
+        found = Jumped.none(x)
+        if (is_marked := self.marked("jumps", x, t)).any():
+            best, worth = self.jumper.best(y := x[:, is_marked], t, lambda z: self.value(z, t))
+            # Between the nodes a mark may be wrong, but no circle of jumps can pass this test.
+            is_sound = worth <= self.value(y, t) + np.abs(best.cost) / 2 + NEGLIGIBLE * np.abs(
+                worth
+            )
+            found.put(np.flatnonzero(is_marked)[is_sound], best.among(is_sound))
+        return found
+
+    def jump(self, x: Any, t: Any) -> Array:
+        if not self.outline.jumps:
+            raise ProblemError("This problem has no jumps; state them with jumps=.")
+        (rows, shape), time, grid = self.rows(x), self.time(t), self.grid
+        if not np.isfinite(rows).all():
+            raise ProblemError("The state holds NaN or infinity, so it has no jump.")
+        ends = rows.T.copy()
+        if self.outline.may_jump:
+            found = self.chosen_jumps(grid.wrap(ends).T.clip(grid.lower, grid.upper).T, time)
+            ends = np.where(found.number == NONE, ends, grid.wrap(found.ends))
+        return ends.reshape(len(ends), *shape)
 
     @functools.cached_property
     def nodal_controls(self) -> Array:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bellmin.feedback.jumper import Jumped
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.cells import bracket
 from bellmin.grid.threads import Team, cores, spans
@@ -22,6 +23,8 @@ from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
 from bellmin.model.arrays import Array, read_only
 from bellmin.model.errors import ProblemError
 from bellmin.model.periods import period_at
+from bellmin.model.user_function import inside
+from bellmin.terms.jumps.instant import best_choosable
 
 _AT_ONCE = 1024  # So many states take a moment, and more are shared among threads.
 _ON_NODE = 1e-9  # A state within so many cells of a node has that node's value.
@@ -31,6 +34,7 @@ _LAST_MOMENT = 1e-6  # At the horizon, the law looks this share of a step ahead.
 # off.
 CAUTION = 0.5
 _CAUTION_WITH_A_PERIOD = 0.05  # Its border is not blurred by holding the control.
+_AT_ITS_WORTH = 1e-3  # A node jumps if that loses less than this share of the jump's own cost.
 _SLICES = 3  # So many are kept ready.
 
 
@@ -134,7 +138,38 @@ class LookaheadLaw(Law):
         with contextlib.closing(Team(cores(self.grid.ranks))) as team:
             return np.hstack(team.map(look, spans(0, x.shape[1], _AT_ONCE)))
 
+    def _best_jumps(self, x: Array, t: float) -> tuple[Jumped, Array]:
+        """A landing is priced by a step from there, unless the nodes round it jump again."""
+
+        def value(y: Array) -> Array:
+            again = Law.marked(self, "jumps", y, t)
+            return np.where(again, Law.value(self, y, t), self._going_on(y, t))
+
+        best, worth = self.jumper.best(x, t, value)
+        is_over = self.outline.horizon is not None and t >= self.outline.horizon
+        return best, np.where(is_over, np.inf, worth)
+
+    def chosen_jumps(self, x: Array, t: float) -> Jumped:
+        found, (best, worth) = Jumped.none(x), self._best_jumps(x, t)
+        is_better = worth + AT_THE_PRICE * np.abs(worth) < self._going_on(x, t)
+        found.put(is_better, best.among(is_better))
+        return found
+
+    def _or_jumping(self, x: Array, t: float, going_on: Array) -> Array:
+        if self.outline.may_jump and (is_within := ~np.isnan(going_on)).any():
+            y = self.grid.wrap(x[:, is_within])
+            is_clear = ~inside(f, y, t) if (f := self._scheme.functions.excuse) else True
+            if (target := self._scheme.functions.target) is not None:
+                is_clear = is_clear & ~inside(target, y, t)
+            worth = np.where(is_clear, self._best_jumps(y, t)[1], np.inf)
+            going_on[is_within] = np.minimum(going_on[is_within], worth)
+        return going_on
+
     def _values(self, x: Array, t: float) -> Array:
+        return self._or_jumping(x, t, self._going_on(x, t))
+
+    def _going_on(self, x: Array, t: float) -> Array:
+        """The value of one of Bellman's steps; NaN outside the grid."""
         grid = self.grid
         is_within = (
             (grid.lower - _ON_NODE * grid.spacing <= x.T)
@@ -147,7 +182,9 @@ class LookaheadLaw(Law):
         return found
 
     def marked(self, name: str, x: Any, t: Any = 0.0) -> Any:
-        """Its one mark is whether to stop, which one more step tells at the state itself."""
+        """Whether to stop is told by one more step, at the state itself."""
+        if name != "stops":
+            return super().marked(name, x, t)
         (rows, shape), time, price = (
             self.rows(x),
             self.time(t),
@@ -156,12 +193,27 @@ class LookaheadLaw(Law):
         assert price is not None
         y = self.grid.wrap(rows.T).T.clip(self.grid.lower, self.grid.upper).T
         (paid,) = price.given(y, t=self.ends_from(time)[0][2].get("time", time))
-        going_on = self._looked(y, time, None, {"may_stop": 0})[-1]
+        going_on = self._or_jumping(y, time, self._looked(y, time, None, {"may_stop": 0})[-1])
         found = going_on > paid + AT_THE_PRICE * np.abs(paid)
         return found.reshape(shape) if shape else found[0].item()
 
     def with_marks(self) -> "LookaheadLaw":
-        """The same, with its stops marked at the nodes, for pictures and files."""
+        """The same, with its jumps and its stops marked at the nodes."""
+        return self._with_jumps()._with_stops()
+
+    def _with_jumps(self) -> "LookaheadLaw":
+        if not self.outline.may_jump:
+            return self
+        marks = np.zeros(self.data.values.shape, np.uint8)
+        for k, values in enumerate(self.data.values[: max(len(marks) - 1, 1)]):
+            nodal = self._scheme.using({"time": self.data.times[k]}).jumps_now
+            assert nodal is not None
+            best = best_choosable(nodal, nodal.landings(values, True), values)
+            slack = _AT_ITS_WORTH * np.abs(best.cost) + AT_THE_PRICE * np.abs(values)
+            marks[k] = (best.worth(values) <= values + slack) & (slack < np.inf)
+        return replace(self, data=replace(self.data, marks={"jumps": read_only(marks)}))
+
+    def _with_stops(self) -> "LookaheadLaw":
         if self.functions is None or (price := self.functions.stopping_cost) is None:
             return self
         stops, x = np.zeros(self.data.values.shape, np.uint8), self.grid.mesh()
@@ -169,7 +221,9 @@ class LookaheadLaw(Law):
             prices = np.broadcast_to(price.given(x, t=t)[0], self.grid.shape).ravel()
             nodes = np.flatnonzero(np.isclose(values, prices, AT_THE_PRICE, 0))
             row[nodes] = self.marked("stops", self.grid.positions(nodes), t)
-        return replace(self, data=replace(self.data, marks={"stops": read_only(stops)}))
+        return replace(
+            self, data=replace(self.data, marks={**self.data.marks, "stops": read_only(stops)})
+        )
 
     def value(self, x: Any, t: Any = 0.0) -> Any:
         """At a node it is the solver's own, which differs from the law's only by the tolerance."""

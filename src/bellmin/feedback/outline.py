@@ -7,6 +7,8 @@ from typing import Any
 
 from bellmin.model.axes import Axis, Discrete, discrete_axes
 from bellmin.model.controls import ControlSet, control_set
+from bellmin.model.jumps import CHOSEN, Jump
+from bellmin.model.nested import without_nested
 from bellmin.model.reachability import REGIONS
 from bellmin.model.shocks import Shocks
 from bellmin.model.stated import solver_controls
@@ -43,6 +45,7 @@ class Outline:
     tables: tuple[Table, ...] = ()  # of its maps, as read from a solution file
     period: float | None = None
     shocks: Shocks | None = None
+    jumps: tuple[Jump, ...] = ()  # without their functions
 
     @property
     def control_names(self) -> tuple[str, ...]:
@@ -55,6 +58,11 @@ class Outline:
     @functools.cached_property
     def maximizes(self) -> bool:
         return "maximize" in self.features
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the controller has a jump to choose."""
+        return any(jump.kind == CHOSEN for jump in self.jumps)
 
     def stated_state(self, x: Iterable[Any]) -> list[Any]:
         """Its components, with each discrete value in the place of its index."""
@@ -72,20 +80,26 @@ class Outline:
         return self.disturbances.names if self.disturbances else ()
 
     @classmethod
-    def of(cls, problem: Statement) -> "Outline":
+    def of(cls, problem: Statement, discount: float = 0.0) -> "Outline":
+        """`discount` is the usual one, if the problem's own is a function."""
         source, parts, controls = problem.source, vars(problem), solver_controls(problem.controls)
+        varies, plain = callable(parts.get("discount")), without_nested(problem)
+        features = [
+            key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False
+        ]
         return cls(
             problem.name,
-            dict(problem.states),
+            plain["states"],
             controls,
-            parts.get("discount", 0.0),
+            discount if varies else parts.get("discount", 0.0),
             problem.horizon,
-            [key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False],
+            features + ["varying_discount"] * varies,
             source.text if source else None,
             dict(source.parameters) if source else {},
             disturbances=problem.disturbances,
             period=problem.period,
             shocks=problem.shocks,
+            jumps=plain["jumps"],
             stated_controls=None
             if controls is problem.controls
             else control_set(problem.controls.describe()),

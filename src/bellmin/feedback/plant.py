@@ -38,7 +38,7 @@ _APART = 1e-7
 _MOST_POINTS = 32  # If a target has more points, every step is checked for passing one.
 _PASSED_WITHIN = 2.0  # `Passing` takes a point as reached from no more than so many cells away.
 STATUSES = ("finished", "reached", "blocked", "left", "stopped")
-FINISHED, REACHED, BLOCKED, LEFT, STOPPED = range(5)
+FINISHED, REACHED, BLOCKED, LEFT, STOPPED, JUMPS = range(6)  # The last ends no run.
 # A step's warning is 1 if the run may end in it. These say that a function was not finite, and that
 # the control breaks the constraint.
 UNDEFINED, FORBIDDEN = 2, 3
@@ -103,6 +103,10 @@ class Plant:
         self.inputs = len(outline.controls) + len(outline.disturbance_names)
         self.terminal_cost = functions.terminal_cost if functions.pays_to_end else None
         self.regions = [] if passes_through else _regions(functions, self.terminal_cost)
+        jumps = () if outline.is_of_sets else functions.jumps
+        self.surfaces = [Region(jump.when, JUMPS, touching=0.0) for jump in jumps if jump.when]
+        self.set_times, self.has_jumps = sorted({t for jump in jumps for t in jump.at}), bool(jumps)
+        self.excess_discount = None if outline.is_of_sets else functions.discount
         self.points, self.stand_in = law.data.points[:, :-1], law.data.stand_in
         self.point_widths = self.grid.widths(self.points.T).T
         self.walls = self.grid.edges == WALLS
@@ -110,6 +114,7 @@ class Plant:
         self.period, self.is_staged = outline.period, "transition" in outline.features
         self.constraint = None if outline.is_of_sets else functions.constraint
         self._changes = np.zeros(0) if even_steps or self.period else law.times_of_change
+        self._changes = np.union1d(self._changes, self.set_times)
 
         terms = [term for term in terms_of(functions) if by_chance or not term.draws]
         self._noise: Term | None = next((term for term in terms if isinstance(term, Noise)), None)
@@ -129,12 +134,13 @@ class Plant:
         self.is_noisy = self._noise is not None
         self.is_random = any(term.draws for term, _ in self.terms)
         self.may_stop = any(term.price for term in others)
-        regions = [region.function for region in self.regions]
+        regions = [region.function for region in self.regions + self.surfaces]
         in_a_step = [
             functions.dynamics,
             functions.cost,
             functions.sources,
             self.constraint,
+            self.excess_discount,
             *regions,
         ]
         self.is_compiled = all(each is None or each.tape for each in in_a_step)
@@ -185,8 +191,9 @@ class Plant:
         if self.is_staged:
             after = [*at(self.functions.transition, x, 0.0)]
             cost = fadings[0] * at(self.functions.cost, x, 0.0)[0]
+            excess = dt * at(self.excess_discount, x, 0.0)[0] if self.excess_discount else 0.0
         else:
-            after, cost = self._flowed(at, x, dt, fadings)
+            after, cost, excess = self._flowed(at, x, dt, fadings)
         kicks = [0.0] * d
         if self._noise is not None:
             kicks = self._noise.kicks(lambda function: at(function, x, 0.0), draws) or kicks
@@ -203,12 +210,14 @@ class Plant:
             if self.period is not None:  # It binds only when the control is chosen.
                 breaks = breaks & (abs(t / self.period - np.rint(t / self.period)) < _APART)
             warning = np.where(breaks, FORBIDDEN, warning)
-        return [*within, cost, warning, *after, *kicks]
+        return [*within, cost, warning, *after, *[excess] * bool(self.excess_discount), *kicks]
 
     def _flowed(
         self, at: Call, x: Sequence[Any], dt: Any, fadings: Sequence[Any]
-    ) -> tuple[list[Any], Any]:
-        """The state at the step's end, and its cost."""
+    ) -> tuple[list[Any], Any, Any]:
+        """The state at the step's end, its cost, and the integral of the `excess_discount`."""
+        rate: Any = 0.0
+        excess: Any = 0.0
         flow: Sequence[Any] = ()
         moved, cost, functions = [0.0] * len(x), 0.0, self.functions
         for lead, weight in _STAGES:
@@ -219,9 +228,14 @@ class Plant:
             )
             flow = at(functions.dynamics, stage, lead)
             moved = [total + weight * f for total, f in zip(moved, flow, strict=True)]
+            fading = fadings[int(2 * lead)]
+            if self.excess_discount is not None:
+                fading = fading * np.exp(-lead * dt * rate)
+                (rate,) = at(self.excess_discount, stage, lead)
+                excess = excess + weight * rate
             if functions.cost is not None:
-                cost = cost + weight * fadings[int(2 * lead)] * at(functions.cost, stage, lead)[0]
-        return [p + dt * f for p, f in zip(x, moved, strict=True)], dt * cost
+                cost = cost + weight * fading * at(functions.cost, stage, lead)[0]
+        return [p + dt * f for p, f in zip(x, moved, strict=True)], dt * cost, dt * excess
 
     def _may_end(self, at: Call, x: Sequence[Any], after: list[Any], within: list[Any]) -> Any:
         """True wherever an event could end the run within the step."""
@@ -229,7 +243,7 @@ class Plant:
         for i in np.flatnonzero(self.ends_at_edge).tolist():
             near = near | (abs(after[i] - within[i]) > OVERSHOOT * grid.spacing[i])
         halfway = self.inside([(a + b) / 2 for a, b in zip(x, after, strict=True)])
-        for region, *_ in self.regions:
+        for region, *_ in self.regions + self.surfaces:
             levels = [at(region, each, k / 2)[0] for k, each in enumerate((x, halfway, within))]
             near = near | may_enter(*(1 - 2 * v if region.returns_booleans else v for v in levels))
         radii = self.point_widths * (self.stand_in if len(self.stand_in) else _PASSED_WITHIN)
@@ -302,6 +316,7 @@ class Stepper:
     ) -> Array:
         """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
 
+        Before the noise comes the integral of any `excess_discount`, which the cost has from t on.
         `draws` are standard normal. t counts from the start, and each run may have its own.
         """
         d, plant, inputs = self._d, self._plant, self._inputs[:, : x.shape[1]]

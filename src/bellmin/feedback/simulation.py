@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.feedback.choices import Choices, at_each, noise_levels, opponent_of
+from bellmin.feedback.jumping import Leap, with_leaps
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import FINISHED, STATUSES, Plant
 from bellmin.feedback.runs import Runs
@@ -38,6 +39,9 @@ class Rollout:
     disturbances: Array = field(default_factory=lambda: np.zeros((0, 0)))
     disturbance_names: tuple[str, ...] = ()
     maximizes: bool = False  # then `cost` is the reward
+    jumps: Array = field(
+        default_factory=lambda: np.zeros(0, int)
+    )  # from each column; see `Trajectory`
 
 
 class _Draws:
@@ -79,7 +83,8 @@ def _players(law: Law, given: Choices, seeds: Sequence[Any], plan: Rollout | Non
     def choose(runs: Runs) -> Array:
         seen, t = runs.x + sensor_noise[:, None] * sensor(runs) if sensor else runs.x, runs.now
         if plan is not None:
-            u = plan.controls[:, runs.steps, None]
+            k = plan.time.searchsorted(t + ROUNDING * abs(t), "right") - 1
+            u = plan.controls[:, k, None]
         elif given.policy is not None:
             wanted = at_each(given.policy, "policy", controls, seen, t)
             u = law.admitted(seen, wanted, t, given.margin, given.rate)
@@ -108,7 +113,8 @@ def _roll_out(
 
     `sees_state`: the policy is the law's, at the true state.
     """
-    grid, runs, d = plant.grid, Runs(law, plant, x), len(x)
+    leaps: list[Leap] = []
+    grid, runs, d = plant.grid, Runs(law, plant, x, leaps), len(x)
     log, clock = np.empty((_AT_A_TIME, d + plant.inputs + 1, x.shape[1])), [0.0]
     for until in plant.step_ends(*times):
         if not len(going := runs.going):
@@ -129,6 +135,10 @@ def _roll_out(
     periods = tuple(np.where(grid.periodic, grid.upper - grid.lower, np.inf).tolist())
     names, moment, rollouts = (grid.names, plant.controls.names, periods), np.array(clock), []
     opposed = law.outline.disturbance_names
+    own: list[list[tuple[Leap, int]]] = [[] for _ in runs.last_step]
+    for leap in leaps:
+        for n, run in enumerate(leap.runs.tolist()):
+            own[run].append((leap, n))
     for run, steps in enumerate(runs.last_step):
         held = (
             log[steps - 1, d:-1, run] if steps else law.playing(1)(x[:, [run]], plant.start)[:, 0]
@@ -136,10 +146,11 @@ def _roll_out(
         end = np.concatenate([runs.end_state[:, run], held, [runs.total[run]]])
         rows = np.vstack([log[:steps, :, run], end]).T
         time, status = np.append(moment[:steps], runs.end_time[run]), STATUSES[runs.status[run]]
-        states, u, worst, cost = np.split(rows, np.cumsum([d, len(plant.controls), len(opposed)]))
-        rollouts.append(
-            Rollout(plant.start + time, states, u, cost[0], status, *names, worst, opposed)
-        )
+        rows, numbers = with_leaps(np.vstack([time, rows]), own[run], d)
+        ends = np.cumsum([1, d, len(plant.controls), len(opposed)])
+        (time,), states, u, worst, (cost,) = np.split(rows, ends)
+        parts = plant.start + time, states, u, cost, status, *names, worst, opposed
+        rollouts.append(Rollout(*parts, jumps=numbers))
     return rollouts
 
 
@@ -192,6 +203,11 @@ def simulate(
     *seeds, last = law.grid.ranks.of_first(np.random.SeedSequence(seed)).spawn(2 * count + 1)
     until_arrival = duration is None and plant.horizon is None
     until_arrival &= plant.has_target and not given.open_loop
+    if given.open_loop and law.outline.may_jump:
+        raise ProblemError(
+            "open_loop replays the controls alone, and this law also chooses jumps, for which it "
+            "must see the state. Leave open_loop out."
+        )
     if given.open_loop:
         planned_for = given.disturbance if law.outline.is_of_sets else "worst"
         quiet = _players(

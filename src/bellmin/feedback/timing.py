@@ -99,7 +99,8 @@ def _usual_step(law: Law, plant: Plant) -> float:
             plant.inside(list(grid.states_at((centre + _NEAR_FOCUS * (2 * spread.T - 1)).T)))
         )
         step = min(step, _CELLS_PER_STEP / _fastest(law, plant, near, grid.spacing))
-    needed = [term.steps_per_time(grid, x, law.may_stop) for term in terms_of(functions)]
+    has_border = law.may_stop or law.outline.may_jump or bool(plant.surfaces)
+    needed = [term.steps_per_time(grid, x, has_border) for term in terms_of(functions)]
     return min(step, 1 / max(needed)) if any(needed) else step
 
 

@@ -51,7 +51,7 @@ def seems_causal(task: Task) -> bool:
     if task.is_of_sets or not task.options.may_march or task.options.focus:
         return False
     nodes = [_TRIAL_NODES] * len(task.problem.states)
-    if len(nodes) > 3 or task.functions.has_jumps:
+    if len(nodes) > 3 or task.functions.has_markov or task.functions.jumps:
         return False
     return not isinstance(causal_form(task.structure, Grid(task.problem.states, nodes)), str)
 

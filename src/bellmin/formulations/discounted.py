@@ -52,9 +52,10 @@ def solve_at(
     excess = (least.at_node - least.value) / discount * least.between_nodes
     if operator.limits.upper is not None:
         ceiling, excess = placed.paid[1], excess * (least.value / discount < placed.paid[1])
-    if task.functions.has_jumps:  # no state rests
+    if task.functions.has_markov or task.functions.jumps or task.functions.discount:
+        # No state rests, or the least cost does not say where.
         excess = 0.0
-    operator = operator.within(floor, ceiling)
+    operator = operator.within(*task.bounds(floor, ceiling))
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs, excess)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
     return _with_offset(task, outcome, excess, floor, least) if excess else outcome

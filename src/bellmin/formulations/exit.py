@@ -55,11 +55,12 @@ def solve_grid(
     budget = budget_above(0.0, costs, least, task.scales)
     del costs
 
-    operator = operator.within(floor, math.inf if must_arrive else placed.paid[1])
+    floor, ceiling = task.bounds(floor, math.inf if must_arrive else placed.paid[1])
+    operator = operator.within(floor, ceiling)
     posed = Stationary(placed, feasible, operator, risks, budget, hazards.step_costs)
     outcome = solve_stationary(task, posed, work, coarser, final, monitor)
     if (
-        least.value < 0
+        floor == -math.inf
         and grid.finite_range(outcome.values[0])[0] < -_BOTTOMLESS * task.scales.value
     ):
         raise ProblemError(
@@ -111,7 +112,7 @@ def _arriving_states(
         return outside_of(task, grid, crashed)
     if hazards.step_costs is None:
         rate = NEVER_ARRIVES / task.scales.crossing_time
-        jumps = tuple(part for part in operator.terms.parts if part.jumps)
+        jumps = tuple(part.for_chances() for part in operator.terms.parts if part.jumps)
         if jumps:
             crashed = safe_states(task, placed, hazards, None, monitor).blocked
         return solve_risk(task, operator, crashed, Terms(rate, rate, jumps), coarser, monitor)

@@ -29,7 +29,14 @@ from bellmin.formulations.motion import (
     step_costs,
 )
 from bellmin.formulations.placing import Placed
-from bellmin.formulations.task import Feasible, Finding, GridTooCoarse, Outcome, Task
+from bellmin.formulations.task import (
+    Feasible,
+    Finding,
+    GridTooCoarse,
+    JumpsAmongCrashes,
+    Outcome,
+    Task,
+)
 from bellmin.grid.grid import WALLS, Grid
 from bellmin.grid.interpolation import resample
 from bellmin.methods.policy_iteration import PolicyIteration, usual_limit
@@ -70,6 +77,8 @@ def crashes(task: Task, placed: Placed) -> Array:
     for side, leaving in enumerate(forced_exits(task, operator, WALLS)):
         if len(leaving):
             crashed |= leaving & ~arrived & ~operator.shaken(side // 2)
+    if operator.limits.leaping is not None:
+        crashed &= placed.obstacle | ~operator.limits.leaping
     return crashed | (over_reachable(operator.grid, crashed) & ~arrived)
 
 
@@ -78,7 +87,7 @@ def find_hazards(task: Task, placed: Placed, work: Workspace) -> Hazards:
     idle = crashed | operator.limits.fixed
     may_force_crash = operator.limits.upper is None and operator.grid.count(crashed) > 0
     may_force_crash = may_force_crash and not halts_anywhere(task, operator, work, idle)
-    wanted = may_force_crash or task.problem.target is not None
+    wanted = (may_force_crash or task.problem.target is not None) and not task.functions.jumps
     arrived_cost = operator.terms.discount * placed.paid[0] if placed.paid[0] < np.inf else 0.0
     costs = step_costs(task, operator, work, idle, arrived_cost) if wanted else None
     return Hazards(crashed, may_force_crash and costs is None, costs)
@@ -91,7 +100,7 @@ def can_crash(functions: Functions) -> bool:
 
 def feasible_where(task: Task, grid: Grid, risk: Array, *findings: Finding) -> Feasible:
     """A state is no safer than any that its Markov states can jump to before it arrives."""
-    if task.functions.has_jumps and not task.has_escape:
+    if task.functions.has_markov and not task.has_escape:
         target = task.functions.target
         arrived = False if target is None else level_at_nodes(grid, target) <= 0
         risk = np.where(arrived, risk, over_reachable(grid, risk))
@@ -145,7 +154,14 @@ def safe_states(
     if not hazards.may_force_crash:
         return outside_of(task, placed.operator.grid, hazards.crashed)
     terms = Terms(FORGIVES / task.scales.crossing_time)
-    return solve_risk(task, placed.operator, hazards.crashed, terms, coarser, monitor)
+    found = solve_risk(task, placed.operator, hazards.crashed, terms, coarser, monitor)
+    return despite_jumps(task, found, placed.obstacle)
+
+
+def despite_jumps(task: Task, feasible: Feasible, obstacle: Array) -> Feasible:
+    if task.functions.jumps and (feasible.blocked & ~obstacle).any():
+        raise JumpsAmongCrashes()
+    return feasible
 
 
 def confine(operator: Operator, feasible: Feasible) -> tuple[Operator, Array]:

@@ -10,6 +10,7 @@ middle.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,9 +26,9 @@ from bellmin.formulations.costs import (
     least_running_cost,
 )
 from bellmin.formulations.crash_risk import RiskStepper
-from bellmin.formulations.feasible import confine, feasible_where, outside_of
+from bellmin.formulations.feasible import confine, despite_jumps, feasible_where, outside_of
 from bellmin.formulations.snapshots import Snapshots, with_freed_nodes
-from bellmin.formulations.task import Finding, Outcome, Task
+from bellmin.formulations.task import Finding, JumpsAmongCrashes, Outcome, Task
 from bellmin.formulations.terminal_set import TerminalSet
 from bellmin.formulations.timetable import with_changes
 from bellmin.grid.grid import Grid
@@ -38,6 +39,8 @@ from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.cost_stage import why_unfused
+from bellmin.scheme.operator import Operator
+from bellmin.terms.jumps.timed import TimedJumps
 
 SLICE_BYTES = 2**28  # A process spends no more on stored slices, beyond the first and the last.
 # Time is cut into at least so many, or else half as many as an axis has nodes. Reading between them
@@ -96,7 +99,7 @@ def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
     """No more than the steps that the flow needs, since each takes at least one."""
     lengths = np.array([axis.hi - axis.lo for axis in task.problem.states.values()])
     cells = (task.problem.horizon or 0.0) * (task.scales.speeds * nodes / lengths).sum()
-    is_slow = not task.functions.is_random and not task.options.focus
+    is_slow = not (task.functions.is_random or task.functions.jumps or task.options.focus)
     fewest = max(math.ceil(max(nodes) / _MOST_NODES_AN_INTERVAL), _FEWEST_WHEN_SLOW * final)
     steps = math.ceil(cells / CFL[2]) if is_slow else math.inf
     return int(min(intervals_for(nodes, final), max(steps, fewest)))
@@ -159,10 +162,16 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         else outside_of(task, grid, crashed)
     )
     operator, risks = confine(placed.operator, feasible)
+    if task.functions.jumps and task.functions.terminal_set is not None:
+        raise JumpsAmongCrashes()
     goal = None if task.functions.terminal_set is None else TerminalSet(task, snapshots)
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
-    bounds = bounds_of(task, snapshots, terminal, feasible.blocked)
+    operator.jump(terminal)
+    bounds, timed = (
+        bounds_of(task, snapshots, terminal, feasible.blocked),
+        TimedJumps.of(task.functions),
+    )
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
     )
@@ -170,6 +179,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         raise not_on_gpu(reason)
     stepper = CostStepper(operator, task.team, schedule, task.options.device)
     step_risk = RiskStepper(task, snapshots)
+    brief = CFL[task.options.order] / (task.scales.speeds / grid.spacing).sum()  # a first step
 
     def write(state: HorizonState, row: int) -> None:
         state.slices[row] = on_host(state.values)
@@ -183,6 +193,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
     if not isinstance(state, HorizonState) or not _fits(state, count, risks, varies, feasible.risk):
         moments = _moments(task, grid, terminal, final, denser)
+        count = max(count, 2 + 2 * len(timed.times)) if timed else count
         count, level = min(count, len(moments)), goal.first_level(crashed) if goal else np.zeros(0)
         nodal = (
             terminal,
@@ -190,11 +201,11 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
             feasible.risk,
             risks.repeat(count if varies else 1, 0),
         )
-        step = min(CFL[task.options.order] / (task.scales.speeds / grid.spacing).sum(), moments[1])
+        step = min(brief, moments[1])
         missed = np.zeros((count, len(level)), np.float32)
         write(state := HorizonState(moments, *nodal, 0, 0, step, level, missed), -1)
     moments, record = state.moments, Record(state.steps)
-    kept = np.rint(np.linspace(len(moments) - 1, 0, len(state.slices))).astype(int).tolist()
+    kept = _kept(horizon - moments, len(state.slices), timed)
     rows = {k: row for row, k in enumerate(kept)}
     if snapshots.may_force_crash:
         feasible = feasible_where(task, grid, state.risk)
@@ -205,6 +216,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
             snapshots.at(horizon - (begin + end) / 2),
             step_risk(feasible, begin, end),
         )
+        despite_jumps(task, feasible, placed.obstacle)
         if placed is not before[0] or feasible is not before[1]:
             operator = confine(placed.operator, feasible)[0]
         # Otherwise the given values are as they were, and all of them can stay on the device.
@@ -212,8 +224,14 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
             start = placed.imposed(on_host(start), feasible.blocked)
             if task.functions.is_timed:
                 start = with_freed_nodes(grid, start, feasible.blocked)
-        values, latest, step = stepper(operator, start, begin, end, state.step)
-        record = record.then(latest)
+        if timed and (t := timed.time_within(horizon - end, horizon - begin)) is not None:
+            values, step = (
+                _before_jumps(task, timed, operator, on_host(start), t),
+                min(state.step, brief),
+            )
+        else:
+            values, latest, step = stepper(operator, start, begin, end, state.step)
+            record = record.then(latest)
         level = goal(state.level, feasible, begin, end) if goal else state.level
         nodal = values, state.slices, feasible.risk, state.risks
         state = HorizonState(moments, *nodal, k, record.iterations, step, level, state.missed)
@@ -249,6 +267,29 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     return goal.within_reach(outcome, state.missed) if goal else outcome
 
 
+def _kept(times: Array, count: int, timed: TimedJumps | None) -> list[int]:
+    """The moments that get a slice, the last first. Both sides of a timed jump are among them."""
+    if timed is None:
+        return np.rint(np.linspace(len(times) - 1, 0, count)).astype(int).tolist()
+    pairs = enumerate(itertools.pairwise(times.tolist()))
+    jumps = (k for k, (late, early) in pairs if timed.time_within(early, late) is not None)
+    needed = {0, len(times) - 1, *(j for k in jumps for j in (k, k + 1))}
+    others = np.setdiff1d(range(len(times)), [*needed])
+    spread = np.linspace(0, len(others) - 1, count - len(needed)).round().astype(int)
+    return sorted([*needed, *others[spread].tolist()], reverse=True)
+
+
+def _before_jumps(
+    task: Task, timed: TimedJumps, operator: Operator, after: Array, t: float
+) -> Array:
+    """One may still stop, or choose another jump, just before."""
+    values, limits = timed.passed(operator, after, t, task.team)[-1].values, operator.limits
+    if (price := limits.upper_at(t) if limits.upper_at else limits.upper) is not None:
+        np.minimum(values, price, out=values, where=~limits.fixed)
+    operator.jump(values)
+    return values
+
+
 def _least_at_the_end(task: Task, grid: Grid, terminal: Array) -> Least:
     paid = task.functions.terminal_cost.when(task.problem.horizon)
     return least_of(grid, terminal, lambda x: paid(x)[0])
@@ -280,7 +321,8 @@ def _moments(task: Task, grid: Grid, terminal: Array, final: bool, denser: int) 
     moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
     halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
     moments = np.insert(moments, 1, halved)
-    return with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
+    moments = with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
+    return timed.with_intervals(moments) if (timed := TimedJumps.of(task.functions)) else moments
 
 
 def bounds_of(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
@@ -310,6 +352,6 @@ def bounds_from(
             (lasting and rate * lasting) + paid * fading
             for rate, paid in zip(running, ending, strict=True)
         )
-        return min(floor, least_paid), max(ceiling, most_paid)
+        return task.bounds(min(floor, least_paid), max(ceiling, most_paid))
 
     return bounds

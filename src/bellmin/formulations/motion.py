@@ -32,7 +32,7 @@ def without_cost(task: Task, operator: Operator, fixed: Array, terms: Terms) -> 
         Stencil(1, 1.0, *slopes, clamped=stencil.clamped),
         operator.hamiltonian.without_cost(task.structure),
         replace(terms, parts=(*terms.parts, *operator.terms.diffusions)),
-        Limits(fixed, 0.0, 1.0),
+        Limits(fixed, 0.0, 1.0, resting=operator.limits.resting),
     )
 
 

@@ -32,7 +32,7 @@ class Snapshots:
 
     def at(self, t: float) -> Placed:
         task, first, functions = self._task, self._first, self._task.functions
-        if not (functions.has_moving_regions or (functions.noise and functions.noise.is_timed)):
+        if not (functions.has_moving_regions or functions.has_timed_terms):
             operator = first.operator.when(t)
             return first if operator is first.operator else replace(first, operator=operator)
         if t not in self._latest:

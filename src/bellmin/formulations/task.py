@@ -36,6 +36,17 @@ class GridTooCoarse(ProblemError):
     """This grid holds no target, or no feasible state. A finer one may."""
 
 
+class JumpsAmongCrashes(ProblemError):
+    """The chain finds the states that cannot avoid a crash as if there were no jumps."""
+
+    def __init__(self, remedy: str = "") -> None:
+        super().__init__(
+            "Some states cannot avoid a wall, an obstacle or a miss of the terminal set unless a "
+            f'jump saves them. Only method="{LONG_STEPS}" tells which{remedy}. Put a penalty in the '
+            "cost in place of that limit."
+        )
+
+
 class CostForm(NamedTuple):
     structure: Structure
     scales: Scales
@@ -88,6 +99,12 @@ class Task:
     def has_escape(self) -> bool:
         """Whether a run may be ended anywhere, for a finite price."""
         return any(term.is_escape for term in self.terms)
+
+    def bounds(self, floor: float, ceiling: float) -> tuple[float, float]:
+        """What its terms leave of these bounds on the value."""
+        for term in self.terms:
+            floor, ceiling = term.bounds(floor, ceiling)
+        return floor, ceiling
 
     @property
     def setting(self) -> Setting:

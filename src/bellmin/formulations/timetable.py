@@ -14,6 +14,7 @@ import numpy as np
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
+from bellmin.model.nested import seen_by
 from bellmin.model.sequences import low_discrepancy
 from bellmin.model.tolerances import NEGLIGIBLE, SUDDEN
 from bellmin.model.user_function import UserFunction, extra_count, extra_points, general_points
@@ -35,7 +36,10 @@ def _scan(functions: Functions, function: UserFunction, points: int) -> Callable
     """A function from shares of the horizon to this one's components at a few states."""
     problem = functions.problem
     unit = low_discrepancy(extra_count(problem), points)[:, ::-1]
-    inputs = [*general_points(problem, points), *extra_points(problem, ["d"], unit)]
+    inputs = [
+        *general_points(seen_by(problem, function.label), points),
+        *extra_points(problem, ["d"], unit),
+    ]
 
     def at(shares: Array) -> Array:
         parts = function.given(*inputs, t=shares[:, None] * (problem.horizon or 0.0))
@@ -101,7 +105,7 @@ def with_changes(functions: Functions, grid: Grid, moments: Array) -> Array:
     """`moments` are times left, rising from 0 to the horizon."""
     horizon = float(moments[-1])
     added = horizon - times_of_change(
-        functions, set(functions.LABELS) - {"terminal_set"}, max(grid.nodes)
+        functions, functions.each().keys() - {"terminal_set"}, max(grid.nodes)
     )
     nearest = np.abs(
         moments[moments.searchsorted(added).clip(1) - np.array([[1], [0]])] - added

@@ -30,6 +30,9 @@ _LOOSEST = 0.1
 _EXACT, _TRUSTED = 1e-3, 4
 # A tight solve costs about so many applications of the operator.
 _SWEEPS_COST, _MULTIGRID_COST = 5, 25
+# A round carries a change through only one jump. Where many follow each other within a discount's
+# time, it hardly moves what is left, and a loose solve would take that for nothing.
+_AMONG_JUMPS = 1e-5
 _LEAST_STEPS = 30  # BiCGSTAB gets so many steps, and two more for each node of the longest axis.
 _PEAK = 10  # The largest entry of x is taken to be so many times its root mean square.
 
@@ -51,13 +54,13 @@ def _loosened(tolerance: float, negligible: float, size: float) -> float:
     return max(tolerance, min(negligible / size, _LOOSEST)) if size else tolerance
 
 
-def _needs_multigrid(grid: Grid, noisy: Array) -> bool:
+def _needs_multigrid(grid: Grid, noisy: Array, is_banded: bool) -> bool:
     one_run = grid.dimension == 1 == grid.ranks.size and not grid.periodic[0]
-    return bool(noisy.any()) and not one_run and not band_of(grid)
+    return bool(noisy.any()) and not one_run and not is_banded
 
 
 def cost_of_a_solve(grid: Grid, noisy: Array) -> int:
-    return _MULTIGRID_COST if _needs_multigrid(grid, noisy) else _SWEEPS_COST
+    return _MULTIGRID_COST if _needs_multigrid(grid, noisy, band_of(grid) > 0) else _SWEEPS_COST
 
 
 class LinearSolver:
@@ -69,8 +72,9 @@ class LinearSolver:
         share = functools.partial(grid.exchange, halo=halo) if grid.ranks.size > 1 else None
         neighbours = len(grid.ranks.on_this_host(None))
         self.smoother = Smoother(grid.geometry, grid.own_planes, chain, team, share, neighbours)
-        self._multigrid = Multigrid(self.smoother, noisy) if _needs_multigrid(grid, noisy) else None
-        self._banded = Banded(grid, chain) if band_of(grid) else None
+        self._banded = Banded(grid, chain) if band_of(grid) and not chain.is_far else None
+        is_needed = _needs_multigrid(grid, noisy, self._banded is not None)
+        self._multigrid = Multigrid(self.smoother, noisy) if is_needed else None
         self._x = np.zeros(grid.size)
         self._vectors: list[Array] = []
         self._on_trust = 0  # solves for which one round needs no second to check it
@@ -88,6 +92,8 @@ class LinearSolver:
         if self._banded is not None:
             self.rounds += 1
             return self._banded.solve(right, self._x)
+        if self.chain.is_far:
+            tolerance, negligible, settling = min(tolerance, _AMONG_JUMPS), 0.0, False
         self.smoother.refresh()
         self.circled = False
         x = self._clear(self._x)

@@ -1,8 +1,8 @@
-"""The local problem where the noise depends on the control.
+"""The local problem where the noise, or a rate, depends on the control.
 
 Each entry of the covariance is then one more flow, whose slope is a second difference of the value
-(see `scheme.curvature`). That is a local problem of the usual kind, with more states (see
-`model.sides`).
+(see `scheme.curvature`). So is each rate (see `terms.rates`). That is a local problem of the usual
+kind, with more states (see `model.sides`).
 """
 
 import numpy as np
@@ -18,9 +18,9 @@ class Curved(Minimizer):
 
     reads_states = True
 
-    def __init__(self, larger: Minimizer, entries: Array) -> None:
+    def __init__(self, larger: Minimizer, entries: Array, rates: int = 0) -> None:
         super().__init__(np.zeros((0, 0), np.int64))
-        self._larger, self.entries, self._added = larger, entries, len(entries)
+        self._larger, self.entries, self._added = larger, entries, len(entries) + rates
         for key in _TRAITS.split():
             setattr(self, key, getattr(larger, key))
 

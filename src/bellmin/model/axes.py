@@ -1,6 +1,6 @@
 """The range of one state, and what happens at its ends."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -128,12 +128,12 @@ class Markov(Discrete):
     """A state that goes at random from `values[i]` to `values[j]`.
 
     rates: it does so at the rate `rates[i][j]`. The diagonal is 0, or minus the sum of the rest of
-        its row. The state's entry in `dynamics` is 0.
+        its row. They may be a function of (x, u). The state's entry in `dynamics` is 0.
     probabilities: with a period, it does so with the chance `probabilities[i][j]`, at the end of
         each. The state's entry in `transition` is ignored.
     """
 
-    rates: Matrix | None  # with a diagonal of 0
+    rates: Matrix | Callable[..., Any] | None  # with a diagonal of 0
     probabilities: Matrix | None
     edge: ClassVar[str] = "markov"
 
@@ -146,20 +146,25 @@ class Markov(Discrete):
             )
         count = len(self.values)
         vars(self).update(
-            rates=None if rates is None else _rows(_checked_rates(rates, count)),
+            rates=rates
+            if rates is None or callable(rates)
+            else _rows(_checked_rates(rates, count)),
             probabilities=None if rates is not None else _checked_chances(probabilities, count),
         )
 
     @property
     def moves(self) -> Array:
-        return np.array(self.rates or self.probabilities) * (1 - np.eye(len(self.values)))
+        """Rates that are a function count as 1."""
+        given = 1.0 if callable(self.rates) else self.rates or self.probabilities
+        return np.array(given) * (1 - np.eye(len(self.values)))
 
     @property
     def leaving(self) -> Array:
         return self.moves.sum(axis=1)
 
     def __repr__(self) -> str:
-        rows = list(map(list, self.rates or self.probabilities or ()))
+        given = self.rates or self.probabilities or ()
+        rows = given if callable(given) else list(map(list, given))
         return f"Markov({list(self.values)}, {'' if self.rates else 'probabilities='}{rows})"
 
 
@@ -213,17 +218,21 @@ def discrete_axes(states: Mapping[str, Axis]) -> dict[int, Discrete]:
 
 
 def markov_axes(states: Mapping[str, Axis]) -> dict[int, Markov]:
-    return {i: axis for i, axis in enumerate(states.values()) if isinstance(axis, Markov)}
+    """Those whose rates or probabilities are numbers. The others go by `jump_functions`."""
+    axes = enumerate(states.values())
+    return {i: axis for i, axis in axes if isinstance(axis, Markov) and not callable(axis.rates)}
 
 
 def axis_entry(name: str, axis: Axis) -> list[Any]:
     """Plain data, from which `stored_axis` builds it again."""
     more: list[Any] = [axis.values] if isinstance(axis, Discrete) else []
     if isinstance(axis, Markov):
-        more += [axis.rates] if axis.rates else [None, axis.probabilities]
+        rates = "function" if callable(axis.rates) else axis.rates
+        more += [rates] if rates else [None, axis.probabilities]
     return [name, axis.edge, axis.lo, axis.hi, *more]
 
 
 def stored_axis(edge: str, lo: float, hi: float, *more: Any) -> Axis:
     listed: dict[str, Any] = {kind.edge: kind for kind in (Markov, Discrete)}
+    more = tuple(float if each == "function" else each for each in more)  # It holds the place.
     return listed[edge](*more) if edge in listed else AXIS_KINDS[edge](lo, hi)

@@ -18,7 +18,7 @@ def at(place: str) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        raise ProblemError(f"{place[:300]}: {error}") from None
+        raise ProblemError(f"{place[:300]}: {error}" if place else str(error)) from None
 
 
 def table(given: Any, example: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from bellmin.model.tapes.symbols import Symbol, step_of
 from bellmin.model.tapes.tape import TapedFunction
 
 INPUTS = ("state", "control", "disturbance", "shock", "time")  # in a tape's order
-_EXTRAS = {"disturbance": "d", "shock": "w", "time": "t"}
+_EXTRAS = {"choice": "u", "disturbance": "d", "shock": "w", "time": "t"}
 _DEEPEST = 50  # A named formula may rest on so many others in a row.
 
 
@@ -51,6 +51,14 @@ class Names:
                 raise ProblemError(f"{name!r} names both a {other} and a {role}; rename one.")
             self.declared[plain(name)] = role, name if role in ("parameter", "formula") else index
         self.alike = by_fold(self.declared)
+
+    @contextlib.contextmanager
+    def _declaring(self, names: Iterable[str], role: str) -> Iterator[None]:
+        """Names that only one part of the file has."""
+        before = dict(self.declared), self.alike
+        self._declare(names, role)
+        yield
+        self.declared, self.alike = before
 
     def _lookup(self, name: str, roles: tuple[str, ...]) -> tuple[str, Any]:
         if name not in self.declared and name in CONSTANTS:
@@ -169,7 +177,7 @@ class Names:
             raise ProblemError("A sum of conditions is ambiguous here; join them with `or`.")
         variables: list[Any] = []
         for role, which in [self._lookup(name, (*roles, "parameter")) for name in formula.names]:
-            if role in INPUTS:
+            if role in (*INPUTS, "choice"):
                 variables.append(Symbol(recorder, self._inputs(roles)[role][which]))
             elif role == "formula":
                 if which not in known:

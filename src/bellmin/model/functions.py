@@ -11,6 +11,9 @@ from bellmin.model.axes import discrete_axes, markov_axes
 from bellmin.model.barred import cost_and_level
 from bellmin.model.composition import Call, composed
 from bellmin.model.controls import Product, extreme_controls
+from bellmin.model.jump_checks import check_functions
+from bellmin.model.jump_functions import JumpFunctions, excess_discount, jumps_of
+from bellmin.model.jumps import RANDOM
 from bellmin.model.probes import Probe, probes_of
 from bellmin.model.stated import Stated
 from bellmin.model.statement import MOTION, PRICES, STATED, CostStatement, Statement
@@ -63,10 +66,10 @@ class Functions(FunctionSet):
 
     With a `transition`, `dynamics` is the flow that moves as far in a period, under the usual
     shocks. It serves for the problem's scales and its pictures. `constraint` includes what an
-    infinite cost forbids.
+    infinite cost forbids. `discount` is what a discount that varies adds to the problem's own.
     """
 
-    LABELS = (*STATED, "user_controls", "room")
+    LABELS = (*STATED, "user_controls", "room", "discount")
     dynamics: UserFunction
     cost: UserFunction
     terminal_cost: UserFunction
@@ -76,6 +79,8 @@ class Functions(FunctionSet):
     stopping_cost: UserFunction | None
     transition: UserFunction | None
     constraint: UserFunction | None = None
+    discount: UserFunction | None = None
+    jumps: tuple[JumpFunctions, ...] = ()
 
     def __init__(self, problem: CostStatement, is_final: bool = False) -> None:
         """`is_final`: the problem is in the solver's terms already."""
@@ -106,7 +111,10 @@ class Functions(FunctionSet):
         self.is_controlled = self.sources is not None and self.sources.takes_controls
         self.is_correlated = self.sources is not None and self.sources.columns > 1
         self.noise = self._marginals() if self.is_controlled or self.is_correlated else self.sources
-        self.has_jumps = bool(markov_axes(problem.states))
+        self.has_markov = bool(markov_axes(problem.states))
+        if not is_final:
+            self.jumps, self.discount = jumps_of(stated), excess_discount(stated)
+            check_functions(stated, self.jumps)
 
     def _converted(self, label: str, excused: UserFunction | None) -> UserFunction | None:
         stated = self.stated
@@ -254,7 +262,21 @@ class Functions(FunctionSet):
         return self.stated.problem
 
     def each(self) -> dict[str, UserFunction]:
-        return super().each() | ({"noise": self.sources} if self.sources else {})
+        found = super().each() | ({"noise": self.sources} if self.sources else {})
+        return found | {part.label: part for jump in self.jumps for part in jump.parts}
+
+    def jumps_that_are(self, *kinds: str) -> tuple[JumpFunctions, ...]:
+        return tuple(jump for jump in self.jumps if jump.kind in kinds)
+
+    @property
+    def controlled_rates(self) -> list[UserFunction]:
+        """Those of random jumps, and the discount, if they depend on the control."""
+        rates = *(jump.rate for jump in self.jumps), self.discount
+        return [rate for rate in rates if rate is not None and rate.takes_controls]
+
+    @property
+    def has_controlled_terms(self) -> bool:
+        return self.is_controlled or bool(self.controlled_rates)
 
     def given(self) -> dict[str, UserFunction]:
         return self.stated.functions
@@ -269,7 +291,8 @@ class Functions(FunctionSet):
 
     @property
     def is_random(self) -> bool:
-        return self.noise is not None or self.has_jumps or self.problem.shocks is not None
+        leaps = self.has_markov or bool(self.jumps_that_are(RANDOM))
+        return self.noise is not None or leaps or self.problem.shocks is not None
 
     @property
     def needs_long_steps(self) -> str:
@@ -286,7 +309,7 @@ class Functions(FunctionSet):
     def has_timed_motion(self) -> bool:
         """Whether the local problem takes the time."""
         noise = [self.sources] * self.is_controlled
-        parts = self.dynamics, self.cost, self.constraint, *noise
+        parts = self.dynamics, self.cost, self.constraint, *noise, *self.controlled_rates
         return any(each.is_timed for each in parts if each)
 
     @property
@@ -297,9 +320,13 @@ class Functions(FunctionSet):
         return any(each.is_timed for each in regions if each)
 
     @property
+    def has_timed_terms(self) -> bool:
+        parts = self.noise, self.discount, *(f for jump in self.jumps for f in jump.parts)
+        return any(each.is_timed for each in parts if each)
+
+    @property
     def is_timed(self) -> bool:
-        noise = self.noise is not None and self.noise.is_timed
-        return self.has_timed_motion or self.has_moving_regions or noise
+        return self.has_timed_motion or self.has_moving_regions or self.has_timed_terms
 
     def when(self, t: Any) -> Self:
         """The same functions, for calls that leave out the time."""

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from bellmin.model.arrays import finite_number, positive_number
-from bellmin.model.axes import markov_axes
+from bellmin.model.axes import Markov
 from bellmin.model.errors import ProblemError
 from bellmin.model.shocks import Shocks
 from bellmin.model.signatures import extras_of
@@ -52,8 +52,9 @@ def check_periods(problem: CostStatement) -> None:
     period, horizon, shocks = problem.period, problem.horizon, problem.shocks
     if shocks is not None and not isinstance(shocks, Shocks):
         raise ProblemError(f"shocks must be bm.Shocks(values, probabilities), not {shocks!r:.60}.")
-    for i, axis in markov_axes(problem.states).items():
-        name = list(problem.states)[i]
+    for name, axis in problem.states.items():
+        if not isinstance(axis, Markov):
+            continue
         if period is None and axis.probabilities is not None:
             raise ProblemError(
                 f"The Markov state {name!r} has probabilities, which count for each period, and "

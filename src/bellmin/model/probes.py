@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bellmin.model.arrays import Array
+from bellmin.model.nested import seen_by
 from bellmin.model.statement import Statement
 from bellmin.model.user_function import (
     UserFunction,
@@ -25,7 +26,7 @@ class Probe:
 
     def __init__(self, function: UserFunction, problem: Statement) -> None:
         self._function = function
-        self._points = sample_points(problem, function.extras, POINTS)
+        self._points = sample_points(seen_by(problem, function.label), function.extras, POINTS)
         del self._points[1 : 2 - function.takes_controls]
         self._then = self._values(POINTS)
 

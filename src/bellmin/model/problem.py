@@ -1,6 +1,6 @@
 """The optimal control problem, as the user states it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from types import MappingProxyType
 from typing import Any
@@ -18,10 +18,13 @@ from bellmin.model.axes import Axis, Periodic, discrete_axes, markov_axes
 from bellmin.model.controls import NO_CONTROLS, Sets, varying_bounds
 from bellmin.model.errors import ProblemError, unknown
 from bellmin.model.functions import Functions
+from bellmin.model.jump_checks import check_combination
+from bellmin.model.jumps import Jump, checked_jumps
 from bellmin.model.linear_limits import with_limits_as_bounds
+from bellmin.model.nested import choices_for, nested_functions, with_nested
 from bellmin.model.periods import check_periods, checked_period, rate_of
 from bellmin.model.shocks import Shocks
-from bellmin.model.signatures import OFFERED, checked_function, extras_of
+from bellmin.model.signatures import checked_function, extras_of, offered_to, role_of, with_u_named
 from bellmin.model.statement import MOTION, CostStatement, checked_players, checked_states
 from bellmin.model.user_function import wrong_noise
 
@@ -38,7 +41,7 @@ class Problem(CostStatement):
         those, which is their product. Left out, the functions get an empty u.
     dynamics(x, u): one component a state.
     cost(x, u): the running cost. Left out it is 1 with a target, and otherwise 0.
-    discount: the rate. It may be negative only with a horizon.
+    discount: the rate, or a function of (x, u). It may be negative only with a horizon.
     target: a function that is <= 0 inside, or one point. The run ends there.
     obstacle: a function that is <= 0 inside. The state may not enter.
     horizon: a finite length of time.
@@ -59,6 +62,7 @@ class Problem(CostStatement):
         is held for that long.
     discount_factor: with a period, the same as `discount=-log(factor)/period`.
     shocks: with a period, a `Shocks`. `transition` and `cost` get it as a required parameter `w`.
+    jumps: a list of `Jump`, each a change of the state that takes no time.
 
     With a horizon, any function may take the time, as a required parameter named `t`.
     """
@@ -70,7 +74,7 @@ class Problem(CostStatement):
         controls: Sets | None = None,
         dynamics: Callable[..., Any] | None = None,
         cost: Callable[..., Any] | None = None,
-        discount: float = 0.0,
+        discount: float | Callable[..., Any] = 0.0,
         target: Any = None,
         obstacle: Callable[..., Any] | None = None,
         horizon: float | None = None,
@@ -86,6 +90,7 @@ class Problem(CostStatement):
         period: float | None = None,
         discount_factor: float | None = None,
         shocks: Shocks | None = None,
+        jumps: Sequence[Jump] | None = None,
         **others: Any,
     ) -> None:
         for key in others:
@@ -114,9 +119,16 @@ class Problem(CostStatement):
         allowed |= {"t"} if horizon is not None else set()
         allowed |= {"w"} if shocks is not None else set()
 
-        def function(given: Any, label: str) -> Any:
-            offered = OFFERED.get(label, "t")
-            return checked_function(given, label, list(allowed & {*offered}), list(offered))
+        def function(given: Any, label: str, lacks: str = "") -> Any:
+            offered = offered_to(label)
+            own = allowed & {*offered} - {*lacks}
+            return checked_function(given, label, list(own), list(offered))
+
+        def nested(given: Any, label: str) -> Any:
+            is_choice = role_of(label) in ("jump to", "jump cost")
+            lacks = "u" * (is_choice and choices_for(self, label) is None)
+            is_offered = "u" in {*offered_to(label)} - {*lacks}
+            return function(with_u_named(given) if is_offered else given, label, lacks)
 
         def function_or(check: Callable[..., Any], given: Any, label: str) -> Any:
             return (
@@ -128,7 +140,7 @@ class Problem(CostStatement):
             states=MappingProxyType(axes),
             dynamics=function(dynamics, "dynamics"),
             cost=function(cost, "cost"),
-            discount=finite_number(discount, "The discount"),
+            discount=discount if callable(discount) else finite_number(discount, "The discount"),
             target=function_or(_checked_point, target, "target"),
             obstacle=function(obstacle, "obstacle"),
             horizon=None if horizon is None else positive_number(horizon, "The horizon"),
@@ -142,11 +154,17 @@ class Problem(CostStatement):
             transition=function(transition, "transition"),
             period=period,
             shocks=shocks,
+            jumps=checked_jumps(jumps),
+        )
+        checked = {label: nested(each, label) for label, each in nested_functions(self).items()}
+        vars(self).update(
+            parts := with_nested(self, checked), states=MappingProxyType(parts["states"])
         )
         check_periods(self)
         self._check_combination()
         self._check_game()
-        self._check_jumps()
+        self._check_discrete()
+        check_combination(self)
         for label, bound in varying_bounds(self.controls).items():
             function(bound, label)
 
@@ -155,12 +173,13 @@ class Problem(CostStatement):
 
     def _check_combination(self) -> None:
         ends = self.target is not None or self.horizon is not None
-        if self.discount < 0 and self.horizon is None:
+        discount = 0.0 if callable(self.discount) else self.discount
+        if discount < 0 and self.horizon is None:
             raise ProblemError(
                 f"The discount is negative ({self.discount:g}), so with no horizon the costs grow "
                 "for ever. Give a horizon, or a rate >= 0."
             )
-        if self.discount * (self.horizon or 0.0) < -_MOST_GROWTH:
+        if discount * (self.horizon or 0.0) < -_MOST_GROWTH:
             raise ProblemError(
                 f"The discount of {self.discount:g} makes the last costs count over e^"
                 f"{_MOST_GROWTH} times as much as the first. Shorten the horizon, or raise it."
@@ -182,7 +201,7 @@ class Problem(CostStatement):
         if all(
             each is None
             for each in (self.cost, self.target, self.terminal_cost, self.stopping_cost)
-        ):
+        ) and not any(jump.cost for jump in self.jumps):
             raise ProblemError(
                 "There is nothing to minimise: give a cost, a target (for least time), "
                 "a stopping_cost, or a horizon with a terminal_cost."
@@ -198,7 +217,7 @@ class Problem(CostStatement):
                 "Give the target as a function, such as the distance less a radius."
             )
 
-    def _check_jumps(self) -> None:
+    def _check_discrete(self) -> None:
         count = len(discrete_axes(self.states))
         if count == len(self.states):
             raise ProblemError(

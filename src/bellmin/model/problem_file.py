@@ -20,6 +20,7 @@ from bellmin.model.controls import (
     checked_names,
 )
 from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.file_jumps import CONTROLLED, JumpReader
 from bellmin.model.file_keys import (
     MAX_ENTRIES,
     MISPLACED,
@@ -31,7 +32,7 @@ from bellmin.model.file_keys import (
     table,
     words_in,
 )
-from bellmin.model.file_names import INPUTS, Names
+from bellmin.model.file_names import INPUTS
 from bellmin.model.map_entries import read_maps
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import REGIONS, Reachability
@@ -64,14 +65,15 @@ _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations"
 _WORD_OPTIONS = ("method", "minimizer", "edges", "device")
 
 
-class _Reader(Names):
+class _Reader(JumpReader):
     def __init__(self, document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        top = keyed(document, (*TOP, *_LATER_KEYS, *_OF_SETS, *_SECTIONS))
+        top = keyed(document, (*TOP, *_LATER_KEYS, *_OF_SETS, *_SECTIONS, "jumps"))
         sections: dict[str, dict[str, Any]] = {}
         for name in _SECTIONS:
             with at(name):
                 sections[name] = table(top.get(name, {}), f"a line [{name}] and its keys")
         super().__init__(top, sections)
+        self._rates: dict[str, Any] = {}  # of Markov states, if they are formulas
         with at("format"):
             if self.number(self.top.get("format", FORMAT), "format") > FORMAT:
                 raise ProblemError("The file is for a newer bellmin; upgrade to read it.")
@@ -115,6 +117,17 @@ class _Reader(Names):
             raise ProblemError("Give the range as [lo, hi], with a point in decimals: [-0.5, 1.5].")
         return [(read or self.number)(end) for end in given]
 
+    def _discrete(self, name: str, chain: dict[str, Any]) -> Discrete:
+        """Rates that are no numbers are read later, once the controls are known."""
+        numbers = {key: self.numbers(each) for key, each in chain.items() if key != "rates"}
+        if "rates" in chain:
+            try:
+                numbers["rates"] = self.numbers(chain["rates"])
+            except ProblemError:
+                numbers["rates"], self._rates[name] = float, chain["rates"]
+        kind = Markov if chain.keys() - {"values"} else Discrete
+        return kind(numbers.pop("values", []), **numbers)
+
     def states(self) -> dict[str, Axis]:
         found: dict[str, Axis] = {}
         if not 0 < len(self.sections["states"]) <= MAX_STATES:
@@ -124,9 +137,7 @@ class _Reader(Names):
                 if fold(name) in TOP and not isinstance(given, dict | list):
                     raise ProblemError(MISPLACED)
                 if isinstance(given, dict) and {*_OF_CHAINS} & set(map(fold, given)):
-                    chain = {key: self.numbers(a) for key, a in keyed(given, _OF_CHAINS).items()}
-                    kind = Markov if chain.keys() - {"values"} else Discrete
-                    found[name] = kind(chain.pop("values", []), **chain)
+                    found[name] = self._discrete(name, keyed(given, _OF_CHAINS))
                     continue
                 parts = (
                     keyed(given, ("range", "edge")) if isinstance(given, dict) else {"range": given}
@@ -137,9 +148,9 @@ class _Reader(Names):
                 found[name] = checked_axis(name, AXIS_KINDS[edge](*self.pair(parts.get("range"))))
         return found
 
-    def controls(self, key: str = "controls") -> ControlSet:
+    def controls(self, section: Mapping[str, Any], key: str) -> ControlSet:
         parts: list[ControlSet] = []
-        for name, given in self.sections[key].items():
+        for name, given in section.items():
             with at(f"{key}.{name}"):
                 if isinstance(given, dict) and fold(name) in ("ball", "finite"):
                     parts.append(self._round_or_finite(fold(name), given))
@@ -169,7 +180,7 @@ class _Reader(Names):
             raise ProblemError(f"There are more names than the limit of {MAX_ENTRIES}.")
         names = checked_names(names, "control")
         self.used -= set(names) - words_in(
-            [self.top.get(key) for key in (*MOTION, "constraint", "formulas")]
+            [self.top.get(key) for key in (*MOTION, "constraint", "formulas", "jumps")]
         )
         if kind == "ball":
             return Ball(names, self.number(parts.get("radius", 1)))
@@ -245,7 +256,7 @@ class _Reader(Names):
     def _reachability(self, parts: dict[str, Any]) -> Reachability:
         for key in (
             key
-            for key in (*_OF_COSTS, "noise", "shocks", "transition")
+            for key in (*_OF_COSTS, "noise", "shocks", "transition", "jumps")
             if key in self.top and key != "horizon"
         ):
             raise ProblemError(
@@ -265,10 +276,11 @@ class _Reader(Names):
 
     def problem(self, folder: Path | None) -> Problem | Reachability:
         self.maps = read_maps(self.sections["maps"], folder, self.numbers)
-        parts: dict[str, Any] = {"states": self.states(), "controls": self.controls()}
+        parts: dict[str, Any] = {"states": self.states()}
+        parts["controls"] = self.controls(self.sections["controls"], "controls")
         self._declare(parts["controls"].names, "control")
         if self.sections["disturbances"]:
-            parts["disturbances"] = self.controls("disturbances")
+            parts["disturbances"] = self.controls(self.sections["disturbances"], "disturbances")
             self._declare(parts["disturbances"].names, "disturbance")
         if self.sections["shocks"]:
             with at("shocks"):
@@ -279,10 +291,17 @@ class _Reader(Names):
             return self._reachability(parts)
         if self.sections["noise"]:
             parts["noise"] = self._noise(parts["states"])
+        for name, rows in self._rates.items():
+            with at(f"states.{name}"):
+                parts["states"][name] = self.with_rates(parts["states"][name], rows)
+        if "jumps" in self.top:
+            parts["jumps"] = self.jumps(parts["states"], self.controls)
         for key in (key for key in _OF_COSTS if key in self.top):
             given = self.top[key]
             with at(key):
-                if key in _NUMBERS:
+                if key == "discount":
+                    parts[key] = self.number_or_function(given, CONTROLLED)
+                elif key in _NUMBERS:
                     parts[key] = self.number(given)
                 elif key == "constraint":
                     parts[key] = self._constraint(given)

@@ -43,7 +43,7 @@ def _side(
     for name in added:
         unused = next(name + "'" * k for k in itertools.count() if name + "'" * k not in states)
         states[unused] = Axis(0.0, problem.horizon or 1.0) if name == "t" else Axis(-1.0, 1.0)
-    parts: dict[str, Any] = dict.fromkeys([*STATED, "disturbances"])
+    parts: dict[str, Any] = dict.fromkeys([*STATED, "disturbances"]) | {"jumps": ()}
     found = Functions(
         problem.with_functions(parts | {"states": states, "controls": controls, **given}),
         is_final=True,
@@ -108,9 +108,10 @@ def timed_side(functions: Functions) -> Functions:
 
 
 def curved_side(functions: Functions) -> Functions:
-    """Where the noise depends on the control, each of `functions.entries` is one more flow."""
-    problem, parts = functions.problem, [functions.dynamics, functions.covariance]
-    d, places = len(problem.states), len(problem.states) + len(functions.entries)
+    """Each entry of a covariance, and each rate, that depends on the control is one more flow."""
+    problem, noise = functions.problem, [functions.covariance] if functions.is_controlled else []
+    parts = [functions.dynamics, *noise, *functions.controlled_rates]
+    d, places = len(problem.states), sum(part.size for part in parts)
 
     def body(call: Call, z: Any, u: Any, w: Any, t: Any) -> list[Any]:
         return [flow for part in parts for flow in call(part, z[:d], u, w, t)]
@@ -119,7 +120,7 @@ def curved_side(functions: Functions) -> Functions:
     return _side(
         functions,
         problem.controls,
-        ["covariance"] * len(functions.entries),
+        ["covariance"] * (places - d),
         dynamics=composed(problem, "dynamics", parts, body, extras, places),
         cost=_of_places(functions, functions.cost, places, False),
         disturbances=problem.disturbances,

@@ -1,6 +1,8 @@
 """Which arguments a user's function takes: its usual ones, and the `EXTRAS` that it asks for."""
 
+import functools
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,11 +21,15 @@ SHAPES = {
         ["terminal_cost", "stopping_cost", "target", "obstacle", "terminal_set"], ("x", False)
     ),
     **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
+    **dict.fromkeys(["jump to", "rates"], ("x", True)),
 }
 EXTRAS = ("u", "d", "w", "t")  # in the order of a tape's inputs
 # The extras that a `Problem` offers each function. Any other may take the time.
 OFFERED = {"dynamics": "dwt", "transition": "dwt", "cost": "dwt", "noise": "ut"}
+OFFERED |= dict.fromkeys(["jump to", "jump cost", "jump rate", "rates", "discount"], "ut")
+RATES_OF = "the rates of "  # and then a Markov state's name
 _NEEDS = {
+    "u": "a jump's own choice, which needs choices=",
     "d": "the disturbance, which needs disturbances=",
     "w": "the shocks, which needs shocks=",
     "t": "the time, which needs a horizon",
@@ -31,9 +37,23 @@ _NEEDS = {
 _GATHERING = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
+def jump_label(k: int, key: str = "") -> str:
+    """That of the k-th jump, or of one of its functions."""
+    return f"jumps[{k}]{'.' * bool(key)}{key}"
+
+
+def role_of(label: str) -> str:
+    """A label without the number of its jump, or the name of its Markov state."""
+    return "rates" if label.startswith(RATES_OF) else re.sub(r"^jumps\[\d+]\.", "jump ", label)
+
+
+def offered_to(label: str) -> str:
+    return OFFERED.get(role_of(label), "t")
+
+
 def shape_of(label: str) -> tuple[list[str], bool]:
     """Any other function, such as a control's bound, gives one number for a state."""
-    arguments, listed = SHAPES.get(label, ("x", False))
+    arguments, listed = SHAPES.get(role_of(label), ("x", False))
     return arguments.split(", "), listed
 
 
@@ -70,10 +90,28 @@ def optional_extras(function: Any, label: str) -> list[str]:
     """
     if isinstance(function, TapedFunction) or (takes := _signature(function)) is None:
         return []
-    offered = OFFERED.get(label, "t")
+    offered = offered_to(label)
     taken = {*takes.bind_partial(*usual_arguments(label)).arguments, *extras_of(function, label)}
     taken |= {*getattr(function, "keywords", ())}
     return [name for name in offered if name in takes.parameters.keys() - taken]
+
+
+def with_u_named(function: Any) -> Any:
+    """The function of x whose second parameter, whatever the user has called it, is named u."""
+    takes = None if isinstance(function, TapedFunction) else _signature(function)
+    _, second, *rest = [*takes.parameters.values(), None, None] if takes else (None, None)
+    if second is None or second.name in EXTRAS or second.default is not second.empty:
+        return function
+    if second.kind not in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD):
+        return function
+    found = functools.partial(_by_position, function)
+    own = [inspect.Parameter(name, second.POSITIONAL_OR_KEYWORD) for name in "xu"]
+    vars(found)["__signature__"] = inspect.Signature([*own, *filter(None, rest)])
+    return found
+
+
+def _by_position(function: Callable[..., Any], x: Any, u: Any, *rest: Any, **named: Any) -> Any:
+    return function(x, u, *rest, **named)
 
 
 def checked_function(

@@ -17,11 +17,17 @@ from bellmin.model.axes import Markov, discrete_axes
 from bellmin.model.composition import Call, composed
 from bellmin.model.controls import Box, ControlSet, Product, varying_bounds
 from bellmin.model.errors import ProblemError
-from bellmin.model.signatures import EXTRAS, usual_arguments
+from bellmin.model.nested import nested_functions, seen_by, with_nested, without_nested
+from bellmin.model.signatures import EXTRAS, RATES_OF, usual_arguments
 from bellmin.model.statement import MOTION, STATED, CostStatement
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tolerances import ROUNDING
-from bellmin.model.user_function import CHECKS, UserFunction, general_points
+from bellmin.model.user_function import CHECKS, UserFunction, general_points, sample_points
+
+_PROBES = 2048  # A discount is tried at so many points.
+_LEAST_USUAL = (
+    0.1  # Its usual rate is the least of those, but no less than this share of their mean.
+)
 
 
 def solver_controls(controls: ControlSet) -> ControlSet:
@@ -32,6 +38,14 @@ def solver_controls(controls: ControlSet) -> ControlSet:
     pairs = zip(controls.names, controls.lower, controls.upper, strict=True)
     bounds = {name: (lo, hi) if lo <= hi else (0, 1) for name, lo, hi in pairs}
     return Box(bounds or {"no control": (0, 0)})
+
+
+def negative_discount(rate: float, place: str) -> ProblemError:
+    return ProblemError(
+        f"The discount is {'negative' if rate else 'nowhere positive'} ({rate:g} at {place}), so "
+        "with no horizon the costs may grow for ever. Give a horizon, or a rate >= 0 that is "
+        "positive somewhere."
+    )
 
 
 def constant(label: str, numbers: Array, problem: CostStatement) -> TapedFunction:
@@ -50,9 +64,10 @@ class Stated:
         self.controls = solver_controls(problem.controls)
         has_one_d = problem.disturbances is not None and not problem.is_game
         changes = problem.maximize, self._regimes, has_one_d, self.controls is not problem.controls
-        self.is_as_solved = is_final or not any(changes)
+        self._nested = {} if is_final else nested_functions(problem)
+        self.is_as_solved = is_final or not (any(changes) or self._nested)
         sample = None if self.is_as_solved else general_points(self.as_solved, CHECKS)
-        states = sample and (np.array(self._values(sample[0])), sample[1])
+        states = sample and (np.array(self.values(sample[0])), sample[1])
         self.bounds = {
             label: UserFunction(bound, label, problem, None, states)
             for label, bound in varying_bounds(problem.controls).items()
@@ -61,6 +76,11 @@ class Stated:
         self.functions: dict[str, UserFunction] = dict(self.bounds)
         for label in (label for label in STATED if callable(getattr(problem, label))):
             self.functions[label] = self._function(getattr(problem, label), label)
+        for label, given in self._nested.items():
+            self.functions[label] = self._nested_function(given, label)
+        if "discount" in self._nested:
+            usual: Any = {"discount": self._usual_discount(self.functions["discount"])}
+            self.as_solved = self.as_solved.with_functions(usual)
         if (constraint := self.functions.get("constraint")) and constraint.returns_booleans:
             raise ProblemError(
                 "constraint returns True or False, which does not tell how near its boundary is. "
@@ -74,6 +94,25 @@ class Stated:
         excused = self.functions.get("obstacle") if is_excused else None
         constraint = self.functions.get("constraint") if label in MOTION else None
         return UserFunction(given, label, self.problem, excused, self.sample, None, constraint)
+
+    def _nested_function(self, given: Callable[..., Any], label: str) -> UserFunction:
+        assert self.sample is not None
+        problem, (x, u) = seen_by(self.problem, label), self.sample
+        u = u if problem is self.problem else general_points(problem, CHECKS)[1]
+        chain = problem.states.get(label.removeprefix(RATES_OF)) if RATES_OF in label else None
+        size = len(chain.values) ** 2 if chain else None
+        return UserFunction(given, label, problem, self.functions.get("obstacle"), (x, u), size)
+
+    def _usual_discount(self, discount: UserFunction) -> float:
+        x, u, (t,) = sample_points(self.as_solved, "t", _PROBES)
+        point = self.point(x, u, t=t)
+        rates = np.broadcast_to(discount.given(*point, t=t)[0], _PROBES)
+        if self.problem.horizon is not None:
+            return float(rates.min())
+        if rates.min() < 0 or not rates.any():
+            at = [np.array(part)[:, rates.argmin()] for part in point]
+            raise negative_discount(rates.min(), discount.where(at))
+        return float(max(rates.min(), _LEAST_USUAL * rates.mean()))
 
     @functools.cached_property
     def filled(self) -> dict[str, UserFunction]:
@@ -92,6 +131,7 @@ class Stated:
         if self.is_as_solved:
             return self.problem
         changed: Any = {"controls": self.controls, "maximize": False}
+        changed |= without_nested(self.problem)
         return self.problem.with_functions(changed)
 
     def _check_regimes(self, sample: tuple[Array, Array]) -> None:
@@ -123,7 +163,7 @@ class Stated:
                     f"Make it {axis.in_words}, or forbid that control with a constraint."
                 )
 
-    def _values(self, x: Any) -> list[Any]:
+    def values(self, x: Any) -> list[Any]:
         return [
             self._regimes[i].value_at(part) if i in self._regimes else part
             for i, part in enumerate(x)
@@ -138,7 +178,7 @@ class Stated:
                 ends.setdefault(rows.start + j, [box.lower[j], box.upper[j]])[side] = end
         return ends
 
-    def _controls(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
+    def controls_at(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
         found = list(shares[: len(self.problem.controls)])
         for j, (lo, hi) in self._ends(call, values, t).items() if found else ():
             found[j] = lo + np.maximum(hi - lo, 0.0) * found[j]
@@ -150,9 +190,9 @@ class Stated:
         def call(function: UserFunction, values: Any, u: Any, d: Any, t: Any) -> list[Any]:
             return function.unchecked(function.groups(values, t=t))
 
-        values = self._values(np.asarray(x, float))
+        values = self.values(np.asarray(x, float))
         time = (self.problem.horizon or 0.0) / 3 if t is None else t
-        found = self._controls(call, values, np.asarray(u, float), time)
+        found = self.controls_at(call, values, np.asarray(u, float), time)
         return [values, np.array(np.broadcast_arrays(values[0], *found))[1:], *rest]
 
     def _composed(
@@ -170,8 +210,8 @@ class Stated:
         flips = self.problem.maximize and label.endswith("cost")
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
-            values = self._values(x)
-            found = call(function, values, self._controls(call, values, u, t), d, t)
+            values = self.values(x)
+            found = call(function, values, self.controls_at(call, values, u, t), d, t)
             for i, axis in self._regimes.items() if label == "transition" else ():
                 found[i] = x[i] if isinstance(axis, Markov) else axis.index_or_nan(found[i])
             for i in self._regimes if label in ("dynamics", "noise") else ():
@@ -186,7 +226,7 @@ class Stated:
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
             found = list(u)
-            for j, (lo, hi) in self._ends(call, self._values(x), t).items():
+            for j, (lo, hi) in self._ends(call, self.values(x), t).items():
                 between = np.minimum(
                     (1 - u[j]) * lo + u[j] * np.maximum(hi, lo), np.maximum(hi, lo)
                 )
@@ -200,7 +240,7 @@ class Stated:
         """<= 0 where some control's interval is empty."""
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
-            ends = self._ends(call, self._values(x), t).values()
+            ends = self._ends(call, self.values(x), t).values()
             widths = (hi - lo + ROUNDING * (abs(hi) + abs(lo)) + 1e-300 for lo, hi in ends)
             return [functools.reduce(np.minimum, widths)]
 
@@ -209,4 +249,6 @@ class Stated:
     def portable(self) -> dict[str, Any]:
         found: dict[str, Any] = {label: each.portable for label, each in self.functions.items()}
         bounds = {label: found.pop(label) for label in self.bounds}
+        if nested := {label: found.pop(label) for label in self._nested}:
+            found |= with_nested(self.problem, nested)
         return found | ({"controls": self.problem.controls.with_bounds(bounds)} if bounds else {})

@@ -10,6 +10,7 @@ from bellmin.model.arrays import Array, read_only_arrays
 from bellmin.model.axes import Axis, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
+from bellmin.model.jumps import Jump
 from bellmin.model.shocks import Shocks
 
 MAX_STATES = 6
@@ -39,6 +40,7 @@ class Statement:
     horizon: float | None
     period: float | None = None
     shocks: Shocks | None = None
+    jumps: tuple[Jump, ...] = ()
     name: str
     source: Source | None
 
@@ -54,7 +56,7 @@ class Statement:
     def __reduce__(self) -> Any:
         """Functions travel as their tapes, so a lambda can; one with no tape goes as it is."""
         functions = self.traced()
-        parts = {**vars(functions.original), **functions.portable(), "states": dict(self.states)}
+        parts = {**vars(functions.original), "states": dict(self.states), **functions.portable()}
         return _restored, (type(self), parts)
 
     def __copy__(self) -> Self:
@@ -73,7 +75,7 @@ class CostStatement(Statement):
     controls: ControlSet
     dynamics: Callable[..., Any] | None
     cost: Callable[..., Any] | None
-    discount: float
+    discount: Any  # a number, unless the user has given a function; see `jump_functions`
     target: Callable[..., Any] | Array | None
     obstacle: Callable[..., Any] | None
     horizon: float | None
@@ -88,6 +90,7 @@ class CostStatement(Statement):
     period: float | None = None
     shocks: Shocks | None = None
     constraint: Callable[..., Any] | None = None
+    jumps: tuple[Jump, ...] = ()
     source: Source | None = field(default=None, init=False, repr=False)
 
     @property

@@ -15,7 +15,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.calling import ArrayCalls, Groups, entries, flattened
 from bellmin.model.errors import ProblemError
 from bellmin.model.sequences import low_discrepancy
-from bellmin.model.signatures import extras_of, on_groups, shape_of
+from bellmin.model.signatures import extras_of, on_groups, role_of, shape_of
 from bellmin.model.statement import Statement
 from bellmin.model.tapes.recorder import Recorder, Untraceable
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
@@ -102,7 +102,7 @@ class UserFunction:
         self.function, self.label, self.extras = function, label, extras_of(function, label)
         self.size, self.columns = size or (len(problem.states) if self.listed else 1), 1
         self.takes_controls = "u" in (*arguments, *self.extras)
-        self.states, self._controls = tuple(problem.states), problem.controls
+        self.states, self.controls = tuple(problem.states), problem.controls
         self._barred = -np.inf if vars(problem).get("maximize") else np.inf
         self.shown: Callable[..., Sequence[Components]] | None = None
         moves_away = excused is not None and excused.is_timed and not self.is_timed
@@ -113,7 +113,7 @@ class UserFunction:
         kinds = {"d": ("disturbance", opposed), "w": ("shock", shocks), "t": ("time", ("t",))}
         self._kinds = [
             ("state", self.states),
-            *[("control", self._controls.names)] * self.takes_controls,
+            *[("control", self.controls.names)] * self.takes_controls,
         ]
         self._kinds += [kinds[name] for name in self.extras if name in kinds]
         self.returns_booleans = False
@@ -165,6 +165,7 @@ class UserFunction:
             alone = np.array(list(map(self.at, *(part.T for part in points)))).T
             # Such a problem has no slower way to be solved, so more is tried.
             needs_tapes = problem.period or vars(problem).get("constraint")
+            needs_tapes = needs_tapes or (self.takes_controls and self._is_of_a_jump)
             record = trace_with_plain_numbers if needs_tapes else trace
             tape = record(self.function, sizes, self.size, lambda each: on_groups(each, self.label))
             found = np.empty_like(alone)
@@ -173,6 +174,11 @@ class UserFunction:
         if not agree(found, alone) or tape.boolean != self.returns_booleans:
             raise Untraceable("its tape and its calls on single points disagree")
         return tape
+
+    @property
+    def _is_of_a_jump(self) -> bool:
+        """Such a function may be undefined wherever the jump does not happen."""
+        return role_of(self.label) in ("jump to", "jump cost")
 
     @property
     def is_timed(self) -> bool:
@@ -213,9 +219,9 @@ class UserFunction:
         try:
             returned = self._on_groups(*[np.array(part, dtype=float) for part in point])
         except (ValueError, ArithmeticError):  # how `math` says that it is undefined
-            if self.label == "cost" and self._controls.on_boundary(point[1]):
+            if self.label == "cost" and self.controls.on_boundary(point[1]):
                 return np.full(1, self._barred)
-            if self._is_forbidden(point).all():
+            if self._is_of_a_jump or self._is_forbidden(point).all():
                 return np.full(self.size, np.nan)
             raise
         try:
@@ -229,6 +235,8 @@ class UserFunction:
             )
         if result.size != self.size:
             wanted = f"{self.size}, one for each of {', '.join(self.states)}"
+            if role_of(self.label) == "rates":
+                wanted = "a matrix, with a row and a column for each of the state's values"
             raise ProblemError(
                 f"{self.label} returned {result.size} component(s); "
                 f"make it return {wanted if self.listed else 'one number'}."
@@ -293,6 +301,8 @@ class UserFunction:
         """Values that stand for this function at these points, with as many axes as they have."""
         axes = max(part.ndim for group in groups for part in group)
         parts = [part.reshape((1,) * (axes - part.ndim) + part.shape) for part in parts]
+        if self._is_of_a_jump:
+            return parts
         return [part if _all_finite(part) else self._mended(part, groups) for part in parts]
 
     def _mended(self, part: Array, groups: Groups) -> Array:
@@ -303,7 +313,7 @@ class UserFunction:
             wrong = wrong & ~inside(self.excused, groups[0], groups[-1][0])
         barred = wrong & self._is_forbidden(groups)
         if self.label == "cost":
-            barred |= wrong & (part != -np.inf) & self._controls.on_boundary(groups[1])
+            barred |= wrong & (part != -np.inf) & self.controls.on_boundary(groups[1])
             mended = np.where(barred, np.inf, mended) if barred.any() else mended
         wrong = wrong & ~barred
         if wrong.any():

@@ -18,6 +18,7 @@ from bellmin.model.arrays import Array, whole_number
 from bellmin.model.errors import ProblemError, unknown, warn
 from bellmin.model.files import PathLike, check_writable, write_text
 from bellmin.output.c_full import full_law, numbers_a_slice
+from bellmin.output.c_jumps import jump_law, without_controls
 from bellmin.output.c_parts import CLaw, check_interpolation
 from bellmin.output.c_sets import set_law
 from bellmin.output.c_small import small_law
@@ -86,12 +87,21 @@ def _quoted(text: str) -> str:
 
 
 def _header(law: Law, function: str, real: str, macros: dict[str, Any], notes: list[str]) -> str:
-    outline, timed = law.outline, len(law.data.times) > 1 and law.steers
+    outline, timed = (
+        law.outline,
+        len(law.data.times) > 1 and law.steers and bool(law.outline.control_names),
+    )
     calls = [f"    void {function}(const {real} *x, {real} *u);"]
     calls += [f"    void {function}_at(const {real} *x, {real} t, {real} *u);"] * timed
     value = f"    {real} {function.removesuffix('control')}value"
     calls += [f"{value}(const {real} *x);"] * ("VALUE_SIGN" in macros)
     calls += [f"{value}_at(const {real} *x, {real} t);"] * ("VALUE_HORIZON" in macros)
+    for at, t in [("", ""), ("_at", f"{real} t, ")][
+        : outline.may_jump * (1 + bool(outline.horizon))
+    ]:
+        calls += [
+            f"    int {function.removesuffix('control')}jump{at}(const {real} *x, {t}{real} *y);"
+        ]
     if outline.is_of_sets:
         for at, t in [("", ""), ("_at", f"{real} t, ")][: 1 + timed]:
             wanted = f"const {real} *x, {t}const {real} *wanted, {real} margin, {real} *u"
@@ -130,7 +140,7 @@ def _source(law: Law, written: CLaw, stem: str, single: bool, notes: list[str]) 
             header,
             defines,
             *tables,
-            re.sub(r"\blaw_(?=control|filter|value)", function.removesuffix("control"), code),
+            re.sub(r"\blaw_(?=control|filter|value|jump)", function.removesuffix("control"), code),
         ]
     )
 
@@ -155,20 +165,23 @@ def _controls(law: Law, limit: int | None, single: bool) -> CLaw:
         return set_law(law, limit, single)
     added = stating(law)
     limit = limit and limit - added.bytes(single)
+    if not law.outline.control_names:
+        return as_stated(without_controls(law, single), added, None)
     return as_stated(_own(law, limit, single), added, law.outline.horizon if law.steers else None)
 
 
 def _within(law: Law, options: COptions) -> CLaw:
-    """A table of the value gets up to half of the bytes."""
-    limit, single, has_value = options
-    if not has_value:
+    """A table of the value gets up to half of the bytes. A law that jumps always has one."""
+    (limit, single, has_value), jumps = options, jump_law(law)
+    if not (has_value or jumps.code):
         return _controls(law, limit, single)
+    limit = limit and limit - jumps.bytes(single)
     table = None if limit is None else value_table(law, limit // 2, single)
     own = _controls(law, limit - table.bytes(single) if limit and table else limit, single)
-    is_found = (
-        "OUTPUTS" in own.macros
-    )  # A law of long steps finds the value along with the control.
-    return with_value(law, own, None if is_found else table or value_table(law, None, single))
+    # A law of long steps finds the value along with the control, but only that of going on.
+    is_found = "OUTPUTS" in own.macros and not jumps.code
+    table = None if is_found else table or value_table(law, None, single)
+    return with_value(law, own, table).then(jumps)
 
 
 def _own(law: Law, limit: int | None, single: bool) -> CLaw:

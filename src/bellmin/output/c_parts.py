@@ -1,6 +1,6 @@
 """The parts of a law in C, and those that every such law has: the ranges and the control set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,11 @@ class CLaw:
 
     def bytes(self, single: bool) -> int:
         return sum(table.bytes(single) for table in self.tables)
+
+    def then(self, more: "CLaw") -> "CLaw":
+        parts: Any = {key: getattr(self, key) + getattr(more, key) for key in ("tables", "notes")}
+        code = "\n".join(filter(None, [self.code, more.code]))
+        return replace(self, macros=self.macros | more.macros, code=code, **parts)
 
 
 def _inward(bound: Array, towards: Array) -> Array:

@@ -20,7 +20,7 @@ def stating(law: Law) -> CLaw:
     """What `as_stated` adds; nothing if the terms are the same."""
     outline, code = law.outline, ""
     tables: list[Table] = []
-    if not outline.control_names:
+    if not (outline.control_names or outline.may_jump):
         raise ProblemError("This problem has no controls, and so no law to write in C; save it.")
     if is_bounded := bool(varying_bounds(outline.stated_controls or outline.controls)):
         if law.functions is None or law.functions.user_controls is None:

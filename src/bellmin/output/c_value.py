@@ -21,8 +21,8 @@ _COARSER = (
 )
 
 
-def _tables(grid: Grid, times: Array, values: Array) -> list[Table]:
-    return [
+def _tables(law: Law, grid: Grid, times: Array, values: Array, marks: Array) -> list[Table]:
+    return [Table("unsigned char", "JUMP_MARKS", marks)] * law.outline.may_jump + [
         Table("long", "VALUE_NODES", grid.nodes),
         Table("double", "VALUE_AXES", joined_axes(grid)),
         Table("double", "VALUE_TIMES", [*times, times[-1]]),
@@ -49,10 +49,12 @@ def _values_on(law: Law, grid: Grid, t: float) -> Array:
 def _fitted(law: Law, limit: int, single: bool) -> tuple[Grid, int]:
     """The finest grid, and the most slices of time, that fit in so many bytes."""
     grid, slices = law.grid, len(law.data.times) if law.outline.horizon else 1
-    while (
-        sum(t.bytes(single) for t in _tables(grid, np.zeros(slices), np.zeros(slices * grid.total)))
-        > limit
-    ):
+
+    def size() -> int:
+        nodal = np.zeros(slices * grid.total)
+        return sum(each.bytes(single) for each in _tables(law, grid, nodal[:slices], nodal, nodal))
+
+    while size() > limit:
         nodes = np.where(
             grid.discrete, grid.nodes, np.maximum(np.multiply(grid.nodes, 0.95), 3).astype(int)
         )
@@ -71,7 +73,12 @@ def value_table(law: Law, limit: int | None, single: bool) -> CLaw:
     usual = law.grid, min(most, max(2, _MOST_NUMBERS // law.grid.total))
     grid, slices = usual if limit is None else _fitted(law, limit, single)
     times = law.data.times[np.linspace(0, most - 1, slices).round().astype(int)]
-    tables = _tables(grid, times, np.array([_values_on(law, grid, t) for t in times.tolist()]))
+    x, values = (
+        grid.positions(np.arange(grid.total)),
+        [_values_on(law, grid, t) for t in times.tolist()],
+    )
+    marks = [law.marked("jumps", x, t) for t in times.tolist() if law.outline.may_jump]
+    tables = _tables(law, grid, times, np.array(values), np.array(marks))
     macros = {"VALUE_SLICES": slices, "VALUE_IS_CUBIC": int(law.data.order == 2)}
     notes = [_COARSER.format(" by ".join(map(str, grid.nodes)))] * (grid is not law.grid)
     return CLaw(macros, tables, UNPACKED + "\n" + fixed_code("value_table.c"), notes, None)
@@ -92,11 +99,4 @@ def with_value(law: Law, own: CLaw, table: CLaw | None) -> CLaw:
     macros["VALUE_START"] = repr(float(law.time(None if outline.is_of_sets else 0.0)))
     macros |= {"VALUE_HORIZON": repr(float(outline.horizon))} if outline.horizon else {}
     macros |= _by_waypoints(law) if "WAYPOINT_COUNT" in own.macros else {}
-    code = "\n".join([own.code, table.code, fixed_code("value.c")])
-    return replace(
-        own,
-        macros=own.macros | macros,
-        tables=own.tables + table.tables,
-        code=code,
-        notes=own.notes + table.notes,
-    )
+    return own.then(replace(table, macros=macros, code=table.code + "\n" + fixed_code("value.c")))

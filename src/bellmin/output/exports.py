@@ -24,9 +24,12 @@ from bellmin.storage.solution_file import write_solution
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
 
-def _stops(law: Law) -> str:
-    """The name for the array that says where to stop, unless a state has that name."""
-    return next(key for key in ("stops" + "_" * k for k in range(7)) if key not in law.grid.names)
+def _marks(law: Law) -> dict[str, str]:
+    """For each array that says where to stop or to jump, its name; which no state may have."""
+    return {
+        mark: next(key for key in (mark + "_" * k for k in range(7)) if key not in law.grid.names)
+        for mark in law.data.marks
+    }
 
 
 def _nodal(law: Law) -> dict[str, Array]:
@@ -36,7 +39,7 @@ def _nodal(law: Law) -> dict[str, Array]:
         "control": owned(control),
         "error": owned(data.error[0]),
     }
-    found |= {_stops(law): owned(data.marks["stops"][0]).astype(bool)} if law.may_stop else {}
+    found |= {key: owned(data.marks[mark][0]).astype(bool) for mark, key in _marks(law).items()}
     return found | {"trusted": owned(data.trusted[0]).astype(bool)}
 
 
@@ -49,7 +52,7 @@ def _read_at(law: Law, even: Grid) -> dict[str, Array]:
         "control": controls,
         "error": found.error,
         "trusted": found.trusted,
-    } | ({_stops(law): found.stops} if law.may_stop else {})
+    } | {key: getattr(found, mark) for mark, key in _marks(law).items()}
 
 
 def to_xarray(law: Law) -> Any:

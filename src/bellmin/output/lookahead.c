@@ -49,7 +49,7 @@ void law_control_at(const double *x, double t, double *u);
 void law_control_at(const double *x, double t, double *u) { control(x, clamp(t, 0, TIMES[SLICE_COUNT - 1]), u); }
 #endif
 
-#ifdef VALUE_SIGN
+#if defined(VALUE_SIGN) && !defined(VALUE_SLICES)
 static double least_cost(const double *x, double t)
 {
     double out[OUTPUTS], weight = look(x, t, 0, 0, out), value = out[OUTPUTS - 1];

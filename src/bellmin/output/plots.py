@@ -20,7 +20,7 @@ from bellmin.output.sampling import Picture, density, home, picture_axis, sample
 # Names are the user's text: a $ in one must not start a formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 POINTS, _FINE = 201, 601  # Along an axis, a solution and a map are drawn with so many points.
-_FORBIDDEN, _STOPS = "0.25", (1.0, 0.5, 0.05, 0.35)
+_FORBIDDEN, _STOPS, _JUMPS = "0.25", (1.0, 0.5, 0.05, 0.35), (0.8, 0.3, 0.75, 0.3)
 _MOST_LABELS = 8
 DOUBT: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.45", "hatch": "///"}
 
@@ -91,6 +91,7 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: b
             np.isinf(picture.value).any()
         )
         keys += [Patch(label="stop here", color=_STOPS)] * bool(picture.stops.any())
+        keys += [Patch(label="jump from here", color=_JUMPS)] * bool(picture.jumps.any())
         if labels:
             every = -(-len(labels) // _MOST_LABELS)
             _legend(panels[0], panels[0].lines[::every], labels[::every])
@@ -113,6 +114,7 @@ def _draw_curves(
         (~picture.trusted, DOUBT),
         (np.isinf(value), {"color": _FORBIDDEN}),
         (picture.stops, {"color": _STOPS}),
+        (picture.jumps, {"color": _JUMPS}),
     ]
     for panel, curve in zip(panels, curves + ([] if mass is None else [mass]), strict=True):
         if count > _MOST_LABELS:
@@ -160,6 +162,7 @@ def _draw_maps(
             (np.isinf(picture.value), _FORBIDDEN),
             (picture.arrived, "tab:green"),
             (picture.stops, _STOPS),
+            (picture.jumps, _JUMPS),
         ]:
             if mask.any():
                 panel.contourf(x, y, flat(mask) * 1.0, [0.5, 1.5], colors=[colour], zorder=3)

@@ -3,7 +3,7 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 // Plotly reads tags in its labels, and names must stay text.
 const label = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
-const [value, error, trusted, arrived, stops] = ["value", "error", "trusted", "arrived", "stops"].map((key) => unpack(data[key]));
+const [value, error, trusted, arrived, stops, jumps] = ["value", "error", "trusted", "arrived", "stops", "jumps"].map((key) => unpack(data[key]));
 const flow = data.flow.map(unpack);
 const { axes, states, times, ranged } = data; // the first `ranged` states have a range; the others jump
 const d = axes.length;
@@ -68,7 +68,7 @@ function mapTraces({ array, colorscale, zmid, scaled, isBackdrop }) {
   if (ranged === 1) {
     const marked = (test, name, color) => rows((at) => (test(at) ? finite(array)(at) : null)).map((y) => ({ x: axes[0], y, mode: "lines", name, showlegend: false, line: { color, width: 4 } }));
     const lines = z.map((y, j) => ({ x: axes[0], y, mode: "lines", name: d > 1 ? label(`${states[1]} = ${axes[1][j]}`) : "" }));
-    return [...lines, ...marked((at) => stops[at], "stop here", "#ff7f0e"), ...marked((at) => !trusted[at], "not trusted", "#ccc")];
+    return [...lines, ...marked((at) => stops[at], "stop here", "#ff7f0e"), ...marked((at) => jumps[at], "jump from here", "#cc4dbf"), ...marked((at) => !trusted[at], "not trusted", "#ccc")];
   }
   const sheet = { type: "heatmap", x: axes[0], y: axes[1] };
   const traces = [
@@ -78,6 +78,7 @@ function mapTraces({ array, colorscale, zmid, scaled, isBackdrop }) {
     cover((at) => arrived[at], "#2ca02c"),
   ];
   if (stops.length) traces.push(cover((at) => stops[at], "rgba(255,127,14,0.5)"));
+  if (jumps.length) traces.push(cover((at) => jumps[at], "rgba(204,77,191,0.5)"));
   if (data.isSet) {
     const contours = { start: 0, end: 0, size: 1, coloring: "none" };
     if (!scaled) traces.push(cover((at) => Math.abs(value[at]) <= error[at], "rgba(255,127,14,0.7)"));
@@ -206,6 +207,7 @@ if (data.isSet) {
   document.querySelector("#surfaces h2").textContent = "The set's boundary";
 }
 if (stops.length) document.querySelector(".note").append(" Where it is orange, it is best to stop.");
+if (jumps.length) document.querySelector(".note").append(" Where it is purple, the state jumps at once.");
 drawMaps();
 if (flow.length) {
   document.getElementById("path").textContent = "Click a map to draw the closed-loop path from there.";

@@ -70,7 +70,9 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     found = brief_runs(law, x[:, chosen])
     paid = "score" if law.outline.is_of_sets else "reward" if law.outline.maximizes else "cost"
     for k, run in zip(chosen, (stated_run(law, each) for each in found), strict=True):
-        kept = np.unique(np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int))
+        leaps = np.flatnonzero(run.jumps >= 0)[:_RUN_POINTS]
+        kept = np.linspace(0, len(run.time) - 1, _RUN_POINTS).astype(int)
+        kept = np.unique([*kept, *leaps, *(leaps + 1)])
         start = ", ".join(f"{part:.3g}" for part in law.outline.stated_state(x[:, k]))
         label = f"from ({start}): {run.status}, {paid} {run.cost[-1]:.4g}"
         label += f", value {signed(law, value[k]):.4g}"
@@ -88,11 +90,12 @@ def _data(law: Law) -> dict[str, Any]:
     grid, outline = law.grid, law.outline
     times = np.linspace(0, outline.horizon, _TIMES) if outline.horizon else np.zeros(1)
     clickable = grid.dimension == 2 and law.steers and "start" not in outline.features
-    clickable, order = clickable and not outline.discrete, _order(law)
+    clickable, order = clickable and not (outline.discrete or outline.jumps), _order(law)
     points = _NUMBERS // (
         (
             4
             + law.may_stop
+            + bool(outline.jumps)
             + bool(outline.discrete)
             + 2 * _has_maps(law)
             + len(outline.controls)
@@ -121,6 +124,7 @@ def _data(law: Law) -> dict[str, Any]:
         "periodic": grid.periodic[order].tolist(),
         "axes": [outline.stated_state(axes)[i].tolist() for i in order],
         "stops": packed(stacked("stops")) if law.may_stop else "",
+        "jumps": packed(stacked("jumps")) if stacked("jumps").any() else "",
         "density": "" if mass is None else packed(mass[None]),
         "map": "" if field is None else packed(field[None]),
         "obstacle": "" if obstacle is None else packed(obstacle[None]),
@@ -170,7 +174,18 @@ def _statement(law: Law) -> list[tuple[str, str]]:
     stated = outline.controls if outline.stated_controls is None else outline.stated_controls
     lines += _control_lines(stated, "control")
     lines += _control_lines(outline.disturbances, "disturbance") if outline.disturbances else []
-    lines += [] if outline.is_of_sets else [("discount", f"{outline.discount:g}")]
+    discount = "a function" if "varying_discount" in outline.features else f"{outline.discount:g}"
+    lines += [] if outline.is_of_sets else [("discount", discount)]
+    for jump in outline.jumps:
+        lines += [
+            (
+                "jump",
+                jump.kind + f", at t = {', '.join(f'{t:g}' for t in jump.at)}"
+                if jump.at
+                else jump.kind,
+            )
+        ]
+        lines += _control_lines(jump.choices, "its choice") if jump.choices else []
     lines += [("period", f"{outline.period:g}")] if outline.period else []
     lines += [("shocks", f"{len(outline.shocks.values)} outcomes")] if outline.shocks else []
     lines += [("horizon", f"{outline.horizon:g}")] if outline.horizon else []

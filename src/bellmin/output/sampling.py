@@ -9,6 +9,7 @@ from bellmin.feedback.as_stated import nodal_arrays, signed, true_controls
 from bellmin.feedback.law import Law
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, warn
+from bellmin.model.jumps import FORCED
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Picture:
     flow: Array  # of the closed loop
     arrived: Array
     stops: Array
+    jumps: Array  # where the state jumps at once
 
 
 def picture_axis(law: Law, axis: int, most: int) -> Array:
@@ -31,6 +33,13 @@ def picture_axis(law: Law, axis: int, most: int) -> Array:
         return grid.axes[axis]
     count = min(grid.nodes[axis] + int(grid.periodic[axis]), most)
     return np.linspace(grid.lower[axis], grid.upper[axis], count)
+
+
+def _jumps(law: Law, x: Array, t: float | None) -> Array:
+    found = law.marked("jumps", x, t) if law.outline.may_jump else np.zeros(x.shape[1], bool)
+    for jump in law.functions.jumps_that_are(FORCED) if law.outline.jumps and law.functions else ():
+        found |= jump.level(x, t) <= 0
+    return found
 
 
 def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
@@ -48,9 +57,12 @@ def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
     if len(level := data.level_at(law.time(t))):
         nodes = data.across_ranks(lambda mine: level[_nearest(law, mine)], rows)
         arrived = nodes.reshape(shape) <= 0
-    motion = np.where(np.isfinite(value) & ~arrived & ~stops, motion.reshape(-1, *shape), np.nan)
+    jumps = _jumps(law, rows.T, t).reshape(shape) & np.isfinite(value) & ~arrived
+    motion = np.where(
+        np.isfinite(value) & ~arrived & ~stops & ~jumps, motion.reshape(-1, *shape), np.nan
+    )
     doubts = law.error(x, t), law.trusted(x, t)
-    return Picture(signed(law, value), *doubts, motion[:m], motion[m:], arrived, stops)
+    return Picture(signed(law, value), *doubts, motion[:m], motion[m:], arrived, stops, jumps)
 
 
 def density(law: Law, axes: Sequence[Array], wanted: bool | None) -> Array | None:

@@ -42,11 +42,9 @@ static double value_in_slice(long slice, const long *cell, const double *share)
     return total > 0 ? sum / total : op_infinity();
 }
 
-static double least_cost(const double *x, double t)
+static void value_cell(const double *x, long *cell, double *share)
 {
     const double *axis = VALUE_AXES;
-    double share[STATES], value;
-    long cell[STATES], slice = 0;
     for (int i = 0; i < STATES; axis += VALUE_NODES[i++] + 1) {
         long right = VALUE_NODES[i] - !PERIODIC[i], *left = cell + i;
         double z = on_the_grid(x[i], i);
@@ -54,10 +52,23 @@ static double least_cost(const double *x, double t)
         for (*left = 0; right - *left > 1;) *(z < axis[(*left + right) / 2] ? &right : left) = (*left + right) / 2;
         share[i] = clamp((z - axis[*left]) / (axis[right] - axis[*left]), 0, 1);
     }
+}
+
+static long value_slice(double t)
+{
+    long slice = 0;
+    while (slice + 2 < VALUE_SLICES && VALUE_TIMES[slice + 1] <= t) slice++;
+    return slice;
+}
+
+static double least_cost(const double *x, double t)
+{
+    double share[STATES], value;
+    long cell[STATES], slice = value_slice(t);
+    value_cell(x, cell, share);
 #if VALUE_BY_WAYPOINTS
     if (value_by_waypoints(x, &value)) return VALUE_FADED(value);
 #endif
-    while (slice + 2 < VALUE_SLICES && VALUE_TIMES[slice + 1] <= t) slice++;
     value = value_in_slice(slice, cell, share);
     if (VALUE_SLICES == 1 || !(t > VALUE_TIMES[slice])) return value;
     t = (t - VALUE_TIMES[slice]) / (VALUE_TIMES[slice + 1] - VALUE_TIMES[slice]);

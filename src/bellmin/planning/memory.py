@@ -43,6 +43,7 @@ _NOISE, _MULTIGRID = 50, 110
 # A game needs this for each state and input, for last choices and rates that go both ways.
 _A_GAME = 12
 _A_LINK = 14
+_LINKS_A_CORNER = 6  # A corner of a jump's landing takes as much as so many links.
 # Fast marching needs the first, and more for a target and for an obstacle.
 _MARCHING, _MARCHED_REGIONS = 48, (20, 40)
 # Long steps sweep with so many arrays beside their tables and their policy. The host needs the
@@ -73,6 +74,7 @@ def _random_parts(task: Task) -> float:
     jumping = [axis.moves > 0 for axis in discrete_axes(states).values()]
     links, values = sum(each.sum(axis=1).max() for each in jumping), math.prod(map(len, jumping))
     links += len(states) * min(len(states) + 1, 6) * functions.is_correlated
+    links += sum(2 ** len(jump.changed) for jump in functions.jumps) * _LINKS_A_CORNER
     is_banded = len(states) - len(jumping) == 1 < values <= MOST_VALUES
     band = (24 * values + _ONE_STATE / 2) * is_banded
     return float(_A_LINK * links + band + sum(term.BYTES_A_NODE for term in task.terms))

@@ -160,6 +160,7 @@ def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     if outcome.marched:
         near = np.count_nonzero(grid.sample(outcome.marched.kinds, grid.total))
         work = _MARCHED_NODE * (grid.total * growth + _NEAR_OBSTACLE[grid.dimension] * near)
+    work *= _SEARCHED if any(jump.choices for jump in task.functions.jumps) else 1
     work *= _CHANGING if task.functions.has_moving_regions or task.functions.terminal_set else 1
     poor = min((poor for poor, small in _WORTH_HALVING if work < small), default=None)
     if poor is not None and (

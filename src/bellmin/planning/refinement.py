@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bellmin.formulations.causal import seems_causal
+from bellmin.formulations.long_steps.choice import lack
 from bellmin.formulations.options import LONG_STEPS
-from bellmin.formulations.task import GridTooCoarse, Task
+from bellmin.formulations.task import GridTooCoarse, JumpsAmongCrashes, Task
 from bellmin.formulations.undiscounted import SomeNeverRest
 from bellmin.grid.ranks import Ranks
 from bellmin.grid.stretch import Focus
@@ -37,6 +38,17 @@ _LEAST_GAIN = 0.7
 
 def solve_as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:
     """The best solve, and why it falls short of the accuracy that was asked for, if it does."""
+    try:
+        return _as_planned(task, ranks, monitor)
+    except JumpsAmongCrashes:
+        if missing := lack(task):
+            raise JumpsAmongCrashes(f", and it needs {missing}") from None
+        if not task.options.leaves_method_open:
+            raise
+    return _as_planned(task.by(LONG_STEPS), ranks, monitor.without_memory())
+
+
+def _as_planned(task: Task, ranks: Ranks, monitor: Reporter) -> tuple[Solved, str | None]:
     if task.options.accuracy is not None:
         return _until_accurate(_first_grid(task)[0], task.options.accuracy, ranks, monitor)
     try:

@@ -24,6 +24,7 @@ from bellmin.model.errors import ProblemError
 from bellmin.planning.memory import TooLarge, check_march_memory, check_memory, within_memory
 from bellmin.planning.reporter import Reporter
 from bellmin.planning.solved import Solved
+from bellmin.terms.jumps.circles import check_circles
 
 _MOST_MARCHED = 2**30  # Fast marching numbers its nodes in 32 bits.
 
@@ -49,6 +50,8 @@ def solve_on(
         check_memory(task, nodes, ranks)
     grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
+    if not (task.is_of_sets or before):
+        check_circles(task.functions, grid, task.team)
     before = [each for each in before if not (each.marched or task.is_of_sets)]
     return _solve(formulation_of(task), task, grid, before, monitor)
 
@@ -72,6 +75,11 @@ def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
         raise ProblemError(
             'method="semi-lagrangian" cannot share a grid among ranks, since a step may end in any '
             'slab. Leave comm out, and use threads or device="cuda"; or leave method out.'
+        )
+    if ranks.size > 1 and not task.is_of_sets and task.functions.jumps:
+        raise ProblemError(
+            "A problem with jumps cannot share a grid among ranks, since a jump may land in any "
+            "slab. Leave comm out, and use threads."
         )
     if ranks.size > 1 and 0 in discrete_axes(states):
         raise ProblemError(

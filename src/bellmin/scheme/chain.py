@@ -34,9 +34,16 @@ class Chain:
     """Along axis i the rate is `diffusion[i]` to each side, plus |`drift[i]`| to one of them."""
 
     def __init__(
-        self, dimension: int, size: int, noisy: bool, links: int = 0, jumps: int = 0
+        self,
+        dimension: int,
+        size: int,
+        noisy: bool,
+        links: int = 0,
+        jumps: int = 0,
+        is_far: bool = False,
     ) -> None:
-        """The first `jumps` of the `links` are Markov's. For `marginal`, see `correlation`."""
+        """Its arguments are as in `Term`. For `marginal`, see `correlation`."""
+        self.is_far = is_far
         self.link_steps, self.jumps = np.zeros((links, size), dtype=np.int32), jumps
         self.link_rates = np.zeros((links, size), dtype=np.float32)
         self.marginal = np.zeros((dimension * (links > jumps), size), dtype=np.float32)
@@ -62,6 +69,7 @@ class Batched(NamedTuple):
     is_viscous: bool
     is_noisy: bool
     links: int
+    fades: bool = False
 
     def read(self, node: Node) -> tuple[Slopes, Motion, Any]:
         """With them comes True, for a batch's minimiser always holds."""
@@ -113,6 +121,7 @@ def row_kernel(dimension: int, batch: Batched, spreads: bool, damped: bool, capp
         hamiltonian, drifts, others = upwind(*batch.read(node)[:2])
         total = _write_rates(node, drifts, others, spreads)
         total += sum(node.read("link_rates", np.float32, row=k) for k in range(batch.links))
+        total += node.local("fading") if batch.fades else 0.0
         heading = sum(  # The sweeps need none along the last axis.
             where(net > _WEAK * total, 2**i, where(net < -(_WEAK * total), 2 ** (DOWN + i), 0))
             for i, net in enumerate(drifts[:-1])

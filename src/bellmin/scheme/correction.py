@@ -123,10 +123,10 @@ def hold_correction(
 
     Then the number of nodes at which it could not, and dropped most of the added part.
     """
-    grid, limits = operator.grid, operator.limits
+    grid, limits, operator = operator.grid, operator.limits, operator.held_at(reference)
     shares, damping = np.ones(grid.size, np.float32), np.zeros(grid.size, np.float32)
     minimizer, flat_slopes = operator.hamiltonian.minimizer, flat * operator.inverses
-    rule, given = slopes_call(operator, ADDED, reference)
+    rule, given = slopes_call(operator.seeing(reference, at_once=False), ADDED, reference)
     # With no closed side, the rule holds for controls that leave the grid too.
     given |= {"closed": np.zeros(grid.dimension), "flat": flat**2, "least_curvature": flat}
     given |= {"floor": limits.floor, "floor_cost": budget.floor_cost, "spare": budget.spare}

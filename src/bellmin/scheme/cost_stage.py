@@ -73,6 +73,7 @@ class _Costs(NamedTuple):
         jumps, speed = sum(map(abs, drifts)) + sum(others), 0.0
         if isinstance(self.source, Batched):
             jumps += sum(node.locals("link_rates", self.source.links))
+            jumps += abs(node.local("fading")) if self.source.fades else 0.0
         for axis, f in enumerate(motion.flow):  # A cell that a boundary cuts counts as whole.
             unit_rates, inverse = (
                 sides.unit_rates[2 * axis : 2 * axis + 2],
@@ -142,6 +143,7 @@ class CostStage:
 
     def _in_batches(self, operator: Operator, given: dict[Any, Any], weno: bool) -> Tally:
         grid, values, work = operator.grid, given["values"], self.work
+        operator = operator.seeing(values, at_once=False)
 
         def each_batch(scratch: Scratch, span: slice) -> tuple[int, int, float]:
             take_slopes(operator, values, scratch, span, weno)

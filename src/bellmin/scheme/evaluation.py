@@ -47,14 +47,15 @@ class Scratch:
             self.sigma, self.bias, self.marginal = np.empty((3, operator.grid.dimension, capacity))
         self.link_rates = np.zeros((operator.terms.links[0], capacity))
         self.link_steps = np.zeros(self.link_rates.shape, np.int32)
-        self.batched = Batched(len(self.batch.viscosity) > 0, is_noisy, len(self.link_rates))
+        self.fading, fades = np.zeros(capacity), any(part.fades for part in operator.terms.parts)
+        self.batched = Batched(len(self.batch.viscosity) > 0, is_noisy, len(self.link_rates), fades)
 
     @functools.cached_property
     def rows(self) -> dict[Any, Array]:
         """The arguments of `Batched.read`."""
         batch, own = self.batch, {"unit_rates": self.unit_rates, "spread": self.spread}
         names = "slopes", "flow", "cost", "viscosity"
-        return {**{name: getattr(batch, name) for name in names}, **own}
+        return {**{name: getattr(batch, name) for name in names}, **own, "fading": self.fading}
 
 
 class Workspace:
@@ -127,6 +128,7 @@ def slopes_call(operator: Operator, way: int, values: Array) -> tuple[Rule, dict
     if (cuts := stencil.cuts) is None:
         return Rule(way), given
     given["level"], given["terminal"] = cuts.level, cuts.terminal
+    given["held_terminal"] = cuts.terminal if cuts.held_terminal is None else cuts.held_terminal
     return Rule(way, True, len(cuts.terminal) > 0), given
 
 
@@ -149,6 +151,9 @@ def take_slopes(
     for side, nodes in enumerate(stencil.clamped):
         slopes[side, _among(nodes, span.start, span.stop) - span.start] = 0.0
     prepare_terms(operator, values, stencil.edge_slopes, scratch.batch, span)
+    if (resting := operator.limits.resting) is not None:
+        at = np.flatnonzero(resting[span])
+        slopes[:, at] = scratch.unit_rates[:, at] = scratch.batch.curvatures[:, at] = 0.0
 
 
 def first_order_slopes(
@@ -197,8 +202,13 @@ def minimize_again(
 def add_terms(operator: Operator, values: Array, scratch: Scratch, span: slice) -> None:
     """Add them to the batch's cost, and write their rates: along the axes, and of links."""
     batch, count, stencil = scratch.batch, scratch.batch.count, operator.stencil
+    resting = operator.limits.resting
     for term in operator.terms.parts:
+        at = np.flatnonzero(resting[span]) if resting is not None and not term.fades else None
+        cost = None if at is None else batch.cost[at]
         term.add(operator, values, scratch, span)
+        if at is not None:  # At a rest, only the discount acts.
+            batch.cost[at], scratch.spread[:, at], scratch.link_rates[:, at] = cost, 0.0, 0.0
     if len(scratch.link_rates):
         reference = stencil.correction.reference if stencil.correction else values
         links = scratch.link_steps, scratch.link_rates
@@ -236,7 +246,11 @@ def cells_per_time(grid: Grid, batch: Batch, span: slice) -> Array:
 
 def new_chain(operator: Operator) -> Chain:
     return Chain(
-        operator.grid.dimension, operator.grid.size, _spreads(operator), *operator.terms.links
+        operator.grid.dimension,
+        operator.grid.size,
+        _spreads(operator),
+        *operator.terms.links,
+        operator.terms.is_far,
     )
 
 
@@ -252,11 +266,13 @@ def linearize(
     finds_fastest: bool = False,
     leader_holds: bool = False,
     weno: bool = False,
+    at_once: bool = True,
 ) -> Tally:
     """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked.
 
-    `leader_holds`: in a game, one player keeps the policy of the last call.
+    `leader_holds`: in a game, one player keeps the policy of the last call. For `at_once`, see `Term`.
     """
+    operator = operator.seeing(values, at_once)
     grid, terms, held = operator.grid, operator.terms, operator.stencil.correction
     warm, iterates = work.last_choices, operator.hamiltonian.minimizer.counts_iterations
     given = vars(chain) | {"values": values, "fixed": operator.limits.fixed}

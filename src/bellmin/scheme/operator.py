@@ -34,6 +34,7 @@ class CutCells:
     level: Array  # the target's function
     terminal: Array  # the cost paid there; empty for none
     terminal_at: Callable[[float], Array] | None = None  # if that cost takes the time
+    held_terminal: Array | None = None  # at a pass's reference, if it depends on the values
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,23 @@ class Part(Protocol):
     covariance: Covariance | None
     links: int
     jumps: int
+    is_far: bool
+    fades: bool
 
     @property
     def description(self) -> str: ...
 
     def fused(self, operator: "Operator") -> tuple[TermFormula, dict[Any, Any]] | None: ...
+
+    def for_chances(self) -> "Part": ...
+
+    def held_at(self, operator: "Operator", values: Array) -> "Part": ...
+
+    def seeing(self, operator: "Operator", values: Array, at_once: bool) -> "Operator": ...
+
+    def jump(self, operator: "Operator", values: Array) -> None: ...
+
+    def leaving(self, operator: "Operator", values: Array) -> Any: ...
 
     def prepare(
         self, operator: "Operator", values: Array, closed: Array, batch: Batch, span: slice
@@ -110,8 +123,12 @@ class Terms:
 
     @functools.cached_property
     def links(self) -> tuple[int, int]:
-        """How many a node has, and how many of them are Markov jumps."""
+        """How many a node has, and how many of them are jumps."""
         return sum(part.links for part in self.parts), sum(part.jumps for part in self.parts)
+
+    @property
+    def is_far(self) -> bool:
+        return any(part.is_far for part in self.parts)
 
 
 @dataclass(frozen=True)
@@ -123,6 +140,8 @@ class Limits:
     ceiling: float = math.inf
     upper: Array | None = None  # a ceiling at each node, which the solution may press against
     upper_at: Callable[[float], Array] | None = None  # if that takes the time
+    leaping: Array | None = None  # the nodes that must jump at once
+    resting: Array | None = None  # those of them that a jump leaves in place, so that nothing moves
 
 
 @dataclass(frozen=True)
@@ -157,6 +176,27 @@ class Operator:
 
     def with_term(self, term: Part) -> "Operator":
         return replace(self, terms=replace(self.terms, parts=(*self.terms.parts, term)))
+
+    def with_part(self, old: Part, new: Part) -> "Operator":
+        parts = tuple(new if part is old else part for part in self.terms.parts)
+        return replace(self, terms=replace(self.terms, parts=parts))
+
+    def held_at(self, reference: Array) -> "Operator":
+        """This and the next two do for all its terms what `Term` describes."""
+        parts = tuple(part.held_at(self, reference) for part in self.terms.parts)
+        return (
+            replace(self, terms=replace(self.terms, parts=parts)) if self.terms.links[1] else self
+        )
+
+    def seeing(self, values: Array, at_once: bool = True) -> "Operator":
+        found = self
+        for part in self.terms.parts:
+            found = part.seeing(found, values, at_once)
+        return found
+
+    def jump(self, values: Array) -> None:
+        for part in self.terms.parts:
+            part.jump(self, values)
 
     def without_upper(self) -> "Operator":
         if self.limits.upper is None:

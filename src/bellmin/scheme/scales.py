@@ -68,6 +68,10 @@ def find_scales(functions: Functions) -> Scales:
     paid = functions.terminal_cost(x)[0] if functions.pays_to_end else np.zeros(1)
     for price in functions.prices:
         paid = np.append(paid, price(x)[0])
+    for jump in functions.jumps:
+        choices = extreme_controls(jump.choices)[(..., *[None] * d)] if jump.choices else ()
+        (cost,) = jump.cost.unchecked(jump.cost.groups(x, choices, t=0.0))
+        paid = np.append(paid, np.extract(np.isfinite(cost), cost))
     arrived = [problem.discount * paid.mean()] * (problem.target is not None)  # as a running cost
     ends, ending = [costs.min(), costs.max(), *arrived], paid.max() - paid.min()
     cost_rate = float(max(ends) - min(ends) + ending / crossing_time or abs(ends[0]) or 1.0)

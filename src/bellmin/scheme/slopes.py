@@ -40,7 +40,7 @@ class Rule(NamedTuple):
     values; neighbours and at_order_2, which are `Grid.neighbours`; beta; closed, the slope of each
     axis's closed sides. With a reference: reference, shares, and flat, the squared difference below
     which g fades to 0. With a target: level, its function; and terminal, the cost there, if it
-    `pays`.
+    `pays`; and with both, held_terminal, that cost for the reference.
     """
 
     way: int
@@ -112,7 +112,11 @@ def _along(node: Node, axis: int, rule: Rule) -> list[Any]:
     if rule.has_target:
         level, room = node.line("level", axis, 2), room_of(node, axis)
         paid = node.line("terminal", axis, 2) if rule.pays else [0.0] * 5
-        new, old = (cut_differences(line, level, paid, room) for line in (values, reference))
+        held = node.line("held_terminal", axis, 2) if rule.pays and rule.way == HELD else paid
+        new, old = (
+            cut_differences(values, level, paid, room),
+            cut_differences(reference, level, held, room),
+        )
         is_near = meets_target(level) & (level[2] > 0) & (room.ahead | room.behind)
         found = node.seldom(is_near, _both_sides(node, axis, rule.way, new, old), found)
     return found

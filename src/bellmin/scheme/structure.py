@@ -39,7 +39,9 @@ class Structure:
         """Whether the local problem has one player and no noise, and is the same at all times."""
         functions = self.functions
         return not (
-            functions.has_timed_motion or functions.problem.is_game or functions.is_controlled
+            functions.has_timed_motion
+            or functions.problem.is_game
+            or functions.has_controlled_terms
         )
 
     @functools.cached_property

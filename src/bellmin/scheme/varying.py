@@ -112,7 +112,9 @@ class Varying:
         is_sampled = self._functions.problem.is_game and self.sides is None
         if (key := (settings, with_cost, nodes * is_sampled)) not in self._built:
             build = self._nested if is_sampled else self._build
-            self._built[key] = (self._curved if self._functions.is_controlled else build)(*key)
+            self._built[key] = (self._curved if self._functions.has_controlled_terms else build)(
+                *key
+            )
         return self._built[key]
 
     def _curved(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
@@ -121,7 +123,9 @@ class Varying:
             larger = _side_minimizer(side, len(side.functions.problem.states), settings, with_cost)
         else:
             larger = side.searches.minimizer(settings, with_cost, nodes)
-        return Curved(larger, np.array(self._functions.entries))
+        functions = self._functions
+        entries = np.array(functions.entries if functions.is_controlled else [], int).reshape(-1, 2)
+        return Curved(larger, entries, len(functions.controlled_rates))
 
     def _build(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
         d, sides = len(self._functions.problem.states), self.sides

@@ -17,6 +17,7 @@ from bellmin.methods.semi_lagrangian.scheme import Tuning
 from bellmin.minimizers.settings import BY_NAME, Settings
 from bellmin.model.axes import axis_entry, stored_axis
 from bellmin.model.controls import control_set
+from bellmin.model.jumps import described_jump
 from bellmin.model.shocks import Shocks
 from bellmin.storage.identity import identity
 
@@ -84,6 +85,7 @@ def _problem_entry(law: Law) -> Header:
         "horizon": outline.horizon,
         "period": outline.period,
         "shocks": outline.shocks and outline.shocks.describe(),
+        "jumps": [jump.describe() for jump in outline.jumps],
         "features": outline.features,
         "text": outline.text,
         "parameters": outline.parameters,
@@ -104,6 +106,7 @@ def stored_outline(header: Header) -> Outline:
         parameters=entry["parameters"],
         identity=entry["signature"],
         period=entry.get("period"),
+        jumps=tuple(map(described_jump, entry.get("jumps", ()))),
         shocks=Shocks(**entry["shocks"]) if entry.get("shocks") else None,
         disturbances=control_set(entry["disturbances"]) if entry.get("disturbances") else None,
         stated_controls=control_set(entry["stated_controls"])

@@ -18,8 +18,9 @@ from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Finite
 from bellmin.model.functions import Functions, FunctionSet
+from bellmin.model.nested import choices_for, seen_by
 from bellmin.model.sequences import recurrence_steps
-from bellmin.model.signatures import EXTRAS, shape_of
+from bellmin.model.signatures import EXTRAS, RATES_OF, role_of, shape_of
 from bellmin.model.statement import Statement
 from bellmin.model.tapes.table import MissingTable, Table
 from bellmin.model.tapes.tape import TapedFunction, stored_tape
@@ -41,7 +42,7 @@ def _values(
     function: UserFunction, problem: Statement, grid: Grid, nodes: slice
 ) -> Iterator[Array]:
     """Rows of a weight and then the components, at the points that belong to these nodes."""
-    controls, d = problem.controls, grid.dimension
+    controls, d = function.controls, grid.dimension
     visits = max(_VISITS, min(_FEWEST_POINTS // grid.total, _MOST_VISITS))
     if isinstance(controls, Finite):
         visits = max(visits, min(len(controls.points), _MOST_VISITS) + 2)
@@ -124,7 +125,10 @@ def stored_functions(
         columns = max(len(entry["outputs"]) // states, 1) if key == "noise" else 1
         outputs = controls if key == "user_controls" else states * columns if listed else 1
         outputs = max(len(entry["outputs"]), 1) if key == "constraint" else outputs
-        tape = stored_tape(entry, sum(sizes[k] for k in (*usual, *extras)), outputs, tables)
+        if role_of(key) == "rates":
+            outputs = len(problem.states[key.removeprefix(RATES_OF)].values) ** 2  # type: ignore
+        own = sizes | {"u": len(choices)} if (choices := choices_for(problem, key)) else sizes
+        tape = stored_tape(entry, sum(own[k] for k in (*usual, *extras)), outputs, tables)
         found[key] = TapedFunction(tape, states, listed, extras, columns)
     return found
 
@@ -156,7 +160,11 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
             ) != function.extras.count("u"):
                 return False
             other = UserFunction(
-                tapes[key], function.label, problem, function.excused, size=function.size
+                tapes[key],
+                function.label,
+                seen_by(problem, key),
+                function.excused,
+                size=function.size,
             )
             same = all(
                 _agree(*pair)

@@ -20,7 +20,10 @@ def plain_data(problem: Statement) -> str:
         "controls": problem.controls.describe(),
     }
     if isinstance(problem, Problem):
-        plain["numbers"] = [problem.discount, problem.horizon]
+        plain["numbers"] = [
+            "function" if callable(problem.discount) else problem.discount,
+            problem.horizon,
+        ]
         plain["point"] = problem.target.tolist() if isinstance(problem.target, np.ndarray) else None
         plain["has"] = [
             getattr(problem, key) is not None for key in ("target", "obstacle", "noise")
@@ -30,6 +33,8 @@ def plain_data(problem: Statement) -> str:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
     if problem.period is not None:
         plain |= {"period": problem.period, "shocks": problem.shocks and problem.shocks.describe()}
+    if problem.jumps:
+        plain["jumps"] = [jump.describe() for jump in problem.jumps]
     if problem.disturbances is not None:
         plain["disturbances"] = problem.disturbances.describe()
     return repr(plain)

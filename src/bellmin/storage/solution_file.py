@@ -28,6 +28,7 @@ from bellmin.model.arrays import Array, read_only
 from bellmin.model.controls import NO_CONTROLS, Finite, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.files import PathLike
+from bellmin.model.nested import is_nested, with_nested
 from bellmin.model.problem import Problem
 from bellmin.model.problem_file import parse_problem, source_with_maps
 from bellmin.model.reachability import Reachability
@@ -234,14 +235,17 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
         d = len(outline.states)
         tapes["terminal_set"] = TapedFunction(Tape(d, (("constant", -1.0),), (0,)), d, False)
         given.append("terminal_cost")
-    parts |= {label: tapes[label] for label in given}
+    nested = {label: tapes[label] for label in given if is_nested(label)}
+    parts |= {label: tapes[label] for label in given if label not in nested}
     parts["controls"] = controls.with_bounds(tapes)
     if outline.is_of_sets:
         found: Problem | Reachability = Reachability(at_end="at_end" in outline.features, **parts)
     else:
         maximize = "maximize" in outline.features
         parts |= {"period": outline.period, "shocks": outline.shocks}
-        found = Problem(discount=outline.discount, maximize=maximize, **parts, **stored["arrays"])
+        found = Problem(
+            maximize=maximize, **parts | with_nested(outline, nested), **stored["arrays"]
+        )
     vars(found)["source"] = source
     return found
 

@@ -22,7 +22,7 @@ from bellmin.scheme.operator import Operator
 from bellmin.terms.term import RunStep, Setting, Term
 
 # A run's step has at most so many on average, since each comes half a step late.
-_JUMPS_PER_STEP = 0.05
+JUMPS_PER_STEP = 0.05
 
 
 class Links(NamedTuple):
@@ -93,7 +93,7 @@ class MarkovJumps(Term):
 
     def steps_per_time(self, grid: Grid, x: Array, may_stop: bool) -> float:
         rates = (axis.leaving.max() for axis in self.states.values() if axis.rates)
-        return float(max(rates, default=0.0)) / _JUMPS_PER_STEP
+        return float(max(rates, default=0.0)) / JUMPS_PER_STEP
 
 
 @loop

@@ -98,7 +98,7 @@ class Noise(Term):
         self, operator: Operator, values: Array, closed: Array, batch: Batch, span: slice
     ) -> None:
         """A control that chooses the noise needs the second differences."""
-        if len(batch.curvatures) and (covariance := self.covariance) is not None:
+        if self.functions.is_controlled and (covariance := self.covariance) is not None:
             grid, cuts = operator.grid, operator.stencil.cuts
             closed = 0 * closed if covariance.is_free_at_edges else closed
             nodal = values, cuts.level if cuts else None, cuts.terminal if cuts else closed[:0]
@@ -227,6 +227,7 @@ def _reflecting(operator: Operator) -> Operator:
 def _decompose(operator: Operator, covariance: Covariance, scratch: Scratch, span: slice) -> None:
     """Write the batch's noise along the axes, and its links."""
     grid, found, first = operator.grid, scratch.batch.covariance, operator.terms.links[1]
+    found = found[: len(covariance.entries)]  # Any further rows are rates.
     if covariance.tables is not None:
         found = _filled(covariance.tables, len(covariance.entries), span)
     per_length = _per_length(operator, span)

@@ -11,14 +11,15 @@ from typing import Self
 
 import numpy as np
 
-from bellmin.grid.grid import WINDOW
 from bellmin.model.arrays import Array
 from bellmin.model.functions import Functions
+from bellmin.model.jumps import JUST_AFTER
 from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import UserFunction
-from bellmin.scheme.evaluation import Scratch, Workspace, linearize, new_chain, take_slopes
+from bellmin.scheme.evaluation import Workspace, linearize, new_chain
 from bellmin.scheme.operator import Operator
-from bellmin.scheme.scales import STILL
+from bellmin.terms.cornered import cornered
+from bellmin.terms.jumps.timed import TimedJumps
 from bellmin.terms.term import Ending, RunStep, Setting, Term
 
 
@@ -30,11 +31,16 @@ class Stopping(Term):
 
     horizon: float | None
     price: UserFunction
+    timed: TimedJumps | None = None
 
     @classmethod
     def of(cls, functions: Functions) -> Self | None:
         price = functions.stopping_cost
-        return None if price is None else cls(functions.problem.horizon, price)
+        return (
+            None
+            if price is None
+            else cls(functions.problem.horizon, price, TimedJumps.of(functions))
+        )
 
     def placed(self, operator: Operator, setting: Setting) -> Operator:
         grid, price = operator.grid, self.price
@@ -48,7 +54,8 @@ class Stopping(Term):
 
     def ending(self, operator: Operator, obstacle: Array, setting: Setting) -> Ending:
         assert operator.limits.upper is not None
-        return Ending(operator.limits.upper, _cornered(operator, obstacle, setting))
+        forced, leaping = cornered(operator, obstacle, setting), operator.limits.leaping
+        return Ending(operator.limits.upper, forced if leaping is None else forced & ~leaping)
 
     def marks(
         self, operators: Iterable[Operator], times: Array, values: Array, setting: Setting
@@ -61,6 +68,16 @@ class Stopping(Term):
                 work, chain = Workspace(operator, setting.team), new_chain(operator)
             grid, limits, moment = operator.grid, operator.limits, moments[min(k, len(moments) - 1)]
             assert limits.upper is not None
+            if (
+                self.timed
+                and (t := self.timed.time_within(times[k], times[k] + moment)) is not None
+            ):
+                jumped = self.timed.passed(
+                    operator, values[min(k + 1, len(times) - 1)], t, setting.team
+                )
+                is_dearer = jumped[-1].values > limits.upper + ROUNDING * np.abs(limits.upper)
+                found[k] = is_dearer & (values[k] < np.inf)
+                continue
             linearize(operator.without_upper(), values[k], work, chain, shift=1 / float(moment))
             margin = chain.step - ROUNDING * np.abs(grid.finite_range(limits.upper)).max()
             if limits.upper_at is not None and k + 1 < len(times):
@@ -73,31 +90,6 @@ class Stopping(Term):
     def after(self, step: RunStep) -> Array | None:
         """Stop where the solution says so. At the horizon, the terminal cost has this choice."""
         is_over = self.horizon is not None and step.t >= self.horizon * (1 - ROUNDING)
+        if is_over and step.dt and self.timed and self.horizon in self.timed.times:
+            return step.marked("stops", step.x, step.t * (1 - JUST_AFTER))  # Before that last jump.
         return None if is_over else step.marked("stops", step.x, step.t)
-
-
-def _cornered(operator: Operator, obstacle: Array, setting: Setting) -> Array:
-    """The nodes from which even the control that tries hardest goes into a wall or an obstacle."""
-    grid, scales, found = operator.grid, setting.scales, np.zeros(operator.grid.size, bool)
-    if not grid.count(obstacle) and not (grid.edges > WINDOW).any():
-        return found
-    first = replace(operator, stencil=replace(operator.stencil, order=1, cuts=None))
-    ground, sides = np.where(obstacle, np.inf, 0.0), range(2 * grid.dimension)
-    beside = [grid.shifted(obstacle, side // 2, 1 - side % 2 * 2) for side in sides]
-    calm = [~operator.shaken(axis) for axis in range(grid.dimension)]
-
-    def each_batch(scratch: Scratch, span: slice) -> None:
-        batch, n = scratch.batch, scratch.batch.count
-        take_slopes(first, ground, scratch, span)
-        barred = scratch.unit_rates[:, :n] == 0
-        for side in sides:
-            axis = side // 2
-            barred[side] &= (beside[side][span] | (grid.edges[axis] != WINDOW)) & calm[axis][span]
-            batch.slopes[side, :n] = barred[side] * scales.barriers[axis]
-        operator.hamiltonian.minimizer(batch)
-        for side in sides:
-            leaves = batch.towards(side) > STILL * scales.speeds[side // 2]
-            found[span] |= barred[side] & leaves
-
-    Workspace(first, setting.team).each(first, each_batch)
-    return found & ~obstacle & ~operator.limits.fixed

@@ -38,6 +38,15 @@ class Ending(NamedTuple):
     forced: Array  # the nodes at which it must, so that their values are given
 
 
+class Leaving(NamedTuple):
+    """What a window's edges do to a term's jumps, at each node."""
+
+    leaps: Array  # whether the node jumps at once, so that its flow plays no part
+    lost: Array  # about how far they have moved its value
+    rate: Array  # and the same for the residual of its equation
+    axis: int  # the one that is most to blame
+
+
 class RunStep(NamedTuple):
     """One step of some runs. At their start there is one of no length, with no draws."""
 
@@ -46,7 +55,9 @@ class RunStep(NamedTuple):
     dt: float
     draws: Array | None  # the term's own standard normal numbers, a column for each run
     marked: Callable[[str, Array, float], Array]  # reads one of the solution's `marks`
-    inputs: Array = np.zeros((0, 0))  # for `luck` alone: the controls, and then any disturbances
+    inputs: Array = np.zeros(
+        (0, 0)
+    )  # for `luck` and random jumps: the controls, and then any disturbances
 
 
 class Term:
@@ -64,7 +75,9 @@ class Term:
     sigma: Tables | None = None  # its diffusion along each axis; with a `covariance`, the most
     covariance: Covariance | None = None
     links = 0  # its rates in the chain to other nodes than the neighbours; see `scheme.links`
-    jumps = 0  # how many of those keep the continuous state
+    jumps = 0  # how many of those are jumps, and not noise
+    is_far = False  # whether those may leave the band of `linear.banded`
+    fades = False  # whether it adds to the discount, in the scratch's `fading`
 
     def placed(self, operator: Operator, setting: Setting) -> Operator:
         """The operator with this term in it, tabulated on its grid."""
@@ -76,6 +89,31 @@ class Term:
     def doubts(self, operator: Operator, setting: Setting) -> Mapping[str, Mapping[str, Any]]:
         """The code and the facts of each thing about it that the grid cannot hold."""
         return {}
+
+    def bounds(self, floor: float, ceiling: float) -> tuple[float, float]:
+        """What is left of the bounds that the value would have without it."""
+        return floor, ceiling
+
+    def for_chances(self) -> Self:
+        """The same at no cost, for questions of where the state can go."""
+        return self
+
+    def held_at(self, operator: Operator, values: Array) -> Self:
+        """The same, with whatever is not monotone in it fixed at these values, for one pass."""
+        return self
+
+    def seeing(self, operator: Operator, values: Array, at_once: bool) -> Operator:
+        """The operator for one evaluation at these values, if that needs the whole of them.
+
+        Without `at_once`, the jumps that take no time are left to `jump`.
+        """
+        return operator
+
+    def jump(self, operator: Operator, values: Array) -> None:
+        """Take those at the end of a step through time, in place."""
+
+    def leaving(self, operator: Operator, values: Array) -> Leaving | None:
+        return None
 
     def prepare(
         self, operator: Operator, values: Array, closed: Array, batch: Batch, span: slice

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bellmin.feedback.as_stated import indexed, stated_run
-from bellmin.feedback.brief import rests, still_to_pay
+from bellmin.feedback.brief import fading_along, rests, still_to_pay
 from bellmin.feedback.choices import Choices
+from bellmin.feedback.jumper import NONE
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.plans.polishing import Polisher
 from bellmin.feedback.plans.symbolic import casadi_for, cornered_controls
@@ -45,7 +46,7 @@ def lack(law: Law) -> str:
     if law.outline.is_of_sets:
         return "a Problem with a cost, not a Reachability"
     if law.functions.is_random or law.outline.disturbances is not None:
-        return "a problem with no noise, shocks, Markov state or opponent"
+        return "a problem with no noise, shocks, Markov state, random jump or opponent"
     if untraced := law.functions.untraced():
         return f"functions that can be traced, and {untraced[0].label} cannot"
     return ""
@@ -98,11 +99,11 @@ def _until(run: Rollout, time: float, period: float | None = None) -> Rollout:
         key: getattr(run, key)[..., part]
         for key in ("time", "states", "controls", "cost", "disturbances")
     }
-    return replace(run, **arrays, status="finished")
+    return replace(run, **arrays, jumps=np.append(run.jumps[part][:-1], NONE), status="finished")
 
 
 def _settling_time(law: Law, run: Rollout) -> float:
-    fading = np.exp(-law.outline.discount * run.time[:-1]) * np.diff(run.time)
+    fading = fading_along(law, run)[:-1] * np.diff(run.time)
     paid, last = np.diff(run.cost), slice(len(fading) * 3 // 4, None)
     beyond = np.abs(np.cumsum((paid - fading * paid[last].sum() / fading[last].sum())[::-1])[::-1])
     return float(run.time[1 + np.flatnonzero(beyond >= _LEFT * beyond.max())[-1]])
@@ -123,9 +124,9 @@ def _long_enough(law: Law, plant: Plant, run: Rollout) -> Rollout:
 
 
 def _joined(law: Law, head: Rollout, tail: Rollout) -> Rollout:
-    paid = head.cost[-1] + math.exp(-law.outline.discount * head.time[-1]) * tail.cost
+    paid = head.cost[-1] + fading_along(law, head)[-1] * tail.cost
     parts = {"time": head.time[-1] + tail.time, "cost": paid, "states": tail.states}
-    parts |= {"controls": tail.controls, "disturbances": tail.disturbances}
+    parts |= {"controls": tail.controls, "disturbances": tail.disturbances, "jumps": tail.jumps}
     arrays: Any = {k: np.concatenate([getattr(head, k)[..., :-1], a], -1) for k, a in parts.items()}
     return replace(tail, **arrays)
 
@@ -144,12 +145,16 @@ def plans_from(law: Law, x: Array, start: float) -> list[Plan]:
         return _until_rest(law, x, confined) if is_endless else _runs(law, x, start, None, confined)
 
     runs = runs_from(x, False)
+    has_a_choice = (
+        law.outline.control_names or law.may_stop or law.outline.may_jump or not plant.has_jumps
+    )
     better: dict[int, Rollout] = {}
     for k, run in enumerate(runs):
         if run.status == "left":  # One that the edge holds in will do as a first guess.
             (run,) = runs_from(x[:, [k]], True)
         size = float(np.ptp(run.cost))
-        if len(run.time) < 3 - plant.is_staged or not size:  # It is over at once, or pays nothing.
+        is_over = np.count_nonzero(np.diff(run.time)) < 2 - plant.is_staged
+        if is_over or not size or not has_a_choice:
             better[k] = runs[k]
             continue
         is_cut = is_endless and run.status == "finished"
@@ -204,11 +209,12 @@ def _cut_at(law: Law, run: Rollout, time: float) -> Rollout:
         time - run.time[-2],
     )
     *state, paid = Stepper(plant, 1)(*last)[: len(run.states) + 1, 0]
+    weight = fading_along(law, run)[-2] * math.exp(plant.discount * run.time[-2])
     return replace(
         run,
         time=np.append(run.time[:-1], time),
         states=np.column_stack([run.states[:, :-1], state]),
-        cost=np.append(run.cost[:-1], run.cost[-2] + paid),
+        cost=np.append(run.cost[:-1], run.cost[-2] + weight * paid),
         status="finished",
     )
 

@@ -1,11 +1,13 @@
 """From a run of the law to the optimal path near it, checked with the plant's own steps."""
 
 import functools
+import itertools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bellmin.feedback.jumper import NONE
 from bellmin.feedback.law import Law
 from bellmin.feedback.plans.transcription import Data, Ending, Path, Programme
 from bellmin.feedback.plant import FORBIDDEN, Plant, Stepper
@@ -25,6 +27,7 @@ _FINER = 4  # The result is integrated, checked and given with so many times as 
 _DEFECT = 1e-6  # An interval may then miss the next one's start by this share of a state's range.
 _LEAST_MARGIN = 1e-6  # It keeps this share of a region's function's range from its boundary.
 _TRIES = 5
+_LEAST_A_PHASE = 8  # The way from one jump to the next has at least so many intervals.
 
 
 class Traced(NamedTuple):
@@ -34,6 +37,7 @@ class Traced(NamedTuple):
     cost: Array
     defect: float
     is_allowed: bool  # whether its controls meet the constraint
+    weight: float  # the factor at its end for the excess of a discount that varies
 
 
 def unwrapped(law: Law, states: Array) -> Array:
@@ -47,37 +51,71 @@ def _in_periods(law: Law, run: Rollout, period: float) -> Path:
     starts = [periods_in(t, period) is not None for t in time[:-1].tolist()]
     kept = np.flatnonzero([*starts, True])
     states = unwrapped(law, run.states)[:, kept]
-    return Path(time[kept], states, run.controls[:, kept[:-1]])
-
-
-def _guess(law: Law, run: Rollout) -> Path:
-    """Half of the intervals are spread evenly in time, and half along the state's way."""
-    if law.outline.period is not None:
-        return _in_periods(law, run, law.outline.period)
-    grid, time, states = law.grid, run.time - run.time[0], unwrapped(law, run.states)
-    cells = np.diff(states).T / (grid.upper - grid.lower) * grid.nodes
-    way = np.append(0, np.cumsum(np.linalg.norm(cells, axis=1)))
-    count = min(
-        _INTERVALS * max(1, int(np.ceil(way[-1] / _CELLS_EACH / _INTERVALS))), _MOST_INTERVALS
+    return _with_choices(
+        law, run, time[kept], states, run.controls[:, kept[:-1]], run.jumps[kept[:-1]]
     )
-    if law.functions is not None and law.functions.constraint is not None:
-        count = max(count, _CONSTRAINED)
+
+
+def _with_choices(
+    law: Law, run: Rollout, times: Array, states: Array, u: Array, jumps: Array
+) -> Path:
+    most = max((len(jump.choices or ()) for jump in law.outline.jumps), default=0)
+    choices = np.zeros((most, len(jumps)))
+    for k in np.flatnonzero(jumps != NONE):
+        found = law.jumper.choice(jumps[k], law.grid.wrap(states[:, [k]]), run.time[0] + times[k])
+        choices[: len(found), [k]] = found
+    return Path(times, states, u, jumps, choices)
+
+
+def _phase(
+    law: Law, time: Array, states: Array, u: Array, count: int
+) -> tuple[Array, Array, Array]:
+    """The times, states and controls of so many intervals, along a way with no jump.
+
+    Half of them are spread evenly in time, and half along the state's way.
+    """
+    if len(time) == 1:
+        return time, states, u[:, :0]
+    way, shares = _way(law, states), (time - time[0]) / (time[-1] - time[0])
     times = np.interp(
-        np.linspace(0, 2, count + 1),
-        time / time[-1] + (way / way[-1] if way[-1] else time / time[-1]),
-        time,
+        np.linspace(0, 2, count + 1), shares + (way / way[-1] if way[-1] else shares), time
     )
     if (is_listed := listed_inputs(law.outline.controls)).any():
-        switches = time[1:][np.diff(run.controls[is_listed]).any(axis=0)]
+        switches = time[1:][np.diff(u[is_listed]).any(axis=0)]
         # Each of its first switches takes the place of one of the other times.
         switches = np.setdiff1d(switches, times)[: count // 2]
         spread = np.linspace(0, count, count + 1 - len(switches)).round().astype(int)
         times = np.union1d(times[spread], switches)
     # Each interval holds the mean of the run's other controls, which may chatter.
-    totals = np.pad(np.cumsum(run.controls[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])
+    totals = np.pad(np.cumsum(u[:, :-1] * np.diff(time), axis=1), [(0, 0), (1, 0)])
     controls = np.diff([np.interp(times, time, each) for each in totals]) / np.diff(times)
-    controls[is_listed] = run.controls[is_listed][:, time.searchsorted(times[:-1], "right") - 1]
-    return Path(times, np.array([np.interp(times, time, each) for each in states]), controls)
+    controls[is_listed] = u[is_listed][:, time.searchsorted(times[:-1], "right") - 1]
+    return times, np.array([np.interp(times, time, each) for each in states]), controls
+
+
+def _way(law: Law, states: Array) -> Array:
+    """The cells crossed so far."""
+    cells = np.diff(states).T / (law.grid.upper - law.grid.lower) * law.grid.nodes
+    return np.append(0, np.cumsum(np.linalg.norm(cells[:, ~law.grid.discrete], axis=1)))
+
+
+def _guess(law: Law, run: Rollout) -> Path:
+    if law.outline.period is not None:
+        return _in_periods(law, run, law.outline.period)
+    time, states = run.time - run.time[0], unwrapped(law, run.states)
+    more = max(1, int(np.ceil(_way(law, states)[-1] / _CELLS_EACH / _INTERVALS)))
+    count = min(_INTERVALS * more, _MOST_INTERVALS)
+    if law.functions is not None and law.functions.constraint is not None:
+        count = max(count, _CONSTRAINED)
+    firsts = [0, *(np.flatnonzero(run.jumps != NONE) + 1), len(time)]
+    parts: list[tuple[Any, ...]] = []
+    for own in itertools.starmap(slice, itertools.pairwise(firsts)):
+        share = max(round(count * np.ptp(time[own]) / time[-1]), _LEAST_A_PHASE)
+        times, x, u = _phase(law, time[own], states[:, own], run.controls[:, own], share)
+        u, jumps = np.hstack([u, run.controls[:, own][:, -1:]]), [NONE] * (len(times) - 1)
+        parts.append((times, x, u, [*jumps, run.jumps[own][-1]]))
+    times, x, u, numbers = (np.hstack(each) for each in zip(*parts, strict=True))
+    return _with_choices(law, run, times, x, u[:, :-1], numbers[:-1])
 
 
 def _traced(plant: Plant, path: Path, steps: int) -> Traced:
@@ -89,22 +127,35 @@ def _traced(plant: Plant, path: Path, steps: int) -> Traced:
     )
     stepper, x = Stepper(plant, n), path.states[:, :-1]
     states, costs = np.empty((d, n, steps)), np.empty((n, steps))
-    is_allowed = True
+    is_allowed, excesses, flows = True, np.zeros((n, steps)), path.jumps == NONE
     for k in range(steps):
         states[..., k], within = x, np.array(plant.inside(list(x)))
         found = stepper(within, path.controls, None, path.times[:-1] + k * dt, dt)
-        is_allowed &= not (found[d + 1] == FORBIDDEN).any()
+        is_allowed &= not (found[d + 1, flows] == FORBIDDEN).any()
         x, costs[:, k] = x + found[d + 2 : 2 * d + 2] - within, found[d]
+        excesses[:, k] = found[2 * d + 2] if plant.excess_discount else 0.0
+    jumps = np.full((n, steps), NONE)
+    for k in np.flatnonzero(~flows).tolist():
+        jump, jumps[k, -1] = plant.functions.jumps[path.jumps[k]], path.jumps[k]
+        before, choice = (
+            np.array(plant.inside(list(path.states[:, [k]]))),
+            path.choices[: len(jump.choices or ()), [k]],
+        )
+        after, paid = jump.landing(before, choice, plant.start + path.times[k])
+        x[:, k] = path.states[:, k + 1] + grid.offset(after[:, 0], path.states[:, k + 1])
+        costs[k, -1] = paid[0] * np.exp(-plant.discount * path.times[k])
+    weights = np.exp(-np.append(0, np.cumsum(excesses)))
     defect = np.abs((x - path.states[:, 1:]).T / (grid.upper - grid.lower)).max()
     times = np.append(path.times[:-1, None] + dt[:, None] * np.arange(steps), path.times[-1])
     fine = Path(
         times,
         np.hstack([states.reshape(d, -1), path.states[:, -1:]]),
         path.controls.repeat(steps, 1),
+        jumps.ravel(),
+        path.choices[:0],
     )
-    return Traced(
-        fine, np.append(0, np.cumsum(costs)), float(np.nan_to_num(defect, nan=np.inf)), is_allowed
-    )
+    paid = np.append(0, np.cumsum(weights[:-1] * costs.ravel()))
+    return Traced(fine, paid, float(np.nan_to_num(defect, nan=np.inf)), is_allowed, weights[-1])
 
 
 def _levels(plant: Plant, region: UserFunction | None, path: Path) -> Array:
@@ -113,6 +164,16 @@ def _levels(plant: Plant, region: UserFunction | None, path: Path) -> Array:
         return np.ones(len(path.times))
     found = level(region, plant.inside(list(path.states)), plant.start + path.times)
     return np.broadcast_to(found, path.times.shape)
+
+
+def _keeps_off_surfaces(plant: Plant, path: Path) -> bool:
+    """Whether it meets that of a forced jump only where it takes one."""
+    leaps = path.times[:-1][path.jumps != NONE]
+    for surface in plant.surfaces:
+        levels = _levels(plant, surface.function, path)
+        if (levels[~np.isin(path.times, leaps)] < -_DEFECT * np.ptp(levels)).any():
+            return False
+    return True
 
 
 class Polisher:
@@ -157,13 +218,14 @@ class Polisher:
         ]
         substeps, most = (1, 1) if plant.is_staged else (self._substeps(guess), _SUBSTEPS[-1])
         for _ in range(_TRIES):
-            form = ending, len(guess.times) - 1, substeps
+            leaps = tuple((k, n) for k, n in enumerate(guess.jumps.tolist()) if n != NONE)
+            form = ending, len(guess.times) - 1, substeps, leaps
             data = Data(plant.start, size, slope, (margins[0], margins[1]))
             tries = (self._programme(*form, bold).best_near(guess, data) for bold in (False, True))
             if (found := next(filter(None, tries), None)) is None:
                 return None
             steps = 1 if plant.is_staged else _FINER * substeps
-            guess, (path, cost, defect, is_allowed) = found, _traced(plant, found, steps)
+            guess, (path, cost, defect, is_allowed, weight) = found, _traced(plant, found, steps)
             clearance = _levels(plant, excuse, path)[1:].min()
             if (defect > _DEFECT or not is_allowed) and substeps < most:
                 substeps *= 2
@@ -178,7 +240,8 @@ class Polisher:
                     plant.is_staged
                     and (_levels(plant, plant.functions.target, path)[:-1] <= 0).any()
                 )
-                cost[-1] += self._price(ending, path)
+                is_sound &= _keeps_off_surfaces(plant, path)
+                cost[-1] += weight * self._price(ending, path)
                 return self._as_run(run, path, cost) if is_sound and np.isfinite(cost[-1]) else None
         return None
 
@@ -198,7 +261,9 @@ class Polisher:
 
     def _as_run(self, run: Rollout, path: Path, cost: Array) -> Rollout:
         is_new = np.append(np.diff(path.times) > 1e-9 * path.times[-1], True)
-        is_new[0] = True
+        jumps = np.append(path.jumps, NONE)
+        is_new |= jumps != NONE
+        is_new[0] |= path.times[1] > 0
         controls = np.hstack([path.controls, path.controls[:, -1:]])[:, is_new]
         return replace(
             run,
@@ -206,6 +271,7 @@ class Polisher:
             states=np.array(self._plant.inside(list(path.states[:, is_new]))),
             controls=controls,
             cost=cost[is_new],
+            jumps=jumps[is_new],
             disturbances=controls[:0],
             status=run.status if run.status in ("reached", "stopped") else "finished",
         )

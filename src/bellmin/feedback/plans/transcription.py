@@ -5,6 +5,9 @@ first state and time, its control and its length. A few Runge-Kutta steps must t
 next. The lengths keep their ratios, unless some controls are picked from a list. Those then stay as
 they are, and the times of their switches change. With a period, the intervals are the periods.
 
+A jump is an interval of no length. The path keeps its jumps and their order, while their times and
+choices change: the lengths keep their ratios only from one jump to the next.
+
 An absolute value of a control becomes one more unknown, which is at least it and its negative. That
 leaves the cost smooth, and its zeros exact.
 """
@@ -25,7 +28,7 @@ from bellmin.feedback.plans.symbolic import (
 )
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Ball, listed_inputs
+from bellmin.model.controls import Ball, ControlSet, listed_inputs
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 
@@ -44,7 +47,9 @@ class Path(NamedTuple):
 
     times: Array
     states: Array
-    controls: Array  # one column fewer
+    controls: Array  # one column fewer, as have the next two
+    jumps: Array  # each interval's, or `NONE`
+    choices: Array
 
 
 class Ending(NamedTuple):
@@ -65,6 +70,11 @@ class Data(NamedTuple):
     margins: tuple[float, float]  # by which to keep off the obstacle, and within the last region
 
 
+def _in_balls(ca: Any, inputs: ControlSet | None, u: Any) -> list[Any]:
+    balls = [each for each in (inputs.factors if inputs else ()) if isinstance(each[0], Ball)]
+    return [ca.sumsqr(u[rows]) / ball.upper[0] ** 2 - 1 for ball, rows in balls if len(ball) > 1]
+
+
 @dataclass(frozen=True)
 class Programme:
     functions: Functions
@@ -72,6 +82,7 @@ class Programme:
     ending: Ending
     intervals: int
     substeps: int
+    jumps: tuple[tuple[int, int], ...]  # the intervals that are jumps, each with its number
     is_bold: bool = False  # whether it may go far from its first guess
 
     @property
@@ -85,6 +96,23 @@ class Programme:
         problem = self.functions.problem
         return problem.period is None and bool(listed_inputs(problem.controls).any())
 
+    @property
+    def _choices(self) -> int:
+        return max((len(jump.choices or ()) for jump in self.functions.jumps), default=0)
+
+    def _jump(
+        self, ca: Any, k: int, x: Any, t: Any, u: Any
+    ) -> tuple[Any, Any, list[Any], list[Any]]:
+        """The k-th interval's landing and cost, its equations, and its limits."""
+        jump, x = self.functions.jumps[dict(self.jumps)[k]], self._within(ca, x)
+        choice = ca.vertsplit(u)[: len(jump.choices or ())]
+        *after, cost = (
+            a for f in (jump.to, jump.cost) for a in outputs_of(ca, f, x, choice, t, {})
+        )
+        is_met = jump.when is not None and k > 0 and k - 1 not in dict(self.jumps)
+        equations = outputs_of(ca, jump.when, x, [], t, {}) if jump.when and is_met else []
+        return ca.vertcat(*after), cost, equations, _in_balls(ca, jump.choices, u)
+
     def _within(self, ca: Any, x: Any) -> list[Any]:
         """The functions need only be defined for one turn of a periodic state."""
         ends = zip(ca.vertsplit(x), self.grid.lower.tolist(), self.grid.upper.tolist(), strict=True)
@@ -94,7 +122,10 @@ class Programme:
         ]
 
     def _interval(self, ca: Any) -> Any:
-        """From its unknowns, the start and a margin to its end, its cost, and its limits (<= 0)."""
+        """From its unknowns, the start and a margin to its end, its cost, and its limits (<= 0).
+
+        Last comes the integral of a discount's excess, which the cost has from this interval on.
+        """
         functions, d, controls = (
             self.functions,
             self.grid.dimension,
@@ -105,9 +136,7 @@ class Programme:
         held, h = ca.vertsplit(u), length / self.substeps
         absolutes = dict(zip(self._cornered, ca.vertsplit(sizes), strict=False))
         limits = [sign * held[j] - size for j, size in absolutes.items() for sign in (1, -1)]
-        for part, rows in controls.factors:
-            if isinstance(part, Ball) and len(part) > 1:
-                limits.append(ca.sumsqr(u[rows]) / part.radius**2 - 1)
+        limits += _in_balls(ca, controls, u)
 
         def constrained(y: Any, at: Any) -> list[Any]:
             if functions.constraint is None:
@@ -122,23 +151,29 @@ class Programme:
                 ca, functions.transition or functions.dynamics, within, held, start + at, {}
             )
             (cost,) = outputs_of(ca, functions.cost, within, held, start + at, absolutes)
-            return ca.vertcat(*flow, cost * ca.exp(-functions.problem.discount * at))
+            varying = functions.discount
+            (excess,) = outputs_of(ca, varying, within, held, start + at, {}) if varying else (0,)
+            return ca.vertcat(
+                *flow, cost * ca.exp(-functions.problem.discount * at - y[-1]), excess
+            )
 
-        y, has_period = ca.vertcat(x, 0), functions.problem.period is not None
+        y, has_period = ca.vertcat(x, 0, 0), functions.problem.period is not None
         limits += constrained(x, t + _APART * h * (not has_period))
         for k in range(self.substeps):
             stages = [rates(y, t + (k + _APART) * h)]
             for lead in () if functions.transition else (0.5, 0.5, 1.0):
                 stages.append(rates(y + lead * h * stages[-1], t + (k + lead - _APART) * h))
             if functions.transition:
-                y = stages[0]
+                y = ca.vertcat(stages[0][:-1], h * stages[0][-1])
             else:
                 y = y + h / 6 * (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3])
             limits += [] if has_period else constrained(y[:d], t + (k + 1 - _APART) * h)
             if functions.excuse is not None:
                 at = self._within(ca, y[:d]), start + t + (k + 1) * h
                 limits += [each + margin for each in conditions_of(ca, functions.excuse, *at, -1)]
-        return ca.Function("interval", given, [y[:d], y[d], ca.vertcat(ca.MX(0, 1), *limits)])
+        return ca.Function(
+            "interval", given, [y[:d], y[d], ca.vertcat(ca.MX(0, 1), *limits), y[-1]]
+        )
 
     @functools.cached_property
     def _solver(self) -> tuple[Any, int]:
@@ -149,7 +184,8 @@ class Programme:
             not any(map(has_data, self.functions.each().values())),
         )
         counts = [(d, n + 1), (1, n + 1), (len(controls), n), (len(self._cornered), n), (1, n)]
-        states, times, held, sizes, stretches = unknowns = [
+        counts += [(self._choices, len(self.jumps)), (int(bool(self.functions.discount)), n + 1)]
+        states, times, held, sizes, stretches, choices, faded = unknowns = [
             ca.MX.sym("z", *each) for each in counts
         ]
         known = [ca.MX.sym("p", *each) for each in [(1, n), (1,), (1,), (d,), (2,)]]
@@ -158,22 +194,39 @@ class Programme:
         x, whole = ca.diag(ranges) @ states, ca.sum2(lengths)
         interval = self._interval(ca).expand() if is_plain else self._interval(ca)
         inputs = ca.diag(ca.DM(spans)) @ held, ca.diag(ca.DM(spans[self._cornered])) @ sizes
-        ends, costs, limits = interval.map(n)(
+        ends, costs, limits, excesses = interval.map(n)(
             x[:, :-1], whole * times[:-1], *inputs, lengths * stretches, start, margins[0]
         )
+        flowing = [k for k in range(n) if k not in dict(self.jumps)]
+        met, limits = list[Any](), [ca.vec(limits[:, flowing])]
+        for j, (k, _) in enumerate(self.jumps):
+            *found, equal, below = self._jump(
+                ca, k, x[:, k], start + whole * times[k], choices[:, j]
+            )
+            ends[:, k], costs[k] = (
+                found[0],
+                found[1] * ca.exp(-self.functions.problem.discount * whole * times[k]),
+            )
+            met, limits = met + equal, limits + below
         misses = ca.diag(1 / ranges) @ ends - states[:, 1:]
         # A transition gives one turn of a periodic state, and the discrete ones stay as they were.
         rows = [
             misses[i, :] - ca.floor(misses[i, :] + 0.5) * wraps
             for i, wraps in enumerate(
-                (self.grid.periodic & bool(self.functions.transition)).tolist()
+                (self.grid.periodic & bool(self.functions.transition or self.jumps)).tolist()
             )
         ]
         equations = [ca.vec(ca.vertcat(*itertools.compress(rows, ~self.grid.discrete)))]
         equations += [(times[:-1] + lengths * stretches / whole - times[1:]).T]
-        if self.ending.is_free and not (self._moves_switches or self.functions.problem.period):
-            equations += [(stretches[1:] - stretches[:-1]).T]
-        last, end, limits = self._within(ca, x[:, -1]), whole * times[-1], [ca.vec(limits)]
+        if (self.ending.is_free or self.jumps) and not (
+            self._moves_switches or self.functions.problem.period
+        ):
+            alike = [k for k in flowing if k + 1 in flowing]
+            equations += [(stretches[0, [k + 1 for k in alike]] - stretches[0, alike]).T]
+        last, end, weights = self._within(ca, x[:, -1]), whole * times[-1], ca.DM.ones(1, n + 1)
+        if self.functions.discount:
+            met, weights = [*met, (faded[:-1] + excesses - faded[1:]).T], ca.exp(-faded)
+        equations += met
         price = ca.dot(slope, x[:, -1])
         if self.ending.price is not None:
             price += outputs_of(ca, self.ending.price, last, [], start + end, {})[0]
@@ -182,7 +235,8 @@ class Programme:
                 each + margins[1]
                 for each in conditions_of(ca, self.ending.region, last, start + end, 1)
             ]
-        paid = ca.sum2(costs) + ca.exp(-self.functions.problem.discount * end) * price
+        price *= weights[-1] * ca.exp(-self.functions.problem.discount * end)
+        paid = ca.sum2(costs * weights[:-1]) + price
         programme = {"x": ca.veccat(*unknowns), "p": ca.veccat(*known), "f": paid / size}
         programme["g"] = ca.vertcat(*equations, *limits)
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -202,7 +256,10 @@ class Programme:
     def _limits(self, guess: Path, start: float) -> list[Array]:
         """The least and the greatest of each kind of unknown, unscaled, as the last axis."""
         grid, controls, n = self.grid, self.functions.problem.controls, self.intervals
-        stretches_all, whole = self.ending.is_free or self._moves_switches, guess.times[-1]
+        stretches_all, whole = (
+            self.ending.is_free or self._moves_switches or self.jumps,
+            guess.times[-1],
+        )
 
         def table(lower: Any, upper: Any, columns: int) -> Array:
             return (
@@ -230,7 +287,32 @@ class Programme:
         ):
             stretches[0, -1] = 0.0, period / (whole - guess.times[-2])  # It may arrive at any time.
         sizes = np.full((len(self._cornered), n, 2), [-np.inf, np.inf])
-        return [states, times, held, sizes, stretches]
+        choices, faded = (
+            np.zeros((self._choices, len(self.jumps), 2)),
+            table(-np.inf, np.inf, n + 1),
+        )
+        for j, (k, number) in enumerate(self.jumps):
+            jump, stretches[0, k], held[:, k] = (
+                self.functions.jumps[number],
+                1.0,
+                guess.controls[:, [k]],
+            )
+            times[0, k] = guess.times[k] / whole if jump.at else times[0, k]
+            if (own := jump.choices) is not None:
+                ends = np.where(
+                    listed_inputs(own), guess.choices[: len(own), k], [own.lower, own.upper]
+                )
+                choices[: len(own), j] = ends.T
+        faded[0, 0] = 0.0
+        return [
+            states,
+            times,
+            held,
+            sizes,
+            stretches,
+            choices,
+            faded[: bool(self.functions.discount) * 1],
+        ]
 
     def best_near(self, guess: Path, data: Data) -> Path | None:
         """None if the optimiser fails."""
@@ -246,9 +328,13 @@ class Programme:
             spans,
             spans[self._cornered],
             np.ones(1),
+            np.ones(self._choices),
+            np.ones(bool(self.functions.discount) * 1),
         ]
         first = [guess.states, guess.times[None] / guess.times[-1], guess.controls]
         first += [np.abs(guess.controls[self._cornered]), np.ones((1, n))]
+        leaps = [k for k, _ in self.jumps]
+        first += [guess.choices[:, leaps], np.zeros((len(units[-1]), n + 1))]
 
         def flat(parts: Any) -> Array:
             return np.concatenate(
@@ -277,4 +363,6 @@ class Programme:
             u = np.where(np.abs(u.T - ends) < _AT_A_BOUND * spans, ends, u.T).T
         states[:, 0], times = guess.states[:, 0], np.append(0.0, np.cumsum(lengths * parts[4]))
         times *= 1.0 if self.ending.is_free else guess.times[-1] / times[-1]
-        return Path(times, states, controls.project(u))
+        choices = guess.choices.copy()
+        choices[:, leaps] = parts[5].reshape(len(leaps), self._choices).T
+        return Path(times, states, controls.project(u), guess.jumps, choices)

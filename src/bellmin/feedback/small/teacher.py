@@ -42,7 +42,8 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
     functions = law.functions
     entries = np.array(functions.entries if functions and functions.is_controlled else [])
     u = np.empty((len(law.outline.controls), count))
-    slopes = np.empty((2 * (d + len(entries)), count))
+    rates = functions.controlled_rates if functions else []
+    slopes = np.empty((2 * (d + len(entries) + len(rates)), count))
     playing, moments = np.empty(count, bool), np.zeros(count)
     worst = np.empty((len(law.outline.disturbance_names), count))
     if horizon:
@@ -53,6 +54,9 @@ def lesson(law: Law, policy: Policy, unit: Array) -> Lesson:
         law.data.slopes_at(rows, t, found[: 2 * d])
         if len(entries):
             law.data.curvatures_at(rows, t, entries, found[2 * d :])
+        if rates:
+            gains = np.nan_to_num(law.jumper.gains(x[:, now], t), posinf=0.0, neginf=0.0)
+            found[-2 * len(rates) :: 2], found[1 - 2 * len(rates) :: 2] = gains, -gains
         u[:, now], slopes[:, now] = policy(x[:, now], t), found
         worst[:, now] = law.opposing(len(now))(x[:, now], t, u[:, now])
         playing[now] = in_play(law, x[:, now], t)
@@ -68,6 +72,7 @@ def hamiltonian(law: Law, taught: Lesson, u: Array) -> tuple[Array, Array]:
     moving = [
         law.functions.dynamics,
         *([law.functions.covariance] if law.functions.is_controlled else []),
+        *law.functions.controlled_rates,
     ]
     for i, flow in enumerate(f for each in moving for f in each.given(taught.x, *inputs, t=t)):
         terms.append(

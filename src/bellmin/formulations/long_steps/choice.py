@@ -12,6 +12,7 @@ from bellmin.methods.coarse_to_fine import thinner_grids
 from bellmin.minimizers.settings import Exact
 from bellmin.model.controls import ControlSet, Finite, listed_inputs
 from bellmin.model.errors import ProblemError
+from bellmin.model.jumps import FORCED, TIMED
 from bellmin.model.user_function import general_points
 from bellmin.scheme.point_targets import moves_every_way
 
@@ -33,7 +34,9 @@ def lack(task: Task) -> str:
         return "a Problem, not a Reachability"
     functions, options, problem = task.functions, task.options, task.problem
     if functions.is_random and problem.period is None:
-        return "a problem with no noise and no Markov state"
+        return "a problem with no noise, no Markov state and no random jump"
+    if functions.jumps_that_are(FORCED, TIMED):
+        return "a problem whose jumps are all chosen"
     if untraced := functions.untraced():
         label, why = untraced[0].label, untraced[0].why_untraced
         return f"functions that can be traced, and {label} cannot ({why})"

@@ -28,6 +28,7 @@ from bellmin.methods.semi_lagrangian.border import (
 )
 from bellmin.methods.semi_lagrangian.distance import as_distance
 from bellmin.methods.semi_lagrangian.doomed import earlier_margin, least_margin, own_margin
+from bellmin.methods.semi_lagrangian.jumps import JumpPass, saved_margin
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for
@@ -88,9 +89,11 @@ def _one_step(
     """`regions` are those now and later. The last result counts the steps that meet each edge."""
     now, border, margin = regions[0], border_of(scheme, regions[1], later.margin), later.margin
     free = scheme.moved(~(now.blocked | now.reached), bool)
+    must: Array | bool = False
     if margin.size:
         least = scheme.moved(least_margin(scheme, now))
         found, safest = earlier_margin(scheme, scheme.moved(margin), least, free, policy.choices)
+        must, found = on_host(found > 0), saved_margin(scheme, found, least, free)
         margin, free = _if_needed(scheme, on_host(found)), free & (found <= 0)
         if margin.size and scheme.system.has_period:
             margin = as_distance(scheme.grid, margin, scheme.given["cap"])
@@ -99,7 +102,7 @@ def _one_step(
     if "stopping_cost" in now.levels:
         upper = scheme.moved(now.levels["stopping_cost"])
         border = border._replace(given={**border.given, "upper": upper})
-    sweeps = Sweeps(scheme, border)
+    sweeps = Sweeps(scheme, border, JumpPass.of(scheme, now, must))
     values, policy = sweeps.improved(later.values, policy, free)
     if policy.may_fail and scheme.given["may_be_doomed"] and not later.margin.size:
         later = later._replace(margin=own_margin(scheme, regions[1]))

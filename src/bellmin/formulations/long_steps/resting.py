@@ -236,6 +236,8 @@ def rests_on(task: Task, grid: Grid, costs: Array, per_obstacle: float) -> Rests
     """`costs` has each node's cheapest running cost, and inf where it is blocked."""
     if task.problem.target is not None or task.has_escape or task.problem.disturbances is not None:
         return Rests()
+    if task.functions.jumps or task.functions.discount:  # The least cost then need not be the best.
+        return Rests()
     # A discount factor lets no error at a rest add up far, and chance lets no state rest.
     if task.problem.period and (task.problem.discount or task.functions.is_random):
         return Rests()

@@ -8,7 +8,9 @@ from bellmin.formulations.long_steps.posing import Posed
 from bellmin.formulations.long_steps.resting import Rests
 from bellmin.methods.records import LongStepState
 from bellmin.methods.semi_lagrangian.border import border_of
+from bellmin.methods.semi_lagrangian.doomed import must_jump
 from bellmin.methods.semi_lagrangian.iteration import Progress
+from bellmin.methods.semi_lagrangian.jumps import JumpPass
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps
 from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
 from bellmin.model.arrays import Array, empty
@@ -35,7 +37,9 @@ class Stage:
 
     def sweeps(self, posed: Posed) -> Sweeps:
         scheme = posed.scheme.tuned(self.tuning, self.floor, self.ceiling)
-        return Sweeps(scheme, border_of(scheme, posed.regions, self.margin))
+        margin = self.margin[: None if self.untried.may_be_doomed else 0]
+        jumps = JumpPass.of(scheme, posed.regions, must_jump(scheme, posed.regions, margin))
+        return Sweeps(scheme, border_of(scheme, posed.regions, self.margin), jumps)
 
 
 _STORED = ("ceiling", "has_settled_margin", "exclusions", "confirmed")

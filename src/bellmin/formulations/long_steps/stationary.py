@@ -64,13 +64,13 @@ def _bounds(task: Task, posed: Posed, final: bool) -> tuple[float, float, Rests]
     rate = rests.least_cost if rests.sure else least.value
     if discount:
         ceiling = max(posed.dearest / discount, paid[1])
-        return min(rate / discount, paid[0]), ceiling, rests
+        return *task.bounds(min(rate / discount, paid[0]), ceiling), rests
     is_free = abs(rate) <= _FREE * least.difference + 1e-12 * task.scales.cost_rate
     if task.problem.target is None and not task.has_escape and rate > 0 and not is_free:
         raise infinite_value(task, rate, final)
     floor = paid[0] if task.problem.target is not None else min(paid[0], 0.0)
     price = max(paid[1], 0.0) + DEARER * task.scales.value
-    return floor if rate > 0 or is_free else -math.inf, price, rests
+    return task.bounds(floor if rate > 0 or is_free else -math.inf, price)[0], price, rests
 
 
 def _first_values(task: Task, sweeps: Sweeps, coarser: Outcome | None) -> Array:

@@ -104,7 +104,7 @@ def _lack_in_statement(structure: Structure) -> str | None:
             "two or three states, none periodic or Markov": len(problem.states) in (2, 3)
             and edges <= {"window", "walls"},
             "controls in a Ball": isinstance(problem.controls, Ball),
-            "no noise, disturbance or stopping": not (terms_of(functions) or problem.is_game),
+            "no noise, disturbance, jump or stopping": not (terms_of(functions) or problem.is_game),
             "dynamics that are linear in the controls": structure.fits is not None,
             "a constant terminal cost": not functions.pays_to_end
             or (paid is not None and all(step[0] == "constant" for step in paid.steps)),

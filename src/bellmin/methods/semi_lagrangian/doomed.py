@@ -13,6 +13,7 @@ import numpy as np
 from bellmin.compiler.devices import on_host
 from bellmin.methods.semi_lagrangian.border import Border, Regions, tabulated
 from bellmin.methods.semi_lagrangian.extremes import shortfalls_of
+from bellmin.methods.semi_lagrangian.jumps import saved_margin
 from bellmin.methods.semi_lagrangian.kernels import margin_kernel
 from bellmin.methods.semi_lagrangian.policy import first_policy
 from bellmin.methods.semi_lagrangian.scheme import UNCHANGED, Effort, Scheme
@@ -56,6 +57,14 @@ def earlier_margin(
     return out, chosen
 
 
+def must_jump(scheme: Scheme, regions: Regions, margin: Array) -> Array | bool:
+    """With no horizon: the safe nodes from which every step crashes."""
+    if scheme.jumps is None or not margin.size:
+        return False
+    free, moved = scheme.moved(~regions.blocked & ~regions.reached, bool), scheme.moved(margin)
+    return (on_host(earlier_margin(scheme, moved, moved, free)[0]) > 0) & (margin <= 0)
+
+
 def lasting_margin(scheme: Scheme, regions: Regions, crossing_time: float) -> tuple[Array, bool]:
     """With no horizon it rises from each node's own violation. Also returns whether it settled."""
     in_periods = crossing_time / scheme.given["step"] * scheme.system.has_period
@@ -64,6 +73,7 @@ def lasting_margin(scheme: Scheme, regions: Regions, crossing_time: float) -> tu
     free = scheme.moved(~regions.blocked & ~regions.reached, bool)
     for _ in range(_MOST_CROSSINGS * crossing):
         before, (margin, choices) = margin, earlier_margin(scheme, margin, margin, free, choices)
+        margin = saved_margin(scheme, margin, before, free)
         since = 0 if int(np.count_nonzero((margin > 0) & (before <= 0))) else since + 1
         if float((margin - before).max()) < _STILL or since > 2 * crossing:
             return on_host(margin), True

@@ -151,6 +151,7 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
             node.number("time") + path.lasted,
         )
         stages: list[list[Any]] = []
+        rates: list[Any] = [0.0]  # the excess of a discount that varies, before each stage
         for lead, fading in ((0.0, 1.0), (0.5, half), (0.5, half), (1.0, half * half)):
             y = (
                 [a + lead * h * f for a, f in zip(start, stages[-1], strict=False)]
@@ -160,6 +161,9 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
             # A function may jump at a step's end, so it is called a little inside it.
             at = [*system.axes.on_grid(node, y), *inputs, t + (1e-4 + 0.9998 * lead) * h]
             *flow, cost = map(node.narrowed, system.motion.traced(node, at, "motion"))
+            if system.discount is not None:
+                fading = fading * np.exp(-lead * h * rates[-1])
+                rates += map(node.narrowed, system.discount.traced(node, at, "discount"))
             stages.append([*flow, (cost - node.number("base_rate")) * fading])
 
         def changes(s: Any) -> list[Any]:
@@ -181,10 +185,13 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
         if system.has_point:
             saved = lesser(_to_the_point(node, system, place(share)[0], stages[1]), step)
             cost += where(arrival < _NEVER, stages[1][-1] * saved, 0.0)
+        fading = _fading(0.5 * share * h * node.number("discount")) ** 2
+        if system.discount is not None:
+            fading *= np.exp(-share * h / 6 * (sum(rates) + rates[2] + rates[3]))
         found = Path(
             [a + b for a, b in zip(path.moved, moved, strict=True)],
             path.cost + path.fading * cost,
-            path.fading * _fading(0.5 * share * h * node.number("discount")) ** 2,
+            path.fading * fading,
             path.lasted + share * h,
             lesser(path.clearance, clearance),
             where(arrival < _NEVER, 1.0, 0.0),
@@ -199,9 +206,12 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
 
 def _staged(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], step: Any) -> Path:
     """One period of a transition. Its cost is paid at the start."""
-    *after, cost = system.motion.traced(node, [*x, *inputs, node.number("time")], "motion")
+    at, factor = [*x, *inputs, node.number("time")], node.number("factor")
+    *after, cost = system.motion.traced(node, at, "motion")
+    if system.discount is not None:
+        factor *= np.exp(-step * system.discount.traced(node, at, "discount")[0])
     moved = [b - a for a, b in zip(x, after, strict=True)]
-    return Path(moved, cost - node.number("base_cost"), node.number("factor"), step, FAR, 0.0)
+    return Path(moved, cost - node.number("base_cost"), factor, step, FAR, 0.0)
 
 
 def taken(

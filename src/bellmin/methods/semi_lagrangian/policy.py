@@ -11,6 +11,7 @@ from bellmin.compiler.kernel import Kernel
 from bellmin.grid.grid import WINDOW
 from bellmin.methods.semi_lagrangian import bellman, kernels
 from bellmin.methods.semi_lagrangian.border import Border, tabulated
+from bellmin.methods.semi_lagrangian.jumps import JumpPass, Leaps
 from bellmin.methods.semi_lagrangian.rests import Rest
 from bellmin.methods.semi_lagrangian.scheme import SOLVING, UNCHANGED, Effort, Scheme
 from bellmin.minimizers.lattice.search import WIDEST
@@ -24,6 +25,7 @@ class Policy(NamedTuple):
     choices: Array  # rows of the controls, and then the search's reach
     steps: Array | None  # rows of the ends, `paid` and `weight`; None where there is no room
     may_fail: bool = False  # see `improvement_kernel`
+    leaps: Leaps | None = None
 
 
 def first_policy(scheme: Scheme, keeps_steps: bool) -> Policy:
@@ -41,7 +43,8 @@ def _is_on_edge(cells: Any, count: int) -> Any:
 class Sweeps:
     """Sweeps over one border. They share one table, so this serves one solve at a time."""
 
-    def __init__(self, scheme: Scheme, border: Border) -> None:
+    def __init__(self, scheme: Scheme, border: Border, jumps: JumpPass | None = None) -> None:
+        self._jumps = jumps
         self.scheme, self.border, self.free = scheme, border, border.given["free"]
         self._form = scheme.form(border.layout)
         self._is_random = scheme.system.chance.plays_a_part
@@ -82,7 +85,16 @@ class Sweeps:
             return scheme.call(kernel, given | {"steps": own}, span)
 
         may_fail = any(self.scheme.in_batches(improve))
-        return given["out"], Policy(given["chosen"], steps, may_fail)
+        found, leaps = given["out"], None
+        if self._jumps is not None:
+            found, leaps = self._jumps.improved(found, given["free"])
+        return found, Policy(given["chosen"], steps, may_fail, leaps)
+
+    def _stepping(self, policy: Policy, goes_on: Array) -> Array:
+        """Those of these nodes that do not jump."""
+        if policy.leaps is None:
+            return goes_on
+        return goes_on & self.scheme.moved(np.isinf(policy.leaps.taken.cost), bool)
 
     def _along_steps(
         self, policy: Policy, given: dict[Any, Any], work: Callable[[Array, slice], Any]
@@ -120,12 +132,9 @@ class Sweeps:
         if system.opponent is not None or self._is_random:
             return self.improved(values, policy, effort=UNCHANGED)[0]
         flags = bellman.must_arrive(form), system.stopping_cost is not None, form.single
-        return self._swept(
-            kernels.evaluation_kernel(system.axes, form.layout, *flags),
-            policy,
-            self._reading(values),
-            {},
-        )
+        kernel = kernels.evaluation_kernel(system.axes, form.layout, *flags)
+        swept = self._swept(kernel, policy, self._reading(values), {})
+        return self._jumps.evaluated(policy.leaps, swept) if self._jumps and policy.leaps else swept
 
     def carrier(
         self, values: Array, policy: Policy, goes_on: Array, free: Array | None = None
@@ -149,12 +158,15 @@ class Sweeps:
         def carry(quantity: Array, own: Array, floor: float, ceiling: float) -> Array:
             more = {"own": own, "goes_on": goes_on, "floor": floor, "ceiling": ceiling}
             more["choices"] = policy.choices
-            return self._swept(kernel, policy, read, other._reading(quantity) | more | now)
+            swept = self._swept(kernel, policy, read, other._reading(quantity) | more | now)
+            if self._jumps is None or policy.leaps is None:
+                return swept
+            return self._jumps.carried(policy.leaps, swept, own, ceiling)
 
         return carry
 
     def residuals(self, values: Array, policy: Policy, goes_on: Array, effort: Effort) -> Array:
-        more = {"choices": policy.choices, "goes_on": goes_on}
+        more = {"choices": policy.choices, "goes_on": self._stepping(policy, goes_on)}
         more |= self.scheme.numbers(effort)
         return self._swept(kernels.residual_kernel(self._form), policy, self._reading(values), more)
 
@@ -166,7 +178,7 @@ class Sweeps:
         A step may end short of an edge, at a rest that lies on it. The edge is then the reason
         for that rest, unless it is smooth and so has a regulator.
         """
-        grid, found = self.scheme.grid, self.scheme.new()
+        grid, found, goes_on = self.scheme.grid, self.scheme.new(), self._stepping(policy, goes_on)
         never_ends = self.scheme.system.target is None and not self._form.has_horizon
         places = [grid.cells(rest.point).tolist() for rest in rests if not rest.level]
 
@@ -190,4 +202,9 @@ class Sweeps:
             return counts
 
         read = self._reading(values) | {"free": goes_on}
-        return found, np.sum(self._along_steps(policy, read, mark), axis=0)
+        counts = np.sum(self._along_steps(policy, read, mark), axis=0)
+        if self._jumps is not None and policy.leaps is not None:
+            leaving = self._jumps.leaving(policy.leaps)
+            found = np.maximum(found, self.scheme.moved(leaving.lost > 0))
+            counts[leaving.axis] += np.count_nonzero(leaving.lost)
+        return found, counts

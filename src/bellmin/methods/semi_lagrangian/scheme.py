@@ -19,6 +19,7 @@ from bellmin.model.arrays import Array
 from bellmin.model.controls import ControlSet, Finite
 from bellmin.model.functions import Functions
 from bellmin.scheme.records import Layout, sides_of
+from bellmin.terms.jumps.landings import NodalJumps
 
 STAND_IN = 1.5  # A ball of so many cells stands in for a target that holds no node.
 _BATCH = {"cpu": 2**13, "cuda": 2**24}  # So many nodes take a moment, and Ctrl-C is then heard.
@@ -89,6 +90,7 @@ class Scheme:
     team: Team
     device: str
     single: bool
+    jumps: NodalJumps | None  # the chosen ones, at time 0
     _efforts: dict[Effort, dict[Any, Any]] = field(default_factory=dict)  # as they were asked for
 
     @classmethod
@@ -119,10 +121,18 @@ class Scheme:
         given["constrained_at"] = 0.0 if system.has_period else 0.5
         ends = problem.target is not None and problem.horizon is None and not problem.discount
         given |= {"least_slope": -math.inf if ends else 0.0, "most_slope": math.inf, "caution": 0.0}
-        return cls(grid, functions, system, given, team, device, single).trying(SOLVING)
+        jumps = NodalJumps(functions.jumps, grid, 0.0, team) if functions.jumps else None
+        return cls(grid, functions, system, given, team, device, single, jumps).trying(SOLVING)
 
     def using(self, numbers: Mapping[Any, Any]) -> "Scheme":
         return replace(self, given={**self.given, **numbers})
+
+    @property
+    def jumps_now(self) -> NodalJumps | None:
+        is_timed = self.jumps is not None and self.functions.has_timed_terms
+        return (
+            replace(self.jumps, time=self.given["time"]) if self.jumps and is_timed else self.jumps
+        )
 
     def numbers(self, effort: Effort, name: str = "controls") -> dict[Any, Any]:
         """Those of a player's search. "held" is a second one of the controls."""

@@ -32,7 +32,7 @@ _NO_CHANCE = Chance()
 class System(NamedTuple):
     """`motion` gives the flow, or if it `is_staged` the next state, and then the cost.
 
-    `constraint` takes the same arguments. The other tapes take the state and the time.
+    `constraint` and `discount` take the same arguments. The other tapes take the state and the time.
     """
 
     axes: Axes
@@ -50,6 +50,7 @@ class System(NamedTuple):
     chance: Chance = _NO_CHANCE
     has_period: bool = False
     is_staged: bool = False
+    discount: Structure | None = None  # the excess of one that varies
 
     @property
     def is_strict(self) -> bool:
@@ -176,6 +177,8 @@ def system_of(
     if functions.constraint is not None:
         scales = functions.constraint_scales
         others["constraint"] = of_inputs("constraint", [functions.constraint], scales)
+    if functions.discount is not None:
+        others["discount"] = of_inputs("discount", [functions.discount])
     system = System(
         Axes.of(grid),
         Inputs.of("controls", controls, _corners(functions, controls, 0), has_period),

@@ -205,6 +205,7 @@ class _CostEquation:
         return tally
 
     def accept(self, step: Step, values: Array) -> None:
+        self._operator.jump(values)
         if self._is_gauged:
             self._accurate = step.h * self._accurate_growth(values)
         if (self._is_steep or self._schedule.has_a_front) and self._tally.fastest:

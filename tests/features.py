@@ -12,7 +12,12 @@ FEATURES = [
     *("obstacle", "noise", "chosen noise", "markov", "game", "bounds that vary", "finite"),
     *("no controls", "map", "walls", "periodic", "untraced"),
 ]
+JUMPS = [
+    *("chosen jump", "jump with a choice", "random jump", "chosen rate", "forced jump"),
+    *("timed jump", "varying discount", "chosen discount"),
+]
 ONE_OF = [
+    {"varying discount", "chosen discount"},
     {"noise", "chosen noise"},
     {"bounds that vary", "finite", "no controls"},
     {"walls", "periodic"},
@@ -62,8 +67,26 @@ def problem_with(has):
         "finite": {"controls": bm.Finite(["u"], [[-2], [0], [1.5]])},
         "no controls": {"controls": None},
     }
+    jumps = {
+        "chosen jump": bm.Jump(lambda x: [x[0] / 3 + 0.5, *x[1:]], sign * 0.4),
+        "jump with a choice": bm.Jump(
+            lambda x, u: [u[0], *x[1:]],
+            lambda x, u: sign * (0.3 + abs(u[0] - x[0]) / 4),
+            bm.Box({"to": (-1, 2)}),
+        ),
+        "random jump": bm.Jump(lambda x: [x[0] / 4 + 1, *x[1:]], sign * 0.1, rate=0.7),
+        "chosen rate": bm.Jump(lambda x: [0.8, *x[1:]], rate=lambda x, u: 0.2 + u @ u / 4),
+        "forced jump": bm.Jump(lambda x: [-0.5, *x[1:]], sign * 0.2, when=lambda x: 2.2 - x[0]),
+        "timed jump": bm.Jump(lambda x: [x[0] / 4 + 1, *x[1:]], at=[0.2, 0.4]),
+    }
+    changes |= {
+        "timed jump": {"horizon": 0.5},
+        "varying discount": {"discount": lambda x: 1 + x[0] ** 2 / 9},
+        "chosen discount": {"discount": lambda x, u: 1 + u @ u / 9},
+    }
     for feature in has:
         parts |= changes.get(feature, {})
+    parts["jumps"] = [jumps[feature] for feature in has if feature in jumps]
     return bm.Problem(**parts)
 
 

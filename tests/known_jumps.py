@@ -20,7 +20,10 @@ class Known(NamedTuple):
     def states(self, count=41):
         rng = np.random.default_rng(0)
         return np.array(
-            [rng.choice(a, count) if isinstance(a, list) else rng.uniform(*a, count) for a in self.region],
+            [
+                rng.choice(a, count) if isinstance(a, list) else rng.uniform(*a, count)
+                for a in self.region
+            ],
             float,
         )
 
@@ -49,7 +52,11 @@ def _smooth_pasting(unknown):
         return _thermostat(t, 0, unknown[2:]) - _thermostat(t, 1, unknown[2:])
 
     low, high = unknown[:2]
-    return [gap(low) - 1, gap(high) + 1, *((gap(t + 1e-4) - gap(t - 1e-4)) / 2e-4 for t in (low, high))]
+    return [
+        gap(low) - 1,
+        gap(high) + 1,
+        *((gap(t + 1e-4) - gap(t - 1e-4)) / 2e-4 for t in (low, high)),
+    ]
 
 
 SWITCH_ON, SWITCH_OFF, *_WEIGHTS = fsolve(_smooth_pasting, [19, 21, -3200, 3300])
@@ -143,11 +150,16 @@ def dividend_value(spot):
 
 
 HAZARD = bm.Problem(
-    states={"x": (0, 2)}, dynamics=lambda x, u: -x, cost=lambda x, u: 1, discount=lambda x, u: 1 + x[0]
+    states={"x": (0, 2)},
+    dynamics=lambda x, u: -x,
+    cost=lambda x, u: 1,
+    discount=lambda x, u: 1 + x[0],
 )
 REFERENCE = {
     "thermostat": Known(THERMOSTAT, each_column(thermostat_value), [(16, 24), [0, 1]]),
-    "menu cost": Known(MENU, lambda x: _within_band(np.minimum(abs(x[0]), BAND), BAND), [(-0.3, 0.3)]),
+    "menu cost": Known(
+        MENU, lambda x: _within_band(np.minimum(abs(x[0]), BAND), BAND), [(-0.3, 0.3)]
+    ),
     "shot noise": Known(SHOTS, shots_value, [(0, 1)]),
     "ball": Known(BALL, each_column(ball_value), [(0.1, 1.2), (-1, 1)]),
     "dividend": Known(DIVIDEND, each_column(dividend_value), [(2700, 3200)]),
@@ -179,9 +191,16 @@ SEARCH = bm.Problem(
     maximize=True,
 )
 EFFORT = (0.6**2 + 2) ** 0.5 - 0.6
-RESETS = replace(MENU, jumps=[bm.Jump(lambda x, u: u, rate=2, choices=bm.Box({"p": (-1, 1)}))], states={"x": (-1.5, 1.5)})
+RESETS = replace(
+    MENU,
+    jumps=[bm.Jump(lambda x, u: u, rate=2, choices=bm.Box({"p": (-1, 1)}))],
+    states={"x": (-1.5, 1.5)},
+)
 FENCED = replace(
-    MENU, cost=None, discount=0.5, jumps=[bm.Jump(lambda x: [0], 1, when=lambda x: 0.2137 - abs(x[0]))]
+    MENU,
+    cost=None,
+    discount=0.5,
+    jumps=[bm.Jump(lambda x: [0], 1, when=lambda x: 0.2137 - abs(x[0]))],
 )
 SAW = bm.Problem(
     states={"x": (-0.1, 1.23)},
@@ -244,19 +263,31 @@ BRAKE = bm.Problem(
 )
 OTHERS = {
     "stock": Known(STOCK, lambda x: _holding(x[0]) + np.exp(-0.1 * x[0]) * ORDER.fun, [(0, 9)]),
-    "search": Known(SEARCH, lambda x: EFFORT**2 / 0.2 + EFFORT * x[1] - x[0] ** 2 / 2.1, [(-1, 1), [0, 1]]),
+    "search": Known(
+        SEARCH, lambda x: EFFORT**2 / 0.2 + EFFORT * x[1] - x[0] ** 2 / 2.1, [(-1, 1), [0, 1]]
+    ),
     "resets": Known(RESETS, lambda x: 20 / 2.04 * (x[0] ** 2 + 0.15**2 / 0.04), [(-0.3, 0.3)]),
-    "fenced": Known(FENCED, lambda x: np.cosh(x[0] / 0.15) / (np.cosh(0.2137 / 0.15) - 1), [(-0.2, 0.2)]),
-    "saw": Known(SAW, lambda x: (x[0] + 2.5) // 1 / 2 + ((x[0] + 2.5) % 1) ** 2 / 2 - x[0] ** 2 / 2, [(0, 1)]),
+    "fenced": Known(
+        FENCED, lambda x: np.cosh(x[0] / 0.15) / (np.cosh(0.2137 / 0.15) - 1), [(-0.2, 0.2)]
+    ),
+    "saw": Known(
+        SAW, lambda x: (x[0] + 2.5) // 1 / 2 + ((x[0] + 2.5) % 1) ** 2 / 2 - x[0] ** 2 / 2, [(0, 1)]
+    ),
     "idling": Known(IDLING, lambda x: np.tanh(1) * x[0] ** 2 + 0.7 * x[1], [(-1, 1), [0, 1]]),
     "ferry": Known(
-        FERRY, lambda x: np.minimum(x[0], 2 + np.where(abs(x[0] - 6) < 0.5, (x[0] - 6) ** 2, abs(x[0] - 6) - 0.25)), [(0, 9)]
+        FERRY,
+        lambda x: np.minimum(
+            x[0], 2 + np.where(abs(x[0] - 6) < 0.5, (x[0] - 6) ** 2, abs(x[0] - 6) - 0.25)
+        ),
+        [(0, 9)],
     ),
     "setbacks": Known(SETBACKS, lambda x: x[0] / 0.6, [(0, 5)]),
     "trap": Known(TRAP, lambda x: x[0] + 1 - np.exp(np.minimum(x[0] - 2, 0)), [(-1, 3)]),
     "repair": Known(REPAIR, lambda x: 2 * np.sqrt(1.25 + x[0] ** 2) - 1, [(-1, 1)]),
     "patient": Known(
-        PATIENT, lambda x: sum(np.exp(-0.1 * n - 2 * x[0] * (1 - 0.5**n)) for n in range(400)), [(0, 1)]
+        PATIENT,
+        lambda x: sum(np.exp(-0.1 * n - 2 * x[0] * (1 - 0.5**n)) for n in range(400)),
+        [(0, 1)],
     ),
 }
 KNOWN = REFERENCE | OTHERS

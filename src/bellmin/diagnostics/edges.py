@@ -284,6 +284,7 @@ def edge_effects(
         right *= per_time
         harmless = HARMLESS * (highest - lowest)
         share = WEIGHTS["edges"] * error[nodes] * UNLIKELY / (harmless or 1.0)
+        share = np.maximum(share, chance[nodes]) if timed else share
         right[nodes] = np.where(pressure.steered, 1.0, np.minimum(share, 1.0))
         chance[:] = transport.solve(right, _TOLERANCE)
         if k in moments:

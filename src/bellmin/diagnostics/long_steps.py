@@ -125,7 +125,9 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
 
     first = differences_at(0, 0)
     convergence = convergence_of(first, order := scheme_order(task, fine))
-    is_measured = own.holding.size and order > 1 and not (_never_ends(task, fine) or task.functions.jumps)
+    is_measured = (
+        own.holding.size and order > 1 and not (_never_ends(task, fine) or task.functions.jumps)
+    )
     share = UNEXPLAINED if is_measured and convergence else 1.0
 
     def parts_at(j: int, k: int) -> Iterator[Part]:

@@ -42,7 +42,7 @@ class Jumper:
         self._table = functools.lru_cache(2)(lambda k: table_of(data.grid, data.values[k], Team()))
 
     def choice(self, k: int, x: Array, t: float) -> Array:
-        """That of the k-th jump, by the values of the nearest slice of time. It may have no rows."""
+        """That of the k-th jump, by the nearest slice of time. It may have no rows."""
         if self._functions.jumps[k].choices is None:
             return x[:0]
         row, share = bracket(self._data.times, t)

@@ -84,7 +84,8 @@ class Leap(NamedTuple):
 def with_leaps(rows: Array, leaps: Sequence[tuple[Leap, int]], d: int) -> tuple[Array, Array]:
     """One run's record with two columns for each jump; and the jump that leaves each column.
 
-    `rows` has the time, the d states, the inputs and the cost. A leap comes with the run's place in it.
+    `rows` has the time, the d states, the inputs and the cost. Each leap comes with the run's
+    place among its runs.
     """
     numbers = np.full(rows.shape[1], NONE)
     if not leaps:

@@ -42,8 +42,8 @@ class JumpsAmongCrashes(ProblemError):
     def __init__(self, remedy: str = "") -> None:
         super().__init__(
             "Some states cannot avoid a wall, an obstacle or a miss of the terminal set unless a "
-            f'jump saves them. Only method="{LONG_STEPS}" tells which{remedy}. Put a penalty in the '
-            "cost in place of that limit."
+            f'jump saves them. Only method="{LONG_STEPS}" tells which{remedy}. Put a penalty in '
+            "the cost in place of that limit."
         )
 
 

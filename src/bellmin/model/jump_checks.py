@@ -111,8 +111,9 @@ def _check_diagonal(stated: Stated, name: str, count: int) -> None:
     others = found.reshape(count, count, -1).sum(axis=1) - own
     for i, k in np.argwhere((own != 0) & (np.abs(own + others) > _SUMMED * others))[:1]:
         raise ProblemError(
-            f"The rates of {name!r} have {own[i, k]:g} at [{i}][{i}], at {_where(stated, x[:, k])}; "
-            f"give 0, or minus the sum of the rest of its row, {-others[i, k]:g}."
+            f"The rates of {name!r} have {own[i, k]:g} at [{i}][{i}], at "
+            f"{_where(stated, x[:, k])}; give 0, or minus the sum of the rest of its row, "
+            f"{-others[i, k]:g}."
         )
 
 

@@ -1,4 +1,4 @@
-"""The functions that lie within a problem's other parts: its jumps, its Markov states, its discount.
+"""The functions that lie within a problem's other parts: its jumps, Markov states and discount.
 
 Each has a label, as any other function does, under which it is traced, stored and compared.
 """

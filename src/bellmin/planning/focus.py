@@ -43,7 +43,8 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
         return {}
     offsets = grid.offset(points, points[:, 0])
     across = _ACROSS_FOR_LONG_STEPS if task.takes_long_steps else _ACROSS
-    thin = np.flatnonzero(np.ptp(offsets, axis=1) < (across - 1.5) * grid.spacing)
+    is_thin = np.ptp(offsets, axis=1) < (across - 1.5) * grid.spacing
+    thin = np.flatnonzero(is_thin & ~grid.discrete)
     centre = points[
         :, np.linalg.norm((offsets.T - offsets.mean(axis=1)) / grid.spacing, axis=1).argmin()
     ]
@@ -75,7 +76,8 @@ def usual_focus(task: Task, nodes: Nodes) -> Mapping[str, Focus]:
     point = np.array(problem.target, float)
     if moves_every_way(task.structure, task.scales, point[:, None]) or not _can_rest(task, point):
         return {}
-    return dict(zip(problem.states, map(Focus, point.tolist()), strict=True))
+    at = zip(problem.states.items(), point.tolist(), strict=True)
+    return {name: Focus(x) for (name, axis), x in at if axis.has_range}
 
 
 def on_the_rest(outcome: Outcome) -> dict[str, Focus]:

@@ -270,7 +270,8 @@ def linearize(
 ) -> Tally:
     """Find the best policy at `values`, and write its `chain`; and its `controls`, if asked.
 
-    `leader_holds`: in a game, one player keeps the policy of the last call. For `at_once`, see `Term`.
+    `leader_holds`: in a game, one player keeps the policy of the last call.
+    For `at_once`, see `Term`.
     """
     operator = operator.seeing(values, at_once)
     grid, terms, held = operator.grid, operator.terms, operator.stencil.correction

@@ -32,7 +32,7 @@ _NO_CHANCE = Chance()
 class System(NamedTuple):
     """`motion` gives the flow, or if it `is_staged` the next state, and then the cost.
 
-    `constraint` and `discount` take the same arguments. The other tapes take the state and the time.
+    `constraint` and `discount` take the same arguments. The others take the state and the time.
     """
 
     axes: Axes

@@ -1,8 +1,8 @@
 """Whether some circle of chosen jumps is free, or pays. The value would then have no meaning.
 
-Let U be the least cost of jumping n times in a row. The least of U's rises over the nodes, from one n
-to the next, is a floor for the mean cost of a jump in any circle, and tends to the least such mean
-(Odoni). Half steps keep U from going round a circle itself.
+Let U be the least cost of jumping n times in a row. The least of U's rises over the nodes, from
+one n to the next, is a floor for the mean cost of a jump in any circle, and tends to the least such
+mean (Odoni). Half steps keep U from going round a circle itself.
 """
 
 import numpy as np

@@ -2,9 +2,10 @@
 
     V = min(W, going on) where the controller may jump,      V = W where it must.
 
-The first is the quasi-variational inequality of impulse control. In the chain, such a jump comes at a
-rate that is far above all others, wherever W < V. That is the penalty method, for which policy
-iteration converges from any start (Azimzadeh and Forsyth). A step through time sets V to W at its end.
+The first is the quasi-variational inequality of impulse control. In the chain, such a jump comes
+at a rate that is far above all others, wherever W < V. That is the penalty method, for which policy
+iteration converges from any start (Azimzadeh and Forsyth). A step through time ends by setting V to
+W.
 
 A surface is placed between the nodes as a target's boundary is, with W as its terminal cost.
 """

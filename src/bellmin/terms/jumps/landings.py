@@ -3,10 +3,11 @@
     W(x) = cost(x) + V(to(x)).
 
 The landing is read from its cell's corners, whose weights are the chances of a Markov chain. At
-order 2 the limited cubic's part is added to the cost, from a given array, so that it stays monotone.
+order 2 the limited cubic's part is added to the cost, from a given array, so the chain stays
+monotone.
 
-A landing beyond a window is read at the edge, and marked, so that the node is not trusted. One beyond
-a wall, or among infinite values, costs inf.
+A landing beyond a window is read at the edge, and marked, so that the node is not trusted. One
+beyond a wall, or among infinite values, costs inf.
 """
 
 import functools
@@ -50,7 +51,7 @@ class Landings(NamedTuple):
         return self._replace(cost=np.where(mask, self.cost, np.inf))
 
     def links(self, rates: Array, span: slice) -> tuple[Array, Array, Array]:
-        """For a range of nodes that jump at these rates: the chain's steps and rates, and the cost."""
+        """The chain's steps, rates and cost, for a range of nodes that jump at these rates."""
         rates = np.where(self.cost[span] < np.inf, rates, 0.0)
         steps = self.corners[:, span] - np.arange(span.start, span.stop)
         paid = rates * np.where(rates > 0, self.cost[span], 0.0)
@@ -62,7 +63,7 @@ def cheapest(options: Sequence[Landings], values: Array) -> Landings:
 
 
 def past_edges(grid: Grid, cells: Array, edge: int) -> Array:
-    """For each axis, by how many cells each position is past such an edge; negative if it is not."""
+    """For each axis, by how many cells each position is past such an edge; or less than 0."""
     past = np.maximum(-cells, cells - (np.array(grid.nodes)[:, None] - 1))
     return np.where(grid.edges[:, None] == edge, past, -np.inf)
 

@@ -1,7 +1,7 @@
 """Jumps at set times. Going back through such a time, the values become their worth W.
 
-That takes an interval of time of its own, which is all but empty. So a slice is kept on either side,
-and that of the time itself is the one before the jump.
+That takes an interval of time of its own, which is all but empty. So a slice is kept on either
+side, and that of the time itself is the one before the jump.
 """
 
 from dataclasses import dataclass

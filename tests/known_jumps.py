@@ -1,5 +1,6 @@
 """Problems with jumps or a discount that varies, and their values by closed forms."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -253,13 +254,13 @@ PATIENT = bm.Problem(
     cost=lambda x, u: 1,
     discount=lambda x, u: 0.1 + x[0],
 )
-# With the brake off it rolls ever faster into a wall, and with it on it pays.
+# With the brake off it rolls into a wall, and with it on it pays.
 BRAKE = bm.Problem(
-    states={"x": bm.Walls(0, 4), "on": bm.Discrete([0, 1]), "y": (-1, 1)},
-    dynamics=lambda x, u: [1 - x[1], 0, -x[2]],
+    states={"x": bm.Walls(0, 4), "on": bm.Discrete([0, 1])},
+    dynamics=lambda x, u: [1 - x[1], 0],
     cost=lambda x, u: x[1],
     discount=0.5,
-    jumps=[bm.Jump(lambda x: [x[0], 1, x[2]], lambda x: np.where(x[0] < 3, 0.1, np.inf))],
+    jumps=[bm.Jump(lambda x: [x[0], 1], lambda x: np.where(x[0] < 3, 0.1, np.inf))],
 )
 OTHERS = {
     "stock": Known(STOCK, lambda x: _holding(x[0]) + np.exp(-0.1 * x[0]) * ORDER.fun, [(0, 9)]),
@@ -291,3 +292,14 @@ OTHERS = {
     ),
 }
 KNOWN = REFERENCE | OTHERS
+
+
+@functools.cache
+def solved(name):
+    return bm.solve(KNOWN[name].problem)
+
+
+def is_refused(features):
+    """Whether they make a problem in which a jump that is not chosen may meet an infinite value."""
+    unchosen = {"random jump", "chosen rate", "forced jump", "timed jump"} & set(features)
+    return bool(unchosen) and "terminal set" in features

@@ -1,5 +1,6 @@
 """Seeded random problems of every kind, and the same problem in other units."""
 
+import inspect
 from dataclasses import dataclass, replace
 from functools import partial
 from inspect import signature
@@ -325,3 +326,15 @@ def apart(values, others):
     if not np.array_equal(finite, np.isfinite(others)):
         return np.inf
     return np.abs(values[finite] - others[finite]).max() / (np.ptp(values[finite]) or 1.0)
+
+
+def wrapped(function, outer, inner):
+    """outer(function(inner(x), ...)), which takes the same arguments."""
+    if function is None:
+        return None
+
+    def found(x, *rest, **named):
+        return outer(function(inner(x), *rest, **named))
+
+    found.__signature__ = inspect.signature(function)
+    return found

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from accuracy import manufactured as made
 from accuracy import transformed as known
+from accuracy.jumping import jumping
 from accuracy.staged import staged
 from grids import seeded
 
@@ -102,7 +103,25 @@ IN_PERIODS = {
         (("time", "kink", "gear"), (1, 2)),
     ]
 }
-FAMILIES = FITTED | HELD_OUT | IN_PERIODS
+WITH_JUMPS = {
+    " and ".join(["jumps", *has]) + ", long steps" * bool(options): (
+        partial(jumping, has=has),
+        (1, 2),
+        options,
+    )
+    for has, options in [
+        (("chosen",), {}),
+        (("choice", "noise"), {}),
+        (("switch",), {}),
+        (("random", "discount"), {}),
+        (("forced",), {}),
+        (("forced", "noise"), {}),
+        (("timed", "random"), {}),
+        (("switch", "discount"), LONG),
+        (("choice",), LONG),
+    ]
+}
+FAMILIES = FITTED | HELD_OUT | IN_PERIODS | WITH_JUMPS
 
 
 def generated(family, seed, count=400):

@@ -120,7 +120,7 @@ def _drift(rng, d, spin):
     return (skew - skew.T) / 2 - rng.uniform(0.1, 0.6) * np.eye(d) * (spin > 0)
 
 
-def _shaking(sigma, jet):
+def shaking(sigma, jet):
     covariance = sigma @ sigma.T
     return sum(map(dot, covariance, jet.curvature)) / 2 if sigma.any() else 0
 
@@ -144,7 +144,7 @@ def manufactured(rng, d, shape=waves, effort=quadratic, spin=0.5, idle=0, has=()
     def cost(x, u, t):
         here = at(x, t)
         moving = dot(minus(times(drift, x), 2 * wander * np.cos(2 * t)), here.slope)
-        moving += least(times(gains.T, here.slope)) + _shaking(sigma, here)
+        moving += least(times(gains.T, here.slope)) + shaking(sigma, here)
         moving += abs(dot(push, here.slope)) if "game" in has else 0
         return discount * here.value - moving + price(u)
 
@@ -224,7 +224,7 @@ def stopping(rng, d):
     def cost(x, u):
         room = np.maximum(radius**2 - dot(x, x), 0)
         gain = sum(s**2 * (4 * p**2 - 2 * room) for s, p in zip(sigma, x, strict=True))
-        return discount * value(x) - _shaking(np.diag(sigma), price(x)) + depth * gain
+        return discount * value(x) - shaking(np.diag(sigma), price(x)) + depth * gain
 
     problem = bm.Problem(
         states=windows(rng, d),

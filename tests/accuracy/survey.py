@@ -7,7 +7,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from accuracy.families import FAMILIES, HELD_OUT, IN_PERIODS, generated
+from accuracy.families import FAMILIES, HELD_OUT, IN_PERIODS, WITH_JUMPS, generated
 from accuracy.scoring import COVERED, NOT_COVERED, POOR, SHARP
 
 import bellmin as bm
@@ -162,7 +162,7 @@ def main():
     given = parser.parse_args()
     assert set(given.names) <= {*FAMILIES}
     fails = False
-    for names in [given.names] if given.names else [HELD_OUT, IN_PERIODS]:
+    for names in [given.names] if given.names else [HELD_OUT, IN_PERIODS, WITH_JUMPS]:
         found = report(*survey(names, SEEDS * (given.seed + 2)))
         covered, warned = (np.divide(*found[name]) for name in ("covered", "right, yet warn"))
         fails |= covered < 0.99 or warned > 0.05

@@ -32,6 +32,7 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
         ("ball on a torus", 8),
         ("to a box, iterated", 67),
         ("escape", 53),
+        ("jumps and chosen", 2),
     ],
 )
 def test_the_problems_that_a_survey_has_missed_are_covered(family, seed):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from grids import ROUGH
 from known import dubins_to_disc, paper
+from known_jumps import thermostat_value
 from scipy.linalg import solve_continuous_are
 
 import bellmin as bm
@@ -72,6 +73,7 @@ KNOWN = {
     "hybrid-car": ([0.55], 232.47, 1e-3),
     "merton": ([1], -26.3728, 1e-4),
     "american-put": ([36], 4.4867, 1e-3),
+    "thermostat": ([20, 0], thermostat_value(20, 0), 1e-4),
     "huggett": ([0, 0.1], -135.205, 1e-4),
 }
 

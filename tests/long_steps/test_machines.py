@@ -60,6 +60,22 @@ def test_the_car_parks_and_touches_nothing(parking):
     assert plan.cost[-1] == pytest.approx(parking.value([-6, 9.5, 0]), rel=0.05)
 
 
+def test_a_cost_for_changing_gear_keeps_the_car_from_shuffling():
+    free = bundled("parking")
+    geared = bm.Problem(
+        states={**free.states, "gear": bm.Discrete([-1, 2])},
+        controls=bm.Box({"steer": (-0.6, 0.6)}),
+        dynamics=lambda x, u: [*free.dynamics(x[:3], [x[3], u[0]]), 0],
+        target=lambda x: free.target(x[:3]),
+        obstacle=lambda x: free.obstacle(x[:3]),
+        jumps=[bm.Jump(lambda x: [*x[:3], 1 - x[3]], cost=2)],
+    )
+    with pytest.warns(bm.AccuracyWarning, match="over 10%"):
+        run = bm.solve(geared, method="semi-lagrangian").simulate([-6, 9.5, 0, 2])
+    assert run.status == "reached" and not touches(*run.states[:3])
+    assert 1 <= np.count_nonzero(np.diff(run.states[3])) <= 4
+
+
 def test_a_law_that_stalls_is_warned_of():
     """On this grid no node lies between the target and the bay's sides."""
     with pytest.warns(bm.AccuracyWarning) as warned:

@@ -1,7 +1,6 @@
 """What holds of every solve holds of one in periods. BELLMIN_SEEDS sets how many are drawn."""
 
 import functools
-import inspect
 import os
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 from accuracy.families import IN_PERIODS, generated
 from known import scatter
+from random_problems import wrapped
 
 import bellmin as bm
 from bellmin.planning import sequence
@@ -33,18 +33,6 @@ def solve(problem, **options):
 @functools.cache
 def solved(family, seed):
     return solve(generated(family, seed)[0].problem)
-
-
-def wrapped(function, outer, inner):
-    """outer(function(inner(x), ...)), which takes the same arguments."""
-    if function is None:
-        return None
-
-    def found(x, *rest, **named):
-        return outer(function(inner(x), *rest, **named))
-
-    found.__signature__ = inspect.signature(function)
-    return found
 
 
 @each_problem

@@ -6,6 +6,8 @@ What is left when it stops is the last change times rho / (1 - rho).
 
 import math
 
+import numpy as np
+
 from bellmin.methods.records import Record
 from bellmin.methods.termination import Termination, Watcher, add_correction
 from bellmin.model.arrays import Array
@@ -30,9 +32,12 @@ class ValueIteration:
         changes: list[float] = []
         inner: list[float] = []
         while left > termination.tolerance and len(changes) < termination.most_iterations:
-            tally = linearize(operator, values, self._work, chain, shift=1 / h)
+            tally = linearize(operator, values, self._work, chain, shift=1 / h, at_once=False)
             explicit_rates(chain.step, chain.inverse, 1 / h, h, chain.step)
             chain.step *= h
+            if operator.limits.leaping is not None:  # A jump that takes no time follows the step.
+                operator.jump(after := values + chain.step)
+                np.subtract(after, values, out=chain.step, where=values < np.inf)
             change, left, _ = map(float, grid.ranks.max(add_correction(values, chain.step)))
             changes.append(change)
             inner.append(tally.inner_iterations)

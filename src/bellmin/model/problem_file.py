@@ -19,7 +19,7 @@ from bellmin.model.controls import (
     checked_controls,
     checked_names,
 )
-from bellmin.model.errors import ProblemError, unknown
+from bellmin.model.errors import ProblemError, unknown, warn
 from bellmin.model.file_jumps import CONTROLLED, JumpReader
 from bellmin.model.file_keys import (
     MAX_ENTRIES,
@@ -125,6 +125,12 @@ class _Reader(JumpReader):
                 numbers["rates"] = self.numbers(chain["rates"])
             except ProblemError:
                 numbers["rates"], self._rates[name] = float, chain["rates"]
+            else:  # Files from before rates could vary must keep their meaning.
+                for word in words_in(chain["rates"]) & self.sections["controls"].keys():
+                    warn(
+                        f"In the rates of {name!r}, {word} is read as the constant, and not as the "
+                        "control of that name. If you mean the control, rename it."
+                    )
         kind = Markov if chain.keys() - {"values"} else Discrete
         return kind(numbers.pop("values", []), **numbers)
 

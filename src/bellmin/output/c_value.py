@@ -81,7 +81,7 @@ def value_table(law: Law, limit: int | None, single: bool) -> CLaw:
     tables = _tables(law, grid, times, np.array(values), np.array(marks))
     macros = {"VALUE_SLICES": slices, "VALUE_IS_CUBIC": int(law.data.order == 2)}
     notes = [_COARSER.format(" by ".join(map(str, grid.nodes)))] * (grid is not law.grid)
-    return CLaw(macros, tables, UNPACKED + "\n" + fixed_code("value_table.c"), notes, None)
+    return CLaw(macros, tables, fixed_code("value_table.c"), notes, None)
 
 
 def _by_waypoints(law: Law) -> dict[str, Any]:
@@ -99,4 +99,6 @@ def with_value(law: Law, own: CLaw, table: CLaw | None) -> CLaw:
     macros["VALUE_START"] = repr(float(law.time(None if outline.is_of_sets else 0.0)))
     macros |= {"VALUE_HORIZON": repr(float(outline.horizon))} if outline.horizon else {}
     macros |= _by_waypoints(law) if "WAYPOINT_COUNT" in own.macros else {}
-    return own.then(replace(table, macros=macros, code=table.code + "\n" + fixed_code("value.c")))
+    reader = (UNPACKED + "\n") * (bool(table.code) and UNPACKED not in own.code)
+    code = reader + table.code + "\n" + fixed_code("value.c")
+    return own.then(replace(table, macros=macros, code=code))

@@ -29,7 +29,9 @@ from bellmin.methods.semi_lagrangian.iteration import (
     MOST_ROUNDS,
     SWEEPS,
     Progress,
+    has_front,
     one_round,
+    only_refines,
     summed,
 )
 from bellmin.methods.semi_lagrangian.lookahead import Lookahead
@@ -209,11 +211,17 @@ def _iterated(
     task: Task, posed: Posed, start: _Iterated, final: bool, monitor: Monitor
 ) -> _Iterated:
     (stage, sweeps, progress, policy, is_settled), grid = start, posed.scheme.grid
+    spreads = False
     while not is_settled and progress.rounds < (
         (final and task.options.max_iterations) or MOST_ROUNDS
     ):
-        progress, policy = one_round(sweeps, progress, policy)
+        before, (progress, policy) = progress, one_round(sweeps, progress, policy)
         is_settled = progress.is_settled(tolerance := _tolerance(task, sweeps, progress, final))
+        # A front between two ways moves only in a round that searches. The others say nothing.
+        if only_refines(before.rounds):
+            is_settled = is_settled and not spreads
+        else:
+            spreads = has_front(before, progress, tolerance)
         if is_settled and (later := _next_stage(task, stage, sweeps, progress.values, policy)):
             stage, sweeps, is_settled = later[0], later[0].sweeps(posed), False
             progress = Progress(later[1], 0 * progress.move, progress.rounds)

@@ -81,9 +81,23 @@ def advanced(before: Progress, values: Array, free: Array, limits: tuple[float, 
     return found._replace(values=np.where(free, leapt, values), move=0 * move, left=np.inf)
 
 
-def one_round(sweeps: Sweeps, progress: Progress, policy: Policy) -> tuple[Progress, Policy]:
+def has_front(before: Progress, after: Progress, tolerance: float) -> bool:
+    """Whether nodes that were still have just fallen far, as they do when a better way spreads.
+
+    Nodes that only waver rise as much as they fall.
+    """
+    fall = -after.move
+    fresh = (fall > _STALLED_WITHIN * tolerance) & (abs(before.move) < fall / 4)
+    return _total(fall * fresh) > 4 * _total(np.maximum(after.move, 0)) + tolerance * fresh.size
+
+
+def only_refines(rounds: int) -> bool:
     """The best input seldom jumps, so every other round only refines the last one's."""
-    effort = REFINING if progress.rounds % 2 and progress.rounds > 1 else SOLVING
+    return rounds % 2 == 1 and rounds > 1
+
+
+def one_round(sweeps: Sweeps, progress: Progress, policy: Policy) -> tuple[Progress, Policy]:
+    effort = REFINING if only_refines(progress.rounds) else SOLVING
     values, policy = sweeps.improved(progress.values, policy, effort=effort)
     totals = []
     for _ in range(_PARTS):

@@ -45,7 +45,7 @@ accuracy-maps: .venv/core
 	PYTHONPATH=tests $(BIN)/python -m accuracy.media $(or $(SEED),0)
 
 invariants: .venv/test
-	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py tests/long_steps
+	BELLMIN_SEEDS=$(or $(SEEDS),100) $(BIN)/pytest -q -n 2 tests/test_invariants.py tests/long_steps tests/jumps/test_jump_invariants.py
 
 # The peers pin their own versions of NumPy and JAX, so they get an environment of their own.
 benchmarks: .venv/test .venv-peers/ready

@@ -16,9 +16,10 @@ import bellmin as bm
 def main(folder: Path) -> None:
     matplotlib.use("agg")
     bm.solve(replace(sparse, name=""), 161).plot().savefig(folder / "readme.png", dpi=80)
-    page = (Path(__file__).parents[1] / "docs" / "maps.md").read_text(encoding="utf-8")
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
-    plt.savefig(folder / "maps.png", dpi=72)
+    for name, picture in (("maps", "maps"), ("jumps", "thermostat-run")):
+        page = (Path(__file__).parents[1] / "docs" / f"{name}.md").read_text(encoding="utf-8")
+        exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
+        plt.savefig(folder / f"{picture}.png", dpi=72)
     for name in (
         "pendulum",
         "cart-pole",

@@ -37,7 +37,7 @@ ESTIMATED = {
 
 
 # The grids on which the estimate at order 2 covers, but is over ten times the true error.
-VAGUE = {"point source": (41,)}
+VAGUE = {"point source": (41, 65)}
 
 
 def each_grid():

@@ -104,7 +104,9 @@ def _diffusion_left_out(
             a, b, c = (values.reshape(grid.shape).take(j, axis) for j in there)
             y = np.abs(grid.local_axes[axis][there] - x[0])
             bend = ((c - b) / (y[2] - y[1]) - (b - a) / (y[1] - y[0])) / (y[2] - y[0])
-            own = variance * np.abs(bend) / -np.expm1(-k * y[1])
+            # It is the whole term that varies slowly, and not the curvature alone.
+            sigma = np.broadcast_to(sigmas[axis], grid.shape).take(there[0], axis)
+            own = np.minimum(variance, sigma**2) * np.abs(bend) / -np.expm1(-k * y[1])
             counts = (own < np.inf) & ((k * y[1] <= _LAYER) | (depth == 1))
             found = np.maximum(found, np.where(counts, own, 0.0))
         for i, j in covariance.entries if covariance else ():

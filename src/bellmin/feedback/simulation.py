@@ -39,9 +39,7 @@ class Rollout:
     disturbances: Array = field(default_factory=lambda: np.zeros((0, 0)))
     disturbance_names: tuple[str, ...] = ()
     maximizes: bool = False  # then `cost` is the reward
-    jumps: Array = field(
-        default_factory=lambda: np.zeros(0, int)
-    )  # from each column; see `Trajectory`
+    jumps: Array = field(default_factory=lambda: np.zeros(0, int))  # see `Trajectory`
 
 
 class _Draws:

@@ -199,19 +199,24 @@ def _legend(panel: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
 
 def plot_rollout(run: Rollout) -> Any:
     with plt.rc_context(STYLE):
-        figure, (states, controls, cost) = plt.subplots(
-            3, sharex=True, figsize=(7, 6.5), layout="constrained", height_ratios=[3, 2, 1.5]
-        )
-        pairs = zip(run.states, run.periods, strict=True)
-        lines = [states.plot(run.time, unbroken(*pair))[0] for pair in pairs]
         inputs = np.vstack([run.controls, *run.disturbances])
+        paid = "reward" if run.maximizes else "cost"
+        heights = {"states": 3, **({"controls": 2} if len(inputs) else {}), f"{paid} so far": 1.5}
+        figure, panels = plt.subplots(
+            len(heights),
+            sharex=True,
+            figsize=(7, sum(heights.values())),
+            layout="constrained",
+            height_ratios=list(heights.values()),
+        )
+        states, cost, pairs = panels[0], panels[-1], zip(run.states, run.periods, strict=True)
+        lines = [states.plot(run.time, unbroken(*pair))[0] for pair in pairs]
         _legend(states, lines, run.state_names)
         if len(inputs):
-            held = controls.step(run.time, inputs.T, where="post")
-            _legend(controls, held, run.control_names + run.disturbance_names)
-        paid = "reward" if run.maximizes else "cost"
+            held = panels[1].step(run.time, inputs.T, where="post")
+            _legend(panels[1], held, run.control_names + run.disturbance_names)
         cost.plot(run.time, run.cost, color="0.3")
-        for panel, label in [(states, "states"), (controls, "controls"), (cost, f"{paid} so far")]:
+        for panel, label in zip(panels, heights, strict=True):
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
         cost.set_xlabel("time")

@@ -206,8 +206,8 @@ if (data.isSet) {
   document.querySelector(".note").append(" The black line is the set's boundary; in the orange band, the error leaves it open who wins.");
   document.querySelector("#surfaces h2").textContent = "The set's boundary";
 }
-if (stops.length) document.querySelector(".note").append(" Where it is orange, it is best to stop.");
-if (jumps.length) document.querySelector(".note").append(" Where it is purple, the state jumps at once.");
+if (stops.length) document.querySelector(".note").append(" Orange marks where it is best to stop.");
+if (jumps.length) document.querySelector(".note").append(" Purple marks where the state jumps at once.");
 drawMaps();
 if (flow.length) {
   document.getElementById("path").textContent = "Click a map to draw the closed-loop path from there.";

@@ -42,9 +42,8 @@ class VaryingDiscount(Term):
             functions, functions.discount, x := grid.positions(np.arange(grid.size)), setting.time
         )
         if not np.isfinite(rate.least + rate.most).all():
-            functions.discount.given(
-                x, problem.controls.idle, t=setting.time
-            )  # It names the place.
+            # This raises an error that names the place.
+            functions.discount.given(x, problem.controls.idle, t=setting.time)
         if problem.horizon is None and rate.least.min() < -(1 + ROUNDING) * problem.discount:
             place = named_point(grid.names, functions.stated.values(x[:, rate.least.argmin()]))
             raise negative_discount(rate.least.min() + problem.discount, f"({place})")

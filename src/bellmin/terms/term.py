@@ -55,9 +55,8 @@ class RunStep(NamedTuple):
     dt: float
     draws: Array | None  # the term's own standard normal numbers, a column for each run
     marked: Callable[[str, Array, float], Array]  # reads one of the solution's `marks`
-    inputs: Array = np.zeros(
-        (0, 0)
-    )  # for `luck` and random jumps: the controls, and then any disturbances
+    # For `luck` and random jumps: the controls, and then any disturbances.
+    inputs: Array = np.zeros((0, 0))
 
 
 class Term:

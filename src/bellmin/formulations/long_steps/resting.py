@@ -26,10 +26,8 @@ _STARTS = 6  # The search starts from so many of the cost's local minima.
 # A grid's values round a rest are off by about the first share of their rise across a cell. The
 # regulator is used as far as it does better than that, and is off by no more than the second share.
 _OF_RISE, _MOST_OFF = 0.15, 0.25
-_SMALLEST, _BISECTIONS = (
-    1e-9,
-    8,
-)  # Its level is sought down to this share of the greatest that fits.
+# Its level is sought down to this share of the greatest that fits.
+_SMALLEST, _BISECTIONS = 1e-9, 8
 # Its value is hardly off where a control just meets its bound, so it may ask for so many times
 # that.
 _OVERDRAWN = 1.5

@@ -151,9 +151,8 @@ class Sweeps:
             )
         other = Sweeps(self.scheme.using({"least_slope": 0.0, "most_slope": 0.0}), border)
         now = {} if free is None else {"free": free}
-        read = (
-            self._reading(values) | now
-        )  # Steps that are integrated again need the values' own table.
+        # Steps that are integrated again need the values' own table.
+        read = self._reading(values) | now
 
         def carry(quantity: Array, own: Array, floor: float, ceiling: float) -> Array:
             more = {"own": own, "goes_on": goes_on, "floor": floor, "ceiling": ceiling}

@@ -16,10 +16,11 @@ JUMPS = [
     *("chosen jump", "jump with a choice", "random jump", "chosen rate", "forced jump"),
     *("timed jump", "varying discount", "chosen discount"),
 ]
+LATER = [*JUMPS, "product"]
 ONE_OF = [
     {"varying discount", "chosen discount"},
     {"noise", "chosen noise"},
-    {"bounds that vary", "finite", "no controls"},
+    {"bounds that vary", "finite", "no controls", "product"},
     {"walls", "periodic"},
 ]
 REFUSED = [
@@ -66,6 +67,7 @@ def problem_with(has):
         "bounds that vary": {"controls": bm.Box({"u": (-2, lambda x: 1 + x[0] ** 2 / 9)})},
         "finite": {"controls": bm.Finite(["u"], [[-2], [0], [1.5]])},
         "no controls": {"controls": None},
+        "product": {"controls": [bm.Box({"u": (-1, 1)}), bm.Finite("boost", [-1, 0, 0.7])]},
     }
     jumps = {
         "chosen jump": bm.Jump(lambda x: [x[0] / 3 + 0.5, *x[1:]], sign * 0.4),

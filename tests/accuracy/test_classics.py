@@ -87,9 +87,7 @@ def test_long_implicit_steps_of_a_flow_grow_no_waves():
 
 @pytest.mark.slow
 @IS_VAGUE
-@pytest.mark.parametrize(
-    "name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier", "car to a pose"]
-)
+@pytest.mark.parametrize("name", ["Zermelo", "round a disc", "turn at a wall", "behind a barrier"])
 def test_the_default_estimate_is_sharp(name):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import known_jumps as known
 import numpy as np
 import pytest
-from features import FEATURES, JUMPS, pairs_of, problem_with
+from features import FEATURES, LATER, pairs_of, problem_with
 from known_jumps import KNOWN, solved
 
 import bellmin as bm
@@ -127,7 +127,7 @@ def test_a_small_target_crowds_no_nodes_of_a_discrete_state():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bellmin.AccuracyWarning", "ignore:cost had to be")
 @pytest.mark.parametrize(
-    "has", [has for has in pairs_of(FEATURES + JUMPS) if set(has) & set(JUMPS)], ids=" and ".join
+    "has", [has for has in pairs_of(FEATURES + LATER) if set(has) & set(LATER)], ids=" and ".join
 )
 def test_with_any_other_feature_a_finer_grid_lies_within_the_estimate(has):
     if known.is_refused(has):

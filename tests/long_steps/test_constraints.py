@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import seeded
+from in_c import compiled
 from known_periods import CURVED_LIMIT, POWER_LIMIT, STAGED, power_limit_value, squares
 from scipy.optimize import minimize
 
@@ -147,7 +148,8 @@ def test_a_product_of_a_ball_a_box_and_a_list():
     assert np.array_equal(u[2, np.isin(best, (-1, 0, 1))], best[np.isin(best, (-1, 0, 1))])
 
 
-def test_a_product_in_continuous_time():
+@pytest.mark.parametrize("method", ["policy", "semi-lagrangian"])
+def test_a_product_in_continuous_time(method):
     """The gear with the higher gain is the better one everywhere."""
     problem = replace(
         POWER_LIMIT,
@@ -156,7 +158,7 @@ def test_a_product_in_continuous_time():
         cost=lambda x, u: x @ x + u[1] ** 2,
         constraint=None,
     )
-    solution = bm.solve(problem)
+    solution = bm.solve(problem, method=method)
     assert solution.value(X) == pytest.approx(X[0] ** 2 / 2, rel=1e-3, abs=1e-5)
     assert solution.control([1.0]) == pytest.approx([2, -1], 0.05)
 
@@ -167,6 +169,43 @@ def test_boxes_make_a_box_and_lists_a_list():
     one, other = (one_period(each, lambda x, u: u[0]).controls for each in (boxes, lists))
     assert isinstance(one, bm.Box) and one.upper[1] == 2 and one.names == ("a", "b")
     assert other.points.tolist() == [[1, 0, 0], [1, 1, 5], [2, 0, 0], [2, 1, 5]]
+
+
+def geared(shaken, timed=False):
+    """The cost is made so that x² is the value. The high gear costs 0.3."""
+
+    def running(x, u, t=0):
+        pulls = [2 * x[0] * gear for gear in (1, 2)]
+        pushes = [np.clip(-pull / 2, -1, 1) for pull in pulls]
+        low, high = (pull * push + push**2 for pull, push in zip(pulls, pushes, strict=True))
+        sigma = shaken(x, [np.where(low < high + 0.3, 1, 2)])[0]
+        best = np.minimum(low, high + 0.3)
+        return x[0] ** 2 - best - sigma**2 + u[1] ** 2 + 0.3 * (u[0] - 1) + 0 * t
+
+    ending = {"cost": lambda x, u, t: running(x, u, t), "terminal_cost": lambda x: x[0] ** 2}
+    problem = bm.Problem(
+        states={"x": (-3, 3)},
+        controls=[bm.Finite("gear", [1, 2]), bm.Box({"push": (-1, 1)})],
+        dynamics=lambda x, u: [u[0] * u[1]],
+        cost=lambda x, u: running(x, u),
+        noise=shaken,
+        discount=1,
+    )
+    return replace(problem, horizon=1, **ending) if timed else problem
+
+
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("shaken", [lambda x, u: [0.3], lambda x, u: [0.3 + 1e-3 * u[0]]])
+def test_a_product_combines_with_noise(shaken, timed, tmp_path):
+    solution, x = bm.solve(geared(shaken, timed)), np.array([[-1.2, -0.2, 0.1, 0.4, 0.9]])
+    assert solution.value(x) == pytest.approx(x[0] ** 2, abs=1e-4)
+    assert (np.abs(solution.value(x) - x[0] ** 2) <= solution.error(x) + 1e-8).all()
+    best = np.array([[2, 1, 1, 2, 2], [1, 0.2, -0.1, -0.8, -1]])
+    assert solution.control(x) == pytest.approx(best, abs=2e-3)
+    assert set(solution.simulate([0.9], 1, seed=0).controls[0]) == {1, 2}
+    solution.save(tmp_path / "s.nc")
+    assert np.array_equal(bm.load(tmp_path / "s.nc").control(x), solution.control(x))
+    assert compiled(solution, tmp_path)(x) == pytest.approx(best, abs=0.02)
 
 
 def test_a_bound_that_varies_within_a_product():

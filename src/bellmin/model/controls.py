@@ -248,6 +248,16 @@ class Product(ControlSet):
         ends = itertools.pairwise(itertools.accumulate(map(len, self.parts), initial=0))
         return [(part, slice(*pair)) for part, pair in zip(self.parts, ends, strict=True)]
 
+    @property
+    def listed_points(self) -> Array:
+        """Each combination of its `Finite` parts, as a column."""
+        return combinations(part.points.T for part in self.parts if isinstance(part, Finite))
+
+    @property
+    def continuous(self) -> ControlSet:
+        """Its other parts together."""
+        return _product(part for part in self.parts if not isinstance(part, Finite))
+
     def with_bounds(self, functions: Mapping[str, Callable[..., Any]]) -> "Product":
         return Product(part.with_bounds(functions) for part in self.parts)
 

@@ -57,6 +57,9 @@ class FunctionSet:
         return type(self), (self.original.with_functions(self.portable()),)
 
 
+_MOST_LISTED = 64  # The upwind scheme builds a minimiser for each listed point of a product.
+
+
 class Functions(FunctionSet):
     """A `Problem`'s, in the solver's terms (see `stated`) and with the defaults filled in.
 
@@ -298,10 +301,17 @@ class Functions(FunctionSet):
     def needs_long_steps(self) -> str:
         """In words, what it has that no other method takes; empty if it has nothing such."""
         problem, players = self.problem, (self.problem.controls, self.problem.disturbances)
+        products = [each for each in players if isinstance(each, Product)]
         has = {
             "a period": problem.period is not None,
             "a constraint": self.constraint is not None,
-            "a product of sets": any(isinstance(each, Product) for each in players),
+            "a product of sets in a game": problem.is_game and bool(products),
+            "a Ball beside another continuous set": any(
+                isinstance(each.continuous, Product) for each in products
+            ),
+            f"a product with over {_MOST_LISTED} listed points": any(
+                each.listed_points.shape[1] > _MOST_LISTED for each in products
+            ),
         }
         return next((words for words in has if has[words]), "")
 

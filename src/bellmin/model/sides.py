@@ -1,4 +1,4 @@
-"""Time, an opponent and controlled noise, as plain problems of one player and more states.
+"""Time, an opponent, controlled noise and products, as plain problems of one player.
 
 A *place* is the state, and then the time if the dynamics or the cost take it. The added states
 never move, so whatever solves a plain local problem solves these.
@@ -16,7 +16,7 @@ from typing import Any
 
 from bellmin.model.axes import Axis
 from bellmin.model.composition import Call, composed
-from bellmin.model.controls import ControlSet
+from bellmin.model.controls import ControlSet, Product, listed_inputs
 from bellmin.model.functions import Functions
 from bellmin.model.stated import STATED
 from bellmin.model.tapes.recorder import Recorder
@@ -126,6 +126,24 @@ def curved_side(functions: Functions) -> Functions:
         disturbances=problem.disturbances,
         **_excuse(functions, places, False),
     )
+
+
+def listed_side(functions: Functions, point: Sequence[float]) -> Functions:
+    """The functions of a product's continuous controls, with its listed ones at this point."""
+    problem = functions.problem
+    assert isinstance(problem.controls, Product)
+    rest, is_listed = problem.controls.continuous, listed_inputs(problem.controls)
+    smaller = problem.with_functions({"controls": rest})
+
+    def fixed(function: UserFunction) -> Callable[..., Any]:
+        def body(call: Call, z: Any, u: Any, w: Any, t: Any) -> list[Any]:
+            rows = iter(u), iter(point)
+            return call(function, z, [next(rows[each]) for each in is_listed.tolist()], w, t)
+
+        return composed(smaller, function.label, [function], body, function.extras)
+
+    given = {label: fixed(getattr(functions, label)) for label in ("dynamics", "cost")}
+    return _side(functions, rest, [], **given, **_excuse(functions, len(problem.states), False))
 
 
 def _factor(name: str, used: Sequence[int], bits: list[int]) -> int | None:

@@ -17,7 +17,7 @@ from bellmin.minimizers.ball import IsotropicBall
 from bellmin.minimizers.box import SeparableBox
 from bellmin.minimizers.search.compiled import CompiledSearch
 from bellmin.minimizers.search.ellipsoid import CUTS, MOST_MOVES
-from bellmin.model.controls import Ball, Finite
+from bellmin.model.controls import Ball, listed_inputs
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tapes.tape import Tape
@@ -130,7 +130,7 @@ def _searched(law: Law, search: CompiledSearch, single: bool) -> CLaw:
 
 
 def _interpolated(law: Law) -> CLaw:
-    controls, nearest = nodal_controls(law), isinstance(law.outline.controls, Finite)
+    controls, nearest = nodal_controls(law), listed_inputs(law.outline.controls).any()
     macros, tables = _sliced([[Table("double", "NODAL_CONTROLS", each.T)] for each in controls])
     note = _NEAREST if nearest else _INTERPOLATED
     boost = _BOOST if _is_at_full_speed(law) else 1
@@ -177,7 +177,7 @@ def thinned(law: Law) -> Law:
 def full_law(whole: Law, single: bool) -> CLaw:
     law = thinned(whole)
     own = long_step_law(law, single) if isinstance(law, LookaheadLaw) else None
-    if own is None:
+    if own is None and isinstance(law, LookaheadLaw):
         check_interpolation(law, "a wall is thin at some times only")
     own = own or _at_nodes(law, single)
     if law is whole:

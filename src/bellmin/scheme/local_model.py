@@ -17,7 +17,7 @@ from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.points import spread_points
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
-from bellmin.model.controls import ControlSet, Finite
+from bellmin.model.controls import ControlSet, Finite, Product
 from bellmin.model.functions import Functions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import select, step_of, symbols
@@ -90,7 +90,7 @@ class LocalModel:
     def greatest_cost(self, functions: Functions) -> float:
         """A bound on the running cost at these states; under a search, the greatest sample."""
         rows, slots, controls = self.tables.rows(), self.minimizer.slots, self.controls
-        if self.minimizer.is_game or self.time is not None:
+        if self.minimizer.is_game or self.time is not None or isinstance(controls, Product):
             return math.inf
         if self.minimizer.reads_states:
             samples = spread_points(controls, _COST_SAMPLES)[(..., *[None] * self.dimension)]

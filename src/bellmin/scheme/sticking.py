@@ -36,7 +36,7 @@ def _falls(functions: Functions, axis: int, share: float) -> list[float]:
     u = (
         controls.points[0]
         if isinstance(controls, Finite)
-        else (controls.lower + controls.upper) / 2
+        else controls.project((controls.lower + controls.upper) / 2)
     )
 
     def drops(line: Array) -> Array:

@@ -9,7 +9,7 @@ from bellmin.minimizers.local import Minimizer
 from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Comparison, Exact, Settings
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import Finite, Product
 from bellmin.model.functions import Functions
 from bellmin.model.user_function import UserFunction
 from bellmin.scheme.form import Term, form_of
@@ -36,12 +36,13 @@ class Structure:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the local problem has one player and no noise, and is the same at all times."""
+        """Whether the local problem has one player, one set and no noise, and never changes."""
         functions = self.functions
         return not (
             functions.has_timed_motion
             or functions.problem.is_game
             or functions.has_controlled_terms
+            or isinstance(functions.problem.controls, Product)
         )
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""The minimisers of a problem with an opponent, with controlled noise, or that takes the time."""
+"""The minimisers of a problem with an opponent, controlled noise, a product of sets or time."""
 
 import functools
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bellmin.grid.grid import Grid
+from bellmin.minimizers.alternatives import Alternatives
 from bellmin.minimizers.curved import Curved
 from bellmin.minimizers.evaluated import Evaluated, Padded
 from bellmin.minimizers.finite import MOST_WRITTEN_OUT
@@ -15,10 +16,10 @@ from bellmin.minimizers.local import Batch, Minimizer
 from bellmin.minimizers.search.searches import Searches
 from bellmin.minimizers.settings import Exact, Settings
 from bellmin.model.arrays import Array
-from bellmin.model.controls import Finite
+from bellmin.model.controls import Finite, Product, listed_inputs
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
-from bellmin.model.sides import Sides, curved_side, split_sides, timed_side
+from bellmin.model.sides import Sides, curved_side, listed_side, split_sides, timed_side
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.user_function import general_points
 from bellmin.scheme.form import Form, affine_parts
@@ -81,6 +82,15 @@ def _side_minimizer(side: Structure, states: int, settings: Settings, with_cost:
     return padded
 
 
+def _minimizer_of(
+    functions: Functions, settings: Settings, with_cost: bool, nodes: int
+) -> Minimizer:
+    """For a side, which may have sides of its own."""
+    if (side := find_structure(functions, settings)).is_plain:
+        return _side_minimizer(side, len(functions.problem.states), settings, with_cost)
+    return side.searches.minimizer(settings, with_cost, nodes)
+
+
 def _is_affine_in_disturbance(functions: Functions) -> bool:
     """Whether it is, so that the worst disturbance lies on its set's boundary."""
     count = len(functions.problem.disturbances or ())
@@ -118,17 +128,19 @@ class Varying:
         return self._built[key]
 
     def _curved(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
-        side = find_structure(curved_side(self._functions), settings)
-        if side.is_plain:
-            larger = _side_minimizer(side, len(side.functions.problem.states), settings, with_cost)
-        else:
-            larger = side.searches.minimizer(settings, with_cost, nodes)
+        larger = _minimizer_of(curved_side(self._functions), settings, with_cost, nodes)
         functions = self._functions
         entries = np.array(functions.entries if functions.is_controlled else [], int).reshape(-1, 2)
         return Curved(larger, entries, len(functions.controlled_rates))
 
     def _build(self, settings: Settings, with_cost: bool, nodes: int) -> Minimizer:
         d, sides = len(self._functions.problem.states), self.sides
+        if isinstance(controls := self._functions.problem.controls, Product):
+            each = [
+                _minimizer_of(listed_side(self._functions, point), settings, with_cost, nodes)
+                for point in controls.listed_points.T.tolist()
+            ]
+            return Alternatives(each, controls.listed_points, listed_inputs(controls))
         if sides is None:
             side = plain_structure(timed_side(self._functions), settings)
             return _side_minimizer(side, d, settings, with_cost)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from features import FEATURES, LATER, pairs_of, problem_with
 from known_jumps import KNOWN, solved
+from scipy.special import factorial
 
 import bellmin as bm
 
@@ -77,6 +78,24 @@ def test_one_may_stop_just_before_a_set_time():
     solution, day = solved("dividend"), 27 / 365
     assert solution.stops([3200], day) and not solution.stops([3200], day - 0.01)
     assert solution.value([2900], day + 1e-4) == pytest.approx(100, abs=0.1)
+
+
+@pytest.mark.parametrize("nodes", [401, 1601, 102401])
+def test_claims_that_land_across_a_break_in_the_value_are_covered(nodes):
+    """The chance of ruin, for claims of 1 at the rate 0.6. Erlang's formula gives it."""
+    problem = bm.Problem(
+        states={"x": (-1.5, 15)},
+        dynamics=lambda x, u: [1],
+        cost=lambda x, u: 0,
+        target=lambda x: min(x[0], 14 - x[0]),
+        terminal_cost=lambda x: x[0] < 7,
+        jumps=[bm.Jump(lambda x: x - 1, rate=0.6)],
+    )
+    solution = bm.solve(problem, nodes)
+    for x in (0.3, 1.5, 3):
+        k = np.arange(int(x) + 1)
+        ruin = 1 - 0.4 * np.sum(np.exp(0.6 * (x - k)) * (0.6 * (k - x)) ** k / factorial(k))
+        assert abs(solution.value([x]) - ruin) <= solution.error([x]) < 50 / nodes
 
 
 def test_a_jump_with_an_infinite_cost_is_not_chosen():

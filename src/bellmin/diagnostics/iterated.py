@@ -20,6 +20,7 @@ from bellmin.diagnostics.diffusion import is_measurable, lost_in_diffusion
 from bellmin.diagnostics.edges import EdgeEffects, edge_effects, flows_inward
 from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantile
 from bellmin.diagnostics.jumps import beside_jumps, has_switch
+from bellmin.diagnostics.landings import lost_in_landing, random_jumps_of
 from bellmin.diagnostics.moments import moments_of
 from bellmin.diagnostics.reading import fourth_differences
 from bellmin.diagnostics.resting import lost_at_rest
@@ -95,7 +96,7 @@ def _summed(transport: Transport, right: Array) -> Array:
 
 
 def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) -> Array | float:
-    """The residuals of the slopes and of the noise, whose signs are not trusted to cancel.
+    """The residuals of the slopes, the noise and random jumps. Their signs may not cancel.
 
     The first is taken at WENO5's slopes, which time steps use themselves. At order 1 the grids show
     the same, and do so reliably. Paths to a target meet and pass along kinks, where WENO5 is no
@@ -103,22 +104,24 @@ def _truncation(task: Task, outcome: Outcome, law: Law, transport: Transport) ->
     """
     operator, horizon = outcome.operator_at(0), task.problem.horizon
     is_noisy, has_target = is_measurable(operator), task.problem.target is not None
-    if task.options.order == 1 or (horizon and not is_noisy):
+    has_chance = is_noisy or random_jumps_of(operator) is not None
+    if task.options.order == 1 or (horizon and not has_chance):
         return 0.0
+    lost = lost_in_landing(operator, outcome.values[0]) if has_chance else 0.0
+    lost += lost_in_diffusion(operator, outcome.values[0]) if is_noisy else 0.0
     if horizon:
         # One implicit step spans the horizon, unless a negative discount would outweigh it.
         duration = horizon / max(1, -2 * operator.terms.discount * horizon)
         transport.follow(operator, outcome.values[0], duration)
-        lost = lost_in_diffusion(operator, outcome.values[0])
         return _summed(transport, lost * transport.chain.inverse)
     jumps = beside_jumps(outcome.operator)
-    if has_target and jumps is None and not (task.problem.discount or is_noisy):
+    if has_target and jumps is None and not (task.problem.discount or has_chance):
         return 0.0
     transport.follow(operator, outcome.values[0], 0.0, weno=not has_target)
     right = np.abs(transport.chain.step, out=transport.chain.step)
     right *= not has_target
-    if is_noisy:
-        right += lost_in_diffusion(operator, outcome.values[0]) * transport.chain.inverse
+    if has_chance:
+        right += lost * transport.chain.inverse
     if jumps is not None:
         rough = fourth_differences(outcome.grid, outcome.values[0], outcome.operator.limits.fixed)
         # Half a cell costs about a quarter of the fourth difference, which two nodes share.

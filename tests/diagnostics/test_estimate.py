@@ -70,3 +70,12 @@ def test_a_coarse_grid_is_warned_of(nodes):
     with pytest.warns(bm.AccuracyWarning) as caught:
         bm.solve(PENDULUM, nodes)
     assert any("too coarse" in str(warning.message) for warning in caught)
+
+
+def test_a_linear_reading_between_exact_nodes_is_in_the_error():
+    still = bm.Problem(
+        states={"x": (-1, 1)}, dynamics=lambda x, u: [0], cost=lambda x, u: x @ x, discount=1
+    )
+    solution, x = bm.solve(still, 101, order=1), np.linspace(-0.99, 0.99, 77)[None]
+    wrong = np.abs(solution.value(x) - x[0] ** 2)
+    assert (wrong <= solution.error(x) * 1.001).all() and solution.error(x).max() < 3 * wrong.max()

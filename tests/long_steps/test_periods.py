@@ -431,3 +431,9 @@ def test_the_hybrid_car():
     run = solution.simulate([0.55])
     assert run.status == "finished" and run.states[0, -1] >= 0.55
     assert run.cost[-1] == pytest.approx(232.47, 1e-3)
+
+
+def test_a_focus_does_not_shorten_a_period():
+    problem, x = replace(HELD, discount=0.3), np.linspace(0.5, 2, 9)[None]
+    focused = bm.solve(problem, 201, focus={"x": (1.5, 3)})
+    assert focused.value(x) == pytest.approx(bm.solve(problem, 201).value(x), rel=2e-4)

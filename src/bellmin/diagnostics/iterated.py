@@ -22,7 +22,7 @@ from bellmin.diagnostics.estimate import Estimate, SolveAgain, error_of, quantil
 from bellmin.diagnostics.jumps import beside_jumps, has_switch
 from bellmin.diagnostics.landings import lost_in_landing, random_jumps_of
 from bellmin.diagnostics.moments import moments_of
-from bellmin.diagnostics.reading import fourth_differences
+from bellmin.diagnostics.reading import fourth_differences, linear_misses
 from bellmin.diagnostics.resting import lost_at_rest
 from bellmin.diagnostics.richardson import (
     Convergence,
@@ -246,6 +246,8 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     def parts_at(k: int, found: Mapping[str, Difference]) -> Iterator[Part]:
         values = fine.values[k]
         yield "reading", fourth_differences(grid, values, fine.operator.limits.fixed)
+        if task.options.order == 1:
+            yield "measured", linear_misses(grid, values, fine.operator.limits.fixed)
         parts = parts_from_grids(grid, values, found, convergence, team)
         if run is None:
             yield from (("backing" if counts_less else name, size) for name, size in parts)

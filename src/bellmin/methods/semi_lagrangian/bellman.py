@@ -79,10 +79,10 @@ def continued(node: Node, step: Step, reading: Reading, must_arrive: bool) -> An
 
 
 def step_at(node: Node, form: Form, x: Sequence[Any]) -> Any:
-    """Round a focus the step shrinks with the cells. With a horizon, all states take the same."""
+    """Round a focus the step shrinks with the cells. A horizon or a period fixes it for all."""
     axes = form.system.axes
     widths = [axes.width(node, i, part) for i, part in enumerate(x) if axes.stretched[i]]
-    if form.has_horizon or not widths:
+    if form.has_horizon or form.system.has_period or not widths:
         return node.number("step")
     return node.number("step") * lesser(functools.reduce(greater, widths), 1.0)
 

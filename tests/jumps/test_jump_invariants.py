@@ -91,3 +91,10 @@ def test_a_jump_that_is_never_worth_taking_changes_nothing(family, seed):
         np.mean(np.abs(other.value(x) - solution.value(x)) <= 0.3 * solution.error(x) + 1e-8)
         >= 0.95
     )
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_choices_settle_on_cells_that_are_far_from_even(order):
+    exact, x = generated("jumps and choice and noise", 3)
+    solution = bm.solve(exact.problem, 45, focus={"x0": (0.7, 4)}, order=order)
+    assert np.mean(np.abs(solution.value(x) - exact.value(x)) <= solution.error(x)) >= 0.95

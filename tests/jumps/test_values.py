@@ -6,6 +6,7 @@ import known_jumps as known
 import numpy as np
 import pytest
 from features import FEATURES, LATER, pairs_of, problem_with
+from grids import UNCOVERED
 from known_jumps import KNOWN, solved
 from scipy.special import factorial
 
@@ -96,6 +97,12 @@ def test_claims_that_land_across_a_break_in_the_value_are_covered(nodes):
         k = np.arange(int(x) + 1)
         ruin = 1 - 0.4 * np.sum(np.exp(0.6 * (x - k)) * (0.6 * (k - x)) ** k / factorial(k))
         assert abs(solution.value([x]) - ruin) <= solution.error([x]) < 50 / nodes
+
+
+@UNCOVERED
+@pytest.mark.parametrize(("name", "nodes"), [("stock", 105), ("trap", 436)])
+def test_two_grids_that_agree_by_luck_are_covered(name, nodes):
+    assert_right(bm.solve(KNOWN[name].problem, nodes), KNOWN[name], 1e-2)
 
 
 def test_a_jump_with_an_infinite_cost_is_not_chosen():

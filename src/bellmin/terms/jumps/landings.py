@@ -12,7 +12,7 @@ beyond a wall, or among infinite values, costs inf.
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +112,7 @@ class NodalJumps:
     time: float
     team: Team
     price: float = 1.0  # Their costs count so many times, which is 0 for a chance.
+    _last: dict[int, Landings] = field(default_factory=dict, init=False)  # see `_improved`
 
     @functools.cached_property
     def for_chances(self) -> "NodalJumps":
@@ -141,6 +142,14 @@ class NodalJumps:
             is_held = (past > -_AT_AN_EDGE) & ~np.asarray(jump.choices.on_boundary(choice))
         return Landings(cells, *_stencil(grid, cells, self.moved), cost, is_held)
 
+    def _improved(self, k: int, found: Landings, values: Array) -> Landings:
+        """The search reads a cubic, so its choice may be worse than the last one in the chain.
+
+        Policy iteration could then go round in circles. So the last is kept, as a warm start is.
+        """
+        self._last[k] = cheapest([found, self._last.get(k, found)], values)
+        return self._last[k]
+
     def landings(self, values: Array, is_cubic: bool, least_finite: float = 0.5) -> list[Landings]:
         """Each one's, under its best choice. They read only the corners that have finite values.
 
@@ -148,11 +157,11 @@ class NodalJumps:
         """
         found, is_finite = [], values < np.inf
         table = functools.cache(lambda: table_of(self.grid, values, self.team))
-        for jump, own in zip(self.jumps, self._known, strict=True):
+        for k, own in enumerate(self._known):
             if isinstance(own, Chooser):
-                own = self._landed(
-                    jump, own(self.states, self.time, table(), self.team, self.price)
-                )
+                choice = own(self.states, self.time, table(), self.team, self.price)
+                own = self._landed(self.jumps[k], choice)
+                own = own if is_cubic else self._improved(k, own, values)
             if is_cubic and self.moved:
                 own = own._replace(cost=own.cost + _cubic_part(self.grid, own, values, self.moved))
             if not is_finite.all():

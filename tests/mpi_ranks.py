@@ -149,6 +149,7 @@ def fail(comm, folder):
     for attempt in (
         lambda: bm.solve(replace(saturated(2), cost=cost), 81, comm=comm),
         lambda: bm.solve(saturated(2), 3, comm=comm),
+        lambda: bm.solve(replace(saturated(2), jumps=[bm.Jump(lambda x: x / 2, 1)]), comm=comm),
         lambda: bm.solve(saturated(2), 21, comm=comm).save(folder / "nowhere" / "s.nc"),
     ):
         try:

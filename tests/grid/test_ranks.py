@@ -93,10 +93,11 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):
 def test_an_error_on_one_rank_ends_them_all(tmp_path):
     launch(3, SCRIPT, "fail", tmp_path)
     for rank in range(3):
-        first, second, third = (tmp_path / f"error{rank}").read_text().splitlines()
+        first, second, third, fourth = (tmp_path / f"error{rank}").read_text().splitlines()
         assert "cost is NaN at state (x1 = 3.9" in first
         assert "more ranks (3) than slabs" in second
-        assert "Cannot write" in third
+        assert "with jumps cannot share" in third
+        assert "Cannot write" in fourth
 
 
 @pytest.mark.slow

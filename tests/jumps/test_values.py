@@ -32,7 +32,7 @@ def test_at_default_settings_it_is_right_and_covered(name):
 @pytest.mark.parametrize(
     "name",
     [
-        *("thermostat", "hazard", "idling", "repair"),
+        *("thermostat", "hazard", "idling", "ferry", "repair"),
         pytest.param("stock", marks=pytest.mark.xfail(reason=AT_THE_END, strict=True)),
     ],
 )

@@ -142,5 +142,5 @@ def car():
         target=[0, 0, 0],
     )
     region = [(-2.5, 2.5), (-2.5, 2.5), (-math.pi, math.pi)]
-    misses = dict.fromkeys(["warns", "vague"], "it is right to 2%, and its estimate is 14%")
+    misses = {"warns": "it is right to 2%, and its estimate is 14%"}
     return Case(problem, lambda x: min(_dubins_lengths(x)), region, 2e-2, misses=misses)

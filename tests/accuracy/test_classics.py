@@ -91,7 +91,7 @@ def test_long_implicit_steps_of_a_flow_grow_no_waves():
 def test_the_default_estimate_is_sharp(name):
     case = CLASSICS[name]
     found = score(case, *case.sample(seeded(name, 0)))
-    assert set(found.faults(case, by_default=True)) <= set(case.misses)
+    assert set(found.faults(case, by_default=True)) <= {"vague"}
     assert_sharp(found.says, found.wrong)
 
 

@@ -43,11 +43,7 @@ def linear_misses(grid: Grid, values: Array, given: Array) -> Array:
     """The most by which a linear reading errs, which is an eighth of the second differences."""
     values, found = np.where(given, np.inf, values), np.zeros(grid.size, np.float32)
     for axis in np.flatnonzero(~grid.discrete).tolist():
-        with np.errstate(invalid="ignore"):
-            second = grid.shifted(values, axis, 1) - 2 * values + grid.shifted(values, axis, -1)
-        if not grid.periodic[axis]:  # An edge's node takes the next one's.
-            planes = second.reshape(grid.shape).swapaxes(0, axis)
-            planes[[0, -1]] = planes[[1, -2]]
+        second = grid.second_differences(values, axis)
         found += np.abs(np.nan_to_num(second, posinf=0.0, neginf=0.0)) / 8
     return found
 

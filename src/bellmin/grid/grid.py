@@ -281,6 +281,15 @@ class Grid:
         indices = np.arange(self.shape[axis]) + by * (not self.discrete[axis])
         return nodal.reshape(self.shape).take(indices, axis, mode=mode).ravel()  # type: ignore
 
+    def second_differences(self, nodal: Array, axis: int) -> Array:
+        """An edge's node takes the next one's. Beside an infinite value they are not finite."""
+        with np.errstate(invalid="ignore"):
+            found = self.shifted(nodal, axis, 1) - 2 * nodal + self.shifted(nodal, axis, -1)
+        if not self.periodic[axis]:
+            planes = found.reshape(self.shape).swapaxes(0, axis)
+            planes[[0, -1]] = planes[[1, -2]]
+        return found
+
     def grown(self, nodal: Array) -> Array:
         """The largest entry in the 3^d block around each node."""
         return self._combined(largest, nodal)

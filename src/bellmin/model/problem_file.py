@@ -20,7 +20,7 @@ from bellmin.model.controls import (
     checked_names,
 )
 from bellmin.model.errors import ProblemError, unknown, warn
-from bellmin.model.file_jumps import CONTROLLED, JumpReader
+from bellmin.model.file_jumps import CONTROLLED, PLACE, JumpReader
 from bellmin.model.file_keys import (
     MAX_ENTRIES,
     MISPLACED,
@@ -60,7 +60,6 @@ _LATER_KEYS = (*(key for key in LATER_LABELS if key not in _SECTIONS), "maximize
 _OF_COSTS = (*TOP[1:-1], *_LATER_KEYS)
 _OF_CHAINS = ("values", "rates", "probabilities")
 _REGIONS = ("target", "obstacle", "terminal_set")
-_PLACE = ("state", "time")
 _NUMBER_OPTIONS = ("nodes", "accuracy", "order", "step", "tol", "max_iterations", "threads")
 _WORD_OPTIONS = ("method", "minimizer", "edges", "device")
 
@@ -83,8 +82,8 @@ class _Reader(JumpReader):
 
     def _bound(self, given: Any) -> Any:
         """A number, or a function of the state."""
-        varies = self._roles_in(given, _PLACE) & {*_PLACE, "formula"}
-        return self.function(given, _PLACE, False) if varies else self.number(given)
+        varies = self._roles_in(given, PLACE) & {*PLACE, "formula"}
+        return self.function(given, PLACE, False) if varies else self.number(given)
 
     def _constraint(self, given: Any) -> TapedFunction:
         """One formula or a list. Each is a condition, or a number that must be at most 0."""
@@ -236,8 +235,8 @@ class _Reader(JumpReader):
         used = self._roles_in(self.sections["noise"], roles)
         if "control" in used:
             return replace(found, extras=("u", *found.extras))
-        found = self.per_state("noise", _PLACE, states)
-        return found if used & set(_PLACE) else found()
+        found = self.per_state("noise", PLACE, states)
+        return found if used & set(PLACE) else found()
 
     def options(self) -> dict[str, Any]:
         with at("solve"):
@@ -272,7 +271,7 @@ class _Reader(JumpReader):
         for key in (key for key in (*_OF_SETS, "horizon") if key in self.top):
             with at(key):
                 if key in REGIONS:
-                    parts[key] = self.function(self.top[key], _PLACE, True)
+                    parts[key] = self.function(self.top[key], PLACE, True)
                 else:
                     parts[key] = self.number(self.top[key]) if key == "horizon" else self.top[key]
         return Reachability(name=str(self.top.get("name", "")), **parts)
@@ -317,7 +316,7 @@ class _Reader(JumpReader):
                     point = self._in_state_order(given) if isinstance(given, dict) else given
                     parts[key] = self.numbers(point)
                 else:
-                    roles = INPUTS if key == "cost" else _PLACE
+                    roles = INPUTS if key == "cost" else PLACE
                     parts[key] = self.function(given, roles, key in _REGIONS)
         return Problem(name=str(self.top.get("name", "")), **parts)
 

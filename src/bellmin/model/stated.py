@@ -25,9 +25,8 @@ from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import CHECKS, UserFunction, general_points, sample_points
 
 _PROBES = 2048  # A discount is tried at so many points.
-_LEAST_USUAL = (
-    0.1  # Its usual rate is the least of those, but no less than this share of their mean.
-)
+# Its usual rate is the least of those, but no less than this share of their mean.
+_LEAST_USUAL = 0.1
 
 
 def solver_controls(controls: ControlSet) -> ControlSet:

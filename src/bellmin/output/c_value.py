@@ -73,11 +73,10 @@ def value_table(law: Law, limit: int | None, single: bool) -> CLaw:
     usual = law.grid, min(most, max(2, _MOST_NUMBERS // law.grid.total))
     grid, slices = usual if limit is None else _fitted(law, limit, single)
     times = law.data.times[np.linspace(0, most - 1, slices).round().astype(int)]
-    x, values = (
-        grid.positions(np.arange(grid.total)),
-        [_values_on(law, grid, t) for t in times.tolist()],
-    )
-    marks = [law.marked("jumps", x, t) for t in times.tolist() if law.outline.may_jump]
+    values, marks = [_values_on(law, grid, t) for t in times.tolist()], []
+    if law.outline.may_jump:
+        x = grid.positions(np.arange(grid.total))
+        marks = [law.marked("jumps", x, t) for t in times.tolist()]
     tables = _tables(law, grid, times, np.array(values), np.array(marks))
     macros = {"VALUE_SLICES": slices, "VALUE_IS_CUBIC": int(law.data.order == 2)}
     notes = [_COARSER.format(" by ".join(map(str, grid.nodes)))] * (grid is not law.grid)

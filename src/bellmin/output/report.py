@@ -124,7 +124,7 @@ def _data(law: Law) -> dict[str, Any]:
         "periodic": grid.periodic[order].tolist(),
         "axes": [outline.stated_state(axes)[i].tolist() for i in order],
         "stops": packed(stacked("stops")) if law.may_stop else "",
-        "jumps": packed(stacked("jumps")) if stacked("jumps").any() else "",
+        "jumps": packed(jumps) if (jumps := stacked("jumps")).any() else "",
         "density": "" if mass is None else packed(mass[None]),
         "map": "" if field is None else packed(field[None]),
         "obstacle": "" if obstacle is None else packed(obstacle[None]),
@@ -177,14 +177,8 @@ def _statement(law: Law) -> list[tuple[str, str]]:
     discount = "a function" if "varying_discount" in outline.features else f"{outline.discount:g}"
     lines += [] if outline.is_of_sets else [("discount", discount)]
     for jump in outline.jumps:
-        lines += [
-            (
-                "jump",
-                jump.kind + f", at t = {', '.join(f'{t:g}' for t in jump.at)}"
-                if jump.at
-                else jump.kind,
-            )
-        ]
+        times = ", ".join(f"{t:g}" for t in jump.at or ())
+        lines += [("jump", f"{jump.kind}, at t = {times}" if times else jump.kind)]
         lines += _control_lines(jump.choices, "its choice") if jump.choices else []
     lines += [("period", f"{outline.period:g}")] if outline.period else []
     lines += [("shocks", f"{len(outline.shocks.values)} outcomes")] if outline.shocks else []

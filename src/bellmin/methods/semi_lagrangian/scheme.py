@@ -129,10 +129,9 @@ class Scheme:
 
     @property
     def jumps_now(self) -> NodalJumps | None:
-        is_timed = self.jumps is not None and self.functions.has_timed_terms
-        return (
-            replace(self.jumps, time=self.given["time"]) if self.jumps and is_timed else self.jumps
-        )
+        if self.jumps is None or not self.functions.has_timed_terms:
+            return self.jumps
+        return replace(self.jumps, time=self.given["time"])
 
     def numbers(self, effort: Effort, name: str = "controls") -> dict[Any, Any]:
         """Those of a player's search. "held" is a second one of the controls."""

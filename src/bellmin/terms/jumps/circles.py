@@ -49,15 +49,11 @@ def _in_a_circle(nodal: NodalJumps, is_open: Array, tolerance: float) -> tuple[i
 
 def check_circles(functions: Functions, grid: Grid, team: Team) -> None:
     chosen, problem = functions.jumps_that_are(CHOSEN), functions.problem
-    some = (
-        grid.positions(np.arange(0, grid.size, grid.sampled_every(_SAMPLES)))
-        if chosen
-        else grid.lower
-    )
+    if not chosen:
+        return
+    some = grid.positions(np.arange(0, grid.size, grid.sampled_every(_SAMPLES)))
     is_timed = any(part.is_timed for jump in chosen for part in jump.parts)
-    for t in np.linspace(
-        0, problem.horizon or 0.0, _TIMES if is_timed else bool(chosen) * 1
-    ).tolist():
+    for t in np.linspace(0, problem.horizon or 0.0, _TIMES if is_timed else 1).tolist():
         costs = np.concatenate([_costs(jump, some, t) for jump in chosen])
         tolerance = _FREE * np.abs(costs[costs < np.inf]).max(initial=NEGLIGIBLE)
         if costs.min() > tolerance:

@@ -91,12 +91,8 @@ def _stencil(grid: Grid, cells: Array, moved: Sequence[int]) -> tuple[Array, Arr
 def _cubic_part(grid: Grid, found: Landings, values: Array, moved: Sequence[int]) -> Array:
     added, rows = np.zeros(len(found.cost)), np.arange(len(found.corners))
     for k, axis in enumerate(moved):
+        own = grid.second_differences(values, axis)[found.corners]
         with np.errstate(invalid="ignore"):
-            second = grid.shifted(values, axis, 1) - 2 * values + grid.shifted(values, axis, -1)
-            if not grid.periodic[axis]:  # An edge's node takes the next one's.
-                planes = second.reshape(grid.shape).swapaxes(0, axis)
-                planes[[0, -1]] = planes[[1, -2]]
-            own = second[found.corners]
             curvature = (found.weights * limited(own, own[rows ^ 1 << k], np.inf)).sum(axis=0)
         share = found.weights[rows >> k & 1 == 1].sum(axis=0)
         added -= share * (1 - share) / 2 * curvature

@@ -76,7 +76,9 @@ def loaded(
 
 
 def widest(plan: Plan) -> int:
-    return VECTOR_BYTES // (4 if plan.is_single else 8)
+    """A kernel along one line has no short lines, so it fills wider registers with doubles."""
+    is_wide = plan.dimension == 1 and "+avx512f" in _processor()[1]
+    return VECTOR_BYTES // (4 if plan.is_single or is_wide else 8)
 
 
 def address_of(plan: Plan, lanes: int) -> int:

@@ -146,6 +146,8 @@ class Evidence:
 
 
 def _why_too_coarse(outcome: Outcome, found: Convergence | None) -> str | None:
+    if not outcome.grid.ranged_nodes:
+        return None
     if found is None or min(outcome.grid.ranged_nodes) < _FEWEST_NODES:
         return "there is no coarser grid to compare it with"
     lowest, highest = outcome.grid.finite_range(outcome.values[0])

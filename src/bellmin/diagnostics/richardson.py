@@ -173,6 +173,8 @@ def parts_from_grids(
     team: Team,
 ) -> Iterator[Part]:
     """With no coarser grid, the values may be off by their whole range."""
+    if not fine.ranged_nodes:  # Nothing lies between its nodes.
+        return
     if convergence is None:
         lowest, highest = fine.finite_range(values)
         yield "coarser", highest - lowest

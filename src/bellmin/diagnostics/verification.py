@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.achieved import achieved
+from bellmin.feedback.achieved import achieved, with_standard_error
 from bellmin.feedback.as_stated import indexed, signed
 from bellmin.feedback.law import Law
 from bellmin.feedback.plans import plan
@@ -17,6 +17,7 @@ from bellmin.model.arrays import Array, finite_array, whole_number
 from bellmin.model.errors import AccuracyWarning, ProblemError
 
 _ROUNDING = 1e-7  # A measurement is itself good to no more than this share of its size.
+_DEVIATIONS = 3  # A mean over random runs is good to so many of its standard errors.
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +26,7 @@ class Verification:
 
     states: as columns.
     errors: `value` less what was measured, at each; infinite where a run failed.
-    covered: the share of those that are within `error`.
+    covered: the share of those that are within `error`, and what chance leaves unsure.
     margin: for a set, the least distance of the value from 0 beyond which no run lost.
     """
 
@@ -83,15 +84,18 @@ def verify(law: Law, states: Any, seed: Any) -> Verification:
     x = _states(law, states, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # A run that fails shows in the errors.
-        measured, how = (
-            (achieved(law, x, 0.0), "runs of the law") if plan.lack(law) else _by_plans(law, x)
-        )
+        if plan.lack(law):
+            (measured, chance), how = with_standard_error(law, x, 0.0), "runs of the law"
+        else:
+            (measured, how), chance = _by_plans(law, x), np.zeros(x.shape[1])
     values, estimates, margin = law.value(x, 0.0), law.error(x, 0.0), None
     with np.errstate(invalid="ignore"):
         errors = np.where(values == measured, 0.0, values - measured)
     if isinstance(law, SetLaw):
         has_lost = measured > 0 if law.sign > 0 else measured <= 0
         margin = float(np.abs(values[law.wins(x, 0.0) & has_lost]).max(initial=0.0))
-    covered = np.abs(errors) <= estimates + _ROUNDING * np.abs(np.nan_to_num(values, posinf=0.0))
+    unsure = _DEVIATIONS * chance + _ROUNDING * np.abs(np.nan_to_num(values, posinf=0.0))
+    covered = np.abs(errors) <= estimates + unsure
+    how += f", whose means are unsure by {np.median(chance):.2g}" * bool(chance.any())
     stated = np.array(law.outline.stated_state(x))
     return Verification(stated, signed(law, errors), float(covered.mean()), margin, estimates, how)

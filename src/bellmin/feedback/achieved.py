@@ -103,6 +103,7 @@ def _without_end(law: Law, plant: Plant, loop: _Loop, x: Array, dt: float) -> No
 
 
 def _totals(law: Law, plant: Plant, x: Array, duration: float, dt: float) -> Array:
+    """Two rows: the mean, and its standard error."""
     x = x.repeat(PATHS, axis=1) if plant.is_random else x
     loop = _Loop(law, plant, x)
     runs = loop.runs
@@ -112,11 +113,19 @@ def _totals(law: Law, plant: Plant, x: Array, duration: float, dt: float) -> Arr
         loop.follow(plant.step_ends(duration, dt))
         runs.finish(at_horizon=True)
     counts = law.outline.is_of_sets | np.isin(runs.status, (FINISHED, REACHED, STOPPED))
-    totals = np.where(counts, runs.total - loop.luck, np.inf)
-    return totals.reshape(-1, PATHS).mean(axis=1) if plant.is_random else totals
+    paths = PATHS if plant.is_random else 1
+    totals = np.where(counts, runs.total - loop.luck, np.inf).reshape(-1, paths)
+    spread = np.nan_to_num(totals, posinf=0.0).std(axis=1) / math.sqrt(max(paths - 1, 1))
+    return np.array([totals.mean(axis=1), spread])
 
 
 def achieved(law: Law, x: Any, t: Any) -> Any:
+    found = with_standard_error(law, x, t)[0]
+    return found if found.ndim else float(found)
+
+
+def with_standard_error(law: Law, x: Any, t: Any) -> Array:
+    """J and its standard error, which is 0 where chance plays no part, along a first axis."""
     law.check_backward("run")
     (rows, shape), start = law.rows(x), law.time(t)
     noisy = law.functions is not None and bool(law.functions.noise or law.outline.shocks)
@@ -139,5 +148,6 @@ def achieved(law: Law, x: Any, t: Any) -> Any:
     groups = spans(0, len(usable), max(1, min(_TOGETHER // paths, -(-len(usable) // threads))))
     with contextlib.closing(Team(threads)) as team:
         totals = team.map(lambda group, _: _totals(law, plant, x[:, group], duration, dt), groups)
-    found[usable] = np.concatenate([np.zeros(0), *totals])
-    return found.reshape(shape) if shape else float(found[0])
+    both = np.array([found, np.zeros_like(found)])
+    both[:, usable] = np.hstack([np.zeros((2, 0)), *totals])
+    return both.reshape(2, *shape)

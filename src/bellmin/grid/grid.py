@@ -28,6 +28,7 @@ HALO = 3
 BLOCK = 1 << 18  # The user's functions are given up to so many nodes at once.
 # With fewer nodes times steps, waking a thread costs more than it saves.
 _THREADED_FROM = 5_000_000
+_FINE = 4096  # A grid with no range is exact, and counts as one with so many nodes.
 # Rows of `Grid.geometry`. The first three describe the slab, the others the whole grid.
 COUNT, STRIDE, WRAPS, NODES, EDGE, ORIGIN = range(6)
 WINDOW, PERIODIC, WALLS, DISCRETE = range(4)
@@ -53,6 +54,8 @@ class Grid:
         self.edges = np.array([_EDGES[axis.edge] for axis in states.values()])
         self.periodic, self.discrete = self.edges == PERIODIC, self.edges == DISCRETE
         self.ranged_nodes = [n for n, jumps in zip(nodes, self.discrete, strict=True) if not jumps]
+        # What must err less on a finer grid goes by this count.
+        self.fineness = max(self.ranged_nodes, default=_FINE)
         self.lower, self.upper = np.array([tuple(axis) for axis in states.values()]).T.copy()
         self.spacing = (self.upper - self.lower) / (np.array(nodes) - 1 + self.periodic)
         self.stretches = [

@@ -16,7 +16,7 @@ MOST_VALUES = 32  # Each Markov value adds 24 bytes a node, and the time grows w
 
 def band_of(grid: Grid) -> int:
     """The band's width to each side; 0 if the grid's chain is not to be solved in this way."""
-    values = grid.total // max(grid.ranged_nodes)
+    values = grid.total // grid.fineness
     fits = len(grid.ranged_nodes) == 1 == grid.ranks.size and not grid.periodic.any()
     return values if fits and 1 < values <= MOST_VALUES else 0
 

@@ -77,6 +77,8 @@ def thinner_grids(grid: Grid, focus: Mapping[str, Focus]) -> list[Grid]:
     In many states, half the nodes along each axis would be too few to say anything. So each grid
     has about a third of the next one's nodes in all, and keeps one in the middle of each range.
     """
+    if not grid.ranged_nodes:
+        return []
     found, share = [grid.nodes], max(_THINNER ** (1 / len(grid.ranged_nodes)), 0.5)
     while len(found) < _COMPARED or np.prod(found[0], where=~grid.discrete) > _FEWEST_THINNED:
         cells = np.array(found[0]) - ~grid.periodic

@@ -59,7 +59,7 @@ def _bounded_move(
 
 def _usual_difference(grid: Grid, values: Array) -> float:
     lowest, highest = grid.finite_range(values)
-    return (highest - lowest) / min(grid.ranged_nodes)
+    return (highest - lowest) / min(grid.ranged_nodes, default=grid.fineness)
 
 
 def solve_in_passes(

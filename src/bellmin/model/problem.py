@@ -219,9 +219,10 @@ class Problem(CostStatement):
 
     def _check_discrete(self) -> None:
         count = len(discrete_axes(self.states))
-        if count == len(self.states):
+        if count == len(self.states) and self.horizon and not self.transition:
             raise ProblemError(
-                "Every state is a Markov or Discrete state; a problem needs one with a range too."
+                "Every state is a Markov or Discrete state, so no spacing sets the length of a "
+                "step through time. Give a transition, or a discount in place of the horizon."
             )
         if count and isinstance(self.target, np.ndarray):
             raise ProblemError(

@@ -45,7 +45,8 @@ def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
             state[i] = law.outline.discrete[i].index_of(state[i], name)
         elif not grid.periodic[i] and not grid.lower[i] <= value <= grid.upper[i]:
             raise ProblemError(f"The slice {name} = {value:g} is off the grid; stay in its range.")
-    shown = [i for i, name in enumerate(grid.names) if name not in at and not grid.discrete[i]][:2]
+    left = [i for i, name in enumerate(grid.names) if name not in at]
+    shown = [i for i in left if not grid.discrete[i]][:2] or left[:1]
     if not shown:
         raise ProblemError("`at` fixes every state; leave one or two out, to plot over them.")
     return shown, state
@@ -54,7 +55,8 @@ def slice_at(law: Law, at: Mapping[str, float]) -> tuple[list[int], Array]:
 def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: bool | None) -> Any:
     grid, outline = law.grid, law.outline
     shown, state = slice_at(law, at or {})
-    lined = [i for i in outline.discrete if grid.names[i] not in (at or {})][: 2 - len(shown)]
+    lined = [i for i in outline.discrete if grid.names[i] not in (at or {}) and i not in shown]
+    lined = lined[: 2 - len(shown)]
     most = POINTS if len(shown) == 2 else 4 * POINTS
     axes = [
         picture_axis(law, i, most) if i in shown + lined else state[i : i + 1]
@@ -80,7 +82,7 @@ def plot_law(law: Law, at: Mapping[str, float] | None, t: float, distribution: b
             _draw_maps(panels, [axes[i] for i in shown], shown, picture, mass)
             _draw_backdrop(panels, 1 + len(picture.controls), [fine[i] for i in shown], backdrop)
         else:
-            _draw_curves(panels, axes[shown[0]], shown[0], picture, mass)
+            _draw_curves(panels, outline.stated_state(axes)[shown[0]], shown[0], picture, mass)
         for panel, name in zip(panels, titles, strict=True):
             panel.set(title=name, xlabel=grid.names[shown[0]])
             panel.set_ylabel(grid.names[shown[1]] if len(shown) == 2 else "")

@@ -119,7 +119,7 @@ def _data(law: Law) -> dict[str, Any]:
 
     return {
         "states": [grid.names[i] for i in order],
-        "ranged": len(grid.ranged_nodes),
+        "ranged": max(len(grid.ranged_nodes), 1),
         "controls": outline.control_names,
         "periodic": grid.periodic[order].tolist(),
         "axes": [outline.stated_state(axes)[i].tolist() for i in order],

@@ -87,6 +87,8 @@ def _for_periods(task: Task) -> int:
 
 
 def usual_nodes(task: Task) -> Nodes:
+    if len(discrete_axes(task.problem.states)) == len(task.problem.states):
+        return centred(task.problem, 0)
     if task.is_of_sets:
         counts = _LISTED_SETS if task.players.affine is None else _AFFINE_SETS
         return centred(task.problem, counts[_size_class(task.problem)])
@@ -147,6 +149,8 @@ def reshaped(task: Task, nodes: Nodes, pilot: Outcome | None) -> Nodes:
 def worth_halving(task: Task, solved: Solved) -> Nodes | None:
     """The next grid, if this default one is poor and has cost little."""
     if (outcome := solved.outcomes[-1]).is_of_sets or outcome.long_steps:
+        return None
+    if not outcome.grid.ranged_nodes:
         return None
     grid, minimizer = outcome.grid, outcome.operator.hamiltonian.minimizer
     if minimizer.calls_functions or not outcome.record.settled:

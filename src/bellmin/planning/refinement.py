@@ -150,6 +150,8 @@ def _until_accurate(
         if not outcome.record.settled or (found.usual_error <= accuracy and not doubtful):
             break
         errors.append(found.usual_error)
+        if not outcome.grid.ranged_nodes:
+            return best, "no state has a range that could be refined. Ask for less."
         if len(errors) > 4 and errors[-1] > _LEAST_GAIN * errors[-4]:
             return best, "finer grids have stopped helping. Ask for less."
     assert best is not None

@@ -165,6 +165,7 @@ def is_of(stored: Identity, functions: FunctionSet, ranks: Ranks) -> bool:
                 seen_by(problem, key),
                 function.excused,
                 size=function.size,
+                constraint=function.constraint,
             )
             same = all(
                 _agree(*pair)

@@ -138,7 +138,7 @@ class Scheme:
         problem, (counts, rounds) = self.functions.problem, effort
         inputs = (name == "opponent" and problem.disturbances) or problem.controls
         if self.system.is_strict and rounds:
-            counts, rounds = _strictly(effort, max(self.grid.ranged_nodes))
+            counts, rounds = _strictly(effort, self.grid.fineness)
         looks = 1 + (self.system.controls.looks_twice and name != "opponent")
         return numbers_for(name, inputs, counts, rounds, looks)
 

@@ -44,7 +44,7 @@ def _cells(grid: Grid) -> Array:
 
 def usual_share(grid: Grid) -> float:
     """Of the grid, that a step crosses."""
-    cells = _cells(grid)[~grid.discrete]
+    cells = _cells(grid)[~grid.discrete].tolist() or [grid.fineness]
     return _CELLS * float(np.prod(cells, dtype=float)) ** (-2 / 3 / len(cells))
 
 

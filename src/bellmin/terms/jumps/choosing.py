@@ -84,7 +84,7 @@ class Chooser:
         choices = Inputs.of("choices", jump.choices, (False,) * self._count, True)
         self._kernel = _kernel(_Form(Axes.of(grid), choices, motion))
         # The search's own error must fall with the spacing, or no comparison of grids would see it.
-        most = max(grid.ranged_nodes)
+        most = grid.fineness
         effort = (max(2 * math.isqrt(most) + 1, 17), *_LATTICES), most.bit_length() + 4
         self._given = numbers_of_grid(grid) | arguments_for(np.append(numbers, 0.0), "motion")
         self._given |= numbers_for("choices", jump.choices, *effort, 1 + choices.looks_twice)

@@ -44,8 +44,10 @@ def test_a_linear_constraint_combines_with_noise():
     solution, x = bm.solve(problem), X * 0.7
     assert solution.value(x) == pytest.approx(x[0] ** 2, abs=1e-4)
     assert solution.control([1.0]) == pytest.approx(-0.75, abs=1e-12)
-    with pytest.raises(bm.ProblemError, match=r"linear in one control"):
-        bm.solve(replace(CURVED_LIMIT, noise=[0.3], discount=1.0))
+    with pytest.raises(bm.ProblemError, match=r"not as an infinite cost"):
+        bm.solve(
+            replace(problem, constraint=None, cost=lambda x, u: np.where(u @ u > 1, np.inf, x @ x))
+        )
 
 
 def test_a_linear_constraint_that_no_control_can_mend():

@@ -10,7 +10,6 @@ from bellmin.feedback.choices import Choices, at_each
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.model.arrays import Array
-from bellmin.model.controls import varying_bounds
 from bellmin.model.errors import ProblemError
 
 
@@ -31,12 +30,12 @@ def signed(law: Law, cost: Any) -> Any:
 
 def true_controls(law: Law, x: Any, u: Array, t: Any) -> Array:
     """The user's controls that the solver's stand for, at indexed states."""
-    if (stated := law.outline.stated_controls) is None or not varying_bounds(stated):
-        return u if stated is None else u[: len(stated)]
+    if (stated := law.outline.stated_controls) is None or not len(stated):
+        return u if stated is None else u[:0]
     if law.functions is None or (convert := law.functions.user_controls) is None:
-        raise needs_functions("A control whose bounds vary")
+        raise needs_functions("A control whose limits vary")
     grid, x = law.grid, law.rows(x)[0].T
-    x, columns = grid.wrap(x).T.clip(grid.lower, grid.upper).T, u.reshape(len(u), -1)
+    x, columns = grid.nearest_inside(x), u.reshape(len(u), -1)
     found = convert.unchecked(convert.groups(x, columns, t=t))
     return np.array(np.broadcast_arrays(*found, x[0])[:-1]).reshape(u.shape)
 
@@ -47,9 +46,9 @@ def solver_controls(law: Law, x: Array, u: Array, t: float) -> Array:
         return u
     if not len(stated):
         return np.zeros((1, x.shape[1]))
-    lower, upper = (true_controls(law, x, np.full(u.shape, end), t) for end in (0.0, 1.0))
-    shares = np.divide(u - lower, upper - lower, out=np.zeros_like(u), where=upper > lower)
-    return np.where(np.isnan(stated.lower + stated.upper)[:, None], shares, u)
+    if law.functions is None:
+        raise needs_functions("A control whose limits vary")
+    return law.functions.stated.shares_of(law.grid.nearest_inside(x), u, t)
 
 
 def control(law: Law, x: Any, t: Any) -> Array:

@@ -87,7 +87,7 @@ class Jumper:
         """What a unit of each of the `controlled_rates` adds to the Hamiltonian."""
 
         def value(y: Array) -> Array:
-            on_grid = self._grid.wrap(y).T.clip(self._grid.lower, self._grid.upper)
+            on_grid = self._grid.nearest_inside(y).T
             return self._data.values_at(np.ascontiguousarray(on_grid), t)
 
         here, discount = value(x), self._functions.discount

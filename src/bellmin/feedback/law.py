@@ -118,7 +118,7 @@ class Law:
             raise ProblemError("The state holds NaN or infinity, so it has no jump.")
         ends = rows.T.copy()
         if self.outline.may_jump:
-            found = self.chosen_jumps(grid.wrap(ends).T.clip(grid.lower, grid.upper).T, time)
+            found = self.chosen_jumps(grid.nearest_inside(ends), time)
             ends = np.where(found.number == NONE, ends, grid.wrap(found.ends))
         return ends.reshape(len(ends), *shape)
 

@@ -191,7 +191,7 @@ class LookaheadLaw(Law):
             self._scheme.functions.stopping_cost,
         )
         assert price is not None
-        y = self.grid.wrap(rows.T).T.clip(self.grid.lower, self.grid.upper).T
+        y = self.grid.nearest_inside(rows.T)
         (paid,) = price.given(y, t=self.ends_from(time)[0][2].get("time", time))
         going_on = self._or_jumping(y, time, self._looked(y, time, None, {"may_stop": 0})[-1])
         found = going_on > paid + AT_THE_PRICE * np.abs(paid)
@@ -275,7 +275,7 @@ class LookaheadLaw(Law):
         dynamics, m = self._scheme.functions.dynamics, len(self.outline.controls)
         inputs, x = (
             self.playing(0)(rows.T, time),
-            self.grid.wrap(rows.T).T.clip(self.grid.lower, self.grid.upper).T,
+            self.grid.nearest_inside(rows.T),
         )
         flow = dynamics.unchecked(dynamics.groups(x, inputs[:m], inputs[m:], t=time))
         return np.vstack([inputs[:m], np.nan_to_num(np.broadcast_arrays(*flow, x[0])[:-1])])

@@ -10,6 +10,7 @@ from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.jumps import CHOSEN, Jump
 from bellmin.model.nested import without_nested
 from bellmin.model.reachability import REGIONS
+from bellmin.model.retraction import is_retracted
 from bellmin.model.shocks import Shocks
 from bellmin.model.stated import solver_controls
 from bellmin.model.statement import LATER_LABELS, Statement
@@ -87,6 +88,7 @@ class Outline:
         features = [
             key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False
         ]
+        is_same = controls is problem.controls and not is_retracted(problem)
         return cls(
             problem.name,
             plain["states"],
@@ -100,7 +102,5 @@ class Outline:
             period=problem.period,
             shocks=problem.shocks,
             jumps=plain["jumps"],
-            stated_controls=None
-            if controls is problem.controls
-            else control_set(problem.controls.describe()),
+            stated_controls=None if is_same else control_set(problem.controls.describe()),
         )

@@ -10,6 +10,7 @@ from bellmin.grid.grid import WALLS, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
+from bellmin.model.retraction import no_control_at
 from bellmin.model.user_function import UserFunction, inside, named_point
 from bellmin.scheme.local_model import local_model
 from bellmin.scheme.operator import CutCells, Limits, Operator, Stencil, Terms
@@ -154,6 +155,8 @@ def _without_controls(task: Task, grid: Grid, room: UserFunction) -> Array:
     """The nodes at which some control's lower bound is above its upper one."""
     empty = grid.evaluate(lambda x: room(x)[0]) <= 0
     if task.functions.noise is not None and (place := grid.first_place(grid.own_nodes(empty))):
+        if task.functions.stated.retracts:
+            raise no_control_at(place)
         raise ProblemError(
             f"A control's bounds are reversed at ({place}), which makes that state infeasible; "
             "and no bounded control keeps a noisy state away for certain. Narrow the states' "

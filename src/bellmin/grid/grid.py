@@ -321,6 +321,10 @@ class Grid:
         wrapped = self.lower + (x.T - self.lower) % (self.upper - self.lower)
         return np.where(self.periodic, wrapped, x.T).T
 
+    def nearest_inside(self, x: Array) -> Array:
+        """The nearest states on the grid, for states of shape (d, ...)."""
+        return self.wrap(x).T.clip(self.lower, self.upper).T
+
     def offset(self, x: Array, origin: Array) -> Array:
         """x - origin, the short way round on periodic axes."""
         period, offset = self.upper - self.lower, x.T - origin.T

@@ -90,7 +90,7 @@ class Functions(FunctionSet):
         self.stated = stated = Stated(problem, is_final)
         self.problem: CostStatement = stated.as_solved
         self.room = self.user_controls = None
-        if stated.bounds:
+        if stated.limits:
             self.room = UserFunction(stated.room(), "the room between the bounds", self.problem)
             self.user_controls = UserFunction(
                 stated.user_controls(), "controls", self.problem, size=len(stated.controls)

@@ -76,7 +76,7 @@ def _converted(
     """`body` gets the user's own state and control. It takes the control only if that matters."""
     problem = seen_by(stated.as_solved, label)
     uses_control = given is not None and _uses_control(given)
-    bounds = [*stated.bounds.values()] * (uses_control and problem is stated.as_solved)
+    bounds = stated.limits * (uses_control and problem is stated.as_solved)
 
     def in_solver_terms(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
         values = stated.values(x)

@@ -3,7 +3,7 @@
 The solver always minimises, has at least one control, keeps the controls in a fixed set, and knows
 a discrete state by its index. So rewards change their sign; a problem with no control gets one that
 does nothing; and a control whose bounds vary becomes the share of the way from the lower to the
-upper.
+upper. A constraint may go the same way (see `retraction`).
 """
 
 import functools
@@ -18,8 +18,17 @@ from bellmin.model.composition import Call, composed
 from bellmin.model.controls import Box, ControlSet, Product, varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.model.nested import nested_functions, seen_by, with_nested, without_nested
+from bellmin.model.retraction import (
+    Level,
+    anchor_of,
+    expanded,
+    greatest,
+    is_retracted,
+    is_star_shaped,
+    retracted,
+)
 from bellmin.model.signatures import EXTRAS, RATES_OF, usual_arguments
-from bellmin.model.statement import MOTION, STATED, CostStatement
+from bellmin.model.statement import EXCUSING, MOTION, STATED, CostStatement
 from bellmin.model.tapes.tape import Tape, TapedFunction
 from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import CHECKS, UserFunction, general_points, sample_points
@@ -55,6 +64,10 @@ def constant(label: str, numbers: Array, problem: CostStatement) -> TapedFunctio
     )
 
 
+def _unchecked(function: UserFunction, values: Any, u: Any, d: Any, t: Any) -> list[Any]:
+    return function.unchecked(function.groups(values, u, t=t))
+
+
 class Stated:
     """`functions` has those that are given, by label; `filled` has the defaults too."""
 
@@ -63,18 +76,21 @@ class Stated:
         self.controls = solver_controls(problem.controls)
         has_one_d = problem.disturbances is not None and not problem.is_game
         changes = problem.maximize, self._regimes, has_one_d, self.controls is not problem.controls
+        self.retracts = not is_final and is_retracted(problem)
         self._nested = {} if is_final else nested_functions(problem)
-        self.is_as_solved = is_final or not (any(changes) or self._nested)
+        self.is_as_solved = is_final or not (any(changes) or self._nested or self.retracts)
         sample = None if self.is_as_solved else general_points(self.as_solved, CHECKS)
         states = sample and (np.array(self.values(sample[0])), sample[1])
         self.bounds = {
             label: UserFunction(bound, label, problem, None, states)
             for label, bound in varying_bounds(problem.controls).items()
         }
-        self.sample = sample and states and (states[0], self.point(*sample)[1])
         self.functions: dict[str, UserFunction] = dict(self.bounds)
-        for label in (label for label in STATED if callable(getattr(problem, label))):
-            self.functions[label] = self._function(getattr(problem, label), label)
+        # The constraint may be needed to tell the controls at which the others are tried.
+        for labels in (EXCUSING, STATED[len(EXCUSING) :]):
+            self.sample = sample and states and (states[0], self.point(*sample)[1])
+            for label in (label for label in labels if callable(getattr(problem, label))):
+                self.functions[label] = self._function(getattr(problem, label), label)
         for label, given in self._nested.items():
             self.functions[label] = self._nested_function(given, label)
         if "discount" in self._nested:
@@ -118,7 +134,8 @@ class Stated:
         problem = self.problem
         least_time = problem.target is not None and problem.stopping_cost is None
         numbers = {"cost": least_time, "terminal_cost": 0, "noise": problem.noise}
-        return self.functions | {
+        given = {k: f for k, f in self.functions.items() if k != "constraint" or not self.retracts}
+        return given | {
             label: self._function(constant(label, np.asarray(each, float), problem), label)
             for label, each in numbers.items()
             if label not in self.functions and each is not None
@@ -130,7 +147,7 @@ class Stated:
         if self.is_as_solved:
             return self.problem
         changed: Any = {"controls": self.controls, "maximize": False}
-        changed |= without_nested(self.problem)
+        changed |= without_nested(self.problem) | ({"constraint": None} if self.retracts else {})
         return self.problem.with_functions(changed)
 
     def _check_regimes(self, sample: tuple[Array, Array]) -> None:
@@ -177,21 +194,45 @@ class Stated:
                 ends.setdefault(rows.start + j, [box.lower[j], box.upper[j]])[side] = end
         return ends
 
-    def controls_at(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
+    @property
+    def limits(self) -> list[UserFunction]:
+        """The functions that tell the user's controls from the solver's."""
+        constraint = self.functions.get("constraint") if self.retracts else None
+        return [*self.bounds.values(), *filter(None, [constraint])]
+
+    def _within_bounds(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
         found = list(shares[: len(self.problem.controls)])
         for j, (lo, hi) in self._ends(call, values, t).items() if found else ():
             found[j] = lo + np.maximum(hi - lo, 0.0) * found[j]
         return found
 
+    def _level(self, call: Call, values: Any, t: Any) -> Level:
+        def level(shares: Sequence[Any]) -> Any:
+            u = self._within_bounds(call, values, shares, t)
+            return greatest(call(self.functions["constraint"], values, u, (), t))
+
+        return level
+
+    def _allowed(self, call: Call, values: Any, shares: Any, t: Any) -> Any:
+        if not (self.retracts and len(shares) and "constraint" in self.functions):
+            return shares
+        return retracted(self.controls, self._level(call, values, t), shares, self._shrinks)
+
+    @functools.cached_property
+    def _shrinks(self) -> bool:
+        x, u, (t,) = sample_points(self.as_solved, "t", _PROBES)
+        with np.errstate(all="ignore"):
+            return is_star_shaped(self.controls, self._level(_unchecked, self.values(x), t), u)
+
+    def controls_at(self, call: Call, values: Any, shares: Any, t: Any) -> list[Any]:
+        return self._within_bounds(call, values, self._allowed(call, values, shares, t), t)
+
     def point(self, x: Any, u: Any = (), *rest: Any, t: Any = None) -> Sequence[Any]:
         """The same point in the user's terms, for a message or a check."""
-
-        def call(function: UserFunction, values: Any, u: Any, d: Any, t: Any) -> list[Any]:
-            return function.unchecked(function.groups(values, t=t))
-
         values = self.values(np.asarray(x, float))
         time = (self.problem.horizon or 0.0) / 3 if t is None else t
-        found = self.controls_at(call, values, np.asarray(u, float), time)
+        with np.errstate(all="ignore"):
+            found = self.controls_at(_unchecked, values, np.asarray(u, float), time)
         return [values, np.array(np.broadcast_arrays(values[0], *found))[1:], *rest]
 
     def _composed(
@@ -217,13 +258,25 @@ class Stated:
                 found[function.columns * i : function.columns * (i + 1)] = [0.0] * function.columns
             return [-found[0]] if flips else found
 
-        parts = [function, *self.bounds.values()] if function.takes_controls else [function]
+        parts = [function, *self.limits] if function.takes_controls else [function]
         return self._composed(label, parts, body, function.returns_booleans and not flips)
+
+    def shares_of(self, x: Array, u: Array, t: float) -> Array:
+        """The solver's controls from the user's, for columns."""
+        values, found = self.values(x), np.array(np.broadcast_arrays(*u, x[0])[:-1], float)
+        for j, (lo, hi) in self._ends(_unchecked, values, t).items():
+            found[j] = np.divide(found[j] - lo, hi - lo, out=0 * found[j], where=hi > lo)
+        if not (self.retracts and self._shrinks):
+            return found
+        with np.errstate(all="ignore"):
+            level = self._level(_unchecked, values, t)
+            return np.array(expanded(self.controls, level, self.controls.project(found)))
 
     def user_controls(self) -> Callable[..., Any]:
         """The user's controls from the solver's. A bound is met exactly, and so is 0."""
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
+            u = self._allowed(call, self.values(x), u, t)
             found = list(u)
             for j, (lo, hi) in self._ends(call, self.values(x), t).items():
                 between = np.minimum(
@@ -233,17 +286,20 @@ class Stated:
                 found[j] = np.where(is_zero, 0.0, np.maximum(between, lo))
             return found
 
-        return self._composed("controls", list(self.bounds.values()), body)
+        return self._composed("controls", self.limits, body)
 
     def room(self) -> Callable[..., Any]:
-        """<= 0 where some control's interval is empty."""
+        """<= 0 where some control's interval is empty, or no control is found that is allowed."""
 
         def body(call: Call, x: Any, u: Any, d: Any, t: Any) -> list[Any]:
             ends = self._ends(call, self.values(x), t).values()
-            widths = (hi - lo + ROUNDING * (abs(hi) + abs(lo)) + 1e-300 for lo, hi in ends)
+            widths = [hi - lo + ROUNDING * (abs(hi) + abs(lo)) + 1e-300 for lo, hi in ends]
+            if self.retracts:
+                level = anchor_of(self.controls, self._level(call, self.values(x), t))[1]
+                widths.append(ROUNDING - level)
             return [functools.reduce(np.minimum, widths)]
 
-        return self._composed("the room between the bounds", list(self.bounds.values()), body)
+        return self._composed("the room between the bounds", self.limits, body)
 
     def portable(self) -> dict[str, Any]:
         found: dict[str, Any] = {label: each.portable for label, each in self.functions.items()}

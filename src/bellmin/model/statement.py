@@ -7,10 +7,10 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from bellmin.model.arrays import Array, read_only_arrays
-from bellmin.model.axes import Axis, checked_axis
+from bellmin.model.axes import Axis, Markov, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
-from bellmin.model.jumps import Jump
+from bellmin.model.jumps import CHOSEN, Jump
 from bellmin.model.shocks import Shocks
 
 MAX_STATES = 6
@@ -41,8 +41,13 @@ class Statement:
     period: float | None = None
     shocks: Shocks | None = None
     jumps: tuple[Jump, ...] = ()
+    constraint: Callable[..., Any] | None = None
     name: str
     source: Source | None
+
+    @property
+    def may_take_long_steps(self) -> bool:
+        return False
 
     def traced(self) -> Any:
         """Its functions as the solver calls them, in a `FunctionSet`."""
@@ -98,6 +103,13 @@ class CostStatement(Statement):
         """Whether there is an opponent who has a choice."""
         opposed = self.disturbances
         return opposed is not None and bool((opposed.lower < opposed.upper).any())
+
+    @property
+    def may_take_long_steps(self) -> bool:
+        """As far as its plain data tell. In continuous time they take no chance and no surface."""
+        has_chain = any(isinstance(axis, Markov) for axis in self.states.values())
+        is_chosen = all(jump.kind == CHOSEN for jump in self.jumps)
+        return self.period is not None or (self.noise is None and is_chosen and not has_chain)
 
 
 def _restored(kind: type, state: dict[str, Any]) -> Any:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from bellmin.feedback.law import Law, needs_functions
-from bellmin.model.controls import varying_bounds
 from bellmin.model.errors import ProblemError
 from bellmin.output.c_parts import CLaw
 from bellmin.output.c_tapes import c_functions, whole_grid
@@ -22,13 +21,13 @@ def stating(law: Law) -> CLaw:
     tables: list[Table] = []
     if not (outline.control_names or outline.may_jump):
         raise ProblemError("This problem has no controls, and so no law to write in C; save it.")
-    if is_bounded := bool(varying_bounds(outline.stated_controls or outline.controls)):
+    if is_bounded := bool(outline.stated_controls):
         if law.functions is None or law.functions.user_controls is None:
-            raise needs_functions("A control whose bounds vary")
+            raise needs_functions("A control whose limits vary")
         if (tape := law.functions.user_controls.tape) is None:
             raise ProblemError(
-                "A control's bound could not be traced, so it cannot be written in C. Use NumPy's "
-                "functions of x[i] in it."
+                "A control's bound or constraint could not be traced, so it cannot be written in "
+                "C. Use NumPy's functions of x[i] in it."
             )
         tables, code = c_functions({"true_controls": tape}, whole_grid(law.grid))
     if outline.discrete:

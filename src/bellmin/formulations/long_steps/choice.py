@@ -17,9 +17,9 @@ from bellmin.model.user_function import general_points
 from bellmin.scheme.point_targets import moves_every_way
 
 _MANY_STATES = 4
-_LINEAR = (
-    " Any method takes a constraint whose parts are each linear in one control of a Box, with no "
-    "other control in them."
+_OTHERWISE = (
+    " Under chance, give one Box, Ball or Finite set, and state the limit as constraint, not as an "
+    "infinite cost."
 )
 _MOST_INPUTS = 4  # The search's lattice and its model grow too large beyond so many.
 
@@ -93,7 +93,7 @@ def with_method_chosen(task: Task) -> Task:
         if missing := lack(task) if is_open else "a call that leaves method out":
             raise ProblemError(
                 f'A problem with {cause} is solved by method="{LONG_STEPS}", which needs {missing}.'
-                + _LINEAR * (cause == "a constraint")
+                + _OTHERWISE * (cause == "a constraint" and task.functions.is_random)
             )
         return task.by(LONG_STEPS)
     if task.takes_long_steps:

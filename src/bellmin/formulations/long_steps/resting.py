@@ -115,7 +115,7 @@ def _level(task: Task, grid: Grid, regulator: Regulator, greatest: float) -> tup
     def error_at(c: float) -> float:
         radii = np.minimum(np.sqrt(c), 1 / strain)
         y = paths * np.tile(radii, _TIMES)
-        x = grid.wrap(regulator.point[:, None] + y).T.clip(grid.lower, grid.upper).T
+        x = grid.nearest_inside(regulator.point[:, None] + y)
         found = _motion(task, x, controls.project(regulator.control[:, None] - regulator.gain @ y))
         running = found[-1] - at_rest + regulator.slope @ (found[:-1] - discount * y)
         residual = running + (regulator.form @ y * (2 * found[:-1] - discount * y)).sum(axis=0)

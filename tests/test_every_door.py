@@ -35,6 +35,11 @@ FILES = {
     ).replace("-2, 2", '-2, "0.2 + x^2/9"')
     + PLAIN
     + "z = 0\n",
+    "chance": 'avoid = "x <= -1"\nhorizon = 1\n' + LINE + PUSHED + "[noise]\nx = 1.5\n",
+    "chosen chance": 'reach = "x >= 2"\ndiscount = 1\n' + LINE + PLAIN + '[noise]\nx = "1 + u/4"\n',
+    "barrier": 'avoid = "x <= -1"\ndiscount = -1\nterminal_value = "x"\nhorizon = 1\n'
+    + LINE.replace("-2, 2", '-2, "0.2 + x^2/9"')
+    + PUSHED,
 }
 
 
@@ -54,7 +59,7 @@ def _readings(solution):
     x, t = np.array(_state(solution, np.linspace(-2.7, 2.7, 20))), 0.3
     found = [f(x, t) for f in (solution.value, solution.control, solution.error, solution.trusted)]
     found += [solution.disturbance(x, t)] if solution.disturbance_names else []
-    found += [solution.stops(x, t)] if solution.problem.stopping_cost else []
+    found += [solution.stops(x, t)] if getattr(solution.problem, "stopping_cost", 0) else []
     run = solution.simulate(_state(solution, 0.7), 0.05, dt=0.01, seed=0)
     return [*found, solution.values, solution.controls, run.cost, run.controls]
 
@@ -93,7 +98,7 @@ def test_it_resumes_from_a_checkpoint(solved, tmp_path, monkeypatch):
 
 def test_it_is_drawn(solved, tmp_path):
     solution = solved[1]
-    assert len(solution.plot(t=0.5).axes) >= 3
+    assert len(solution.plot(t=0.5).axes) >= 3 - isinstance(solution, bm.SetSolution)
     solution.report(tmp_path / "report.html")
     assert "from (" in (tmp_path / "report.html").read_text()
 

@@ -1,6 +1,6 @@
 """`load`: from a file to the solution that was saved in it."""
 
-from bellmin.feedback.sets.law import SetLaw
+from bellmin.feedback.sets.winning import Winning
 from bellmin.model.files import PathLike
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability
@@ -17,4 +17,4 @@ def load(path: PathLike, problem: Problem | Reachability | None = None) -> Solut
     from bellmin.storage.solution_file import read_solution
 
     law, stats = read_solution(path, problem)
-    return (SetSolution if isinstance(law, SetLaw) else Solution)(law, stats)
+    return (SetSolution if isinstance(law, Winning) else Solution)(law, stats)

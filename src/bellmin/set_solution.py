@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from bellmin.feedback.as_stated import filtered, indexed, stated_runs
 from bellmin.feedback.choices import Choices
-from bellmin.feedback.sets.law import SetLaw
-from bellmin.feedback.simulation import simulate
+from bellmin.feedback.sets.chances import checked_confidence
+from bellmin.feedback.sets.winning import Winning
 from bellmin.model.arrays import Array
 from bellmin.solution import Solution, as_trajectories
 
@@ -15,52 +16,61 @@ class SetSolution(Solution):
     The time t is 0 by default; for a forward set it is the horizon, as are `values`.
     """
 
-    _law: SetLaw
-    _calling: SetLaw
-    _steering: SetLaw
+    _law: Winning
+    _calling: Winning
+    _steering: Winning
 
-    def value(self, x: Any, t: float | None = None) -> Any:
-        """The value as `Reachability` defines it; NaN outside the grid."""
-        return self._law.value(x, t)
+    def value(self, x: Any, t: Any = None) -> Any:
+        """The value as `Reachability` defines it, or the probability; NaN outside the grid."""
+        return super().value(x, t)
 
-    def wins(self, x: Any, t: float | None = None) -> Any:
+    def wins(self, x: Any, t: float | None = None, confidence: float = 0.95) -> Any:
         """Whether x is safe, can reach the set, or can be reached. False outside the grid.
 
-        Where the value is nearer to 0 than its `error`, it could be either.
+        Under chance, the probability of that must be at least the `confidence`. Where the value
+        is nearer to the border than its `error`, it could be either.
         """
-        return self._law.wins(x, t)
+        return self._law.wins(indexed(self._law, x), t, checked_confidence(confidence))
 
-    def control(self, x: Any, t: float | None = None) -> Array:
+    def control(self, x: Any, t: Any = None) -> Array:
         """The best control at x; for a forward set, the one with which the best path arrives."""
-        return self._steering.control(x, t)
+        return super().control(x, t)
 
-    def gradient(self, x: Any, t: float | None = None) -> Array:
+    def gradient(self, x: Any, t: Any = None) -> Array:
         """The value's gradient; at a kink, that of the side which the control takes."""
-        return self._law.gradient(x, t)
+        return super().gradient(x, t)
 
-    def disturbance(self, x: Any, t: float | None = None, u: Any = None) -> Array:
+    def disturbance(self, x: Any, t: Any = None, u: Any = None) -> Array:
         """The worst disturbance against the control u, by default the law's own."""
-        return self._steering.disturbance(x, t, u)
+        return super().disturbance(x, t, u)
 
     def filter(
-        self, x: Any, u: Any, t: float | None = None, margin: float = 0.0, rate: float | None = None
+        self,
+        x: Any,
+        u: Any,
+        t: float | None = None,
+        margin: float = 0.0,
+        rate: float | None = None,
     ) -> Array:
         """The admissible control nearest to u that keeps winning; if none does, the law's.
 
         For `avoid`, that is dV/dt >= -rate (V - margin) under every disturbance; for `reach`, the
-        same of -V. Give a margin above the `error` near the set's boundary.
+        same of -V. Under chance it is the same of the probability's mean.
+
+        margin: give one above the `error` near the set's boundary. Under chance it is the
+            probability below which the law takes over.
         rate: how fast the state may close in on the margin; by default, 8 over the least time in
             which it can cross the grid. Keep it below 1 over your controller's period.
         """
-        return self._steering.filter(x, u, t, margin, rate)
+        return filtered(self._steering, x, u, t, margin, rate)
 
-    def error(self, x: Any, t: float | None = None) -> Any:
+    def error(self, x: Any, t: Any = None) -> Any:
         """The estimated error of `value(x, t)`."""
-        return self._law.error(x, t)
+        return super().error(x, t)
 
-    def trusted(self, x: Any, t: float | None = None) -> Any:
+    def trusted(self, x: Any, t: Any = None) -> Any:
         """Whether the edges of the states' windows leave the answer at x unaffected."""
-        return self._law.trusted(x, t)
+        return super().trusted(x, t)
 
     def achieved(self, x: Any, t: float = 0.0) -> Any:
         """What `value` promises, as the law really gets it against the worst disturbance."""
@@ -86,11 +96,14 @@ class SetSolution(Solution):
 
         disturbance: "worst", "random", or a function of (x, t).
         policy: a function of (x, t) in place of the law, behind `filter` and its two options.
-        A trajectory's `cost` is its score so far, such as the least `avoid`.
+        A trajectory's `cost` is its score so far, such as the least `avoid`. Under chance it
+        ends at 1 for a run that wins, and at 0 for one that loses.
         """
         noises = process_noise, measurement_noise
         given = Choices(disturbance, policy, *noises, open_loop, margin, rate)
-        return as_trajectories(simulate(self._calling, x0, (start_time, duration, dt), given, seed))
+        return as_trajectories(
+            stated_runs(self._calling, x0, (start_time, duration, dt), given, seed)
+        )
 
     def plot(self, at: dict[str, float] | None = None, t: float | None = None) -> Any:  # type: ignore[override]
         """A figure of the value, the set's boundary and the controls. `at` fixes other states."""

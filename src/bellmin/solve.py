@@ -17,6 +17,7 @@ from bellmin.compiler.devices import gpu_in_use
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.as_stated import true_controls
 from bellmin.feedback.law import Law
+from bellmin.feedback.sets.winning import Winning
 from bellmin.formulations.earlier import Earlier
 from bellmin.formulations.kinds import task_of
 from bellmin.formulations.options import checked_options
@@ -126,7 +127,7 @@ def solve(
             ".solution.",
             solution,
         )
-    if not solution.stats.converged and isinstance(problem, Reachability):
+    if not solution.stats.converged and task.is_of_sets:
         raise NotConverged(
             f"The set did not settle in {solution.stats.iterations} time steps. Give a horizon, or "
             "raise max_iterations or tol. The last iterate is in this error's .solution.",
@@ -167,7 +168,9 @@ def _earlier(initial: Any, problem: Problem | Reachability) -> Earlier | None:
             f"initial has the states {theirs}, and this problem has {ours}. Give a solution with "
             "the same states, or leave it out."
         )
-    if law.outline.is_of_sets:
+    # Values of another kind would be no guess at all.
+    asks_of_sets = isinstance(problem, Reachability) and not problem.is_random
+    if law.outline.is_of_sets != asks_of_sets:
         return None
     return initial._earlier or Earlier(((law.grid, law.data.values[0]),))
 
@@ -195,7 +198,9 @@ def _slow_path(function: UserFunction) -> str:
 def _stated_controls(law: Law, controls: Array) -> Array:
     if law.outline.stated_controls is None:
         return np.zeros((0, 0))
-    return true_controls(law, law.grid.positions(np.arange(law.grid.size)), controls, 0.0)
+    return true_controls(
+        law, law.grid.positions(np.arange(law.grid.size)), controls, law.users_time(0.0)
+    )
 
 
 def _solution(task: Task, solved: Solved, started: float) -> Solution:
@@ -229,6 +234,6 @@ def _solution(task: Task, solved: Solved, started: float) -> Solution:
         undecided_share=found.undecided_share,
         stand_in=dict(zip(grid.names, map(float, radii), strict=False)),
     )
-    return (SetSolution if task.is_of_sets else Solution)(
+    return (SetSolution if isinstance(law, Winning) else Solution)(
         replace(law, data=data), _with_function_doubts(stats, law), solved.for_later(is_open)
     )

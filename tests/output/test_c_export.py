@@ -352,7 +352,15 @@ def test_a_law_that_is_too_small_says_so(tmp_path):
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize(
-    "problem", [WALL, CATCH, BARRIER, pytest.param(AIR_3D, marks=pytest.mark.slow)]
+    "problem",
+    [
+        WALL,
+        CATCH,
+        BARRIER,
+        replace(WALL, controls=bm.Box({"u": (lambda x: -1 - x[1] ** 2 / 9, 0.8)})),
+        replace(WALL, noise=[0, 0.5], horizon=1),
+        pytest.param(AIR_3D, marks=pytest.mark.slow),
+    ],
 )
 def test_the_filter_in_c(problem, precision, tmp_path):
     solution, m = bm.solve(problem, 15), len(problem.controls)
@@ -377,4 +385,4 @@ def test_the_filter_in_c(problem, precision, tmp_path):
     ]
     for miss in misses:  # where the value is level, rounding decides
         assert np.quantile(np.abs(miss), 0.9) < (1e-4 if precision == "single" else 1e-9)
-    assert 0.05 < (np.abs(found.T - problem.controls.project(wanted)) > 1e-3).mean() < 1
+    assert 0.05 < (np.abs(found.T - wanted) > 1e-3).mean(where=np.abs(wanted) < 0.5) < 1

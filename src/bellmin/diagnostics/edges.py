@@ -19,7 +19,7 @@ import numpy as np
 from bellmin._jit import loop
 from bellmin.diagnostics.transport import Transport
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import WINDOW
+from bellmin.grid.grid import STRIDE, WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.weights import FLATTENED, HARMLESS, IN_DOUBT, UNLIKELY, WEIGHTS
 from bellmin.scheme.chain import Chain
@@ -194,6 +194,22 @@ def _past_stops(pressure: _Pressure, stops: Array, chain: Chain) -> _Pressure:
     return pressure.among(kept)
 
 
+def _end_at_edges(grid: Grid, values: Array, pressed: Array, chain: Chain) -> None:
+    """With no horizon, a run that an edge holds for ever is decided there, as if it had left.
+
+    Its probability might go on changing beyond, at that slope, for as far again as the window is
+    long. That is the error at such a node, which is written to the chain's `step`.
+    """
+    is_pressed, numbers = np.zeros(grid.size, bool), np.arange(grid.size).reshape(grid.shape)
+    is_pressed[pressed] = True
+    for axis, side, face in grid.faces(WINDOW):
+        nodes, inward = numbers[face].ravel(), 2 * side - 1
+        nodes = nodes[is_pressed[nodes] & (inward * chain.drift[axis, nodes] <= 0)]
+        inner, x = nodes + inward * grid.geometry[STRIDE, axis], grid.axes[axis][::inward]
+        change = np.abs(values[inner] - values[nodes]) * abs((x[-1] - x[0]) / (x[1] - x[0]))
+        chain.inverse[nodes], chain.step[nodes] = 0.0, change.clip(max=1.0)
+
+
 def _with_jumps(pressure: _Pressure, leaving: Leaving, inverse: Array) -> _Pressure:
     """`inverse` is the chain's."""
     nodes = np.flatnonzero((leaving.lost + leaving.rate > 0) & (inverse > 0))
@@ -272,6 +288,8 @@ def edge_effects(
         np.multiply(error, inverse, out=right)
         right *= per_time
         right[nodes] += pressure.defect * inverse[nodes]
+        if task.functions.is_of_chances and not last:
+            _end_at_edges(outcome.grid, values, nodes, transport.chain)
         np.abs(transport.solve(right, _TOLERANCE), out=error, casting="same_kind")
         if stuck is not None or not grid.ranks.all(not pressure.stuck.any()):
             inverse[nodes[pressure.stuck]] = 0.0

@@ -59,7 +59,7 @@ def scheme_order(task: Task, fine: Outcome) -> float:
     if task.options.order == 1 or fine.risks.size or fine.stand_in or fine.has_thin_layer:
         return 1.0
     if task.is_of_sets:
-        return 3.0
+        return 1.0 if task.functions.jumps else 3.0
     if task.problem.horizon and task.functions.jumps_that_are(CHOSEN, FORCED):
         return 1.0  # They wait for the end of a step through time.
     if own:

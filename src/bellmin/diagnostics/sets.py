@@ -33,7 +33,7 @@ from bellmin.diagnostics.variants import shifted_grid
 from bellmin.feedback.law import Law
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.formulations.task import Outcome, Task
-from bellmin.grid.grid import Grid
+from bellmin.grid.grid import WINDOW, Grid
 from bellmin.grid.neighbourhood import variation_at
 from bellmin.methods.coarse_to_fine import coarser_grids
 from bellmin.model.arrays import Array
@@ -45,8 +45,8 @@ _SINGLE_PRECISION = 2e-6  # It rounds by this share of a value plus the largest 
 def _near_edges(grid: Grid) -> list[Array]:
     """For each axis, its nodes within a cell of a window's edge, shaped like the mesh."""
     return [
-        ((x <= axis[1]) | (x >= axis[-2])) & ~wraps
-        for x, axis, wraps in zip(grid.mesh(), grid.axes, grid.periodic, strict=True)
+        ((x <= axis[1]) | (x >= axis[-2])) & (edge == WINDOW)
+        for x, axis, edge in zip(grid.mesh(), grid.axes, grid.edges, strict=True)
     ]
 
 
@@ -59,24 +59,24 @@ class Start(NamedTuple):
 
 
 @functools.cache
-def _plateau_kernel(dimension: int, dtype: Any) -> Kernel:
+def _plateau_kernel(discrete: tuple[bool, ...], dtype: Any) -> Kernel:
     """How far a level stretch may be off, which is as far as a kink has been worn down."""
 
     def formula(node: Node) -> None:
         here, sharpest = node.read("values", dtype), node.number("sharpest of all")
         worn = lesser(abs(here - node.number("lowest")), abs(here - node.number("highest")))
-        is_level = variation_at(node, "values", (False,) * dimension, dtype) < SLIGHT * sharpest
+        is_level = variation_at(node, "values", discrete, dtype) < SLIGHT * sharpest
         height = lesser(worn + node.number("sharpest"), sharpest)
         node.write("out", where(is_level, height, 0.0), np.float32)
 
-    return Kernel(formula, dimension, single=dtype == np.float32)
+    return Kernel(formula, len(discrete), single=dtype == np.float32)
 
 
 def _plateaus(grid: Grid, values: Array, start: Start) -> Array:
     sharpest = max(start.sharpest, grid.finite_range(fourth_differences(grid, values))[1])
     given: dict[Any, Any] = {"values": values, "sharpest of all": sharpest, **start._asdict()}
     given["out"] = library_for(values).zeros(grid.size, np.float32)
-    _plateau_kernel(grid.dimension, values.dtype)(grid.domain, given)
+    _plateau_kernel(tuple(grid.discrete.tolist()), values.dtype)(grid.domain, given)
     grid.exchange(given["out"])
     return grid.grown(given.pop("out"))
 
@@ -95,7 +95,7 @@ def _coarser(task: Task, fine: Outcome, again: SolveAgain) -> dict[str, Outcome]
         name: (checking, grid) for name, grid in zip(("coarser", "coarsest"), grids, strict=False)
     }
     variants["shifted"] = checking, shifted_grid(task, grids[0])
-    if not fine.grid.periodic.all():
+    if WINDOW in fine.grid.edges:
         variants["other edges"] = replace(checking, varies_edges=True), grids[0]
     return dict(zip(variants, cast(list[Outcome], again([*variants.values()])), strict=True))
 
@@ -113,7 +113,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     others, start, library = _coarser(task, fine, again), _start_of(fine), library_for(fine.values)
     coarse, varied, scale = others["coarser"], others.pop("other edges", None), fine.game.scale
     count = len(coarse.values) if task.problem.horizon else 1
-    moments = np.linspace(0, len(fine.times) - 1, count).round().astype(int).tolist()
+    moments = np.abs(fine.times[:, None] - coarse.times[:count]).argmin(axis=0).tolist()
     errors, trust = (library.empty((count, grid.size), kind) for kind in (np.float32, bool))
     is_inside = library.ones(grid.shape, bool)
     for near in _near_edges(grid):
@@ -128,6 +128,9 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         yield "reading", fourth_differences(grid, fine.values[k])
         if start.sharpest:
             yield "plateau", _plateaus(grid, fine.values[k], start)
+        if any(jump.when or jump.cost.varies for jump in task.functions.jumps):
+            # Where a jump begins to be possible is known only to within a cell.
+            yield "grazing", grid.variation(fine.values[k])
         yield "measured", by_edges(j)
 
     def by_edges(j: int) -> Array | float:
@@ -145,7 +148,7 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
         grid.exchange(errors[j])
         grid.exchange(trust[j])
     found = Estimate(moments, errors, trust, convergence, widen=_to_widen(grid, on_host(trust[0])))
-    if task.functions.dynamics.tape is None:
-        # The function may have changed by the time that the controls are wanted.
+    if task.functions.untraced() or law.outline.stated_controls is not None:
+        # A function may have changed by the time that the controls are wanted.
         return replace(found, controls=cast(SetLaw, law).controls_at_nodes())
     return found

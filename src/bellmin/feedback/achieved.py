@@ -18,6 +18,7 @@ import numpy as np
 from bellmin.feedback.law import Law
 from bellmin.feedback.plant import FINISHED, REACHED, STOPPED, Plant
 from bellmin.feedback.runs import Runs
+from bellmin.feedback.sets.winning import Winning
 from bellmin.feedback.timing import MOST_STEPS, PATIENCE, budgets, check_length, timing
 from bellmin.grid.threads import Team, cores, spans
 from bellmin.model.arrays import Array
@@ -112,7 +113,7 @@ def _totals(law: Law, plant: Plant, x: Array, duration: float, dt: float) -> Arr
     else:
         loop.follow(plant.step_ends(duration, dt))
         runs.finish(at_horizon=True)
-    counts = law.outline.is_of_sets | np.isin(runs.status, (FINISHED, REACHED, STOPPED))
+    counts = isinstance(law, Winning) | np.isin(runs.status, (FINISHED, REACHED, STOPPED))
     paths = PATHS if plant.is_random else 1
     totals = np.where(counts, runs.total - loop.luck, np.inf).reshape(-1, paths)
     spread = np.nan_to_num(totals, posinf=0.0).std(axis=1) / math.sqrt(max(paths - 1, 1))

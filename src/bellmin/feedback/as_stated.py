@@ -8,6 +8,7 @@ import numpy as np
 
 from bellmin.feedback.choices import Choices, at_each
 from bellmin.feedback.law import Law, needs_functions
+from bellmin.feedback.sets.winning import Winning
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -53,7 +54,23 @@ def solver_controls(law: Law, x: Array, u: Array, t: float) -> Array:
 
 def control(law: Law, x: Any, t: Any) -> Array:
     u = law.control(x := indexed(law, x), t)
-    return u if law.outline.stated_controls is None else true_controls(law, x, u, law.time(t))
+    if law.outline.stated_controls is None:
+        return u
+    return true_controls(law, x, u, law.users_time(law.time(t)))
+
+
+def _given_controls(law: Law, x: Any, u: Any, t: Any) -> Any:
+    """A user's controls at indexed states, in the solver's terms."""
+    if u is None or (stated := law.outline.stated_controls) is None:
+        return u
+    rows, shape = law.rows(x)
+    given = law.checked_controls(u, shape) if len(stated) else rows.T[:0]
+    return solver_controls(law, rows.T, given, law.users_time(law.time(t))).reshape(-1, *shape)
+
+
+def filtered(law: Winning, x: Any, u: Any, t: Any, margin: Any, rate: Any) -> Array:
+    found = law.filter(x := indexed(law, x), _given_controls(law, x, u, t), t, margin, rate)
+    return true_controls(law, x, found, law.time(t))
 
 
 def jump(law: Law, x: Any, t: Any) -> Array:
@@ -62,11 +79,7 @@ def jump(law: Law, x: Any, t: Any) -> Array:
 
 def disturbance(law: Law, x: Any, t: Any, u: Any) -> Array:
     x = indexed(law, x)
-    if u is not None and (stated := law.outline.stated_controls) is not None:
-        rows, shape = law.rows(x)
-        given = law.checked_controls(u, shape) if len(stated) else rows.T[:0]
-        u = solver_controls(law, rows.T, given, law.time(t)).reshape(-1, *shape)
-    return law.disturbance(x, t, u)
+    return law.disturbance(x, t, _given_controls(law, x, u, t))
 
 
 def nodal_arrays(law: Law) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
 from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.feedback.outline import Outline
+from bellmin.feedback.sets.chances import ChanceLaw
 from bellmin.feedback.sets.law import SetLaw
 from bellmin.formulations.placing import cut_cells_through_time
 from bellmin.formulations.task import Outcome, Task
@@ -24,9 +25,15 @@ def _marks(task: Task, outcome: Outcome) -> dict[str, Array]:
     return {name: read_only(each) for name, each in found.items()}
 
 
+def kind_of_law(outline: Outline, takes_long_steps: bool) -> type[Law]:
+    if outline.is_of_sets or outline.is_of_chances:
+        return SetLaw if outline.is_of_sets else ChanceLaw
+    return LookaheadLaw if takes_long_steps else Law
+
+
 def law_of(task: Task, outcome: Outcome) -> Law:
     grid, options = outcome.grid, task.options
-    outline = Outline.of(task.functions.original, vars(task.problem).get("discount", 0.0))
+    outline = Outline.of(task.functions.original, task.problem.discount)
     values, risk, missed = outcome.steering
     data = SolutionData(
         grid=grid,
@@ -61,4 +68,8 @@ def law_of(task: Task, outcome: Outcome) -> Law:
         data, beta=stencil.beta, barriers=stencil.barriers, edge_slopes=stencil.edge_slopes
     )
     data = replace(data, risk=risk, marks=_marks(task, outcome))
-    return Law(data, outline, task.functions, outcome.operator.hamiltonian, options.minimizer)
+    if outline.is_of_chances:  # Order 2 may overshoot by a little.
+        bounds = np.broadcast_to([-1.0, 0.0], data.bounds.shape).copy()
+        data = replace(data, values=data.values.clip(-1.0, 0.0), bounds=bounds)
+    kind, model = kind_of_law(outline, False), outcome.operator.hamiltonian
+    return kind(data, outline, task.functions, model, options.minimizer)

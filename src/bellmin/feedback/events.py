@@ -1,5 +1,6 @@
 """What may end a run, or move its state, and where in a step. States are columns."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from bellmin.terms.term import RunStep, Term
 # A step is cut into pieces, and the one that enters a region again and again, down to 1e-10 of it.
 _PIECES, _ROUNDS = 32, 8
 _LATER = 1e-9  # A run meets an edge this share of a step late, so a target on it is met first.
+_WIDER = 0.5826  # This is -zeta(1/2) / sqrt(2 pi).
 _AT_A_POINT = 1e-9  # A run that starts within so many cells of a point target is there.
 
 
@@ -113,6 +115,26 @@ class Landing(Event):
 
     def after(self, x: Array, t: float, dt: float, draws: Array | None) -> Array:
         return self.at_start(x, t)
+
+
+class Touching(Event):
+    """Noise may carry a run into a region and out again, within one step.
+
+    To make up for that, the region is taken to be wider at the step's end, by a share of the step's
+    standard deviation (Broadie, Glasserman and Kou).
+    """
+
+    def __init__(self, plant: Plant, region: Region) -> None:
+        self._plant, self._region, self.price = plant, region, region.price
+
+    def after(self, x: Array, t: float, dt: float, draws: Array | None) -> Array | None:
+        function, plant = self._region.function, self._plant
+        if draws is None or function.returns_booleans:
+            return None
+        here, kicks = level(function, x, t), math.sqrt(dt) * plant.noise_at(x, t)
+        moved = [np.array(plant.inside(list(x + kick))) for kick in kicks]
+        variance = sum((level(function, y, t) - here) ** 2 for y in moved)
+        return np.broadcast_to(here <= _WIDER * np.sqrt(variance), len(x[0])) * self._region.status
 
 
 class Breaking(Event):

@@ -197,6 +197,10 @@ class Law:
         """The controls that a run takes, where a user's own policy wants these."""
         return self.outline.controls.project(wanted)
 
+    def users_time(self, time: float) -> float:
+        """The problem's own time, from the data's."""
+        return time
+
     def check_backward(self, what: str) -> None:
         """Refuse to do this with a solution that has no law."""
 

@@ -9,11 +9,10 @@ from bellmin.model.axes import Axis, Discrete, discrete_axes
 from bellmin.model.controls import ControlSet, control_set
 from bellmin.model.jumps import CHOSEN, Jump
 from bellmin.model.nested import without_nested
-from bellmin.model.reachability import REGIONS
 from bellmin.model.retraction import is_retracted
 from bellmin.model.shocks import Shocks
 from bellmin.model.stated import solver_controls
-from bellmin.model.statement import LATER_LABELS, Statement
+from bellmin.model.statement import LATER_LABELS, REGIONS, SetStatement, Statement
 from bellmin.model.tapes.table import Table
 
 _OPTIONAL = (
@@ -25,6 +24,7 @@ _OPTIONAL = (
     "maximize",
     *REGIONS,
     "at_end",
+    "terminal_value",
 )
 
 
@@ -58,7 +58,7 @@ class Outline:
 
     @functools.cached_property
     def maximizes(self) -> bool:
-        return "maximize" in self.features
+        return "maximize" in self.features or self.is_of_chances
 
     @property
     def may_jump(self) -> bool:
@@ -74,7 +74,13 @@ class Outline:
 
     @property
     def is_of_sets(self) -> bool:
-        return bool(set(REGIONS) & set(self.features))
+        """Whether the value is a level-set function."""
+        return bool(set(REGIONS) & set(self.features)) and not self.is_of_chances
+
+    @property
+    def is_of_chances(self) -> bool:
+        """Whether the value is the probability of winning a `Reachability`."""
+        return "chance" in self.features
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
@@ -82,18 +88,20 @@ class Outline:
 
     @classmethod
     def of(cls, problem: Statement, discount: float = 0.0) -> "Outline":
-        """`discount` is the usual one, if the problem's own is a function."""
+        """`discount` is the solver's, which may differ from the problem's own."""
         source, parts, controls = problem.source, vars(problem), solver_controls(problem.controls)
         varies, plain = callable(parts.get("discount")), without_nested(problem)
         features = [
             key for key in _OPTIONAL if parts.get(key) is not None and parts[key] is not False
         ]
+        if isinstance(problem, SetStatement):
+            features += ["chance"] * problem.is_random + ["discount"] * bool(problem.discount)
         is_same = controls is problem.controls and not is_retracted(problem)
         return cls(
             problem.name,
             plain["states"],
             controls,
-            discount if varies else parts.get("discount", 0.0),
+            discount if varies or "chance" in features else parts["discount"],
             problem.horizon,
             features + ["varying_discount"] * varies,
             source.text if source else None,

@@ -19,7 +19,7 @@ from bellmin.compiler.program import FIRST_INPUT, Program, new_registers, progra
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS
 from bellmin.model.arrays import Array
-from bellmin.model.reachability import SetFunctions
+from bellmin.model.set_functions import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import step_of, symbols
 from bellmin.model.tolerances import NEGLIGIBLE
@@ -65,11 +65,15 @@ def _regions(functions: Any, terminal_cost: UserFunction | None) -> list[Region]
     if isinstance(functions, SetFunctions):
         sets = [] if functions.problem.at_end else [functions.avoid, functions.reach]
         return [Region(f, status) for f, status in zip(sets, (BLOCKED, REACHED), strict=False) if f]
-    found = [
-        Region(functions.target, REACHED, terminal_cost),
-        Region(functions.obstacle, BLOCKED),
-        Region(functions.room, BLOCKED, touching=0.0),  # Bounds that merely meet are no wall.
-    ]
+    if functions.is_of_chances and functions.target is not None:
+        won = functions.arrival_cost
+        found = [Region(functions.avoid, BLOCKED), Region(functions.reach, REACHED, won)]
+    else:
+        found = [
+            Region(functions.target, REACHED, terminal_cost),
+            Region(functions.obstacle, BLOCKED),
+            Region(functions.room, BLOCKED, touching=0.0),  # Bounds that merely meet are no wall.
+        ]
     return [region for region in found if region.function is not None]
 
 
@@ -103,16 +107,16 @@ class Plant:
         self.inputs = len(outline.controls) + len(outline.disturbance_names)
         self.terminal_cost = functions.terminal_cost if functions.pays_to_end else None
         self.regions = [] if passes_through else _regions(functions, self.terminal_cost)
-        jumps = () if outline.is_of_sets else functions.jumps
+        jumps = functions.jumps
         self.surfaces = [Region(jump.when, JUMPS, touching=0.0) for jump in jumps if jump.when]
         self.set_times, self.has_jumps = sorted({t for jump in jumps for t in jump.at}), bool(jumps)
-        self.excess_discount = None if outline.is_of_sets else functions.discount
+        self.excess_discount = functions.discount
         self.points, self.stand_in = law.data.points[:, :-1], law.data.stand_in
         self.point_widths = self.grid.widths(self.points.T).T
         self.walls = self.grid.edges == WALLS
         self.ends_at_edge = ~self.grid.periodic & (self.walls | (not confined))
         self.period, self.is_staged = outline.period, "transition" in outline.features
-        self.constraint = None if outline.is_of_sets else functions.constraint
+        self.constraint = functions.constraint
         self._changes = np.zeros(0) if even_steps or self.period else law.times_of_change
         self._changes = np.union1d(self._changes, self.set_times)
 
@@ -164,6 +168,18 @@ class Plant:
             if isinstance(term, ShockDraws) and draws is not None:
                 return term.values(draws[rows])
         return self._usual_shocks[:, None]
+
+    def noise_at(self, x: Array, t: float) -> Array:
+        """For each source of noise, how it moves these states, under the strongest control."""
+        functions = self.functions
+        if isinstance(self._noise, GivenNoise):
+            return np.diag(self._noise.levels)[..., None]
+        sigma = functions.noise if functions.is_controlled else functions.sources
+        assert sigma is not None
+        rows = np.array(np.broadcast_arrays(*sigma.given(x, t=t), x[0])[:-1])
+        if len(rows) == len(x):
+            return np.eye(len(x))[..., None] * rows
+        return rows.reshape(len(x), -1, x.shape[1]).swapaxes(0, 1)
 
     def inside(self, x: Sequence[Any]) -> list[Any]:
         """The functions need only be defined on the grid."""

@@ -15,6 +15,7 @@ from bellmin.feedback.events import (
     OfTerm,
     Passing,
     Surface,
+    Touching,
 )
 from bellmin.feedback.jumper import NONE, Jumped
 from bellmin.feedback.jumping import Going, Jumping, Leap
@@ -51,9 +52,11 @@ def events_of(law: Law, plant: Plant) -> list[Event]:
     events += [OfTerm(law, term, rows) for term, rows in plant.terms if term.price is None]
     events += [Landing(plant, region) for region in plant.regions if plant.period]
     events += [OfTerm(law, term, rows) for term, rows in plant.terms if term.price is not None]
-    if not law.outline.is_of_sets:
-        return [*events, Horizon(plant)]
-    return events + [FinalSets(plant)] * ("at_end" in law.outline.features)
+    if law.outline.is_of_chances and plant.is_noisy:
+        events += [Touching(plant, region) for region in plant.regions]
+    if "at_end" in law.outline.features:
+        return [*events, FinalSets(plant)]
+    return events if law.outline.is_of_sets else [*events, Horizon(plant)]
 
 
 class Runs:
@@ -187,6 +190,7 @@ class Runs:
 
         for found, t in self._jumping.after_step(going, self.now, stepped) if self._jumping else ():
             self._leap(found, 0.0)
+            self._pay(0.0, 0.0)
             self._look(t)
 
     def _leap(self, found: Jumped, early: Array | float) -> None:

@@ -64,7 +64,7 @@ def solve_grid(
         and grid.finite_range(outcome.values[0])[0] < -_BOTTOMLESS * task.scales.value
     ):
         raise ProblemError(
-            f"The value is {'inf' if task.functions.original.maximize else '-inf'}: {task.gain} "
+            f"The value is {'inf' if task.maximizes else '-inf'}: {task.gain} "
             "along a path that need never end, so it pays to put off the target for ever. Add a "
             "discount or a horizon."
         )

@@ -40,6 +40,7 @@ from bellmin.model.errors import ProblemError
 from bellmin.scheme.border import in_steps
 from bellmin.scheme.cost_stage import why_unfused
 from bellmin.scheme.operator import Operator
+from bellmin.scheme.regions import cell_means, has_step
 from bellmin.terms.jumps.timed import TimedJumps
 
 SLICE_BYTES = 2**28  # A process spends no more on stored slices, beyond the first and the last.
@@ -166,6 +167,8 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         raise JumpsAmongCrashes()
     goal = None if task.functions.terminal_set is None else TerminalSet(task, snapshots)
     terminal = grid.evaluate(lambda x: task.functions.terminal_cost.when(horizon)(x)[0])
+    if task.functions.is_of_chances and task.problem.target is None:
+        terminal = cell_means(grid, terminal, task.functions.terminal_cost.when(horizon))
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
     operator.jump(terminal)
     bounds, timed = (
@@ -180,6 +183,9 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     stepper = CostStepper(operator, task.team, schedule, task.options.device)
     step_risk = RiskStepper(task, snapshots)
     brief = CFL[task.options.order] / (task.scales.speeds / grid.spacing).sum()  # a first step
+    if smooths_a_step := operator.terms.noise is not None and grid.count(has_step(grid, terminal)):
+        # A long implicit step would overshoot there, and to clip that would move the step.
+        brief = min(brief, 1 / operator.diffusion_rate())
 
     def write(state: HorizonState, row: int) -> None:
         state.slices[row] = on_host(state.values)
@@ -247,6 +253,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     findings += if_few_slices(len(kept)) * final
     placed = snapshots.at(0.0)
     placed.imposed(state.slices[0], np.isinf(state.slices[0]))
+    is_steep = np.ptp(grid.finite_range(terminal)) > schedule.steep_above
     outcome = Outcome(
         scheme=placed.operator,
         times=np.append(0.0, horizon - moments[kept[1:]]),
@@ -261,7 +268,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         record=replace(record, settled=all(map(math.isfinite, grid.finite_range(state.values)))),
         findings=tuple(findings),
         known_error=_missed_at_the_end(task, grid, terminal) if final and goal is None else 0.0,
-        has_thin_layer=bool(goal or np.ptp(grid.finite_range(terminal)) > schedule.steep_above),
+        has_thin_layer=bool(goal or is_steep or smooths_a_step),
         snapshots=snapshots.operator_and_obstacle if task.functions.is_timed else None,
     )
     return goal.within_reach(outcome, state.missed) if goal else outcome

@@ -1,6 +1,7 @@
 """The one place that asks what kind a problem is."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 from bellmin.formulations import discounted, exit, horizon, reachability, undiscounted
@@ -12,6 +13,7 @@ from bellmin.grid.threads import Team
 from bellmin.methods.coarse_to_fine import coarser_grids
 from bellmin.model.problem import Problem
 from bellmin.model.reachability import Reachability
+from bellmin.model.set_functions import SetFunctions
 from bellmin.scheme.players import Players
 from bellmin.scheme.scales import find_scales
 from bellmin.scheme.varying import find_structure
@@ -25,10 +27,12 @@ def task_of(
     """Trace a problem, and refuse the options that have no meaning for its kind."""
     functions: Any = problem.traced()
     form: CostForm | Players
-    if isinstance(problem, Reachability):
+    if isinstance(functions, SetFunctions):
         form = Players(functions)
     else:
         form = CostForm(find_structure(functions, options.minimizer), find_scales(functions))
+    if functions.is_of_chances:  # A run that leaves a window has not failed, and may be best.
+        options = replace(options, edges="clamp")
     task = Task(functions.problem, functions, form, options, team, earlier)
     task = long_steps.with_method_chosen(task)
     if task.is_of_sets or problem.horizon is not None:

@@ -182,7 +182,7 @@ def cut_cells(functions: Functions, grid: Grid, time: float) -> CutCells | None:
     if functions.target is None:
         return None
     target = functions.target.when(time)
-    level, terminal, paid = level_at_nodes(grid, target), np.zeros(0), functions.terminal_cost
+    level, terminal, paid = level_at_nodes(grid, target), np.zeros(0), functions.arrival_cost
 
     def terminal_at(t: float) -> Array:
         found = grid.evaluate(lambda x: paid.given(x, t=t)[0])
@@ -191,7 +191,8 @@ def cut_cells(functions: Functions, grid: Grid, time: float) -> CutCells | None:
     if functions.pays_to_end:
         crossed = crossings(grid, target, level)
         terminal = terminal_at(time)
-    return CutCells(level, terminal, terminal_at if paid.is_timed else None)
+    # A cost may jump at a boundary that moves, so then both are taken at the same time.
+    return CutCells(level, terminal, terminal_at if paid.is_timed and not target.is_timed else None)
 
 
 def cut_cells_through_time(task: Task, outcome: Outcome) -> list[CutCells]:
@@ -229,7 +230,7 @@ def _with_points(task: Task, placed: Placed, cones: bool) -> Placed:
     apart = np.abs(grid.offset(points, points[:, 0]).T / grid.widths(points[:, 0])).max()
     alone = not nodes_inside and apart <= _ONE_PIECE
     pins = pin(task.structure, task.scales, grid, points, placed.obstacle, alone, cones)
-    paid = np.broadcast_to(functions.terminal_cost(points)[0], points.shape[1])
+    paid = np.broadcast_to(functions.arrival_cost(points)[0], points.shape[1])
     return replace(placed.pinned(pins, paid), points=np.vstack([points, paid]).T.copy())
 
 

@@ -111,11 +111,13 @@ class Task:
         return Setting(self.scales, self.team, self.structure.time, self.varies_edges)
 
     @property
+    def maximizes(self) -> bool:
+        return self.functions.stated.problem.maximize
+
+    @property
     def gain(self) -> str:
         """A negative running cost, in the user's terms."""
-        return (
-            "the reward is positive" if self.functions.original.maximize else "the cost is negative"
-        )
+        return "the reward is positive" if self.maximizes else "the cost is negative"
 
     def when(self, t: float) -> "Task":
         structure = self.structure.when(t)

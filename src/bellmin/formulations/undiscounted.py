@@ -96,7 +96,7 @@ def solve_grid(
 def infinite_value(task: Task, rate: float, final: bool) -> ProblemError:
     """An infinite `rate` gives only its sign."""
     size = f" (it stays near {abs(rate):.2g} in size)" * math.isfinite(rate)
-    maximize = task.functions.original.maximize
+    maximize = task.maximizes
     what = "reward" if maximize else "cost"
     return (ProblemError if final else GridTooCoarse)(
         f"With no discount the value is {'minus ' * ((rate < 0) != maximize)}infinite: from some "

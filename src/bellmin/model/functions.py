@@ -28,6 +28,7 @@ class FunctionSet:
 
     LABELS: tuple[str, ...]
     problem: Statement
+    jumps: tuple[JumpFunctions, ...] = ()
 
     @property
     def original(self) -> Statement:
@@ -36,7 +37,16 @@ class FunctionSet:
 
     def each(self) -> dict[str, UserFunction]:
         """All that tells this problem from another."""
-        return {key: found for key in self.LABELS if (found := getattr(self, key)) is not None}
+        own = {key: found for key in self.LABELS if (found := getattr(self, key)) is not None}
+        return own | {part.label: part for jump in self.jumps for part in jump.parts}
+
+    def jumps_that_are(self, *kinds: str) -> tuple[JumpFunctions, ...]:
+        return tuple(jump for jump in self.jumps if jump.kind in kinds)
+
+    @property
+    def is_of_chances(self) -> bool:
+        """Whether the value is the probability of winning a `Reachability`."""
+        return False
 
     def given(self) -> dict[str, UserFunction]:
         """The functions that the user stated."""
@@ -83,7 +93,6 @@ class Functions(FunctionSet):
     transition: UserFunction | None
     constraint: UserFunction | None = None
     discount: UserFunction | None = None
-    jumps: tuple[JumpFunctions, ...] = ()
 
     def __init__(self, problem: CostStatement, is_final: bool = False) -> None:
         """`is_final`: the problem is in the solver's terms already."""
@@ -265,11 +274,7 @@ class Functions(FunctionSet):
         return self.stated.problem
 
     def each(self) -> dict[str, UserFunction]:
-        found = super().each() | ({"noise": self.sources} if self.sources else {})
-        return found | {part.label: part for jump in self.jumps for part in jump.parts}
-
-    def jumps_that_are(self, *kinds: str) -> tuple[JumpFunctions, ...]:
-        return tuple(jump for jump in self.jumps if jump.kind in kinds)
+        return super().each() | ({"noise": self.sources} if self.sources else {})
 
     @property
     def controlled_rates(self) -> list[UserFunction]:
@@ -286,6 +291,11 @@ class Functions(FunctionSet):
 
     def portable(self) -> dict[str, Any]:
         return self.stated.portable()
+
+    @property
+    def arrival_cost(self) -> UserFunction:
+        """What is paid on reaching the target."""
+        return self.terminal_cost
 
     @property
     def prices(self) -> list[UserFunction]:

@@ -35,9 +35,9 @@ from bellmin.model.file_keys import (
 from bellmin.model.file_names import INPUTS
 from bellmin.model.map_entries import read_maps
 from bellmin.model.problem import Problem
-from bellmin.model.reachability import REGIONS, Reachability
+from bellmin.model.reachability import Reachability
 from bellmin.model.shocks import Shocks
-from bellmin.model.statement import LATER_LABELS, MAX_STATES, MOTION, Source
+from bellmin.model.statement import LATER_LABELS, MAX_STATES, MOTION, REGIONS, Source
 from bellmin.model.tapes.tape import TapedFunction
 
 FORMAT = 3
@@ -54,7 +54,8 @@ _SECTIONS = (
     "shocks",
     "solve",
 )
-_OF_SETS = (*REGIONS, "at_end")
+_OF_SETS = (*REGIONS, "at_end", "terminal_value")
+_OF_BOTH = ("horizon", "discount", "constraint")
 _NUMBERS = ("discount", "horizon", "period", "discount_factor")
 _LATER_KEYS = (*(key for key in LATER_LABELS if key not in _SECTIONS), "maximize", *_NUMBERS[2:])
 _OF_COSTS = (*TOP[1:-1], *_LATER_KEYS)
@@ -175,7 +176,7 @@ class _Reader(JumpReader):
                     parts.append(Box({name: self.pair(entry.get("range"), self._bound)}))
         with at(key):
             if not parts:
-                return Box({}) if set(_OF_SETS) & set(self.top) else NO_CONTROLS
+                return NO_CONTROLS
             return parts[0] if len(parts) == 1 else checked_controls(parts, may_vary=True)
 
     def _round_or_finite(self, kind: str, given: dict[str, Any]) -> ControlSet:
@@ -258,28 +259,22 @@ class _Reader(JumpReader):
         named = keyed(given, self.sections["states"], "state")
         return [named[name] for name in self.sections["states"] if name in named]
 
-    def _reachability(self, parts: dict[str, Any]) -> Reachability:
-        for key in (
-            key
-            for key in (*_OF_COSTS, "noise", "shocks", "transition", "jumps")
-            if key in self.top and key != "horizon"
-        ):
-            raise ProblemError(
-                f"{key} belongs to a cost, while reach, avoid and start ask about sets; "
-                "keep one kind."
-            )
-        for key in (key for key in (*_OF_SETS, "horizon") if key in self.top):
-            with at(key):
-                if key in REGIONS:
-                    parts[key] = self.function(self.top[key], PLACE, True)
-                else:
-                    parts[key] = self.number(self.top[key]) if key == "horizon" else self.top[key]
-        return Reachability(name=str(self.top.get("name", "")), **parts)
+    def _kind(self) -> type[Problem] | type[Reachability]:
+        if not set(_OF_SETS) & set(self.top):
+            return Problem
+        for key in (key for key in (*_OF_COSTS, "shocks", "transition") if key in self.top):
+            if key not in _OF_BOTH:
+                raise ProblemError(
+                    f"{key} belongs to a cost, while reach, avoid and start ask about sets; "
+                    "keep one kind."
+                )
+        return Reachability
 
     def source(self, text: str) -> Source:
         return Source(text, {key: self.parameters[key] for key in self.overrides}, self.options())
 
     def problem(self, folder: Path | None) -> Problem | Reachability:
+        kind = self._kind()
         self.maps = read_maps(self.sections["maps"], folder, self.numbers)
         parts: dict[str, Any] = {"states": self.states()}
         parts["controls"] = self.controls(self.sections["controls"], "controls")
@@ -292,8 +287,6 @@ class _Reader(JumpReader):
                 parts["shocks"] = self._shocks()
         for key in [key for key in MOTION[:2] if self.sections[key]] or ["dynamics"]:
             parts[key] = self.per_state(key, INPUTS, parts["states"])
-        if set(_OF_SETS) & set(self.top):
-            return self._reachability(parts)
         if self.sections["noise"]:
             parts["noise"] = self._noise(parts["states"])
         for name, rows in self._rates.items():
@@ -301,7 +294,7 @@ class _Reader(JumpReader):
                 parts["states"][name] = self.with_rates(parts["states"][name], rows)
         if "jumps" in self.top:
             parts["jumps"] = self.jumps(parts["states"], self.controls)
-        for key in (key for key in _OF_COSTS if key in self.top):
+        for key in (key for key in (*_OF_COSTS, *_OF_SETS) if key in self.top):
             given = self.top[key]
             with at(key):
                 if key == "discount":
@@ -310,15 +303,15 @@ class _Reader(JumpReader):
                     parts[key] = self.number(given)
                 elif key == "constraint":
                     parts[key] = self._constraint(given)
-                elif key == "maximize":
+                elif key in ("maximize", "at_end"):
                     parts[key] = given
                 elif key == "target" and isinstance(given, list | dict):
                     point = self._in_state_order(given) if isinstance(given, dict) else given
                     parts[key] = self.numbers(point)
                 else:
                     roles = INPUTS if key == "cost" else PLACE
-                    parts[key] = self.function(given, roles, key in _REGIONS)
-        return Problem(name=str(self.top.get("name", "")), **parts)
+                    parts[key] = self.function(given, roles, key in (*_REGIONS, *REGIONS))
+        return kind(name=str(self.top.get("name", "")), **parts)
 
 
 def parse_problem(

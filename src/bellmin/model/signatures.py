@@ -20,7 +20,7 @@ SHAPES = {
     **dict.fromkeys(
         ["terminal_cost", "stopping_cost", "target", "obstacle", "terminal_set"], ("x", False)
     ),
-    **dict.fromkeys(["reach", "avoid", "start"], ("x", False)),
+    **dict.fromkeys(["reach", "avoid", "start", "terminal_value"], ("x", False)),
     **dict.fromkeys(["jump to", "rates"], ("x", True)),
 }
 EXTRAS = ("u", "d", "w", "t")  # in the order of a tape's inputs

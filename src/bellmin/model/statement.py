@@ -10,7 +10,7 @@ from bellmin.model.arrays import Array, read_only_arrays
 from bellmin.model.axes import Axis, Markov, checked_axis
 from bellmin.model.controls import ControlSet, checked_controls, checked_names
 from bellmin.model.errors import ProblemError
-from bellmin.model.jumps import CHOSEN, Jump
+from bellmin.model.jumps import CHOSEN, RANDOM, Jump
 from bellmin.model.shocks import Shocks
 
 MAX_STATES = 6
@@ -21,6 +21,7 @@ EXCUSING = ("obstacle", "constraint")
 _FIRST_LABELS = ("dynamics", "cost", "terminal_cost", "target", "noise")
 STATED = tuple(dict.fromkeys((*EXCUSING, *_FIRST_LABELS, *LATER_LABELS)))
 MOTION = ("dynamics", "transition", "cost")  # They take the control, and any other input.
+REGIONS = ("reach", "avoid", "start")  # A `Reachability` has these.
 PRICES = tuple(label for label in LATER_LABELS if label.endswith("cost"))  # of ending a run
 
 
@@ -42,8 +43,16 @@ class Statement:
     shocks: Shocks | None = None
     jumps: tuple[Jump, ...] = ()
     constraint: Callable[..., Any] | None = None
+    noise: Callable[..., Any] | Array | None
     name: str
     source: Source | None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether chance plays a part in continuous time."""
+        has_chain = any(isinstance(axis, Markov) for axis in self.states.values())
+        leaps = has_chain or any(jump.kind == RANDOM for jump in self.jumps)
+        return leaps or self.noise is not None
 
     @property
     def may_take_long_steps(self) -> bool:
@@ -55,21 +64,21 @@ class Statement:
 
     def with_functions(self, functions: Mapping[str, Any]) -> Self:
         """The same problem, source included, with its functions in another form."""
-        found: Self = _restored(type(self), {**vars(self), **functions})
+        found: Self = restored(type(self), {**vars(self), **functions})
         return found
 
     def __reduce__(self) -> Any:
         """Functions travel as their tapes, so a lambda can; one with no tape goes as it is."""
         functions = self.traced()
         parts = {**vars(functions.original), "states": dict(self.states), **functions.portable()}
-        return _restored, (type(self), parts)
+        return restored, (type(self), parts)
 
     def __copy__(self) -> Self:
         return self.with_functions({})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         parts = {**vars(self), "states": dict(self.states)}
-        return _restored(type(self), copy.deepcopy(parts, memo))
+        return restored(type(self), copy.deepcopy(parts, memo))
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -107,12 +116,33 @@ class CostStatement(Statement):
     @property
     def may_take_long_steps(self) -> bool:
         """As far as its plain data tell. In continuous time they take no chance and no surface."""
-        has_chain = any(isinstance(axis, Markov) for axis in self.states.values())
         is_chosen = all(jump.kind == CHOSEN for jump in self.jumps)
-        return self.period is not None or (self.noise is None and is_chosen and not has_chain)
+        return self.period is not None or (is_chosen and not self.is_random)
 
 
-def _restored(kind: type, state: dict[str, Any]) -> Any:
+@dataclass(frozen=True, init=False, eq=False)
+class SetStatement(Statement):
+    """The parts of a `Reachability`, which checks them and says what they mean."""
+
+    states: Mapping[str, Axis]
+    controls: ControlSet
+    disturbances: ControlSet | None
+    dynamics: Callable[..., Any]
+    avoid: Callable[..., Any] | None
+    reach: Callable[..., Any] | None
+    start: Callable[..., Any] | None
+    horizon: float | None
+    at_end: bool
+    name: str
+    noise: Callable[..., Any] | Array | None = None
+    discount: float = 0.0
+    terminal_value: Callable[..., Any] | None = None
+    constraint: Callable[..., Any] | None = None
+    jumps: tuple[Jump, ...] = ()
+    source: Source | None = field(default=None, init=False, repr=False)
+
+
+def restored(kind: type, state: dict[str, Any]) -> Any:
     problem: Any = object.__new__(kind)
     vars(problem).update(read_only_arrays(state), states=MappingProxyType(dict(state["states"])))
     return problem

@@ -254,6 +254,12 @@ class UserFunction:
         groups = [[np.asarray(part, dtype=float) for part in group] for group in arguments]
         return self.checked(self.unchecked(groups), groups)
 
+    @property
+    def varies(self) -> bool:
+        return self.tape is None or any(
+            self.tape.steps[k][0] != "constant" for k in self.tape.outputs
+        )
+
     def unchecked(self, groups: Groups) -> list[Array]:
         flat = [part for group in groups for part in group]
         if self.tape is not None:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bellmin.feedback.law import Law, needs_functions
-from bellmin.feedback.sets.law import SetLaw
 from bellmin.feedback.small.loss import Loss, loss_of
 from bellmin.model.arrays import Array, whole_number
 from bellmin.model.errors import ProblemError, unknown, warn
@@ -20,7 +19,7 @@ from bellmin.model.files import PathLike, check_writable, write_text
 from bellmin.output.c_full import full_law, numbers_a_slice
 from bellmin.output.c_jumps import jump_law, without_controls
 from bellmin.output.c_parts import CLaw, check_interpolation
-from bellmin.output.c_sets import set_law
+from bellmin.output.c_sets import has_filter, set_law
 from bellmin.output.c_small import small_law
 from bellmin.output.c_stated import as_stated, stating
 from bellmin.output.c_text import in_single_precision, with_operations
@@ -70,7 +69,7 @@ def _measured(law: Law, written: CLaw, single: bool) -> Loss:
     """In single precision the states and the controls are rounded; the arithmetic is not."""
     if written.policy is None and not single:
         return Loss(0.0, 0.0)
-    if isinstance(law, SetLaw):  # it has no cost
+    if has_filter(law):  # It has no cost.
         return Loss(math.nan, 0.0)
     policy, controls = written.policy or law.control, law.outline.controls
 
@@ -102,7 +101,7 @@ def _header(law: Law, function: str, real: str, macros: dict[str, Any], notes: l
         calls += [
             f"    int {function.removesuffix('control')}jump{at}(const {real} *x, {t}{real} *y);"
         ]
-    if outline.is_of_sets:
+    if has_filter(law):
         for at, t in [("", ""), ("_at", f"{real} t, ")][: 1 + timed]:
             wanted = f"const {real} *x, {t}const {real} *wanted, {real} margin, {real} *u"
             calls += [f"    void {function.removesuffix('control')}filter{at}({wanted});"]
@@ -161,7 +160,7 @@ def checked_c_options(max_bytes: Any, precision: Any, value: Any) -> COptions:
 
 
 def _controls(law: Law, limit: int | None, single: bool) -> CLaw:
-    if isinstance(law, SetLaw):
+    if has_filter(law):
         return set_law(law, limit, single)
     added = stating(law)
     limit = limit and limit - added.bytes(single)
@@ -172,7 +171,8 @@ def _controls(law: Law, limit: int | None, single: bool) -> CLaw:
 
 def _within(law: Law, options: COptions) -> CLaw:
     """A table of the value gets up to half of the bytes. A law that jumps always has one."""
-    (limit, single, has_value), jumps = options, jump_law(law)
+    limit, single, has_value = options
+    jumps = CLaw({}, [], "", [], None) if has_filter(law) else jump_law(law)
     if not (has_value or jumps.code):
         return _controls(law, limit, single)
     limit = limit and limit - jumps.bytes(single)
@@ -201,7 +201,7 @@ def write_c(law: Law, path: PathLike, options: COptions) -> ExportedLaw:
     found = ExportedLaw(written.bytes(single), functools.partial(_measured, law, written, single))
     loses_much = (
         limit is not None
-        and not isinstance(law, SetLaw)
+        and not has_filter(law)
         and law.functions is not None
         and found.excess_cost > _MUCH
     )

@@ -159,7 +159,7 @@ def _minimizes(law: Law) -> bool:
 def numbers_a_slice(law: Law) -> int:
     if isinstance(law, LookaheadLaw):
         return law.grid.total * (1 + bool(law.data.margins.size))
-    sloped = _minimizes(law) or law.outline.is_of_sets
+    sloped = _minimizes(law) or law.outline.is_of_sets or law.outline.is_of_chances
     each = 2 * law.grid.dimension if sloped else len(law.outline.controls)
     return each * law.grid.total
 

@@ -10,7 +10,7 @@ import numpy as np
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback import as_stated
 from bellmin.feedback.law import Law
-from bellmin.feedback.sets.law import SetLaw
+from bellmin.feedback.sets.winning import Winning
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError, unknown
@@ -71,7 +71,7 @@ def to_xarray(law: Law) -> Any:
 
 
 def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
-    """The law as a system of python-control; with a margin, a `SetLaw`'s filter."""
+    """The law as a system of python-control; with a margin, a `Reachability`'s filter."""
     try:
         import control
     except ImportError:
@@ -84,8 +84,8 @@ def to_control(law: Law, margin: Any = None, rate: Any = None) -> Any:
 
     def output(t: float, own_state: Array, given: Array, parameters: Any) -> Array:
         (x, wanted), now = np.split(np.ravel(given), [d]), min(max(t, 0.0), outline.horizon or 0.0)
-        if isinstance(law.intact(), SetLaw) and margin is not None:
-            return cast(SetLaw, law).filter(x, wanted, now, margin, rate)
+        if isinstance(law.intact(), Winning) and margin is not None:
+            return as_stated.filtered(cast(Winning, law), x, wanted, now, margin, rate)
         return as_stated.control(law, x, now)
 
     # python-control reads a dot in a signal's name as "system.signal".

@@ -13,7 +13,7 @@ import numpy as np
 from bellmin.diagnostics.stats import Stats, summary
 from bellmin.feedback.as_stated import signed, stated_run
 from bellmin.feedback.law import Law
-from bellmin.feedback.sets.law import SetLaw
+from bellmin.feedback.sets.winning import Winning
 from bellmin.feedback.simulation import brief_runs
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
@@ -63,7 +63,9 @@ def _runs(law: Law) -> list[dict[str, Any]]:
     usable &= ~law.stops(x) if law.may_stop else True
     usable = np.flatnonzero(usable if usable.any() else np.isfinite(value))
     # For a set, the states that only just win come first.
-    rank = np.abs(value) + np.ptp(value) * ~law.wins(x, 0.0) if isinstance(law, SetLaw) else -value
+    rank = -value
+    if isinstance(law, Winning):
+        rank = np.abs(signed(law, value) - law.border) + np.ptp(value) * ~law.wins(x, 0.0)
     rank = -np.abs(value) if law.may_stop else rank  # far from where nothing is at stake
     ranked = usable[np.argsort(rank[usable])]
     chosen = ranked[:: max(1, len(ranked) // (2 * _RUNS))][:_RUNS]
@@ -175,7 +177,8 @@ def _statement(law: Law) -> list[tuple[str, str]]:
     lines += _control_lines(stated, "control")
     lines += _control_lines(outline.disturbances, "disturbance") if outline.disturbances else []
     discount = "a function" if "varying_discount" in outline.features else f"{outline.discount:g}"
-    lines += [] if outline.is_of_sets else [("discount", discount)]
+    is_asked = isinstance(law, Winning)
+    lines += [] if is_asked and "discount" not in outline.features else [("discount", discount)]
     for jump in outline.jumps:
         times = ", ".join(f"{t:g}" for t in jump.at or ())
         lines += [("jump", f"{jump.kind}, at t = {times}" if times else jump.kind)]
@@ -186,7 +189,7 @@ def _statement(law: Law) -> list[tuple[str, str]]:
     lines += (
         [
             (
-                "asks about" if outline.is_of_sets else "also has",
+                "asks about" if is_asked else "also has",
                 ", ".join(outline.features).replace("_", " "),
             )
         ]

@@ -51,7 +51,7 @@ def sample(law: Law, axes: Sequence[Array], t: float | None = 0.0) -> Picture:
         motion = np.vstack([nodal_arrays(law)[1][:, _nearest(law, rows)], np.zeros_like(rows.T)])
     else:
         u, flow = np.split(law.motion(rows, law.time(t)), [len(law.outline.controls)])
-        motion = np.vstack([true_controls(law, rows.T, u, law.time(t)), flow])
+        motion = np.vstack([true_controls(law, rows.T, u, law.users_time(law.time(t))), flow])
     stops = law.stops(x, t) if law.may_stop else np.zeros(shape, dtype=bool)
     value, arrived = law.value(x, t), np.zeros(shape, dtype=bool)
     if len(level := data.level_at(law.time(t))):

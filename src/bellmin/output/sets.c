@@ -42,7 +42,38 @@ static double pose(const double *x, double t, const double *const *slices, int c
         pull[row] = 0;
         for (int i = 0; i < STATES; i++) pull[row] += pieces[row * STATES + i] * p[i];
     }
+#if OF_CHANCES /* W is minus a probability, whose mean the best control keeps as it is. */
+    double rise[2];
+    worst_rise(pull, rise);
+    change = -rise[1];
+#endif
     return -RATE[0] * (p[STATES] + margin) - change;
+}
+
+/* A control whose bounds vary is known here by its share of the way between them. */
+static void from_shares(const double *x, double t, double *u)
+{
+#if BOUNDS_VARY
+    Place place;
+    double in[STATES + CONTROLS + 1];
+    locate(x, &place);
+    for (int i = 0; i < STATES; i++) in[i] = place.state[i];
+    for (int j = 0; j < CONTROLS; j++) in[STATES + j] = u[j];
+    in[STATES + CONTROLS] = clamp(t, 0, LAST_TIME);
+    true_controls(in, u);
+#else
+    (void)x, (void)t, (void)u;
+#endif
+}
+
+static void to_shares(const double *x, double t, const double *u, double *shares)
+{
+    double lo[CONTROLS], hi[CONTROLS];
+    for (int j = 0; j < CONTROLS; j++) lo[j] = BOUNDS[j], hi[j] = BOUNDS[CONTROLS + j], shares[j] = u[j];
+    from_shares(x, t, lo);
+    from_shares(x, t, hi);
+    for (int j = 0; BOUNDS_VARY && j < CONTROLS; j++)
+        shares[j] = BOUNDS[j] + (hi[j] > lo[j] ? (BOUNDS[CONTROLS + j] - BOUNDS[j]) * (u[j] - lo[j]) / (hi[j] - lo[j]) : 0);
 }
 
 static void control(const double *x, double t, const double *const *slices, int count, double *u)
@@ -51,15 +82,17 @@ static void control(const double *x, double t, const double *const *slices, int 
     pose(x, t, slices, count, 0, pull);
     best_control(pull, u);
     make_admissible(x, u);
+    from_shares(x, t, u);
 }
 
 /* The nearest safe control is that nearest to wanted - multiplier * gain; bisect for the least. */
-static void filter(const double *x, double t, const double *const *slices, int count, const double *wanted, double margin, double *u)
+static void filter(const double *x, double t, const double *const *slices, int count, const double *given, double margin, double *u)
 {
-    double pull[ROWS], gain[CONTROLS], trial[CONTROLS], low = 0, high = -1, multiplier = 0, size = 0;
-    double worst, room = pose(x, t, slices, count, margin, pull);
-    worst_rise(pull, &worst);
-    room -= worst;
+    double pull[ROWS], wanted[CONTROLS], gain[CONTROLS], trial[CONTROLS], low = 0, high = -1, multiplier = 0, size = 0;
+    double rise[2], room = pose(x, t, slices, count, margin, pull);
+    to_shares(x, t, given, wanted);
+    worst_rise(pull, rise);
+    room -= rise[0];
     best_control(pull, u);
     for (int j = 0; j < CONTROLS; j++) {
         double half = (BOUNDS[CONTROLS + j] - BOUNDS[j]) / 2;
@@ -78,6 +111,7 @@ static void filter(const double *x, double t, const double *const *slices, int c
         multiplier = high >= 0 ? (low + high) / 2 : op_maximum(4 * low, BOUNDS[CONTROLS] - BOUNDS[0] + 1e-9);
     }
     make_admissible(x, u);
+    from_shares(x, t, u);
 }
 
 static const double *const FIRST[] = FIRST_SLICES;

@@ -50,7 +50,7 @@ def solve_on(
         check_memory(task, nodes, ranks)
     grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
     check_step(task, grid)
-    if not (task.is_of_sets or before):
+    if not (task.is_of_sets or task.functions.is_of_chances or before):
         check_circles(task.functions, grid, task.team)
     before = [each for each in before if not (each.marched or task.is_of_sets)]
     return _solve(formulation_of(task), task, grid, before, monitor)
@@ -76,7 +76,7 @@ def _check_ranks(task: Task, nodes: Nodes, ranks: Ranks) -> None:
             'method="semi-lagrangian" cannot share a grid among ranks, since a step may end in any '
             'slab. Leave comm out, and use threads or device="cuda"; or leave method out.'
         )
-    if ranks.size > 1 and not task.is_of_sets and task.functions.jumps:
+    if ranks.size > 1 and task.functions.jumps:
         raise ProblemError(
             "A problem with jumps cannot share a grid among ranks, since a jump may land in any "
             "slab. Leave comm out, and use threads."

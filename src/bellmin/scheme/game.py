@@ -2,7 +2,7 @@
 
 With s the time that has elapsed in the stepping, and W the value times its sign,
 
-    dW/ds = min over u of max over d of f.grad W,    -avoid <= W <= reach.
+    dW/ds = min over u of max over d of f.grad W - discount W,    -avoid <= W <= reach.
 
 A forward set follows -f from `start`, and both players lower W.
 """
@@ -21,7 +21,7 @@ from bellmin.compiler.kernel import Domain, Given, Kernel
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
-from bellmin.model.reachability import SetFunctions
+from bellmin.model.set_functions import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import symbols
 from bellmin.model.user_function import UserFunction, level
@@ -64,9 +64,12 @@ class Game:
         ends = {0.0, self.functions.problem.horizon or 0.0}
         levels = [self.level(region, s) for region in self.functions.regions for s in ends]
         differences = [
-            np.abs(np.diff(a, axis=i)).max(initial=0) for a in levels for i in range(a.ndim)
+            np.abs(np.diff(a, axis=i)).max(initial=0)
+            for a in levels
+            for i in range(a.ndim)
+            if not self.grid.discrete[i]
         ]
-        return float(self.grid.ranks.max(max(differences))) or 1.0
+        return float(self.grid.ranks.max(max(differences, default=0.0))) or 1.0
 
     @property
     def _limits(self) -> list[tuple[UserFunction, float]]:
@@ -76,7 +79,24 @@ class Game:
 
     def _first_table(self) -> Array:
         levels = (self.level(region, 0.0) / unit for region, unit in self._limits)
-        return functools.reduce(np.maximum, levels).astype(np.float32)
+        found = functools.reduce(np.maximum, levels)
+        if (last := self.functions.terminal_value) is not None:
+            own = last.given(self.grid.mesh(), t=self.time(0.0))[0] * self.functions.sign
+            found = self._within_sets(np.broadcast_to(own / self.scale, self.grid.shape), 0.0)
+        return found.astype(np.float32)
+
+    def _within_sets(self, values: Array, elapsed: float) -> Array:
+        """The ceiling comes first, so that `avoid` has the last word."""
+        for region, unit in reversed(self._limits):
+            values = (np.minimum if unit > 0 else np.maximum)(
+                values, self.level(region, elapsed) / unit
+            )
+        return values
+
+    def within_limits(self, values: Array, elapsed: float) -> Array:
+        """A flat array on the host."""
+        shaped = values.reshape(self.grid.shape)
+        return self._within_sets(shaped, elapsed).ravel() if self._has_limits else values
 
     def first_values(self) -> Array:
         library = library_of(self.device)
@@ -100,15 +120,19 @@ class Game:
         )
 
     def range_kept(self, values: Array) -> tuple[float, float]:
-        """The flow makes no new extreme, though a moving limit may."""
-        lowest, highest = (
-            self.grid.finite_range(values) if self.has_moving_limits else self._first_range
-        )
-        return min(lowest, self._first_range[0]), max(highest, self._first_range[1])
+        """The flow makes no new extreme, though a moving limit or a discount may."""
+        ends, problem = self._first_range, self.functions.problem
+        if problem.discount:
+            growth = math.exp(max(-problem.discount, 0.0) * (problem.horizon or 0.0))
+            ends = growth * min(ends[0], 0.0), growth * max(ends[1], 0.0)
+        lowest, highest = self.grid.finite_range(values) if self.has_moving_limits else ends
+        if problem.discount < 0 and self.has_moving_limits:  # They grow within a step too.
+            lowest, highest = 2 * min(lowest, 0.0), 2 * max(highest, 0.0)
+        return min(lowest, ends[0]), max(highest, ends[1])
 
     @property
     def has_moving_flows(self) -> bool:
-        return "t" in self.functions.dynamics.extras
+        return self.functions.dynamics.is_timed
 
     @property
     def keeps_least(self) -> bool:
@@ -187,8 +211,10 @@ class Game:
         regions = functions.avoid, functions.reach or functions.start
         below, above = (self._has_limits and region is not None for region in regions)
         lifts, described = functions.reach is not None, self._described(flows)
-        equation = Isaacs(self.order, periodic, lifts, described, limits.layout, (below, above))
-        return equation, {"ghosts": self._ghosts, **flows.given("flows"), **limits.given("limits")}
+        discount = functions.problem.discount
+        form = self.order, periodic, lifts, described, limits.layout, (below, above), bool(discount)
+        given: dict[Any, Any] = {"ghosts": self._ghosts, "discount": discount}
+        return Isaacs(*form), {**given, **flows.given("flows"), **limits.given("limits")}
 
     @functools.cached_property
     def _ghosts(self) -> Array:

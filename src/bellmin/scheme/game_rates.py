@@ -103,6 +103,7 @@ class Isaacs(NamedTuple):
     flows: Flows
     limits: Layout
     has_limits: tuple[bool, bool]
+    is_discounted: bool = False
     is_single: bool = True
 
     @property
@@ -121,6 +122,8 @@ class Isaacs(NamedTuple):
             rate = _listed_rate(node, rows[0], self.flows.signs, sides)
         else:
             rate = _affine_rate(rows, self.flows.groups, sides)
+        if self.is_discounted:
+            rate -= node.number("discount") * node.read("values")
         return Residual(rate, *(next(limits) if has else None for has in self.has_limits))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, Finite
-from bellmin.model.reachability import SetFunctions
+from bellmin.model.set_functions import SetFunctions
 from bellmin.model.tapes.recorder import Recorder
 from bellmin.model.tapes.symbols import Symbol, step_of, symbols
 from bellmin.model.tapes.tape import Tape
@@ -107,9 +107,9 @@ class Players:
     def __init__(self, functions: SetFunctions) -> None:
         problem, self.functions, self.dynamics = functions.problem, functions, functions.dynamics
         m, self.dimension = len(problem.controls), len(problem.states)
-        self.is_forward = problem.start is not None
+        self.is_forward = vars(problem).get("start") is not None
         self.both = [Player(problem.controls, slice(1, 1 + m), -1)]
-        if (opposed := problem.disturbances) is not None:
+        if (opposed := problem.disturbances) is not None and "d" in self.dynamics.extras:
             rows = slice(1 + m, 1 + m + len(opposed))
             self.both += [Player(opposed, rows, -1 if self.is_forward else 1)]
         tape = _affine_tape(self.dynamics, self.both, self.dimension)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bellmin.grid.grid import WRAPS, Grid
+from bellmin.grid.grid import BLOCK, WRAPS, Grid
+from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array
+from bellmin.model.sequences import recurrence_steps
 from bellmin.model.user_function import UserFunction, level
 from bellmin.scheme.cut_cells import NEAREST
 
@@ -24,6 +26,8 @@ _PEAKED, _CLIMBING = 0.5, 0.75
 # A function jumps at a boundary if, within so many cells of it, it makes this share of its change
 # from the next node.
 _BESIDE, _JUMP = 1e-7, 0.1
+_STEP = 0.2  # A function has a step where it changes by this share of its range within a cell.
+_IN_A_CELL = (4096, 512, 128, 32)  # A cell's mean is over so many points, by the number of states.
 
 
 def search_cells(
@@ -174,6 +178,27 @@ def crossings(grid: Grid, region: UserFunction, phi: Array) -> Crossings:
     for step in 0.5 ** np.arange(1, _HALVINGS * bool(len(nodes))):
         shares += step * (level(region, at(shares + step)) > 0)
     return Crossings(nodes, np.stack([at(shares + by) for by in (-_BESIDE, _BESIDE)], axis=1))
+
+
+def has_step(grid: Grid, nodal: Array) -> Array:
+    return grid.variation(nodal) > _STEP * np.ptp(grid.finite_range(nodal))
+
+
+def cell_means(grid: Grid, nodal: Array, function: UserFunction) -> Array:
+    """A function's `nodal` values, with its mean over each cell beside a step in it.
+
+    Noise smooths a step at once. What it leaves depends on where in its cell the step lay.
+    """
+    nodes = np.flatnonzero(has_step(grid, nodal))
+    count = _IN_A_CELL[min(grid.dimension, len(_IN_A_CELL)) - 1]
+    offsets = (0.5 + recurrence_steps(grid.dimension)[:, None] * np.arange(count)) % 1 - 0.5
+    offsets[grid.discrete], found = 0.0, nodal.copy()
+    for part in spans(0, len(nodes), BLOCK // count):
+        cells = grid.cells(grid.positions(nodes[part]))[..., None] + offsets[:, None]
+        x = grid.nearest_inside(grid.states_at(cells))
+        found[nodes[part]] = np.broadcast_to(function(x)[0], x.shape[1:]).mean(axis=1)
+    grid.exchange(found)
+    return found
 
 
 def from_within(

@@ -31,6 +31,7 @@ def plain_data(problem: Statement) -> str:
         plain |= {key: True for key in (*LATER_LABELS, "maximize") if getattr(problem, key)}
     else:
         plain |= {"horizon": problem.horizon, "sets": Outline.of(problem).features}
+        plain |= {"discount": discount} if (discount := vars(problem)["discount"]) else {}
     if problem.period is not None:
         plain |= {"period": problem.period, "shocks": problem.shocks and problem.shocks.describe()}
     if problem.jumps:

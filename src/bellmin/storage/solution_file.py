@@ -14,11 +14,10 @@ import numpy as np
 
 from bellmin.diagnostics.stats import Stats
 from bellmin.feedback.as_stated import nodal_arrays
+from bellmin.feedback.building import kind_of_law
 from bellmin.feedback.data import SolutionData
 from bellmin.feedback.law import Law
-from bellmin.feedback.lookahead import LookaheadLaw
 from bellmin.feedback.outline import Outline
-from bellmin.feedback.sets.law import SetLaw
 from bellmin.grid.grid import Grid
 from bellmin.methods.fast_marching.sight import padded
 from bellmin.methods.fast_marching.waypoints import WAYPOINT_SIZE, Waypoints
@@ -238,14 +237,14 @@ def _own_problem(outline: Outline, path: Path) -> Problem | Reachability | None:
     nested = {label: tapes[label] for label in given if is_nested(label)}
     parts |= {label: tapes[label] for label in given if label not in nested}
     parts["controls"] = controls.with_bounds(tapes)
-    if outline.is_of_sets:
+    parts |= with_nested(outline, nested) | stored["arrays"]
+    if outline.is_of_sets or outline.is_of_chances:
+        parts["discount"] *= "discount" in outline.features
         found: Problem | Reachability = Reachability(at_end="at_end" in outline.features, **parts)
     else:
         maximize = "maximize" in outline.features
         parts |= {"period": outline.period, "shocks": outline.shocks}
-        found = Problem(
-            maximize=maximize, **parts | with_nested(outline, nested), **stored["arrays"]
-        )
+        found = Problem(maximize=maximize, **parts)
     vars(found)["source"] = source
     return found
 
@@ -278,7 +277,7 @@ def _assembled(path: Path, given: Any) -> tuple[Law, Stats]:
         name in data.marks for each in terms_of(functions) for name in each.MARKS
     ):
         raise ValueError("it lacks an array that its problem needs")
-    kind = SetLaw if outline.is_of_sets else LookaheadLaw if tuning else Law
+    kind = kind_of_law(outline, tuning is not None)
     return kind.of(data, outline, functions, model, settings, contents.watch), stored_stats(header)
 
 

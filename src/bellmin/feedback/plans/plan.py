@@ -43,7 +43,7 @@ def lack(law: Law) -> str:
     """In words, what a plan needs and this solution lacks; empty if it lacks nothing."""
     if law.functions is None:
         raise needs_functions("A plan")
-    if law.outline.is_of_sets:
+    if law.outline.is_of_sets or law.outline.is_of_chances:
         return "a Problem with a cost, not a Reachability"
     if law.functions.is_random or law.outline.disturbances is not None:
         return "a problem with no noise, shocks, Markov state, random jump or opponent"

@@ -1,59 +1,37 @@
-"""The value of a solved `Reachability`, and what both players do, at a user's states."""
+"""The level-set function of a `Reachability`, and what both players do, at a user's states."""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.law import Law, needs_functions
-from bellmin.feedback.sets.play import AffinePlay, ListedPlay
+from bellmin.feedback.jumper import Jumped, Jumper
+from bellmin.feedback.law import needs_functions
+from bellmin.feedback.sets.winning import CONFIDENCE, Posed, Winning
 from bellmin.formulations.reachability import crossing_time
 from bellmin.grid.grid import BLOCK
 from bellmin.grid.threads import spans
-from bellmin.model.arrays import Array, finite_number, positive_number, read_only
+from bellmin.model.arrays import Array, read_only
 from bellmin.model.errors import ProblemError
-from bellmin.scheme.players import Players
 
-# At this rate per crossing time, the filter lets a state close in at about its top speed.
-_RATE = 8.0
+_AHEAD = 0.5  # A jump is judged by where the state is after it could have crossed so many cells.
+_GAIN = 1e-2  # It must gain this share of what W changes by over that way.
 
 
 @dataclass(frozen=True)
-class SetLaw(Law):
+class SetLaw(Winning):
     """The data's time is the user's; but for a forward set, it counts back from the horizon."""
-
-    functions: Any
-
-    @property
-    def is_forward(self) -> bool:
-        return "start" in self.outline.features
 
     @functools.cached_property
     def sign(self) -> float:
         return 1.0 if {"reach", "start"} & set(self.outline.features) else -1.0
 
     @functools.cached_property
-    def players(self) -> Players:
-        if self.functions is None:
-            raise needs_functions("A game's control")
-        return Players(self.functions)
-
-    @functools.cached_property
-    def play(self) -> AffinePlay | ListedPlay:
-        if self.players.affine is not None:
-            return AffinePlay(self.players)
-        return ListedPlay(self.players, self.players.samples())
-
-    @functools.cached_property
     def crossing_time(self) -> float:
         return crossing_time(self.players, self.grid)
-
-    @property
-    def usual_rate(self) -> float:
-        return _RATE / self.crossing_time
 
     @property
     def steers(self) -> bool:
@@ -69,10 +47,10 @@ class SetLaw(Law):
         found = super().time(t)
         return (self.outline.horizon or 0.0) - found if self.is_forward else found
 
-    def _users_time(self, time: float) -> float:
+    def users_time(self, time: float) -> float:
         return (self.outline.horizon or 0.0) - time if self.is_forward else time
 
-    def wins(self, x: Any, t: Any) -> Any:
+    def wins(self, x: Any, t: Any, confidence: float = CONFIDENCE) -> Any:
         value = self.value(x, t)
         return value <= 0 if self.sign > 0 else value > 0
 
@@ -103,7 +81,7 @@ class SetLaw(Law):
             raise ProblemError("The state holds NaN or infinity, so it has no control.")
         found = self.data.across_ranks(lambda mine: self._read(mine, time, to_steer), rows)
         d = self.grid.dimension
-        return found[:d], self._users_time(time), found[d : 2 * d], found[2 * d :]
+        return found[:d], self.users_time(time), found[d : 2 * d], found[2 * d :]
 
     def gradient(self, x: Any, t: Any) -> Array:
         rows, shape = self.rows(x)
@@ -123,7 +101,7 @@ class SetLaw(Law):
 
     def controls_at_nodes(self) -> Array:
         """The controls at the data's time 0, on this rank's slab alone."""
-        grid, d, t = self.grid, self.grid.dimension, self._users_time(0.0)
+        grid, d, t = self.grid, self.grid.dimension, self.users_time(0.0)
         found = np.zeros((len(self.outline.controls), grid.size))
         for part in spans(grid.own.start, grid.own.stop, BLOCK // 16):
             rows = grid.positions(np.arange(part.start, part.stop)).T.copy()
@@ -134,14 +112,36 @@ class SetLaw(Law):
     def _worst(self, rows: Array, time: float, u: Array) -> Array:
         return self.play.disturbance(*self._posed(rows, time)[:3], u)
 
-    def filter(self, x: Any, u: Any, t: Any, margin: Any, rate: Any) -> Array:
-        self.check_backward("filter")
-        rows, shape = self.rows(x)
-        rate = self.usual_rate if rate is None else positive_number(rate, "The rate")
-        *posed, (value, change) = self._posed(rows, self.time(t), False)
-        room = -rate * (value + finite_number(margin, "The margin")) - change
-        found = self.play.filter(*posed, room, self.checked_controls(u, shape))  # type: ignore
-        return found.reshape(len(found), *shape)
+    def _room(self, rows: Array, time: float, margin: float, rate: float) -> tuple[Posed, Array]:
+        x, t, slopes, (value, change) = self._posed(rows, time, False)
+        return (x, t, slopes), -rate * (value + margin) - change
+
+    @functools.cached_property
+    def jumper(self) -> Jumper:
+        if self.functions is None:
+            raise needs_functions("A jump")
+        values = self.sign * self.data.values.astype(float)
+        return Jumper(replace(self.data, values=values), self.functions)
+
+    def _after_a_moment(self, x: Array, t: float) -> tuple[Array, Array]:
+        """W once the best play has gone on briefly, and about how much that could change it."""
+        grid, y = self.grid, self.grid.nearest_inside(x)
+        moment = _AHEAD * self.crossing_time / grid.fineness
+        flow = self.motion(np.ascontiguousarray(y.T), t)[-grid.dimension :]
+        _, _, slopes, (value, change) = self._posed(np.ascontiguousarray(y.T), t)
+        found = value + moment * ((slopes * flow).sum(axis=0) + change)
+        size = _AHEAD * np.abs(slopes * grid.widths(y)).sum(axis=0)
+        return np.where(np.isnan(self.value(x, t)), np.nan, found), size
+
+    def chosen_jumps(self, x: Array, t: float) -> Jumped:
+        """Where a jump is best, it is as good as W itself. It is going on that loses there.
+
+        Both are measured by the same function, so no circle of jumps can pass the test.
+        """
+        best, worth = self.jumper.best(x, t, lambda y: self._after_a_moment(y, t)[0])
+        (going_on, size), found = self._after_a_moment(x, t), Jumped.none(x)
+        found.put(is_better := worth < going_on - _GAIN * size, best.among(is_better))
+        return found
 
     def check_backward(self, what: str) -> None:
         if self.is_forward:
@@ -149,9 +149,6 @@ class SetLaw(Law):
                 f"A forward set tells where the state can get to, and has no law to {what}. "
                 "To steer somewhere, solve for reach=."
             )
-
-    def admitted(self, x: Array, wanted: Array, t: float, margin: Any, rate: Any) -> Array:
-        return self.filter(x, wanted, t, margin, rate)
 
     def steering(self, capacity: int) -> Callable[[Array, float], Array]:
         return self.control
@@ -170,7 +167,7 @@ class SetLaw(Law):
         return [u] if self.outline.disturbances is None else [u, self.play.disturbance(*posed, u)]
 
     def motion(self, rows: Array, time: float) -> Array:
-        x, t = rows.T, self._users_time(time)
+        x, t = rows.T, self.users_time(time)
         inputs = self._inputs(x, t)
         return np.vstack(
             [inputs[0], np.broadcast_arrays(*self.players.flow(x, t, *inputs), x[0])[:-1]]

@@ -90,6 +90,11 @@ class AffinePlay:
     def disturbance(self, x: Array, t: float, p: Array, u: Array) -> Array:
         return self._best(self._players.both[1], self._pulls(x, t, p))
 
+    def least_rise(self, x: Array, t: float, p: Array) -> Array:
+        """p.f at best play."""
+        pulls, players = self._pulls(x, t, p), self._players.both
+        return sum((each.sign * each.gain(list(pulls[each.rows])) for each in players), pulls[0])
+
     def filter(self, x: Array, t: float, p: Array, room: Array, u: Array) -> Array:
         (own, *others), pulls = self._players.both, self._pulls(x, t, p)
         for other in others:
@@ -142,6 +147,9 @@ class ListedPlay:
     def disturbance(self, x: Array, t: float, p: Array, u: Array) -> Array:
         sign = self._players.both[1].sign
         return self._least(1, lambda d: -sign * self._gains(x, t, p, u[..., None], d)[:, 0])
+
+    def least_rise(self, x: Array, t: float, p: Array) -> Array:
+        return self._against_worst(x, t, p, self.control(x, t, p)[..., None])[:, 0]
 
     def filter(self, x: Array, t: float, p: Array, room: Array, u: Array) -> Array:
         """The nearest safe sample, or the law's control; then as far towards u as stays safe."""

@@ -10,6 +10,7 @@ import numpy as np
 from bellmin.feedback.events import Event
 from bellmin.feedback.plant import BLOCKED, FINISHED, REACHED, Plant
 from bellmin.model.arrays import Array
+from bellmin.model.tolerances import ROUNDING
 from bellmin.model.user_function import level
 
 
@@ -24,11 +25,18 @@ def _levels(functions: Any, x: Array, t: Array | float | None) -> Array:
 class Scores:
     def __init__(self, plant: Plant, count: int) -> None:
         self._functions: Any = plant.functions
+        self._plant = plant
         self._closest, self._best = np.full((2, count), np.inf)
 
     def __call__(self, runs: Array, x: Array, t: Array | float) -> Array:
         """The scores of these runs, once they have come to these states."""
+        fading = np.exp(-self._plant.discount * (t - self._plant.start))
         avoid, reach = _levels(self._functions, x, t)
+        if (last := self._functions.terminal_value) is not None and self._plant.horizon:
+            is_over = t >= self._plant.horizon * (1 - ROUNDING)
+            own = avoid if self._functions.sign < 0 else reach
+            np.minimum(own, np.where(is_over, last.given(x, t=t)[0], np.inf), out=own)
+        avoid, reach = fading * avoid, fading * reach
         if self._functions.problem.at_end:
             self._closest[runs] = self._best[runs] = np.inf
         self._closest[runs] = closest = np.minimum(self._closest[runs], avoid)
@@ -40,7 +48,7 @@ class FinalSets(Event):
     """With `at_end`, the sets count at the horizon alone."""
 
     def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+        self._plant, self.price = plant, plant.terminal_cost
 
     def at_horizon(self, x: Array) -> Array:
         avoid, reach = _levels(self._plant.functions, x, self._plant.horizon)

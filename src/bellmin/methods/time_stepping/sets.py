@@ -5,7 +5,7 @@ The players' top speeds are known beforehand, so no step ever has to be taken ag
 
 import functools
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,23 +22,36 @@ from bellmin.scheme.stage import Arrays, Update, stage_arguments, stage_kernel
 _CFL = {1: 0.95, 2: 1.4}
 # With fewer nodes times steps in a stage, threads cost more than they save; and so in a queue.
 _THREADED_FROM = 5_000_000, 500_000
+_PER_E_FOLD = 8  # Under a discount, an e-fold counts as so many cells.
 _TOLERATED = 0.98  # A step may break the CFL condition of the flow at its end by this factor.
 _SHORTENED = 1.2  # Otherwise it is shortened by at least this one, and tried again.
+
+
+class Jumps(Protocol):
+    def at_once(self, values: Array, elapsed: float) -> None:
+        """Change the values in place, at the end of a step."""
 
 
 class SetEquation:
     """If there is a `least`, it is kept as the least of the values after any step."""
 
     def __init__(
-        self, game: Game, team: Team, given_step: float | None, least: Array | None = None
+        self,
+        game: Game,
+        team: Team,
+        given_step: float | None,
+        least: Array | None = None,
+        jumps: Jumps | None = None,
     ) -> None:
+        self._jumps = jumps
         self._game, self._team, self._given_step = game, team, given_step or math.inf
         self._least, self._range = least, (-math.inf, math.inf)
         self._moves = game.has_moving_flows, game.has_moving_limits
         # A step takes the coefficients at three times, and each is worked out once.
         self._flows = flows = functools.lru_cache(3)(game.flows)
         self._limits = functools.lru_cache(3)(game.limits)
-        self._speed = functools.lru_cache(3)(lambda s: game.top_speed(flows(s), s))
+        fading = _PER_E_FOLD * abs(game.functions.problem.discount)
+        self._speed = functools.lru_cache(3)(lambda s: game.top_speed(flows(s), s) + fading)
         self._domain = game.grid.domain._replace(samples=game.sample_counts)
         # Unless anything must be looked at between the stages, those wait in a queue.
         self._is_steady = not any(self._moves) and game.grid.ranks.size == 1
@@ -98,5 +111,8 @@ class SetEquation:
         self._queue.finish()
 
     def accept(self, step: Step, values: Array) -> None:
+        if self._jumps is not None:
+            self.finish()
+            self._jumps.at_once(values, step.now + step.h)
         if self._least is not None:
             np.minimum(self._least, values, out=self._least)

@@ -21,6 +21,7 @@ from released import released
 from sets import gpu, sets
 from sizes import IS_TINY, ROOT
 from tables import tables
+from transition import transition
 
 import bellmin as bm
 
@@ -45,6 +46,7 @@ BENCHMARKS = {
         sets,
         gpu,
         economics,
+        transition,
         periods,
         maps,
         tables,

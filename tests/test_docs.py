@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import upwind_transition
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -47,6 +49,20 @@ def test_the_code_blocks_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.slow
+def test_aiyagaris_transition(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from aiyagari import transition
+
+    coarse, fine = (
+        upwind_transition.transition(20 * np.linspace(0, 1, 500 * k + 1) ** 3, 4 * k)[1]
+        for k in (1, 2)
+    )
+    _, capital, errors = transition()
+    misses = np.abs(capital - (2 * fine - coarse))
+    assert misses.max() < 2e-4 * capital.min() and (misses < errors()).all()
 
 
 def test_the_demo(tmp_path):

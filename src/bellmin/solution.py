@@ -1,6 +1,8 @@
 """What a solve returns. Each method is a door to a package below, which loads on first use."""
 
+import functools
 import html
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,14 +160,48 @@ class Solution:
         """The state after the jump that the law chooses at x; or x itself, if it goes on."""
         return jump(self._calling, x, t)
 
-    def distribution(self) -> Array:
-        """The closed loop's stationary probability of each node, shaped as `values`.
+    def distribution(self, t: Any = None, start: Any = None, entry: Any = None) -> Array:
+        """The probability of each node in closed loop, shaped as `values`.
 
-        It sums to 1, so it is no density: a mean is `(distribution * quantity).sum()`.
+        It is no density: a mean is `(distribution * quantity).sum()`.
+
+        t: the time, or a list of times, which adds a last axis. Left out, the distribution is the
+            stationary one.
+        start: where the runs began at time 0; one state, or probabilities shaped as `values`.
+        entry: in the same form, where a run begins again once it has ended. Left out, runs that
+            have ended are missing from the sum.
         """
-        from bellmin.feedback.distribution import own_distribution
+        from bellmin.feedback.populations.distribution import distribution
 
-        return own_distribution(self._calling)
+        return distribution(self._calling, t, start, entry)
+
+    def expectation(
+        self, f: Callable[..., Any], t: Any = None, start: Any = None, entry: Any = None
+    ) -> tuple[Any, Any]:
+        """The sum of `f(x)` times that `distribution`, and its estimated error.
+
+        The first call solves the problem again on two coarser grids, for the error.
+        """
+        from bellmin.planning.expectation import expectation
+
+        return expectation(self._calling, lambda: self._coarser_laws, f, (t, start, entry))
+
+    @functools.cached_property
+    def _coarser_laws(self) -> list[Law]:
+        from bellmin.planning.expectation import coarser_laws
+
+        return coarser_laws(self._law, self.stats)
+
+    def generator(self, t: float = 0.0) -> Any:
+        """The closed loop's upwind generator, as a SciPy sparse array over `values.ravel()`.
+
+        With a period it is (P - I) / period. A rate into a state that jumps at once leads to where
+        that jump lands. A row sums to minus the rate at which runs end there; and it is empty at a
+        node where no run stays.
+        """
+        from bellmin.feedback.populations.distribution import generator
+
+        return generator(self._calling, t)
 
     def error(self, x: Any, t: float = 0.0) -> Any:
         """The estimated error of `value(x, t)`; inf where that might be finite or infinite."""
@@ -280,11 +316,14 @@ class Solution:
 
         return export(self._calling, self.stats, path, max_bytes, precision, value)
 
-    def to_xarray(self) -> Any:
-        """The nodal arrays at time 0, as a Dataset with the solution file's names."""
+    def to_xarray(self, times: bool = False) -> Any:
+        """The nodal arrays at time 0, as a Dataset with the solution file's names.
+
+        times: with a horizon, give them at every time that the solve has kept, along a first axis.
+        """
         from bellmin.output.exports import to_xarray
 
-        return to_xarray(self._law)
+        return to_xarray(self._law, times)
 
     def to_control(self) -> Any:
         """The feedback law as a python-control system, from the states to the controls."""

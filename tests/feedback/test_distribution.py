@@ -49,7 +49,7 @@ def test_it_says_what_is_wrong():
     for key, given in {
         "horizon": 1,
         "target": lambda x: x[0],
-        "stopping_cost": lambda x: 1,
+        "stopping_cost": lambda x: -2 * (x[0] < 0),
     }.items():
-        with pytest.raises(bm.ProblemError, match=f"with a {key} has runs that end"):
+        with pytest.raises(bm.ProblemError, match=r"has runs that end|only drains"):
             _drifting(lambda x, u: [-1], {"x": (-1, 1)}, 21, **{key: given}).distribution()

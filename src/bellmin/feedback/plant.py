@@ -328,12 +328,19 @@ class Stepper:
         self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
 
     def __call__(
-        self, x: Array, u: Array, draws: Array | None, t: Array | float, dt: Array | float
+        self,
+        x: Array,
+        u: Array,
+        draws: Array | None,
+        t: Array | float,
+        dt: Array | float,
+        shock: Array | None = None,
     ) -> Array:
         """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
 
         Before the noise comes the integral of any `excess_discount`, which the cost has from t on.
         `draws` are standard normal. t counts from the start, and each run may have its own.
+        A `shock` is that of every run, whatever the draws.
         """
         d, plant, inputs = self._d, self._plant, self._inputs[:, : x.shape[1]]
         inputs[:d], inputs[d : d + len(u)], inputs[-5], inputs[-4] = x, u, plant.start + t, dt
@@ -347,7 +354,7 @@ class Stepper:
         if draws is not None:
             inputs[d + len(u) : first_shock] = draws[: plant.sources] * dt**0.5
         if plant.shock_count:
-            inputs[first_shock:-_TIMING] = plant.shocks(draws)
+            inputs[first_shock:-_TIMING] = plant.shocks(draws) if shock is None else shock[:, None]
         return self._run(x.shape[1])
 
     def _run(self, count: int) -> Array:

@@ -24,6 +24,8 @@ from bellmin.scheme.regions import roughly_forbidden
 _SCAN, _SCAN_UNTRACED = (8192, 32), (512, 8)
 # While a function changes by its whole range, it gets so many moments for each node of an axis.
 _FOR_A_CHANGE = 1 / 8
+# A change of less than this share may still be all that moves the values. It gets so many.
+_SLIGHT, _FOR_A_SLIGHT_CHANGE = 0.5, 1 / 4
 # A region's function is about a distance, so with this many it moves half a cell in each.
 _FOR_A_REGION = 2.0
 _MOST_HALVINGS = 6  # An interval is halved no more often, since a region may appear all at once.
@@ -63,8 +65,13 @@ def _jumps(scan: Callable[[Array], Array], changes: Array) -> Array:
     return early
 
 
-def times_of_change(functions: Functions, labels: Collection[str], nodes: int) -> Array:
-    """The moments that these functions need, on a grid of so many nodes along an axis."""
+def times_of_change(
+    functions: Functions, labels: Collection[str], nodes: int, fewest: float = 0.0
+) -> Array:
+    """The moments that these functions need, on a grid of so many nodes along an axis.
+
+    A change that is slight beside a function's range gets the `fewest`.
+    """
     timed = [each for key, each in functions.each().items() if each.is_timed and key in labels]
     count, points = _SCAN if all(each.tape for each in timed) else _SCAN_UNTRACED
     needs, found = np.zeros(count), [np.zeros(0)]
@@ -76,6 +83,8 @@ def times_of_change(functions: Functions, labels: Collection[str], nodes: int) -
         changes[(jumps * count).astype(int)] = 0.0
         each = _FOR_A_REGION if function.label in _REGIONS else _FOR_A_CHANGE
         np.maximum(needs, each * nodes * changes, out=needs)
+        if NEGLIGIBLE < changes.sum() < _SLIGHT:
+            np.maximum(needs, fewest * np.sqrt(changes) / np.sqrt(changes).sum(), out=needs)
     passed = np.flatnonzero(np.diff(np.floor(np.append(0, needs.clip(0, 1).cumsum())))) + 1
     sudden = np.flatnonzero(needs >= 1)
     return np.unique(np.concatenate([*found, passed / count, sudden / count])) * (
@@ -105,7 +114,10 @@ def with_changes(functions: Functions, grid: Grid, moments: Array) -> Array:
     """`moments` are times left, rising from 0 to the horizon."""
     horizon = float(moments[-1])
     added = horizon - times_of_change(
-        functions, functions.each().keys() - {"terminal_set"}, max(grid.nodes)
+        functions,
+        functions.each().keys() - {"terminal_set"},
+        max(grid.nodes),
+        _FOR_A_SLIGHT_CHANGE * max(grid.nodes),
     )
     nearest = np.abs(
         moments[moments.searchsorted(added).clip(1) - np.array([[1], [0]])] - added

@@ -1,6 +1,7 @@
 """A solution in other tools' formats."""
 
 import base64
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 from xml.etree import ElementTree
@@ -24,12 +25,13 @@ from bellmin.storage.solution_file import write_solution
 SUFFIXES = (".nc", ".mat", ".vti", ".c", ".html")
 
 
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return next(key for key in (name + "_" * k for k in range(7)) if key not in taken)
+
+
 def _marks(law: Law) -> dict[str, str]:
     """For each array that says where to stop or to jump, its name; which no state may have."""
-    return {
-        mark: next(key for key in (mark + "_" * k for k in range(7)) if key not in law.grid.names)
-        for mark in law.data.marks
-    }
+    return {mark: _unused(mark, law.grid.names) for mark in law.data.marks}
 
 
 def _nodal(law: Law) -> dict[str, Array]:
@@ -43,9 +45,9 @@ def _nodal(law: Law) -> dict[str, Array]:
     return found | {"trusted": owned(data.trusted[0]).astype(bool)}
 
 
-def _read_at(law: Law, even: Grid) -> dict[str, Array]:
-    """The same arrays at evenly spaced nodes, for a format that has no others."""
-    found = sample(law, even.axes, None if law.outline.is_of_sets else 0.0)
+def _read_at(law: Law, axes: Sequence[Array], t: float) -> dict[str, Array]:
+    """The same arrays at other nodes, or at another time."""
+    found = sample(law, axes, t)
     controls = np.nan_to_num(found.controls)
     return {
         "value": found.value,
@@ -55,17 +57,37 @@ def _read_at(law: Law, even: Grid) -> dict[str, Array]:
     } | {key: getattr(found, mark) for mark, key in _marks(law).items()}
 
 
-def to_xarray(law: Law) -> Any:
-    """The nodal arrays at time 0, as a Dataset with the solution file's names."""
+def _at_kept_times(law: Law) -> tuple[Array, dict[str, Array]]:
+    """The times, in the user's order, and the arrays with those along a first axis."""
+    times = np.sort([law.users_time(t) for t in law.data.times.tolist()])
+    first = _nodal(law)
+    slices = [first if not law.time(t) else _read_at(law, law.axes, t) for t in times.tolist()]
+    return times, {key: np.array([each[key] for each in slices]) for key in first}
+
+
+def to_xarray(law: Law, with_times: bool) -> Any:
+    """The nodal arrays, as a Dataset with the solution file's names."""
     import xarray
 
     outline, names = law.outline, coordinate_names(law.grid.names)
     axes = zip(names, outline.stated_state(law.axes), outline.states, strict=True)
     coordinates: dict[str, Any] = {key: (key, x, {"long_name": name}) for key, x, name in axes}
     coordinates["control_name"] = list(outline.control_names)
+    if not isinstance(with_times, bool | np.bool_):
+        raise ProblemError(
+            f"times says whether to give every kept time: True or False, not {with_times!r}."
+        )
+    if with_times and (outline.horizon is None or law.grid.ranks.size > 1):
+        raise ProblemError(
+            "Only a problem with a horizon has times, and only a whole grid can give them. Leave "
+            "times out; or under MPI, save and then load in one process."
+        )
+    arrays, clock = _nodal(law), [_unused("time", names)] * bool(with_times)
+    if with_times:
+        coordinates[clock[0]], arrays = _at_kept_times(law)
     variables = {
-        key: (["control_name"] * (key == "control") + names, array)
-        for key, array in _nodal(law).items()
+        key: (clock + ["control_name"] * (key == "control") + names, array)
+        for key, array in arrays.items()
     }
     return xarray.Dataset(variables, coordinates, {"title": outline.name})
 
@@ -143,7 +165,7 @@ def _write_vti(law: Law, path: PathLike) -> None:
     )
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
     points = ElementTree.SubElement(piece, "PointData", Scalars="value")
-    arrays = _nodal(law) if grid.is_even else _read_at(law, even)
+    arrays = _nodal(law) if grid.is_even else _read_at(law, even.axes, law.users_time(0.0))
     for name, control in zip(law.outline.control_names, arrays.pop("control"), strict=True):
         name = "".join(letter if letter.isprintable() else " " for letter in name)
         while name in arrays:

@@ -69,14 +69,15 @@ def density(law: Law, axes: Sequence[Array], wanted: bool | None) -> Array | Non
     """The stationary one, of the nearest node. By default only where it is usual and quick."""
     if not (wanted or (wanted is None and law.outline.discrete and len(law.grid.ranged_nodes) < 3)):
         return None
-    from bellmin.feedback.distribution import distribution
+    from bellmin.feedback.populations.distribution import answer_of, doubts_about, question_of
 
     try:
-        mass, doubts = distribution(law)
+        answer = answer_of(law, question := question_of(law, None, None, None))
     except ProblemError:
         if wanted:
             raise
         return None
+    mass, doubts = answer.masses.reshape(law.grid.nodes), doubts_about(law, question, answer)
     for doubt in doubts * bool(wanted):
         warn(doubt)
     grid = law.grid

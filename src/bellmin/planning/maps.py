@@ -10,6 +10,7 @@ from bellmin.methods.coarse_to_fine import Nodes
 from bellmin.model.arrays import Array
 from bellmin.model.functions import FunctionSet
 from bellmin.model.maps.in_functions import finest_details
+from bellmin.model.statement import SetStatement
 
 # A map may raise a default grid to so many nodes: for fast marching, and otherwise for 1 to 6
 # states.
@@ -34,7 +35,7 @@ def resolving(functions: FunctionSet, nodes: Nodes, is_marched: bool = False) ->
     """The same nodes, or as many more as the maps need and a few seconds allow."""
     problem, least = functions.problem, np.array(nodes)
     most = _MARCHED if is_marched else _ITERATED[len(nodes) - 1]
-    most *= _THROUGH_TIME if problem.horizon or not hasattr(problem, "discount") else 1
+    most *= _THROUGH_TIME if problem.horizon or isinstance(problem, SetStatement) else 1
     wanted = _needed(functions) + 1
     while math.prod(np.maximum(wanted, least)) > most and (wanted > least).any():
         wanted = np.floor(0.98 * wanted)

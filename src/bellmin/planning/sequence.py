@@ -59,11 +59,16 @@ def solve_on(
 def pilot_on(task: Task, nodes: Nodes, ranks: Ranks, monitor: Reporter) -> Outcome | None:
     """A quick solve with no checks. If it fails, the real grid will say what is wrong."""
     _check_ranks(task, nodes, ranks)
-    formulation = formulation_of(task)
     grid = Grid(task.problem.states, nodes, ranks, task.options.focus)
+    return solved_quickly(task, grid, monitor.without_memory())
+
+
+def solved_quickly(task: Task, grid: Grid, monitor: Monitor) -> Outcome | None:
+    """With no checks; None if it fails."""
+    formulation = formulation_of(task)
     try:
-        grids = [*formulation.coarser(grid), grid]
-        found = _solve_coarse(formulation, task, grids, monitor.without_memory())
+        starts = formulation.coarser(grid) if formulation.starts_from_coarser else []
+        found = _solve_coarse(formulation, task, [*starts, grid], monitor)
     except ProblemError:
         return None
     return found[-1] if found else None

@@ -72,7 +72,7 @@ def is_outside(grid: Grid, landings: Landings) -> Array:
     return past_edges(grid, landings.cells, WINDOW).max(axis=0) > 2 * SLACK
 
 
-def _stencil(grid: Grid, cells: Array, moved: Sequence[int]) -> tuple[Array, Array]:
+def corners_of(grid: Grid, cells: Array, moved: Sequence[int]) -> tuple[Array, Array]:
     """The corners and the weights. Along the other axes, the landings are on nodes."""
     counts, strides = np.array(grid.nodes)[:, None], grid.geometry[STRIDE]
     cells = np.where(np.abs(cells - np.rint(cells)) < SLACK, np.rint(cells), cells)
@@ -136,7 +136,7 @@ class NodalJumps:
         if jump.choices is not None:
             past = past_edges(grid, cells, WINDOW)[jump.changed].max(axis=0, initial=-np.inf)
             is_held = (past > -_AT_AN_EDGE) & ~np.asarray(jump.choices.on_boundary(choice))
-        return Landings(cells, *_stencil(grid, cells, self.moved), cost, is_held)
+        return Landings(cells, *corners_of(grid, cells, self.moved), cost, is_held)
 
     def _improved(self, k: int, found: Landings, values: Array) -> Landings:
         """The search reads a cubic, so its choice may be worse than the last one in the chain.
@@ -174,7 +174,7 @@ class NodalJumps:
             return np.zeros(grid.size)
         edge = found.cells.clip(0, np.array(grid.nodes)[:, None] - 1)
         cells = np.where(grid.periodic[:, None], found.cells, 2 * edge - found.cells)
-        corners, weights = _stencil(grid, cells, self.moved)
+        corners, weights = corners_of(grid, cells, self.moved)
         with np.errstate(invalid="ignore"):
             change = found._replace(corners=corners, weights=weights).read(values) - found.read(
                 values

@@ -1,0 +1,1 @@
+"""How a population of runs moves under the law: its generator, and its distribution."""

@@ -25,8 +25,8 @@ def _bellmin(nodes: int) -> np.ndarray:
 def transition(folder: Path) -> None:
     """The truth is the upwind scheme's own, extrapolated from two fine grids."""
     truth = 2 * _upwind(4000, 16) - _upwind(2000, 8)
-    runs = [("bellmin", f"{n} nodes", partial(_bellmin, n)) for n in some((41, 75, 101))]
-    for cells, steps in some(((1000, 2), (4000, 4), (16000, 8))):
+    runs = [("bellmin", f"{n} nodes", partial(_bellmin, n)) for n in some((51, 75, 101))]
+    for cells, steps in some(((1000, 2), (4000, 4), (24000, 14))):
         grid = f"{cells:,} crowded cells, {40 * steps} steps"
         runs.append(("upwind", grid, partial(_upwind, cells, steps)))
     runs.append(("upwind", "16,000 even cells, 80 steps", partial(_upwind, 16000, 2, 1)))

@@ -122,6 +122,7 @@ def test_a_gear_that_must_be_changed(tmp_path):
     exact = braking(PLANE) - (v.clip(0.5) ** 2 - 0.25) / 2
     check(solution, [x, v, 0.5 + 0 * x], exact, 2e-2)
     assert solution.jump([[0, 0], [0.3, 0.8], [0.5, 0.5]])[2].tolist() == [1.0, 0.5]
+    assert len(solution.plot(at={"gear": 0.5}).axes) >= 3
     run = solution.simulate([-1, 1, 0.5])
     assert run.cost[-1] == pytest.approx(1.125, abs=0.01) and run.states[2, -1] == 1
 

@@ -131,8 +131,8 @@ def _moving(
 
     assert question.start is not None
     total, ground = question.start.mass.sum(), ground_at(0.0)
-    mass = sharpened(ground, question.start) if order == 2 else question.start.on(ground)
-    yield (mass := entering(ground, mass, total)), ground
+    yield (mass := entering(ground, question.start.on(ground), total)), ground
+    mass = sharpened(ground, question.start, mass) if order == 2 else mass
     for begin, end in itertools.pairwise(cuts.tolist()):
         if outline.period is not None:
             t, later = law.time(begin), law.time(end)

@@ -97,13 +97,17 @@ def _along(ground: Ground, motion: _Motion, axis: int, order: int) -> Iterator[L
         weights = _SLOPES[(2 * back + far) * (order - 1)].T
         rates = weights * (near * speed * lattice.per_length(order, axis, by))
         rates[1] += near * shaking * per_length[by]
-        yield from (Links(lattice.nodes, *each) for each in zip(rates, line, strict=True))
         if by in cuts:
-            nodes, cells = cuts[by]
+            # At order 2 the slope is that of a parabola through the border and the node behind.
+            (nodes, cells), per_cell = cuts[by], lattice.per_length(1, axis, by)
+            behind = back[nodes] * (order - 1) * cells / (1 + cells)
+            rates[0, nodes] = -behind * (speed * per_cell)[nodes]
+            speed[nodes] *= 1 - behind
             x = lattice.x[:, nodes]
             x[axis] = lattice.grid.state_along(axis, lattice.indices[axis][nodes] + by * cells)
             chances = ground.across(lattice.grid.nearest_inside(x), line[1][nodes])
             yield Links(nodes, ((speed + shaking) * per_length[by])[nodes], None, chances)
+        yield from (Links(lattice.nodes, *each) for each in zip(rates, line, strict=True))
 
 
 def _correlated(ground: Ground, motion: _Motion, is_monotone: bool) -> Iterator[Links]:

@@ -87,9 +87,9 @@ def _to_neighbours(ground: Ground, axis: int) -> Any:
     return sparse.csr_array((shares, places), (lattice.grid.size,) * 2)
 
 
-def sharpened(ground: Ground, start: Population) -> Array:
+def sharpened(ground: Ground, start: Population, mass: Array) -> Array:
     """Its masses on the nodes, less the variance of sharing one state among a cell's corners."""
-    mass, grid = start.on(ground), ground.lattice.grid
+    grid = ground.lattice.grid
     if len(start.mass) > 1 or ground.law.outline.period or ground.passes.any():
         return mass
     for axis in ground.lattice.ranged:

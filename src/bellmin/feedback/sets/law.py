@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bellmin.feedback.jumper import Jumped, Jumper
+from bellmin.feedback.jumper import NONE, Jumped, Jumper
 from bellmin.feedback.law import needs_functions
 from bellmin.feedback.sets.winning import CONFIDENCE, Posed, Winning
 from bellmin.formulations.reachability import crossing_time
@@ -142,6 +142,11 @@ class SetLaw(Winning):
         (going_on, size), found = self._after_a_moment(x, t), Jumped.none(x)
         found.put(is_better := worth < going_on - _GAIN * size, best.among(is_better))
         return found
+
+    def marked(self, name: str, x: Any, t: Any = 0.0) -> Any:
+        """It has no marks, since its jumps are judged where they are asked for."""
+        rows, shape = self.rows(x)
+        return (self.chosen_jumps(rows.T.copy(), self.time(t)).number != NONE).reshape(shape)
 
     def check_backward(self, what: str) -> None:
         if self.is_forward:

@@ -3,10 +3,13 @@ BIN := .venv/bin
 HAS_BROWSER := { command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null
 SOLVER_TESTS := tests/compiler tests/formulations tests/feedback tests/storage tests/long_steps tests/test_invariants.py
 
-.PHONY: demo test lint quick slow test-gpu lowest fuzz fit accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
+.PHONY: demo docs test lint quick slow test-gpu lowest fuzz fit accuracy accuracy-maps invariants benchmarks benchmarks-gpu test-tools debian-browser
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py build/demo
+
+docs: .venv/docs
+	$(BIN)/mkdocs build
 
 test: test-tools
 	@$(MAKE) --no-print-directory -j2 lint quick
@@ -77,6 +80,10 @@ debian-browser:
 
 .venv/cuda: .venv/test
 	$(BIN)/python -m pip install -q -e ".[cuda]"
+	touch $@
+
+.venv/docs: .venv/core
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@
 
 .venv/accuracy: .venv/core

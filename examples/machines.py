@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.animation import FuncAnimation
 
 import bellmin as bm
 
@@ -42,6 +43,20 @@ MACHINES = {
 KERB = np.array([-9 + 5j, -1.3 + 5j, -1.3, 1.3, 1.3 + 5j, 9 + 5j, np.nan, 9 + 11j, -9 + 11j])
 
 
+def animate(run: bm.Trajectory, path: Path) -> None:
+    """The cart and its pole, in real time."""
+    figure, scene = plt.subplots(figsize=(6, 2.6), layout="constrained")
+    scene.set(aspect="equal", xlim=(-2.7, 2.7), ylim=(-1.15, 1.15), xticks=[], yticks=[])
+    scene.axhline(-0.07, color="0.7")
+    lines = [scene.plot([], [], lw=3, color=colour)[0] for colour in ("0.2", "tab:red")]
+
+    def show(x: np.ndarray) -> None:
+        for line, part in zip(lines, cart_and_pole(x), strict=True):
+            line.set_data(part.real, part.imag)
+
+    FuncAnimation(figure, show, run.states.T[::2]).save(path, "pillow", fps=25, dpi=70)
+
+
 def draw(name: str, folder: Path) -> None:
     shape, start, duration, frames = MACHINES[name]
     solution = bm.solve(
@@ -64,6 +79,8 @@ def draw(name: str, folder: Path) -> None:
     inputs.set(xlabel="seconds", title="its controls")
     inputs.legend()
     figure.savefig(folder / f"{name}.png", dpi=80)
+    if name == "swing-up":
+        animate(run, folder / "swing-up.gif")
 
 
 if __name__ == "__main__":

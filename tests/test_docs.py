@@ -1,5 +1,6 @@
 """The documentation's code runs, and its links lead somewhere."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -9,6 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import upwind_transition
+
+import bellmin as bm
+from bellmin.diagnostics.doubts import MESSAGES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -49,6 +53,18 @@ def test_the_code_blocks_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_argument_member_and_warning_has_its_line():
+    text = " ".join(re.findall(r"`[^`\n]+`", " ".join(page.read_text() for page in PAGES)))
+    members = [each for key, each in vars(bm.Solution).items() if not key.startswith("_")]
+    callables = [*members, bm.SetSolution.wins, bm.SetSolution.filter, bm.Map.read, bm.minimize]
+    callables += [bm.Problem, bm.Reachability, bm.Jump, bm.Shocks, bm.Markov, bm.solve, bm.Stats]
+    names = {name for f in filter(callable, callables) for name in inspect.signature(f).parameters}
+    names |= {*MESSAGES, *(key for key in dir(bm.SetSolution) if not key.startswith("_"))}
+    assert [n for n in names - {"self", "others"} if not re.search(rf"\b{n}\b", text)] == []
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(bm.__all__)
 
 
 @pytest.mark.slow

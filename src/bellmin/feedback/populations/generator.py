@@ -28,8 +28,9 @@ from bellmin.model.tolerances import NEGLIGIBLE
 from bellmin.model.user_function import inside
 
 # A slope's weights for the nodes behind, ahead and two ahead. The row depends on whether the first
-# and the last of those can be used.
-_SLOPES = np.array([[0, 1, 0], [0, 2, -1 / 2], [-1 / 2, 1 / 2, 0], [-1 / 3, 1, -1 / 6]])
+# and the last of those can be used. The last row is for the nodes just before a border, where any
+# other weight behind would leave ripples in the masses.
+_SLOPES = np.array([[0, 6, 0], [0, 12, -3], [-3, 3, 0], [-2, 6, -1], [-2, 4, 0]]) / 6
 _MOST_STEPS = 32  # A period with a held control takes no more steps of RK4.
 _NOTICEABLE = 0.01  # A covariance that is cut by more than this share is warned of.
 
@@ -94,13 +95,13 @@ def _along(ground: Ground, motion: _Motion, axis: int, order: int) -> Iterator[L
         line, (back, near, far) = zip(
             *(_step(ground, (axis, k * by)) for k in (-1, 1, 2)), strict=True
         )
-        weights = _SLOPES[(2 * back + far) * (order - 1)].T
+        rows = np.where(back & ground.passes[line[2]], -1, 2 * back + far)
+        weights = _SLOPES[rows * (order - 1)].T
         rates = weights * (near * speed * lattice.per_length(order, axis, by))
         rates[1] += near * shaking * per_length[by]
         if by in cuts:
-            # At order 2 the slope is that of a parabola through the border and the node behind.
             (nodes, cells), per_cell = cuts[by], lattice.per_length(1, axis, by)
-            behind = back[nodes] * (order - 1) * cells / (1 + cells)
+            behind = -_SLOPES[-1, 0] * back[nodes] * (order - 1)
             rates[0, nodes] = -behind * (speed * per_cell)[nodes]
             speed[nodes] *= 1 - behind
             x = lattice.x[:, nodes]

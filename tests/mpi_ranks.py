@@ -118,6 +118,11 @@ SETS = {
     "air": (AIR_3D, {"nodes": (23, 16, 14)}),
     "wall": (WALL, {"nodes": 47}),
     "barrier": (BARRIER, {"nodes": 61}),
+    "refined": (
+        replace(WALL, terminal_value=lambda x: 0.5 - x[0], discount=-0.3, horizon=1),
+        {"nodes": 31},
+    ),
+    "chance": (replace(WALL, noise=[0.2, 0.5], horizon=1), {"nodes": 31}),
 }
 
 
@@ -129,6 +134,12 @@ def solve_sets(comm, folder):
         found = solution.filter(x, [0.3], margin=0.1)
         if comm.rank == 1:
             np.save(folder / f"{name}.npy", found)
+    if (left := survivors(solution)) and comm.rank == 1:
+        np.save(folder / "survivors.npy", left)
+
+
+def survivors(solution):
+    return solution.expectation(lambda x: 1, 0.5, solution.distribution(0.5, [0, 1]))
 
 
 def interrupt(comm, folder):

@@ -180,7 +180,7 @@ class Solution:
     ) -> tuple[Any, Any]:
         """The sum of `f(x)` times that `distribution`, and its estimated error.
 
-        The first call solves the problem again on two coarser grids, for the error.
+        The first call solves the problem again on three coarser grids, for the error.
         """
         from bellmin.planning.expectation import expectation
 

@@ -225,7 +225,7 @@ def test_the_law_pumps_an_oscillator_over_a_long_horizon(monkeypatch):
         terminal_cost=lambda x: x[0],
     )
     assert bm.solve(problem, 41).achieved([0.3, 0]) == pytest.approx(0.3 - 0.8, rel=0.01)
-    monkeypatch.setattr("bellmin.formulations.horizon.SLICE_BYTES", 8 * 41**2 * 30)
+    monkeypatch.setattr("bellmin.formulations.slices.SLICE_BYTES", 8 * 41**2 * 30)
     assert "few-slices" in bm.solve(problem, 41).stats.doubts
 
 

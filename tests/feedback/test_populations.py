@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import COARSE, NARROW
+from grids import COARSE, NARROW, drawn
 from known import bundled
 from known_periods import GROWTH
 from scipy.linalg import expm
@@ -103,6 +103,18 @@ def test_firms_that_choose_when_to_leave():
     solution = bm.solve(replace(FIRMS, states={"x": (-3, 40)}, target=None, **earning))
     border = 7 - 2 / (np.sqrt(1.8) - 1)
     check(solution, lambda x: x[0], border + 1 + (4 - border) / 2, entry=[4])
+
+
+@pytest.mark.filterwarnings(COARSE)
+@pytest.mark.parametrize("nodes", drawn("populations", 41, 400, 4))
+def test_the_error_covers_on_any_grid(nodes):
+    solution, variance = bm.solve(RELAXING, nodes), -np.expm1(-2 * TIMES) / 8
+    for f, exact in (
+        (lambda x: x[0] ** 2, np.exp(-2 * TIMES) + variance),
+        (lambda x: x[0] > 0.1, norm.sf(0.1, np.exp(-TIMES), variance**0.5)),
+    ):
+        mean, error = solution.expectation(f, TIMES, [1])
+        assert (np.abs(mean - exact) <= error).all()
 
 
 def test_a_regulator_with_a_horizon():

@@ -14,7 +14,6 @@ from known import (
 )
 
 import bellmin as bm
-from bellmin.formulations import horizon
 
 RIDGE = least_time(1, states={"x": bm.Walls(-3, 3)}, terminal_cost=lambda x: -abs(x[0]), horizon=1)
 
@@ -85,7 +84,7 @@ def test_a_periodic_axis_with_noise_and_a_discounted_horizon():
 
 
 def test_stored_slices_keep_to_their_memory(monkeypatch):
-    monkeypatch.setattr(horizon, "SLICE_BYTES", 8 * 201 * 12)
+    monkeypatch.setattr("bellmin.formulations.slices.SLICE_BYTES", 8 * 201 * 12)
     problem, exact = noisy_horizon(0)
     solution = bm.solve(problem, 201)
     assert len(solution._law.data.times) == 12

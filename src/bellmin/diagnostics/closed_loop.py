@@ -18,7 +18,8 @@ from scipy.sparse import csr_array
 
 from bellmin.diagnostics.richardson import carried
 from bellmin.feedback.law import Law
-from bellmin.feedback.plant import Plant, Stepper
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.plant_stepper import Stepper
 from bellmin.formulations.task import Outcome, Task
 from bellmin.grid import cells
 from bellmin.grid.grid import Grid

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmin.compiler.program import FIRST_INPUT, Program, new_registers, program_of, runner
+from bellmin.compiler.program import Program, program_of
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.grid.grid import WALLS
 from bellmin.model.arrays import Array
@@ -30,7 +30,7 @@ from bellmin.terms.shocks import ShockDraws
 from bellmin.terms.term import Term
 
 Call = Callable[..., Sequence[Any]]  # a function's components, at lists of components
-_TIMING = 5  # A step's last inputs: the time, dt, and the discount at its start, middle and end.
+TIMING = 5  # A step's last inputs: the time, dt, and the discount at its start, middle and end.
 OVERSHOOT = 1e-6  # Rounding may carry a state so many cells past an edge.
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 # A function may jump at a step's end, so it is called this share of the step inside it.
@@ -151,7 +151,11 @@ class Plant:
 
     @property
     def step_inputs(self) -> int:
-        return self.grid.dimension + self.inputs + self.sources + self.shock_count + _TIMING
+        return self.grid.dimension + self.inputs + self.sources + self.shock_count + TIMING
+
+    def excess_in(self, found: Array) -> Array:
+        """The integral of the `excess_discount`, from the rows of a step's result."""
+        return found[2 * self.grid.dimension + 2]
 
     def step_ends(self, duration: float, dt: float) -> Iterator[float]:
         """When each step ends. Steps are shorter than dt where the system changes quickly."""
@@ -193,9 +197,9 @@ class Plant:
         return found
 
     def _step(self, call: Call, inputs: Sequence[Any]) -> list[Any]:
-        """One step, from the state, the players' inputs, the draws, the shocks and `_TIMING`."""
+        """One step, from the state, the players' inputs, the draws, the shocks and `TIMING`."""
         d, m = self.grid.dimension, len(self.controls)
-        ends = itertools.accumulate([0, d, self.inputs, self.sources, self.shock_count, _TIMING])
+        ends = itertools.accumulate([0, d, self.inputs, self.sources, self.shock_count, TIMING])
         x, held, draws, w, (t, dt, *fadings) = (inputs[a:b] for a, b in itertools.pairwise(ends))
 
         def at(function: UserFunction | None, state: Sequence[Any], lead: float) -> Sequence[Any]:
@@ -312,57 +316,3 @@ def may_enter(before: Any, middle: Any, after: Any) -> Any:
     A thin region can lie between two points that are both outside it, but near it.
     """
     return (after <= 0) | (middle <= 2 * np.maximum(abs(before - middle), abs(after - middle)))
-
-
-class Stepper:
-    """Steps up to `capacity` states of a plant at once. For one thread."""
-
-    def __init__(self, plant: Plant, capacity: int) -> None:
-        self._plant, self._d = plant, plant.grid.dimension
-        inputs = plant.step_inputs
-        if plant.is_compiled:
-            self._registers = new_registers(plant.program, capacity)
-            self._run_program = runner(plant.program, self._registers)
-        else:
-            self._registers = np.zeros((FIRST_INPUT + inputs, capacity))
-        self._inputs = self._registers[FIRST_INPUT : FIRST_INPUT + inputs]
-
-    def __call__(
-        self,
-        x: Array,
-        u: Array,
-        draws: Array | None,
-        t: Array | float,
-        dt: Array | float,
-        shock: Array | None = None,
-    ) -> Array:
-        """Rows: the next state, the cost, a warning, the state before wrapping, and the noise.
-
-        Before the noise comes the integral of any `excess_discount`, which the cost has from t on.
-        `draws` are standard normal. t counts from the start, and each run may have its own.
-        A `shock` is that of every run, whatever the draws.
-        """
-        d, plant, inputs = self._d, self._plant, self._inputs[:, : x.shape[1]]
-        inputs[:d], inputs[d : d + len(u)], inputs[-5], inputs[-4] = x, u, plant.start + t, dt
-        if plant.discount:
-            exp: Any = np.exp if isinstance(dt, np.ndarray) else math.exp
-            start, half = exp(-plant.discount * t), exp(-plant.discount / 2 * dt)
-            inputs[-3], inputs[-2], inputs[-1] = start, start * half, start * half * half
-        else:
-            inputs[-3:] = 1.0
-        first_shock = d + len(u) + plant.sources
-        if draws is not None:
-            inputs[d + len(u) : first_shock] = draws[: plant.sources] * dt**0.5
-        if plant.shock_count:
-            inputs[first_shock:-_TIMING] = plant.shocks(draws) if shock is None else shock[:, None]
-        return self._run(x.shape[1])
-
-    def _run(self, count: int) -> Array:
-        if not self._plant.is_compiled:
-            return self._plant.step_on_arrays(self._inputs[:, :count])
-        self._run_program(count)
-        return self._registers[self._plant.program.outputs, :count]
-
-    def checked(self, which: Array) -> Array:
-        """The last step of these states again, with the functions' own errors and excuses."""
-        return self._plant.step_on_arrays(self._inputs[:, which])

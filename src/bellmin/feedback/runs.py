@@ -20,16 +20,8 @@ from bellmin.feedback.events import (
 from bellmin.feedback.jumper import NONE, Jumped
 from bellmin.feedback.jumping import Going, Jumping, Leap
 from bellmin.feedback.law import Law
-from bellmin.feedback.plant import (
-    BLOCKED,
-    FINISHED,
-    JUMPS,
-    LEFT,
-    OVERSHOOT,
-    UNDEFINED,
-    Plant,
-    Stepper,
-)
+from bellmin.feedback.plant import BLOCKED, FINISHED, JUMPS, LEFT, OVERSHOOT, UNDEFINED, Plant
+from bellmin.feedback.plant_stepper import Stepper
 from bellmin.feedback.sets.scores import FinalSets, Scores
 from bellmin.model.arrays import Array
 from bellmin.model.controls import listed_inputs
@@ -181,7 +173,7 @@ class Runs:
         if self._plant.excess_discount is None:
             return cost
         before = self._weights[self.going]
-        self._weights[self.going] *= np.exp(-share * np.nan_to_num(found[2 * len(self.x) + 2]))
+        self._weights[self.going] *= np.exp(-share * np.nan_to_num(self._plant.excess_in(found)))
         return before * cost
 
     def _jump(self, stepped: tuple[Array, RunStep] | None) -> None:

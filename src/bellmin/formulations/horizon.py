@@ -1,39 +1,33 @@
 """A finite horizon: step back from the terminal cost, and keep slices on the way.
 
-With the time s left, no path costs less than the least running cost for that long and then the
-least terminal cost; with a target, the run may also end at once. Likewise for the greatest. Those
-are the floor and the ceiling at s.
-
 Where a crash can be forced, its risk is stepped back too (`crash_risk`); so is a `terminal_set`.
 The dynamics and the costs are taken at each stage's own time, and the rest at its interval's
 middle.
 """
 
-import functools
-import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from bellmin.compiler.devices import not_on_gpu, on_host
-from bellmin.formulations.costs import (
-    Least,
-    cheapest_costs,
-    greatest_running_cost,
-    least_of,
-    least_running_cost,
-)
 from bellmin.formulations.crash_risk import RiskStepper
 from bellmin.formulations.feasible import confine, despite_jumps, feasible_where, outside_of
+from bellmin.formulations.horizon_bounds import bounds_of, least_at_the_end
+from bellmin.formulations.slices import (
+    bend_in_time,
+    if_few_slices,
+    kept_moments,
+    moments_for,
+    room_for_slices,
+    steep_above,
+)
 from bellmin.formulations.snapshots import Snapshots, with_freed_nodes
 from bellmin.formulations.task import Finding, JumpsAmongCrashes, Outcome, Task
 from bellmin.formulations.terminal_set import TerminalSet
-from bellmin.formulations.timetable import with_changes
 from bellmin.grid.grid import Grid
 from bellmin.methods.records import HorizonState, Monitor, Record
-from bellmin.methods.time_stepping.costs import CFL, Bounds, CostStepper, Schedule
+from bellmin.methods.time_stepping.costs import CFL, CostStepper, Schedule
 from bellmin.methods.time_stepping.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 from bellmin.model.errors import ProblemError
@@ -43,23 +37,9 @@ from bellmin.scheme.operator import Operator
 from bellmin.scheme.regions import cell_means, has_step
 from bellmin.terms.jumps.timed import TimedJumps
 
-SLICE_BYTES = 2**28  # A process spends no more on stored slices, beyond the first and the last.
-# Time is cut into at least so many, or else half as many as an axis has nodes. Reading between them
-# is then of order 2.
-_FEWEST_INTERVALS = 32
-# A slow flow needs fewer steps than that. It still gets so many intervals, and one for so many
-# nodes of an axis.
-_FEWEST_WHEN_SLOW, _MOST_NODES_AN_INTERVAL = 16, 8
-# A terminal cost is steep if it varies by so many times all that the running cost can add.
-_STEEP = 8
-# The last interval is then halved up to so often. Beyond that, the grid is the limit.
-_MOST_HALVINGS = 16
-_MORE_WHEN_TIMED = 4  # Functions that take the time have about so many times as many slices.
 # Slices that bend by more than this are read wrongly by about 1%. There are then so many times
 # more.
 _BENT, _DENSER = 0.1, 4
-_TRIED, _SAMPLES = 9, 500  # That is judged at so many slices and nodes.
-_ROUGH_BELOW = 9  # With fewer slices, reading between them is off by about 1%.
 
 
 def check(task: Task) -> None:
@@ -76,74 +56,13 @@ def check(task: Task) -> None:
         raise too_many_steps(horizon, horizon / options.step, "Give a longer step, or none.")
 
 
-def stored_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool = False) -> int:
-    """How many there usually are. A problem that changes with time has more moments."""
-    wanted = (intervals_for(nodes) + _MOST_HALVINGS + 1) * (_MORE_WHEN_TIMED if is_timed else 1)
-    return min(wanted, _room_for_slices(nodes, ranks, is_timed))
-
-
-def _room_for_slices(nodes: tuple[int, ...], ranks: int, is_timed: bool) -> int:
-    """A problem that changes with time has more arrays at each."""
-    return max(2, SLICE_BYTES * ranks // (8 * math.prod(nodes) * (1 + is_timed)))
-
-
-def if_few_slices(count: int) -> list[Finding]:
-    return [Finding("few-slices", {"count": count})] * (1 < count < _ROUGH_BELOW)
-
-
-def intervals_for(nodes: tuple[int, ...], final: bool = True) -> int:
-    """A coarser grid must take longer steps, or no comparison would show their error."""
-    return max(_FEWEST_INTERVALS if final else 1, max(nodes) // 2)
-
-
-def even_intervals(task: Task, nodes: tuple[int, ...], final: bool) -> int:
-    """No more than the steps that the flow needs, since each takes at least one."""
-    lengths = np.array([axis.hi - axis.lo for axis in task.problem.states.values()])
-    cells = (task.problem.horizon or 0.0) * (task.scales.speeds * nodes / lengths).sum()
-    is_slow = not (task.functions.is_random or task.functions.jumps or task.options.focus)
-    fewest = max(math.ceil(max(nodes) / _MOST_NODES_AN_INTERVAL), _FEWEST_WHEN_SLOW * final)
-    steps = math.ceil(cells / CFL[2]) if is_slow else math.inf
-    return int(min(intervals_for(nodes, final), max(steps, fewest)))
-
-
-def spaced_moments(intervals: int, horizon: float, crossing_time: float) -> Array:
-    """The times left at which intervals end. They crowd near 0, since the rest settles."""
-    share, even = np.linspace(0, 1, intervals + 1), min(1, crossing_time / horizon)
-    return horizon * share * (even + (1 - even) * share)
-
-
-def _steep_above(task: Task) -> float:
-    """A range of the values that dwarfs the running cost; inf if there is none to dwarf."""
-    assert task.problem.horizon is not None
-    return _STEEP * task.scales.running_cost * task.problem.horizon or math.inf
-
-
-def _halvings(task: Task, terminal_range: float) -> int:
-    """How often to halve the last interval, in which a steep terminal cost is paid off."""
-    excess = terminal_range / _steep_above(task)
-    return min(math.ceil(math.log2(_STEEP * excess)), _MOST_HALVINGS) if excess > 1 else 0
-
-
-def _bend_in_time(grid: Grid, slices: Array) -> float:
-    """How far a slice usually lies from between its neighbours, as a share of its own spread.
-
-    A constant does not count, since the law does not see it.
-    """
-    found = []
-    for k in np.linspace(1, len(slices) - 2, _TRIED * (len(slices) > 2)).astype(int):
-        before, here, after = (grid.sample(each, _SAMPLES) for each in slices[k - 1 : k + 2])
-        if (known := before + here + after < np.inf).any() and (spread := here[known].std()):
-            found.append((before[known] - 2 * here[known] + after[known]).std() / spread)
-    return float(np.median(found)) if found else 0.0
-
-
 def solve_grid(
     task: Task, grid: Grid, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> Outcome:
     """If the values swing between the slices, as an oscillator's do, it is solved with more."""
     found, denser = _stepped(task, grid, final, monitor, 1), 1
-    room = _room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
-    while final and _bend_in_time(grid, found.values) > _BENT:
+    room = room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
+    while final and bend_in_time(grid, found.values) > _BENT:
         if len(found.times) >= room:
             finding = Finding("few-slices", {"count": len(found.times)})
             return replace(found, findings=(*(f for f in found.findings if f != finding), finding))
@@ -176,7 +95,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         TimedJumps.of(task.functions),
     )
     schedule = Schedule(
-        horizon, bounds, task.options.step, math.inf if goal else _steep_above(task), bool(goal)
+        horizon, bounds, task.options.step, math.inf if goal else steep_above(task), bool(goal)
     )
     if task.options.device != "cpu" and (reason := why_unfused(operator)):
         raise not_on_gpu(reason)
@@ -195,10 +114,10 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
             state.missed[row] = goal.risk(state.level)
 
     varies, state = snapshots.may_force_crash, monitor.stored(grid)
-    count = _room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
+    count = room_for_slices(grid.nodes, grid.ranks.size, task.functions.is_timed)
     risks = np.zeros((1, grid.size), np.float32) if varies else risks
     if not isinstance(state, HorizonState) or not _fits(state, count, risks, varies, feasible.risk):
-        moments = _moments(task, grid, terminal, final, denser)
+        moments = moments_for(task, grid, terminal, final, denser)
         count = max(count, 2 + 2 * len(timed.times)) if timed else count
         count, level = min(count, len(moments)), goal.first_level(crashed) if goal else np.zeros(0)
         nodal = (
@@ -211,7 +130,7 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         missed = np.zeros((count, len(level)), np.float32)
         write(state := HorizonState(moments, *nodal, 0, 0, step, level, missed), -1)
     moments, record = state.moments, Record(state.steps)
-    kept = _kept(horizon - moments, len(state.slices), timed)
+    kept = kept_moments(horizon - moments, len(state.slices), timed)
     rows = {k: row for row, k in enumerate(kept)}
     if snapshots.may_force_crash:
         feasible = feasible_where(task, grid, state.risk)
@@ -274,18 +193,6 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     return goal.within_reach(outcome, state.missed) if goal else outcome
 
 
-def _kept(times: Array, count: int, timed: TimedJumps | None) -> list[int]:
-    """The moments that get a slice, the last first. Both sides of a timed jump are among them."""
-    if timed is None:
-        return np.rint(np.linspace(len(times) - 1, 0, count)).astype(int).tolist()
-    pairs = enumerate(itertools.pairwise(times.tolist()))
-    jumps = (k for k, (late, early) in pairs if timed.time_within(early, late) is not None)
-    needed = {0, len(times) - 1, *(j for k in jumps for j in (k, k + 1))}
-    others = np.setdiff1d(range(len(times)), [*needed])
-    spread = np.linspace(0, len(others) - 1, count - len(needed)).round().astype(int)
-    return sorted([*needed, *others[spread].tolist()], reverse=True)
-
-
 def _before_jumps(
     task: Task, timed: TimedJumps, operator: Operator, after: Array, t: float
 ) -> Array:
@@ -297,11 +204,6 @@ def _before_jumps(
     return values
 
 
-def _least_at_the_end(task: Task, grid: Grid, terminal: Array) -> Least:
-    paid = task.functions.terminal_cost.when(task.problem.horizon)
-    return least_of(grid, terminal, lambda x: paid(x)[0])
-
-
 def _missed_at_the_end(task: Task, grid: Grid, terminal: Array) -> float:
     """What order 1 adds where the terminal cost is least at a corner between the nodes.
 
@@ -309,7 +211,7 @@ def _missed_at_the_end(task: Task, grid: Grid, terminal: Array) -> float:
     """
     if task.options.order > 1 or task.functions.is_random:
         return 0.0
-    least, horizon = _least_at_the_end(task, grid, terminal), task.problem.horizon or 0.0
+    least, horizon = least_at_the_end(task, grid, terminal), task.problem.horizon or 0.0
     missed = (least.at_node - least.value) * (not least.is_smooth)
     return missed * math.exp(-task.problem.discount * horizon)
 
@@ -319,46 +221,3 @@ def _fits(state: HorizonState, count: int, risks: Array, varies: bool, risk: Arr
     shape = len(state.slices) if varies else 1, risks.shape[1]
     alike = state.risks.shape == shape and state.risks.dtype == risks.dtype
     return len(state.slices) <= count and alike and state.risk.shape == risk.shape
-
-
-def _moments(task: Task, grid: Grid, terminal: Array, final: bool, denser: int) -> Array:
-    assert task.problem.horizon is not None
-    lowest, highest = grid.finite_range(terminal)
-    intervals = denser * even_intervals(task, grid.nodes, final)
-    moments = spaced_moments(intervals, task.problem.horizon, task.scales.crossing_time)
-    halved = moments[1] * 0.5 ** np.arange(_halvings(task, highest - lowest), 0, -1)
-    moments = np.insert(moments, 1, halved)
-    moments = with_changes(task.functions, grid, moments) if task.functions.is_timed else moments
-    return timed.with_intervals(moments) if (timed := TimedJumps.of(task.functions)) else moments
-
-
-def bounds_of(task: Task, snapshots: Snapshots, terminal: Array, blocked: Array) -> Bounds:
-    if task.functions.is_timed:  # no sample of the times could vouch for any
-        return lambda left: (-math.inf, math.inf)
-    grid, placed = snapshots.grid, snapshots.at(0.0)
-    costs = cheapest_costs(placed.operator, snapshots.work, blocked)
-    running = (
-        least_running_cost(task, grid, costs).value,
-        greatest_running_cost(task, placed.operator),
-    )
-    return bounds_from(task, grid, running, terminal, placed.paid)
-
-
-def bounds_from(
-    task: Task, grid: Grid, running: Sequence[float], terminal: Array, paid: Sequence[float]
-) -> Bounds:
-    """`running` is the range of the running cost, and `paid` that of ending the run early."""
-    discount, (least_paid, most_paid) = task.problem.discount, paid
-    ending = _least_at_the_end(task, grid, terminal).value, grid.finite_range(terminal)[1]
-
-    @functools.lru_cache(maxsize=1)
-    def bounds(left: float) -> tuple[float, float]:
-        fading = math.exp(-discount * left)
-        lasting = -math.expm1(-discount * left) / discount if discount else left
-        floor, ceiling = (  # a cost that is infinite at a bound leaves no ceiling
-            (lasting and rate * lasting) + paid * fading
-            for rate, paid in zip(running, ending, strict=True)
-        )
-        return task.bounds(min(floor, least_paid), max(ceiling, most_paid))
-
-    return bounds

@@ -15,8 +15,8 @@ from bellmin._machine import bytes_available, shared_bytes
 from bellmin.compiler.cuda_source import MOST_NODES
 from bellmin.compiler.devices import free_on_gpu
 from bellmin.formulations import reachability
-from bellmin.formulations.horizon import even_intervals, stored_slices
 from bellmin.formulations.long_steps.horizon import slices_kept
+from bellmin.formulations.slices import even_intervals, stored_slices
 from bellmin.formulations.task import Task
 from bellmin.grid.grid import HALO, Grid
 from bellmin.grid.ranks import ALONE, Ranks

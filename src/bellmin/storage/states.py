@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.formulations.horizon import intervals_for, spaced_moments
 from bellmin.formulations.options import LONG_STEPS, Options
+from bellmin.formulations.slices import intervals_for, spaced_moments
 from bellmin.formulations.task import Task
 from bellmin.methods.records import HorizonState, IterationState, LongStepState, SetState, State
 from bellmin.model.arrays import Array

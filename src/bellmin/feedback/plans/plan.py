@@ -18,7 +18,8 @@ from bellmin.feedback.jumper import NONE
 from bellmin.feedback.law import Law, needs_functions
 from bellmin.feedback.plans.polishing import Polisher
 from bellmin.feedback.plans.symbolic import casadi_for, cornered_controls
-from bellmin.feedback.plant import Plant, Stepper
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.plant_stepper import Stepper
 from bellmin.feedback.simulation import Rollout, simulate
 from bellmin.feedback.timing import E_FOLDS, timing, whole_periods
 from bellmin.model.arrays import Array, finite_array, positive_number

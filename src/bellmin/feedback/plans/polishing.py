@@ -10,7 +10,8 @@ import numpy as np
 from bellmin.feedback.jumper import NONE
 from bellmin.feedback.law import Law
 from bellmin.feedback.plans.transcription import Data, Ending, Path, Programme
-from bellmin.feedback.plant import FORBIDDEN, Plant, Stepper
+from bellmin.feedback.plant import FORBIDDEN, Plant
+from bellmin.feedback.plant_stepper import Stepper
 from bellmin.feedback.simulation import Rollout
 from bellmin.model.arrays import Array
 from bellmin.model.controls import listed_inputs
@@ -133,7 +134,7 @@ def _traced(plant: Plant, path: Path, steps: int) -> Traced:
         found = stepper(within, path.controls, None, path.times[:-1] + k * dt, dt)
         is_allowed &= not (found[d + 1, flows] == FORBIDDEN).any()
         x, costs[:, k] = x + found[d + 2 : 2 * d + 2] - within, found[d]
-        excesses[:, k] = found[2 * d + 2] if plant.excess_discount else 0.0
+        excesses[:, k] = plant.excess_in(found) if plant.excess_discount else 0.0
     jumps = np.full((n, steps), NONE)
     for k in np.flatnonzero(~flows).tolist():
         jump, jumps[k, -1] = plant.functions.jumps[path.jumps[k]], path.jumps[k]

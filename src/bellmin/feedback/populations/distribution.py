@@ -42,7 +42,7 @@ class Question(NamedTuple):
 class Answer(NamedTuple):
     masses: Array  # (nodes, times)
     on_edges: Array  # (states, times): the mass that a window holds back
-    below: float  # the most that was below 0
+    moved: Array  # as the masses: what was added to each, so that none is below 0
 
 
 def _check_kind(law: Law) -> None:
@@ -164,8 +164,8 @@ def answer_of(law: Law, question: Question) -> Answer:
     else:
         found = _at_times(law, question, 2)
     masses = np.transpose([as_probabilities(ground, mass) for mass, ground in found])
-    below = max(-mass.clip(max=0).sum() for mass, _ in found)
-    return Answer(masses, on_edges(found[0][1].lattice.grid) @ masses, below)
+    moved = masses - np.transpose([mass for mass, _ in found])
+    return Answer(masses, on_edges(found[0][1].lattice.grid) @ masses, moved)
 
 
 def doubts_about(law: Law, question: Question, answer: Answer) -> list[str]:
@@ -178,7 +178,7 @@ def doubts_about(law: Law, question: Question, answer: Answer) -> list[str]:
             + " There may be no stationary distribution."
             * (question.times is None)
         )
-    if answer.below > _RAGGED and question.times is None:
+    if answer.moved.clip(0).sum() > _RAGGED and question.times is None:
         found.append(
             "The distribution is only about a cell wide in places, so its spread is the grid's. "
             "Use more nodes, or crowd them there with focus=."

@@ -32,6 +32,11 @@ def is_factorised(grid: Grid, size: int) -> bool:
     return len(grid.ranged_nodes) < 3 or size <= _FACTORISED
 
 
+def tolerance_on(grid: Grid) -> float:
+    """The share of the mass that a step may misplace. It falls as the grid's own error does."""
+    return float(grid.fineness) ** -2
+
+
 class Evolution:
     def __init__(self, grid: Grid, generator: Generator, entry: Array) -> None:
         """`entry` sums to 1, or else is 0."""
@@ -39,8 +44,7 @@ class Evolution:
         self._matrix = generator.matrix.T
         self._fastest = float(abs(generator.matrix).sum(axis=1).max())
         self._pade = functools.lru_cache(3)(self._new_pade)
-        # A step may misplace this share of the mass. It falls faster than the grid's own error.
-        self._tolerance = grid.fineness**-2.0
+        self._tolerance = tolerance_on(grid)
 
     def rate(self, mass: Array) -> Array:
         return self._matrix @ mass + self._entry * (self._ending @ mass)

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bellmin.feedback.plant import Plant, Stepper
+from bellmin.feedback.plant import Plant
+from bellmin.feedback.plant_stepper import Stepper
 from bellmin.feedback.populations.ground import Ground
 from bellmin.feedback.timing import timing
 from bellmin.grid.grid import WALLS

@@ -11,7 +11,7 @@ import numpy as np
 from bellmin.feedback.jumper import NONE, Jumped, Jumper
 from bellmin.feedback.law import needs_functions
 from bellmin.feedback.sets.winning import CONFIDENCE, Posed, Winning
-from bellmin.formulations.reachability import crossing_time
+from bellmin.formulations.settling import crossing_time
 from bellmin.grid.grid import BLOCK
 from bellmin.grid.threads import spans
 from bellmin.model.arrays import Array, read_only

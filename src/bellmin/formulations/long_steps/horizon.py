@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bellmin.compiler.devices import on_host
-from bellmin.formulations.horizon import Bounds, bounds_from, if_few_slices, stored_slices
+from bellmin.formulations.horizon_bounds import bounds_from
 from bellmin.formulations.long_steps.posing import (
     Posed,
     controls_of,
@@ -19,6 +19,7 @@ from bellmin.formulations.long_steps.posing import (
     true_values,
     tuning_of,
 )
+from bellmin.formulations.slices import if_few_slices, stored_slices
 from bellmin.formulations.task import Finding, LongSteps, Outcome, Task
 from bellmin.grid.grid import WINDOW, Grid
 from bellmin.methods.records import LongStepState, Monitor, Record
@@ -32,6 +33,7 @@ from bellmin.methods.semi_lagrangian.jumps import JumpPass, saved_margin
 from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps, first_policy
 from bellmin.methods.semi_lagrangian.scheme import Scheme
 from bellmin.methods.semi_lagrangian.tuning import rates_of, step_for
+from bellmin.methods.time_stepping.costs import Bounds
 from bellmin.methods.time_stepping.step_limit import MOST_STEPS, too_many_steps
 from bellmin.model.arrays import Array
 

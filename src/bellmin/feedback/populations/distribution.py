@@ -163,7 +163,8 @@ def answer_of(law: Law, question: Question) -> Answer:
         found = [stationary(ground, _entry_on(ground, question.entry))]
     else:
         found = _at_times(law, question, 2)
-    masses = np.transpose([as_probabilities(ground, mass) for mass, ground in found])
+    most = 1.0 if question.start is None else question.start.mass.sum()
+    masses = np.transpose([as_probabilities(ground, mass, most) for mass, ground in found])
     moved = masses - np.transpose([mass for mass, _ in found])
     return Answer(masses, on_edges(found[0][1].lattice.grid) @ masses, moved)
 

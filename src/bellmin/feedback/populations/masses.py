@@ -121,8 +121,10 @@ def _shifted(ground: Ground, mass: Array, axis: int, by: float) -> Array:
     return mass - moving + np.bincount(ends, moving, len(mass))
 
 
-def as_probabilities(ground: Ground, mass: Array) -> Array:
+def as_probabilities(ground: Ground, mass: Array, most: float) -> Array:
+    """A mass below 0 that has ended leaves too much behind, so their sum is held to the `most`."""
     lattice, total = ground.lattice, mass.sum()
+    mass, total = (mass * (most / total), most) if total > most else (mass, total)
     is_ragged = bool(lattice.ranged) and mass.clip(max=0).sum() < -_LEFT
     found = (_swept(ground, mass) if is_ragged else mass).clip(0)
     found = found * (total / found.sum()) if total > 0 else 0 * found

@@ -46,7 +46,8 @@ def command(file: str, places: tuple[str, ...], time: float | None, as_json: boo
         click.echo(f"state    {named_point(list(solution.state_names), x)}")
         click.echo(f"value    {value:.8g}{note[status]}")
         if wins:
-            doubt = "" if abs(value) > found["error"] else ", but within the error"
+            is_sure = abs(value - getattr(solution._law, "border", 0.0)) > found["error"]
+            doubt = "" if is_sure else ", but within the error"
             click.echo(f"wins     {'yes' if found['wins'] else 'no'}{doubt}")
         if "stops" in found:
             click.echo(f"stops    {'yes' if found['stops'] else 'no'}")

@@ -27,7 +27,11 @@ def _focus(text: str) -> tuple[str, list[float]]:
 @click.option("--initial", metavar="OLD.nc", help="Start from the solution of a similar problem.")
 @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter.")
 @click.option("--order", type=int, help="2 (the default) or 1.")
-@click.option("--method", metavar="NAME", help="policy (the default) or value.")
+@click.option(
+    "--method",
+    metavar="NAME",
+    help="fast-marching, policy, semi-lagrangian or value; by default, the best.",
+)
 @click.option("--minimizer", metavar="NAME", help="exact (the default), newton, comparison, ...")
 @click.option("--step", type=float, help="The paper's step h; by default, the limit h -> 0.")
 @click.option("--edges", metavar="NAME", help="At a window's edge: inward or clamp.")

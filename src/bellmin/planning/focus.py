@@ -54,7 +54,7 @@ def _round_a_set(task: Task, grid: Grid, target: UserFunction) -> dict[str, Focu
     for i in thin:
         line = np.repeat(centre[:, None], 2 * _ACROSS * _SAMPLES + 1, axis=1)
         line[i] += grid.spacing[i] * np.linspace(-_ACROSS, _ACROSS, line.shape[1])
-        line = np.clip(grid.wrap(line).T, grid.lower, grid.upper).T
+        line = grid.nearest_inside(line)
         within = grid.offset(line, centre)[i, np.broadcast_to(inside(target, line), line.shape[1])]
         lo, hi = within.min(initial=0.0), within.max(initial=0.0)
         strength = across * grid.spacing[i] / max(hi - lo, 1e-300) - 1

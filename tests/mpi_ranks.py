@@ -139,7 +139,7 @@ def solve_sets(comm, folder):
 
 
 def survivors(solution):
-    return solution.expectation(lambda x: 1, 0.5, solution.distribution(0.5, [0, 1]))
+    return solution.expectation(lambda x: 1, 0.2, solution.distribution(0.2, [0.5, 1]))
 
 
 def interrupt(comm, folder):

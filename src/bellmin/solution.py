@@ -252,8 +252,10 @@ class Solution:
         """The optimal `Trajectory` from x0: the law's run, polished by direct transcription.
 
         For x0 of shape (d, n), a list of n. It needs CasADi, and a problem with no noise or
-        opponent. t: with a horizon, when it begins. duration: by default it runs to the target, the
-        horizon or rest, and `cost[-1]` is the
+        opponent.
+
+        t: with a horizon, when it begins.
+        duration: by default it runs to the target, the horizon or rest, and `cost[-1]` is the
             whole cost.
         """
         from bellmin.feedback.plans.plan import stated_plans

@@ -65,11 +65,9 @@ class _Binder:
         self._require(
             "==", builder.and_(word(array, _FLAGS, ir.IntType(32)), need.flags), need.flags
         )
-        axes, counts, strides = (
-            word(array, _AXES, ir.IntType(32)),
-            word(array, _COUNTS),
-            word(array, _STRIDES),
-        )
+        axes = word(array, _AXES, ir.IntType(32))
+        counts = word(array, _COUNTS)
+        strides = word(array, _STRIDES)
         self._require(">", axes, WORD(0))
         is_flat, is_column = (
             builder.icmp_signed("==", a, WORD(b)) for a, b in ((need.rows, 0), (axes, 1))
@@ -92,10 +90,8 @@ class _Binder:
 
 def _module(name: str) -> ir.Module:
     function = ir.Function(module := ir.Module(), ir.FunctionType(DOUBLE, [WORD] * 6), name)
-    builder, (needs, arrays, scalars, kernel, first, last) = (
-        ir.IRBuilder(function.append_basic_block()),
-        function.args,
-    )
+    builder = ir.IRBuilder(function.append_basic_block())
+    needs, arrays, scalars, kernel, first, last = function.args
     room = load(builder, WORD, needs)
     binder = _Binder(
         builder,

@@ -15,9 +15,8 @@ from bellmin.compiler.cuda_source import Source
 from bellmin.compiler.kernel import Kernel
 from bellmin.compiler.plan import Block, Entry, Loop, carried_by
 
-_RANGE = (
-    1e30  # A formula's own constants only stand for large and small, so any width can hold them.
-)
+# A formula's own constants only stand for large and small, so any width can hold them.
+_RANGE = 1e30
 # How C names an entry of an argument, from its row and the index of its node.
 Place = Callable[[int, str], str]
 

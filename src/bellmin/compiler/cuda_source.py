@@ -186,12 +186,10 @@ class Source:
         if entry.axes == tuple(range(d)):
             index = "(node - first)" if argument.is_local else "node"
         if entry.by:
-            i, n, by, wraps = (
-                f"i{entry.axis}",
-                f"n{entry.axis}",
-                entry.by,
-                f"wraps >> {entry.axis} & 1",
-            )
+            i = f"i{entry.axis}"
+            n = f"n{entry.axis}"
+            by = entry.by
+            wraps = f"wraps >> {entry.axis} & 1"
             if by < 0:
                 cells = f"{i} >= {-by} ? {by} : {wraps} ? {n} - {-by} : -{i}"
             else:

@@ -138,10 +138,8 @@ class Kernel:
             lengths[k] = -1 if plan.arguments[k].is_local else max(lengths[k], size)
         for k in self._arrays:
             name, _, is_written, rows, _ = plan.arguments[k]
-            flags, dtype = (
-                binding.WRITEABLE * is_written + binding.CONTIGUOUS * (not rows),
-                np.dtype(name),
-            )
+            flags = binding.WRITEABLE * is_written + binding.CONTIGUOUS * (not rows)
+            dtype = np.dtype(name)
             needs.append(
                 binding.Need(
                     first_word(plan, k), id(dtype), dtype.itemsize, flags, rows, lengths[k]

@@ -129,11 +129,9 @@ class _Loop:
 
     def _neighbour(self, axis: int, index: Any, by: int) -> Any:
         """The index `by` steps away: round a periodic axis, and otherwise held at the edge."""
-        builder, count, reached = (
-            self._builder,
-            self._counts[axis],
-            self._builder.add(index, WORD(by)),
-        )
+        builder = self._builder
+        count = self._counts[axis]
+        reached = self._builder.add(index, WORD(by))
         bits = self._word(len(self._counts))
         wraps = builder.icmp_unsigned("!=", builder.and_(bits, WORD(1 << axis)), WORD(0))
         if by < 0:

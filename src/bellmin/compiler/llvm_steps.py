@@ -102,10 +102,8 @@ class Vectors:
         self._block(self._plan.body)
         for entry, k in self._plan.writes:
             dtype, *_, width = self._plan.arguments[entry.argument]
-            value, address = (
-                self.value(k, self.vector(element_of(dtype))),
-                places.address(entry, {}),
-            )
+            value = self.value(k, self.vector(element_of(dtype)))
+            address = places.address(entry, {})
             if not width:
                 store(self._builder, value, address)
             for lane in range(self._lanes * bool(width)):

@@ -50,10 +50,8 @@ def program_of(tape: Tape) -> Program:
         elif name == "constant":
             row_of[k] = FIRST_INPUT + tape.inputs + len(constants)
             constants.append(rest[0])
-    first, computed = (
-        FIRST_INPUT + tape.inputs + len(constants),
-        [k for k in distinct if k not in row_of],
-    )
+    first = FIRST_INPUT + tape.inputs + len(constants)
+    computed = [k for k in distinct if k not in row_of]
     row_of |= {k: first + j for j, k in enumerate(computed)}
     structure, numbers = split(Tape(tape.inputs, tape.steps, tuple(computed)))
     pieces, rows = _compiled(structure, first)

@@ -30,10 +30,8 @@ _MOST_WORK = 4_000_000_000  # So many nodes times steps take a moment, and Ctrl-
 
 def _module(name: str) -> ir.Module:
     function = ir.Function(module := ir.Module(), ir.FunctionType(ir.VoidType(), [WORD] * 5), name)
-    builder, (table, calls, pieces, own, pause) = (
-        ir.IRBuilder(function.append_basic_block()),
-        function.args,
-    )
+    builder = ir.IRBuilder(function.append_basic_block())
+    table, calls, pieces, own, pause = function.args
 
     def piece(call: Any, k: Any) -> tuple[Any, Any]:
         index = builder.add(builder.mul(call, pieces), builder.urem(builder.add(k, own), pieces))

@@ -56,7 +56,7 @@ def _segments(law: Law, plant: Plant, x: Array, flow: Array, steps: int, slowest
         rates = np.maximum(0.9 * rates, _steps_per_time(grid, x, flow))
         dt = 1 / np.maximum(rates, slowest)
         found = stepper(x, steer(x + dt / 2 * flow, 0.0), None, t, dt)
-        flow, x = (found[d + 2 : 2 * d + 2] - x) / dt, found[:d]
+        flow, x = (plant.reached_in(found) - x) / dt, found[:d]
         t, paid = t + dt, paid + found[d]
     return np.vstack([x, paid, t])
 
@@ -102,10 +102,8 @@ def discrepancy(task: Task, outcome: Outcome, law: Law, fronts: Array) -> Array:
     nodes = np.clip(_STEPS_PER_WORK * outcome.work / steps, _FEWEST_NODES, _MOST_NODES)
     share = min(0.5, (nodes / grid.total) ** (1 / grid.dimension))
     counts = [max(3, math.ceil(share * count)) for count in grid.nodes]
-    lattice, law = (
-        Grid(grid.states, counts, focus=task.options.focus),
-        replace(law, data=law.data.tabulated()),
-    )
+    lattice = Grid(grid.states, counts, focus=task.options.focus)
+    law = replace(law, data=law.data.tabulated())
     x = lattice.positions(np.arange(lattice.size))
     ends, (paid,), (lasted,) = np.split(_run(task, law, x, steps), [-2, -1])
     ends, fading = np.where(np.isfinite(ends), ends, x), np.exp(-discount * lasted)

@@ -88,10 +88,8 @@ def _diffusion_left_out(
     assert operator.terms.noise is not None
     grid, sigmas, covariance = operator.grid, operator.terms.noise.rows(), operator.terms.covariance
     planes = [k if side else -1 - k for k in range(2)]
-    (edge, inner), x = (
-        (values.reshape(grid.shape).take(k, axis) for k in planes),
-        grid.axes[axis][planes],
-    )
+    edge, inner = (values.reshape(grid.shape).take(k, axis) for k in planes)
+    x = grid.axes[axis][planes]
     on_face = [np.broadcast_to(each, grid.shape).take(planes[0], axis) for each in sigmas]
     near, variance = abs(x[1] - x[0]), on_face[axis] ** 2
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -89,11 +89,9 @@ def estimate(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgai
     own, outcomes, team = outcomes[-1], [each.whole for each in outcomes], task.team
     (*coarser, fine), slab = outcomes, own.grid.slab_of
     assert fine.marched is not None
-    data, values, edges = (
-        (law if fine is own else law_of(task, fine)).data,
-        fine.values[0],
-        _edges_of(outcomes, team),
-    )
+    data = (law if fine is own else law_of(task, fine)).data
+    values = fine.values[0]
+    edges = _edges_of(outcomes, team)
     named = zip(("coarser", "coarsest"), coarser[::-1], strict=False)
     theirs = {name: (each.grid, each.values[0]) for name, each in named}
     read = functools.partial(_read, data)

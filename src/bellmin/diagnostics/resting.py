@@ -32,8 +32,7 @@ def lost_at_rest(task: Task, law: Law, inverse: Array) -> tuple[Array, Array]:
     parts = grid.ranks.gather(grid.positions(nodes))
     x, first = np.hstack(parts), sum(part.shape[1] for part in parts[: grid.ranks.rank])
     ways = np.hstack([np.zeros((d, 1)), np.eye(d), -np.eye(d)])[..., None]
-    x = grid.wrap((x[:, None] + ways * grid.widths(x)[:, None] / 2).reshape(d, -1))
-    x = x.clip(grid.lower[:, None], grid.upper[:, None])
+    x = grid.nearest_inside((x[:, None] + ways * grid.widths(x)[:, None] / 2).reshape(d, -1))
     p = np.nan_to_num(law.gradient(x, 0.0))
     slopes = np.stack([p, -p], axis=1).reshape(2 * d, -1)
     batch = local_model(task.structure, list(x), Exact()).solve(slopes)

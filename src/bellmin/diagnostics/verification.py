@@ -67,10 +67,8 @@ def _states(law: Law, states: Any, seed: Any) -> Array:
 def _by_plans(law: Law, x: Array) -> tuple[Array, str]:
     """Where the value is infinite there is no plan, but the law may still get through."""
     is_finite = np.isfinite(law.value(x, 0.0))
-    found, plans = (
-        np.empty(x.shape[1]),
-        plan.plans_from(law, x[:, is_finite], 0.0) if is_finite.any() else [],
-    )
+    found = np.empty(x.shape[1])
+    plans = plan.plans_from(law, x[:, is_finite], 0.0) if is_finite.any() else []
     found[is_finite] = [plan.total(each.run) for each in plans]
     found[~is_finite] = achieved(law, x[:, ~is_finite], 0.0) if not is_finite.all() else 0.0
     failed = sum(not each.is_polished for each in plans)

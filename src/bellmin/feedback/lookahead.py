@@ -185,11 +185,9 @@ class LookaheadLaw(Law):
         """Whether to stop is told by one more step, at the state itself."""
         if name != "stops":
             return super().marked(name, x, t)
-        (rows, shape), time, price = (
-            self.rows(x),
-            self.time(t),
-            self._scheme.functions.stopping_cost,
-        )
+        rows, shape = self.rows(x)
+        time = self.time(t)
+        price = self._scheme.functions.stopping_cost
         assert price is not None
         y = self.grid.nearest_inside(rows.T)
         (paid,) = price.given(y, t=self.ends_from(time)[0][2].get("time", time))
@@ -273,9 +271,7 @@ class LookaheadLaw(Law):
 
     def motion(self, rows: Array, time: float) -> Array:
         dynamics, m = self._scheme.functions.dynamics, len(self.outline.controls)
-        inputs, x = (
-            self.playing(0)(rows.T, time),
-            self.grid.nearest_inside(rows.T),
-        )
+        inputs = self.playing(0)(rows.T, time)
+        x = self.grid.nearest_inside(rows.T)
         flow = dynamics.unchecked(dynamics.groups(x, inputs[:m], inputs[m:], t=time))
         return np.vstack([inputs[:m], np.nan_to_num(np.broadcast_arrays(*flow, x[0])[:-1])])

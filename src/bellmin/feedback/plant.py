@@ -34,7 +34,7 @@ TIMING = 5  # A step's last inputs: the time, dt, and the discount at its start,
 OVERSHOOT = 1e-6  # Rounding may carry a state so many cells past an edge.
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 # A function may jump at a step's end, so it is called this share of the step inside it.
-_APART = 1e-7
+INSIDE_A_STEP = 1e-7
 _MOST_POINTS = 32  # If a target has more points, every step is checked for passing one.
 _PASSED_WITHIN = 2.0  # `Passing` takes a point as reached from no more than so many cells away.
 STATUSES = ("finished", "reached", "blocked", "left", "stopped")
@@ -153,6 +153,10 @@ class Plant:
     def step_inputs(self) -> int:
         return self.grid.dimension + self.inputs + self.sources + self.shock_count + TIMING
 
+    def reached_in(self, found: Array) -> Array:
+        """The state before it is wrapped or held at an edge, from the rows of a step's result."""
+        return found[self.grid.dimension + 2 : 2 * self.grid.dimension + 2]
+
     def excess_in(self, found: Array) -> Array:
         """The integral of the `excess_discount`, from the rows of a step's result."""
         return found[2 * self.grid.dimension + 2]
@@ -161,9 +165,9 @@ class Plant:
         """When each step ends. Steps are shorter than dt where the system changes quickly."""
         marks, now = self._changes - self.start, 0.0
         for end in heapq.merge(
-            moments(duration, dt), marks[marks < duration - _APART * dt].tolist()
+            moments(duration, dt), marks[marks < duration - INSIDE_A_STEP * dt].tolist()
         ):
-            if end > now + _APART * dt or end == duration:
+            if end > now + INSIDE_A_STEP * dt or end == duration:
                 yield (now := end)
 
     def shocks(self, draws: Array | None) -> Array:
@@ -205,7 +209,7 @@ class Plant:
         def at(function: UserFunction | None, state: Sequence[Any], lead: float) -> Sequence[Any]:
             assert function is not None
             is_exact = self.is_staged or function is self.constraint
-            time = t + (lead + (1 - 2 * lead) * _APART * (not is_exact)) * dt
+            time = t + (lead + (1 - 2 * lead) * INSIDE_A_STEP * (not is_exact)) * dt
             return call(function, *function.arguments(state, held[:m], held[m:], t=time, w=w))
 
         if self.is_staged:
@@ -228,7 +232,7 @@ class Plant:
             pairs = zip(at(self.constraint, x, 0.0), self.functions.constraint_scales, strict=True)
             breaks = functools.reduce(np.logical_or, (a > NEGLIGIBLE * b for a, b in pairs))
             if self.period is not None:  # It binds only when the control is chosen.
-                breaks = breaks & (abs(t / self.period - np.rint(t / self.period)) < _APART)
+                breaks = breaks & (abs(t / self.period - np.rint(t / self.period)) < INSIDE_A_STEP)
             warning = np.where(breaks, FORBIDDEN, warning)
         return [*within, cost, warning, *after, *[excess] * bool(self.excess_discount), *kicks]
 

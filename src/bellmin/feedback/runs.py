@@ -81,11 +81,9 @@ class Runs:
         self._jumping = Jumping(law, plant) if plant.has_jumps else None
         # For each of all the runs: the time of its step that a forced jump has left, whether it has
         # come to rest, and its factor for the excess of a discount that varies.
-        self._behind, self._rests, self._weights = (
-            np.zeros(count),
-            np.zeros(count, bool),
-            np.ones(count),
-        )
+        self._behind = np.zeros(count)
+        self._rests = np.zeros(count, bool)
+        self._weights = np.ones(count)
         self._pay(0.0, 0.0)
         self._look(plant.start)
         self._jump(None)
@@ -196,10 +194,8 @@ class Runs:
             self.fading * np.exp(plant.discount * early) * np.where(which & ~fails, found.cost, 0)
         )
         inside = np.array(plant.inside(list(found.ends)))
-        states, paid = (
-            np.array([self.x, np.where(which, inside, self.x)]),
-            self.paid + [[0], [1]] * paid,
-        )
+        states = np.array([self.x, np.where(which, inside, self.x)])
+        paid = self.paid + [[0], [1]] * paid
         if self._leaps is not None and which.any():
             times = np.broadcast_to(self.t - early, len(which))[which]
             own = found.number[which], times, states[..., which], paid[:, which]
@@ -222,12 +218,12 @@ class Runs:
         as much as ends the step on the edge, if any blend does.
         """
         d, before = len(self.x), u.copy()
-        after = found[d + 2 : 2 * d + 2]
+        after = self._plant.reached_in(found)
         beyond = (after - found[:d]) * self._plant.ends_at_edge[:, None]
         if not beyond.any():
             return found
         there = np.vstack([steer(found[:d]), u[len(self._plant.controls) :]])
-        other = self._stepper(self.x, there, None, self.t, length)[d + 2 : 2 * d + 2]
+        other = self._plant.reached_in(self._stepper(self.x, there, None, self.t, length))
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.where(beyond != 0, beyond / (after - other), 0.0)
         helps = ((shares >= 0) & (shares <= 1 + _BLEND_SLACK)).all(axis=0)
@@ -242,7 +238,7 @@ class Runs:
         warnings = found[d + 1, near]
         if is_undefined.any():
             found[:, is_undefined] = self._stepper.checked(np.flatnonzero(is_undefined))
-        start, moved = before[:, near], found[d + 2 : 2 * d + 2, near] - before[:, near]
+        start, moved = before[:, near], self._plant.reached_in(found)[:, near] - before[:, near]
         t, dt = (np.broadcast_to(a, len(is_undefined))[near] for a in (self.t, length))
         move = Move(
             self.going[near], start, moved, found[:d, near], self._plant.start + t, dt, warnings

@@ -90,8 +90,7 @@ def _lattice(
     grid: Grid, centre: Array, steps: Array, function: Callable[[list[Array]], Array]
 ) -> tuple[Array, Array]:
     """Three coordinates an axis, and the function at all their combinations."""
-    points = grid.wrap(centre[:, None] + np.outer(steps * ~grid.discrete, [-1, 0, 1]))
-    points = np.clip(points, grid.lower[:, None], grid.upper[:, None])
+    points = grid.nearest_inside(centre[:, None] + np.outer(steps * ~grid.discrete, [-1, 0, 1]))
     mesh = list(np.meshgrid(*points, indexing="ij", sparse=True))
     return points, np.broadcast_to(function(mesh), (3,) * grid.dimension)
 

@@ -90,10 +90,8 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
         terminal = cell_means(grid, terminal, task.functions.terminal_cost.when(horizon))
     terminal = placed.imposed(goal.priced(terminal) if goal else terminal, feasible.blocked)
     operator.jump(terminal)
-    bounds, timed = (
-        bounds_of(task, snapshots, terminal, feasible.blocked),
-        TimedJumps.of(task.functions),
-    )
+    bounds = bounds_of(task, snapshots, terminal, feasible.blocked)
+    timed = TimedJumps.of(task.functions)
     schedule = Schedule(
         horizon, bounds, task.options.step, math.inf if goal else steep_above(task), bool(goal)
     )
@@ -137,10 +135,8 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
     for k in range(first := state.intervals + 1, len(moments)):
         begin, end = moments[k - 1 : k + 1].tolist()
         start, before = state.values, (placed, feasible) if k > first else (None, None)
-        placed, feasible = (
-            snapshots.at(horizon - (begin + end) / 2),
-            step_risk(feasible, begin, end),
-        )
+        placed = snapshots.at(horizon - (begin + end) / 2)
+        feasible = step_risk(feasible, begin, end)
         despite_jumps(task, feasible, placed.obstacle)
         if placed is not before[0] or feasible is not before[1]:
             operator = confine(placed.operator, feasible)[0]
@@ -150,10 +146,8 @@ def _stepped(task: Task, grid: Grid, final: bool, monitor: Monitor, denser: int)
             if task.functions.is_timed:
                 start = with_freed_nodes(grid, start, feasible.blocked)
         if timed and (t := timed.time_within(horizon - end, horizon - begin)) is not None:
-            values, step = (
-                _before_jumps(task, timed, operator, on_host(start), t),
-                min(state.step, brief),
-            )
+            values = _before_jumps(task, timed, operator, on_host(start), t)
+            step = min(state.step, brief)
         else:
             values, latest, step = stepper(operator, start, begin, end, state.step)
             record = record.then(latest)

@@ -179,8 +179,7 @@ def _heads_for_zero(task: Task, grid: Grid, nodes: Array) -> Array:
     if not len(nodes):
         return np.zeros(0, dtype=bool)
     steps = _TANGENT * grid.spacing[:, None] * np.hstack([np.zeros((d, 1)), np.eye(d), -np.eye(d)])
-    x = grid.wrap((grid.positions(nodes)[:, None] + steps[..., None]).reshape(d, -1))
-    x = np.clip(x, grid.lower[:, None], grid.upper[:, None])
+    x = grid.nearest_inside((grid.positions(nodes)[:, None] + steps[..., None]).reshape(d, -1))
     slopes = np.repeat(task.scales.barriers, 2)[:, None].repeat(x.shape[1], 1)
     batch = local_model(task.structure, list(x), Exact()).solve(slopes)
     speeds = (np.abs(batch.flow) - _FREE * task.scales.speeds[:, None]).clip(0)

@@ -65,10 +65,8 @@ def _write(node: Node, choice: Choice) -> None:
 @functools.cache
 def solving_kernel(form: ClosedForm, states: int) -> Kernel:
     def formula(node: Node) -> None:
-        coefficient, limit = (
-            functools.partial(node.local, "coefficients"),
-            functools.partial(node.item, "limits"),
-        )
+        coefficient = functools.partial(node.local, "coefficients")
+        limit = functools.partial(node.item, "limits")
         choice = form.solved(coefficient, node.locals("slopes", 2 * states), limit)
         node.write_rows("control", choice.control, local=True)
         _write(node, choice)

@@ -106,8 +106,7 @@ Sets = ControlSet | Sequence[ControlSet]  # as a user may give them
 class Box(ControlSet):
     """Each control between its own bounds: `Box({"u": (lo, hi), ...})`.
 
-    In a `Problem`'s controls, a bound may be a function of x. Its entry in `lower` or `upper` is
-    NaN.
+    A bound of a problem's controls may be a function of x. Its entry in `lower` or `upper` is NaN.
     """
 
     varying: dict[tuple[int, int], Callable[..., Any]]  # by control, and 0 or 1 for the side
@@ -331,7 +330,7 @@ def checked_controls(controls: Any, what: str = "controls", may_vary: bool = Fal
         )
     if varying_bounds(controls) and not may_vary:
         raise ProblemError(
-            f"A bound of these {what} is a function, which only a Problem's controls may have. "
+            f"A bound of these {what} is a function, which only a problem's controls may have. "
             "Give numbers, and scale the input within the dynamics."
         )
     return controls

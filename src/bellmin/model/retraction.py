@@ -124,10 +124,8 @@ def _first_allowed(
         for k in range(1, _BISECTIONS + 1):
             is_allowed = (middle := level(along(share + 0.5**k))) <= 0
             share = np.where(is_allowed, share + 0.5**k, share)
-            within, beyond = (
-                np.where(is_allowed, middle, within),
-                np.where(is_allowed, beyond, middle),
-            )
+            within = np.where(is_allowed, middle, within)
+            beyond = np.where(is_allowed, beyond, middle)
         rest = np.minimum(within, 0.0) / np.minimum(within - beyond, -1e-300)
         anchor = along(share + 0.5**_BISECTIONS * np.minimum(rest, 1.0))
     return [np.where(own <= 0, a, b) for a, b in zip(u, anchor, strict=True)]

@@ -86,10 +86,8 @@ def _quoted(text: str) -> str:
 
 
 def _header(law: Law, function: str, real: str, macros: dict[str, Any], notes: list[str]) -> str:
-    outline, timed = (
-        law.outline,
-        len(law.data.times) > 1 and law.steers and bool(law.outline.control_names),
-    )
+    outline = law.outline
+    timed = len(law.data.times) > 1 and law.steers and bool(law.outline.control_names)
     calls = [f"    void {function}(const {real} *x, {real} *u);"]
     calls += [f"    void {function}_at(const {real} *x, {real} t, {real} *u);"] * timed
     value = f"    {real} {function.removesuffix('control')}value"

@@ -35,10 +35,8 @@ def _values_on(law: Law, grid: Grid, t: float) -> Array:
     if grid is law.grid:
         return np.asarray(law.value(grid.positions(np.arange(grid.total)), t))
     x, own = grid.positions(np.arange(grid.total)), law.grid
-    values, is_lost = (
-        np.array(law.value(x, t)),
-        np.isinf(_values_on(law, own, t)).reshape(own.nodes),
-    )
+    values = np.array(law.value(x, t))
+    is_lost = np.isinf(_values_on(law, own, t)).reshape(own.nodes)
     modes = ["wrap" if wraps else "nearest" for wraps in own.periodic]
     near = ndimage.maximum_filter(is_lost, np.where(own.discrete, 1, 3), mode=modes)
     cells = np.rint(grid.cells(own.positions(np.flatnonzero(near)))).astype(int)

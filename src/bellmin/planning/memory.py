@@ -157,12 +157,10 @@ def check_memory(task: Task, nodes: Nodes, ranks: Ranks) -> int | None:
 
 def long_step_bytes(task: Task, nodes: Nodes) -> tuple[float, float]:
     """What long steps need on their device, and beside that on the host."""
-    d, m, functions, count = (
-        len(nodes),
-        len(task.problem.controls),
-        task.functions,
-        math.prod(nodes),
-    )
+    d = len(nodes)
+    m = len(task.problem.controls)
+    functions = task.functions
+    count = math.prod(nodes)
     has_regions = functions.excuse or task.problem.target is not None or functions.prices
     numbers = _SWEPT + (d + 3) * 2 + 2 * (m + 1) + (d + 2) * task.keeps_steps
     host = _LONG_STEPS + 16 * m + _LONG_STEP_REGIONS * bool(has_regions)

@@ -126,11 +126,9 @@ def row_kernel(dimension: int, batch: Batched, spreads: bool, damped: bool, capp
             where(net > _WEAK * total, 2**i, where(net < -(_WEAK * total), 2 ** (DOWN + i), 0))
             for i, net in enumerate(drifts[:-1])
         )
-        value, discount, is_free = (
-            node.read("values"),
-            node.number("discount"),
-            ~node.read("fixed", bool),
-        )
+        value = node.read("values")
+        discount = node.number("discount")
+        is_free = ~node.read("fixed", bool)
         pull = node.read("damping", np.float32) if damped else 0.0
         residual = hamiltonian + node.number("source") - discount * value
         residual -= pull * (value - node.read("reference")) if damped else 0.0

@@ -272,10 +272,8 @@ def write_noise(
 @helper
 def _second_difference(values: Array, geometry: Array, node: int, offset: Array) -> float:
     """NaN if an end is off the grid."""
-    (ahead, within), (behind, also) = (
-        _end(geometry, node, offset, 1),
-        _end(geometry, node, offset, -1),
-    )
+    ahead, within = _end(geometry, node, offset, 1)
+    behind, also = _end(geometry, node, offset, -1)
     return (
         values[node + ahead] - 2 * values[node] + values[node + behind]
         if within and also
@@ -323,10 +321,8 @@ def match(
             if i == j:
                 excess -= found[k, n] * per_length[i, n] ** 2 * own[i] / 2
             else:
-                excess, square = (
-                    excess - found[k, n] * curvatures[2 * k, n],
-                    square + found[k, n] ** 2,
-                )
+                excess = excess - found[k, n] * curvatures[2 * k, n]
+                square = square + found[k, n] ** 2
         for k in range(len(entries) if square > 0 else 0):
             if entries[k, 0] != entries[k, 1]:
                 curvatures[2 * k, n] += excess * found[k, n] / square

@@ -75,10 +75,8 @@ class _Costs(NamedTuple):
             jumps += sum(node.locals("link_rates", self.source.links))
             jumps += abs(node.local("fading")) if self.source.fades else 0.0
         for axis, f in enumerate(motion.flow):  # A cell that a boundary cuts counts as whole.
-            unit_rates, inverse = (
-                sides.unit_rates[2 * axis : 2 * axis + 2],
-                node.item("inverses", axis),
-            )
+            unit_rates = sides.unit_rates[2 * axis : 2 * axis + 2]
+            inverse = node.item("inverses", axis)
             speed += abs(f) * lesser(where(f > 0, *unit_rates), inverse)
             if motion.viscosity:
                 speed += motion.viscosity[axis] * sum(lesser(each, inverse) for each in unit_rates)

@@ -172,8 +172,7 @@ def crossings(grid: Grid, region: UserFunction, phi: Array) -> Crossings:
     start, shares = grid.cells(grid.positions(nodes)), np.zeros(len(nodes))
 
     def at(shares: Array) -> Array:
-        x = grid.wrap(grid.states_at(start + shares * moves))
-        return x.clip(grid.lower[:, None], grid.upper[:, None])
+        return grid.nearest_inside(grid.states_at(start + shares * moves))
 
     for step in 0.5 ** np.arange(1, _HALVINGS * bool(len(nodes))):
         shares += step * (level(region, at(shares + step)) > 0)

@@ -113,10 +113,8 @@ def _along(node: Node, axis: int, rule: Rule) -> list[Any]:
         level, room = node.line("level", axis, 2), room_of(node, axis)
         paid = node.line("terminal", axis, 2) if rule.pays else [0.0] * 5
         held = node.line("held_terminal", axis, 2) if rule.pays and rule.way == HELD else paid
-        new, old = (
-            cut_differences(values, level, paid, room),
-            cut_differences(reference, level, held, room),
-        )
+        new = cut_differences(values, level, paid, room)
+        old = cut_differences(reference, level, held, room)
         is_near = meets_target(level) & (level[2] > 0) & (room.ahead | room.behind)
         found = node.seldom(is_near, _both_sides(node, axis, rule.way, new, old), found)
     return found

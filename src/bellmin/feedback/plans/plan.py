@@ -226,16 +226,15 @@ def stated_plans(law: Law, x0: Any, t: Any, duration: Any) -> Rollout | list[Rol
     (rows, shape), start = law.rows(finite_array(indexed(law, x0), "The start")), law.time(t)
     if len(shape) > 1:
         raise ProblemError(f"The starts have shape {np.shape(x0)}; give them as columns.")
-    end = (
-        None
-        if duration is None
-        else start
-        + timing(law, Plant(law, start=start), positive_number(duration, "The duration"))[0]
-    )
+    end = None
+    if duration is not None:
+        duration = positive_number(duration, "The duration")
+        end = start + timing(law, Plant(law, start=start), duration)[0]
     for row in rows[np.isinf(law.value(rows.T, start))]:
+        place = named_point(law.grid.names, law.outline.stated_state(row))
         raise ProblemError(
-            f"No admissible path is known from ({named_point(law.grid.names, row)}): the value is "
-            "infinite there. Start elsewhere, or use more nodes."
+            f"No admissible path is known from ({place}): the value is infinite there. Start "
+            "elsewhere, or use more nodes."
         )
     plans = plans_from(law, rows.T, start) if len(rows) else []
     if failed := sum(not plan.is_polished for plan in plans):

@@ -41,7 +41,7 @@ class Traced(NamedTuple):
     weight: float  # the factor at its end for the excess of a discount that varies
 
 
-def unwrapped(law: Law, states: Array) -> Array:
+def _unwrapped(law: Law, states: Array) -> Array:
     moves = law.grid.offset(states[:, 1:], states[:, :-1])
     return states[:, :1] + np.pad(np.cumsum(moves, axis=1), [(0, 0), (1, 0)])
 
@@ -51,7 +51,7 @@ def _in_periods(law: Law, run: Rollout, period: float) -> Path:
     time = run.time - run.time[0]
     starts = [periods_in(t, period) is not None for t in time[:-1].tolist()]
     kept = np.flatnonzero([*starts, True])
-    states = unwrapped(law, run.states)[:, kept]
+    states = _unwrapped(law, run.states)[:, kept]
     return _with_choices(
         law, run, time[kept], states, run.controls[:, kept[:-1]], run.jumps[kept[:-1]]
     )
@@ -103,7 +103,7 @@ def _way(law: Law, states: Array) -> Array:
 def _guess(law: Law, run: Rollout) -> Path:
     if law.outline.period is not None:
         return _in_periods(law, run, law.outline.period)
-    time, states = run.time - run.time[0], unwrapped(law, run.states)
+    time, states = run.time - run.time[0], _unwrapped(law, run.states)
     more = max(1, int(np.ceil(_way(law, states)[-1] / _CELLS_EACH / _INTERVALS)))
     count = min(_INTERVALS * more, _MOST_INTERVALS)
     if law.functions is not None and law.functions.constraint is not None:
@@ -121,11 +121,9 @@ def _guess(law: Law, run: Rollout) -> Path:
 
 def _traced(plant: Plant, path: Path, steps: int) -> Traced:
     """Each interval is integrated from its own start, since an unstable plant would run away."""
-    (d, n), grid, dt = (
-        (len(path.states), len(path.times) - 1),
-        plant.grid,
-        np.diff(path.times) / steps,
-    )
+    d, n = (len(path.states), len(path.times) - 1)
+    grid = plant.grid
+    dt = np.diff(path.times) / steps
     stepper, x = Stepper(plant, n), path.states[:, :-1]
     states, costs = np.empty((d, n, steps)), np.empty((n, steps))
     is_allowed, excesses, flows = True, np.zeros((n, steps)), path.jumps == NONE
@@ -133,15 +131,13 @@ def _traced(plant: Plant, path: Path, steps: int) -> Traced:
         states[..., k], within = x, np.array(plant.inside(list(x)))
         found = stepper(within, path.controls, None, path.times[:-1] + k * dt, dt)
         is_allowed &= not (found[d + 1, flows] == FORBIDDEN).any()
-        x, costs[:, k] = x + found[d + 2 : 2 * d + 2] - within, found[d]
+        x, costs[:, k] = x + plant.reached_in(found) - within, found[d]
         excesses[:, k] = plant.excess_in(found) if plant.excess_discount else 0.0
     jumps = np.full((n, steps), NONE)
     for k in np.flatnonzero(~flows).tolist():
         jump, jumps[k, -1] = plant.functions.jumps[path.jumps[k]], path.jumps[k]
-        before, choice = (
-            np.array(plant.inside(list(path.states[:, [k]]))),
-            path.choices[: len(jump.choices or ()), [k]],
-        )
+        before = np.array(plant.inside(list(path.states[:, [k]])))
+        choice = path.choices[: len(jump.choices or ()), [k]]
         after, paid = jump.landing(before, choice, plant.start + path.times[k])
         x[:, k] = path.states[:, k + 1] + grid.offset(after[:, 0], path.states[:, k + 1])
         costs[k, -1] = paid[0] * np.exp(-plant.discount * path.times[k])

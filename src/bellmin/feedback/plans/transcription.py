@@ -26,6 +26,7 @@ from bellmin.feedback.plans.symbolic import (
     has_data,
     outputs_of,
 )
+from bellmin.feedback.plant import INSIDE_A_STEP
 from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.controls import Ball, ControlSet, listed_inputs
@@ -39,7 +40,6 @@ _IPOPT |= {"bound_relax_factor": 0.0, "compl_inf_tol": 1e-12}
 _TIMID = {"mu_init": 1e-6, "bound_push": 1e-4, "bound_frac": 1e-4}
 _AT_A_BOUND = 1e-6  # A control within this share of its range of a bound, or of 0, is on it.
 _STRETCH = 4.0  # An interval may grow to so many times its length.
-_APART = 1e-7  # A function may jump at a step's end, so it is called this share inside it.
 
 
 class Path(NamedTuple):
@@ -126,11 +126,9 @@ class Programme:
 
         Last comes the integral of a discount's excess, which the cost has from this interval on.
         """
-        functions, d, controls = (
-            self.functions,
-            self.grid.dimension,
-            self.functions.problem.controls,
-        )
+        functions = self.functions
+        d = self.grid.dimension
+        controls = self.functions.problem.controls
         counts = d, 1, len(controls), len(self._cornered), 1, 1, 1
         x, t, u, sizes, length, start, margin = given = [ca.MX.sym("z", n) for n in counts]
         held, h = ca.vertsplit(u), length / self.substeps
@@ -158,16 +156,16 @@ class Programme:
             )
 
         y, has_period = ca.vertcat(x, 0, 0), functions.problem.period is not None
-        limits += constrained(x, t + _APART * h * (not has_period))
+        limits += constrained(x, t + INSIDE_A_STEP * h * (not has_period))
         for k in range(self.substeps):
-            stages = [rates(y, t + (k + _APART) * h)]
+            stages = [rates(y, t + (k + INSIDE_A_STEP) * h)]
             for lead in () if functions.transition else (0.5, 0.5, 1.0):
-                stages.append(rates(y + lead * h * stages[-1], t + (k + lead - _APART) * h))
+                stages.append(rates(y + lead * h * stages[-1], t + (k + lead - INSIDE_A_STEP) * h))
             if functions.transition:
                 y = ca.vertcat(stages[0][:-1], h * stages[0][-1])
             else:
                 y = y + h / 6 * (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3])
-            limits += [] if has_period else constrained(y[:d], t + (k + 1 - _APART) * h)
+            limits += [] if has_period else constrained(y[:d], t + (k + 1 - INSIDE_A_STEP) * h)
             if functions.excuse is not None:
                 at = self._within(ca, y[:d]), start + t + (k + 1) * h
                 limits += [each + margin for each in conditions_of(ca, functions.excuse, *at, -1)]
@@ -179,10 +177,8 @@ class Programme:
     def _solver(self) -> tuple[Any, int]:
         """The unknowns are of size 1. Also returns how many equations come before the limits."""
         ca, n, d = casadi_for("plan"), self.intervals, self.grid.dimension
-        controls, is_plain = (
-            self.functions.problem.controls,
-            not any(map(has_data, self.functions.each().values())),
-        )
+        controls = self.functions.problem.controls
+        is_plain = not any(map(has_data, self.functions.each().values()))
         counts = [(d, n + 1), (1, n + 1), (len(controls), n), (len(self._cornered), n), (1, n)]
         counts += [(self._choices, len(self.jumps)), (int(bool(self.functions.discount)), n + 1)]
         states, times, held, sizes, stretches, choices, faded = unknowns = [
@@ -203,10 +199,8 @@ class Programme:
             *found, equal, below = self._jump(
                 ca, k, x[:, k], start + whole * times[k], choices[:, j]
             )
-            ends[:, k], costs[k] = (
-                found[0],
-                found[1] * ca.exp(-self.functions.problem.discount * whole * times[k]),
-            )
+            ends[:, k] = found[0]
+            costs[k] = found[1] * ca.exp(-self.functions.problem.discount * whole * times[k])
             met, limits = met + equal, limits + below
         misses = ca.diag(1 / ranges) @ ends - states[:, 1:]
         # A transition gives one turn of a periodic state, and the discrete ones stay as they were.
@@ -256,10 +250,8 @@ class Programme:
     def _limits(self, guess: Path, start: float) -> list[Array]:
         """The least and the greatest of each kind of unknown, unscaled, as the last axis."""
         grid, controls, n = self.grid, self.functions.problem.controls, self.intervals
-        stretches_all, whole = (
-            self.ending.is_free or self._moves_switches or self.jumps,
-            guess.times[-1],
-        )
+        stretches_all = self.ending.is_free or self._moves_switches or self.jumps
+        whole = guess.times[-1]
 
         def table(lower: Any, upper: Any, columns: int) -> Array:
             return (
@@ -271,10 +263,8 @@ class Programme:
         for k in (0, -1)[: 1 + self.ending.at_point]:
             states[:, k] = guess.states[:, [k]]
         states[grid.discrete] = guess.states[grid.discrete, :, None]
-        times, left = (
-            table(-np.inf, np.inf, n + 1),
-            (self.functions.problem.horizon or np.inf) - start,
-        )
+        times = table(-np.inf, np.inf, n + 1)
+        left = (self.functions.problem.horizon or np.inf) - start
         times[0, 0] = 0.0
         held, is_listed = table(controls.lower, controls.upper, n), listed_inputs(controls)
         held[is_listed] = guess.controls[is_listed, :, None]
@@ -287,16 +277,12 @@ class Programme:
         ):
             stretches[0, -1] = 0.0, period / (whole - guess.times[-2])  # It may arrive at any time.
         sizes = np.full((len(self._cornered), n, 2), [-np.inf, np.inf])
-        choices, faded = (
-            np.zeros((self._choices, len(self.jumps), 2)),
-            table(-np.inf, np.inf, n + 1),
-        )
+        choices = np.zeros((self._choices, len(self.jumps), 2))
+        faded = table(-np.inf, np.inf, n + 1)
         for j, (k, number) in enumerate(self.jumps):
-            jump, stretches[0, k], held[:, k] = (
-                self.functions.jumps[number],
-                1.0,
-                guess.controls[:, [k]],
-            )
+            jump = self.functions.jumps[number]
+            stretches[0, k] = 1.0
+            held[:, k] = guess.controls[:, [k]]
             times[0, k] = guess.times[k] / whole if jump.at else times[0, k]
             if (own := jump.choices) is not None:
                 ends = np.where(
@@ -311,17 +297,15 @@ class Programme:
             sizes,
             stretches,
             choices,
-            faded[: bool(self.functions.discount) * 1],
+            faded[: int(self.functions.discount is not None)],
         ]
 
     def best_near(self, guess: Path, data: Data) -> Path | None:
         """None if the optimiser fails."""
         (solver, equations), n, d = self._solver, self.intervals, self.grid.dimension
-        controls, spans, lengths = (
-            self.functions.problem.controls,
-            self._spans,
-            np.diff(guess.times),
-        )
+        controls = self.functions.problem.controls
+        spans = self._spans
+        lengths = np.diff(guess.times)
         units = [
             self.grid.upper - self.grid.lower,
             np.ones(1),
@@ -329,7 +313,7 @@ class Programme:
             spans[self._cornered],
             np.ones(1),
             np.ones(self._choices),
-            np.ones(bool(self.functions.discount) * 1),
+            np.ones(int(self.functions.discount is not None)),
         ]
         first = [guess.states, guess.times[None] / guess.times[-1], guess.controls]
         first += [np.abs(guess.controls[self._cornered]), np.ones((1, n))]

@@ -149,10 +149,8 @@ def _leaping(ground: Ground, motion: _Motion) -> Iterator[Links]:
     """Markov states, and random jumps."""
     lattice, law, nodes = ground.lattice, ground.law, np.flatnonzero(ground.stays)
     for axis, chain in markov_axes(lattice.grid.states).items():
-        index, stride = (
-            lattice.indices[axis][nodes],
-            np.prod(lattice.grid.nodes[axis + 1 :], dtype=int),
-        )
+        index = lattice.indices[axis][nodes]
+        stride = np.prod(lattice.grid.nodes[axis + 1 :], dtype=int)
         for other, rates in enumerate(chain.moves[index].T):
             ends = nodes + (other - index) * stride
             yield Links(nodes, rates * ground.stays[ends], ends)

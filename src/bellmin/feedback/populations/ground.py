@@ -77,11 +77,9 @@ class Ground:
         return np.minimum(found, self._target(x))
 
     def _target(self, x: Array) -> Array:
-        grid, data, target = (
-            self.lattice.grid,
-            self.law.data,
-            self._functions and self._functions.target,
-        )
+        grid = self.lattice.grid
+        data = self.law.data
+        target = self._functions and self._functions.target
         found = np.broadcast_to(level(target, x, self.t) if target else np.inf, x.shape[1])
         for point in data.points[:, :-1]:
             cells = grid.offset(x, point).T / grid.widths(point)

@@ -43,11 +43,9 @@ def _with_entry(ground: Ground, order: int, entry: Array) -> Any:
 
 def _recurrent(ground: Ground, entry: Array) -> Array:
     """The one set of nodes that the chain never leaves. An edge alone may hold others."""
-    rates, nodes, grid = (
-        _with_entry(ground, 0, entry),
-        np.flatnonzero(ground.stays),
-        ground.lattice.grid,
-    )
+    rates = _with_entry(ground, 0, entry)
+    nodes = np.flatnonzero(ground.stays)
+    grid = ground.lattice.grid
     rates.eliminate_zeros()
     count, labels = csgraph.connected_components(rates, connection="strong")
     starts, ends = (labels[each] for each in rates.nonzero())

@@ -18,9 +18,8 @@ from bellmin.methods.semi_lagrangian.policy import Policy, Sweeps
 from bellmin.methods.semi_lagrangian.scheme import CAP
 from bellmin.model.arrays import Array
 
-DEARER = (
-    4.0  # The first price is so many times the scale of the values, and each next one as much more.
-)
+# The first price is so many times the scale of the values, and each next one as much more.
+DEARER = 4.0
 _ARRIVES = 0.02  # A run with less chance of giving up surely arrives.
 _EXCLUSIONS = 3  # The states that give up are taken out at most so often.
 
@@ -33,10 +32,8 @@ def without_giving_up(
     if not int(np.count_nonzero(sweeps.free & (values > price / 2))):
         return None
     own, heights = (sweeps.free & (values >= price)).astype(values.dtype), on_host(values)
-    chance, is_finite = (
-        summed(sweeps, values, policy, own, (0.0, 1.0), _ARRIVES / 100),
-        heights < np.inf,
-    )
+    chance = summed(sweeps, values, policy, own, (0.0, 1.0), _ARRIVES / 100)
+    is_finite = heights < np.inf
     if heights.max(where=(chance < _ARRIVES) & is_finite, initial=0.0) > price / 2:
         rise = (DEARER - 1) * price
         return replace(stage, ceiling=stage.ceiling + rise), values + scheme.moved(chance * rise)

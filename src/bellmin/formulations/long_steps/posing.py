@@ -143,10 +143,8 @@ def _may_be_doomed(task: Task) -> bool:
 def controls_of(scheme: Scheme, policy: Policy) -> Array:
     """The nodal controls, with the bounds and the points that rounding has blurred."""
     controls = scheme.functions.problem.controls
-    found, slack = (
-        on_host(policy.choices)[:-1].astype(float),
-        _ON_A_BOUND * (controls.upper - controls.lower),
-    )
+    found = on_host(policy.choices)[:-1].astype(float)
+    slack = _ON_A_BOUND * (controls.upper - controls.lower)
     for row, lo, hi, near in zip(found, controls.lower, controls.upper, slack, strict=True):
         row[row < lo + near], row[row > hi - near] = lo, hi
     return np.hstack([controls.project(found[:, span]) for span in scheme.batches])

@@ -34,9 +34,8 @@ _OVERDRAWN = 1.5
 _PAST_WINDOW = 10.0  # An ellipsoid may reach so many lengths of a window, which is no real limit.
 _TIMES = 16  # A regulated path is looked at so often.
 _STILL = 1e-7  # A state rests if its flow is below this share of each top speed.
-_ON_A_NODE = (
-    0.05  # A rest with no regulator holds within so many cells of a node, and else within one.
-)
+# A rest with no regulator holds within so many cells of a node, and else within one.
+_ON_A_NODE = 0.05
 
 
 class Rests(NamedTuple):

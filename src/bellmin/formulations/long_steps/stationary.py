@@ -48,9 +48,8 @@ from bellmin.model.errors import ProblemError
 _TOLERANCE = 0.02
 _PILOTS, _PILOT_ROUNDS = 3, 4  # The first grid is tried so often, to see how fast its law moves.
 _STAYS = 0.25  # The law stays at a rest if its step from there is within so many cells.
-_SLOWEST = (
-    0.01  # With no discount, the law is taken to move at this share of its top speed or more.
-)
+# With no discount, the law is taken to move at this share of its top speed or more.
+_SLOWEST = 0.01
 _FREE = 1e-2  # A rest is free if it costs less than this share of the cost's change across a cell.
 _SLOWED = 2.0  # Obstacles are taken to slow the law by up to this factor.
 # The chance of meeting an edge is found to within this, in the mean. With a period a small chance
@@ -169,10 +168,8 @@ class _Iterated(NamedTuple):
 def _start(
     task: Task, posed: Posed, coarser: Outcome | None, final: bool, monitor: Monitor
 ) -> _Iterated:
-    stage, policy = (
-        _first_stage(task, posed, coarser, final),
-        first_policy(posed.scheme, task.keeps_steps),
-    )
+    stage = _first_stage(task, posed, coarser, final)
+    policy = first_policy(posed.scheme, task.keeps_steps)
     if isinstance(stored := monitor.stored(posed.scheme.grid), LongStepState):
         stage, progress, policy = taken_up(stored, stage, posed.scheme, policy)
         sweeps = stage.sweeps(posed)
@@ -233,10 +230,8 @@ def _iterated(
 def _checks(task: Task, found: _Iterated) -> dict[str, Any]:
     """What the error estimate needs of the finest grid's steps."""
     sweeps, values, policy = found.sweeps, found.progress.values, found.policy
-    goes_on, tolerance = (
-        sweeps.goes_on(values),
-        10 * _tolerance(task, sweeps, found.progress, False),
-    )
+    goes_on = sweeps.goes_on(values)
+    tolerance = 10 * _tolerance(task, sweeps, found.progress, False)
     # With a period the law searches harder than the solver did, and so shows what that has missed.
     best = sweeps.residuals(values, policy, goes_on, STEERING if task.problem.period else SOLVING)
     checks = {"discrepancy": summed(sweeps, values, policy, best, (-math.inf, math.inf), tolerance)}
@@ -285,10 +280,8 @@ def solve_grid(
     posed, discount = posed_on(task, grid), task.problem.discount
     found = _iterated(task, posed, _start(task, posed, coarser, final, monitor), final, monitor)
     stage, sweeps, progress, policy, is_settled = found
-    values, goes_on = (
-        true_values(sweeps.scheme, posed.regions, progress.values),
-        sweeps.goes_on(progress.values),
-    )
+    values = true_values(sweeps.scheme, posed.regions, progress.values)
+    goes_on = sweeps.goes_on(progress.values)
     if not discount and not task.has_escape:
         if task.problem.target is None and _has_drifted(stage, values):
             raise _never_rests(task, final)
@@ -306,10 +299,8 @@ def solve_grid(
         controls_of(sweeps.scheme, policy),
         posed.regions_at,
     )
-    counts, remaining = (
-        (progress.rounds, progress.rounds * SWEEPS),
-        on_host(progress.remaining) * _slowness(task, sweeps.scheme),
-    )
+    counts = (progress.rounds, progress.rounds * SWEEPS)
+    remaining = on_host(progress.remaining) * _slowness(task, sweeps.scheme)
     unsettled = (Finding("feasible-set-unsettled"),) * (not stage.has_settled_margin)
     return Outcome(
         **parts_of_outcome(posed, values[None], margins),

@@ -66,15 +66,11 @@ def improvement_kernel(form: Form) -> Kernel:
     """
 
     def formula(node: Node) -> None:
-        (x, cells), has_upper = (
-            form.system.axes.of_node(node),
-            form.system.stopping_cost is not None,
-        )
+        x, cells = form.system.axes.of_node(node)
+        has_upper = form.system.stopping_cost is not None
         u, reach = _last_choice(node, form.system)
-        best, (share, price) = (
-            best_step(node, form, x, cells, (u, reach)),
-            rests_at(node, form, x),
-        )
+        best = best_step(node, form, x, cells, (u, reach))
+        share, price = rests_at(node, form, x)
         trial, step = best.trial, best.trial.more
         # A state that cannot go on must stop, if it may. Otherwise it takes the least violation.
         is_stuck = (trial.value == np.inf) | (_fails(trial) & has_upper)

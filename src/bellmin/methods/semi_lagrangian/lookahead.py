@@ -37,10 +37,8 @@ class Lookahead:
     @classmethod
     def over(cls, scheme: Scheme, border: Border, values: Array) -> "Lookahead":
         """`values` are those at the step's end, as the scheme holds them."""
-        form, controls = (
-            scheme.form(border.layout)._replace(single=False),
-            scheme.functions.problem.controls,
-        )
+        form = scheme.form(border.layout)._replace(single=False)
+        controls = scheme.functions.problem.controls
         given = numbers_of_law(scheme) | {"table": on_host(tabulated(scheme, border, values))}
         given["unchanged"] = scheme.numbers(UNCHANGED)
         return cls(form, steering_kernel(form), given, controls.idle)

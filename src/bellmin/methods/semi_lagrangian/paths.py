@@ -146,10 +146,8 @@ def held(node: Node, system: System, x: Sequence[Any], inputs: Sequence[Any], st
     is_watched = system.target or system.obstacle or WALLS in system.axes.edges
 
     def substep(_: Any, path: Path) -> Path:
-        start, t = (
-            [a + b for a, b in zip(x, path.moved, strict=True)],
-            node.number("time") + path.lasted,
-        )
+        start = [a + b for a, b in zip(x, path.moved, strict=True)]
+        t = node.number("time") + path.lasted
         stages: list[list[Any]] = []
         rates: list[Any] = [0.0]  # the excess of a discount that varies, before each stage
         for lead, fading in ((0.0, 1.0), (0.5, half), (0.5, half), (1.0, half * half)):

@@ -121,11 +121,9 @@ def system_of(
     functions: Functions, grid: Grid, points: Array, radius: float
 ) -> tuple[System, dict[Any, Any]]:
     """The form, and its numbers. A ball of so many cells stands in for each row of `points`."""
-    d, controls, opposed = (
-        grid.dimension,
-        functions.problem.controls,
-        functions.problem.disturbances,
-    )
+    d = grid.dimension
+    controls = functions.problem.controls
+    opposed = functions.problem.disturbances
     problem, chance = functions.problem, Chance.of(functions.problem)
     m, given = len(controls), numbers_of_grid(grid) | numbers_of_chance(problem)
     played, has_period = m + len(opposed or ()), problem.period is not None

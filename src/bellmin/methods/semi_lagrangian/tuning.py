@@ -21,7 +21,7 @@ from bellmin.methods.semi_lagrangian.policy import Policy
 from bellmin.methods.semi_lagrangian.scheme import Scheme, Tuning
 from bellmin.methods.semi_lagrangian.system import System
 from bellmin.model.arrays import Array
-from bellmin.model.controls import extreme_controls
+from bellmin.model.controls import combinations, extreme_controls
 from bellmin.scheme.scales import Scales
 
 _CELLS = 1.6  # A step crosses so many cells, times that cube root.
@@ -79,7 +79,7 @@ def _every_input(scheme: Scheme, controls: Array | None) -> Array:
         None, [problem.controls if controls is None else None, problem.disturbances]
     ):
         extremes = extreme_controls(player)[:, :: len(getattr(player, "points", ())) // 32 + 1]
-        found = np.vstack([found.repeat(extremes.shape[1], 1), np.tile(extremes, found.shape[1])])
+        found = combinations([found, extremes])
     return found
 
 

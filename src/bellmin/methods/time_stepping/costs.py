@@ -187,10 +187,8 @@ class _CostEquation:
     def _explicit(self, step: Step, k: int, arrays: Arrays) -> Tally:
         (now, h, stages), (start, _, out) = step, arrays
         reads, lands, kept = stages[k]
-        update, upper = (
-            Update(h, kept, *self._schedule.bounds(now + lands * h)),
-            self._limit(now + lands * h),
-        )
+        update = Update(h, kept, *self._schedule.bounds(now + lands * h))
+        upper = self._limit(now + lands * h)
         tally = self._shared.stage(
             self._within_step(now, h, reads), arrays, update, self._weno, upper
         )

@@ -88,10 +88,8 @@ def _cut_cells(operator: Operator, held: _Held, values: Array) -> CutCells:
     worth = worth if operator.limits.upper is None else np.minimum(worth, operator.limits.upper)
     if cuts is None:
         return CutCells(level, worth)
-    is_target, paid = (
-        cuts.level <= np.maximum(level, 0),
-        cuts.terminal if len(cuts.terminal) else 0.0,
-    )
+    is_target = cuts.level <= np.maximum(level, 0)
+    paid = cuts.terminal if len(cuts.terminal) else 0.0
     return CutCells(np.where(is_target, cuts.level, level), np.where(is_target, paid, worth))
 
 
@@ -151,11 +149,9 @@ class InstantJumps(JumpTerm):
         if not count:
             return _Held(options, None, np.zeros(0))
         # Of the surfaces that hold a node, the first counts; and outside all, the nearest.
-        numbers, level, forced = (
-            self.levels.clip(0).argmin(axis=0),
-            self.levels.min(axis=0),
-            found[0],
-        )
+        numbers = self.levels.clip(0).argmin(axis=0)
+        level = self.levels.min(axis=0)
+        forced = found[0]
         for k in range(1, count):
             forced = found[k].where(numbers == k, forced)
         is_plain = np.isinf(forced.cost) | (_cells_crossed(nodal, forced) < _SHORT)

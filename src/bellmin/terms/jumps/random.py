@@ -53,10 +53,8 @@ class RandomJumps(JumpTerm):
             for node in np.flatnonzero(~((rate.least >= 0) & (rate.most < np.inf)))[:1]:
                 wrong = rate.least[node] if rate.least[node] < 0 else rate.most[node]
                 raise wrong_rate(self.functions.stated, jump, x[:, node], wrong)
-        count, is_far = (
-            sum(2 ** len(each.moved) for each in nodal),
-            any(n.moved for n in nodal) or not band_of(operator.grid),
-        )
+        count = sum(2 ** len(each.moved) for each in nodal)
+        is_far = any(n.moved for n in nodal) or not band_of(operator.grid)
         return operator.with_term(
             replace(self, links=count, jumps=count, is_far=is_far, nodal=nodal, rates=rates)
         )

@@ -14,7 +14,7 @@ import upwind_transition
 
 
 def _upwind(cells: int, steps: int, power: int = 3) -> np.ndarray:
-    wealth = 20 * np.linspace(0, 1, sized(cells, 200) + 1) ** power
+    wealth = 20 * np.linspace(0, 1, sized(cells, 200 if power > 1 else 2000) + 1) ** power
     return upwind_transition.transition(wealth, sized(steps, 1), sized(41, 9))[1]
 
 

@@ -28,7 +28,6 @@ def test_a_problem_of_each_family_is_right_and_covered(family):
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        ("game in time", 42),
         ("ball on a torus", 8),
         ("to a box, iterated", 67),
         ("escape", 53),
@@ -55,6 +54,7 @@ def test_the_paths_to_a_rest_at_a_corner_or_an_edge_are_distrusted_or_covered(fa
     [
         ("periods and time and kink and gear", 46),
         ("game in time", 38),
+        ("game in time", 42),
         ("dash at order 1", 42),
         ("to a box, iterated", 43),
     ],

@@ -207,3 +207,29 @@ def test_a_file_says_the_same(clear, tmp_path):
         x = 0.5
     """)
     np.testing.assert_allclose(bm.solve(bm.read_problem(path)).values, clear.values, atol=1e-12)
+
+
+def survival(reach=None):
+    """Cramér and Lundberg's insurer, who earns 1 and pays claims of 1 at the rate 0.6."""
+    claims = bm.Jump(lambda x: [np.maximum(x[0] - 1, -2.5)], rate=0.6)
+    return bm.Reachability(
+        states={"x": (-3, 25 if reach else 10)},
+        dynamics=lambda x, u: [1.0],
+        jumps=[claims],
+        avoid=lambda x: x[0],
+        reach=reach,
+    )
+
+
+def test_an_insurer_survives_as_the_closed_form_says():
+    solution, x = bm.solve(survival(lambda x: 24 - x[0]), 5601), np.linspace(0.1, 0.9, 9)
+    errors = np.abs(solution.value(x[None]) - 0.4 * np.exp(0.6 * x))
+    assert (errors <= solution.error(x[None])).all()
+    assert errors.max() < 28 / 5600  # The value jumps at 0, so the error is of a cell's order.
+
+
+@pytest.mark.filterwarnings("ignore:The grid of 401 nodes is too coarse")
+def test_the_edges_are_warned_of_although_the_nodes_in_a_set_are_trusted():
+    with pytest.warns(bm.AccuracyWarning, match="edges of the grid"):
+        solution = bm.solve(survival(), 401)
+    assert solution.stats.trusted_share > 0.2 and not solution.trusted([3.0])

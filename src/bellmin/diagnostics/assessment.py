@@ -14,8 +14,10 @@ from bellmin.diagnostics.richardson import differences_from, scheme_order
 from bellmin.feedback.law import Law
 from bellmin.formulations.earlier import Moved
 from bellmin.formulations.task import Outcome, Task
+from bellmin.grid.grid import Grid
 from bellmin.model.arrays import Array
 from bellmin.model.weights import WEIGHTS
+from bellmin.scheme.regions import level_at_nodes
 
 _LOW = 0.25  # This quantile over all nodes is seldom above the median of the trusted ones.
 _BY_EDGES = 0.1  # An error that is within this share of the edges' part is theirs.
@@ -60,6 +62,13 @@ def least_relative_error(task: Task, outcomes: Sequence[Outcome]) -> float:
     return 0.0
 
 
+def _trusted_outside_target(task: Task, grid: Grid, finite: Array, trusted: Array) -> float:
+    """A share of the nodes. In a target the value is given, so trust there says nothing."""
+    if not task.is_of_sets and (target := task.functions.target) is not None:
+        finite = finite & (level_at_nodes(grid, target) > 0)
+    return grid.count(finite & trusted) / count if (count := grid.count(finite)) else 1.0
+
+
 def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain) -> Assessment:
     """`outcomes` are of successive grids, the finest last; `law` is the finest's."""
     outcome, grid = outcomes[-1], outcomes[-1].grid
@@ -74,7 +83,8 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     nodes = max(grid.count(finite), 1)
     share = grid.count(finite & trusted) / nodes
     lasting = np.zeros(grid.size, np.float32) if estimate.by_edges is None else estimate.by_edges
-    counted = finite & trusted if share else finite
+    solved_share = _trusted_outside_target(task, grid, finite, trusted) if share < 1 else share
+    counted = finite & trusted if solved_share else finite
     errors, lasting, values = sampled(grid, counted, error, lasting, first)
     size = quantile(np.abs(values), 0.5)
     # A set's values cross 0 just where they matter, so they are judged by their range.
@@ -82,7 +92,7 @@ def assess(task: Task, outcomes: Sequence[Outcome], law: Law, again: SolveAgain)
     vague = (errors > _VAGUE * np.maximum(np.abs(values), least)).mean()
     lowerable = np.where(np.isclose(errors, lasting, _BY_EDGES, 0), 0, errors)
     outcome = replace(outcome, findings=outcome.findings + estimate.findings)
-    evidence = Evidence(outcome, estimate.convergence, share, estimate.widen, float(vague))
+    evidence = Evidence(outcome, estimate.convergence, solved_share, estimate.widen, float(vague))
     return Assessment(
         estimate.controls,
         outcome.times[estimate.moments],

@@ -140,7 +140,7 @@ class Doubt:
 class Evidence:
     outcome: Outcome
     convergence: Convergence | None
-    trusted_share: float
+    trusted_share: float  # of the nodes outside any target
     widen: str | None
     vague_share: float  # of the trusted nodes, where the error is over a tenth of the value
 

@@ -118,7 +118,8 @@ def survives_a_while(x):
 def test_a_window_is_not_taken_for_safety():
     """With no drift every run fails in the end, however far off it starts."""
     drifting = replace(KEEP_CLEAR, controls=None, dynamics=lambda x, u: [0], horizon=None)
-    solution = bm.solve(drifting)
+    with pytest.warns(bm.AccuracyWarning, match="edges of the grid"):
+        solution = bm.solve(drifting)
     assert (solution.value(X) <= solution.error(X)).all() and not solution.trusted(X[10:]).any()
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 import tracemalloc
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -139,7 +140,9 @@ def solve_sets(comm, folder):
 
 
 def survivors(solution):
-    return solution.expectation(lambda x: 1, 0.2, solution.distribution(0.2, [0.5, 1]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* of the distribution piles up on an edge")
+        return solution.expectation(lambda x: 1, 0.5, solution.distribution(0.5, [0, 1]))
 
 
 def interrupt(comm, folder):

@@ -222,11 +222,22 @@ def survival(reach=None):
     )
 
 
-def test_an_insurer_survives_as_the_closed_form_says():
+@pytest.fixture(scope="module")
+def insurer():
+    """The errors against the closed form, and their estimates."""
     solution, x = bm.solve(survival(lambda x: 24 - x[0]), 5601), np.linspace(0.1, 0.9, 9)
-    errors = np.abs(solution.value(x[None]) - 0.4 * np.exp(0.6 * x))
-    assert (errors <= solution.error(x[None])).all()
+    return np.abs(solution.value(x[None]) - 0.4 * np.exp(0.6 * x)), solution.error(x[None])
+
+
+def test_an_insurer_survives_as_the_closed_form_says(insurer):
+    errors, estimates = insurer
+    assert (errors <= estimates).all()
     assert errors.max() < 28 / 5600  # The value jumps at 0, so the error is of a cell's order.
+
+
+@pytest.mark.xfail(strict=True, reason="claims land across the value's jump at 0; it is 2.05e-3")
+def test_an_insurers_chance_is_right_to_two_in_a_thousand(insurer):
+    assert insurer[0].max() < 2e-3
 
 
 @pytest.mark.filterwarnings("ignore:The grid of 401 nodes is too coarse")

@@ -27,7 +27,7 @@ _STEEP = 8
 # The last interval is then halved up to so often. Beyond that, the grid is the limit.
 _MOST_HALVINGS = 16
 _MORE_WHEN_TIMED = 4  # Functions that take the time have about so many times as many slices.
-_TRIED, _SAMPLES = 9, 500  # That is judged at so many slices and nodes.
+_TRIED, _SAMPLES = 9, 500  # The bend in time is judged at so many slices and nodes.
 _ROUGH_BELOW = 9  # With fewer slices, reading between them is off by about 1%.
 
 

@@ -19,6 +19,7 @@ from bellmin.model.errors import ProblemError
 from bellmin.model.functions import Functions
 from bellmin.model.jumps import CHOSEN, Jump
 from bellmin.model.set_functions import LEVELS, StatedSets
+from bellmin.model.signatures import jump_label
 from bellmin.model.stated import constant
 from bellmin.model.statement import REGIONS, SetStatement
 from bellmin.model.user_function import UserFunction, sample_points
@@ -72,7 +73,7 @@ def _won(avoid: Any = 1.0, reach: Any = None, terminal_value: Any = None) -> Any
 
 def _with_fee(sets: StatedSets, k: int, jump: Jump) -> Jump:
     """Under rewards, it is -inf that forbids a jump."""
-    fee, given = _FEE * (jump.kind == CHOSEN), sets.motion.given().get(f"jumps[{k}].cost")
+    fee, given = _FEE * (jump.kind == CHOSEN), sets.motion.given().get(jump_label(k, "cost"))
     found = jump.with_functions({})
     if given is None:
         vars(found)["cost"] = -fee
